@@ -1,0 +1,1 @@
+"""Bundled case files, their data, and example scripts."""

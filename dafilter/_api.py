@@ -1,0 +1,50 @@
+"""The public names of the top-level package."""
+
+from dafilter._casefile.case import run_case
+from dafilter._core.ensemble import Ensemble
+from dafilter._core.error_law import ErrorLaw
+from dafilter._core.errors import (
+    DafilterError,
+    DafilterWarning,
+    DivergenceError,
+    InputError,
+    ModelError,
+    StorageError,
+)
+from dafilter._core.likelihood import Likelihood
+from dafilter._core.model import AdditiveNoiseModel, ForecastModel
+from dafilter._core.observations import Observations
+from dafilter._core.ode import ODEModel
+from dafilter._core.operator import ObservationOperator
+from dafilter._core.space import Space
+from dafilter._core.step import Analysis, AnalysisStep
+from dafilter._driver.priors import gaussian_ensemble
+from dafilter._driver.run import assimilate
+from dafilter._driver.twin import Twin, simulate
+from dafilter._driver.update import update
+
+__all__ = [
+    "AdditiveNoiseModel",
+    "Analysis",
+    "AnalysisStep",
+    "DafilterError",
+    "DafilterWarning",
+    "DivergenceError",
+    "Ensemble",
+    "ErrorLaw",
+    "ForecastModel",
+    "InputError",
+    "Likelihood",
+    "ModelError",
+    "ODEModel",
+    "ObservationOperator",
+    "Observations",
+    "Space",
+    "StorageError",
+    "Twin",
+    "assimilate",
+    "gaussian_ensemble",
+    "run_case",
+    "simulate",
+    "update",
+]

@@ -1,0 +1,1 @@
+"""Case files: a whole run described in TOML."""

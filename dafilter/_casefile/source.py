@@ -1,0 +1,77 @@
+"""Find a case file, read it, and apply the changes asked for."""
+
+import codecs
+import copy
+import tomllib
+from collections.abc import Mapping
+from importlib import resources
+from os import PathLike, fspath
+from pathlib import Path
+from typing import Any
+
+from dafilter._core.errors import InputError, unknown
+
+
+def bundled_cases() -> dict[str, Path]:
+    folder = Path(str(resources.files("dafilter.cases")))
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+
+
+def locate(case: str | PathLike[str]) -> Path:
+    name, bundled = fspath(case), bundled_cases()
+    path = Path(name).expanduser()
+    if path.is_file():
+        return path
+    if name in bundled:
+        return bundled[name]
+    if (path / "case.toml").is_file():
+        return path / "case.toml"
+    if path.suffix or len(path.parts) > 1:
+        raise InputError(f"The case file {name} does not exist. Check the path.")
+    raise unknown("case", name, bundled)
+
+
+def read(path: Path) -> dict[str, Any]:
+    try:
+        raw = path.read_bytes()
+        is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        return tomllib.loads(raw.decode("utf-16" if is_utf16 else "utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    except UnicodeDecodeError:
+        raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from None
+
+
+def parse_value(text: str) -> Any:
+    """A value as TOML would read it; a bare word is a string."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return text
+
+
+def changed(content: dict[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
+    """A copy in which each dotted key, such as `filter.inflation`, has its new value."""
+    result = copy.deepcopy(content)
+    for dotted, value in settings.items():
+        *tables, key = dotted.split(".")
+        table = result
+        for name in tables:
+            if isinstance(table.get(name), str):  # operator = "subset" is short for a table
+                table[name] = {"name": table[name]}
+            table = table.setdefault(name, {})
+            if not isinstance(table, dict):
+                raise InputError(f"Cannot set {dotted}: {name} is a value, not a table.")
+        table[key] = _plain(value)
+    return result
+
+
+def _plain(value: Any) -> Any:
+    """NumPy's values and tuples as TOML would have given them."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [_plain(item) for item in value]
+    return value.tolist() if hasattr(value, "tolist") else value

@@ -1,0 +1,28 @@
+"""`dafilter list`"""
+
+import argparse
+
+from dafilter._casefile import source
+from dafilter._core.errors import InputError
+from dafilter._core.registry import GROUPS, find, registered
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    cases = source.bundled_cases()
+    _show("Cases", {name: source.read(path)["description"] for name, path in cases.items()})
+    for kind in GROUPS:
+        _show(f"{kind.capitalize()}s", {name: _summary(kind, name) for name in registered(kind)})
+
+
+def _summary(kind: str, name: str) -> str:
+    try:
+        documentation = find(kind, name).__doc__ or ""
+    except InputError as error:  # one broken plugin must not hide the others
+        return f"BROKEN: {error}"
+    return documentation.strip().partition("\n")[0].partition(". ")[0].rstrip(".").replace("`", "")
+
+
+def _show(title: str, entries: dict[str, str]) -> None:
+    print(title)
+    for name, summary in sorted(entries.items()):
+        print(f"  {name:<22}{summary}")

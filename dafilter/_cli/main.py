@@ -1,0 +1,82 @@
+"""Parse the command line. Nothing heavy is imported before a command needs it."""
+
+import argparse
+import importlib
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import NoReturn
+
+import dafilter
+from dafilter._core.errors import DafilterError
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"dafilter: error: {message}. See '{self.prog} --help'.\n")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="dafilter", description="Ensemble data assimilation.")
+    parser.add_argument("--version", action="store_true", help="print the version")
+    parser.add_argument("--debug", action="store_true", help="show the traceback of an error")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+
+    run = commands.add_parser("run", help="run a case and store the result as netCDF")
+    _add_case_arguments(run)
+    run.add_argument("--filter", metavar="NAME", help="replace the whole [filter] table")
+    run.add_argument("--plot", metavar="FILE", help="also draw the result, say to run.png")
+
+    commands.add_parser("list", help="show the cases, models, operators and filters")
+    return parser
+
+
+def _add_case_arguments(command: argparse.ArgumentParser) -> None:
+    command.add_argument("case", metavar="CASE", help="a TOML file, or a name from 'dafilter list'")
+    command.add_argument("-o", "--out", metavar="FILE", help="default: named after the case")
+    command.add_argument(
+        "--set",
+        metavar="KEY=VALUE",
+        action="append",
+        default=[],
+        help="change one key of the case, such as prior.members=40; may be repeated",
+    )
+    command.add_argument("--overwrite", action="store_true", help="replace an existing result")
+    command.add_argument("-q", "--quiet", action="store_true", help="print only problems")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = _parser()
+    arguments = parser.parse_args(argv)
+    if arguments.version:
+        print(dafilter.__version__)
+        return 0
+    if arguments.command is None:
+        parser.print_help()
+        return 2
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: _say(f"warning: {message}")  # type: ignore[assignment]
+            command = importlib.import_module(f"dafilter._cli.{arguments.command}")
+            return int(command.execute(arguments) or 0)
+    except (Exception, KeyboardInterrupt) as error:
+        if arguments.debug:
+            raise
+        _say(_one_line(error))
+        for note in getattr(error, "__notes__", ()):
+            _say(note)
+        return 130 if isinstance(error, KeyboardInterrupt) else 1
+
+
+def _one_line(error: BaseException) -> str:
+    from dafilter._core.registry import explain
+
+    if isinstance(error, KeyboardInterrupt):
+        return "interrupted."
+    if isinstance(error, DafilterError):
+        return f"error: {error}"
+    return f"error: {explain(error)}. 'dafilter --debug ...' shows the traceback."
+
+
+def _say(message: str) -> None:
+    print(f"dafilter: {message}", file=sys.stderr)

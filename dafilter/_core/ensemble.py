@@ -1,0 +1,121 @@
+"""An ensemble of states, and its moments."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dafilter._core.arguments import Array, as_floats
+from dafilter._core.compiled import jit
+from dafilter._core.errors import InputError, listing
+from dafilter._core.linalg import all_finite
+from dafilter._core.space import Space
+from dafilter._core.weights import checked_log_weights, effective_size, normalised
+
+
+@dataclass(eq=False)
+class Ensemble:
+    """N states of size d. Treat it as read-only.
+
+    Attributes:
+        members: (N, d), one member a row.
+        log_weights: (N,), up to a constant; None when the weights are equal.
+        noise_free: (N, d), the forecasts before the model's additive noise.
+        noise_covariance: of that noise; a number, (d,) or (d, d).
+        space: where the components lie, for localisation.
+        memory: arrays that a step passes on to its next analysis. They are checkpointed.
+        origin: (N, d), the members that this forecast started from.
+        rerun: forecasts other members over the same interval, without noise.
+    """
+
+    members: Array
+    log_weights: Array | None = None
+    noise_free: Array | None = None
+    noise_covariance: Array | None = None
+    space: Space | None = None
+    memory: Mapping[str, Array] = field(default_factory=dict)
+    origin: Array | None = None
+    rerun: Callable[[Array], Array] | None = None
+
+    def __post_init__(self) -> None:
+        members = as_floats(self.members, "The ensemble")
+        if members.ndim != 2 or not members.shape[1]:
+            raise InputError(
+                f"The ensemble has shape {members.shape}, but must be (members, state size). "
+                "For a state of one number, use members[:, None]."
+            )
+        self.members = np.ascontiguousarray(members)
+        if self.log_weights is not None:
+            self.log_weights = checked_log_weights(self.log_weights, len(members))
+
+    @property
+    def weights(self) -> Array:
+        """(N,), adding up to one."""
+        if self.log_weights is None:
+            return np.full(len(self.members), 1 / len(self.members))
+        return normalised(self.log_weights)[0]
+
+    @property
+    def effective_size(self) -> float:
+        """1 / Σ w², between 1 and N."""
+        return effective_size(self.weights)
+
+    @property
+    def mean(self) -> Array:
+        return moments(self.members, self.weights)[0]
+
+    @property
+    def spread(self) -> Array:
+        """Standard deviations with divisor N − 1, or 1 − Σ w² for weights."""
+        return moments(self.members, self.weights)[1]
+
+
+def as_ensemble(prior: Ensemble | ArrayLike) -> Ensemble:
+    """A user's prior, checked for what every filter needs."""
+    ensemble = prior if isinstance(prior, Ensemble) else Ensemble(as_floats(prior, "The prior"))
+    if len(ensemble.members) < 2:
+        raise InputError(
+            f"The prior has {len(ensemble.members)} member(s), but a spread needs at least 2 "
+            "members. Give an array of shape (members, state size)."
+        )
+    if not all_finite(ensemble.members):
+        raise InputError(
+            f"The prior holds NaN or infinity in {name_members(broken_members(ensemble.members))}. "
+            "Give finite states."
+        )
+    return ensemble
+
+
+def broken_members(rows: Array) -> list[int]:
+    return [int(i) for i in np.flatnonzero(~np.isfinite(rows).all(axis=1))]
+
+
+def name_members(indices: list[int]) -> str:
+    return f"member{'s' if len(indices) > 1 else ''} {listing(indices)}"
+
+
+def moments(rows: Array, weights: Array) -> tuple[Array, Array]:
+    """The weighted mean and spread of each column."""
+    mean, spread = np.empty((2, 1, rows.shape[1]))
+    moments_into(mean, spread, 0, rows, weights)
+    return mean[0], spread[0]
+
+
+@jit
+def moments_into(means: Array, spreads: Array, row: int, x: Array, weights: Array) -> None:
+    """Write the moments of `x` into one row of two tables."""
+    n, d = x.shape
+    mean, spread = means[row], spreads[row]
+    divisor = 0.0
+    for k in range(d):
+        mean[k] = spread[k] = 0.0
+    for i in range(n):
+        divisor += weights[i] * (1 - weights[i])
+        for k in range(d):
+            mean[k] += weights[i] * x[i, k]
+    for i in range(n):
+        for k in range(d):
+            spread[k] += weights[i] * (x[i, k] - mean[k]) ** 2
+    for k in range(d):
+        spread[k] = np.sqrt(spread[k] / divisor) if divisor > 1e-14 else 0.0

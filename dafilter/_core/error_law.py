@@ -1,0 +1,70 @@
+"""The interface for the distribution of observation errors."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dafilter._core.arguments import Array, Indices
+from dafilter._core.errors import InputError
+from dafilter._core.settings import Configured
+
+
+class ErrorLaw(Configured, ABC):
+    """p(y | predicted), for observations `y` (p,) and the members' predictions (N, p).
+
+    A subclass writes `negative_log_density` and `variance`, and `sample` for twin experiments.
+    One with a setting for each sensor also writes `select`.
+
+    Attributes:
+        independent: the sensors' errors are independent of each other.
+        is_gaussian: the law is normal about the prediction, with a fixed covariance.
+    """
+
+    independent: bool = True
+    is_gaussian: bool = False
+
+    @abstractmethod
+    def negative_log_density(self, y: Array, predicted: Array) -> Array:
+        """(N, p): terms whose sum over a row is −log p(y | predicted), constants included."""
+
+    @abstractmethod
+    def variance(self, predicted: Array) -> Array:
+        """(p,): the errors' variances, if the true values are `predicted` (p,)."""
+
+    def sample(self, predicted: Array, rng: np.random.Generator) -> Array:
+        """Noisy observations, in the shape of `predicted` (N, p)."""
+        raise InputError(f"{type(self).__name__} cannot be simulated. Give it a `sample` method.")
+
+    def select(self, sensors: Indices) -> "ErrorLaw":
+        """The law of these sensors alone."""
+        return self
+
+    def with_variance(self, variances: Array) -> "ErrorLaw":
+        """The same kind of law, with one given variance for each observation."""
+        raise InputError(
+            f"{type(self).__name__} errors cannot take an error for each observation. "
+            "Leave out the observations' own errors, or choose another law."
+        )
+
+    def admits(self, y: Array) -> NDArray[np.bool_]:
+        """Which observations (..., p) this law can produce at all."""
+        return np.isfinite(y)
+
+    def require_size(self, sensors: int) -> None:
+        """Raise if the law's settings are for another number of sensors."""
+
+    def standardise(self, y: Array, predicted: Array) -> tuple[Array, float]:
+        """The Gaussian stand-in that Kalman steps use: −log p ≈ ½ |residual|² + constant.
+
+        Returns the residuals (N, p) and the constant. By default it has the law's variance at
+        the mean prediction.
+        """
+        variance = np.broadcast_to(self.variance(predicted.mean(axis=0)), y.shape)
+        return (predicted - y) / np.sqrt(variance), 0.5 * np.log(2 * np.pi * variance).sum()
+
+    def gradient(self, y: Array, predicted: Array) -> Array:
+        """(N, p): the derivative of −log p by each prediction. By default, by differences."""
+        step = 1e-6 * np.sqrt(self.variance(predicted.mean(axis=0)))
+        above = self.negative_log_density(y, predicted + step)
+        return np.asarray((above - self.negative_log_density(y, predicted - step)) / (2 * step))

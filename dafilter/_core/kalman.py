@@ -1,0 +1,114 @@
+"""The Kalman update in ensemble space, which several steps share.
+
+Everything starts from the whitened residuals z = R^(−½) (H(x) − y), (N, p). With S their
+anomalies over √(N − 1) and δ = −mean z, the update needs only the spectrum of S Sᵀ.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dafilter._core.arguments import Array
+from dafilter._core.compiled import jit
+from dafilter._core.linalg import (
+    centred,
+    column_products,
+    eigen,
+    left_singular,
+    product,
+    row_products,
+)
+
+_SQUARING_IS_SAFE_BELOW = 1e6  # beyond it, S Sᵀ would lose the weakly observed directions
+
+
+class Spectrum(NamedTuple):
+    """S Sᵀ = Σ strengths[j] · directions[j]ᵀ directions[j], over min(N, p) directions."""
+
+    directions: Array  # (r, N), orthonormal or zero
+    strengths: Array  # (r,), the prior variance in units of the error variance
+    pulls: Array  # (r,), directions · S δ
+    squared_innovation: float  # δ · δ
+
+
+@jit
+def spectrum_of(residuals: Array) -> Spectrum:
+    """Decompose in the smaller of N and p."""
+    n, p = residuals.shape
+    mean, s = centred(residuals)
+    scale, total, squared_innovation = 1 / np.sqrt(n - 1.0), 0.0, 0.0
+    drive = np.zeros(n)
+    for i in range(n):
+        for k in range(p):
+            s[i, k] *= scale
+            total += s[i, k] ** 2
+            drive[i] -= s[i, k] * mean[k]
+    for k in range(p):
+        squared_innovation += mean[k] ** 2
+    if not total < np.inf:
+        directions, strengths = np.zeros((1, n)), np.full(1, np.nan)
+    elif total > _SQUARING_IS_SAFE_BELOW:
+        strengths, columns = left_singular(s)
+        directions = columns.T.copy()
+        for j in range(len(strengths)):
+            strengths[j] *= strengths[j]
+    elif p < n:
+        vectors = column_products(s, s)
+        strengths = eigen(vectors)
+        directions = row_products(vectors, s)
+        for j in range(p):
+            scale = 1 / np.sqrt(strengths[j]) if strengths[j] > 1e-15 * total else 0.0
+            for i in range(n):
+                directions[j, i] *= scale
+    else:
+        directions = row_products(s, s)
+        strengths = eigen(directions)
+    pulls = np.zeros(len(strengths))
+    for j in range(len(strengths)):
+        if strengths[j] <= 1e-30 * total:
+            strengths[j] = 0.0
+        else:
+            for i in range(n):
+                pulls[j] += directions[j, i] * drive[i]
+    return Spectrum(directions, strengths, pulls, squared_innovation)
+
+
+@jit
+def log_evidence_of(spectrum: Spectrum, power: float) -> float:
+    """log E exp(−power · ½ |z|²) for Gaussian z with the ensemble's moments."""
+    total = power * spectrum.squared_innovation
+    for j in range(len(spectrum.strengths)):
+        strength = power * spectrum.strengths[j]
+        total += np.log1p(strength) - (power * spectrum.pulls[j]) ** 2 / (1 + strength)
+    return -0.5 * total
+
+
+@jit
+def transformed(members: Array, spectrum: Spectrum, power: float, kept: Array) -> Array:
+    """Move the mean by the gain for errors R / power; keep `kept[j]` of each direction."""
+    n = len(members)
+    _, anomalies = centred(members)
+    mixing = np.empty((n, len(kept)))
+    for j in range(len(kept)):
+        shift = power * spectrum.pulls[j] / (1 + power * spectrum.strengths[j]) / np.sqrt(n - 1.0)
+        for i in range(n):
+            mixing[i, j] = shift + (kept[j] - 1) * spectrum.directions[j, i]
+    result = product(mixing, product(spectrum.directions, anomalies))
+    for i in range(n):
+        for k in range(members.shape[1]):
+            result[i, k] += members[i, k]
+    return result
+
+
+@jit
+def square_root_update(members: Array, spectrum: Spectrum, power: float) -> Array:
+    """The symmetric square-root update, which is also the Kalman-Bucy flow over `power`."""
+    kept = np.empty(len(spectrum.strengths))
+    for j in range(len(kept)):
+        kept[j] = 1 / np.sqrt(1 + power * spectrum.strengths[j])
+    return transformed(members, spectrum, power, kept)
+
+
+@jit
+def gaussian_log_evidence(residuals: Array) -> float:
+    return log_evidence_of(spectrum_of(residuals), 1.0)

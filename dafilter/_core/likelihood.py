@@ -1,0 +1,127 @@
+"""One time's evidence."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dafilter._core.arguments import Array, Indices, as_floats
+from dafilter._core.ensemble import broken_members, name_members
+from dafilter._core.error_law import ErrorLaw
+from dafilter._core.errors import DivergenceError, InputError
+from dafilter._core.linalg import all_finite
+from dafilter._core.operator import (
+    ObservationOperator,
+    OperatorLike,
+    Selection,
+    as_operator,
+    predict,
+)
+
+
+class Likelihood:
+    """Observations `y` (p,) of `operator(state)` with errors from `error`.
+
+    NaN in `y` means not observed. The attributes `operator`, `error` and `y` cover only what
+    was observed, so an analysis step never meets a gap; `observed` holds those sensors' indices,
+    or None if there is no gap.
+    """
+
+    def __init__(self, operator: OperatorLike, error: ErrorLaw, y: ArrayLike) -> None:
+        values = np.array(as_floats(y, "y"), ndmin=1)
+        if values.ndim != 1:
+            raise InputError(f"y has shape {values.shape}. Give one time's observations, (p,).")
+        error = as_error_law(error)
+        error.require_size(len(values))
+        missing = np.isnan(values)
+        if len(impossible := np.flatnonzero(~(missing | error.admits(values)))):
+            raise InputError(
+                f"y[{impossible[0]}] is {values[impossible[0]]:g}, which {type(error).__name__} "
+                "errors cannot produce. Set it to NaN to leave it out."
+            )
+        observed = np.flatnonzero(~missing) if missing.any() else None
+        self._set(as_operator(operator), error, values, observed)
+
+    @classmethod
+    def _of_checked(
+        cls, operator: ObservationOperator, error: ErrorLaw, y: Array, observed: Indices | None
+    ) -> "Likelihood":
+        """Skip the checks that the driver has made for all times at once."""
+        likelihood = cls.__new__(cls)
+        likelihood._set(operator, error, y, observed)
+        return likelihood
+
+    def _set(
+        self, operator: ObservationOperator, error: ErrorLaw, y: Array, observed: Indices | None
+    ) -> None:
+        self._whole = operator, error, y
+        self._known: tuple[Array, Array] | None = None
+        self.operator, self.error, self.y, self.observed = operator, error, y, observed
+        if observed is not None:
+            self.operator, self.y = Selection(operator, observed), y[observed]
+            self.error = error.select(observed) if len(observed) else error
+
+    def __call__(self, members: ArrayLike) -> Array:
+        """h (N,): the negative log-likelihood of each member, normalising constant included."""
+        states = as_floats(members, "members")
+        if not len(self.y):
+            return np.zeros(len(states))
+        predicted = self.predict(states)
+        terms = self.error.negative_log_density(self.y, predicted)
+        if np.shape(terms) != predicted.shape:
+            raise InputError(
+                f"{type(self.error).__name__}.negative_log_density returned shape "
+                f"{np.shape(terms)}. Return one term for each prediction, {predicted.shape}."
+            )
+        return np.asarray(terms.sum(axis=1))
+
+    def predict(self, members: Array) -> Array:
+        """(N, p): what each member says that the observations should be."""
+        if self._known is not None and self._known[0] is members:
+            predicted = self._known[1]  # the driver has run the operator on the forecast already
+        else:
+            predicted = predict(self._whole[0], members, len(self._whole[2]))
+        if self.observed is not None:
+            predicted = predicted.take(self.observed, axis=1)
+        if not all_finite(predicted):
+            raise DivergenceError(
+                f"The operator is not finite for {name_members(broken_members(predicted))}. "
+                "Check it, or give the model bounds that keep the state where it is defined."
+            )
+        return predicted
+
+    def residuals(self, members: Array) -> tuple[Array, float]:
+        """R^(−½) (predicted − y), (N, p), and the constant in h = ½ |residual|² + constant.
+
+        For errors that are not Gaussian this is the stand-in of `ErrorLaw.standardise`.
+        """
+        return self.error.standardise(self.y, self.predict(members))
+
+
+Evidence = Likelihood | Callable[[Array], Array]
+
+
+def as_error_law(error: object) -> ErrorLaw:
+    if not isinstance(error, ErrorLaw):
+        raise InputError(f"{error!r:.60} is not an error law. Use, say, Gaussian(variance).")
+    return error
+
+
+def misfit(evidence: Evidence, members: Array) -> Array:
+    """h (N,) from a likelihood or a user's function, with its shape checked."""
+    values = as_floats(evidence(members), "The negative log-likelihood")
+    if values.shape != (len(members),):
+        raise InputError(
+            f"The negative log-likelihood has shape {values.shape}. "
+            f"Return one number for each member, ({len(members)},)."
+        )
+    return np.ascontiguousarray(values)
+
+
+def require_likelihood(evidence: Evidence, step: object) -> Likelihood:
+    if not isinstance(evidence, Likelihood):
+        raise InputError(
+            f"{type(step).__name__} needs the operator and the errors apart. Pass "
+            "Likelihood(operator, error, y), or use a step that takes any function, such as KMED."
+        )
+    return evidence

@@ -1,0 +1,107 @@
+"""The interface from states to what the sensors would read."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dafilter._core.arguments import Array, Indices, as_floats
+from dafilter._core.errors import InputError, ModelError
+from dafilter._core.settings import Configured
+from dafilter._core.space import Space, as_positions
+
+
+class ObservationOperator(Configured, ABC):
+    """Predicts p observations from each member. A subclass writes `__call__`.
+
+    Attributes:
+        positions: (p,) or (p, axes), where the sensors lie. For localisation.
+        is_linear: promises that the operator is x ↦ H x, which lets filters take faster forms.
+    """
+
+    positions: ArrayLike | None = None
+    is_linear: bool = False
+
+    @abstractmethod
+    def __call__(self, members: Array) -> Array:
+        """(N, d) → (N, p). Leave the input unchanged."""
+
+    def jacobian(self, members: Array) -> Array | None:
+        """(N, p, d), or (p, d) if it is the same everywhere; None if it is not known."""
+        return None
+
+    def locate(self, space: Space) -> Array | None:
+        """The sensors' positions (p, axes), for a state whose components lie in `space`."""
+        return None if self.positions is None else as_positions(self.positions)
+
+
+class Function(ObservationOperator):
+    """Any Python function (N, d) → (N, p), with its Jacobian (N, d) → (N, p, d) if known."""
+
+    def __init__(
+        self,
+        function: Callable[[Array], ArrayLike],
+        jacobian: Callable[[Array], ArrayLike] | None = None,
+        positions: ArrayLike | None = None,
+    ) -> None:
+        if not callable(function):
+            raise InputError(
+                f"An operator must be a function of the members, not {function!r:.60}. "
+                "For a matrix, use Linear(matrix)."
+            )
+        self.function, self._jacobian, self.positions = function, jacobian, positions
+
+    def __call__(self, members: Array) -> Array:
+        predicted = as_floats(self.function(members), "The operator's result")
+        return predicted[:, None] if predicted.shape == (len(members),) else predicted
+
+    def jacobian(self, members: Array) -> Array | None:
+        if self._jacobian is None:
+            return None
+        return as_floats(self._jacobian(members), "The operator's Jacobian")
+
+
+class Selection(ObservationOperator):
+    """Some of another operator's sensors, in any order and with repeats."""
+
+    def __init__(self, operator: ObservationOperator, sensors: Indices) -> None:
+        self.operator, self.sensors, self.is_linear = operator, sensors, operator.is_linear
+
+    def __call__(self, members: Array) -> Array:
+        return predict(self.operator, members).take(self.sensors, axis=1)
+
+    def jacobian(self, members: Array) -> Array | None:
+        whole = self.operator.jacobian(members)
+        return None if whole is None else whole[..., self.sensors, :]
+
+    def locate(self, space: Space) -> Array | None:
+        whole = self.operator.locate(space)
+        return None if whole is None else whole[self.sensors]
+
+
+OperatorLike = ObservationOperator | Callable[[Array], ArrayLike]
+
+
+def as_operator(operator: OperatorLike) -> ObservationOperator:
+    if isinstance(operator, ObservationOperator):
+        return operator
+    if isinstance(operator, type):
+        raise InputError(f"The operator is a class. Make one with {operator.__name__}(...).")
+    return Function(operator)
+
+
+def predict(operator: ObservationOperator, members: Array, sensors: int | None = None) -> Array:
+    """`operator(members)`, with its shape checked."""
+    predicted = as_floats(operator(members), "The operator's result")
+    if predicted.ndim != 2 or len(predicted) != len(members):
+        raise ModelError(
+            f"The operator returned shape {predicted.shape} for {len(members)} members. "
+            "Return (members, observations), one member a row."
+        )
+    if sensors is not None and predicted.shape[1] != sensors:
+        raise InputError(
+            f"The operator predicts {predicted.shape[1]} observation(s), but {sensors} are given. "
+            "Give one for each of its outputs, with NaN for those not observed."
+        )
+    return np.ascontiguousarray(predicted)

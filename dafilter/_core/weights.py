@@ -1,0 +1,78 @@
+"""Importance weights, held as logarithms, and resampling."""
+
+import warnings
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dafilter._core.arguments import Array, Indices, as_floats
+from dafilter._core.compiled import jit
+from dafilter._core.errors import DafilterWarning, DivergenceError, InputError, listing
+
+RESAMPLING_SCHEMES = ("systematic", "residual", "multinomial")
+
+
+def checked_log_weights(values: ArrayLike, members: int) -> Array:
+    log_weights = np.ascontiguousarray(as_floats(values, "log_weights"))
+    if log_weights.shape != (members,):
+        raise InputError(
+            f"log_weights has shape {log_weights.shape}. Give one for each of {members} members."
+        )
+    largest = log_weights.max()
+    if np.isnan(largest):
+        broken = np.isnan(log_weights)
+        warnings.warn(
+            f"The log-weight of member(s) {listing(np.flatnonzero(broken))} is NaN; "
+            "they get zero weight.",
+            DafilterWarning,
+            stacklevel=4,
+        )
+        log_weights = np.where(broken, -np.inf, log_weights)
+        largest = log_weights.max()
+    if largest == np.inf:
+        raise InputError("A log-weight is +inf. Check the likelihood for a division by zero.")
+    if largest == -np.inf:
+        raise DivergenceError(
+            "Every member has zero weight, so none can explain the observations. "
+            "Widen the prior or the observation error, or use more members."
+        )
+    return log_weights
+
+
+@jit
+def normalised(log_weights: Array) -> tuple[Array, float]:
+    """Weights that add up to one, and the logarithm of the sum that they had."""
+    largest = -np.inf
+    for value in log_weights:
+        largest = max(largest, value)
+    weights, total = np.empty(len(log_weights)), 0.0
+    for i in range(len(weights)):
+        weights[i] = np.exp(log_weights[i] - largest)
+        total += weights[i]
+    for i in range(len(weights)):
+        weights[i] /= total
+    return weights, largest + np.log(total)
+
+
+@jit
+def effective_size(weights: Array) -> float:
+    total = 0.0
+    for weight in weights:
+        total += weight * weight
+    return 1 / total
+
+
+def resample(weights: Array, rng: np.random.Generator, scheme: str = "systematic") -> Indices:
+    """N parents in rising order; member i is drawn N wᵢ times on average."""
+    n = len(weights)
+    if scheme == "systematic":
+        edges = np.cumsum(weights)
+        points = (np.arange(n) + (1 - rng.random())) / n * edges[-1]
+        return np.asarray(np.searchsorted(edges, points))
+    counts = np.zeros(n, np.intp)
+    if scheme == "residual":
+        counts += (n * weights).astype(np.intp)
+    if left := n - counts.sum():
+        rest = n * weights - counts
+        counts += rng.multinomial(left, rest / rest.sum())
+    return np.repeat(np.arange(n), counts)

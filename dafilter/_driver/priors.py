@@ -1,0 +1,56 @@
+"""Initial ensembles."""
+
+import warnings
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dafilter._core.arguments import Array, Seed, as_choice, as_count, as_finite, as_vector
+from dafilter._core.covariance import Covariance
+from dafilter._core.ensemble import Ensemble
+from dafilter._core.errors import InputError
+from dafilter._driver.cycle import stream, whole_seed
+
+_SOBOL_DIMENSIONS = 21201  # SciPy's table of direction numbers ends here
+
+
+def gaussian_ensemble(
+    mean: ArrayLike, variance: ArrayLike, members: int, *, method: str = "random", seed: Seed = None
+) -> Ensemble:
+    """Draw an ensemble from a normal distribution.
+
+    Args:
+        mean: (d,), or a number.
+        variance: a number, (d,) or (d, d).
+        members: N, at least 2.
+        method: "random", or "sobol" for evenly spread points. Sobol points are scrambled only
+            if a seed is given; without one they are the plain sequence, less its first point.
+        seed: decides the draw.
+    """
+    covariance = Covariance(variance, "The prior variance")
+    is_scalar = as_finite(mean, "The prior mean").ndim == 0
+    centre = as_vector(mean, "The prior mean", covariance.size if is_scalar else None)
+    covariance.require_size(len(centre), "in the mean")
+    shape = as_count(members, "members", least=2), len(centre)
+    if as_choice(method, "method", ("random", "sobol")) == "sobol":
+        white = _sobol_normal(*shape, seed)
+    else:
+        white = stream(whole_seed(seed), "prior").standard_normal(shape)
+    return Ensemble(centre + covariance.colour(white))
+
+
+def _sobol_normal(members: int, size: int, seed: Seed) -> Array:
+    from scipy.special import ndtri
+    from scipy.stats import qmc  # slow to import
+
+    if size > _SOBOL_DIMENSIONS:
+        raise InputError(
+            f"Sobol points end at {_SOBOL_DIMENSIONS} dimensions. Use method='random'."
+        )
+    if seed is None:
+        points = qmc.Sobol(size, scramble=False).fast_forward(1)  # the first point maps to −∞
+    else:
+        points = qmc.Sobol(size, bits=53, rng=stream(whole_seed(seed), "prior"))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The balance properties")  # any N will do here
+        return np.asarray(ndtri(points.random(members)))

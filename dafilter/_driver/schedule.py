@@ -1,0 +1,87 @@
+"""Turn a series of observations into one piece of evidence for each cycle."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dafilter._core.arguments import Array, Indices
+from dafilter._core.ensemble import Ensemble
+from dafilter._core.error_law import ErrorLaw
+from dafilter._core.errors import DafilterError, InputError, ModelError
+from dafilter._core.likelihood import Likelihood
+from dafilter._core.observations import Flag, Observations
+from dafilter._core.operator import ObservationOperator, Selection, predict
+from dafilter._core.registry import explain
+
+_ROWS_AT_ONCE = 1000
+
+
+class Part(NamedTuple):
+    """A stretch of a run's input. A long twin experiment is made one part at a time."""
+
+    observations: Observations
+    truth: Array | None
+
+
+class Due(NamedTuple):
+    """What one cycle has to assimilate, gaps included."""
+
+    time: float
+    operator: ObservationOperator
+    error: ErrorLaw
+    values: Array
+    flags: NDArray[np.int8]
+    observed: Indices | None  # the usable values, or None for all
+    sensors: Indices | None
+    truth: Array | None
+
+    def predictions(self, forecast: Ensemble) -> Array:
+        try:
+            return predict(self.operator, forecast.members, len(self.values))
+        except DafilterError:
+            raise
+        except Exception as error:
+            raise ModelError(f"The operator raised {explain(error)}.") from error
+
+    def likelihood(self, forecast: Ensemble, predictions: Array) -> Likelihood:
+        likelihood = Likelihood._of_checked(self.operator, self.error, self.values, self.observed)
+        likelihood._known = forecast.members, predictions
+        return likelihood
+
+
+def require_explained(observations: object) -> tuple[ObservationOperator, ErrorLaw]:
+    if not isinstance(observations, Observations):
+        raise InputError(
+            f"The observations are a {type(observations).__name__}. Pass "
+            "Observations(times, values, operator, error), or a twin experiment's .observations."
+        )
+    if observations.operator is None or observations.error is None:
+        raise InputError(
+            "The observations lack an operator or an error law. "
+            "Add them with observations.using(operator, error)."
+        )
+    return observations.operator, observations.error
+
+
+def schedule(part: Part) -> Iterator[Due]:
+    whole_operator, whole_error = require_explained(part.observations)
+    for first in range(0, len(part.observations), _ROWS_AT_ONCE):
+        rows = part.observations[first : first + _ROWS_AT_ONCE]
+        all_flags = rows.flags()
+        has_gaps = np.count_nonzero(all_flags, axis=1).tolist()
+        for row, time in enumerate(rows.times.tolist()):
+            operator, error, sensors = whole_operator, whole_error, None
+            values, flags = rows.values[row], all_flags[row]
+            if rows.sensors is not None:
+                sensors = rows.sensors[row][rows.sensors[row] >= 0]
+                values, flags = values[: len(sensors)], flags[: len(sensors)]
+                operator = Selection(operator, sensors)
+                error = error.select(sensors) if len(sensors) else error
+            if rows.variances is not None and len(values):
+                variances = rows.variances[row, : len(values)]
+                error = error.with_variance(np.nan_to_num(variances, nan=1.0))
+            observed = np.flatnonzero(flags == Flag.USED) if has_gaps[row] else None
+            truth = None if part.truth is None else part.truth[first + row]
+            yield Due(time, operator, error, values, flags, observed, sensors, truth)

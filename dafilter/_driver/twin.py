@@ -1,0 +1,102 @@
+"""Twin experiments: a made-up truth, and noisy observations of it."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dafilter._core.arguments import Array, Seed, as_floats, as_number, as_vector
+from dafilter._core.error_law import ErrorLaw
+from dafilter._core.errors import DafilterError, DivergenceError, InputError, ModelError
+from dafilter._core.layout import Layout
+from dafilter._core.likelihood import as_error_law
+from dafilter._core.model import AdditiveNoiseModel, ForecastModel, checked_states
+from dafilter._core.observations import Observations, require_rising
+from dafilter._core.operator import OperatorLike, as_operator, predict
+from dafilter._core.registry import explain
+from dafilter._driver.cycle import stream, whole_seed
+
+
+@dataclass(frozen=True, eq=False)
+class Twin:
+    """`observations` of a known `truth` (T, d)."""
+
+    observations: Observations
+    truth: Array
+
+
+def simulate(
+    model: ForecastModel,
+    operator: OperatorLike,
+    error: ErrorLaw,
+    *,
+    start: ArrayLike,
+    times: ArrayLike,
+    time: float = 0.0,
+    model_noise: bool = False,
+    seed: Seed = None,
+) -> Twin:
+    """Run one true trajectory and observe it.
+
+    Args:
+        model, operator, error: what makes the truth, and how it is observed.
+        start: (d,), the true state at `time`.
+        times: (T,), rising model times of the observations.
+        time: of the start, and by default of the prior in `assimilate`.
+        model_noise: give the truth the model's additive noise too.
+        seed: decides every random number.
+    """
+    stretch = np.array(as_floats(times, "times"), ndmin=1)
+    return next(twin_parts(model, operator, error, start, [stretch], time, model_noise, seed))
+
+
+def twin_parts(
+    model: ForecastModel,
+    operator: OperatorLike,
+    error: ErrorLaw,
+    start: ArrayLike,
+    stretches: Iterable[Array],
+    time: float,
+    model_noise: bool,
+    seed: Seed,
+) -> Iterator[Twin]:
+    """One experiment in parts, so that a long one need not fit in memory."""
+    state = as_vector(start, "start", Layout(model).size)[None]
+    operator, error, seed = as_operator(operator), as_error_law(error), whole_seed(seed)
+    truth_rng, error_rng = stream(seed, "truth"), stream(seed, "observations")
+    now = as_number(time, "time")
+    for times in stretches:
+        if times.ndim != 1 or not len(times) or times[0] < now:
+            raise InputError(f"times must be a list of times from {now:g} on.")
+        require_rising(times)
+        truth = np.empty((len(times), model.size))
+        for row, then in enumerate(times.tolist()):
+            if then > now:
+                state = _advanced(model, state, now, then, model_noise, truth_rng)
+            truth[row], now = state[0], then
+        for row in np.flatnonzero(~np.isfinite(truth).all(axis=1))[:1]:
+            raise DivergenceError(
+                f"The truth is not finite at time {times[row]:g}. "
+                "Shorten the model's dt, or check its start."
+            )
+        exact = predict(operator, truth)
+        error.require_size(exact.shape[1])
+        observations = Observations(times, error.sample(exact, error_rng), operator, error)
+        observations.start = float(time)
+        yield Twin(observations, truth)
+
+
+def _advanced(
+    model: ForecastModel, state: Array, t0: float, t1: float, noisy: bool, rng: np.random.Generator
+) -> Array:
+    try:
+        if isinstance(model, AdditiveNoiseModel) and not noisy:
+            return checked_states(model, model.propagate(state, t0, t1), state)
+        return model.forecast(state, t0, t1, rng).members
+    except DafilterError:
+        raise
+    except Exception as error:
+        raise ModelError(
+            f"{type(model).__name__} raised {explain(error)} on the truth's way to time {t1:g}."
+        ) from error

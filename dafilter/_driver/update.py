@@ -1,0 +1,97 @@
+"""One Bayesian update with any step, and the adjustments that follow it."""
+
+import dataclasses
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dafilter._core.anomalies import inflated, rotated
+from dafilter._core.arguments import Seed, as_generator
+from dafilter._core.ensemble import Ensemble, as_ensemble, broken_members, name_members
+from dafilter._core.errors import DivergenceError, InputError
+from dafilter._core.kalman import gaussian_log_evidence
+from dafilter._core.likelihood import Evidence, Likelihood, misfit
+from dafilter._core.linalg import all_finite
+from dafilter._core.step import Analysis, AnalysisStep
+from dafilter._core.threads import single_blas_thread
+from dafilter._core.weights import normalised, resample
+
+
+def update(
+    prior: Ensemble | ArrayLike, likelihood: Evidence, step: AnalysisStep, *, seed: Seed = None
+) -> Analysis:
+    """Turn a prior ensemble into a posterior one.
+
+    Args:
+        prior: an `Ensemble`, or members (N, d).
+        likelihood: a `Likelihood`, or any negative log-likelihood (N, d) → (N,).
+        step: the method.
+        seed: a whole number or a NumPy generator.
+    """
+    if not callable(likelihood):
+        raise InputError(
+            f"The evidence must be a Likelihood or a function, not {likelihood!r:.60}."
+        )
+    with single_blas_thread(), np.errstate(over="ignore", invalid="ignore"):
+        return apply(as_step(step), as_ensemble(prior), likelihood, as_generator(seed))
+
+
+def as_step(step: object) -> AnalysisStep:
+    if not isinstance(step, AnalysisStep):
+        raise InputError(
+            f"The filter must be an instance of an AnalysisStep, such as ETKF(), not {step!r:.60}."
+        )
+    return step
+
+
+def apply(
+    step: AnalysisStep, prior: Ensemble, evidence: Evidence, rng: np.random.Generator
+) -> Analysis:
+    if isinstance(evidence, Likelihood) and not len(evidence.y):
+        return Analysis(Ensemble(prior.members.copy(), prior.log_weights, memory=prior.memory), 0.0)
+    if prior.log_weights is not None and not step.takes_weights:
+        prior = _resampled(prior, rng)
+    analysis = step.analyse(prior, evidence, rng)
+    _require_usable(analysis, step, prior)
+    if math.isnan(analysis.log_evidence):
+        analysis.log_evidence = _log_evidence(prior, evidence)
+    posterior = analysis.ensemble
+    members = posterior.members
+    if step.inflation != 1:
+        members = inflated(members, posterior.weights, step.inflation)
+    if step.rotate and posterior.log_weights is None:  # a rotation would mix unequal members
+        members = rotated(members, rng)
+    if not all_finite(members):
+        raise DivergenceError(
+            f"{type(step).__name__} made {name_members(broken_members(members))} non-finite. "
+            f"{step.remedy}"
+        )
+    analysis.ensemble = Ensemble(members, posterior.log_weights, memory=posterior.memory)
+    return analysis
+
+
+def _resampled(prior: Ensemble, rng: np.random.Generator) -> Ensemble:
+    parents = resample(prior.weights, rng)
+    by_member = {name: getattr(prior, name) for name in ("members", "noise_free", "origin")}
+    chosen = {name: rows[parents] for name, rows in by_member.items() if rows is not None}
+    return dataclasses.replace(prior, log_weights=None, **chosen)
+
+
+def _require_usable(analysis: object, step: AnalysisStep, prior: Ensemble) -> None:
+    if not (isinstance(analysis, Analysis) and isinstance(analysis.ensemble, Ensemble)):
+        raise InputError(f"{type(step).__name__}.analyse must return Analysis(Ensemble(members)).")
+    if analysis.ensemble.members.shape != prior.members.shape:
+        raise InputError(
+            f"{type(step).__name__} returned members of shape {analysis.ensemble.members.shape}. "
+            f"Keep the prior's shape, {prior.members.shape}."
+        )
+
+
+def _log_evidence(prior: Ensemble, evidence: Evidence) -> float:
+    """For a step with no estimate of its own."""
+    if isinstance(evidence, Likelihood) and prior.log_weights is None:
+        residuals, constant = evidence.residuals(prior.members)
+        return gaussian_log_evidence(residuals) - constant
+    with np.errstate(divide="ignore"):
+        return normalised(np.log(prior.weights) - misfit(evidence, prior.members))[1]

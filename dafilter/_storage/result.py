@@ -1,0 +1,201 @@
+"""Assemble blocks of rows into a CF dataset, in memory or as a netCDF file.
+
+A `header` holds what does not change along time: `attributes`, `coordinates` (each with its
+`dimension`, `values` and `attributes`), the `clock`, shared `units` by dimension, and
+`descriptions` of the step's diagnostics.
+"""
+
+import threading
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import netCDF4
+import numpy as np
+
+from dafilter._core.arguments import Array
+from dafilter._core.clock import MICROSECONDS, Clock
+from dafilter._core.errors import StorageError
+from dafilter._core.observations import Flag
+from dafilter._storage import archive
+from dafilter._storage.archive import Tree
+from dafilter._storage.schema import (
+    FORMAT,
+    VARIABLES,
+    Block,
+    Shapes,
+    Variable,
+    place,
+    require_known_format,
+)
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+NETCDF_LOCK = threading.RLock()  # the netCDF library is not safe in two threads at once
+_TIMES = ("time", "ensemble_time")
+
+# CF wants a reference date on anything called time. With "after" in place of "since" the units
+# are still valid, but xarray leaves the numbers as they are.
+_NOMINAL_TIME = {
+    "units": "days after 0001-01-01",
+    "calendar": "none",
+    "comment": "Numbers in the model's own unit of time. The units are only there to satisfy CF.",
+}
+
+
+def _variables(header: Tree, shapes: Shapes) -> Iterator[tuple[str, Variable, dict[str, Any]]]:
+    """Each variable but the times, with its attributes."""
+    for name in [*(n for n in VARIABLES if n in shapes), *sorted(shapes.keys() - VARIABLES)]:
+        if name in _TIMES:
+            continue
+        diagnostic = Variable(("time",), header["descriptions"].get(name, name))
+        variable = VARIABLES.get(name, diagnostic)
+        if "member" in variable.dimensions and "ensemble_time" in shapes:
+            variable = variable._replace(dimensions=("ensemble_time", *variable.dimensions[1:]))
+        attributes: dict[str, Any] = {"long_name": variable.long_name}
+        measured = "state" if name.startswith("rmse") else variable.dimensions[-1]
+        if variable.dtype == "f8" and measured in header["units"]:
+            attributes["units"] = header["units"][measured]
+        if name == "observation_flag":
+            attributes["flag_values"] = np.array(list(Flag), np.int8)
+            attributes["flag_meanings"] = " ".join(flag.name.lower() for flag in Flag)
+        yield name, variable, attributes
+
+
+def _sizes(header: Tree, shapes: Shapes) -> dict[str, int]:
+    sizes = {name: shapes[name][0] for name in _TIMES if name in shapes}
+    for name, variable, _ in _variables(header, shapes):
+        for dimension, size in zip(variable.dimensions, shapes[name], strict=True):
+            sizes[dimension] = max(size, sizes.get(dimension, 0))
+    for coordinate in header["coordinates"].values():
+        sizes.setdefault(coordinate["dimension"], len(coordinate["values"]))
+    return sizes
+
+
+def _time_coordinates(header: Tree, name: str, times: Array) -> dict[str, tuple[Any, Any]]:
+    """Values and attributes of a time axis as they are stored."""
+    if header["clock"] is None:
+        return {name: (times, {"long_name": VARIABLES[name].long_name})}
+    clock = Clock(**header["clock"])
+    elapsed = clock.microseconds(times)
+    units = {**MICROSECONDS, "microseconds": 1}
+    unit = next(unit for unit, length in units.items() if not (elapsed % length).any())
+    attributes = {
+        "standard_name": "time",
+        "long_name": "time",
+        "units": f"{unit} since {clock.origin}",
+        "calendar": clock.calendar,
+    }
+    if clock.calendar in ("standard", "julian", "proleptic_gregorian"):
+        attributes["units_metadata"] = "leap_seconds: none"
+    as_the_model_counts = {"long_name": f"model time, in {clock.unit} from {clock.origin}"}
+    return {
+        name: (elapsed // units[unit], attributes),
+        f"model_{name}": (times, as_the_model_counts),
+    }
+
+
+def _attributes(header: Tree) -> dict[str, Any]:
+    return {"Conventions": "CF-1.11", "dafilter_format": FORMAT, **header["attributes"]}
+
+
+def to_dataset(header: Tree, shapes: Shapes, blocks: Iterable[Block]) -> "xr.Dataset":
+    import xarray as xr  # slow to import, and a run that streams to a file can do without
+
+    sizes = _sizes(header, shapes)
+    variables = {
+        name: (v.dimensions, np.full([sizes[d] for d in v.dimensions], v.fill, v.dtype), attributes)
+        for name, v, attributes in _variables(header, shapes)
+    }
+    times = {name: np.empty(sizes[name]) for name in _TIMES if name in shapes}
+    for block in blocks:
+        for name, rows in block.items():
+            place(times[name] if name in times else variables[name][1], rows)
+    coordinates = {
+        name: (c["dimension"], c["values"], c["attributes"])
+        for name, c in header["coordinates"].items()
+    }
+    for axis, numbers in times.items():
+        for name, (values, attributes) in _time_coordinates(header, axis, numbers).items():
+            coordinates[name] = (axis, values, attributes)
+    dataset = xr.Dataset(variables, coordinates, _attributes(header))
+    if header["clock"] is None:
+        return dataset
+    return xr.decode_cf(dataset, decode_times=_date_coder(), decode_timedelta=False)
+
+
+def write_netcdf(
+    path: Path, header: Tree, shapes: Shapes, blocks: Iterable[Block], checkpoint: Tree
+) -> None:
+    """Write block by block, so that memory holds one at a time."""
+    sizes = _sizes(header, shapes)
+    with NETCDF_LOCK, netCDF4.Dataset(path, "w") as file:
+        file.setncatts(_attributes(header))
+        for dimension, size in sizes.items():
+            file.createDimension(dimension, size)
+        labels = {name: c["dimension"] for name, c in header["coordinates"].items()}
+        if header["clock"] is not None:
+            labels |= {f"model_{axis}": axis for axis in _TIMES}
+        for name, variable, attributes in _variables(header, shapes):
+            fill = variable.fill if variable.dtype == "f8" else None
+            stored = file.createVariable(name, variable.dtype, variable.dimensions, fill_value=fill)
+            if own := [label for label, along in labels.items() if along in variable.dimensions]:
+                attributes["coordinates"] = " ".join(own)
+            stored.setncatts(attributes)
+        file.set_auto_maskandscale(False)
+        times = {name: np.empty(sizes[name]) for name in _TIMES if name in shapes}
+        for block in blocks:
+            for name, rows in block.items():
+                if name in VARIABLES and VARIABLES[name].dtype != "f8":
+                    # A fill value would make xarray read whole numbers as floats, so pad here.
+                    short = (0, 0), (0, sizes["obs"] - rows.values.shape[1])
+                    padded = np.pad(rows.values, short, constant_values=VARIABLES[name].fill)
+                    rows = rows._replace(values=padded)
+                place(times[name] if name in times else file[name], rows)
+        for name, c in header["coordinates"].items():
+            _write_vector(file, name, c["dimension"], c["values"], c["attributes"])
+        for axis, numbers in times.items():
+            for name, (values, attributes) in _time_coordinates(header, axis, numbers).items():
+                if name == "time" and header["clock"] is None:
+                    attributes |= {"standard_name": "time", **_NOMINAL_TIME}
+                _write_vector(file, name, axis, values, attributes)
+        group = file.createGroup("resume")
+        content = np.frombuffer(archive.dumps(checkpoint), np.int8)
+        group.createDimension("byte", len(content))
+        _write_vector(group, "checkpoint", "byte", content, {"long_name": "NumPy archive"})
+
+
+def _write_vector(file: Any, name: str, dimension: str, values: Any, attributes: Tree) -> None:
+    is_text = values.dtype.kind == "U"
+    stored = file.createVariable(name, str if is_text else values.dtype, (dimension,))
+    stored[:] = values.astype(object) if is_text else values
+    stored.setncatts(attributes)
+
+
+def _date_coder() -> Any:
+    import xarray as xr
+
+    return xr.coders.CFDatetimeCoder(time_unit="us")
+
+
+def open_netcdf(path: Path) -> "xr.Dataset":
+    """A result, read lazily."""
+    import xarray as xr
+
+    try:
+        with NETCDF_LOCK:
+            dataset = xr.open_dataset(
+                path, engine="netcdf4", decode_times=_date_coder(), decode_timedelta=False
+            )
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise StorageError(f"Cannot open {path}: {cause}. Give a result of dafilter.") from error
+    try:
+        require_known_format(dataset.attrs.get("dafilter_format"), path)
+    except StorageError:
+        dataset.close()
+        raise
+    if dataset["time"].attrs.get("calendar") == "none":  # keep the nominal unit off the plots
+        dataset["time"].attrs = {"long_name": VARIABLES["time"].long_name}
+    return dataset

@@ -1,0 +1,81 @@
+"""The variables of a result, and the blocks of rows that fill them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dafilter._core.errors import StorageError
+from dafilter._core.observations import Flag
+
+FORMAT = 1
+
+
+class Rows(NamedTuple):
+    """Consecutive rows of one variable, from row `first` on."""
+
+    first: int
+    values: NDArray[Any]
+
+
+Block = dict[str, Rows]
+Shapes = dict[str, list[int]]
+
+
+class Variable(NamedTuple):
+    dimensions: tuple[str, ...]
+    long_name: str
+    dtype: str = "f8"
+    fill: float = np.nan
+
+
+_STATE, _MEMBERS, _OBS = ("time", "state"), ("time", "member", "state"), ("time", "obs")
+
+VARIABLES = {
+    "forecast_mean": Variable(_STATE, "forecast mean"),
+    "forecast_spread": Variable(_STATE, "forecast standard deviation"),
+    "analysis_mean": Variable(_STATE, "analysis mean"),
+    "analysis_spread": Variable(_STATE, "analysis standard deviation"),
+    "forecast_ensemble": Variable(_MEMBERS, "forecast members"),
+    "analysis_ensemble": Variable(_MEMBERS, "analysis members"),
+    "forecast_weight": Variable(_MEMBERS[:2], "weight of each forecast member"),
+    "analysis_weight": Variable(_MEMBERS[:2], "weight of each analysis member"),
+    "observation": Variable(_OBS, "observation"),
+    "innovation": Variable(_OBS, "observation minus its mean forecast"),
+    "predicted_spread": Variable(_OBS, "forecast standard deviation of the observed quantity"),
+    "observation_error": Variable(_OBS, "standard deviation of the observation error"),
+    "observation_flag": Variable(_OBS, "what became of the observation", "i1", Flag.MISSING),
+    "sensor_index": Variable(_OBS, "sensor that made the observation, or -1", "i4", -1),
+    "log_evidence": Variable(("time",), "log density of the observations given earlier ones"),
+    "truth": Variable(_STATE, "true state"),
+    "rmse_forecast": Variable(("time",), "RMSE of the forecast mean"),
+    "rmse_analysis": Variable(("time",), "RMSE of the analysis mean"),
+    "time": Variable(("time",), "model time"),
+    "ensemble_time": Variable(("ensemble_time",), "model time of the stored ensembles"),
+}
+
+
+def grow(shapes: Shapes, block: Block) -> Shapes:
+    """The smallest shapes that hold `block` as well."""
+    grown = dict(shapes)
+    for name, (first, values) in block.items():
+        needed = [first + len(values), *values.shape[1:]]
+        grown[name] = [max(pair) for pair in zip(needed, grown.get(name, needed), strict=True)]
+    return grown
+
+
+def place(target: Any, rows: Rows) -> None:
+    """Write rows into an array or a netCDF variable that may be wider than they are."""
+    count, *widths = rows.values.shape
+    if rows.values.size:
+        target[slice(rows.first, rows.first + count), *map(slice, widths)] = rows.values
+
+
+def require_known_format(version: object, source: object) -> None:
+    if not isinstance(version, int | np.integer):
+        raise StorageError(f"{source} was not written by dafilter. Check the path.")
+    if version > FORMAT:
+        raise StorageError(
+            f"{source} has format {version}, but this dafilter reads up to {FORMAT}. "
+            "Upgrade dafilter to open it."
+        )

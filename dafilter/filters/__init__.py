@@ -1,0 +1,8 @@
+"""The bundled analysis steps."""
+
+from dafilter.filters._enkf import EnKF
+from dafilter.filters._etkf import ETKF
+from dafilter.filters._kmed import KAKMED, KMED
+from dafilter.filters._mpf import MPF
+
+__all__ = ["ETKF", "KAKMED", "KMED", "MPF", "EnKF"]

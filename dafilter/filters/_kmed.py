@@ -1,0 +1,142 @@
+"""KME-dynamics as an analysis step, plain and Kalman-adjusted."""
+
+import math
+from typing import ClassVar, Unpack
+
+import numpy as np
+
+from dafilter._core.arguments import Array, as_flag
+from dafilter._core.ensemble import Ensemble
+from dafilter._core.errors import InputError
+from dafilter._core.kalman import log_evidence_of, spectrum_of, square_root_update
+from dafilter._core.likelihood import Evidence, Likelihood, misfit, require_likelihood
+from dafilter._core.linalg import all_finite
+from dafilter._core.step import Adjustments, Analysis, AnalysisStep
+from dafilter._core.weights import normalised
+from dafilter.kme._flow import Baseline, flow
+from dafilter.kme._frame import whitened
+from dafilter.kme._kernels import Kernel, as_kernel
+from dafilter.kme._matching import equalised
+from dafilter.kme._options import scheme_for
+from dafilter.kme._scheme import Scheme, members_per_moment
+
+_FEWEST_MEMBERS_PER_MOMENT = 2.5
+
+
+class KMED(AnalysisStep):
+    """KME-dynamics (Wang and Nüsken 2024): a flow that keeps the kernel mean embedding on course.
+
+    It needs only values of the negative log-likelihood. With `bandwidth`, `regularisation` and
+    `steps` all given, it is the paper's Algorithm 1 exactly; what is left out is chosen from the
+    ensemble.
+
+    Args:
+        kernel: "rbf", "imq", "quadratic", a sum such as "rbf+quadratic", or a `Kernel`.
+        bandwidth: σ, in the state's units.
+        regularisation: ε.
+        steps: equal Euler steps in pseudo-time.
+        penalty: "identity" regularises with εI, and "kernel" with εK.
+        metric: C is the ensemble's "covariance", or the "identity" (the kernel Fisher-Rao flow).
+        baseline: a velocity v⁰, (N, d) → (N, d), which the kernel then only corrects.
+        weighted: correct the flow's errors with importance weights (Algorithm 2).
+    """
+
+    _kalman: ClassVar[bool] = False
+    remedy = "Leave out `steps` so that they adapt, or raise `regularisation`."
+    diagnostic_names = {
+        "steps": "steps in pseudo-time",
+        "regularisation": "largest regularisation used",
+        "effective_size": "effective sample size of the analysis",
+        "anchored": "1 where importance weights steered the flow",
+        "kalman_adjusted": "1 where the Kalman-Bucy velocity was the baseline",
+        "fallback": "share of the update left to a simpler method",
+    }
+
+    def __init__(
+        self,
+        kernel: Kernel | str = "rbf",
+        bandwidth: float | None = None,
+        regularisation: float | None = None,
+        steps: int | None = None,
+        *,
+        penalty: str = "identity",
+        metric: str = "covariance",
+        baseline: Baseline | None = None,
+        weighted: bool = False,
+        **adjustments: Unpack[Adjustments],
+    ) -> None:
+        super().__init__(**adjustments)
+        if baseline is not None and not callable(baseline):
+            raise InputError(f"baseline must be a function of the members, not {baseline!r:.60}.")
+        self.takes_weights = as_flag(weighted, "weighted")
+        self._kernel, self._baseline = as_kernel(kernel, bandwidth), baseline
+        self._scheme = scheme_for(
+            self._kernel, regularisation, steps, metric, penalty, self._kalman, weighted
+        )
+
+    def analyse(self, prior: Ensemble, likelihood: Evidence, rng: np.random.Generator) -> Analysis:
+        if self._kalman:
+            require_likelihood(likelihood, self)
+        members, log_weights = self._starting_point(prior)
+        scheme = self._scheme_for(members, likelihood)
+        outcome, log_weights = flow(
+            members, likelihood, self._kernel, scheme, self._baseline, log_weights
+        )
+        members, log_evidence = outcome.members, outcome.log_evidence
+        if outcome.reached < 1:
+            members, rest = _finish_simply(members, likelihood, 1 - outcome.reached)
+            log_evidence += rest
+        posterior = Ensemble(members)
+        if log_weights is not None and all_finite(members):
+            posterior = Ensemble(members, log_weights + log_evidence)
+            assert posterior.log_weights is not None
+            log_evidence = normalised(posterior.log_weights)[1] - math.log(len(members))
+        diagnostics = {
+            "steps": outcome.steps,
+            "regularisation": outcome.regularisation,
+            "effective_size": len(members) if log_weights is None else posterior.effective_size,
+            "anchored": float(outcome.anchored),
+            "kalman_adjusted": float(scheme.kalman),
+            "fallback": 1 - outcome.reached,
+        }
+        return Analysis(posterior, log_evidence, diagnostics)
+
+    def _scheme_for(self, members: Array, evidence: Evidence) -> Scheme:
+        """A plain flow cannot learn second moments from too few members, so it takes Kalman's."""
+        scheme, (n, d) = self._scheme, members.shape
+        untuned = scheme.whiten and not (scheme.regularisation or scheme.steps or self._baseline)
+        if scheme.kalman or not untuned or not isinstance(evidence, Likelihood):
+            return scheme
+        rank = whitened(members).rank if d < n else n - 1
+        return scheme._replace(kalman=members_per_moment(n, rank) < _FEWEST_MEMBERS_PER_MOMENT)
+
+    def _starting_point(self, prior: Ensemble) -> tuple[Array, Array | None]:
+        """Members and log-weights whose weights have mean 1."""
+        n = len(prior.members)
+        if not self.takes_weights:
+            return prior.members, None
+        if prior.log_weights is None:
+            return prior.members, np.zeros(n)
+        if prior.effective_size < n / 2:  # else the weights of a cycle would degenerate
+            return equalised(prior.members, prior.weights), np.zeros(n)
+        return prior.members, prior.log_weights - normalised(prior.log_weights)[1] + math.log(n)
+
+
+class KAKMED(KMED):
+    """Kalman-adjusted KME-dynamics: the Kalman-Bucy flow, with a kernel correction.
+
+    It takes the arguments of `KMED`, and needs a `Likelihood`.
+    """
+
+    _kalman = True
+
+
+def _finish_simply(members: Array, evidence: Evidence, power: float) -> tuple[Array, float]:
+    """Assimilate what the flow left: by a Kalman step, or else by weights."""
+    if isinstance(evidence, Likelihood):
+        residuals, constant = evidence.residuals(members)
+        spectrum = spectrum_of(residuals)
+        log_evidence = log_evidence_of(spectrum, power) - power * constant
+        return square_root_update(members, spectrum, power), log_evidence
+    weights, log_total = normalised(-power * misfit(evidence, members))
+    return equalised(members, weights), log_total - math.log(len(members))

@@ -1,0 +1,209 @@
+"""The mapping particle filter."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Unpack
+
+import numpy as np
+
+from dafilter._core.arguments import Array, as_choice, as_count, as_number
+from dafilter._core.compiled import jit
+from dafilter._core.covariance import Covariance
+from dafilter._core.ensemble import Ensemble
+from dafilter._core.errors import InputError
+from dafilter._core.likelihood import Evidence, Likelihood, misfit
+from dafilter._core.linalg import centred, product, row_products
+from dafilter._core.step import Adjustments, Analysis, AnalysisStep
+from dafilter.kme._dense import kernel_matrices, squared_lengths
+from dafilter.kme._flow import is_linear_gaussian
+from dafilter.kme._scheme import RBF_CODE
+
+
+class _Setup(NamedTuple):
+    """The prior is an equal mixture of N(centre, P⁻¹); the kernel sees x · lens."""
+
+    centres: Array
+    precise_centres: Array  # centres · P
+    precision: Array
+    lens: Array
+    rates: Array
+    scales: Array  # of the components, so that Adagrad's floor has no units
+
+
+class MPF(AnalysisStep):
+    """The mapping particle filter (Pulido and van Leeuwen 2019): Stein descent with Adagrad.
+
+    It uses the operator's Jacobian, or else a linear fit to the ensemble. It builds d×d matrices.
+
+    Args:
+        bandwidth: of the RBF kernel, in the units that `kernel_scale` sets.
+        kernel_scale: the kernel measures distances in the "state"'s units, in those of the model
+            "noise", or in the forecast's "spread". By default "state" if a bandwidth is given,
+            and else "spread".
+        prior_score: of a "mixture" of N(noise-free forecast, Q), or of a "gaussian" with the
+            ensemble's moments. By default the mixture wherever Q is positive definite.
+        rate: Adagrad's, in the state's units. By default 0.3 of each component's spread.
+        iterations: of Adagrad.
+    """
+
+    remedy = "Lower `rate`, or set prior_score = 'gaussian'."
+    diagnostic_names = {"mixture_prior": "1 for the mixture prior score, 0 for the Gaussian"}
+
+    def __init__(
+        self,
+        bandwidth: float | None = None,
+        *,
+        kernel_scale: str | None = None,
+        prior_score: str | None = None,
+        rate: float | None = None,
+        iterations: int = 200,
+        **adjustments: Unpack[Adjustments],
+    ) -> None:
+        super().__init__(**adjustments)
+        self.bandwidth = None if bandwidth is None else as_number(bandwidth, "bandwidth", above=0)
+        scale = kernel_scale or ("spread" if bandwidth is None else "state")
+        self.kernel_scale = as_choice(scale, "kernel_scale", ("state", "noise", "spread"))
+        if prior_score is not None:
+            as_choice(prior_score, "prior_score", ("mixture", "gaussian"))
+        self.prior_score = prior_score
+        self.rate = None if rate is None else as_number(rate, "rate", above=0)
+        self.iterations = as_count(iterations, "iterations")
+
+    def analyse(self, prior: Ensemble, likelihood: Evidence, rng: np.random.Generator) -> Analysis:
+        mean, x = centred(prior.members)
+        setup, squares = self._setup(prior, mean, x), np.zeros_like(x)
+        gradient = _gradient_of(likelihood)
+        if is_linear_gaussian(likelihood):  # the gradient is affine, so the loop needs no callback
+            probes = gradient(mean + np.vstack([0 * mean, np.diag(setup.scales)]))
+            slope = (probes[1:] - probes[0]) / setup.scales[:, None]
+            _descend_affine(x, squares, probes[0], slope, setup, self.iterations)
+        else:
+            for _ in range(self.iterations):
+                _descend(x, squares, np.ascontiguousarray(gradient(mean + x)), setup)
+        mixture = float(len(setup.centres) > 1)
+        return Analysis(Ensemble(mean + x), diagnostics={"mixture_prior": mixture})
+
+    def _setup(self, prior: Ensemble, mean: Array, anomalies: Array) -> _Setup:
+        n, d = anomalies.shape
+        spread = anomalies.std(axis=0, ddof=1)
+        scales = np.where(spread > 0, spread, 1.0)
+        noise = _definite_noise(prior)
+        if noise is None and (self.prior_score == "mixture" or self.kernel_scale == "noise"):
+            raise InputError(
+                "MPF's mixture prior and noise-scaled kernel need model noise in every component. "
+                "Give the model noise, or set prior_score = 'gaussian' and kernel_scale = 'spread'."
+            )
+        if noise is None or prior.noise_free is None or self.prior_score == "gaussian":
+            standard = anomalies / scales
+            values, vectors = np.linalg.eigh(standard.T @ standard / (n - 1))
+            # Directions that the ensemble does not span are held as tightly as its thinnest one.
+            values = np.maximum(values, values[values > 1e-10].min(initial=1.0))
+            precision = vectors / values @ vectors.T / np.outer(scales, scales)
+            centres = np.zeros((1, d))
+        else:
+            centres, precision = prior.noise_free - mean, noise.solve(np.eye(d))
+        lens = np.diag(1 / scales) if self.kernel_scale == "spread" else np.eye(d)
+        if noise is not None and self.kernel_scale == "noise":
+            lens = noise.whiten(lens)
+        typical = np.sqrt(2 * ((anomalies @ lens) ** 2).sum() / (n - 1)) or 1.0
+        lens = lens / (self.bandwidth or typical)
+        rates = 0.3 * spread if self.rate is None else np.full(d, self.rate)
+        units = scales if self.rate is None else np.ones(d)
+        precision = np.ascontiguousarray(precision)
+        return _Setup(centres, centres @ precision, precision, lens, rates, units)
+
+
+def _definite_noise(prior: Ensemble) -> Covariance | None:
+    if prior.noise_free is None or prior.noise_covariance is None:
+        return None
+    try:
+        return Covariance(prior.noise_covariance, "The model's noise", definite=True)
+    except InputError:
+        return None
+
+
+def _gradient_of(evidence: Evidence) -> Callable[[Array], Array]:
+    """∇h at each member."""
+
+    def by_differences(x: Array) -> Array:
+        result = np.zeros_like(x)
+        for axis in np.flatnonzero(spread := x.std(axis=0)):
+            shift = 1e-5 * spread[axis] * (np.arange(len(spread)) == axis)
+            change = misfit(evidence, x + shift) - misfit(evidence, x - shift)
+            result[:, axis] = change / (2 * shift[axis])
+        return result
+
+    def by_chain_rule(x: Array) -> Array:
+        assert isinstance(evidence, Likelihood)
+        predicted = evidence.predict(x)
+        outer = evidence.error.gradient(evidence.y, predicted)
+        jacobian = evidence.operator.jacobian(x)
+        if jacobian is None and evidence.operator.is_linear:
+            jacobian = evidence.operator(np.eye(x.shape[1])).T
+        elif jacobian is None:
+            scales = np.where(x.std(axis=0) > 0, x.std(axis=0), 1.0)
+            jacobian = np.linalg.lstsq(centred(x)[1] / scales, centred(predicted)[1])[0].T / scales
+        if jacobian.shape not in ((*outer.shape, x.shape[1]), (outer.shape[1], x.shape[1])):
+            raise InputError(
+                f"The operator's Jacobian has shape {jacobian.shape}. "
+                f"Return (members, observations, state), here {(*outer.shape, x.shape[1])}."
+            )
+        return np.asarray(
+            (outer[:, None] @ jacobian)[:, 0] if jacobian.ndim > 2 else outer @ jacobian
+        )
+
+    return by_chain_rule if isinstance(evidence, Likelihood) else by_differences
+
+
+@jit
+def _prior_score(x: Array, setup: _Setup) -> Array:
+    shares = row_products(x, setup.precise_centres)
+    offsets = squared_lengths(setup.centres, setup.precise_centres)
+    for i in range(len(x)):  # log-sum-exp, since the components can be very narrow
+        largest, total = -np.inf, 0.0
+        for j in range(len(offsets)):
+            shares[i, j] -= 0.5 * offsets[j]
+            largest = max(largest, shares[i, j])
+        for j in range(len(offsets)):
+            shares[i, j] = np.exp(shares[i, j] - largest)
+            total += shares[i, j]
+        for j in range(len(offsets)):
+            shares[i, j] /= total
+    towards = product(shares, setup.centres)
+    for i in range(len(x)):
+        for k in range(x.shape[1]):
+            towards[i, k] -= x[i, k]
+    return product(towards, setup.precision)
+
+
+@jit
+def _descend(x: Array, squares: Array, misfit_gradient: Array, setup: _Setup) -> None:
+    """One Adagrad step along the Stein direction, in place."""
+    n, d = x.shape
+    seen = product(x, setup.lens)
+    kernel = kernel_matrices(RBF_CODE, 1.0, seen, seen)[0]
+    repelled = row_products(seen, setup.lens)
+    drive = _prior_score(x, setup)
+    for i in range(n):
+        for k in range(d):
+            drive[i, k] -= misfit_gradient[i, k] + repelled[i, k]
+    direction = product(kernel, drive)
+    for i in range(n):
+        total = 0.0
+        for j in range(n):
+            total += kernel[i, j]
+        for k in range(d):
+            step = (direction[i, k] + total * repelled[i, k]) / n * setup.scales[k]
+            squares[i, k] += step * step
+            x[i, k] += setup.rates[k] * step / np.sqrt(squares[i, k] + 1e-8)
+
+
+@jit
+def _descend_affine(
+    x: Array, squares: Array, offset: Array, slope: Array, setup: _Setup, iterations: int
+) -> None:
+    for _ in range(iterations):
+        gradient = product(x, slope)
+        for i in range(len(x)):
+            for k in range(len(offset)):
+                gradient[i, k] += offset[k]
+        _descend(x, squares, gradient, setup)

@@ -1,0 +1,110 @@
+"""KME-dynamics: choose the coordinates and the fastest form, then run the flow."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dafilter._core.arguments import Array, as_floats
+from dafilter._core.ensemble import name_members
+from dafilter._core.errors import DivergenceError, InputError
+from dafilter._core.likelihood import Evidence, Likelihood, misfit
+from dafilter._core.operator import predict
+from dafilter.kme._frame import span_of
+from dafilter.kme._general import GeneralMotion
+from dafilter.kme._integrate import Affine, Outcome, integrate_calling_back, integrate_compiled
+from dafilter.kme._kernels import Kernel
+from dafilter.kme._scheme import OTHER_CODE, QUADRATIC_CODE, Scheme
+from dafilter.kme._velocity import compiled_motion
+
+Baseline = Callable[[Array], Array]
+
+
+def flow(
+    members: Array,
+    evidence: Evidence,
+    kernel: Kernel,
+    scheme: Scheme,
+    baseline: Baseline | None = None,
+    log_weights: Array | None = None,
+) -> tuple[Outcome, Array | None]:
+    """Move the members to the posterior. Given `log_weights`, return those at the end too."""
+    n, d = members.shape
+    _require_finite(misfit(evidence, members))
+    weighted = log_weights is not None
+    # The paper's weights use the Laplacian in all d dimensions, not just in the members' span.
+    sees_only_span = scheme.whiten or (scheme.kernel < QUADRATIC_CODE and not weighted)
+    origin, x, basis = np.zeros(d), members, None
+    if d >= n and sees_only_span and baseline is None:
+        origin, x, basis = span_of(members, standardise=scheme.whiten)
+
+    def states(points: Array) -> Array:
+        return points if basis is None else members + (points - x) @ basis
+
+    general = weighted or baseline is not None or scheme.kernel == OTHER_CODE
+    if not general and x.shape[1] < n and is_linear_gaussian(evidence):
+        assert isinstance(evidence, Likelihood)
+        problem = affine_residuals(evidence, origin, np.eye(d) if basis is None else basis)
+        outcome = integrate_compiled(x, problem, scheme)
+    else:
+
+        def evaluate(points: Array) -> tuple[Array, Array]:
+            return _evaluate(evidence, states(points), scheme.kalman)
+
+        mover = GeneralMotion(kernel, evaluate, baseline and _checked(baseline), log_weights)
+        motion = mover if general else compiled_motion
+        outcome = integrate_calling_back(x, scheme, evaluate, motion, mover.accepted)
+        log_weights = mover.log_weights
+    return outcome._replace(members=states(outcome.members).copy()), log_weights
+
+
+def is_linear_gaussian(evidence: Evidence) -> bool:
+    if not isinstance(evidence, Likelihood):
+        return False
+    return evidence.operator.is_linear and evidence.error.is_gaussian
+
+
+def affine_residuals(likelihood: Likelihood, origin: Array, basis: Array) -> Affine:
+    """The residuals at origin + x · basis, in no more columns than x has."""
+    y = likelihood.y
+    predicted = predict(likelihood.operator, np.vstack([origin, basis]))
+    predicted[0] -= y
+    whitened, constant = likelihood.error.standardise(np.zeros_like(y), predicted)
+    offset, slope = whitened[0], whitened[1:]
+    if len(y) > len(basis):
+        frame, triangle = np.linalg.qr(slope.T)
+        reachable = offset @ frame
+        constant += 0.5 * ((offset - frame @ reachable) ** 2).sum()
+        offset, slope = reachable, triangle.T
+    return Affine(offset, np.ascontiguousarray(slope), float(constant))
+
+
+def _evaluate(evidence: Evidence, members: Array, with_residuals: bool) -> tuple[Array, Array]:
+    """h and the residuals. Where they do not exist, h is NaN and the flow steps back."""
+    nothing = np.zeros((len(members), 0))
+    try:
+        with np.errstate(all="ignore"):
+            if not (with_residuals and isinstance(evidence, Likelihood)):
+                return misfit(evidence, members), nothing
+            predicted = evidence.predict(members)
+            h = evidence.error.negative_log_density(evidence.y, predicted).sum(axis=1)
+            return h, np.ascontiguousarray(evidence.error.standardise(evidence.y, predicted)[0])
+    except DivergenceError:
+        return np.full(len(members), np.nan), nothing
+
+
+def _require_finite(h: Array) -> None:
+    if len(broken := np.flatnonzero(~np.isfinite(h))):
+        raise DivergenceError(
+            f"The negative log-likelihood is not finite for {name_members(broken.tolist())}. "
+            "A flow needs it finite everywhere: soften it, or use a filter that weights members."
+        )
+
+
+def _checked(baseline: Baseline) -> Baseline:
+    def velocity(members: Array) -> Array:
+        result = as_floats(baseline(members), "The baseline velocity")
+        if result.shape != members.shape:
+            raise InputError(f"The baseline returned shape {result.shape}. Return {members.shape}.")
+        return np.ascontiguousarray(result)
+
+    return velocity

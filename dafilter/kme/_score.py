@@ -1,0 +1,82 @@
+"""Estimate ∇ log π from samples of π."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dafilter._core.arguments import Array, as_finite
+from dafilter._core.compiled import NO, YES
+from dafilter._core.ensemble import Ensemble, as_ensemble
+from dafilter._core.errors import InputError
+from dafilter.kme._field import Fields
+from dafilter.kme._frame import into_frame
+from dafilter.kme._kernels import Kernel, as_kernel
+from dafilter.kme._options import scheme_for
+from dafilter.kme._scheme import Scheme
+from dafilter.kme._velocity import View, view_of
+
+
+def estimate_score(
+    members: Ensemble | ArrayLike,
+    at: ArrayLike | None = None,
+    *,
+    weights: ArrayLike | None = None,
+    kernel: Kernel | str = "rbf",
+    bandwidth: float | None = None,
+    regularisation: float | None = None,
+    metric: str = "covariance",
+) -> Array:
+    """The kernel score estimator of Wang and Nüsken (2024).
+
+    Without a bandwidth, the kernel fits only what the score of a Gaussian leaves unexplained.
+
+    Args:
+        members: samples (N, d), or an `Ensemble` with its weights.
+        at: (M, d), where to evaluate the score. By default at the members.
+        weights: (N,), up to a factor.
+        kernel, bandwidth, regularisation, metric: as for `KMED`.
+
+    Returns:
+        (M, d)
+    """
+    ensemble = as_ensemble(members)
+    x, (n, d) = ensemble.members, ensemble.members.shape
+    shares = ensemble.weights if weights is None else as_finite(weights, "weights")
+    if shares.shape != (n,) or shares.min() < 0 or not shares.any():
+        raise InputError(f"weights must be {n} numbers of 0 or more, not all 0.")
+    shares = shares / shares.sum()
+    where = x if at is None else np.ascontiguousarray(as_finite(at, "at"))
+    if where.ndim != 2 or where.shape[1] != d:
+        raise InputError(f"at has shape {where.shape}. Give points as rows of {d} numbers.")
+
+    chosen = as_kernel(kernel, bandwidth)
+    scheme = scheme_for(chosen, regularisation, steps=None, metric=metric)
+    view = view_of(x, scheme, 1.0)
+    matrix = np.eye(d) if scheme.identity_metric else view.anomalies.T @ view.anomalies / (n - 1)
+    fields = Fields(chosen._with_default_bandwidth(view.bandwidth), view.points, matrix)
+    known: Callable[[Array], Array] = np.zeros_like
+    if scheme.whiten:
+        known, seen = gaussian_score(view.points, shares), into_frame(view.frame, where, YES)
+    else:
+        seen = where + (view.points[0] - x[0])
+    axes = live_axes(view, scheme)
+    coefficients = fields.fit_score(shares, known(view.points), scheme, view.share, axes)
+    score = known(seen) + fields.at(coefficients, seen)
+    if not scheme.whiten:
+        return score
+    return np.asarray(score @ into_frame(view.frame, np.eye(d), NO).T)
+
+
+def gaussian_score(points: Array, weights: Array) -> Callable[[Array], Array]:
+    """The score of the normal law with the weighted moments of whitened points."""
+    mean = weights @ points
+    covariance = (points - mean).T * weights @ (points - mean)
+    precision = np.linalg.inv(covariance + 1e-9 * np.eye(len(mean)))
+    return lambda x: (mean - x) @ precision
+
+
+def live_axes(view: View, scheme: Scheme) -> Array:
+    if not scheme.whiten:
+        return np.ones(view.points.shape[1])
+    return (view.frame.axes.diagonal() > 0).astype(np.float64)

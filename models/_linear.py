@@ -1,0 +1,72 @@
+"""A linear model, for which the Kalman filter is exact."""
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import ArrayLike
+
+from dafilter._core.arguments import Array, as_finite, as_floats, as_number
+from dafilter._core.covariance import Covariance
+from dafilter._core.errors import InputError
+from dafilter._core.model import AdditiveNoiseModel, require_forecast
+
+
+class LinearModel(AdditiveNoiseModel):
+    """x ← matrix · x + noise, once every `dt`.
+
+    The noise of earlier steps is carried through the later ones, so a gap gives exactly what its
+    steps would. A fraction of a step uses that power of the matrix.
+
+    Args:
+        matrix: (d, d), one step.
+        dt: the length of a step.
+        noise: variance per unit of model time; a number, (d,) or (d, d).
+    """
+
+    def __init__(self, matrix: ArrayLike, *, dt: float = 1.0, noise: ArrayLike = 0.0) -> None:
+        super().__init__(noise=noise)
+        self.matrix = np.array(as_finite(matrix, "matrix"), ndmin=2)
+        self.size = len(self.matrix)
+        if self.matrix.shape != (self.size, self.size):
+            raise InputError(f"matrix has shape {self.matrix.shape}. Give a square matrix.")
+        self.dt = as_number(dt, "dt", above=0)
+        self._noise_rate().require_size(self.size, "state components")
+
+    def propagate(self, members: Array, t0: float, t1: float) -> Array:
+        states = as_floats(members, "members")
+        require_forecast(self, states, t0, t1)
+        steps, fraction = self._split(t1 - t0)
+        transition = np.linalg.matrix_power(self.matrix, steps)
+        if fraction:
+            transition = self._part_of_a_step(fraction) @ transition
+        return np.asarray(states @ transition.T)
+
+    def _split(self, elapsed: float) -> tuple[int, float]:
+        steps = elapsed / self.dt
+        return (round(steps), 0.0) if abs(steps - round(steps)) < 1e-6 else (int(steps), steps % 1)
+
+    def _part_of_a_step(self, fraction: float) -> Array:
+        power = scipy.linalg.fractional_matrix_power(self.matrix, fraction)
+        if not abs(power.imag).max() <= 1e-9 * abs(power).max():
+            raise InputError(
+                f"This matrix has no real power {fraction:g}, so the model cannot stop between "
+                f"steps. Observe at multiples of dt = {self.dt:g}."
+            )
+        return np.asarray(power.real)
+
+    def _noise_over(self, elapsed: float) -> tuple[Covariance, float]:
+        rate = self._noise_rate()
+        steps, fraction = self._split(elapsed)
+        if rate.is_zero or steps + fraction <= 1:
+            return rate, elapsed
+        total = np.zeros_like(self.matrix)
+        transition, gathered = self.matrix, rate.matrix(self.size) * self.dt
+        while steps:  # by doubling, so that a long gap costs little
+            if steps % 2:
+                total = transition @ total @ transition.T + gathered
+            steps //= 2
+            gathered = transition @ gathered @ transition.T + gathered
+            transition = transition @ transition
+        if fraction:
+            last = self._part_of_a_step(fraction)
+            total = last @ total @ last.T + rate.matrix(self.size) * fraction * self.dt
+        return Covariance((total + total.T) / 2, "The noise gathered over the forecast"), 1.0

@@ -1,0 +1,47 @@
+"""Normal observation errors."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dafilter._core.arguments import Array, Indices
+from dafilter._core.covariance import Covariance
+from dafilter._core.error_law import ErrorLaw
+
+
+class Gaussian(ErrorLaw):
+    """Normal errors with covariance R. `variance` is a number, (p,) or (p, p)."""
+
+    is_gaussian = True
+
+    def __init__(self, variance: ArrayLike) -> None:
+        self._covariance = Covariance(variance, "The error variance", definite=True)
+        self.independent = self._covariance.is_diagonal
+
+    def negative_log_density(self, y: Array, predicted: Array) -> Array:
+        return 0.5 * self._covariance.whiten(predicted - y) ** 2 + self._covariance.log_scales
+
+    def variance(self, predicted: Array) -> Array:
+        return np.full(len(predicted), self._covariance.variances)
+
+    def sample(self, predicted: Array, rng: np.random.Generator) -> Array:
+        return predicted + self._covariance.colour(rng.standard_normal(predicted.shape))
+
+    def select(self, sensors: Indices) -> "Gaussian":
+        if self._covariance.size is None:
+            return self
+        return Gaussian(self._covariance.block(sensors))
+
+    def with_variance(self, variances: Array) -> "Gaussian":
+        if self.independent:
+            return Gaussian(variances)
+        scale = np.sqrt(variances / self._covariance.variances)  # the correlations stay
+        return Gaussian(self._covariance.values * np.outer(scale, scale))
+
+    def require_size(self, sensors: int) -> None:
+        self._covariance.require_size(sensors, "observations")
+
+    def standardise(self, y: Array, predicted: Array) -> tuple[Array, float]:
+        return self._covariance.whiten(predicted - y), self._covariance.log_normaliser(len(y))
+
+    def gradient(self, y: Array, predicted: Array) -> Array:
+        return self._covariance.solve(predicted - y)

@@ -1,0 +1,76 @@
+"""Operators that read or combine components of the state."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dafilter._core.arguments import Array, as_finite, as_floats
+from dafilter._core.errors import InputError
+from dafilter._core.operator import ObservationOperator
+from dafilter._core.space import Space
+
+
+class Identity(ObservationOperator):
+    """Observes every component."""
+
+    is_linear = True
+
+    def __call__(self, members: Array) -> Array:
+        return np.array(members, dtype=np.float64)
+
+    def jacobian(self, members: Array) -> Array:
+        return np.eye(members.shape[1])
+
+    def locate(self, space: Space) -> Array:
+        return space.positions
+
+
+class Subset(ObservationOperator):
+    """Observes the components at `indices`, counted from 0."""
+
+    is_linear = True
+
+    def __init__(self, indices: ArrayLike) -> None:
+        given = np.array(as_finite(indices, "indices"), ndmin=1)
+        is_mask = np.asarray(indices).dtype == bool
+        if is_mask or given.ndim != 1 or not len(given) or (given % 1).any() or given.min() < 0:
+            raise InputError(f"indices must be whole numbers from 0 up, not {indices!r:.60}.")
+        self.indices = given.astype(np.intp)
+        self._largest = int(given.max())
+
+    def __call__(self, members: Array) -> Array:
+        states = as_floats(members, "members")
+        if self._largest >= states.shape[1]:
+            raise InputError(
+                f"The operator observes index {self._largest}, but the state has only "
+                f"{states.shape[1]} components. Indices count from 0."
+            )
+        return states.take(self.indices, axis=1)
+
+    def jacobian(self, members: Array) -> Array:
+        return (self.indices[:, None] == np.arange(members.shape[1])).astype(np.float64)
+
+    def locate(self, space: Space) -> Array:
+        return np.asarray(space.positions[self.indices])
+
+
+class Linear(ObservationOperator):
+    """Observes `matrix` (p, d) times the state. `positions` (p,) serve localisation."""
+
+    is_linear = True
+
+    def __init__(self, matrix: ArrayLike, positions: ArrayLike | None = None) -> None:
+        self.matrix, self.positions = np.array(as_finite(matrix, "matrix"), ndmin=2), positions
+        if self.matrix.ndim != 2 or not self.matrix.size:
+            raise InputError(f"matrix has shape {self.matrix.shape}. Give (observations, state).")
+
+    def __call__(self, members: Array) -> Array:
+        states = as_floats(members, "members")
+        if states.shape[1] != self.matrix.shape[1]:
+            raise InputError(
+                f"The operator's matrix has {self.matrix.shape[1]} columns, but the state has "
+                f"{states.shape[1]} components. Give one column for each."
+            )
+        return states @ self.matrix.T
+
+    def jacobian(self, members: Array) -> Array:
+        return self.matrix

@@ -1,0 +1,116 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.integrate import solve_ivp
+
+import dafilter as da
+from dafilter.models import LinearModel, Lorenz63, Lorenz96
+
+RNG = np.random.default_rng(0)
+
+
+def lorenz63(t, x):
+    return [10 * (x[1] - x[0]), x[0] * (28 - x[2]) - x[1], x[0] * x[1] - 8 / 3 * x[2]]
+
+
+def lorenz96(t, x):
+    return (np.roll(x, -1) - np.roll(x, 2)) * np.roll(x, 1) - x + 8
+
+
+def solution(tendency, start, t0, t1):
+    return solve_ivp(tendency, (t0, t1), start, "DOP853", rtol=1e-13, atol=1e-13).y[:, -1]
+
+
+@pytest.mark.parametrize(
+    ("model", "tendency", "size"), [(Lorenz63, lorenz63, 3), (Lorenz96, lorenz96, 40)]
+)
+def test_rk4_has_fourth_order(model, tendency, size):
+    start = np.linspace(-3, 7, size)
+    exact = solution(tendency, start, 0, 0.2)
+    errors = [
+        abs(model(dt=dt).advance(start[None], 0, 0.2, RNG)[0] - exact).max()
+        for dt in (0.002, 0.001, 0.0005)
+    ]
+    assert_allclose(-np.diff(np.log2(errors)), 4, atol=0.15)
+
+
+@pytest.mark.parametrize("size", [1, 2, 3, 4, 5, 700, 3000])
+def test_lorenz96_of_any_size(size):
+    members = np.random.default_rng(size).normal(size=(5, size))
+    found = Lorenz96(size, dt=0.002).advance(members, 0, 0.05, RNG)
+    assert_allclose(found, [solution(lorenz96, x, 0, 0.05) for x in members], atol=1e-8)
+
+
+class Forced(da.ODEModel):
+    size = 2
+    parameters = {"gain": 1.0}
+
+    @staticmethod
+    def tendency(x, t, p):
+        return p.gain * t**3, 1  # RK4 is exact for this, and the types are mixed on purpose
+
+
+@pytest.mark.parametrize("end", [0.07, 0.3, 5.0, 0.01 + 1e-9])
+def test_a_forecast_lands_on_any_time(end):
+    found = Forced(dt=0.05, gain=4).advance(np.zeros((2, 2)), 0.01, end, RNG)
+    assert_allclose(found, [[end**4 - 0.01**4, end - 0.01]] * 2, rtol=1e-12, atol=1e-15)
+
+
+@pytest.mark.parametrize("noise", [0.3, [0.3, 0.1], [[0.3, 0.1], [0.1, 0.2]], [[1, 1], [1, 1]]])
+@pytest.mark.parametrize("elapsed", [0.07, 4.7])
+def test_noise_is_a_variance_per_unit_time(noise, elapsed):
+    rng = np.random.default_rng(1)
+    members = Forced(dt=1, noise=noise).advance(np.zeros((40_000, 2)), 0, elapsed, rng)
+    expected = np.array(noise) if np.ndim(noise) == 2 else np.eye(2) * noise
+    assert_allclose(np.cov(members.T) / elapsed, expected, atol=0.02)
+
+
+def test_a_gap_in_the_linear_model_equals_its_steps():
+    A, Q = np.array([[0.9, 0.3], [-0.2, 0.7]]), np.array([[0.5, 0.1], [0.1, 0.2]])
+    mean, covariance = np.array([1.0, 2.0]), np.zeros((2, 2))
+    forecast = LinearModel(A, dt=0.5, noise=Q).forecast(np.array([mean] * 2), 1, 6.5, RNG)
+    for _ in range(11):
+        mean, covariance = A @ mean, A @ covariance @ A.T + 0.5 * Q
+    assert_allclose(forecast.noise_free[0], mean)
+    assert_allclose(forecast.noise_covariance, covariance)
+
+
+def test_part_of_a_linear_step():
+    assert_allclose(LinearModel([[4.0]]).advance(np.ones((2, 1)), 0, 1.5, RNG), 8)
+    with pytest.raises(da.InputError, match="multiples of dt"):
+        LinearModel([[-1.0]]).advance(np.ones((2, 1)), 0, 0.5, RNG)
+
+
+def test_the_input_is_untouched():
+    members = np.ones((3, 3))
+    assert not np.array_equal(Lorenz63(noise=1).advance(members, 0, 1, RNG), members)
+    assert_array_equal(members, 1)
+
+
+def test_a_tendency_that_numba_cannot_compile_still_runs():
+    rates = {"decay": -1.0}
+
+    class Plain(da.ODEModel):
+        size = 1
+
+        @staticmethod
+        def tendency(x, t, p):
+            return rates["decay"] * x
+
+    with pytest.warns(da.DafilterWarning, match="slow Python"):
+        assert_allclose(Plain().advance(np.ones((2, 1)), 0, 1, RNG), np.exp(-1))
+
+
+@pytest.mark.parametrize(
+    ("tendency", "message"),
+    [
+        (lambda x, t, p: (x[0], x[2]), "IndexError"),
+        (lambda x, t, p: (x[0],), "Return 2 number"),
+        (lambda x, t, p: x * p.speed, "speed"),
+        (lambda x, t, p: np.negative(x, out=x), "changed x"),
+    ],
+)
+def test_a_wrong_tendency_is_caught_before_it_is_compiled(tendency, message):
+    model = type("Wrong", (da.ODEModel,), {"size": 2, "tendency": staticmethod(tendency)})()
+    with pytest.raises(da.ModelError, match=message):
+        model.advance(np.ones((2, 2)), 0, 1, RNG)

@@ -1,0 +1,47 @@
+"""The package as others install it. Its dependencies are borrowed from this environment."""
+
+import shutil
+import subprocess
+import sys
+import sysconfig
+import venv
+import zipfile
+from pathlib import Path
+
+import xarray as xr
+
+ROOT = Path(__file__).resolve().parents[1]
+
+
+def run(*command, cwd):
+    done = subprocess.run([str(part) for part in command], cwd=cwd, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def test_a_wheel_adds_only_dafilter_and_runs_anywhere(tmp_path):
+    source, scripts = tmp_path / "source", tmp_path / "venv/bin"
+    ignored = shutil.ignore_patterns(".*", "build", "*.egg-info", "__pycache__", "*.nc")
+    shutil.copytree(ROOT, source, ignore=ignored)
+    run(sys.executable, "-m", "build", "--wheel", "--no-isolation", cwd=source)
+    (wheel,) = (source / "dist").iterdir()
+    with zipfile.ZipFile(wheel) as archive:
+        names = archive.namelist()
+    assert {name.split("/")[0] for name in names if ".dist-info" not in name} == {"dafilter"}
+    for folder in ("dafilter", "models", "observations", "cases"):
+        for path in (source / folder).rglob("*.*"):
+            inside = path.relative_to(source).as_posix().removeprefix("dafilter/")
+            assert f"dafilter/{inside}" in names
+
+    venv.create(tmp_path / "venv")
+    install = sys.executable, "-m", "pip", "--python", scripts / "python", "install", "--no-deps"
+    run(*install, wheel, cwd=tmp_path)
+    (packages,) = (tmp_path / "venv/lib").glob("*/site-packages")
+    (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+
+    run(scripts / "dafilter", "run", "lorenz63", "--filter", "etkf", "-o", "out.nc", cwd=tmp_path)
+    with xr.open_dataset(tmp_path / "out.nc") as result:
+        assert float(result.rmse_analysis.mean()) < 0.4
+    # In a checkout's root, ./dafilter hides the installed package and must find the rest itself.
+    where = run(scripts / "python", "-c", "import dafilter.models as m; print(m)", cwd=source)
+    assert str(source / "models") in where
