@@ -44,10 +44,10 @@ class Subset(ObservationOperator):
                 f"The operator observes index {self._largest}, but the state has only "
                 f"{states.shape[1]} components. Indices count from 0."
             )
-        return states.take(self.indices, axis=1)
+        return np.asarray(states.take(self.indices, axis=1))
 
     def jacobian(self, members: Array) -> Array:
-        return (self.indices[:, None] == np.arange(members.shape[1])).astype(np.float64)
+        return np.asarray(self.indices[:, None] == np.arange(members.shape[1]), np.float64)
 
     def locate(self, space: Space) -> Array:
         return np.asarray(space.positions[self.indices])

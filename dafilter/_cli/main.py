@@ -28,6 +28,11 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--plot", metavar="FILE", help="also draw the result, say to run.png")
 
     commands.add_parser("list", help="show the cases, models, operators and filters")
+
+    paper = commands.add_parser("paper", help="redo the experiments of Wang and Nüsken (2024)")
+    paper.add_argument("experiments", metavar="EXPERIMENT", nargs="*", help="default: all")
+    paper.add_argument("-o", "--out", metavar="DIR", default="paper-figures")
+    paper.add_argument("--quick", action="store_true", help="coarse grids and few seeds")
     return parser
 
 

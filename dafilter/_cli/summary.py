@@ -30,6 +30,8 @@ def summarise(result: xr.Dataset) -> str:
     lines["observations"] = ", ".join(
         f"{counts[flag]} {flag.name.lower()}" for flag in Flag if counts[flag] or not flag
     )
+    if "fallback" in result and (fallbacks := int((result.fallback > 0).sum())):
+        lines["fallbacks"] = f"in {fallbacks} cycle(s)"
     title = f"{result.attrs['title']}: {result.attrs['members']} members, {cycles} cycles"
     title += f", scored after the first {burn_in}" if burn_in else ""
     return "\n".join([title, *(f"  {label:<20}{value}" for label, value in lines.items())])

@@ -4,5 +4,6 @@ from dafilter.filters._enkf import EnKF
 from dafilter.filters._etkf import ETKF
 from dafilter.filters._kmed import KAKMED, KMED
 from dafilter.filters._mpf import MPF
+from dafilter.filters._tempered_sir import TemperedSIR
 
-__all__ = ["ETKF", "KAKMED", "KMED", "MPF", "EnKF"]
+__all__ = ["ETKF", "KAKMED", "KMED", "MPF", "EnKF", "TemperedSIR"]

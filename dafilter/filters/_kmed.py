@@ -1,13 +1,14 @@
 """KME-dynamics as an analysis step, plain and Kalman-adjusted."""
 
 import math
+import warnings
 from typing import ClassVar, Unpack
 
 import numpy as np
 
 from dafilter._core.arguments import Array, as_flag
 from dafilter._core.ensemble import Ensemble
-from dafilter._core.errors import InputError
+from dafilter._core.errors import DafilterWarning, InputError
 from dafilter._core.kalman import log_evidence_of, spectrum_of, square_root_update
 from dafilter._core.likelihood import Evidence, Likelihood, misfit, require_likelihood
 from dafilter._core.linalg import all_finite
@@ -50,6 +51,7 @@ class KMED(AnalysisStep):
         "anchored": "1 where importance weights steered the flow",
         "kalman_adjusted": "1 where the Kalman-Bucy velocity was the baseline",
         "fallback": "share of the update left to a simpler method",
+        "plain_log_evidence": "log evidence as estimated without the weights",
     }
 
     def __init__(
@@ -84,10 +86,18 @@ class KMED(AnalysisStep):
         )
         members, log_evidence = outcome.members, outcome.log_evidence
         if outcome.reached < 1:
+            warnings.warn(
+                f"{type(self).__name__}'s flow stalled, and a simpler method finished the update. "
+                "The diagnostic `fallback` says how much of it. More members may help.",
+                DafilterWarning,
+                stacklevel=2,
+            )
             members, rest = _finish_simply(members, likelihood, 1 - outcome.reached)
             log_evidence += rest
         posterior = Ensemble(members)
+        plain = {}
         if log_weights is not None and all_finite(members):
+            plain = {"plain_log_evidence": log_evidence}
             posterior = Ensemble(members, log_weights + log_evidence)
             assert posterior.log_weights is not None
             log_evidence = normalised(posterior.log_weights)[1] - math.log(len(members))
@@ -98,6 +108,7 @@ class KMED(AnalysisStep):
             "anchored": float(outcome.anchored),
             "kalman_adjusted": float(scheme.kalman),
             "fallback": 1 - outcome.reached,
+            **plain,
         }
         return Analysis(posterior, log_evidence, diagnostics)
 

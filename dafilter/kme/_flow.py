@@ -38,8 +38,9 @@ def flow(
         origin, x, basis = span_of(members, standardise=scheme.whiten)
 
     def states(points: Array) -> Array:
-        return points if basis is None else members + (points - x) @ basis
+        return points if basis is None else origin + points @ basis
 
+    scheme = scheme._replace(fades=scheme.kalman and is_linear_gaussian(evidence))
     general = weighted or baseline is not None or scheme.kernel == OTHER_CODE
     if not general and x.shape[1] < n and is_linear_gaussian(evidence):
         assert isinstance(evidence, Likelihood)
@@ -54,7 +55,9 @@ def flow(
         motion = mover if general else compiled_motion
         outcome = integrate_calling_back(x, scheme, evaluate, motion, mover.accepted)
         log_weights = mover.log_weights
-    return outcome._replace(members=states(outcome.members).copy()), log_weights
+    # Adding only the change keeps whatever rounding put outside the span.
+    moved = outcome.members.copy() if basis is None else members + (outcome.members - x) @ basis
+    return outcome._replace(members=moved), log_weights
 
 
 def is_linear_gaussian(evidence: Evidence) -> bool:

@@ -125,13 +125,16 @@ def _adaptive_steps(x: Array, problem: Any, scheme: Scheme) -> Outcome:
     prior, prior_h = x, h
     gain = _anchor_gain(h) if scheme.may_anchor else 0.0
     t, steps, log_evidence, regularisation = 0.0, 0, 0.0, 0.0
-    boost, caution = 1.0, 1.0
+    boost, caution, sharpness = 1.0, 1.0, 0.0
     for attempt in range(_MOST_STEPS):
         if attempt >= _PATIENCE and attempt % 50 == 0:
             boost *= 10
         mean = _mean(h)
         anchor = Anchor(prior, normalised(_scaled(prior_h, -t, 0.0))[0], gain)
-        motion = _motion(x, _scaled(h, 1.0, -mean), residuals, anchor, scheme, boost)
+        # Once linear evidence outweighs the prior, Kalman's flow is right whatever the prior's
+        # shape, and the correction would only pile up sampling noise.
+        fading = 1 + min(t * sharpness / 3, 1e3) ** 6 if scheme.fades else 1.0
+        motion = _motion(x, _scaled(h, 1.0, -mean), residuals, anchor, scheme, boost * fading)
         if not motion.speed < np.inf:
             break
         dt = min(1 - t, caution / max(motion.speed / _FARTHEST_MOVE, 1 / _LONGEST_STEP))
@@ -139,6 +142,7 @@ def _adaptive_steps(x: Array, problem: Any, scheme: Scheme) -> Outcome:
         if scheme.kalman:
             spectrum = spectrum_of(residuals)
             for strength in spectrum.strengths:
+                sharpness = max(sharpness, strength)
                 dt = _KALMAN_STRIDE / strength if dt * strength > _KALMAN_STRIDE else dt
             moved = square_root_update(x, spectrum, dt)
             # The Gaussian part of the evidence is known exactly; only the rest is integrated.

@@ -16,6 +16,8 @@ from dafilter.kme._options import scheme_for
 from dafilter.kme._scheme import Scheme
 from dafilter.kme._velocity import View, view_of
 
+_FEW = 5  # members, at which the default ε equals the trace of G
+
 
 def estimate_score(
     members: Ensemble | ArrayLike,
@@ -54,14 +56,15 @@ def estimate_score(
     scheme = scheme_for(chosen, regularisation, steps=None, metric=metric)
     view = view_of(x, scheme, 1.0)
     matrix = np.eye(d) if scheme.identity_metric else view.anomalies.T @ view.anomalies / (n - 1)
-    fields = Fields(chosen._with_default_bandwidth(view.bandwidth), view.points, matrix)
+    # A score has finer detail than a flow's velocity, so it gets a narrower kernel.
+    fields = Fields(chosen._with_default_bandwidth(view.bandwidth / 3), view.points, matrix)
     known: Callable[[Array], Array] = np.zeros_like
     if scheme.whiten:
         known, seen = gaussian_score(view.points, shares), into_frame(view.frame, where, YES)
     else:
         seen = where + (view.points[0] - x[0])
     axes = live_axes(view, scheme)
-    coefficients = fields.fit_score(shares, known(view.points), scheme, view.share, axes)
+    coefficients = fields.fit_score(shares, known(view.points), scheme, (_FEW / n) ** 2, axes)
     score = known(seen) + fields.at(coefficients, seen)
     if not scheme.whiten:
         return score

@@ -1,0 +1,37 @@
+"""Sequential importance resampling along the tempered path."""
+
+import math
+from typing import Unpack
+
+import numpy as np
+
+from dafilter._core.arguments import as_count
+from dafilter._core.ensemble import Ensemble
+from dafilter._core.likelihood import Evidence, misfit
+from dafilter._core.step import Adjustments, Analysis, AnalysisStep
+from dafilter._core.weights import checked_log_weights, normalised, resample
+
+
+class TemperedSIR(AnalysisStep):
+    """Tempered importance resampling, the paper's rival for normalising constants.
+
+    It weights by exp(−h / steps) and resamples, `steps` times. Its estimate of the evidence is
+    unbiased. Members never move, so few distinct ones remain.
+    """
+
+    diagnostic_names = {"distinct_members": "distinct members in the analysis"}
+
+    def __init__(self, steps: int = 50, **adjustments: Unpack[Adjustments]) -> None:
+        super().__init__(**adjustments)
+        self.steps = as_count(steps, "steps")
+
+    def analyse(self, prior: Ensemble, likelihood: Evidence, rng: np.random.Generator) -> Analysis:
+        n = len(prior.members)
+        increments = checked_log_weights(-misfit(likelihood, prior.members) / self.steps, n)
+        parents, log_evidence = np.arange(n), 0.0
+        for _ in range(self.steps):
+            weights, log_total = normalised(increments[parents])
+            parents = parents[resample(weights, rng, "multinomial")]
+            log_evidence += log_total - math.log(n)
+        diagnostics = {"distinct_members": float(len(np.unique(parents)))}
+        return Analysis(Ensemble(prior.members[parents]), log_evidence, diagnostics)
