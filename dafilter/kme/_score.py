@@ -57,7 +57,7 @@ def estimate_score(
     view = view_of(x, scheme, 1.0)
     matrix = np.eye(d) if scheme.identity_metric else view.anomalies.T @ view.anomalies / (n - 1)
     # A score has finer detail than a flow's velocity, so it gets a narrower kernel.
-    fields = Fields(chosen._with_default_bandwidth(view.bandwidth / 3), view.points, matrix)
+    fields = Fields(chosen._with_default_bandwidth(view.bandwidth / 6), view.points, matrix)
     known: Callable[[Array], Array] = np.zeros_like
     if scheme.whiten:
         known, seen = gaussian_score(view.points, shares), into_frame(view.frame, where, YES)
