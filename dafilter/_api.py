@@ -11,7 +11,10 @@ from dafilter._core.errors import (
     ModelError,
     StorageError,
 )
+from dafilter._core.estimation import Estimating
+from dafilter._core.forcing import Forcing
 from dafilter._core.likelihood import Likelihood
+from dafilter._core.member_model import MemberModel
 from dafilter._core.model import AdditiveNoiseModel, ForecastModel
 from dafilter._core.observations import Observations
 from dafilter._core.ode import ODEModel
@@ -32,9 +35,12 @@ __all__ = [
     "DivergenceError",
     "Ensemble",
     "ErrorLaw",
+    "Estimating",
+    "Forcing",
     "ForecastModel",
     "InputError",
     "Likelihood",
+    "MemberModel",
     "ModelError",
     "ODEModel",
     "ObservationOperator",

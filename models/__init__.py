@@ -1,6 +1,9 @@
-"""The bundled forecast models."""
+"""The bundled forecast models, and adapters for inherited ones."""
 
+from dafilter.models._bmi import BMIModel
+from dafilter.models._external import ExternalModel
 from dafilter.models._linear import LinearModel
 from dafilter.models._lorenz import Lorenz63, Lorenz96
+from dafilter.models._lotka_volterra import LotkaVolterra
 
-__all__ = ["LinearModel", "Lorenz63", "Lorenz96"]
+__all__ = ["BMIModel", "ExternalModel", "LinearModel", "Lorenz63", "Lorenz96", "LotkaVolterra"]

@@ -1,7 +1,29 @@
-"""Observation operators and error laws."""
+"""Observation operators, error laws and file readers."""
 
-from dafilter._core.operator import Function
+from dafilter._core.operator import Function, Stack
 from dafilter.observations._gaussian import Gaussian
+from dafilter.observations._laws import Laplace, LogNormal, NegativeBinomial, Poisson, StudentT
+from dafilter.observations._merge import merge
+from dafilter.observations._on_model import Interpolate, Named
 from dafilter.observations._operators import Identity, Linear, Subset
+from dafilter.observations._read import read_ensemble, read_forcing, read_observations
 
-__all__ = ["Function", "Gaussian", "Identity", "Linear", "Subset"]
+__all__ = [
+    "Function",
+    "Gaussian",
+    "Identity",
+    "Interpolate",
+    "Laplace",
+    "Linear",
+    "LogNormal",
+    "Named",
+    "NegativeBinomial",
+    "Poisson",
+    "Stack",
+    "StudentT",
+    "Subset",
+    "merge",
+    "read_ensemble",
+    "read_forcing",
+    "read_observations",
+]

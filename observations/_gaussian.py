@@ -32,6 +32,7 @@ class Gaussian(ErrorLaw):
         return Gaussian(self._covariance.block(sensors))
 
     def with_variance(self, variances: Array) -> "Gaussian":
+        variances = np.where(np.isnan(variances), self._covariance.variances, variances)
         if self.independent:
             return Gaussian(variances)
         scale = np.sqrt(variances / self._covariance.variances)  # the correlations stay

@@ -34,3 +34,26 @@ def linear_problem(members, size, observed, seed=0):
     prior = 1 + rng.normal(size=(members, size)) @ random_covariance(size, rng)
     H = rng.normal(size=(observed, size)) / np.sqrt(size)
     return prior, H, random_covariance(observed, rng), rng.normal(size=observed)
+
+
+def local_level(times, values, variances, noise, mean, variance):
+    """The Kalman filter and smoother of a random walk; each time has a list of observations.
+
+    Returns the filtered means and variances, the log-likelihood, and the smoothed means.
+    """
+    means, filtered, log_likelihood = [], [], 0.0
+    elapsed = np.diff(times, prepend=times[0])
+    for gap, ys, rs in zip(elapsed, values, variances, strict=True):
+        variance = variance + noise * gap
+        for y, r in zip(ys, rs, strict=True):
+            if np.isfinite(y):
+                log_likelihood += stats.norm.logpdf(y, mean, np.sqrt(variance + r))
+                gain = variance / (variance + r)
+                mean, variance = mean + gain * (y - mean), (1 - gain) * variance
+        means.append(mean)
+        filtered.append(variance)
+    smoothed = list(means)
+    for k in range(len(means) - 2, -1, -1):
+        share = filtered[k] / (filtered[k] + noise * elapsed[k + 1])
+        smoothed[k] += share * (smoothed[k + 1] - means[k])
+    return np.array(means), np.array(filtered), log_likelihood, np.array(smoothed)

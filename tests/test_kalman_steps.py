@@ -4,7 +4,7 @@ from exact import kalman_update, linear_problem, moments
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dafilter as da
-from dafilter.filters import ETKF, KAKMED, KMED, MPF, EnKF
+from dafilter.filters import EAKF, ETKF, KAKMED, KMED, MPF, EnKF
 from dafilter.observations import Gaussian, Identity, Linear, Subset
 
 SHAPES = [(20, 3, 2), (5, 12, 9), (6, 4, 6), (2, 1, 1), (2000, 2, 1)]
@@ -12,10 +12,11 @@ SHAPES = [(20, 3, 2), (5, 12, 9), (6, 4, 6), (2, 1, 1), (2000, 2, 1)]
 
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("sharpness", [1, 1e-7])
-def test_etkf_is_the_kalman_update_of_the_ensembles_moments(shape, sharpness):
+@pytest.mark.parametrize("step", [ETKF(), EAKF()], ids=repr)
+def test_square_root_filters_are_the_kalman_update_of_the_moments(shape, sharpness, step):
     prior, H, R, y = linear_problem(*shape)
     mean, covariance, log_evidence = kalman_update(*moments(prior), H, sharpness * R, y)
-    analysis = da.update(prior, da.Likelihood(Linear(H), Gaussian(sharpness * R), y), ETKF())
+    analysis = da.update(prior, da.Likelihood(Linear(H), Gaussian(sharpness * R), y), step)
     tolerance = 1e-12 if sharpness == 1 else 1e-7  # the reference itself loses digits
     assert_allclose(moments(analysis.ensemble.members)[0], mean, atol=tolerance)
     assert_allclose(moments(analysis.ensemble.members)[1], covariance, atol=tolerance)

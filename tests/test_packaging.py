@@ -11,6 +11,12 @@ from pathlib import Path
 import xarray as xr
 
 ROOT = Path(__file__).resolve().parents[1]
+PLUGIN = """
+[project]
+name = "swinging"
+version = "1"
+entry-points."dafilter.models".swing = "swinging:MyModel"
+"""
 
 
 def run(*command, cwd):
@@ -19,7 +25,7 @@ def run(*command, cwd):
     return done.stdout
 
 
-def test_a_wheel_adds_only_dafilter_and_runs_anywhere(tmp_path):
+def test_a_wheel_adds_only_dafilter_runs_anywhere_and_finds_plugins(tmp_path):
     source, scripts = tmp_path / "source", tmp_path / "venv/bin"
     ignored = shutil.ignore_patterns(".*", "build", "*.egg-info", "__pycache__", "*.nc")
     shutil.copytree(ROOT, source, ignore=ignored)
@@ -42,6 +48,17 @@ def test_a_wheel_adds_only_dafilter_and_runs_anywhere(tmp_path):
     run(scripts / "dafilter", "run", "lorenz63", "--filter", "etkf", "-o", "out.nc", cwd=tmp_path)
     with xr.open_dataset(tmp_path / "out.nc") as result:
         assert float(result.rmse_analysis.mean()) < 0.4
+    plugin = tmp_path / "plugin"
+    plugin.mkdir()
+    (plugin / "pyproject.toml").write_text(PLUGIN)
+    shutil.copy(source / "cases/_starter/my_model.py", plugin / "swinging.py")
+    run(sys.executable, "-m", "build", "--wheel", "--no-isolation", cwd=plugin)
+    run(*install, *(plugin / "dist").iterdir(), cwd=tmp_path)
+    assert "swing " in run(scripts / "dafilter", "list", cwd=tmp_path)
+    run(scripts / "dafilter", "new", ".", cwd=tmp_path)
+    by_name = "--set", "model.name=swing", "--filter", "etkf"
+    assert "final damping" in run(scripts / "dafilter", "run", "case.toml", *by_name, cwd=tmp_path)
+
     # In a checkout's root, ./dafilter hides the installed package and must find the rest itself.
     where = run(scripts / "python", "-c", "import dafilter.models as m; print(m)", cwd=source)
     assert str(source / "models") in where

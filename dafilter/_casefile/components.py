@@ -1,6 +1,7 @@
 """Make models, operators, error laws and filters from their tables."""
 
 import inspect
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,43 +14,65 @@ from dafilter._core.registry import explain, find
 from dafilter._core.settings import constructor_arguments
 from dafilter._core.step import AnalysisStep
 
-_BASES: dict[str, type] = {
+BASES: dict[str, type] = {
     "model": ForecastModel,
     "operator": ObservationOperator,
     "error law": ErrorLaw,
     "filter": AnalysisStep,
 }
+_MODEL_ATTRIBUTES = ("names", "units", "bounds", "log_transform", "positions")
 
 
-def build(kind: str, table: Component, folder: Path) -> Any:
+def build(
+    kind: str, table: Component, folder: Path, offered: Mapping[str, Any] | None = None
+) -> Any:
+    """`offered` holds what a constructor may need from elsewhere in the case, such as the model."""
     found = find(kind, table.name, folder)
     given = dict(table.model_extra or {})
     if kind == "operator" and inspect.isfunction(found):
         for key in given.keys() - {"positions"}:
             raise unknown(f"key for the operator {table.name}:", key, ["positions"])
         return Function(found, **given)
-    if not (isinstance(found, type) and issubclass(found, _BASES[kind])):
-        raise InputError(f"{table.name} must be a subclass of dafilter.{_BASES[kind].__name__}.")
+    if not (isinstance(found, type) and issubclass(found, BASES[kind])):
+        raise InputError(f"{table.name} must be a subclass of dafilter.{BASES[kind].__name__}.")
     if inspect.isabstract(found):
         lacking = " and ".join(sorted(found.__abstractmethods__))  # type: ignore[attr-defined]
         raise InputError(f"{table.name} lacks the method {lacking}. Write it.")
-    # A plugin filter takes the common adjustments even if its constructor does not pass them on.
-    own = constructor_arguments(found)
-    common = constructor_arguments(AnalysisStep).keys() - own if kind == "filter" else set()
-    known = [*own, *common, *getattr(found, "parameters", ())]
-    for key in given.keys() - known:
-        raise unknown(f"key for the {kind} {table.name}:", key, known)
+    own, common = constructor_arguments(found), _common_keys(found)
+    for key in given.keys() - own - common:
+        raise unknown(f"key for the {kind} {table.name}:", key, {*own, *common})
+    if "folder" in own:
+        given["folder"] = folder / given.get("folder", ".")
     for key, argument in own.items():
         if argument.default is argument.empty and key not in given:
-            raise InputError(f"The {kind} {table.name} needs the key {key!r}. Add it.")
-    adjustments = {key: given.pop(key) for key in given.keys() & common}
+            if (offered or {}).get(key) is None:
+                raise InputError(f"The {kind} {table.name} needs the key {key!r}. Add it.")
+            given[key] = (offered or {})[key]
+    afterwards = {key: given.pop(key) for key in given.keys() - own}
     try:
-        component: Any = found(**given)
-        if adjustments:
-            current = {key: getattr(component, key) for key in constructor_arguments(AnalysisStep)}
-            AnalysisStep.__init__(component, **current | adjustments)
+        component = found(**given)
+        _apply_common(component, afterwards)
     except DafilterError as error:
         raise type(error)(f"In the {kind} {table.name}: {error}") from error
     except Exception as error:
         raise InputError(f"The {kind} {table.name} raised {explain(error)}.") from error
     return component
+
+
+def _common_keys(found: type) -> set[str]:
+    """Keys that work for every class of a kind, whether or not its constructor passes them on."""
+    if issubclass(found, AnalysisStep):
+        return set(constructor_arguments(AnalysisStep))
+    if issubclass(found, ForecastModel):
+        return {*found.parameters, *_MODEL_ATTRIBUTES}
+    return set()
+
+
+def _apply_common(component: Any, keys: dict[str, Any]) -> None:
+    if isinstance(component, AnalysisStep) and keys:
+        current = {key: getattr(component, key) for key in constructor_arguments(AnalysisStep)}
+        AnalysisStep.__init__(component, **current | keys)
+    elif isinstance(component, ForecastModel):
+        for key in keys.keys() & _MODEL_ATTRIBUTES:
+            setattr(component, key, keys.pop(key))
+        ForecastModel.__init__(component, **keys)

@@ -9,6 +9,7 @@ from dafilter._core.errors import InputError, unknown
 
 Numbers = float | list[float]
 Variance = float | list[float] | list[list[float]]
+Names = str | list[str]
 When = float | str | datetime.datetime | datetime.date
 
 
@@ -27,16 +28,55 @@ Named = Annotated[Component, BeforeValidator(lambda x: {"name": x} if isinstance
 
 
 class Prior(Table):
-    mean: Numbers
-    variance: Variance
-    members: int = Field(ge=2)
+    mean: Numbers | None = None
+    variance: Variance | None = None
+    members: int | None = Field(None, ge=2)
     method: Literal["random", "sobol"] = "random"
+    log: bool = False
+    file: str | None = None
+    variables: Names | None = None
     time: When | None = None
 
 
-class Observed(Table):
-    operator: Named = Field(default_factory=lambda: Component(name="identity"))
-    error: Named
+class Parameter(Table):
+    prior: Literal["uniform", "normal", "lognormal"]
+    low: float | None = None
+    high: float | None = None
+    mean: float | None = None
+    sd: float | None = Field(None, gt=0)
+    median: float | None = Field(None, gt=0)
+    sigma: float | None = Field(None, gt=0)
+    drift: float = Field(0.0, ge=0)
+
+
+class DataFile(Table):
+    time: Names | None = None
+    sensor: str | None = None
+    value: str | None = None
+    missing: list[float | str] | float | str | None = None
+    select: dict[str, Any] | None = None
+    date_format: str | None = None
+    decimal: str | None = None
+    delimiter: str | None = None
+    encoding: str | None = None
+    time_scale: float | None = None
+
+
+class Observed(DataFile):
+    operator: Named | None = None
+    error: Named | None = None
+    file: str | None = None
+    columns: Names | None = None
+    error_sd: Names | None = None
+    error_variance: Names | None = None
+    time_unit: str | None = None
+    outlier_threshold: float | None = Field(None, gt=0)
+
+
+class Forcing(DataFile):
+    file: str
+    columns: Names | dict[str, str] | None = None
+    interpolation: str = "linear"
 
 
 class Twin(Table):
@@ -54,10 +94,17 @@ class Output(Table):
 class Case(Table):
     seed: int | None = Field(None, ge=0)
     description: str = ""
+    replace_failed: bool = False
     model: Named
     prior: Prior
-    observations: Observed
-    twin: Twin
+    parameters: dict[str, Parameter] = {}
+    forcing: Forcing | None = None
+    observations: Annotated[
+        list[Observed],
+        Field(min_length=1),
+        BeforeValidator(lambda x: x if type(x) is list else [x]),
+    ]
+    twin: Twin | None = None
     filter: Named = Field(default_factory=lambda: Component(name="kakmed"))
     output: Output = Field(default_factory=lambda: Output.model_validate({}))
 
@@ -80,6 +127,9 @@ def _explained(problem: Any) -> InputError:
     for key in problem["loc"]:
         if table is None:
             break
+        if isinstance(key, int) or path == ["parameters"]:  # an entry of a list or a mapping
+            path += [] if isinstance(key, int) else [key]
+            continue
         if key not in table.model_fields:
             where = f" in [{'.'.join(path)}]:" if path else ""
             return unknown(f"key{where}", key, table.model_fields)

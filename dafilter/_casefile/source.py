@@ -52,18 +52,33 @@ def parse_value(text: str) -> Any:
         return text
 
 
+def parse_settings(assignments: list[str]) -> dict[str, Any]:
+    settings = {}
+    for assignment in assignments:
+        key, equals, value = assignment.partition("=")
+        if not (equals and key.strip()):
+            raise InputError(f"--set {assignment} is not KEY=VALUE, as in prior.members=40.")
+        settings[key.strip()] = parse_value(value.strip())
+    return settings
+
+
 def changed(content: dict[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
     """A copy in which each dotted key, such as `filter.inflation`, has its new value."""
     result = copy.deepcopy(content)
     for dotted, value in settings.items():
         *tables, key = dotted.split(".")
-        table = result
+        table: Any = result
         for name in tables:
+            if isinstance(table, list) and name.isdecimal() and int(name) < len(table):
+                table = table[int(name)]  # one of several [[observations]]
+                continue
+            if not isinstance(table, dict):
+                break
             if isinstance(table.get(name), str):  # operator = "subset" is short for a table
                 table[name] = {"name": table[name]}
             table = table.setdefault(name, {})
-            if not isinstance(table, dict):
-                raise InputError(f"Cannot set {dotted}: {name} is a value, not a table.")
+        if not isinstance(table, dict):
+            raise InputError(f"Cannot set {dotted}: {'.'.join(tables)} is not a single table.")
         table[key] = _plain(value)
     return result
 
@@ -74,4 +89,6 @@ def _plain(value: Any) -> Any:
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range):
         return [_plain(item) for item in value]
+    if isinstance(value, PathLike):
+        return str(Path(value).resolve())
     return value.tolist() if hasattr(value, "tolist") else value

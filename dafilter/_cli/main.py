@@ -29,6 +29,17 @@ def _parser() -> argparse.ArgumentParser:
 
     commands.add_parser("list", help="show the cases, models, operators and filters")
 
+    new = commands.add_parser("new", help="write a working model and case to edit")
+    new.add_argument("folder", metavar="DIR")
+
+    check = commands.add_parser("check", help="test a model, an operator or a filter")
+    check.add_argument(
+        "target", metavar="WHAT", help="file.py:Class, a listed name, or a case file"
+    )
+    _add_set(check, "give one of its arguments, or change one key of the case")
+    check.add_argument("--start", metavar="STATE", help="a sensible state, such as [1,2,3]")
+    check.add_argument("--interval", type=float, default=None, help="the length of a forecast")
+
     paper = commands.add_parser("paper", help="redo the experiments of Wang and Nüsken (2024)")
     paper.add_argument("experiments", metavar="EXPERIMENT", nargs="*", help="default: all")
     paper.add_argument("-o", "--out", metavar="DIR", default="paper-figures")
@@ -36,16 +47,15 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _add_set(command: argparse.ArgumentParser, purpose: str) -> None:
+    described = f"{purpose}; may be repeated"
+    command.add_argument("--set", metavar="KEY=VALUE", action="append", default=[], help=described)
+
+
 def _add_case_arguments(command: argparse.ArgumentParser) -> None:
     command.add_argument("case", metavar="CASE", help="a TOML file, or a name from 'dafilter list'")
     command.add_argument("-o", "--out", metavar="FILE", help="default: named after the case")
-    command.add_argument(
-        "--set",
-        metavar="KEY=VALUE",
-        action="append",
-        default=[],
-        help="change one key of the case, such as prior.members=40; may be repeated",
-    )
+    _add_set(command, "change one key of the case, such as prior.members=40")
     command.add_argument("--overwrite", action="store_true", help="replace an existing result")
     command.add_argument("-q", "--quiet", action="store_true", help="print only problems")
 

@@ -3,31 +3,19 @@
 import argparse
 import time
 from pathlib import Path
-from typing import Any
 
 from dafilter._casefile import source
 from dafilter._casefile.case import prepare
 from dafilter._cli.summary import summarise
-from dafilter._core.errors import InputError
 from dafilter._storage.output import FileOutput
 from dafilter._storage.result import open_netcdf
-
-
-def parse_settings(assignments: list[str]) -> dict[str, Any]:
-    settings = {}
-    for assignment in assignments:
-        key, equals, value = assignment.partition("=")
-        if not (equals and key.strip()):
-            raise InputError(f"--set {assignment} is not KEY=VALUE, as in prior.members=40.")
-        settings[key.strip()] = source.parse_value(value.strip())
-    return settings
 
 
 def execute(arguments: argparse.Namespace) -> None:
     started = time.perf_counter()
     path = source.locate(arguments.case)
     settings = {"filter": arguments.filter} if arguments.filter else {}
-    settings |= parse_settings(arguments.set)
+    settings |= source.parse_settings(arguments.set)
     output = FileOutput(arguments.out or f"{path.stem}.nc", overwrite=arguments.overwrite)
     prepare(path, settings, progress=not arguments.quiet).to_file(output)
     with open_netcdf(output.path) as result:

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from dafilter._core.errors import listing
 from dafilter._core.observations import Flag
 
 _VALUES_AT_ONCE = 200_000
@@ -30,6 +31,16 @@ def summarise(result: xr.Dataset) -> str:
     lines["observations"] = ", ".join(
         f"{counts[flag]} {flag.name.lower()}" for flag in Flag if counts[flag] or not flag
     )
+    if "sensor_name" in result.coords:
+        lines["sensors, in order"] = listing(result.sensor_name.values)
+    for name, label in (("clipped", "values clipped"), ("replaced", "members replaced")):
+        if name in result and (total := int(result[name].sum())):
+            lines[label] = str(total)
+    if "is_parameter" in result.coords:
+        last = result[["analysis_mean", "analysis_spread"]].isel(time=-1)
+        for k in np.flatnonzero(result.is_parameter.values):
+            mean, spread = float(last.analysis_mean[k]), float(last.analysis_spread[k])
+            lines[f"final {result.state_name.values[k]}"] = f"{mean:.4g} ± {spread:.2g}"
     if "fallback" in result and (fallbacks := int((result.fallback > 0).sum())):
         lines["fallbacks"] = f"in {fallbacks} cycle(s)"
     title = f"{result.attrs['title']}: {result.attrs['members']} members, {cycles} cycles"

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dafilter._core.arguments import Array, Indices
+from dafilter._core.ensemble import moments
 from dafilter._core.errors import InputError
 from dafilter._core.settings import Configured
 
@@ -41,7 +42,7 @@ class ErrorLaw(Configured, ABC):
         return self
 
     def with_variance(self, variances: Array) -> "ErrorLaw":
-        """The same kind of law, with one given variance for each observation."""
+        """The same kind of law, with a variance for each observation; NaN keeps the law's."""
         raise InputError(
             f"{type(self).__name__} errors cannot take an error for each observation. "
             "Leave out the observations' own errors, or choose another law."
@@ -62,6 +63,14 @@ class ErrorLaw(Configured, ABC):
         """
         variance = np.broadcast_to(self.variance(predicted.mean(axis=0)), y.shape)
         return (predicted - y) / np.sqrt(variance), 0.5 * np.log(2 * np.pi * variance).sum()
+
+    def _surprise(self, y: Array, predicted: Array, weights: Array) -> Array:
+        """(p,): each innovation, in standard deviations of the forecast and the error together."""
+        if not self.independent:  # whitening would spread one outlier over its neighbours
+            mean, spread = moments(np.ascontiguousarray(predicted), weights)
+            return np.asarray(abs(y - mean) / np.sqrt(spread**2 + self.variance(mean)))
+        mean, spread = moments(np.ascontiguousarray(self.standardise(y, predicted)[0]), weights)
+        return np.asarray(abs(mean) / np.sqrt(spread**2 + 1))
 
     def gradient(self, y: Array, predicted: Array) -> Array:
         """(N, p): the derivative of −log p by each prediction. By default, by differences."""

@@ -58,7 +58,7 @@ class Likelihood:
         self._known: tuple[Array, Array] | None = None
         self.operator, self.error, self.y, self.observed = operator, error, y, observed
         if observed is not None:
-            self.operator, self.y = Selection(operator, observed), y[observed]
+            self.operator, self.y = Selection(operator, observed, len(y)), y[observed]
             self.error = error.select(observed) if len(observed) else error
 
     def __call__(self, members: ArrayLike) -> Array:

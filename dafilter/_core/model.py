@@ -1,35 +1,71 @@
 """The forecast interface."""
 
+import copy
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._core.arguments import Array, as_floats
+from dafilter._core.arguments import Array, as_floats, as_number
+from dafilter._core.clock import Clock
 from dafilter._core.covariance import Covariance
 from dafilter._core.ensemble import Ensemble
-from dafilter._core.errors import InputError, ModelError
-from dafilter._core.settings import Configured
-from dafilter._core.space import Space
+from dafilter._core.errors import InputError, ModelError, unknown
+from dafilter._core.forcing import Forcing
+from dafilter._core.settings import Configured, constructor_arguments
+from dafilter._core.space import Space, grid_axes
+
+Limits = tuple[float | None, float | None]
 
 
 class ForecastModel(Configured, ABC):
-    """Moves an ensemble forward in time. A subclass sets `size` and writes `advance`.
+    """Moves an ensemble forward in time. A subclass sets `size` or `names`, and writes `advance`.
+
+    Args:
+        **parameters: values in place of the defaults in `parameters`.
 
     Attributes:
-        size: d, the length of a state.
-        names: one for each component. Components of one field share a name.
-        units: one for the whole state, or one for each component.
-        positions: (d,) or (d, axes), or a `Space` for a ring or a sphere. For localisation.
+        names: one for each component, or with `grid` one for each field.
+        units: one for the whole state, or one for each name.
+        grid: axis name → its values, or (values, units). The state holds each field in turn,
+            flattened with the last axis fastest.
+        positions: (d,) or (d, axes), or a `Space` for a ring or a sphere. By default the grid's.
+        bounds: name or index → (lowest, highest), with None for no limit; or one pair for all.
+        log_transform: names or indices of positive components that are updated as logarithms,
+            or True for all.
+        parameters: name → value. While one is being estimated, it is an array (N,).
+        forcing: series that drive the model.
+        has_hidden_state: the model remembers something that the state does not hold.
     """
 
-    size: int
     names: Sequence[str] | None = None
     units: Sequence[str] | str | None = None
+    grid: Mapping[str, Any] | None = None
     positions: Space | ArrayLike | None = None
-    parameters: Mapping[str, float] = {}
+    bounds: Mapping[str | int, Limits] | Limits | None = None
+    log_transform: Sequence[str | int] | bool = False
+    parameters: Mapping[str, Any] = {}
+    forcing: Forcing | None = None
+    has_hidden_state: bool = False
+
+    def __init__(self, **parameters: float) -> None:
+        for name in parameters.keys() - self.parameters.keys():
+            raise unknown("argument", name, [*self.parameters, *constructor_arguments(type(self))])
+        if parameters:
+            given = {name: as_number(value, name) for name, value in parameters.items()}
+            self.parameters = {**self.parameters, **given}
+
+    @functools.cached_property
+    def size(self) -> int:
+        """d, the length of a state. It follows from `names` and `grid` unless it is set."""
+        if self.names is None and self.grid is None:
+            raise InputError(f"{type(self).__name__} needs `size` or `names`. Set one.")
+        fields = 1 if self.names is None or isinstance(self.names, str) else len(self.names)
+        return fields * math.prod(len(values) for values, _ in grid_axes(self.grid).values())
 
     @abstractmethod
     def advance(self, members: Array, t0: float, t1: float, rng: np.random.Generator) -> Array:
@@ -38,6 +74,26 @@ class ForecastModel(Configured, ABC):
     def forecast(self, members: Array, t0: float, t1: float, rng: np.random.Generator) -> Ensemble:
         """`advance`, with whatever the model can tell about its noise."""
         return Ensemble(checked_states(self, self.advance(members, t0, t1, rng), members))
+
+    def _without_noise(
+        self, members: Array, t0: float, t1: float, rng: np.random.Generator
+    ) -> Array:
+        """As far as the noise can be told apart."""
+        return self.forecast(members, t0, t1, rng).members
+
+    def _for_run(self, clock: Clock | None, start: float, end: float) -> Self:
+        """The model as one run uses it. Raises now if it cannot cover that span."""
+        if self.forcing is None:
+            return self
+        model = copy.copy(self)
+        model.forcing = self.forcing._on(clock)
+        model.forcing._require(start, end)
+        return model
+
+    def _with_parameters(self, values: Mapping[str, Any]) -> Self:
+        model = copy.copy(self)
+        model.parameters = {**self.parameters, **values}
+        return model
 
 
 class AdditiveNoiseModel(ForecastModel):
@@ -51,7 +107,8 @@ class AdditiveNoiseModel(ForecastModel):
     noise: ArrayLike = 0.0
     _checked_noise: tuple[ArrayLike, Covariance] | None = None
 
-    def __init__(self, *, noise: ArrayLike | None = None) -> None:
+    def __init__(self, *, noise: ArrayLike | None = None, **parameters: float) -> None:
+        super().__init__(**parameters)
         if noise is not None:
             self.noise = noise
         self._noise_rate()
@@ -61,15 +118,27 @@ class AdditiveNoiseModel(ForecastModel):
         """The members (N, d) at `t1`, without noise. Leave the input unchanged."""
 
     def advance(self, members: Array, t0: float, t1: float, rng: np.random.Generator) -> Array:
-        return self.forecast(as_floats(members, "members"), t0, t1, rng).members
+        noise_free = self._dynamics(as_floats(members, "members"), t0, t1, rng)
+        return self._with_noise(noise_free, t1 - t0, rng).members
 
     def forecast(self, members: Array, t0: float, t1: float, rng: np.random.Generator) -> Ensemble:
-        return self._with_noise(self.propagate(members, t0, t1), members, t1 - t0, rng)
+        if type(self).advance is not AdditiveNoiseModel.advance:  # a subclass has the last word
+            return super().forecast(members, t0, t1, rng)
+        return self._with_noise(self._dynamics(members, t0, t1, rng), t1 - t0, rng)
 
-    def _with_noise(
-        self, result: Array, members: Array, elapsed: float, rng: np.random.Generator
-    ) -> Ensemble:
-        noise_free = checked_states(self, result, members)
+    def _without_noise(
+        self, members: Array, t0: float, t1: float, rng: np.random.Generator
+    ) -> Array:
+        if type(self).advance is AdditiveNoiseModel.advance:
+            return self._dynamics(members, t0, t1, rng)
+        quiet = copy.copy(self)
+        quiet.noise = 0.0
+        return quiet.forecast(members, t0, t1, rng).members
+
+    def _dynamics(self, members: Array, t0: float, t1: float, rng: np.random.Generator) -> Array:
+        return checked_states(self, self.propagate(members, t0, t1), members)
+
+    def _with_noise(self, noise_free: Array, elapsed: float, rng: np.random.Generator) -> Ensemble:
         rate, scale = self._noise_over(elapsed)
         if rate.is_zero or scale == 0:
             return Ensemble(noise_free)

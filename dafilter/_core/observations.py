@@ -14,6 +14,7 @@ from dafilter._core.error_law import ErrorLaw
 from dafilter._core.errors import InputError
 from dafilter._core.likelihood import as_error_law
 from dafilter._core.operator import OperatorLike, as_operator
+from dafilter._core.space import as_positions
 
 _FILL_MAGNITUDE = 1e30  # netCDF's default fill value is 9.97e36
 
@@ -40,6 +41,9 @@ class Observations:
             value belongs to, with −1 to pad the end of a row.
         names: of the sensors.
         units: of the sensors; one for all, or one each.
+        positions: of the sensors, (p,) or (p, axes), for building an operator.
+        outlier_threshold: leave out an observation whose innovation is more than this many
+            standard deviations, of the forecast and the error together.
         time_unit: with dates, the unit of model time: days, hours, minutes or seconds. Model
             time 0 is the first date.
     """
@@ -55,6 +59,8 @@ class Observations:
         sensors: ArrayLike | None = None,
         names: Sequence[str] | None = None,
         units: Sequence[str] | str | None = None,
+        positions: ArrayLike | None = None,
+        outlier_threshold: ArrayLike | None = None,
         time_unit: str = "days",
     ) -> None:
         self.times, self.clock = model_times(times, time_unit)
@@ -73,6 +79,13 @@ class Observations:
             self.size = max(int(self.sensors.max(initial=-1)) + 1, len(names or ()))
         self.names = None if names is None else self._for_each_sensor(names, "names")
         self.units = None if units is None else self._for_each_sensor(units, "units")
+        self.positions = None if positions is None else as_positions(positions)
+        self.outlier_threshold = None
+        if outlier_threshold is not None:
+            thresholds = as_floats(outlier_threshold, "outlier_threshold")
+            if thresholds.shape not in ((), (self.size,)) or not (thresholds > 0).all():
+                raise InputError("outlier_threshold must be above 0: one number, or one a sensor.")
+            self.outlier_threshold = np.full(self.size, thresholds)
         self.variances = None if variances is None else self._checked_variances(variances)
         self.operator = None if operator is None else as_operator(operator)
         self.error = None if error is None else self._checked_error(error)

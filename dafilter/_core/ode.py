@@ -1,15 +1,19 @@
 """Models given by their tendency."""
 
+import math
 from abc import abstractmethod
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from dafilter._core.arguments import Array, as_floats, as_number
-from dafilter._core.errors import InputError, ModelError, unknown
+from dafilter._core.errors import ModelError
 from dafilter._core.model import AdditiveNoiseModel, require_forecast
-from dafilter._core.runge_kutta import integrator_for
+from dafilter._core.runge_kutta import Integrator, integrator_for
+
+_NO_FORCING = np.zeros((0, 4, 0))
+_STAGES = np.array([1e-7, 0.5, 0.5, 1 - 1e-7])  # just inside a step, where held forcing is its own
 
 
 class ODEModel(AdditiveNoiseModel):
@@ -25,49 +29,54 @@ class ODEModel(AdditiveNoiseModel):
     """
 
     dt: float = 0.01
-    _table: tuple[object, NDArray[np.void]] | None = None
+    _last: tuple[object, Integrator, Array] | None = None
 
     def __init__(
         self, *, dt: float | None = None, noise: ArrayLike | None = None, **parameters: float
     ) -> None:
-        super().__init__(noise=noise)
+        super().__init__(noise=noise, **parameters)
         self.dt = as_number(self.dt if dt is None else dt, "dt", above=0)
-        if not hasattr(self, "size"):
-            if self.names is None:
-                raise InputError(f"{type(self).__name__} needs `names` or `size`. Set one.")
-            self.size = len(self.names)
-        for name in parameters.keys() - self.parameters.keys():
-            raise unknown("argument", name, [*self.parameters, "dt", "noise"])
-        given = {**self.parameters, **parameters}
-        self.parameters = {name: as_number(value, name) for name, value in given.items()}
 
     @staticmethod
     @abstractmethod
     def tendency(x: Array, t: float, p: Any) -> ArrayLike:
-        """dx/dt for one state `x` (d,), as a tuple or an array. Parameters are `p.name`."""
+        """dx/dt of one state (d,), as a tuple or an array. `p.name` is a parameter or a forcing."""
 
     def propagate(self, members: Array, t0: float, t1: float) -> Array:
         states = np.array(as_floats(members, "members"), order="C")
         require_forecast(self, states, t0, t1)
         if t1 > t0:
             # Rounding must not turn 25 steps into 26, even late in a long run.
-            steps = max(1, int(np.ceil((t1 - t0) / self.dt - 1e-6)))
-            table = self._parameter_table(states, t0)
-            integrate = integrator_for(type(self).tendency, table.dtype)
-            integrate(states, float(t0), (t1 - t0) / steps, steps, table.view(np.float64))
+            steps = max(1, math.ceil((t1 - t0) / self.dt - 1e-6))
+            dt = (t1 - t0) / steps
+            forcing = _NO_FORCING
+            if self.forcing is not None:
+                forcing = self.forcing._values(t0 + dt * (np.arange(steps)[:, None] + _STAGES))
+            integrate, table = self._prepared(states, t0)
+            integrate(states, float(t0), dt, steps, table, forcing)
         return states
 
-    def _parameter_table(self, states: Array, t0: float) -> NDArray[np.void]:
-        """One record of parameters for each member."""
-        key = len(states), self.size, tuple(self.parameters.items())
-        if self._table is None or self._table[0] != key:
-            fields = [(name, np.float64) for name in self.parameters] or [("_", np.float64)]
-            table = np.zeros(len(states), fields)
-            for name, value in self.parameters.items():
-                table[name] = value
-            self._try_tendency(states[0], t0, table.view(np.recarray)[0])
-            self._table = key, table
-        return self._table[1]
+    def _prepared(self, states: Array, t0: float) -> tuple[Integrator, Array]:
+        """The integrator, and a row for each member: its parameters, then room for the forcing."""
+        key = states.shape, self.forcing, [*self.parameters.items()]
+        is_shared = not any(isinstance(value, np.ndarray) for value in self.parameters.values())
+        if is_shared and self._last is not None and self._last[0] == key:
+            return self._last[1], self._last[2].copy()
+        driven = {} if self.forcing is None else self.forcing.at(t0)
+        fixed = {name: value for name, value in self.parameters.items() if name not in driven}
+        values = fixed | driven or {"_": 0.0}
+        table = np.empty((len(states), len(values)))
+        for column, value in enumerate(values.values()):
+            table[:, column] = value
+        record = np.dtype([(name, np.float64) for name in values])
+        self._try_tendency(states[0], t0, table[0].view(record).view(np.recarray)[0])
+        integrate = integrator_for(type(self).tendency, record)
+        if is_shared:
+            self._last = key, integrate, table
+        return integrate, table
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_last": None}  # compiled code does not travel
 
     def _try_tendency(self, state: Array, t: float, parameters: Any) -> None:
         """Compiled code checks no index, so the first call is made in Python."""

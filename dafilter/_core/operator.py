@@ -1,7 +1,7 @@
 """The interface from states to what the sensors would read."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -65,11 +65,12 @@ class Function(ObservationOperator):
 class Selection(ObservationOperator):
     """Some of another operator's sensors, in any order and with repeats."""
 
-    def __init__(self, operator: ObservationOperator, sensors: Indices) -> None:
+    def __init__(self, operator: ObservationOperator, sensors: Indices, among: int) -> None:
+        self._among = among
         self.operator, self.sensors, self.is_linear = operator, sensors, operator.is_linear
 
     def __call__(self, members: Array) -> Array:
-        return predict(self.operator, members).take(self.sensors, axis=1)
+        return predict(self.operator, members, self._among).take(self.sensors, axis=1)
 
     def jacobian(self, members: Array) -> Array | None:
         whole = self.operator.jacobian(members)
@@ -78,6 +79,31 @@ class Selection(ObservationOperator):
     def locate(self, space: Space) -> Array | None:
         whole = self.operator.locate(space)
         return None if whole is None else whole[self.sensors]
+
+
+class Stack(ObservationOperator):
+    """Several operators side by side, with `sizes` outputs each if that is to be checked."""
+
+    def __init__(
+        self, operators: Sequence["OperatorLike"], sizes: Sequence[int] | None = None
+    ) -> None:
+        self.operators = [as_operator(operator) for operator in operators]
+        self._sizes = [None] * len(self.operators) if sizes is None else list(sizes)
+        self.is_linear = all(operator.is_linear for operator in self.operators)
+
+    def __call__(self, members: Array) -> Array:
+        pairs = zip(self.operators, self._sizes, strict=True)
+        return np.hstack([predict(operator, members, size) for operator, size in pairs])
+
+    def jacobian(self, members: Array) -> Array | None:
+        parts = [j for operator in self.operators if (j := operator.jacobian(members)) is not None]
+        if len(parts) < len(self.operators):
+            return None
+        return np.hstack([np.broadcast_to(j, (len(members), *j.shape[-2:])) for j in parts])
+
+    def locate(self, space: Space) -> Array | None:
+        parts = [p for operator in self.operators if (p := operator.locate(space)) is not None]
+        return np.vstack(parts) if len(parts) == len(self.operators) else None
 
 
 OperatorLike = ObservationOperator | Callable[[Array], ArrayLike]

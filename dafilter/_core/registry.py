@@ -1,6 +1,7 @@
 """Find models, operators, error laws and filters by name, bundled or not."""
 
 import hashlib
+import importlib
 import sys
 import types
 from importlib.metadata import EntryPoint, entry_points
@@ -23,15 +24,8 @@ def registered(kind: str) -> dict[str, EntryPoint]:
 
 def find(kind: str, name: str, folder: Path = Path()) -> Any:
     """What a registered name, or `file.py:Name` relative to `folder`, stands for."""
-    file, _, attribute = name.rpartition(":")
-    if file.endswith(".py"):
-        module = _load_file(folder / file)
-        if not hasattr(module, attribute):
-            defined = [key for key, value in vars(module).items() if callable(value)]
-            raise unknown(f"name in {file}:", attribute, defined)
-        return getattr(module, attribute)
-    if name.endswith(".py"):
-        raise InputError(f"{name!r} names only a file. Write it as '{name}:ClassName'.")
+    if ":" in name or name.endswith(".py"):
+        return find_object(name, folder)
     points = registered(kind)
     if name not in points:
         raise unknown(kind, name, points)
@@ -42,6 +36,24 @@ def find(kind: str, name: str, folder: Path = Path()) -> Any:
             f"The {kind} {name!r} ({points[name].value}) cannot be imported: "
             f"{type(error).__name__}: {error}. Reinstall the package that provides it."
         ) from error
+
+
+def find_object(name: str, folder: Path) -> Any:
+    """What `file.py:Name` or `package.module:Name` stands for."""
+    source, _, attribute = name.rpartition(":")
+    if not source or name.endswith(".py"):
+        raise InputError(f"{name!r} names no class. Write it as '{name}:ClassName'.")
+    if source.endswith(".py"):
+        module = _load_file(folder / source)
+    else:
+        try:
+            module = importlib.import_module(source)
+        except Exception as error:
+            raise InputError(f"Cannot import {source}: {explain(error)}. Install it.") from error
+    if not hasattr(module, attribute):
+        defined = [key for key, value in vars(module).items() if callable(value)]
+        raise unknown(f"name in {source}:", attribute, defined)
+    return getattr(module, attribute)
 
 
 def _load_file(path: Path) -> types.ModuleType:

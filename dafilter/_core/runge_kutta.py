@@ -18,7 +18,7 @@ from dafilter._core.arguments import Array
 from dafilter._core.compiled import jit, rebound
 from dafilter._core.errors import DafilterWarning
 
-Integrator = Callable[[Array, float, float, int, Array], None]
+Integrator = Callable[[Array, float, float, int, Array, Array], None]
 
 _BATCH_VALUES = 2048  # members are stepped in batches that fit the fastest cache
 _OFFSETS = np.array([0.0, 0.5, 0.5, 1.0, 0.0])
@@ -49,10 +49,16 @@ def _compiled_store(slopes: Any, row: Any, slope: Any) -> Any:
     return from_mixed_tuple if isinstance(slope, Tuple) else from_sequence
 
 
-def _integrate(states: Array, t0: float, dt: float, steps: int, table: Array) -> None:
-    """Advance `states` in place. `table` holds each member's record of parameters."""
+def _integrate(
+    states: Array, t0: float, dt: float, steps: int, table: Array, forcing: Array
+) -> None:
+    """Advance `states` in place.
+
+    `table` holds each member's record of parameters. Its last columns are filled from `forcing`
+    (step, stage, series).
+    """
     n, d = states.shape
-    parameters = _records(table)
+    parameters, driven = _records(table.reshape(-1)), forcing.shape[2]
     batch = min(n, max(1, _BATCH_VALUES // d))
     trial, slopes, total = np.empty((batch, d)), np.empty((batch, d)), np.empty(batch * d)
     flat_trial, flat_slopes = trial.reshape(-1), slopes.reshape(-1)
@@ -64,6 +70,9 @@ def _integrate(states: Array, t0: float, dt: float, steps: int, table: Array) ->
                 flat_trial[k] = total[k] = x[k]
             for stage in range(4):
                 t = t0 + (step + _OFFSETS[stage]) * dt
+                for k in range(driven):
+                    for i in range(count):
+                        table[first + i, k - driven] = forcing[step, stage, k]
                 for i in range(count):
                     _store(slopes, i, _tendency(trial[i], t, parameters[first + i]))
                 share, reach = _SHARES[stage] * dt, _OFFSETS[stage + 1] * dt
@@ -90,7 +99,8 @@ def integrator_for(tendency: Callable[..., Any], record: np.dtype[np.void]) -> I
     names = {"_tendency": jit(function, cache=False), "_records": jit(records, cache=False)}
     compiled: Any = jit(rebound(_integrate, label, **names), cache=bundled)
     try:
-        compiled.compile((numba.f8[:, ::1], numba.f8, numba.f8, numba.intp, numba.f8[::1]))
+        real = numba.float64
+        compiled.compile((real[:, ::1], real, real, numba.intp, real[:, ::1], real[:, :, ::1]))
     except NumbaError as error:
         lines = [line for line in str(error).splitlines() if line and "mode pipeline" not in line]
         warnings.warn(

@@ -76,6 +76,8 @@ def describe(value: object) -> Any:
         return [describe(item) for item in value]
     if isinstance(value, datetime.date):
         return value.isoformat()
+    if hasattr(value, "dist") and hasattr(value, "kwds"):  # a frozen distribution of SciPy's
+        return [value.dist.name, describe(value.args), describe(value.kwds)]  # type: ignore[attr-defined]
     if isinstance(value, PathLike):
         return fspath(value)
     return getattr(value, "__name__", type(value).__name__)

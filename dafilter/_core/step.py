@@ -35,6 +35,7 @@ class Adjustments(TypedDict, total=False):
 
     inflation: float
     rotate: bool
+    localisation: float | None
 
 
 class AnalysisStep(Configured, ABC):
@@ -45,22 +46,33 @@ class AnalysisStep(Configured, ABC):
     Args:
         inflation: multiplies the analysis anomalies.
         rotate: mixes the members by a random rotation that keeps their mean and covariance.
+        localisation: the Gaspari-Cohn half-width, in the units of the model's positions. An
+            observation's weight is zero at twice this distance.
 
     Attributes:
         takes_weights: `analyse` can use a weighted prior. If not, the prior is resampled first.
+        localises: `analyse` applies `localisation` itself. If not, it is called once for each
+            position, with the observations near it.
         diagnostic_names: a description of each diagnostic, for the output file.
         remedy: what to tell a user whose analysis is not finite.
     """
 
     inflation: float = 1.0
     rotate: bool = False
+    localisation: float | None = None
     takes_weights: bool = False
+    localises: bool = False
     remedy: str = "Check the forecast for a runaway member, or use more members."
     diagnostic_names: ClassVar[Mapping[str, str]] = {}
 
-    def __init__(self, *, inflation: float = 1.0, rotate: bool = False) -> None:
+    def __init__(
+        self, *, inflation: float = 1.0, rotate: bool = False, localisation: float | None = None
+    ) -> None:
         self.inflation = as_number(inflation, "inflation", above=0)
         self.rotate = as_flag(rotate, "rotate")
+        if localisation is not None:
+            localisation = as_number(localisation, "localisation", above=0)
+        self.localisation = localisation
 
     @abstractmethod
     def analyse(self, prior: Ensemble, likelihood: Evidence, rng: np.random.Generator) -> Analysis:

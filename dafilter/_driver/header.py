@@ -15,6 +15,15 @@ from dafilter._driver.cycle import Cycle
 from dafilter._storage.archive import Tree
 
 _PACKAGES = ("dafilter", "numpy", "scipy", "numba", "xarray", "netCDF4")
+_DRIVER_DIAGNOSTICS = {
+    "clipped": "values moved back inside their bounds",
+    "replaced": "failed members that were drawn afresh",
+}
+_GEOGRAPHIC = {
+    name: {"standard_name": standard, "units": units}
+    for standard, units in (("longitude", "degrees_east"), ("latitude", "degrees_north"))
+    for name in (standard, standard[:3])
+}
 
 
 @functools.cache
@@ -30,15 +39,22 @@ def _versions() -> dict[str, str]:
 
 def header_of(cycle: Cycle, observations: Observations, options: Tree, extra: Tree) -> Tree:
     """`options` are the driver's own settings; `extra` become attributes as they are."""
+    layout = cycle._layout
     settings = {
-        "model": cycle.model,
+        "model": cycle._given_model,
         "filter": cycle.step,
         "operator": observations.operator,
         "error": observations.error,
+        "outlier_threshold": observations.outlier_threshold,
+        "state": {
+            "lower": layout.lower if layout.is_bounded else None,
+            "upper": layout.upper if layout.is_bounded else None,
+            "transformed": np.flatnonzero(np.isfinite(layout.transform.lower)),
+        },
         "prior": {"members": len(cycle.ensemble.members), "time": cycle.time},
         **options,
     }
-    model, step = type(cycle.model).__name__, type(cycle.step).__name__
+    model, step = layout.owner, type(cycle.step).__name__
     attributes = {
         "title": f"{step} on {model}",
         "source": f"dafilter {_versions()['dafilter']}",
@@ -58,7 +74,7 @@ def header_of(cycle: Cycle, observations: Observations, options: Tree, extra: Tr
         "coordinates": _state_coordinates(cycle._layout) | _sensor_coordinates(observations),
         "clock": observations.clock and dataclasses.asdict(observations.clock),
         "units": {key: u[0] for key, u in units.items() if u and u[0] and len(set(u)) == 1},
-        "descriptions": dict(cycle.step.diagnostic_names),
+        "descriptions": {**_DRIVER_DIAGNOSTICS, **cycle.step.diagnostic_names},
     }
 
 
@@ -76,14 +92,18 @@ def _state_coordinates(layout: Layout) -> Tree:
         found["state_name"] = _coordinate("state", layout.names, "name of the component")
     if layout.units:
         found["state_units"] = _coordinate("state", layout.units, "units of the component")
-    if layout.space is not None and layout.space.radius:
-        axes = {"longitude": "degrees_east", "latitude": "degrees_north"}
-        for (name, units), values in zip(axes.items(), layout.space.positions.T, strict=True):
-            found[name] = _coordinate("state", values, name, standard_name=name, units=units)
-    elif layout.space is not None:
-        for axis, values in enumerate(layout.space.positions.T):
-            name = "position" if layout.space.positions.shape[1] == 1 else f"position_{axis}"
-            found[name] = _coordinate("state", values, "position of the component")
+    if layout.observable < layout.size:
+        is_parameter = (np.arange(layout.size) >= layout.observable).astype(np.int8)
+        found["is_parameter"] = _coordinate("state", is_parameter, "1 for an estimated parameter")
+    axes = layout.coordinates
+    if not axes and (space := layout.space):
+        count = space.positions.shape[1]
+        names = [f"position_{axis}" for axis in range(count)] if count > 1 else ["position"]
+        names = ["longitude", "latitude"] if space.radius else names
+        axes = {name: (values, "") for name, values in zip(names, space.positions.T, strict=True)}
+    for name, (values, units) in axes.items():
+        attributes = _GEOGRAPHIC.get(name, {"units": units} if units else {})
+        found[name] = _coordinate("state", values, name, **attributes)
     return found
 
 

@@ -33,7 +33,8 @@ class _Tables(dict[str, NDArray[Any]]):
 class Recorder:
     """Fills one block at a time. Every `thinning`-th ensemble is kept, or none for 0."""
 
-    def __init__(self, sizes: dict[str, int], thinning: int, weighted: bool) -> None:
+    def __init__(self, sizes: dict[str, int], thinning: int, weighted: bool, scored: int) -> None:
+        self.scored = scored  # components in the RMSE; estimated parameters follow them
         self.sizes, self.thinning, self.weighted = sizes, thinning, weighted
         ensembles = 2 * sizes["member"] / thinning if thinning else 0
         row_bytes = 8 * (sizes["state"] * (5 + ensembles) + 5 * sizes["obs"])
@@ -56,7 +57,7 @@ class Recorder:
         tables["time"][row] = due.time
         tables["log_evidence"][row] = analysis.log_evidence
         if due.truth is not None:
-            tables["truth"][row] = due.truth
+            tables["truth"][row, : len(due.truth)] = due.truth
         before = self._equal if forecast.log_weights is None else forecast.weights
         after = self._equal if posterior.log_weights is None else posterior.weights
         moments_into(
@@ -97,7 +98,7 @@ class Recorder:
         done["innovation"] = np.where(absent, np.nan, done["observation"] - done["innovation"])
         done["observation_error"] = np.sqrt(np.where(absent, np.nan, done["observation_error"]))
         for stage in ("forecast", "analysis") if "truth" in done else ():
-            squared = (done[f"{stage}_mean"] - done["truth"]) ** 2
+            squared = (done[f"{stage}_mean"] - done["truth"])[:, : self.scored] ** 2
             done[f"rmse_{stage}"] = np.sqrt(squared.mean(axis=1))
         block = {name: Rows(self.first, values) for name, values in done.items()}
         first_kept = -(-self.first // (self.thinning or 1))

@@ -41,6 +41,7 @@ def assimilate(
     time: Time = None,
     truth: ArrayLike | None = None,
     seed: Seed = None,
+    replace_failed: bool = False,
     ensembles: int = 1,
     out: str | PathLike[str] | None = None,
     overwrite: bool = False,
@@ -57,6 +58,7 @@ def assimilate(
             first observation's time.
         truth: (T, d), the true state at each observation time, for scores.
         seed: decides every random number. Without one, a seed is drawn and recorded.
+        replace_failed: draw a member that fails afresh from the others, instead of stopping.
         ensembles: store the members of every n-th cycle, or of none for 0.
         out: stream the result to this netCDF file, and return it opened lazily.
         overwrite: replace `out` if it exists.
@@ -65,13 +67,14 @@ def assimilate(
     require_explained(observations)
     if not len(observations):
         raise InputError("The observations hold no time. Give at least one.")
-    cycle = start_cycle(model, step, prior, observations, time, seed)
+    cycle = start_cycle(model, step, prior, observations, time, seed, replace_failed)
+    cycle._bind(observations.clock, observations.times[-1])
     if truth is not None:
         truth = as_finite(truth, "truth")
-        if truth.shape != (len(observations), model.size):
+        wanted = len(observations), cycle._layout.observable
+        if truth.shape not in (wanted, (len(observations), model.size)):
             raise InputError(
-                f"truth has shape {truth.shape}. Give the state at each observation time, "
-                f"{(len(observations), model.size)}."
+                f"truth has shape {truth.shape}. Give the state at each observation time, {wanted}."
             )
     run = Run(cycle, [Part(observations, truth)], len(observations), ensembles, progress)
     if out is None:
@@ -88,12 +91,14 @@ def start_cycle(
     observations: Observations,
     time: Time,
     seed: Seed,
+    replace_failed: bool,
 ) -> Cycle:
     """A cycle on the observations' clock."""
-    start = observations.start if time is None else model_time(time, observations.clock)
-    cycle = Cycle(model, step, prior, time=start, seed=seed)
-    cycle._clock = observations.clock
-    return cycle
+    clock = observations.clock
+    start = observations.start if time is None else model_time(time, clock)
+    return Cycle(
+        model, step, prior, time=start, seed=seed, replace_failed=replace_failed, _clock=clock
+    )
 
 
 @dataclass
@@ -115,8 +120,8 @@ class Run:
         members, state = self.cycle.ensemble.members.shape
         sizes = {"member": members, "state": state, "obs": first.observations.values.shape[1]}
         weighted = self.cycle.step.takes_weights or self.cycle.ensemble.log_weights is not None
-        self.recorder = Recorder(sizes, self.ensembles, weighted)
-        options = {"ensembles": self.ensembles}
+        self.recorder = Recorder(sizes, self.ensembles, weighted, self.cycle._layout.observable)
+        options = {"ensembles": self.ensembles, "replace_failed": self.cycle.replace_failed}
         self.header = header_of(self.cycle, first.observations, options, self.attributes)
         self.state = self.cycle._state()  # as of the last recorded cycle
 
@@ -153,7 +158,9 @@ class Run:
         cycle = self.cycle
         forecast = cycle._forecast(due.time)
         try:
-            predictions = due.predictions(forecast)
+            predictions = due.predictions(forecast.members[:, : cycle._layout.observable])
+            if due.thresholds is not None:
+                due = due.screened(forecast, predictions)
         except DafilterError as error:
             raise cycle._placed(error, due.time) from error.__cause__
         analysis = cycle.assimilate(due.likelihood(forecast, predictions))

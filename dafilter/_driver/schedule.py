@@ -36,14 +36,28 @@ class Due(NamedTuple):
     observed: Indices | None  # the usable values, or None for all
     sensors: Indices | None
     truth: Array | None
+    thresholds: Array | None  # of the outlier check
 
-    def predictions(self, forecast: Ensemble) -> Array:
+    def predictions(self, states: Array) -> Array:
         try:
-            return predict(self.operator, forecast.members, len(self.values))
+            return predict(self.operator, states, len(self.values))
         except DafilterError:
             raise
         except Exception as error:
             raise ModelError(f"The operator raised {explain(error)}.") from error
+
+    def screened(self, forecast: Ensemble, predictions: Array) -> "Due":
+        """The same, with its outliers flagged and left out."""
+        usable = np.flatnonzero(self.flags == Flag.USED)
+        if self.thresholds is None or not len(usable):
+            return self
+        sizes = self.error.select(usable)._surprise(
+            self.values[usable], predictions[:, usable], forecast.weights
+        )
+        flags = self.flags.copy()
+        flags[usable[sizes > self.thresholds[usable]]] = Flag.OUTLIER
+        observed = np.flatnonzero(flags == Flag.USED) if flags.any() else None
+        return self._replace(flags=flags, observed=observed)
 
     def likelihood(self, forecast: Ensemble, predictions: Array) -> Likelihood:
         likelihood = Likelihood._of_checked(self.operator, self.error, self.values, self.observed)
@@ -73,15 +87,16 @@ def schedule(part: Part) -> Iterator[Due]:
         has_gaps = np.count_nonzero(all_flags, axis=1).tolist()
         for row, time in enumerate(rows.times.tolist()):
             operator, error, sensors = whole_operator, whole_error, None
-            values, flags = rows.values[row], all_flags[row]
+            values, flags, thresholds = rows.values[row], all_flags[row], rows.outlier_threshold
             if rows.sensors is not None:
                 sensors = rows.sensors[row][rows.sensors[row] >= 0]
                 values, flags = values[: len(sensors)], flags[: len(sensors)]
-                operator = Selection(operator, sensors)
+                operator = Selection(operator, sensors, rows.size)
+                thresholds = None if thresholds is None else thresholds[sensors]
                 error = error.select(sensors) if len(sensors) else error
             if rows.variances is not None and len(values):
                 variances = rows.variances[row, : len(values)]
-                error = error.with_variance(np.nan_to_num(variances, nan=1.0))
+                error = error.with_variance(variances)
             observed = np.flatnonzero(flags == Flag.USED) if has_gaps[row] else None
             truth = None if part.truth is None else part.truth[first + row]
-            yield Due(time, operator, error, values, flags, observed, sensors, truth)
+            yield Due(time, operator, error, values, flags, observed, sensors, truth, thresholds)

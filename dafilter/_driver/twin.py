@@ -11,7 +11,7 @@ from dafilter._core.error_law import ErrorLaw
 from dafilter._core.errors import DafilterError, DivergenceError, InputError, ModelError
 from dafilter._core.layout import Layout
 from dafilter._core.likelihood import as_error_law
-from dafilter._core.model import AdditiveNoiseModel, ForecastModel, checked_states
+from dafilter._core.model import ForecastModel
 from dafilter._core.observations import Observations, require_rising
 from dafilter._core.operator import OperatorLike, as_operator, predict
 from dafilter._core.registry import explain
@@ -62,10 +62,12 @@ def twin_parts(
     seed: Seed,
 ) -> Iterator[Twin]:
     """One experiment in parts, so that a long one need not fit in memory."""
-    state = as_vector(start, "start", Layout(model).size)[None]
+    layout = Layout(model)
+    state = as_vector(start, "start", layout.size)[None]
     operator, error, seed = as_operator(operator), as_error_law(error), whole_seed(seed)
     truth_rng, error_rng = stream(seed, "truth"), stream(seed, "observations")
     now = as_number(time, "time")
+    model = model._for_run(None, now, now)
     for times in stretches:
         if times.ndim != 1 or not len(times) or times[0] < now:
             raise InputError(f"times must be a list of times from {now:g} on.")
@@ -74,13 +76,14 @@ def twin_parts(
         for row, then in enumerate(times.tolist()):
             if then > now:
                 state = _advanced(model, state, now, then, model_noise, truth_rng)
+                state = state.clip(layout.lower, layout.upper) if layout.is_bounded else state
             truth[row], now = state[0], then
         for row in np.flatnonzero(~np.isfinite(truth).all(axis=1))[:1]:
             raise DivergenceError(
                 f"The truth is not finite at time {times[row]:g}. "
                 "Shorten the model's dt, or check its start."
             )
-        exact = predict(operator, truth)
+        exact = predict(operator, truth[:, : layout.observable])
         error.require_size(exact.shape[1])
         observations = Observations(times, error.sample(exact, error_rng), operator, error)
         observations.start = float(time)
@@ -91,9 +94,9 @@ def _advanced(
     model: ForecastModel, state: Array, t0: float, t1: float, noisy: bool, rng: np.random.Generator
 ) -> Array:
     try:
-        if isinstance(model, AdditiveNoiseModel) and not noisy:
-            return checked_states(model, model.propagate(state, t0, t1), state)
-        return model.forecast(state, t0, t1, rng).members
+        if noisy:
+            return model.forecast(state, t0, t1, rng).members
+        return model._without_noise(state, t0, t1, rng)
     except DafilterError:
         raise
     except Exception as error:

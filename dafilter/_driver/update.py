@@ -11,15 +11,24 @@ from dafilter._core.arguments import Seed, as_generator
 from dafilter._core.ensemble import Ensemble, as_ensemble, broken_members, name_members
 from dafilter._core.errors import DivergenceError, InputError
 from dafilter._core.kalman import gaussian_log_evidence
+from dafilter._core.layout import Layout
 from dafilter._core.likelihood import Evidence, Likelihood, misfit
 from dafilter._core.linalg import all_finite
+from dafilter._core.model import ForecastModel
 from dafilter._core.step import Analysis, AnalysisStep
 from dafilter._core.threads import single_blas_thread
 from dafilter._core.weights import normalised, resample
+from dafilter._driver.by_site import analyse_by_site
+from dafilter._driver.constraints import clipped, restored, transformed
 
 
 def update(
-    prior: Ensemble | ArrayLike, likelihood: Evidence, step: AnalysisStep, *, seed: Seed = None
+    prior: Ensemble | ArrayLike,
+    likelihood: Evidence,
+    step: AnalysisStep,
+    *,
+    model: ForecastModel | None = None,
+    seed: Seed = None,
 ) -> Analysis:
     """Turn a prior ensemble into a posterior one.
 
@@ -27,14 +36,22 @@ def update(
         prior: an `Ensemble`, or members (N, d).
         likelihood: a `Likelihood`, or any negative log-likelihood (N, d) → (N,).
         step: the method.
+        model: lends its bounds, transforms and positions. It is not run.
         seed: a whole number or a NumPy generator.
     """
     if not callable(likelihood):
         raise InputError(
             f"The evidence must be a Likelihood or a function, not {likelihood!r:.60}."
         )
+    step, ensemble, rng = as_step(step), as_ensemble(prior), as_generator(seed)
     with single_blas_thread(), np.errstate(over="ignore", invalid="ignore"):
-        return apply(as_step(step), as_ensemble(prior), likelihood, as_generator(seed))
+        if model is None:
+            return apply(step, ensemble, likelihood, rng)
+        layout = Layout(model)
+        layout.require_members(ensemble.members.shape)
+        return apply_within(
+            layout, step, dataclasses.replace(ensemble, space=layout.space), likelihood, rng
+        )
 
 
 def as_step(step: object) -> AnalysisStep:
@@ -45,6 +62,25 @@ def as_step(step: object) -> AnalysisStep:
     return step
 
 
+def apply_within(
+    layout: Layout,
+    step: AnalysisStep,
+    prior: Ensemble,
+    evidence: Evidence,
+    rng: np.random.Generator,
+) -> Analysis:
+    """`apply`, on the model's transformed scale and inside its bounds."""
+    if layout.is_plain or (isinstance(evidence, Likelihood) and not len(evidence.y)):
+        analysis = apply(step, prior, evidence, rng)
+    else:
+        analysis = apply(step, *transformed(layout, prior, evidence), rng)
+        analysis.ensemble.members = restored(layout, analysis.ensemble.members)
+    if layout.is_bounded:
+        analysis.ensemble.members, clips = clipped(layout, analysis.ensemble.members)
+        analysis.diagnostics["clipped"] = clips
+    return analysis
+
+
 def apply(
     step: AnalysisStep, prior: Ensemble, evidence: Evidence, rng: np.random.Generator
 ) -> Analysis:
@@ -52,7 +88,10 @@ def apply(
         return Analysis(Ensemble(prior.members.copy(), prior.log_weights, memory=prior.memory), 0.0)
     if prior.log_weights is not None and not step.takes_weights:
         prior = _resampled(prior, rng)
-    analysis = step.analyse(prior, evidence, rng)
+    if step.localisation is None or step.localises:
+        analysis = step.analyse(prior, evidence, rng)
+    else:
+        analysis = analyse_by_site(step, prior, evidence, rng)
     _require_usable(analysis, step, prior)
     if math.isnan(analysis.log_evidence):
         analysis.log_evidence = _log_evidence(prior, evidence)

@@ -5,7 +5,6 @@ A `header` holds what does not change along time: `attributes`, `coordinates` (e
 `descriptions` of the step's diagnostics.
 """
 
-import threading
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,6 +15,7 @@ import numpy as np
 from dafilter._core.arguments import Array
 from dafilter._core.clock import MICROSECONDS, Clock
 from dafilter._core.errors import StorageError
+from dafilter._core.netcdf_lock import NETCDF_LOCK
 from dafilter._core.observations import Flag
 from dafilter._storage import archive
 from dafilter._storage.archive import Tree
@@ -32,7 +32,6 @@ from dafilter._storage.schema import (
 if TYPE_CHECKING:
     import xarray as xr
 
-NETCDF_LOCK = threading.RLock()  # the netCDF library is not safe in two threads at once
 _TIMES = ("time", "ensemble_time")
 
 # CF wants a reference date on anything called time. With "after" in place of "since" the units
@@ -135,6 +134,8 @@ def write_netcdf(
         for dimension, size in sizes.items():
             file.createDimension(dimension, size)
         labels = {name: c["dimension"] for name, c in header["coordinates"].items()}
+        if of_sensors := [label for label, along in labels.items() if along == "sensor"]:
+            file.coordinates = " ".join(of_sensors)  # no variable has that dimension to name them
         if header["clock"] is not None:
             labels |= {f"model_{axis}": axis for axis in _TIMES}
         for name, variable, attributes in _variables(header, shapes):

@@ -1,0 +1,153 @@
+"""A case's model, prior and observations, from their tables."""
+
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dafilter._casefile import schema
+from dafilter._casefile.components import build
+from dafilter._core.arguments import Array, as_vector
+from dafilter._core.covariance import Covariance
+from dafilter._core.ensemble import Ensemble
+from dafilter._core.errors import InputError
+from dafilter._core.estimation import Estimating
+from dafilter._core.layout import Layout
+from dafilter._core.model import ForecastModel
+from dafilter._core.observations import Observations
+from dafilter._driver.cycle import stream
+from dafilter._driver.priors import gaussian_ensemble
+from dafilter._driver.schedule import Part
+from dafilter._driver.twin import twin_parts
+from dafilter.observations import (
+    Identity,
+    Named,
+    merge,
+    read_ensemble,
+    read_forcing,
+    read_observations,
+)
+from dafilter.observations._read import READER_KEYS
+from dafilter.observations._readers.options import folded, without_units
+
+_VALUES_IN_A_PART = 50_000
+
+
+def model_of(case: schema.Case, folder: Path) -> ForecastModel:
+    """The model as it is configured, which is also what makes a twin experiment's truth."""
+    model: ForecastModel = build("model", case.model, folder)
+    if forcing := case.forcing:
+        keys = forcing.model_dump(exclude={"file"}, exclude_none=True)
+        model.forcing = read_forcing(folder / forcing.file, **keys)
+    Layout(model)
+    return model
+
+
+def with_parameters(model: ForecastModel, case: schema.Case) -> ForecastModel:
+    if not case.parameters:
+        return model
+    priors = {name: _distribution(name, table) for name, table in case.parameters.items()}
+    return Estimating(model, priors, {name: table.drift for name, table in case.parameters.items()})
+
+
+def _distribution(name: str, table: schema.Parameter) -> Any:
+    from scipy import stats  # slow to import
+
+    needs = {"uniform": {"low", "high"}, "normal": {"mean", "sd"}, "lognormal": {"median", "sigma"}}
+    given = table.model_dump(exclude={"prior", "drift"}, exclude_none=True)
+    allowed = needs[table.prior] | ({"low", "high"} if table.prior == "normal" else set())
+    if not needs[table.prior] <= given.keys() <= allowed:
+        keys = " and ".join(sorted(needs[table.prior]))
+        raise InputError(f"The {table.prior} prior of {name} takes {keys}, not {sorted(given)}.")
+    low, high = given.get("low", -np.inf), given.get("high", np.inf)
+    if low >= high:
+        raise InputError(f"The prior of {name} needs low below high.")
+    if table.prior == "uniform":
+        return stats.uniform(low, high - low)
+    if table.prior == "lognormal":
+        return stats.lognorm(table.sigma, scale=table.median)
+    mean, sd = given["mean"], given["sd"]
+    return stats.truncnorm((low - mean) / sd, (high - mean) / sd, mean, sd)
+
+
+def prior_of(table: schema.Prior, model: ForecastModel, folder: Path, seed: int) -> Ensemble:
+    if table.file is not None:
+        if table.mean is not None or table.variance is not None:
+            raise InputError("[prior] takes a file, or a mean and a variance, but not both.")
+        file = folder / table.file
+        return read_ensemble(file, model, variables=table.variables, members=table.members)
+    if table.mean is None or table.variance is None or table.members is None:
+        raise InputError("[prior] needs mean, variance and members, or else a file.")
+    mean = as_vector(table.mean, "prior.mean", model.size)
+    drawn = gaussian_ensemble(mean, table.variance, table.members, method=table.method, seed=seed)
+    return Ensemble(np.exp(drawn.members)) if table.log else drawn
+
+
+def observations_of(case: schema.Case, model: ForecastModel, folder: Path) -> Observations:
+    kinds = []
+    for table in case.observations:
+        if table.file is None:
+            raise InputError("The case has nothing to assimilate. Add observations.file or [twin].")
+        keys = table.model_dump(include=set(READER_KEYS), exclude_none=True)
+        series = read_observations(folder / table.file, **keys)
+        operator = series.operator or _by_name(model, series.names or []) or Identity()
+        if table.operator is not None:
+            offered = {"model": model, "positions": series.positions, "names": series.names}
+            operator = build("operator", table.operator, folder, offered)
+        error = build("error law", table.error, folder) if table.error else series.error
+        if error is None:
+            raise InputError(
+                f'How accurate is {table.file}? Add error = {{ name = "gaussian", variance = ... }} '
+                "to [observations], or name a column with error_sd."
+            )
+        kinds.append(series.using(operator, error))
+    return kinds[0] if len(kinds) == 1 else merge(kinds)
+
+
+def _by_name(model: ForecastModel, sensors: list[str]) -> Named | None:
+    """Sensors that are named after components observe those, whatever the order of the file."""
+    known = {folded(name): name for name, n in Counter(Layout(model).names).items() if n == 1}
+    matches = [known.get(folded(without_units(sensor)), "") for sensor in sensors]
+    return Named(model, matches) if all(matches) else None
+
+
+def twin_of(
+    case: schema.Case, model: ForecastModel, prior: Ensemble, folder: Path, time: float, seed: int
+) -> Iterator[Part]:
+    twin, (table, *others) = case.twin, case.observations
+    assert twin is not None
+    if others or table.file is not None or table.error is None:
+        raise InputError(
+            "[twin] needs one [observations] table, with an error and without a file. "
+            "For real data, remove [twin]."
+        )
+    operator = Identity()
+    if table.operator is not None:
+        operator = build("operator", table.operator, folder, {"model": model})
+    error = build("error law", table.error, folder)
+    start = _true_start(case.prior, prior, seed) if twin.start is None else twin.start
+    length = max(1, _VALUES_IN_A_PART // model.size)
+    stretches = (
+        time + twin.interval * (1 + np.arange(first, min(first + length, twin.cycles)))
+        for first in range(0, twin.cycles, length)
+    )
+    true_values = [model.parameters[name] for name in case.parameters]
+    for part in twin_parts(model, operator, error, start, stretches, time, twin.model_noise, seed):
+        if table.outlier_threshold is not None:
+            thresholds = np.full(part.observations.size, table.outlier_threshold)
+            part.observations.outlier_threshold = thresholds
+        truth = np.hstack([part.truth, np.tile(true_values, (len(part.truth), 1))])
+        yield Part(part.observations, truth)
+
+
+def _true_start(table: schema.Prior, prior: Ensemble, seed: int) -> Array:
+    """A draw from the prior that does not depend on the number of members."""
+    rng, (n, d) = stream(seed, "start"), prior.members.shape
+    if table.mean is None or table.variance is None:
+        return prior.mean + rng.standard_normal(n) @ (prior.members - prior.mean) / np.sqrt(n - 1)
+    draw = np.asarray(table.mean) + Covariance(table.variance, "variance").colour(
+        rng.standard_normal((d,))
+    )
+    return np.exp(draw) if table.log else draw

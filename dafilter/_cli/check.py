@@ -1,0 +1,67 @@
+"""`dafilter check`"""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from dafilter._casefile import source
+from dafilter._casefile.case import prepare
+from dafilter._casefile.components import BASES, build
+from dafilter._casefile.schema import Component
+from dafilter._core.errors import InputError, unknown
+from dafilter._core.estimation import Estimating
+from dafilter._core.registry import find_object, registered
+from dafilter.checks import check_filter, check_model, check_operator
+
+_KINDS = ("model", "filter", "operator")
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    target, settings = arguments.target, source.parse_settings(arguments.set)
+    if target.endswith(".toml") or Path(target, "case.toml").is_file():
+        _check_case(source.locate(target), settings)
+        return
+    kind = _kind_of(target)
+    component = build(kind, Component(name=target, **settings), Path())
+    start = arguments.start and source.parse_value(arguments.start)
+    if kind == "model":
+        _report(target, check_model(component, start or 1.0, interval=arguments.interval))
+    elif kind == "filter":
+        _report(target, check_filter(component))
+    elif start is None:
+        raise InputError("An operator is checked on a state. Give one, as in --start [1,2,3].")
+    else:
+        _report(target, check_operator(component, start))
+
+
+def _kind_of(target: str) -> str:
+    if ":" in target or target.endswith(".py"):
+        found = find_object(target, Path())
+        kinds = [k for k in _KINDS if isinstance(found, type) and issubclass(found, BASES[k])]
+        if not kinds and isinstance(found, type):
+            raise InputError(
+                f"{target} must subclass ForecastModel, ObservationOperator or AnalysisStep."
+            )
+        return kinds[0] if kinds else "operator"
+    for kind in _KINDS:
+        if target in registered(kind):
+            return kind
+    raise unknown("name", target, [name for kind in _KINDS for name in registered(kind)])
+
+
+def _check_case(path: Path, settings: dict[str, Any]) -> None:
+    run = prepare(path, settings)
+    cycle, observations = run.cycle, next(iter(run.parts)).observations
+    model, members = cycle._given_model, cycle.ensemble.members
+    later = observations.times[observations.times > cycle.time]
+    interval = float(later[0] - cycle.time) if len(later) else None
+    passed = check_model(model, members, time=cycle.time, interval=interval, _clock=cycle._clock)
+    _report("model", passed)
+    states = members[:, : model.model.size] if isinstance(model, Estimating) else members
+    assert observations.operator is not None
+    _report("operator", check_operator(observations.operator, states))
+    _report("filter", check_filter(cycle.step))
+
+
+def _report(subject: str, passed: list[str]) -> None:
+    print(f"{subject} passes: {'; '.join(passed)}")

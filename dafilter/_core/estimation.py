@@ -1,0 +1,92 @@
+"""Estimate a model's parameters by carrying them in the state."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+
+from dafilter._core.arguments import Array, as_number
+from dafilter._core.clock import Clock
+from dafilter._core.ensemble import Ensemble
+from dafilter._core.errors import InputError, unknown
+from dafilter._core.member_model import MemberFailure
+from dafilter._core.model import ForecastModel
+from dafilter._core.transform import Transform
+
+
+class Estimating(ForecastModel):
+    """A model whose state ends with some of its parameters.
+
+    The driver draws them from their priors if the initial ensemble lacks them, and hides them
+    from the operator. One whose prior is bounded is updated as a logarithm or a logit, so that
+    it stays in range.
+
+    Args:
+        model: has these names among its `parameters`.
+        priors: name → a frozen distribution of `scipy.stats`, such as `uniform(10, 20)`.
+        drift: name → variance per unit time of a random walk, on that transformed scale. It
+            keeps a parameter from settling for good.
+    """
+
+    def __init__(
+        self,
+        model: ForecastModel,
+        priors: Mapping[str, Any],
+        drift: Mapping[str, float] | None = None,
+    ) -> None:
+        self.model, self.priors, self.drift = model, dict(priors), dict(drift or {})
+        for name, prior in self.priors.items():
+            if name not in model.parameters:
+                raise unknown(f"parameter of {type(model).__name__}:", name, model.parameters)
+            if not (hasattr(prior, "ppf") and hasattr(prior, "support")):
+                raise InputError(f"The prior of {name} must be a distribution of scipy.stats.")
+        for name in self.drift.keys() - self.priors.keys():
+            raise unknown("estimated parameter", name, self.priors)
+        if not self.priors:
+            raise InputError("There is no parameter to estimate. Give a prior for one.")
+        self.size = model.size + len(self.priors)
+        self.has_hidden_state = model.has_hidden_state
+        self._lower, self._upper = np.array([p.support() for p in self.priors.values()], float).T
+        rates = [as_number(self.drift.get(name, 0), "drift", least=0) for name in self.priors]
+        self._drift_rates = np.array(rates)
+
+    def advance(self, members: Array, t0: float, t1: float, rng: np.random.Generator) -> Array:
+        return self.forecast(members, t0, t1, rng).members
+
+    def forecast(self, members: Array, t0: float, t1: float, rng: np.random.Generator) -> Ensemble:
+        model, states, values = self._split(members)
+        try:
+            forecast = model.forecast(states, t0, t1, rng)
+        except MemberFailure as failure:
+            failure.forecast = Ensemble(np.hstack([failure.forecast.members, values]))
+            raise
+        if self._drift_rates.any():
+            transform = Transform(self._lower, self._upper)
+            steps = rng.standard_normal(values.shape) * np.sqrt(self._drift_rates * (t1 - t0))
+            values = transform.backward(transform.forward(values) + steps)
+        return Ensemble(np.hstack([forecast.members, values]))
+
+    def _without_noise(
+        self, members: Array, t0: float, t1: float, rng: np.random.Generator
+    ) -> Array:
+        model, states, values = self._split(members)
+        return np.hstack([model._without_noise(states, t0, t1, rng), values])
+
+    def _split(self, members: Array) -> tuple[ForecastModel, Array, Array]:
+        states, values = members[:, : self.model.size], members[:, self.model.size :]
+        model = self.model._with_parameters(dict(zip(self.priors, values.T, strict=True)))
+        return model, np.ascontiguousarray(states), values
+
+    def _for_run(self, clock: Clock | None, start: float, end: float) -> Self:
+        estimating = copy.copy(self)
+        estimating.model = self.model._for_run(clock, start, end)
+        return estimating
+
+    def _draw(self, members: int, rng: np.random.Generator) -> Array:
+        """One member from each of N equally likely slices of every prior."""
+        draws = [
+            prior.ppf((rng.permutation(members) + rng.uniform(0.001, 0.999, members)) / members)
+            for prior in self.priors.values()
+        ]
+        return np.column_stack(draws)

@@ -1,0 +1,84 @@
+"""Series that drive a model, such as rainfall."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dafilter._core.arguments import Array, as_choice, as_floats
+from dafilter._core.clock import Clock, model_times, show_time
+from dafilter._core.errors import InputError
+from dafilter._core.observations import require_rising
+
+
+class Forcing:
+    """Named series over time. Set it as a model's `forcing`.
+
+    Args:
+        times: (T,), rising; numbers or dates.
+        series: name → values (T,).
+        interpolation: "linear", or "previous" to hold each value until the next time. The last
+            value is then held for one more interval.
+    """
+
+    def __init__(
+        self, times: Any, series: Mapping[str, ArrayLike], interpolation: str = "linear"
+    ) -> None:
+        self.times, self._clock = model_times(times, "days")
+        require_rising(self.times)
+        self.interpolation = as_choice(interpolation, "interpolation", ("linear", "previous"))
+        self.series = {name: as_floats(values, name).copy() for name, values in series.items()}
+        for name, values in self.series.items():
+            if values.shape != self.times.shape:
+                raise InputError(f"The forcing {name} needs one value at each of its times.")
+
+    def at(self, time: ArrayLike) -> dict[str, Any]:
+        """Each series at a model time, or at an array of them."""
+        times = as_floats(time, "time")
+        self._require(times.min(), times.max())
+        if self.interpolation == "linear":
+            return {name: np.interp(times, self.times, v) for name, v in self.series.items()}
+        rows = np.searchsorted(self.times, times + self._slack(), "right").clip(1) - 1
+        return {name: values[rows] for name, values in self.series.items()}
+
+    def _slack(self) -> float:
+        """Times this close are the same time."""
+        return float(1e-12 * abs(self.times[[0, -1]]).max())
+
+    def _on(self, clock: Clock | None) -> Self:
+        """The same series, with its dates counted as a run counts them."""
+        if self._clock is None:
+            return self
+        if clock is None:
+            raise InputError("The forcing has dates, but the run has none. Use dates for both.")
+        rebased = copy.copy(self)
+        rebased.times, rebased._clock = clock.numbers(self._clock.dates(self.times)), clock
+        return rebased
+
+    def _require(self, start: float, end: float) -> None:
+        times, slack = self.times, self._slack()
+        held = self.interpolation == "previous"
+        last = times[-1] + (times[-1] - times[-2] if held and len(times) > 1 else 0)
+        if start < times[0] - slack or end > last + slack:
+            have, need = (
+                " to ".join(show_time(t, self._clock) for t in span)
+                for span in ((times[0], last), (start, end))
+            )
+            raise InputError(
+                f"The forcing covers {have}, but the run needs {need}. "
+                "Extend the forcing, or shorten the run."
+            )
+        first = max(0, np.searchsorted(times, start + slack, "right") - 1)
+        stop = np.searchsorted(times, end - slack) + (not held)
+        for name, values in self.series.items():
+            for row in np.flatnonzero(~(abs(values[first:stop]) < 1e30))[:1]:
+                raise InputError(
+                    f"The forcing {name} has no value at {show_time(times[first + row], self._clock)}. "
+                    "Fill the gap, or drop that row to interpolate over it."
+                )
+
+    def _values(self, times: Array) -> Array:
+        """(*times.shape, series)"""
+        return np.stack(list(self.at(times).values()), axis=-1)

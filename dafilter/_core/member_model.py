@@ -1,0 +1,89 @@
+"""Models that advance one member at a time."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dafilter._core.arguments import Array, as_floats
+from dafilter._core.ensemble import Ensemble, name_members
+from dafilter._core.errors import InputError, ModelError
+from dafilter._core.model import AdditiveNoiseModel, require_forecast
+from dafilter._core.registry import explain
+
+
+class MemberFailure(ModelError):
+    """Some members failed. `forecast` holds the others, and NaN for these."""
+
+    forecast: Ensemble
+
+
+class MemberModel(AdditiveNoiseModel):
+    """A subclass writes `advance_member`, in which `parameters` are always plain numbers.
+
+    Every member is tried, and those that fail are reported together.
+    """
+
+    _member = 0  # which one a copy of the model is working on
+
+    @abstractmethod
+    def advance_member(
+        self, state: Array, t0: float, t1: float, rng: np.random.Generator
+    ) -> ArrayLike:
+        """One state (d,) at `t1`. `state` is a copy, and `rng` is this member's own."""
+
+    def propagate(self, members: Array, t0: float, t1: float) -> Array:
+        return self._dynamics(as_floats(members, "members"), t0, t1, np.random.default_rng(0))
+
+    def forecast(self, members: Array, t0: float, t1: float, rng: np.random.Generator) -> Ensemble:
+        try:
+            return super().forecast(members, t0, t1, rng)
+        except MemberFailure as failure:
+            failure.forecast = self._with_noise(failure.forecast.members, t1 - t0, rng)
+            raise
+
+    def _dynamics(self, members: Array, t0: float, t1: float, rng: np.random.Generator) -> Array:
+        require_forecast(self, members, t0, t1)
+        seeds = rng.integers(2**63, size=len(members))  # the same wherever a member runs
+        tasks = [(self._for_member(i), members[i], t0, t1, seed) for i, seed in enumerate(seeds)]
+        states, causes = np.full(members.shape, np.nan), {}
+        for member, outcome in enumerate(self._map(_attempt, tasks)):
+            if isinstance(outcome, str):
+                causes[member] = outcome
+            else:
+                states[member] = outcome
+        if causes:
+            first = next(iter(causes))
+            failure = MemberFailure(
+                f"{type(self).__name__} failed for {name_members(list(causes))}. "
+                f"Member {first}: {causes[first]}."
+            )
+            failure.forecast = Ensemble(states)
+            raise failure
+        return states
+
+    def _map(self, function: Callable[[Any], Any], tasks: list[Any]) -> Iterable[Any]:
+        return map(function, tasks)
+
+    def _for_member(self, member: int) -> "MemberModel":
+        own = {name: float(v[member]) if np.ndim(v) else v for name, v in self.parameters.items()}
+        model = self._with_parameters(own)
+        model._member = member
+        return model
+
+
+def _attempt(task: tuple[MemberModel, Array, float, float, int]) -> Array | str:
+    """A member's new state, or why there is none."""
+    model, state, t0, t1, seed = task
+    try:
+        result = model.advance_member(state.copy(), t0, t1, np.random.default_rng(seed))
+        advanced = np.atleast_1d(as_floats(result, "The member's new state"))
+    except InputError:  # a mistake in the set-up, which no other member would escape
+        raise
+    except Exception as error:
+        return explain(error)
+    if advanced.shape != state.shape:
+        return f"it returned shape {advanced.shape}, not {state.shape}"
+    return advanced if np.isfinite(advanced).all() else "its state is not finite"

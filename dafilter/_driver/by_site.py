@@ -1,0 +1,51 @@
+"""Localise a step that knows nothing of localisation, by running it once for each position."""
+
+import numpy as np
+
+from dafilter._core.arguments import Array
+from dafilter._core.ensemble import Ensemble
+from dafilter._core.errors import InputError
+from dafilter._core.likelihood import Evidence, Likelihood, require_likelihood
+from dafilter._core.localisation import located, reach
+from dafilter._core.operator import ObservationOperator
+from dafilter._core.step import Analysis, AnalysisStep
+from dafilter._core.white_noise import WhiteNoise
+
+
+class _Trailing(ObservationOperator):
+    """Observes what follows the first `skipped` components."""
+
+    is_linear = True
+
+    def __init__(self, skipped: int) -> None:
+        self.skipped = skipped
+
+    def __call__(self, members: Array) -> Array:
+        return members[:, self.skipped :]
+
+
+def analyse_by_site(
+    step: AnalysisStep, prior: Ensemble, evidence: Evidence, rng: np.random.Generator
+) -> Analysis:
+    """Each site's state is its components and the tapered residuals of the sensors near it."""
+    likelihood = require_likelihood(evidence, step)
+    space, sensors = located(prior, likelihood)
+    sites, starts, components = space._sites
+    near = reach(space, sites, sensors, step.localisation or 0.0)
+    residuals = likelihood.residuals(prior.members)[0]
+    members, seed = prior.members.copy(), rng.integers(2**63)
+    for site in np.flatnonzero(np.diff(near.starts)):
+        own = components[starts[site] : starts[site + 1]]
+        span = slice(near.starts[site], near.starts[site + 1])
+        tapered = residuals[:, near.targets[span]] * np.sqrt(near.weights[span])
+        local = Likelihood(_Trailing(len(own)), WhiteNoise(), np.zeros(tapered.shape[1]))
+        joint = Ensemble(np.hstack([prior.members[:, own], tapered]))
+        # One seed for all sites, so that neighbours' random choices agree where they can.
+        posterior = step.analyse(joint, local, np.random.default_rng(seed)).ensemble
+        if posterior.log_weights is not None:
+            raise InputError(
+                f"{type(step).__name__} weights its members, and weights cannot differ from place "
+                "to place. Leave out `localisation`, or choose another filter."
+            )
+        members[:, own] = posterior.members[:, : len(own)]
+    return Analysis(Ensemble(members, memory=prior.memory))

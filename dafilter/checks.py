@@ -1,0 +1,155 @@
+"""Conformance checks for plugins. Call them from pytest, or run `dafilter check`.
+
+Each returns the list of what it verified, and raises `CheckFailure` at the first breach.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dafilter._core.arguments import Array, as_floats, as_vector
+from dafilter._core.clock import Clock
+from dafilter._core.ensemble import Ensemble
+from dafilter._core.errors import DafilterError
+from dafilter._core.layout import Layout
+from dafilter._core.likelihood import Likelihood
+from dafilter._core.model import ForecastModel
+from dafilter._core.operator import OperatorLike, as_operator, predict
+from dafilter._core.space import Space
+from dafilter._core.step import Analysis, AnalysisStep
+from dafilter._driver.priors import gaussian_ensemble
+from dafilter._driver.update import as_step, update
+from dafilter.observations import Gaussian, Linear
+
+__all__ = ["CheckFailure", "check_filter", "check_model", "check_operator"]
+
+
+class CheckFailure(DafilterError, AssertionError):
+    """A plugin breaks its interface's contract."""
+
+
+class _Checklist(list[str]):
+    def __init__(self, subject: object) -> None:
+        self.subject = type(subject).__name__
+
+    def require(self, holds: object, claim: str, remedy: str) -> None:
+        if not holds:
+            raise CheckFailure(f"{self.subject} fails the check '{claim}'. {remedy}.")
+        self.append(claim)
+
+
+def _members_near(start: ArrayLike, size: int | None) -> Array:
+    """Their number differs from their size, so that a transposed array shows."""
+    given = as_floats(start, "start")
+    if given.ndim == 2:
+        return given[: 6 if given.shape[1] == 5 else 5].copy()
+    centre = as_vector(given, "start", size)
+    draws = np.random.default_rng(0).uniform(0, 0.1, (6 if len(centre) == 5 else 5, len(centre)))
+    return centre + draws * np.where(centre == 0, 1, centre)
+
+
+def _same(a: Array, b: Array) -> bool:
+    return bool(np.allclose(a, b, rtol=1e-9, atol=1e-12 * abs(b).max()))
+
+
+def check_model(
+    model: ForecastModel,
+    start: ArrayLike = 1.0,
+    *,
+    time: float = 0.0,
+    interval: float | None = None,
+    _clock: Clock | None = None,
+) -> list[str]:
+    """Forecast states near `start` (d,), or members (N, d), from `time` over `interval`.
+
+    The interval is by default the model's `dt`, or 1.
+    """
+    layout, checks = Layout(model), _Checklist(model)
+    members = _members_near(start, layout.size).clip(layout.lower, layout.upper)
+    end = time + (interval or getattr(model, "dt", 1.0))
+
+    def advance(states: Array, seed: int = 0) -> Array:
+        fresh = model._for_run(_clock, time, end)
+        return np.array(fresh.advance(states, time, end, np.random.default_rng(seed)))
+
+    given = members.copy()
+    result = advance(given)
+    checks.require(result.shape == members.shape, "shape", f"Return an array {members.shape}")
+    checks.require(np.isfinite(result).all(), "finite", "Mend it, or give a sensible start")
+    checks.require(np.array_equal(given, members), "input untouched", "Copy the members first")
+    repeatable = np.array_equal(advance(members.copy()), result)
+    checks.require(repeatable, "same seed, same result", "Draw only from `rng`, and keep no state")
+    changed = members.copy()
+    changed[-1] = members[0]  # the last, so that the others meet the same random numbers
+    independent = _same(advance(changed)[:-1], result[:-1])
+    checks.require(independent, "members independent", "Treat each row on its own")
+    if np.any(getattr(model, "noise", 0)):
+        varies = not np.array_equal(advance(members.copy(), seed=1), result)
+        checks.require(
+            varies, "noise is added", "Add it in `advance`, or write `propagate` instead"
+        )
+    return checks
+
+
+def check_operator(operator: OperatorLike, start: ArrayLike) -> list[str]:
+    """Apply the operator to states near `start` (d,), or to members (N, d)."""
+    operator = as_operator(operator)
+    members, checks = _members_near(start, None), _Checklist(operator)
+    given = members.copy()
+    result = np.array(operator(given))
+    fits = result.ndim == 2 and len(result) == len(members)
+    checks.require(fits, "shape", "Return (members, observations)")
+    checks.require(np.isfinite(result).all(), "finite", "Mend it, or give a sensible start")
+    checks.require(np.array_equal(given, members), "input untouched", "Copy the members first")
+    checks.require(
+        np.array_equal(operator(members), result), "repeatable", "Draw no random numbers"
+    )
+    alone = np.vstack([predict(operator, member[None]) for member in members])
+    checks.require(_same(alone, result), "members independent", "Treat each row on its own")
+    if operator.is_linear:
+        mixed = _same(operator(2 * members + 3 * members[::-1]), 2 * result + 3 * result[::-1])
+        checks.require(mixed, "linear", "Set is_linear = False")
+    if (jacobian := operator.jacobian(members)) is not None:
+        step = 1e-5 * (members - members.mean(axis=0))
+        change = (operator(members + step) - operator(members - step)) / 2
+        fits = jacobian.shape[-2:] == (result.shape[1], members.shape[1])
+        agrees = fits and abs((jacobian @ step[..., None])[..., 0] - change).max() <= (
+            1e-3 * abs(change).max()
+        )
+        checks.require(
+            agrees, "Jacobian", "Return the derivatives as (members, observations, state)"
+        )
+    return checks
+
+
+def check_filter(step: AnalysisStep, *, members: int = 400, tolerance: float = 0.25) -> list[str]:
+    """Update a Gaussian prior with a linear observation, and compare with the exact posterior.
+
+    `tolerance` is in posterior standard deviations. Inflation is allowed for.
+    """
+    step, checks = as_step(step), _Checklist(step)
+    mean, covariance = np.array([1.0, -2.0]), np.array([[1.0, 0.6], [0.6, 2.0]])
+    matrix, variance, y = np.array([[1.0, 0.5]]), 1.5, np.array([1.5])
+    likelihood = Likelihood(Linear(matrix, positions=[0.0]), Gaussian(variance), y)
+    prior = gaussian_ensemble(mean, covariance, members, method="sobol", seed=0).members
+
+    def analyse(states: Array) -> Analysis:
+        ensemble = Ensemble(states, space=Space([0.0, 0.0]))
+        return update(ensemble, likelihood, step, seed=0)
+
+    given = prior.copy()
+    posterior = analyse(given).ensemble
+    checks.append("shape and finite values")  # `update` has raised otherwise
+    checks.require(np.array_equal(given, prior), "input untouched", "Copy the members first")
+    repeatable = np.array_equal(analyse(prior.copy()).ensemble.members, posterior.members)
+    checks.require(repeatable, "same seed, same result", "Draw only from `rng`, and keep no state")
+    gain = covariance @ matrix.T / (matrix @ covariance @ matrix.T + variance)
+    exact_mean = mean + gain @ (y - matrix @ mean)
+    exact_spread = np.sqrt(np.diag(covariance - gain @ matrix @ covariance))
+    inflation = step.inflation if isinstance(step.inflation, float) else 1.0
+    for claim, found, exact in (
+        ("posterior mean", posterior.mean, exact_mean),
+        ("posterior spread", posterior.spread / inflation, exact_spread),
+    ):
+        close = (abs(found - exact) <= tolerance * exact_spread).all()
+        checks.require(close, claim, f"It gives {found.round(3)}, and Kalman's is {exact.round(3)}")
+    return checks

@@ -1,0 +1,63 @@
+"""The serial ensemble adjustment Kalman filter."""
+
+import numpy as np
+
+from dafilter._core.arguments import Array
+from dafilter._core.compiled import jit
+from dafilter._core.ensemble import Ensemble
+from dafilter._core.likelihood import Evidence, require_likelihood
+from dafilter._core.localisation import Reach, everywhere, located, reach
+from dafilter._core.step import Analysis, AnalysisStep
+
+
+class EAKF(AnalysisStep):
+    """The serial square-root filter of DART (Anderson 2003): one observation at a time.
+
+    With `localisation`, the result depends a little on the order of the observations.
+    """
+
+    localises = True
+
+    def analyse(self, prior: Ensemble, likelihood: Evidence, rng: np.random.Generator) -> Analysis:
+        likelihood = require_likelihood(likelihood, self)
+        residuals, constant = likelihood.residuals(prior.members)
+        near = everywhere()
+        if self.localisation is not None:
+            space, sensors = located(prior, likelihood)
+            near = reach(space, sensors, np.vstack([space.positions, sensors]), self.localisation)
+        size = prior.members.shape[1]
+        rows = np.ascontiguousarray(np.hstack([prior.members, residuals]).T)
+        log_evidence = _assimilate_serially(rows, size, near)
+        return Analysis(Ensemble(rows[:size].T), log_evidence - constant)
+
+
+@jit
+def _assimilate_serially(rows: Array, size: int, near: Reach) -> float:
+    """`rows` holds `size` components, then the residuals, with one column for each member."""
+    n = rows.shape[1]
+    anomalies, increments, log_evidence = np.empty(n), np.empty(n), 0.0
+    for observed in range(size, len(rows)):
+        mean, variance = 0.0, 0.0
+        for i in range(n):
+            mean += rows[observed, i] / n
+        for i in range(n):
+            anomalies[i] = rows[observed, i] - mean
+            variance += anomalies[i] ** 2 / (n - 1)
+        log_evidence -= 0.5 * (mean**2 / (1 + variance) + np.log1p(variance))
+        root = np.sqrt(1 + variance)
+        for i in range(n):  # the observed quantity's increments, over its variance
+            increments[i] = -mean / (1 + variance) - anomalies[i] / (root * (1 + root))
+        first, stop = 0, len(rows)
+        if len(near.starts):
+            first, stop = near.starts[observed - size], near.starts[observed - size + 1]
+        for entry in range(first, stop):
+            row = near.targets[entry] if len(near.starts) else entry
+            if size <= row <= observed:
+                continue
+            covariance = 0.0
+            for i in range(n):
+                covariance += (rows[row, i] - rows[row, 0]) * anomalies[i]
+            covariance *= (near.weights[entry] if len(near.starts) else 1.0) / (n - 1)
+            for i in range(n):
+                rows[row, i] += covariance * increments[i]
+    return log_evidence

@@ -1,0 +1,160 @@
+"""A model that is another program."""
+
+import contextlib
+import os
+import re
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dafilter._core.arguments import Array, as_count, as_number
+from dafilter._core.errors import InputError, ModelError
+from dafilter._core.member_model import MemberModel
+
+_LONGEST_QUOTE = 400  # characters of the program's standard error
+
+
+class ExternalModel(MemberModel):
+    """Runs a program that reads one state from a file and writes the next to another.
+
+    Each member runs in a new directory, which is kept if it fails. No shell is involved. In
+    `command` and `templates`, {t0}, {t1}, {input}, {output}, {member}, {seed}, {python} and the
+    name of any parameter or forcing, in braces, are replaced. Files hold numbers separated by
+    white space; for another format, override `write_input` and `read_output`.
+
+    Args:
+        command: the program and its arguments, as a list.
+        size, names: of the state; give either.
+        parameters: name → default value.
+        timeout: seconds that one member's forecast may take.
+        input_file, output_file: their names in the member's directory.
+        files: copied there as they are.
+        templates: text files copied there with their braces filled in.
+        workers: members that run at once.
+        folder: where relative paths start, those in `command` too.
+        noise: variance per unit of model time.
+    """
+
+    def __init__(
+        self,
+        command: Sequence[str],
+        *,
+        size: int | None = None,
+        names: Sequence[str] | None = None,
+        parameters: Mapping[str, float] | None = None,
+        timeout: float = 600.0,
+        input_file: str = "state_in.txt",
+        output_file: str = "state_out.txt",
+        files: Sequence[str] = (),
+        templates: Sequence[str] = (),
+        workers: int = 1,
+        folder: str | PathLike[str] = ".",
+        noise: ArrayLike = 0.0,
+    ) -> None:
+        if isinstance(command, str) or not command:
+            raise InputError('command must be a list, such as ["./model", "{t0}", "{t1}"].')
+        self.names, self.parameters = names, dict(parameters or self.parameters)
+        if size is not None:
+            self.size = as_count(size, "size")
+        super().__init__(noise=noise)
+        self.timeout = as_number(timeout, "timeout", above=0)
+        self.input_file, self.output_file = input_file, output_file
+        self._workers, start = as_count(workers, "workers"), Path(folder).resolve()
+        self._files, self._templates = ([start / f for f in group] for group in (files, templates))
+        for path in (*self._files, *self._templates):
+            if not path.is_file():
+                raise InputError(f"The model's file {path} does not exist. Check the path.")
+        local = {input_file, output_file, *(path.name for path in self._files + self._templates)}
+        self._command = [
+            str(start / word) if word not in local and os.path.isfile(start / word) else word
+            for word in map(str, command)
+        ]
+
+    def write_input(self, path: Path, state: Array) -> None:
+        np.savetxt(path, state, fmt="%.17g")
+
+    def read_output(self, path: Path) -> ArrayLike:
+        return [float(word) for word in path.read_text().upper().replace("D", "E").split()]
+
+    def advance_member(
+        self, state: Array, t0: float, t1: float, rng: np.random.Generator
+    ) -> ArrayLike:
+        values = {
+            **self.parameters,
+            **(self.forcing.at(t0) if self.forcing else {}),
+            **{"t0": t0, "t1": t1, "member": self._member, "seed": rng.integers(2**31)},
+            **{"input": self.input_file, "output": self.output_file, "python": sys.executable},
+        }
+
+        def filled(text: str) -> str:
+            return re.sub(r"\{(\w+)\}", lambda found: str(values.get(found[1], found[0])), text)
+
+        command = [filled(word) for word in self._command]
+        if not (shutil.which(command[0]) or Path(command[0]).name in {f.name for f in self._files}):
+            raise InputError(f"Cannot run {command[0]}. Check that it exists and is executable.")
+        directory = Path(tempfile.mkdtemp(prefix=f"dafilter-member{self._member}-"))
+        for path in self._files:
+            shutil.copy(path, directory)
+        for path in self._templates:
+            (directory / path.name).write_text(filled(path.read_text()))
+        self.write_input(directory / self.input_file, state)
+        problem = self._run(command, directory)
+        if problem is None:
+            try:
+                result = self.read_output(directory / self.output_file)
+            except (OSError, ValueError) as error:
+                problem = f"left no readable {self.output_file} ({error})"
+            else:
+                shutil.rmtree(directory, ignore_errors=True)
+                return result
+        said = " ".join(_tail(directory / "stderr.txt").split())
+        raise ModelError(
+            f"the program {problem}{f', saying: {said}' if said else ''}. Its files are in {directory}"
+        )
+
+    def _run(self, command: list[str], directory: Path) -> str | None:
+        """What went wrong, if anything."""
+        with (
+            open(directory / "stdout.txt", "wb") as out,
+            open(directory / "stderr.txt", "wb") as err,
+        ):
+            process = subprocess.Popen(
+                command,
+                cwd=directory,
+                stdin=subprocess.DEVNULL,
+                stdout=out,
+                stderr=err,
+                start_new_session=True,  # so that its children can be stopped with it
+            )
+        try:
+            code = process.wait(self.timeout)
+        except BaseException as stop:
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL) if os.name == "posix" else process.kill()
+            process.wait()
+            if not isinstance(stop, subprocess.TimeoutExpired):
+                raise
+            return f"was stopped at its timeout of {self.timeout:g} s"
+        return f"ended with exit code {code}" if code else None
+
+    def _map(self, function: Callable[[Any], Any], tasks: list[Any]) -> Iterable[Any]:
+        if self._workers == 1:
+            return super()._map(function, tasks)
+        with ThreadPoolExecutor(self._workers) as pool:
+            return list(pool.map(function, tasks))
+
+
+def _tail(path: Path) -> str:
+    with open(path, "rb") as file:
+        file.seek(max(0, path.stat().st_size - _LONGEST_QUOTE))
+        return file.read().decode(errors="replace")

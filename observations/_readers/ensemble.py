@@ -1,0 +1,68 @@
+"""An initial ensemble from a file."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from dafilter._core.arguments import Array
+from dafilter._core.ensemble import Ensemble
+from dafilter._core.errors import InputError, listing
+from dafilter._core.layout import Layout
+from dafilter.observations._readers.numbers import decimal_mark, parse_number, to_numbers
+from dafilter.observations._readers.options import Options, folded, position_of
+from dafilter.observations._readers.text import read_table, read_text
+
+_MEMBER_DIMENSIONS = ("member", "members", "realization", "ensemble", "ens", "number")
+
+
+def from_netcdf(data: xr.Dataset, variables: Sequence[str], layout: Layout | None) -> Ensemble:
+    along = next((name for name in _MEMBER_DIMENSIONS if name in data.dims), None)
+    if along is None:
+        raise InputError(
+            f"No dimension counts the members. Call it one of: {listing(_MEMBER_DIMENSIONS)}."
+        )
+    log_weights = None
+    if "dafilter_format" in data.attrs:  # carry on from where an earlier run ended
+        data, variables = data.isel({data.analysis_ensemble.dims[0]: -1}), ["analysis_ensemble"]
+        if "analysis_weight" in data and data.analysis_weight.std() > 0:
+            log_weights = np.log(data.analysis_weight.values.clip(1e-300))
+    known = [str(n) for n, v in data.data_vars.items() if along in v.dims and v.dtype.kind in "fiu"]
+    fields = list(dict.fromkeys(layout.names or ())) if layout else []
+    chosen = variables or (fields if fields and set(fields) <= set(known) else known)
+    if not variables and chosen is known and len(known) != 1:
+        raise InputError(f"Which variables hold the state? Set `variables` from: {listing(known)}.")
+    parts = []
+    for name in chosen:
+        variable = data[known[position_of(name, known, "variable")]]
+        # A file may order a grid's axes differently from the model.
+        axes = [axis for axis in (layout.coordinates if layout else ()) if axis in variable.dims]
+        for axis in axes if layout else ():
+            wanted = np.array(list(dict.fromkeys(layout.coordinates[axis][0][: layout.observable])))  # type: ignore[union-attr]
+            stored = variable[axis].values
+            if axis in variable.coords and not (
+                len(stored) == len(wanted) and np.allclose(stored, wanted)
+            ):
+                raise InputError(
+                    f"The file's {axis} differs from the model's grid. Regrid or sort it."
+                )
+        parts.append(variable.transpose(along, ..., *axes).values.reshape(data.sizes[along], -1))
+    return Ensemble(np.hstack(parts), log_weights)
+
+
+def from_text(path: Path, variables: Sequence[str], layout: Layout | None) -> Array:
+    """A row for each member, under a header or without one."""
+    lines = [line for line in read_text(path).splitlines() if line.strip() and line[0] != "#"]
+    delimiter = "," if lines and "," in lines[0] else None
+    if lines and None not in (parse_number(cell, ".") for cell in lines[0].split(delimiter)):
+        return np.loadtxt(lines, delimiter=delimiter, ndmin=2)
+    frame, delimiter = read_table(path, Options())
+    header = [str(name) for name in frame.columns]
+    names = list(layout.names or ()) if layout else []
+    by_name = len(set(names)) == len(names) and {*map(folded, names)} <= {*map(folded, header)}
+    unnamed = [name for name in header if name and folded(name) not in _MEMBER_DIMENSIONS]
+    chosen = variables or (names if by_name and names else unnamed)
+    columns = [frame.iloc[:, position_of(name, header, "column")] for name in chosen]
+    decimal = decimal_mark(columns, delimiter, Options())
+    return np.column_stack([to_numbers(column, decimal, Options(), "Line") for column in columns])

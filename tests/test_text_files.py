@@ -1,0 +1,171 @@
+"""A table gives the same result however it was saved, or else an error that says why not."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+
+import dafilter as da
+from dafilter.observations import read_observations
+from dafilter.observations._readers import text
+
+CLEAN = "date,flow,temp °C\n2020-01-13,1200.5,-3\n2020-02-01,,4.25\n2020-03-02,0.125,5\n"
+DATES = np.array(["2020-01-13", "2020-02-01", "2020-03-02"], "datetime64[us]")
+VALUES = [[1200.5, -3], [np.nan, 4.25], [0.125, 5]]
+HEADER, *ROWS = CLEAN.splitlines(keepends=True)
+GERMAN = CLEAN.replace(",", ";").replace(".", ",")
+
+
+def dated(pattern):
+    spelt = [f'"{pd.Timestamp(row[:10]).strftime(pattern)}"{row[10:]}' for row in ROWS]
+    return HEADER + "".join(spelt)
+
+
+VARIANTS = {
+    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252")},
+    "windows lines": CLEAN.replace("\n", "\r\n"),
+    "old mac lines": CLEAN.replace("\n", "\r"),
+    "tabs": CLEAN.replace(",", "\t"),
+    "bars": CLEAN.replace(",", " | "),
+    "aligned": CLEAN.replace(",,", ",NA,").replace("temp °C", '"temp °C"').replace(",", "   "),
+    "decimal commas": GERMAN,
+    "thousands dots": GERMAN.replace("1200,5", "1.200,5"),
+    "thousands commas": CLEAN.replace("1200.5", '"1,200.5"'),
+    "excel hint": "sep=;\n" + GERMAN,
+    "title": "River survey, spring 2020\n\n" + CLEAN,
+    "padded title": "River survey;;\nStation;17;\n;;\n" + GERMAN,
+    "comments": '# made "by hand\n' + HEADER + ROWS[0] + "# a pause\n" + "".join(ROWS[1:]),
+    "units row": HEADER + "UTC,m3/s,°C\n" + "".join(ROWS),
+    "one unit": HEADER + ",m3/s,\n" + "".join(ROWS),
+    "remarks": HEADER[:-1] + ",note\n" + "".join(row[:-1] + ",checked\n" for row in ROWS),
+    "empty rows": CLEAN.replace("\n", "\n,,\n\n"),
+    "footnote": CLEAN + "Source: the water board\n",
+    "trailing commas": CLEAN.replace("\n", ",\n"),
+    "joined files": HEADER + ROWS[0] + HEADER + "".join(ROWS[1:]),
+    "header style": " DATE , Flow [m3/s] ,Temp_°C\n" + "".join(ROWS),
+    "row order": HEADER + "".join(ROWS[::-1]),
+    "unicode minus": CLEAN.replace("-3", "−3"),
+    **{
+        word: CLEAN.replace(",,", f",{word},") for word in ("NA", "n/a", "#N/A", "NaN", "null", "-")
+    },
+    **{
+        pattern: dated(pattern)
+        for pattern in (
+            *("%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y", "%Y/%m/%d", "%Y%m%d", "%d-%b-%Y", "%B %d, %Y"),
+            *("%Y-%m-%dT00:00:00Z", "%Y-%m-%d 02:00+02:00", "%m/%d/%Y 12:00 AM", "%d/%m/%Y 0:00"),
+        )
+    },
+}
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read_content(content, **keys):
+        path = tmp_path / "data.csv"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return read_observations(path, **keys)
+
+    return read_content
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.parametrize("keys", [{}, {"time": "date", "columns": ["flow", "temp °C"]}], ids=len)
+def test_a_variant_reads_like_the_clean_file(read, variant, keys):
+    found = read(VARIANTS[variant], **keys)
+    assert_array_equal(found.dates, DATES)
+    assert_array_equal(found.values, VALUES)
+
+
+@pytest.mark.parametrize(
+    ("content", "message", "key", "expected"),
+    [
+        ("date,x\n01/02/2020,1\n", "Line 2.*day or month.*date_format", "%d/%m/%Y", "2020-02-01"),
+        ("date,x\n13.02.20,1\n", "four-digit year.*date_format", "%d.%m.%y", "2020-02-13"),
+    ],
+)
+def test_an_ambiguous_date_names_the_key_that_settles_it(read, content, message, key, expected):
+    with pytest.raises(da.InputError, match=message):
+        read(content)
+    assert read(content, date_format=key).dates[0] == np.datetime64(expected)
+
+
+@pytest.mark.parametrize(
+    ("content", "thousands"), [("t\tx\n1\t1,120\n", "."), ("t;x\n1;1.120\n", ",")]
+)
+def test_an_ambiguous_number_names_the_key_that_settles_it(read, content, thousands):
+    with pytest.raises(da.InputError, match="Set decimal"):
+        read(content)
+    assert read(content, decimal=thousands).values[0, 0] == 1120
+    assert read(content, decimal=",."[thousands == ","]).values[0, 0] == 1.12
+
+
+@pytest.mark.parametrize(
+    ("content", "keys", "message"),
+    [
+        ("t,x\n1,2\n2,<0.1\n", {}, "Line 3, column 'x': '<0.1' is not a number"),
+        ("t,x\n1,2\n2,3,5\n", {}, "Line 3 has 3 cells"),
+        ("t;x\n1;2,5\n2;3.5\n3;1,5\n", {}, "Line 3.*'3.5' is not a number"),
+        ("t,x\n1,2\n,3\n", {}, "Line 3.*is no time"),
+        ("t,x\n13/01/2020,2\n01/14/2020,3\n", {}, "Line 3.*form of the others"),
+        ("t,x\n2020-02-30,2\n", {}, "Line 2.*is no date"),
+        ("t,x\n2020-02-03 10:00Z,2\n2020-02-03 11:00,2\n", {}, "both have a zone"),
+        ("t,x,sd\n1,2,1\n2,3,-1\n", {"error_sd": "sd"}, "Line 3: the error is -1"),
+        ("t,x,sd\n1,2,\n", {"error_sd": "sd"}, "Line 2: the error is nan"),
+        ("t,flow\n1,2\n", {"columns": "flwo"}, "Did you mean 'flow'"),
+        ("t,x,x\n1,2,3\n", {}, "More than one column"),
+        ("a,b\n1,2\n", {}, "Which column holds the time"),
+        ("year,month,x\n2020,1,2\n", {}, "Which column holds the time"),
+        ("1,2\n3,4\n", {}, "needs a header row"),
+        ("", {}, "No table"),
+        (b"PK\x03\x04...", {}, "Save or unpack it as CSV"),
+        ("t,x\n1,2\n", {"colums": "x"}, "Did you mean 'columns'"),
+    ],
+)
+def test_a_faulty_file_names_the_place(read, content, keys, message):
+    with pytest.raises(da.InputError, match=message):
+        read(content, **keys)
+
+
+def test_a_spreadsheets_day_numbers(read):
+    with pytest.warns(da.DafilterWarning, match="date_format = 'spreadsheet'"):
+        assert read("date,x\n43843.25,1\n").times[0] == 43843.25
+    found = read("date,x\n43843.25,1\n", date_format="spreadsheet")
+    assert found.dates[0] == np.datetime64("2020-01-13T06")
+
+
+def test_times_in_several_columns(read):
+    parts = read("year,month,x\n2020,3,1\n", time=["year", "month"])
+    assert parts.dates[0] == np.datetime64("2020-03-01")
+    halves = read("day,hour,x\n13.03.2020,06:30,1\n", time=["day", "hour"])
+    assert halves.dates[0] == np.datetime64("2020-03-13T06:30")
+
+
+def test_a_row_for_each_observation(read):
+    content = "t,site,v,sd\n2,s10,5,1\n1,S2,3,2\n2,s2 ,4,3\n3,s2,NA,\n"
+    found = read(content, sensor="site", value="v", error_sd="sd")
+    assert [name.lower() for name in found.names] == ["s2", "s10"]
+    assert_array_equal(found.values, [[3, np.nan], [4, 5], [np.nan, np.nan]])
+    assert_array_equal(found.variances[:2], [[4, np.nan], [9, 1]])
+    assert_array_equal(read(content, sensor="site", value="v", columns="s10").values, [[5]])
+
+
+def test_an_undeclared_fill_value_is_left_out_with_a_warning(read):
+    content = "t,x\n1,3\n2,-999\n"
+    with pytest.warns(da.DafilterWarning, match="-999"):
+        assert_array_equal(read(content).flags(), [[0], [2]])
+    assert_array_equal(read(content, missing=[-999]).flags(), [[0], [1]])
+    assert read(content, missing=[]).values[1, 0] == -999
+
+
+def test_repeated_times_and_short_rows_are_not_silent(read):
+    with pytest.warns(da.DafilterWarning, match="line 3, repeat"):
+        assert_array_equal(read("t,x\n1,3\n1,4\n").values, [[3, 4]])
+    with pytest.warns(da.DafilterWarning, match="line 3, have fewer cells"):
+        assert_array_equal(read("t,x,y\n1,3,4\n2,5\n").values, [[3, 4], [5, np.nan]])
+
+
+def test_a_file_beyond_the_limit_is_refused_unread(tmp_path):
+    with open(tmp_path / "huge.csv", "wb") as sparse:
+        sparse.truncate(text.LARGEST_FILE + 1)
+    with pytest.raises(da.InputError, match="limit for text is 500 MB"):
+        read_observations(tmp_path / "huge.csv")
