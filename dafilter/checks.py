@@ -53,7 +53,7 @@ def _same(a: Array, b: Array) -> bool:
 
 def check_model(
     model: ForecastModel,
-    start: ArrayLike = 1.0,
+    start: ArrayLike | None = None,
     *,
     time: float = 0.0,
     interval: float | None = None,
@@ -64,6 +64,8 @@ def check_model(
     The interval is by default the model's `dt`, or 1.
     """
     layout, checks = Layout(model), _Checklist(model)
+    if start is None:
+        start = 1.0 if model.initial_state is None else model.initial_state
     members = _members_near(start, layout.size).clip(layout.lower, layout.upper)
     end = time + (interval or getattr(model, "dt", 1.0))
 

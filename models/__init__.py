@@ -2,8 +2,17 @@
 
 from dafilter.models._bmi import BMIModel
 from dafilter.models._external import ExternalModel
+from dafilter.models._kuramoto_sivashinsky import KuramotoSivashinsky
 from dafilter.models._linear import LinearModel
 from dafilter.models._lorenz import Lorenz63, Lorenz96
 from dafilter.models._lotka_volterra import LotkaVolterra
 
-__all__ = ["BMIModel", "ExternalModel", "LinearModel", "Lorenz63", "Lorenz96", "LotkaVolterra"]
+__all__ = [
+    "BMIModel",
+    "ExternalModel",
+    "KuramotoSivashinsky",
+    "LinearModel",
+    "Lorenz63",
+    "Lorenz96",
+    "LotkaVolterra",
+]

@@ -31,6 +31,7 @@ class Lorenz96(ODEModel):
     ) -> None:
         self.size = as_count(size, "size")
         self.positions = Space(np.arange(self.size), period=self.size)
+        self.initial_state = np.eye(1, self.size)[0]  # a nudge away from rest
         super().__init__(dt=dt, noise=noise, F=F)
 
     @staticmethod

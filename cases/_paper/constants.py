@@ -49,8 +49,9 @@ def _study(
         band = error - part.scatter, error + part.scatter
         ax.fill_between(part[label], *band, color=line.get_color(), alpha=0.15, linewidth=0)
     ax.axhline(0, color="k", linewidth=0.8)
-    ax.set_yscale("symlog", linthresh=0.1)
-    ax.set(xlabel=label, ylabel="estimated − exact log Z (logarithmic beyond ±0.1)")
+    if abs(table.log_z - table.exact).max() > 2:
+        ax.set_yscale("symlog", linthresh=1)
+    ax.set(xlabel=label, ylabel="estimated − exact log Z")
     ax.set_xscale("log" if label == "members" else "linear")
     ax.legend(fontsize=8)
     return figure, table

@@ -79,4 +79,4 @@ def prepare(path: Path, settings: Mapping[str, Any], progress: bool = False) -> 
         (resolved["observations"],) = resolved["observations"]
     attributes = {"case": json.dumps(describe(resolved)), "burn_in": burn_in}
     parts = itertools.chain([first], rest)
-    return Run(cycle, parts, length, case.output.ensembles, progress, attributes)
+    return Run(cycle, parts, length, case.output.ensembles, case.output.lag, progress, attributes)

@@ -78,6 +78,8 @@ def prior_of(table: schema.Prior, model: ForecastModel, folder: Path, seed: int)
             raise InputError("[prior] takes a file, or a mean and a variance, but not both.")
         file = folder / table.file
         return read_ensemble(file, model, variables=table.variables, members=table.members)
+    if table.mean is None and model.initial_state is not None:
+        table.mean = as_vector(model.initial_state, "initial_state", model.size).tolist()
     if table.mean is None or table.variance is None or table.members is None:
         raise InputError("[prior] needs mean, variance and members, or else a file.")
     mean = as_vector(table.mean, "prior.mean", model.size)

@@ -7,6 +7,8 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from dafilter._core.errors import InputError, unknown
 
+DEFAULT_FILTER = "anchored"
+
 Numbers = float | list[float]
 Variance = float | list[float] | list[list[float]]
 Names = str | list[str]
@@ -88,7 +90,12 @@ class Twin(Table):
 
 
 class Output(Table):
+    lag: int = Field(0, ge=0)
     ensembles: int = Field(1, ge=0)
+
+
+def _with_default_filter(table: Any) -> Any:
+    return {"name": DEFAULT_FILTER, **table} if isinstance(table, dict) else table
 
 
 class Case(Table):
@@ -105,7 +112,9 @@ class Case(Table):
         BeforeValidator(lambda x: x if type(x) is list else [x]),
     ]
     twin: Twin | None = None
-    filter: Named = Field(default_factory=lambda: Component(name="kakmed"))
+    filter: Annotated[Named, BeforeValidator(_with_default_filter)] = Field(
+        default_factory=lambda: Component(name=DEFAULT_FILTER)
+    )
     output: Output = Field(default_factory=lambda: Output.model_validate({}))
 
 

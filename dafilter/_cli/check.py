@@ -25,7 +25,7 @@ def execute(arguments: argparse.Namespace) -> None:
     component = build(kind, Component(name=target, **settings), Path())
     start = arguments.start and source.parse_value(arguments.start)
     if kind == "model":
-        _report(target, check_model(component, start or 1.0, interval=arguments.interval))
+        _report(target, check_model(component, start, interval=arguments.interval))
     elif kind == "filter":
         _report(target, check_filter(component))
     elif start is None:

@@ -26,7 +26,7 @@ class Ensemble:
         space: where the components lie, for localisation.
         memory: arrays that a step passes on to its next analysis. They are checkpointed.
         origin: (N, d), the members that this forecast started from.
-        rerun: forecasts other members over the same interval, without noise.
+        rerun: forecasts other members over the same interval, without additive noise.
     """
 
     members: Array

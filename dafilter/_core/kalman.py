@@ -112,3 +112,36 @@ def square_root_update(members: Array, spectrum: Spectrum, power: float) -> Arra
 @jit
 def gaussian_log_evidence(residuals: Array) -> float:
     return log_evidence_of(spectrum_of(residuals), 1.0)
+
+
+@jit
+def marginal_spectrum(residuals: Array) -> Spectrum:
+    """Each observation on its own, without directions.
+
+    A localised filter does not believe its ensemble's correlations, so it judges by this.
+    """
+    n, p = residuals.shape
+    mean, anomalies = centred(residuals)
+    strengths, pulls, squared_innovation = np.zeros(p), np.empty(p), 0.0
+    for i in range(n):
+        for k in range(p):
+            strengths[k] += anomalies[i, k] ** 2 / (n - 1)
+    for k in range(p):
+        pulls[k] = -np.sqrt(strengths[k]) * mean[k]
+        squared_innovation += mean[k] ** 2
+    return Spectrum(np.zeros((0, n)), strengths, pulls, squared_innovation)
+
+
+@jit
+def marginal_log_evidence(residuals: Array) -> float:
+    return log_evidence_of(marginal_spectrum(residuals), 1.0)
+
+
+@jit
+def widened(spectrum: Spectrum, variance_factor: float) -> Spectrum:
+    """The spectrum of the same ensemble after inflation."""
+    strengths, pulls = spectrum.strengths.copy(), spectrum.pulls.copy()
+    for j in range(len(pulls)):
+        strengths[j] *= variance_factor
+        pulls[j] *= np.sqrt(variance_factor)
+    return Spectrum(spectrum.directions, strengths, pulls, spectrum.squared_innovation)

@@ -39,6 +39,7 @@ class ForecastModel(Configured, ABC):
             or True for all.
         parameters: name → value. While one is being estimated, it is an array (N,).
         forcing: series that drive the model.
+        initial_state: (d,), a sensible state; the default mean of a case's prior.
         has_hidden_state: the model remembers something that the state does not hold.
     """
 
@@ -50,6 +51,7 @@ class ForecastModel(Configured, ABC):
     log_transform: Sequence[str | int] | bool = False
     parameters: Mapping[str, Any] = {}
     forcing: Forcing | None = None
+    initial_state: ArrayLike | None = None
     has_hidden_state: bool = False
 
     def __init__(self, **parameters: float) -> None:

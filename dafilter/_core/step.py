@@ -8,7 +8,7 @@ from typing import ClassVar, TypedDict
 
 import numpy as np
 
-from dafilter._core.arguments import as_flag, as_number
+from dafilter._core.arguments import as_choice, as_flag, as_number
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.likelihood import Evidence
 from dafilter._core.settings import Configured
@@ -33,8 +33,10 @@ class Analysis:
 class Adjustments(TypedDict, total=False):
     """The arguments that every step takes."""
 
-    inflation: float
+    inflation: float | str
     rotate: bool
+    relaxation: float
+    rejuvenation: float
     localisation: float | None
 
 
@@ -44,7 +46,12 @@ class AnalysisStep(Configured, ABC):
     `update` and the cycle driver apply the adjustments below to whatever `analyse` returns.
 
     Args:
-        inflation: multiplies the analysis anomalies.
+        inflation: multiplies the analysis anomalies. "adaptive" learns a factor from the
+            innovations, and applies it to the forecast.
+        relaxation: moves each component's spread this share of the way back to the forecast's
+            (Whitaker and Hamill 2012).
+        rejuvenation: j; the anomalies become √(1 − j²) of themselves plus j times fresh noise,
+            keeping their mean and covariance. At 1 it is `rotate`.
         rotate: mixes the members by a random rotation that keeps their mean and covariance.
         localisation: the Gaspari-Cohn half-width, in the units of the model's positions. An
             observation's weight is zero at twice this distance.
@@ -53,22 +60,37 @@ class AnalysisStep(Configured, ABC):
         takes_weights: `analyse` can use a weighted prior. If not, the prior is resampled first.
         localises: `analyse` applies `localisation` itself. If not, it is called once for each
             position, with the observations near it.
+        reruns_model: `analyse` wants the prior's `origin` and `rerun`.
         diagnostic_names: a description of each diagnostic, for the output file.
         remedy: what to tell a user whose analysis is not finite.
     """
 
-    inflation: float = 1.0
+    inflation: float | str = 1.0
     rotate: bool = False
+    relaxation: float = 0.0
+    rejuvenation: float = 0.0
     localisation: float | None = None
     takes_weights: bool = False
     localises: bool = False
+    reruns_model: bool = False
     remedy: str = "Check the forecast for a runaway member, or use more members."
     diagnostic_names: ClassVar[Mapping[str, str]] = {}
 
     def __init__(
-        self, *, inflation: float = 1.0, rotate: bool = False, localisation: float | None = None
+        self,
+        *,
+        inflation: float | str = 1.0,
+        rotate: bool = False,
+        relaxation: float = 0.0,
+        rejuvenation: float = 0.0,
+        localisation: float | None = None,
     ) -> None:
-        self.inflation = as_number(inflation, "inflation", above=0)
+        if isinstance(inflation, str):
+            self.inflation = as_choice(inflation, "inflation", ["adaptive"])
+        else:
+            self.inflation = as_number(inflation, "inflation", above=0)
+        self.relaxation = as_number(relaxation, "relaxation", least=0, most=1)
+        self.rejuvenation = as_number(rejuvenation, "rejuvenation", least=0, most=1)
         self.rotate = as_flag(rotate, "rotate")
         if localisation is not None:
             localisation = as_number(localisation, "localisation", above=0)

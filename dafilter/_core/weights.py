@@ -62,17 +62,19 @@ def effective_size(weights: Array) -> float:
     return 1 / total
 
 
-def resample(weights: Array, rng: np.random.Generator, scheme: str = "systematic") -> Indices:
-    """N parents in rising order; member i is drawn N wᵢ times on average."""
-    n = len(weights)
+def resample(
+    weights: Array, rng: np.random.Generator, scheme: str = "systematic", count: int | None = None
+) -> Indices:
+    """N parents, or `count`, in rising order; member i is drawn N wᵢ times on average."""
+    n = count or len(weights)
     if scheme == "systematic":
         edges = np.cumsum(weights)
         points = (np.arange(n) + (1 - rng.random())) / n * edges[-1]
         return np.asarray(np.searchsorted(edges, points))
-    counts = np.zeros(n, np.intp)
+    counts = np.zeros(len(weights), np.intp)
     if scheme == "residual":
         counts += (n * weights).astype(np.intp)
     if left := n - counts.sum():
         rest = n * weights - counts
         counts += rng.multinomial(left, rest / rest.sum())
-    return np.repeat(np.arange(n), counts)
+    return np.repeat(np.arange(len(weights)), counts)

@@ -5,6 +5,7 @@ import numpy as np
 from dafilter._core.arguments import Array
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.errors import InputError
+from dafilter._core.kalman import marginal_log_evidence
 from dafilter._core.likelihood import Evidence, Likelihood, require_likelihood
 from dafilter._core.localisation import located, reach
 from dafilter._core.operator import ObservationOperator
@@ -32,8 +33,10 @@ def analyse_by_site(
     space, sensors = located(prior, likelihood)
     sites, starts, components = space._sites
     near = reach(space, sites, sensors, step.localisation or 0.0)
-    residuals = likelihood.residuals(prior.members)[0]
-    members, seed = prior.members.copy(), rng.integers(2**63)
+    residuals, constant = likelihood.residuals(prior.members)
+    members, rng = prior.members.copy(), np.random.default_rng(rng.integers(2**63))
+    start = rng.bit_generator.state
+    reports: dict[str, list[float]] = {}
     for site in np.flatnonzero(np.diff(near.starts)):
         own = components[starts[site] : starts[site + 1]]
         span = slice(near.starts[site], near.starts[site + 1])
@@ -41,11 +44,16 @@ def analyse_by_site(
         local = Likelihood(_Trailing(len(own)), WhiteNoise(), np.zeros(tapered.shape[1]))
         joint = Ensemble(np.hstack([prior.members[:, own], tapered]))
         # One seed for all sites, so that neighbours' random choices agree where they can.
-        posterior = step.analyse(joint, local, np.random.default_rng(seed)).ensemble
+        rng.bit_generator.state = start
+        analysis = step.analyse(joint, local, rng)
+        posterior = analysis.ensemble
+        for name, value in analysis.diagnostics.items():
+            reports.setdefault(name, []).append(value)
         if posterior.log_weights is not None:
             raise InputError(
                 f"{type(step).__name__} weights its members, and weights cannot differ from place "
                 "to place. Leave out `localisation`, or choose another filter."
             )
         members[:, own] = posterior.members[:, : len(own)]
-    return Analysis(Ensemble(members, memory=prior.memory))
+    means = {name: float(np.mean(values)) for name, values in reports.items()}
+    return Analysis(Ensemble(members), marginal_log_evidence(residuals) - constant, means)

@@ -1,11 +1,12 @@
 """A filter that is driven one step at a time."""
 
 import secrets
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._core.arguments import Seed, as_count, as_flag
+from dafilter._core.arguments import Array, Seed, as_count, as_flag
 from dafilter._core.clock import Clock, Time, is_date, model_time, show_time
 from dafilter._core.ensemble import Ensemble, as_ensemble, broken_members, name_members
 from dafilter._core.errors import DafilterError, DivergenceError, InputError, ModelError
@@ -128,12 +129,30 @@ class Cycle:
         if time == self.time:
             forecast = Ensemble(start.members)
         else:
+            rerun = self._rerun(time) if self.step.reruns_model else None
             forecast = self._run_model(start, time)
-            forecast.origin = start.members
+            forecast.origin, forecast.rerun = start.members, rerun
         forecast.log_weights, forecast.memory = start.log_weights, start.memory
         forecast.space = self._layout.space
         self.ensemble, self.time = forecast, time
         return forecast
+
+    def _rerun(self, end: float) -> Callable[[Array], Array]:
+        """The coming forecast for other members, with any randomness of the model's repeated."""
+        if self.model.has_hidden_state:
+            raise InputError(
+                f"{type(self.step).__name__} reruns the model, which {self._layout.owner} cannot do "
+                "since it keeps hidden state. Choose another filter."
+            )
+        start, rng, state = self.time, stream(0, "model"), self._model_rng.bit_generator.state
+
+        def rerun(members: Array) -> Array:
+            rng.bit_generator.state = state
+            if self._layout.is_bounded:
+                members = clipped(self._layout, members)[0]
+            return self.model._without_noise(members.copy(), start, end, rng)
+
+        return rerun
 
     def _run_model(self, start: Ensemble, time: float) -> Ensemble:
         name, cause = self._layout.owner, None

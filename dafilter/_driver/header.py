@@ -17,6 +17,7 @@ from dafilter._storage.archive import Tree
 _PACKAGES = ("dafilter", "numpy", "scipy", "numba", "xarray", "netCDF4")
 _DRIVER_DIAGNOSTICS = {
     "clipped": "values moved back inside their bounds",
+    "inflation": "factor on the forecast anomalies",
     "replaced": "failed members that were drawn afresh",
 }
 _GEOGRAPHIC = {

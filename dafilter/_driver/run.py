@@ -22,6 +22,7 @@ from dafilter._driver.cycle import Cycle
 from dafilter._driver.header import header_of
 from dafilter._driver.recorder import Recorder
 from dafilter._driver.schedule import Due, Part, require_explained, schedule
+from dafilter._driver.smoother import Smoother
 from dafilter._storage.archive import Tree
 from dafilter._storage.output import FileOutput, MemoryOutput
 from dafilter._storage.result import open_netcdf, to_dataset
@@ -42,6 +43,7 @@ def assimilate(
     truth: ArrayLike | None = None,
     seed: Seed = None,
     replace_failed: bool = False,
+    lag: int = 0,
     ensembles: int = 1,
     out: str | PathLike[str] | None = None,
     overwrite: bool = False,
@@ -59,6 +61,7 @@ def assimilate(
         truth: (T, d), the true state at each observation time, for scores.
         seed: decides every random number. Without one, a seed is drawn and recorded.
         replace_failed: draw a member that fails afresh from the others, instead of stopping.
+        lag: also store smoothed estimates, which use this many later observation times.
         ensembles: store the members of every n-th cycle, or of none for 0.
         out: stream the result to this netCDF file, and return it opened lazily.
         overwrite: replace `out` if it exists.
@@ -76,7 +79,7 @@ def assimilate(
             raise InputError(
                 f"truth has shape {truth.shape}. Give the state at each observation time, {wanted}."
             )
-    run = Run(cycle, [Part(observations, truth)], len(observations), ensembles, progress)
+    run = Run(cycle, [Part(observations, truth)], len(observations), ensembles, lag, progress)
     if out is None:
         return run.in_memory()
     output = FileOutput(out, overwrite=overwrite)
@@ -109,6 +112,7 @@ class Run:
     parts: Iterable[Part]
     length: int
     ensembles: int = 1
+    lag: int = 0
     progress: bool = False
     attributes: Tree = field(default_factory=dict)
 
@@ -121,7 +125,18 @@ class Run:
         sizes = {"member": members, "state": state, "obs": first.observations.values.shape[1]}
         weighted = self.cycle.step.takes_weights or self.cycle.ensemble.log_weights is not None
         self.recorder = Recorder(sizes, self.ensembles, weighted, self.cycle._layout.observable)
-        options = {"ensembles": self.ensembles, "replace_failed": self.cycle.replace_failed}
+        self.smoother = None
+        if as_count(self.lag, "lag", least=0):
+            if self.cycle.step.localisation is not None:
+                raise InputError(
+                    "The smoother is not localised. Leave out `lag` or `localisation`."
+                )
+            self.smoother = Smoother(self.lag, self.cycle._layout.observable)
+        options = {
+            "lag": self.lag,
+            "ensembles": self.ensembles,
+            "replace_failed": self.cycle.replace_failed,
+        }
         self.header = header_of(self.cycle, first.observations, options, self.attributes)
         self.state = self.cycle._state()  # as of the last recorded cycle
 
@@ -166,14 +181,20 @@ class Run:
         analysis = cycle.assimilate(due.likelihood(forecast, predictions))
         self.recorder.add(due, forecast, predictions, analysis)
         self.state = cycle._state()
+        if self.smoother is not None:
+            self.smoother.add(forecast, analysis.ensemble, due.truth)
 
     def _flush(self, output: MemoryOutput | FileOutput) -> None:
         if not self.recorder.rows:
             return
+        block = self.recorder.take()
+        if self.smoother is not None:
+            block |= self.smoother.take()
+            self.state["smoother"] = self.smoother.state()
         if isinstance(output, MemoryOutput):
-            output.add(self.recorder.take())
+            output.add(block)
         else:
-            output.checkpoint(self.recorder.take(), self.header, self.state)
+            output.checkpoint(block, self.header, self.state)
 
     def _salvage(self, output: FileOutput, error: BaseException) -> None:
         """Keep the finished cycles of a run that stopped, and say where they are."""

@@ -6,13 +6,14 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._core.anomalies import inflated, rotated
-from dafilter._core.arguments import Seed, as_generator
+from dafilter._core.anomalies import inflated, rejuvenated, relaxed, rotated
+from dafilter._core.arguments import Array, Seed, as_generator
 from dafilter._core.ensemble import Ensemble, as_ensemble, broken_members, name_members
 from dafilter._core.errors import DivergenceError, InputError
+from dafilter._core.inflation import adaptively_inflated
 from dafilter._core.kalman import gaussian_log_evidence
 from dafilter._core.layout import Layout
-from dafilter._core.likelihood import Evidence, Likelihood, misfit
+from dafilter._core.likelihood import Evidence, Likelihood, misfit, require_likelihood
 from dafilter._core.linalg import all_finite
 from dafilter._core.model import ForecastModel
 from dafilter._core.step import Analysis, AnalysisStep
@@ -88,6 +89,9 @@ def apply(
         return Analysis(Ensemble(prior.members.copy(), prior.log_weights, memory=prior.memory), 0.0)
     if prior.log_weights is not None and not step.takes_weights:
         prior = _resampled(prior, rng)
+    memory, factor = prior.memory, None
+    if step.inflation == "adaptive":
+        prior, factor, memory = adaptively_inflated(prior, require_likelihood(evidence, step), step)
     if step.localisation is None or step.localises:
         analysis = step.analyse(prior, evidence, rng)
     else:
@@ -95,19 +99,31 @@ def apply(
     _require_usable(analysis, step, prior)
     if math.isnan(analysis.log_evidence):
         analysis.log_evidence = _log_evidence(prior, evidence)
+    if factor is not None:
+        analysis.diagnostics["inflation"] = factor
     posterior = analysis.ensemble
-    members = posterior.members
-    if step.inflation != 1:
-        members = inflated(members, posterior.weights, step.inflation)
-    if step.rotate and posterior.log_weights is None:  # a rotation would mix unequal members
-        members = rotated(members, rng)
+    members = _adjusted(step, posterior, prior, rng)
     if not all_finite(members):
         raise DivergenceError(
             f"{type(step).__name__} made {name_members(broken_members(members))} non-finite. "
             f"{step.remedy}"
         )
-    analysis.ensemble = Ensemble(members, posterior.log_weights, memory=posterior.memory)
+    analysis.ensemble = Ensemble(
+        members, posterior.log_weights, memory={**memory, **posterior.memory}
+    )
     return analysis
+
+
+def _adjusted(
+    step: AnalysisStep, posterior: Ensemble, prior: Ensemble, rng: np.random.Generator
+) -> Array:
+    members = relaxed(posterior, prior, step.relaxation) if step.relaxation else posterior.members
+    if step.inflation != 1 and not isinstance(step.inflation, str):
+        members = inflated(members, posterior.weights, step.inflation)
+    if posterior.log_weights is None:  # these two mix members, which must then be equal
+        members = rejuvenated(members, step.rejuvenation, rng) if step.rejuvenation else members
+        members = rotated(members, rng) if step.rotate else members
+    return members
 
 
 def _resampled(prior: Ensemble, rng: np.random.Generator) -> Ensemble:

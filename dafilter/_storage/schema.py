@@ -36,6 +36,8 @@ VARIABLES = {
     "forecast_spread": Variable(_STATE, "forecast standard deviation"),
     "analysis_mean": Variable(_STATE, "analysis mean"),
     "analysis_spread": Variable(_STATE, "analysis standard deviation"),
+    "smoothed_mean": Variable(_STATE, "smoothed mean"),
+    "smoothed_spread": Variable(_STATE, "smoothed standard deviation"),
     "forecast_ensemble": Variable(_MEMBERS, "forecast members"),
     "analysis_ensemble": Variable(_MEMBERS, "analysis members"),
     "forecast_weight": Variable(_MEMBERS[:2], "weight of each forecast member"),
@@ -50,6 +52,7 @@ VARIABLES = {
     "truth": Variable(_STATE, "true state"),
     "rmse_forecast": Variable(("time",), "RMSE of the forecast mean"),
     "rmse_analysis": Variable(("time",), "RMSE of the analysis mean"),
+    "rmse_smoothed": Variable(("time",), "RMSE of the smoothed mean"),
     "time": Variable(("time",), "model time"),
     "ensemble_time": Variable(("ensemble_time",), "model time of the stored ensembles"),
 }

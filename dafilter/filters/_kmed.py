@@ -115,6 +115,8 @@ class KMED(AnalysisStep):
     def _scheme_for(self, members: Array, evidence: Evidence) -> Scheme:
         """A plain flow cannot learn second moments from too few members, so it takes Kalman's."""
         scheme, (n, d) = self._scheme, members.shape
+        if self.localisation is not None and scheme.kalman:
+            scheme = scheme._replace(longest_step=0.25)  # each site's correction is small
         untuned = scheme.whiten and not (scheme.regularisation or scheme.steps or self._baseline)
         if scheme.kalman or not untuned or not isinstance(evidence, Likelihood):
             return scheme

@@ -18,7 +18,6 @@ from dafilter.kme._dense import squared_lengths
 from dafilter.kme._scheme import Anchor, Scheme
 from dafilter.kme._velocity import Motion, compiled_motion
 
-_LONGEST_STEP = 0.05
 _FARTHEST_MOVE = 0.1  # of any member in one step, in the ensemble's standard deviations
 _KALMAN_STRIDE = 0.3  # the step times the largest ratio of prior to error variance
 _PATIENCE = 150  # steps, after which ε rises tenfold every 50
@@ -137,7 +136,7 @@ def _adaptive_steps(x: Array, problem: Any, scheme: Scheme) -> Outcome:
         motion = _motion(x, _scaled(h, 1.0, -mean), residuals, anchor, scheme, boost * fading)
         if not motion.speed < np.inf:
             break
-        dt = min(1 - t, caution / max(motion.speed / _FARTHEST_MOVE, 1 / _LONGEST_STEP))
+        dt = min(1 - t, caution / max(motion.speed / _FARTHEST_MOVE, 1 / scheme.longest_step))
         moved, gained = x, 0.0
         if scheme.kalman:
             spectrum = spectrum_of(residuals)

@@ -23,6 +23,7 @@ class Scheme(NamedTuple):
     kernel_penalty: bool  # εK in place of εI
     kalman: bool  # the baseline includes the Kalman-Bucy velocity
     may_anchor: bool
+    longest_step: float = 0.05
     fades: bool = False  # the correction, as the evidence comes to outweigh the prior
 
 

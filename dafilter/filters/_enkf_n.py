@@ -1,0 +1,55 @@
+"""The finite-size ensemble Kalman filter."""
+
+import numpy as np
+
+from dafilter._core.anomalies import inflated
+from dafilter._core.compiled import jit
+from dafilter._core.ensemble import Ensemble
+from dafilter._core.kalman import (
+    Spectrum,
+    log_evidence_of,
+    spectrum_of,
+    square_root_update,
+    widened,
+)
+from dafilter._core.likelihood import Evidence, require_likelihood
+from dafilter._core.step import Analysis, AnalysisStep
+
+
+class EnKFN(AnalysisStep):
+    """An ETKF that infers its own inflation at each analysis (Bocquet and others 2015).
+
+    This is the dual form, with the correction that keeps the factor at 1 when the observations
+    say nothing. It allows for sampling error, but not for errors in the model.
+    """
+
+    diagnostic_names = {"inflation": "factor on the forecast anomalies"}
+
+    def analyse(self, prior: Ensemble, likelihood: Evidence, rng: np.random.Generator) -> Analysis:
+        residuals, constant = require_likelihood(likelihood, self).residuals(prior.members)
+        spectrum = spectrum_of(residuals)
+        variance_factor = _dual_minimum(spectrum, len(residuals))
+        wider = inflated(prior.members, prior.weights, variance_factor**0.5)
+        members = square_root_update(wider, widened(spectrum, variance_factor), 1.0)
+        log_evidence = log_evidence_of(spectrum, 1.0) - constant
+        return Analysis(Ensemble(members), log_evidence, {"inflation": variance_factor**0.5})
+
+
+@jit
+def _dual_minimum(spectrum: Spectrum, n: int) -> float:
+    """The variance factor v at which δᵀ(I + v SᵀS)⁻¹δ + a / v + b log v is least."""
+    unobserved = 1.0
+    for strength in spectrum.strengths:
+        unobserved -= strength / (1 + strength) / n
+    a, b = (n * n - 1.0) / n, float(n)
+    correction = (a / b) ** (unobserved / 2)
+    a, b = a / correction, b * correction
+    factor = a / b
+    for _ in range(200):  # this map rises, so it climbs to the nearest minimum
+        pull = 0.0
+        for j in range(len(spectrum.pulls)):
+            pull += (factor * spectrum.pulls[j] / (1 + factor * spectrum.strengths[j])) ** 2
+        previous, factor = factor, (a + pull) / b
+        if not factor > previous * (1 + 1e-9):
+            break
+    return factor

@@ -1,0 +1,147 @@
+import json
+
+import numpy as np
+import pytest
+from exact import kalman_update, linear_problem, moments
+from numpy.testing import assert_allclose
+from published_scores import rmse
+from scipy import stats
+
+import dafilter as da
+from dafilter import observations as obs
+from dafilter.filters import ETKF, AnchoredKME
+from dafilter.models import LinearModel, Lorenz96
+
+GRID = np.linspace(-8, 12, 200_001)
+
+
+def exact_density(prior, evidence):
+    h = evidence(GRID[:, None])
+    density = prior.pdf(GRID) * np.exp(h.min() - h)
+    return density / density.sum()
+
+
+def test_it_is_the_default():
+    run = da.run_case("lorenz63-standard", {"twin.cycles": 5})
+    assert json.loads(run.attrs["settings"])["filter"]["class"] == "AnchoredKME"
+
+
+@pytest.mark.parametrize("variance", [0.5, 0.02, 1e-4])
+@pytest.mark.parametrize("centre", [0.0, 0.4])
+@pytest.mark.parametrize("as_function", [False, True])
+def test_two_modes_keep_their_masses_and_widths(variance, centre, as_function):
+    likelihood = da.Likelihood(np.square, obs.Gaussian(variance), [3.0])
+    exact = exact_density(stats.norm(centre, 1), likelihood)
+    prior = da.gaussian_ensemble(centre, 1, 400, method="sobol", seed=0)
+    analysis = da.update(
+        prior, likelihood.__call__ if as_function else likelihood, AnchoredKME(), seed=0
+    )
+    x = analysis.ensemble.members[:, 0]
+    assert analysis.diagnostics["several_modes"] == 1
+    assert (x > 0).mean() == pytest.approx(
+        exact[GRID > 0].sum(), abs=0.04 if variance > 0.01 else 0.08
+    )
+    width = np.sqrt(np.cov(abs(GRID), aweights=exact))
+    assert stats.wasserstein_distance(abs(x), abs(GRID), None, exact) < 0.25 * width
+
+
+def test_two_modes_survive_a_cycle_and_a_second_dimension():
+    seen = da.Observations(range(20), [3.0] * 20, lambda x: x[:, 0] ** 2, obs.Gaussian(0.5))
+    prior = da.gaussian_ensemble([0, 0], 1, 300, method="sobol", seed=0)
+    run = da.assimilate(LinearModel(np.eye(2), noise=0.01), seen, AnchoredKME(), prior, seed=0)
+    x, other = run.analysis_ensemble[-1].values.T
+    assert 0.2 < (x > 0).mean() < 0.8  # the masses wander, as in any particle filter
+    assert abs(abs(x) - 3**0.5).max() < 0.6
+    assert other.std() == pytest.approx(1.2**0.5, rel=0.2)
+
+
+@pytest.mark.parametrize(
+    ("law", "y"),
+    [
+        (obs.StudentT(0.3, 2), 5.0),
+        (obs.Laplace(0.2), 4.0),
+        (obs.Poisson(), 0.0),
+        (obs.NegativeBinomial(2), 9.0),
+        (obs.LogNormal(0.3), 2.0),
+    ],
+    ids=repr,
+)
+def test_any_error_law(law, y):
+    likelihood, prior = da.Likelihood(obs.Identity(), law, [y]), stats.norm(4, 0.8)
+    with np.errstate(all="ignore"):
+        exact = exact_density(prior, likelihood)
+    members = da.gaussian_ensemble(4, 0.64, 500, method="sobol").members
+    posterior = da.update(members, likelihood, AnchoredKME(), seed=0).ensemble
+    spread = np.sqrt(np.cov(GRID, aweights=exact))
+    assert posterior.mean[0] == pytest.approx(GRID @ exact, abs=0.1 * spread)
+    assert posterior.spread[0] == pytest.approx(spread, rel=0.15)
+
+
+@pytest.mark.parametrize("localisation", [None, 2])
+def test_with_few_members_a_heavy_tail_still_discounts_an_outlier(localisation):
+    prior, y = da.gaussian_ensemble(np.zeros(12), 0.2, 8, seed=0), np.eye(12)[0] * 50
+    likelihood = da.Likelihood(obs.Identity(), obs.StudentT(0.5, 4), y)
+    robust = da.update(
+        prior, likelihood, AnchoredKME(localisation=localisation), model=Lorenz96(12)
+    )
+    assert (
+        abs(robust.ensemble.mean).max()
+        < 0.5
+        < 3
+        < da.update(prior, likelihood, ETKF()).ensemble.mean[0]
+    )
+
+
+def test_with_few_members_it_is_an_inflated_etkf():
+    prior, H, R, y = linear_problem(6, 9, 4)
+    analysis = da.update(prior, da.Likelihood(obs.Linear(H), obs.Gaussian(R), y), AnchoredKME())
+    mean, covariance = moments(prior)
+    expected = kalman_update(mean, analysis.diagnostics["inflation"] ** 2 * covariance, H, R, y)
+    assert analysis.diagnostics["weighted_share"] == 0
+    assert_allclose(analysis.ensemble.mean, expected[0])
+    assert_allclose(np.cov(analysis.ensemble.members.T), expected[1], atol=1e-12)
+    assert_allclose(analysis.log_evidence, kalman_update(mean, covariance, H, R, y)[2])
+
+
+def test_on_the_nile_it_is_the_kalman_filter():
+    run = da.run_case("nile", {"filter": "anchored"})
+    assert float(run.log_evidence.sum()) == pytest.approx(-641.5856, abs=0.6)
+    assert run.analysis_mean[-1, 0] == pytest.approx(798.370, abs=6)
+    assert run.analysis_spread[-1, 0] ** 2 == pytest.approx(4032.16, rel=0.13)
+
+
+def test_units_change_no_moment():
+    prior, units = np.random.default_rng(0).exponential(size=(60, 3)), np.array([1e5, 1e-3, 1])
+    plain, scaled = (
+        da.update(
+            prior * u,
+            da.Likelihood(obs.Linear([1 / u]), obs.Gaussian(1), [5]),
+            AnchoredKME(),
+            seed=0,
+        )
+        for u in (np.ones(3), units)
+    )
+    assert plain.diagnostics["weighted_share"] > 0
+    assert_allclose(scaled.ensemble.members / units, plain.ensemble.members, atol=1e-8)
+
+
+def test_a_likelihood_with_a_hard_edge():
+    prior = da.gaussian_ensemble(0, 1, 500, method="sobol")
+    analysis = da.update(prior, lambda x: np.where(x[:, 0] > 0.5, 0, np.inf), AnchoredKME(), seed=0)
+    assert analysis.log_evidence == pytest.approx(stats.norm.logsf(0.5), abs=0.05)
+    assert analysis.ensemble.mean[0] == pytest.approx(stats.truncnorm(0.5, np.inf).mean(), abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("case", "members", "keys", "cycles", "limit"),
+    [
+        ("lorenz63-standard", 10, {}, 1000, 0.60),
+        ("lorenz63-standard", 40, {}, 1000, 0.42),
+        ("lorenz96", 10, {"localisation": 7.28}, 800, 0.23),
+        ("lorenz96-hard", 60, {"localisation": 7.28}, 150, 0.80),
+    ],
+)
+def test_its_scores_in_short(case, members, keys, cycles, limit):
+    assert (
+        np.mean([rmse(case, members, keys, s, **{"twin.cycles": cycles}) for s in range(3)]) < limit
+    )

@@ -1,0 +1,147 @@
+import numpy as np
+import pytest
+from exact import kalman_update, moments
+from numpy.testing import assert_allclose, assert_array_equal
+
+import dafilter as da
+from dafilter._core.localisation import gaspari_cohn, reach
+from dafilter.filters import EAKF, ETKF, KAKMED, LETKF, AnchoredKME, DEnKF, ParticleFilter
+from dafilter.models import Lorenz96
+from dafilter.observations import Gaussian, Identity, Subset
+
+
+def test_the_taper_has_gaspari_and_cohns_values():
+    found = gaspari_cohn(np.array([0, 0.5, 1, 1.5, 2, 3]))
+    assert_allclose(found, [1, 263 / 384, 5 / 24, 19 / 1152, 0, 0])
+
+
+def great_circle(a, b):
+    (east, north), (other_east, other_north) = np.radians(a.T)[..., None], np.radians(b.T)
+    cosine = np.sin(north) * np.sin(other_north)
+    cosine += np.cos(north) * np.cos(other_north) * np.cos(east - other_east)
+    return 100 * np.arccos(cosine.clip(-1, 1))
+
+
+def on_a_cylinder(a, b):
+    apart = abs(a[:, None] - b)
+    return np.hypot(np.minimum(apart[..., 0] % 200, -apart[..., 0] % 200), apart[..., 1])
+
+
+@pytest.mark.parametrize(
+    ("geometry", "distance"),
+    [
+        ({}, lambda a, b: np.linalg.norm(a[:, None] - b, axis=2)),
+        ({"period": [200, 0]}, on_a_cylinder),
+        ({"radius": 100}, great_circle),
+    ],
+    ids=["plane", "cylinder", "sphere"],
+)
+@pytest.mark.parametrize("half_width", [30, 400])
+def test_the_neighbour_search_equals_all_pairs(geometry, distance, half_width):
+    points, sensors = np.random.default_rng(0).uniform(-1, 1, (2, 40, 2)) * [180, 90]
+    points[3] = sensors[5] = np.nan  # these reach everything
+    near = reach(da.Space(points, **geometry), points, sensors, half_width)
+    dense = np.zeros((40, 40))
+    dense[np.repeat(np.arange(40), np.diff(near.starts)), near.targets] = near.weights
+    assert_allclose(
+        dense, gaspari_cohn(np.nan_to_num(distance(points, sensors)) / half_width), atol=1e-9
+    )
+
+
+def ring_problem(members, variance, size=12):
+    rng = np.random.default_rng(0)
+    indices = np.arange(0, size, 2)
+    prior, y = rng.normal(size=(members, size)), rng.normal(size=len(indices))
+    return Lorenz96(size), prior, indices, y, variance * rng.uniform(1, 2, len(indices))
+
+
+@pytest.mark.parametrize("step", [LETKF(localisation=2), ETKF(localisation=2)], ids=repr)
+@pytest.mark.parametrize("variance", [20, 1, 0.05, 1e-4])
+@pytest.mark.parametrize("members", [6, 90])
+def test_each_component_gets_the_kalman_update_with_tapered_errors(step, variance, members):
+    model, prior, indices, y, R = ring_problem(members, variance)
+    found = da.update(
+        prior, da.Likelihood(Subset(indices), Gaussian(R), y), step, model=model
+    ).ensemble
+    for k in range(12):
+        taper = gaspari_cohn(np.minimum(abs(indices - k), 12 - abs(indices - k)) / 2)
+        near = taper > 0
+        H, errors = np.eye(12)[indices[near]], np.diag(R[near] / taper[near])
+        mean, covariance, _ = kalman_update(*moments(prior), H, errors, y[near])
+        assert_allclose(
+            [found.mean[k], found.spread[k] ** 2], [mean[k], covariance[k, k]], atol=1e-11
+        )
+
+
+def test_the_local_eakf_tapers_the_gain():
+    model, prior, *_ = ring_problem(8, 1)
+    found = da.update(
+        prior, da.Likelihood(Subset([0]), Gaussian(0.5), [2]), EAKF(localisation=2), model=model
+    )
+    mean, covariance = moments(prior)
+    taper = gaspari_cohn(np.minimum(np.arange(12), 12 - np.arange(12)) / 2)
+    assert_allclose(
+        found.ensemble.mean, mean + taper * covariance[0] * (2 - mean[0]) / (covariance[0, 0] + 0.5)
+    )
+
+
+@pytest.mark.parametrize(
+    "step",
+    [ETKF(), DEnKF(), KAKMED(), AnchoredKME()]
+    + [kind(localisation=2) for kind in (LETKF, KAKMED, AnchoredKME)],
+    ids=repr,
+)
+def test_the_order_of_the_observations_does_not_matter(step):
+    model, prior, indices, y, R = ring_problem(30, 1)
+    found = [
+        da.update(
+            prior,
+            da.Likelihood(Subset(indices[o]), Gaussian(R[o]), y[o]),
+            step,
+            model=model,
+            seed=0,
+        )
+        for o in (np.arange(6), np.array([4, 0, 5, 2, 1, 3]))
+    ]
+    assert_allclose(found[0].ensemble.members, found[1].ensemble.members, atol=1e-8)
+
+
+def test_far_components_are_untouched_and_threads_change_no_bit(monkeypatch):
+    model, prior, indices, y, R = ring_problem(20, 1, size=3000)
+    y[100:] = np.nan
+    results = []
+    for threads in ("1", "3"):
+        monkeypatch.setenv("DAFILTER_THREADS", threads)
+        likelihood = da.Likelihood(Subset(indices), Gaussian(R), y)
+        results.append(
+            da.update(prior, likelihood, LETKF(localisation=3), model=model).ensemble.members
+        )
+    assert_array_equal(*results)
+    assert_array_equal(results[0][:, 210:2990], prior[:, 210:2990])
+
+
+@pytest.mark.parametrize("name", ["anchored", "kakmed"])
+def test_kernel_filters_keep_track_of_hundreds_of_variables_with_twenty_members(name):
+    table = {"name": name, "localisation": 5} | ({"inflation": 1.02} if name == "kakmed" else {})
+    settings = {"model.size": 200, "prior.members": 20, "prior.mean": 3, "prior.variance": 0.3}
+    run = da.run_case("lorenz96", {**settings, "filter": table, "twin.cycles": 60})
+    assert float(run.rmse_analysis[-20:].mean()) < 0.4
+
+
+def test_what_localisation_needs_is_named():
+    model, prior, *_ = ring_problem(8, 1)
+    seen = da.Likelihood(Identity(), Gaussian(1), np.zeros(12))
+    correlated = da.Likelihood(Subset([0, 1]), Gaussian([[1, 0.5], [0.5, 1]]), [0, 0])
+    for evidence, step, given, message in [
+        (seen, LETKF(localisation=2), None, "Give the model `positions`"),
+        (
+            da.Likelihood(np.sin, Gaussian(1), np.zeros(12)),
+            LETKF(localisation=2),
+            model,
+            "the operator",
+        ),
+        (correlated, EAKF(localisation=2), model, "independent errors"),
+        (seen, ParticleFilter(threshold=0, localisation=2), model, "weights cannot differ"),
+    ]:
+        with pytest.raises(da.InputError, match=message):
+            da.update(prior, evidence, step, model=given)
