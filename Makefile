@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench scores
 
 demo: $(VENV)/.installed
 	$(BIN)/dafilter run lorenz63 -o lorenz63.nc --plot lorenz63.png --overwrite
@@ -19,8 +19,15 @@ lint: $(VENV)/.installed-test
 	cd build/source && $(abspath $(BIN))/mypy --config-file ../../pyproject.toml \
 		--cache-dir ../../.mypy_cache dafilter
 
-bench: $(VENV)/.installed
+bench: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/kmed_update.py
+	$(BIN)/python benchmarks/cycles.py
+	$(BIN)/python benchmarks/scale.py
+
+# Accuracy over 20 seeds. This takes most of an hour.
+scores: $(VENV)/.installed-bench
+	$(BIN)/python benchmarks/published_scores.py
+	$(BIN)/python benchmarks/compare_filters.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -1,6 +1,7 @@
 """The public names of the top-level package."""
 
 from dafilter._casefile.case import run_case
+from dafilter._casefile.sweep import sweep
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.error_law import ErrorLaw
 from dafilter._core.errors import (
@@ -21,15 +22,18 @@ from dafilter._core.ode import ODEModel
 from dafilter._core.operator import ObservationOperator
 from dafilter._core.space import Space
 from dafilter._core.step import Analysis, AnalysisStep
+from dafilter._driver.assimilate import assimilate
+from dafilter._driver.cycle import Cycle
 from dafilter._driver.priors import gaussian_ensemble
-from dafilter._driver.run import assimilate
 from dafilter._driver.twin import Twin, simulate
 from dafilter._driver.update import update
+from dafilter._storage.output import open_run
 
 __all__ = [
     "AdditiveNoiseModel",
     "Analysis",
     "AnalysisStep",
+    "Cycle",
     "DafilterError",
     "DafilterWarning",
     "DivergenceError",
@@ -50,7 +54,9 @@ __all__ = [
     "Twin",
     "assimilate",
     "gaussian_ensemble",
+    "open_run",
     "run_case",
     "simulate",
+    "sweep",
     "update",
 ]

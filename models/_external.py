@@ -8,7 +8,7 @@ import signal
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from os import PathLike
 from pathlib import Path
@@ -19,7 +19,7 @@ from numpy.typing import ArrayLike
 
 from dafilter._core.arguments import Array, as_count, as_number
 from dafilter._core.errors import InputError, ModelError
-from dafilter._core.member_model import MemberModel
+from dafilter._core.member_model import MemberModel, attempt
 
 _LONGEST_QUOTE = 400  # characters of the program's standard error
 
@@ -147,11 +147,11 @@ class ExternalModel(MemberModel):
             return f"was stopped at its timeout of {self.timeout:g} s"
         return f"ended with exit code {code}" if code else None
 
-    def _map(self, function: Callable[[Any], Any], tasks: list[Any]) -> Iterable[Any]:
-        if self._workers == 1:
-            return super()._map(function, tasks)
+    def _attempt_all(self, tasks: list[tuple[Any, ...]]) -> Iterable[Array | str]:
+        if self._workers == 1 or self._pool is not None:
+            return super()._attempt_all(tasks)
         with ThreadPoolExecutor(self._workers) as pool:
-            return list(pool.map(function, tasks))
+            return list(pool.map(lambda task: attempt(self, *task), tasks))
 
 
 def _tail(path: Path) -> str:

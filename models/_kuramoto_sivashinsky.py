@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from dafilter._core.arguments import Array, as_count, as_floats, as_number
-from dafilter._core.model import AdditiveNoiseModel, require_forecast
+from dafilter._core.capacity import require_room_for_ensemble
+from dafilter._core.model import AdditiveNoiseModel, require_forecast, steps_between
 from dafilter._core.space import Space
 
 Modes = NDArray[np.complex128]
@@ -37,6 +38,7 @@ class KuramotoSivashinsky(AdditiveNoiseModel):
         super().__init__(noise=noise)
         self.size = as_count(size, "size", least=4)
         self.length, self.dt = as_number(length, "length", above=0), as_number(dt, "dt", above=0)
+        require_room_for_ensemble(32, self.size)  # for the coefficients
         self.positions = Space(np.arange(self.size), period=self.size)
 
     @functools.cached_property
@@ -48,7 +50,7 @@ class KuramotoSivashinsky(AdditiveNoiseModel):
     def propagate(self, members: Array, t0: float, t1: float) -> Array:
         states = as_floats(members, "members")
         require_forecast(self, states, t0, t1)
-        steps = max(1, math.ceil((t1 - t0) / self.dt - 1e-6))
+        steps = steps_between(t0, t1, self.dt)
         dt = float(f"{(t1 - t0) / steps:.13g}")  # so that rounding does not defeat the cache
         slope, whole, half, midway, first, middle, last = _coefficients(self.size, self.length, dt)
 

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dafilter._core.arguments import Array, as_count
+from dafilter._core.capacity import require_room_for_ensemble
 from dafilter._core.ode import ODEModel
 from dafilter._core.space import Space
 
@@ -30,6 +31,7 @@ class Lorenz96(ODEModel):
         self, size: int = 40, *, dt: float = 0.05, noise: ArrayLike = 0.0, F: float = 8.0
     ) -> None:
         self.size = as_count(size, "size")
+        require_room_for_ensemble(2, self.size)
         self.positions = Space(np.arange(self.size), period=self.size)
         self.initial_state = np.eye(1, self.size)[0]  # a nudge away from rest
         super().__init__(dt=dt, noise=noise, F=F)

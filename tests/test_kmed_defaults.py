@@ -111,7 +111,7 @@ def test_the_papers_lorenz63_needs_no_tuning(name, members, noise):
 
 
 def test_weights_carry_through_a_cycle():
-    setup = {"filter.weighted": True, "prior.members": 40, "twin.cycles": 60}
+    setup = {"filter": {"name": "kakmed", "weighted": True}, "prior.members": 40, "twin.cycles": 60}
     run = da.run_case("lorenz63", setup)
     assert float(run.rmse_analysis.mean()) < 0.4
     assert float(run.analysis_weight.std()) > 0

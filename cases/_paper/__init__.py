@@ -1,6 +1,6 @@
 """The experiments of Wang and Nüsken, *Measure transport with kernel mean embeddings* (2024).
 
-Each takes `quick`, and returns a figure and the table behind it.
+Each takes an `Effort`, and returns a figure and the table behind it.
 """
 
 from dafilter.cases._paper import constants, filtering, toys
@@ -15,5 +15,6 @@ EXPERIMENTS = {
     "lorenz63-kakmed": filtering.kakmed_grid,
     "lorenz63-rivals": filtering.rivals_grid,
     "lorenz63-trajectory": filtering.lorenz63_trajectory,
+    "lorenz96-grid": filtering.lorenz96_grid,
     "lorenz96-trajectory": filtering.lorenz96_trajectory,
 }

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from scipy.special import logsumexp
 
 import dafilter as da
+from dafilter.cases._paper.effort import Effort
 from dafilter.filters import KAKMED, KMED, TemperedSIR
 from dafilter.observations import Gaussian, Identity
 
@@ -30,12 +31,12 @@ def estimated_log_z(size: int, members: int, step: da.AnalysisStep, seed: int = 
 
 
 def _study(
-    label: str, values: Sequence[float], trials: Callable[..., dict[str, Trial]], quick: bool
+    label: str, values: Sequence[float], trials: Callable[..., dict[str, Trial]], effort: Effort
 ) -> tuple[Figure, pd.DataFrame]:
     rows = []
     for value in values:
         for method, (size, members, step) in trials(value).items():
-            repeats = (10 if quick else 100) if isinstance(step, TemperedSIR) else 1
+            repeats = (10 if effort.quick else 100) if isinstance(step, TemperedSIR) else 1
             found = [estimated_log_z(size, members, step, seed) for seed in range(repeats)]
             of_mean = logsumexp(found) - np.log(repeats)
             rows.append((value, method, of_mean, np.std(found), exact_log_z(size)))
@@ -57,7 +58,7 @@ def _study(
     return figure, table
 
 
-def by_dimension(quick: bool) -> tuple[Figure, pd.DataFrame]:
+def by_dimension(effort: Effort) -> tuple[Figure, pd.DataFrame]:
     """log Z against the dimension, with 100 members."""
     steps = {
         "KMED": KMED("rbf", 5.5, 1e-5, 50),
@@ -65,32 +66,34 @@ def by_dimension(quick: bool) -> tuple[Figure, pd.DataFrame]:
         "weighted KMED, C = I": KMED("rbf", 5.5, 1e-3, 50, weighted=True, metric="identity"),
         "SIR": TemperedSIR(),
     }
-    sizes = [1, 5, 10] if quick else range(1, 56)
-    return _study("dimension", sizes, lambda d: {k: (d, 100, s) for k, s in steps.items()}, quick)
+    sizes = [1, 5, 10] if effort.quick else range(1, 56)
+    return _study("dimension", sizes, lambda d: {k: (d, 100, s) for k, s in steps.items()}, effort)
 
 
-def by_members(quick: bool) -> tuple[Figure, pd.DataFrame]:
+def by_members(effort: Effort) -> tuple[Figure, pd.DataFrame]:
     """log Z against the number of members, in three dimensions."""
     steps = {
         "KMED": KMED("rbf", 4, 1e-5, 50),
         "weighted KMED": KMED("rbf", 4, 1e-5, 50, weighted=True),
         "SIR": TemperedSIR(),
     }
-    counts = [5, 20, 100] if quick else [2, 3, 5, 10, 20, 50, 100, 200, 500, 1000]
-    return _study("members", counts, lambda n: {k: (3, n, s) for k, s in steps.items()}, quick)
+    counts = [5, 20, 100] if effort.quick else [2, 3, 5, 10, 20, 50, 100, 200, 500, 1000]
+    return _study("members", counts, lambda n: {k: (3, n, s) for k, s in steps.items()}, effort)
 
 
-def by_bandwidth(quick: bool) -> tuple[Figure, pd.DataFrame]:
+def by_bandwidth(effort: Effort) -> tuple[Figure, pd.DataFrame]:
     """log Z against the RBF bandwidth, beside the quadratic kernel."""
 
     def trials(bandwidth: float) -> dict[str, Trial]:
         kernels = ("rbf", "quadratic")
         return {f"KMED, {name}": (3, 100, KMED(name, bandwidth, 1e-5, 50)) for name in kernels}
 
-    return _study("bandwidth", np.linspace(0.5, 4, 3 if quick else 29).tolist(), trials, quick)
+    return _study(
+        "bandwidth", np.linspace(0.5, 4, 3 if effort.quick else 29).tolist(), trials, effort
+    )
 
 
-def by_steps(quick: bool) -> tuple[Figure, pd.DataFrame]:
+def by_steps(effort: Effort) -> tuple[Figure, pd.DataFrame]:
     """log Z against the number of Euler steps."""
 
     def trials(steps: int) -> dict[str, Trial]:
@@ -103,5 +106,5 @@ def by_steps(quick: bool) -> tuple[Figure, pd.DataFrame]:
         }
 
     return _study(
-        "steps", [5, 20] if quick else [5, 10, 15, 20, 30, 50, 75, 100, 150], trials, quick
+        "steps", [5, 20] if effort.quick else [5, 10, 15, 20, 30, 50, 75, 100, 150], trials, effort
     )

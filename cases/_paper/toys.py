@@ -10,6 +10,7 @@ from scipy import special, stats
 
 import dafilter as da
 from dafilter._core.arguments import Array
+from dafilter.cases._paper.effort import Effort
 from dafilter.filters import KMED
 
 GRID = np.linspace(-10, 10, 40_001)
@@ -60,11 +61,11 @@ TOYS = {
 }
 
 
-def toys(quick: bool) -> tuple[Figure, pd.DataFrame]:
+def toys(effort: Effort) -> tuple[Figure, pd.DataFrame]:
     """Five one-dimensional posteriors, with the paper's settings and with the defaults."""
     figure, rows = Figure(figsize=(14, 5.2), layout="constrained"), []
     for (name, toy), axes in zip(TOYS.items(), figure.subplots(2, 5).T, strict=True):
-        prior = toy.prior(100 if quick else 500)
+        prior = toy.prior(100 if effort.quick else 500)
         for (settings, step), ax in zip(
             (("paper", toy.tuned), ("default", KMED())), axes, strict=True
         ):

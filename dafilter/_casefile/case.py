@@ -7,14 +7,17 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from dafilter._casefile import source
 from dafilter._core.clock import model_time
 from dafilter._core.settings import describe, settings_of
-from dafilter._driver.cycle import whole_seed
-from dafilter._driver.run import Run, start_cycle
+from dafilter._driver.assimilate import start_cycle
+from dafilter._driver.resume import stored_seed
+from dafilter._driver.run import Execution, Run
 from dafilter._driver.schedule import Part
-from dafilter._storage.output import FileOutput
-from dafilter._storage.result import open_netcdf
+from dafilter._driver.streams import whole_seed
+from dafilter._driver.workers import Scheduler
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -26,6 +29,10 @@ def run_case(
     *,
     out: str | PathLike[str] | None = None,
     overwrite: bool = False,
+    resume: bool = False,
+    checkpoint_seconds: float | None = None,
+    workers: int = 1,
+    scheduler: Scheduler = None,
     progress: bool = False,
 ) -> "xr.Dataset":
     """Run a case file, or a bundled case by its name.
@@ -33,23 +40,20 @@ def run_case(
     Args:
         case: a path, or a name from `dafilter list`.
         settings: changes by dotted key, such as `{"filter": "etkf", "prior.members": 40}`.
-        out, overwrite, progress: as for `assimilate`.
+        out, overwrite, resume, checkpoint_seconds, workers, scheduler, progress: as for `assimilate`.
     """
-    run = prepare(source.locate(case), settings or {}, progress)
-    if out is None:
-        return run.in_memory()
-    output = FileOutput(out, overwrite=overwrite)
-    run.to_file(output)
-    return open_netcdf(output.path)
+    how = Execution(out, overwrite, resume, checkpoint_seconds, workers, scheduler, progress)
+    earlier_seed = stored_seed(Path(out)) if resume and out is not None else None
+    return prepare(source.locate(case), settings or {}, earlier_seed).execute(how)
 
 
-def prepare(path: Path, settings: Mapping[str, Any], progress: bool = False) -> Run:
+def prepare(path: Path, settings: Mapping[str, Any], default_seed: int | None = None) -> Run:
     from dafilter._casefile import inputs  # pydantic is slow to import
     from dafilter._casefile.components import build
-    from dafilter._casefile.schema import validated
+    from dafilter._casefile.schema import Case, validated
 
-    case, folder = validated(source.changed(source.read(path), settings)), path.parent
-    seed = case.seed = whole_seed(case.seed)
+    case, folder = validated(Case, source.changed(source.read(path), settings)), path.parent
+    seed = case.seed = whole_seed(default_seed if case.seed is None else case.seed)
     model, step = inputs.model_of(case, folder), build("filter", case.filter, folder)
     prior = inputs.prior_of(case.prior, model, folder, seed)
     if case.twin is None:
@@ -67,7 +71,9 @@ def prepare(path: Path, settings: Mapping[str, Any], progress: bool = False) -> 
     cycle = start_cycle(
         whole, step, prior, observations, case.prior.time, seed, case.replace_failed
     )
-    cycle._bind(observations.clock, end)
+    beyond = np.zeros(0)
+    if case.forecast is not None:
+        beyond = end + case.forecast.interval * np.arange(1, case.forecast.cycles + 1)
 
     resolved = case.model_dump(exclude_none=True)
     for table, component in (("model", model), ("filter", step)):
@@ -79,4 +85,6 @@ def prepare(path: Path, settings: Mapping[str, Any], progress: bool = False) -> 
         (resolved["observations"],) = resolved["observations"]
     attributes = {"case": json.dumps(describe(resolved)), "burn_in": burn_in}
     parts = itertools.chain([first], rest)
-    return Run(cycle, parts, length, case.output.ensembles, case.output.lag, progress, attributes)
+    return Run(
+        cycle, parts, length, end, case.output.ensembles, case.output.lag, beyond, attributes
+    )

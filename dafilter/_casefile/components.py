@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from dafilter._casefile.schema import Component
+from dafilter._casefile.schema import Component, ModelAttributes, validated
 from dafilter._core.error_law import ErrorLaw
 from dafilter._core.errors import DafilterError, InputError, unknown
 from dafilter._core.model import ForecastModel
@@ -20,7 +20,7 @@ BASES: dict[str, type] = {
     "error law": ErrorLaw,
     "filter": AnalysisStep,
 }
-_MODEL_ATTRIBUTES = ("names", "units", "bounds", "log_transform", "positions")
+_MODEL_ATTRIBUTES = ModelAttributes.model_fields.keys()
 
 
 def build(
@@ -73,6 +73,9 @@ def _apply_common(component: Any, keys: dict[str, Any]) -> None:
         current = {key: getattr(component, key) for key in constructor_arguments(AnalysisStep)}
         AnalysisStep.__init__(component, **current | keys)
     elif isinstance(component, ForecastModel):
-        for key in keys.keys() & _MODEL_ATTRIBUTES:
-            setattr(component, key, keys.pop(key))
+        described = validated(
+            ModelAttributes, {k: keys.pop(k) for k in keys.keys() & _MODEL_ATTRIBUTES}
+        )
+        for key in described.model_fields_set:
+            setattr(component, key, getattr(described, key))
         ForecastModel.__init__(component, **keys)

@@ -9,7 +9,8 @@ import numpy as np
 
 from dafilter._casefile import schema
 from dafilter._casefile.components import build
-from dafilter._core.arguments import Array, as_vector
+from dafilter._core.arguments import Array, as_count, as_vector
+from dafilter._core.capacity import require_room_for_ensemble
 from dafilter._core.covariance import Covariance
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.errors import InputError
@@ -17,9 +18,9 @@ from dafilter._core.estimation import Estimating
 from dafilter._core.layout import Layout
 from dafilter._core.model import ForecastModel
 from dafilter._core.observations import Observations
-from dafilter._driver.cycle import stream
 from dafilter._driver.priors import gaussian_ensemble
 from dafilter._driver.schedule import Part
+from dafilter._driver.streams import stream
 from dafilter._driver.twin import twin_parts
 from dafilter.observations import (
     Identity,
@@ -41,6 +42,7 @@ def model_of(case: schema.Case, folder: Path) -> ForecastModel:
     if forcing := case.forcing:
         keys = forcing.model_dump(exclude={"file"}, exclude_none=True)
         model.forcing = read_forcing(folder / forcing.file, **keys)
+    require_room_for_ensemble(case.prior.members or 2, as_count(model.size, "The model's size"))
     Layout(model)
     return model
 

@@ -1,7 +1,7 @@
 """The tables and keys of a case file."""
 
 import datetime
-from typing import Annotated, Any, Literal, get_args
+from typing import Annotated, Any, Literal, TypeVar, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
@@ -19,6 +19,9 @@ class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False, defer_build=True)
 
 
+AnyTable = TypeVar("AnyTable", bound=Table)
+
+
 class Component(Table):
     """A class by its name; the other keys are its arguments, which it checks itself."""
 
@@ -27,6 +30,17 @@ class Component(Table):
 
 
 Named = Annotated[Component, BeforeValidator(lambda x: {"name": x} if isinstance(x, str) else x)]
+
+
+class ModelAttributes(Table):
+    """The keys of [model] that describe the state of any model."""
+
+    model_config = ConfigDict(allow_inf_nan=True)
+    names: list[str] | None = None
+    units: Names | None = None
+    bounds: list[float] | dict[str, list[float]] | None = None
+    log_transform: bool | list[str | int] = False
+    positions: list[float] | list[list[float]] | None = None
 
 
 class Prior(Table):
@@ -89,6 +103,11 @@ class Twin(Table):
     model_noise: bool = False
 
 
+class Forecast(Table):
+    interval: float = Field(gt=0)
+    cycles: int = Field(ge=1, le=10**7)
+
+
 class Output(Table):
     lag: int = Field(0, ge=0)
     ensembles: int = Field(1, ge=0)
@@ -112,25 +131,25 @@ class Case(Table):
         BeforeValidator(lambda x: x if type(x) is list else [x]),
     ]
     twin: Twin | None = None
+    forecast: Forecast | None = None
     filter: Annotated[Named, BeforeValidator(_with_default_filter)] = Field(
         default_factory=lambda: Component(name=DEFAULT_FILTER)
     )
     output: Output = Field(default_factory=lambda: Output.model_validate({}))
 
 
-def validated(content: dict[str, Any]) -> Case:
+def validated(table: type[AnyTable], content: dict[str, Any]) -> AnyTable:
     try:
-        return Case.model_validate(content)
+        return table.model_validate(content)
     except ValidationError as failure:
         # A misspelt key also shows up as a missing one; the spelling is the better clue.
         problems = sorted(
             failure.errors(), key=lambda problem: problem["type"] != "extra_forbidden"
         )
-        raise _explained(problems[0]) from None
+        raise _explained(table, problems[0]) from None
 
 
-def _explained(problem: Any) -> InputError:
-    table: type[BaseModel] | None = Case
+def _explained(table: type[BaseModel] | None, problem: Any) -> InputError:
     path: list[str] = []
     annotation = None
     for key in problem["loc"]:

@@ -51,7 +51,7 @@ def _kind_of(target: str) -> str:
 
 def _check_case(path: Path, settings: dict[str, Any]) -> None:
     run = prepare(path, settings)
-    cycle, observations = run.cycle, next(iter(run.parts)).observations
+    cycle, observations = run.cycle, run.observations
     model, members = cycle._given_model, cycle.ensemble.members
     later = observations.times[observations.times > cycle.time]
     interval = float(later[0] - cycle.time) if len(later) else None

@@ -27,6 +27,29 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--filter", metavar="NAME", help="replace the whole [filter] table")
     run.add_argument("--plot", metavar="FILE", help="also draw the result, say to run.png")
 
+    run.add_argument("--resume", action="store_true", help="continue from the last checkpoint")
+    run.add_argument(
+        "--checkpoint-seconds", metavar="S", type=float, help="between checkpoints; default: 30"
+    )
+
+    sweep = commands.add_parser("sweep", help="run filters × settings × seeds")
+    _add_case_arguments(sweep)
+    sweep.add_argument(
+        "--filter", metavar="NAMES", action="append", default=[], help="such as etkf,enkf"
+    )
+    sweep.add_argument(
+        "--vary",
+        metavar="KEY=VALUES",
+        action="append",
+        default=[],
+        help="such as filter.inflation=1.0,1.02,1.05; may be repeated",
+    )
+    sweep.add_argument("--seeds", metavar="N", type=int, default=10, help="0 to N-1; default: 10")
+
+    recover = commands.add_parser("recover", help="turn a killed run's checkpoints into netCDF")
+    recover.add_argument("out", metavar="FILE", help="the result that the run was writing")
+    recover.add_argument("--overwrite", action="store_true", help="replace another run's result")
+
     commands.add_parser("list", help="show the cases, models, operators and filters")
 
     new = commands.add_parser("new", help="write a working model and case to edit")
@@ -44,7 +67,13 @@ def _parser() -> argparse.ArgumentParser:
     paper.add_argument("experiments", metavar="EXPERIMENT", nargs="*", help="default: all")
     paper.add_argument("-o", "--out", metavar="DIR", default="paper-figures")
     paper.add_argument("--quick", action="store_true", help="coarse grids and few seeds")
+    _add_workers(paper)
     return parser
+
+
+def _add_workers(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--workers", metavar="N", type=int, default=1, help="processes to use")
+    command.add_argument("--scheduler", metavar="ADDRESS", help="use this Dask cluster instead")
 
 
 def _add_set(command: argparse.ArgumentParser, purpose: str) -> None:
@@ -57,6 +86,7 @@ def _add_case_arguments(command: argparse.ArgumentParser) -> None:
     command.add_argument("-o", "--out", metavar="FILE", help="default: named after the case")
     _add_set(command, "change one key of the case, such as prior.members=40")
     command.add_argument("--overwrite", action="store_true", help="replace an existing result")
+    _add_workers(command)
     command.add_argument("-q", "--quiet", action="store_true", help="print only problems")
 
 
@@ -80,7 +110,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         _say(_one_line(error))
         for note in getattr(error, "__notes__", ()):
             _say(note)
-        return 130 if isinstance(error, KeyboardInterrupt) else 1
+        if isinstance(error, KeyboardInterrupt):
+            return 143 if error.args else 130  # as a shell reports SIGTERM and SIGINT
+        return 1
 
 
 def _one_line(error: BaseException) -> str:

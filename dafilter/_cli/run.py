@@ -2,13 +2,30 @@
 
 import argparse
 import time
-from pathlib import Path
+from typing import Any
+
+from numba.core import event
 
 from dafilter._casefile import source
-from dafilter._casefile.case import prepare
+from dafilter._casefile.case import run_case
 from dafilter._cli.summary import summarise
-from dafilter._storage.output import FileOutput
-from dafilter._storage.result import open_netcdf
+
+
+class _CompileNotice(event.Listener):  # type: ignore[misc]
+    """Explains the wait, once. Code that comes from the cache raises no event."""
+
+    said = False
+
+    def on_start(self, happening: Any) -> None:
+        function = happening.data["dispatcher"].py_func
+        # A user's tendency is compiled in every run, and takes only a moment.
+        is_ours = function.__module__.startswith("dafilter.") and "runge" not in function.__module__
+        if is_ours and not self.said:
+            self.said = True
+            print("Compiling what this case needs. Later runs skip this.", flush=True)
+
+    def on_end(self, happening: Any) -> None:
+        pass
 
 
 def execute(arguments: argparse.Namespace) -> None:
@@ -16,13 +33,17 @@ def execute(arguments: argparse.Namespace) -> None:
     path = source.locate(arguments.case)
     settings = {"filter": arguments.filter} if arguments.filter else {}
     settings |= source.parse_settings(arguments.set)
-    output = FileOutput(arguments.out or f"{path.stem}.nc", overwrite=arguments.overwrite)
-    prepare(path, settings, progress=not arguments.quiet).to_file(output)
-    with open_netcdf(output.path) as result:
+    out, notice = arguments.out or f"{path.stem}.nc", _CompileNotice()
+    notice.said = arguments.quiet
+    names = "overwrite", "resume", "checkpoint_seconds", "workers", "scheduler"
+    how = {name: getattr(arguments, name) for name in names}
+    with event.install_listener("numba:compile", notice):
+        result = run_case(path, settings, out=out, progress=not arguments.quiet, **how)
+    with result:
         if not arguments.quiet:
             print(summarise(result))
-            print(f"Wrote {output.path} in {time.perf_counter() - started:.1f} s")
+            print(f"Wrote {out} in {time.perf_counter() - started:.1f} s")
         if arguments.plot:
             from dafilter.plots import overview
 
-            overview(result).savefig(Path(arguments.plot), dpi=130)
+            overview(result).savefig(arguments.plot, dpi=130)

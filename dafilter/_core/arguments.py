@@ -65,9 +65,11 @@ def as_number(
     return float(value)
 
 
-def as_count(value: Any, name: str, least: int = 1) -> int:
+def as_count(value: Any, name: str, least: int = 1, most: float = math.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number, at least {least}, not {value!r}.")
+    if int(value) > most:
+        raise InputError(f"{name} = {value} is beyond any use. Give at most {most:,.0f}.")
     return int(value)
 
 

@@ -1,7 +1,7 @@
 """Estimate a model's parameters by carrying them in the state."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -81,6 +81,11 @@ class Estimating(ForecastModel):
     def _for_run(self, clock: Clock | None, start: float, end: float) -> Self:
         estimating = copy.copy(self)
         estimating.model = self.model._for_run(clock, start, end)
+        return estimating
+
+    def _spread_over(self, pool_for: Callable[[ForecastModel], Any]) -> Self:
+        estimating = copy.copy(self)
+        estimating.model = self.model._spread_over(pool_for)
         return estimating
 
     def _draw(self, members: int, rng: np.random.Generator) -> Array:

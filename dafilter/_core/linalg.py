@@ -16,7 +16,8 @@ from numba.extending import get_cython_function_address, intrinsic
 from dafilter._core.arguments import Array
 from dafilter._core.compiled import NO, YES, jit
 
-_PLAIN, _TRANSPOSED, _UPPER, _LOWER, _VECTORS, _THIN = (np.uint8(ord(c)) for c in "NTULVS")
+_PLAIN, _TRANSPOSED, _UPPER, _RIGHT, _VECTORS, _THIN = (np.uint8(ord(c)) for c in "NTURVS")
+_SMALL = 48  # rows, below which a plain loop beats the call to LAPACK
 
 
 def _routine(library: str, name: str) -> Any:
@@ -51,6 +52,7 @@ def _routine(library: str, name: str) -> Any:
 
 _dgemm = _routine("blas", "dgemm")
 _dsyrk = _routine("blas", "dsyrk")
+_dtrsm = _routine("blas", "dtrsm")
 _dpotrf = _routine("lapack", "dpotrf")
 _dsyevd = _routine("lapack", "dsyevd")
 _dgesvd = _routine("lapack", "dgesvd")
@@ -102,7 +104,27 @@ def lower_gram_into(out: Array, a: Array) -> None:
 def cholesky(a: Array) -> bool:
     """Overwrite the lower triangle of `a` with its factor. False if `a` is not positive."""
     n = len(a)
-    return bool(_dpotrf((_UPPER, n, a, n, 0)) == 0)
+    if n >= _SMALL:
+        return bool(_dpotrf((_UPPER, n, a, n, 0)) == 0)
+    for j in range(n):
+        inverse = 0.0
+        for i in range(j, n):
+            total = a[i, j]
+            for k in range(j):
+                total -= a[i, k] * a[j, k]
+            if i == j:
+                if not total > 0:
+                    return False
+                inverse = 1 / np.sqrt(total)
+            a[i, j] = total * inverse
+    return True
+
+
+@jit
+def triangular_solve(factor: Array, b: Array) -> None:
+    """b ← L⁻¹ b for a matrix b, with L in the lower triangle of `factor`."""
+    n, columns = b.shape
+    _dtrsm((_RIGHT, _UPPER, _PLAIN, _PLAIN, columns, n, 1.0, factor, n, b, columns))
 
 
 @jit
@@ -168,7 +190,6 @@ def centred(x: Array) -> tuple[Array, Array]:
 @jit
 def all_finite(x: Array) -> bool:
     bad = False
-    for i in range(x.shape[0]):
-        for k in range(x.shape[1]):
-            bad |= not abs(x[i, k]) < np.inf
+    for value in x.reshape(-1):
+        bad |= not abs(value) < np.inf
     return not bad

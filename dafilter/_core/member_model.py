@@ -1,7 +1,7 @@
 """Models that advance one member at a time."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -47,9 +47,11 @@ class MemberModel(AdditiveNoiseModel):
     def _dynamics(self, members: Array, t0: float, t1: float, rng: np.random.Generator) -> Array:
         require_forecast(self, members, t0, t1)
         seeds = rng.integers(2**63, size=len(members))  # the same wherever a member runs
-        tasks = [(self._for_member(i), members[i], t0, t1, seed) for i, seed in enumerate(seeds)]
+        tasks = [
+            (i, self._parameters_of(i), members[i], t0, t1, seed) for i, seed in enumerate(seeds)
+        ]
         states, causes = np.full(members.shape, np.nan), {}
-        for member, outcome in enumerate(self._map(_attempt, tasks)):
+        for member, outcome in enumerate(self._attempt_all(tasks)):
             if isinstance(outcome, str):
                 causes[member] = outcome
             else:
@@ -64,19 +66,24 @@ class MemberModel(AdditiveNoiseModel):
             raise failure
         return states
 
-    def _map(self, function: Callable[[Any], Any], tasks: list[Any]) -> Iterable[Any]:
-        return map(function, tasks)
-
-    def _for_member(self, member: int) -> "MemberModel":
-        own = {name: float(v[member]) if np.ndim(v) else v for name, v in self.parameters.items()}
-        model = self._with_parameters(own)
-        model._member = member
-        return model
+    def _attempt_all(self, tasks: list[tuple[Any, ...]]) -> Iterable[Array | str]:
+        if self._pool is not None:
+            return self._pool.map(attempt, tasks)
+        return [attempt(self, *task) for task in tasks]
 
 
-def _attempt(task: tuple[MemberModel, Array, float, float, int]) -> Array | str:
+def attempt(
+    whole: MemberModel,
+    member: int,
+    parameters: dict[str, Any],
+    state: Array,
+    t0: float,
+    t1: float,
+    seed: int,
+) -> Array | str:
     """A member's new state, or why there is none."""
-    model, state, t0, t1, seed = task
+    model = whole._with_parameters(parameters)
+    model._member = member
     try:
         result = model.advance_member(state.copy(), t0, t1, np.random.default_rng(seed))
         advanced = np.atleast_1d(as_floats(result, "The member's new state"))

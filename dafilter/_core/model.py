@@ -4,7 +4,7 @@ import copy
 import functools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -92,6 +92,13 @@ class ForecastModel(Configured, ABC):
         model.forcing._require(start, end)
         return model
 
+    def _spread_over(self, pool_for: Callable[["ForecastModel"], Any]) -> Self:
+        """A copy whose forecasts run on workers."""
+        raise InputError(
+            f"{type(self).__name__} draws for all members from one generator, so workers would change "
+            "its result. Write it as a MemberModel or an AdditiveNoiseModel, or leave out `workers`."
+        )
+
     def _with_parameters(self, values: Mapping[str, Any]) -> Self:
         model = copy.copy(self)
         model.parameters = {**self.parameters, **values}
@@ -107,6 +114,7 @@ class AdditiveNoiseModel(ForecastModel):
     """
 
     noise: ArrayLike = 0.0
+    _pool: Any = None
     _checked_noise: tuple[ArrayLike, Covariance] | None = None
 
     def __init__(self, *, noise: ArrayLike | None = None, **parameters: float) -> None:
@@ -138,7 +146,21 @@ class AdditiveNoiseModel(ForecastModel):
         return quiet.forecast(members, t0, t1, rng).members
 
     def _dynamics(self, members: Array, t0: float, t1: float, rng: np.random.Generator) -> Array:
-        return checked_states(self, self.propagate(members, t0, t1), members)
+        if self._pool is None:
+            return checked_states(self, self.propagate(members, t0, t1), members)
+        shares = np.array_split(np.arange(len(members)), min(self._pool.workers, len(members)))
+        tasks = [(self._parameters_of(share), members[share], t0, t1) for share in shares]
+        return np.vstack(self._pool.map(_propagate, tasks))
+
+    def _parameters_of(self, members: Any) -> dict[str, Any]:
+        return {name: v[members] if np.ndim(v) else v for name, v in self.parameters.items()}
+
+    def _spread_over(self, pool_for: Callable[[ForecastModel], Any]) -> Self:
+        if self.has_hidden_state:
+            raise InputError(f"{type(self).__name__} keeps hidden state here. Leave out `workers`.")
+        spread = copy.copy(self)
+        spread._pool = pool_for(self)
+        return spread
 
     def _with_noise(self, noise_free: Array, elapsed: float, rng: np.random.Generator) -> Ensemble:
         rate, scale = self._noise_over(elapsed)
@@ -156,6 +178,14 @@ class AdditiveNoiseModel(ForecastModel):
         if self._checked_noise is None or self._checked_noise[0] is not self.noise:
             self._checked_noise = self.noise, Covariance(self.noise, "The model's noise")
         return self._checked_noise[1]
+
+
+def _propagate(
+    model: AdditiveNoiseModel, parameters: dict[str, Any], members: Array, t0: float, t1: float
+) -> Array:
+    return checked_states(
+        model, model._with_parameters(parameters).propagate(members.copy(), t0, t1), members
+    )
 
 
 def checked_states(model: ForecastModel, result: ArrayLike, members: Array) -> Array:
@@ -178,3 +208,12 @@ def require_forecast(model: ForecastModel, members: Array, t0: float, t1: float)
         )
     if not 0 <= t1 - t0 < math.inf:
         raise InputError(f"Cannot forecast from time {t0:g} to {t1:g}. Time must run forward.")
+
+
+def steps_between(t0: float, t1: float, dt: float) -> int:
+    """How many equal steps of at most `dt` land on `t1`."""
+    if (steps := (t1 - t0) / dt) > 1e9:
+        raise InputError(
+            f"From time {t0:g} to {t1:g} is {steps:.1e} steps of dt = {dt:g}. Raise dt."
+        )
+    return max(1, math.ceil(steps - 1e-6))  # rounding must not turn 25 steps into 26

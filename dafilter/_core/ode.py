@@ -1,6 +1,5 @@
 """Models given by their tendency."""
 
-import math
 from abc import abstractmethod
 from typing import Any
 
@@ -9,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from dafilter._core.arguments import Array, as_floats, as_number
 from dafilter._core.errors import ModelError
-from dafilter._core.model import AdditiveNoiseModel, require_forecast
+from dafilter._core.model import AdditiveNoiseModel, require_forecast, steps_between
 from dafilter._core.runge_kutta import Integrator, integrator_for
 
 _NO_FORCING = np.zeros((0, 4, 0))
@@ -46,8 +45,7 @@ class ODEModel(AdditiveNoiseModel):
         states = np.array(as_floats(members, "members"), order="C")
         require_forecast(self, states, t0, t1)
         if t1 > t0:
-            # Rounding must not turn 25 steps into 26, even late in a long run.
-            steps = max(1, math.ceil((t1 - t0) / self.dt - 1e-6))
+            steps = steps_between(t0, t1, self.dt)
             dt = (t1 - t0) / steps
             forcing = _NO_FORCING
             if self.forcing is not None:

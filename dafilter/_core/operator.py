@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dafilter._core.arguments import Array, Indices, as_floats
-from dafilter._core.errors import InputError, ModelError
+from dafilter._core.errors import DafilterError, InputError, ModelError
+from dafilter._core.registry import explain
 from dafilter._core.settings import Configured
 from dafilter._core.space import Space, as_positions
 
@@ -119,7 +120,12 @@ def as_operator(operator: OperatorLike) -> ObservationOperator:
 
 def predict(operator: ObservationOperator, members: Array, sensors: int | None = None) -> Array:
     """`operator(members)`, with its shape checked."""
-    predicted = as_floats(operator(members), "The operator's result")
+    try:
+        predicted = as_floats(operator(members), "The operator's result")
+    except DafilterError:
+        raise
+    except Exception as error:
+        raise ModelError(f"The operator raised {explain(error)}.") from error
     if predicted.ndim != 2 or len(predicted) != len(members):
         raise ModelError(
             f"The operator returned shape {predicted.shape} for {len(members)} members. "

@@ -10,6 +10,8 @@ from typing import Any
 
 from dafilter._core.errors import DafilterError, InputError, unknown
 
+_PLUGIN_PREFIX = "_dafilter_plugin_"
+
 GROUPS = {
     "model": "dafilter.models",
     "operator": "dafilter.operators",
@@ -56,6 +58,10 @@ def find_object(name: str, folder: Path) -> Any:
     return getattr(module, attribute)
 
 
+def loaded_plugins() -> list[types.ModuleType]:
+    return [module for name, module in list(sys.modules.items()) if name.startswith(_PLUGIN_PREFIX)]
+
+
 def _load_file(path: Path) -> types.ModuleType:
     """Run a plugin file. The module is named by its content, so an edit is never missed."""
     try:
@@ -63,7 +69,7 @@ def _load_file(path: Path) -> types.ModuleType:
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     path = path.resolve()
-    name = f"_dafilter_plugin_{hashlib.sha256(bytes(path) + source).hexdigest()[:16]}"
+    name = _PLUGIN_PREFIX + hashlib.sha256(bytes(path) + source).hexdigest()[:16]
     if name in sys.modules:
         return sys.modules[name]
     module = sys.modules[name] = types.ModuleType(name)

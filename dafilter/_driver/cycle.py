@@ -1,12 +1,16 @@
 """A filter that is driven one step at a time."""
 
-import secrets
+import hashlib
+import json
 from collections.abc import Callable
+from os import PathLike
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._core.arguments import Array, Seed, as_count, as_flag
+from dafilter._core.arguments import Array, Seed, as_flag
 from dafilter._core.clock import Clock, Time, is_date, model_time, show_time
 from dafilter._core.ensemble import Ensemble, as_ensemble, broken_members, name_members
 from dafilter._core.errors import DafilterError, DivergenceError, InputError, ModelError
@@ -17,34 +21,16 @@ from dafilter._core.linalg import all_finite
 from dafilter._core.member_model import MemberFailure
 from dafilter._core.model import ForecastModel
 from dafilter._core.registry import explain
+from dafilter._core.settings import describe
 from dafilter._core.step import Analysis, AnalysisStep
+from dafilter._core.threads import single_blas_thread
 from dafilter._driver.constraints import clipped, redrawn
-from dafilter._driver.update import apply_within, as_step
+from dafilter._driver.resume import require_same
+from dafilter._driver.streams import stream, whole_seed
+from dafilter._driver.update import apply_within, as_evidence, as_step
+from dafilter._storage import archive
 from dafilter._storage.archive import Tree
-
-# Each use of randomness has its own stream, so that one seed can serve them all.
-STREAMS = {
-    "model": 1,
-    "analysis": 2,
-    "truth": 3,
-    "observations": 4,
-    "prior": 5,
-    "start": 6,
-    "parameters": 7,
-}
-
-
-def whole_seed(seed: Seed) -> int:
-    """A seed that can be written down, drawn afresh if there is none."""
-    if seed is None:
-        return secrets.randbits(63)
-    if isinstance(seed, np.random.Generator):
-        return int(seed.integers(2**63))
-    return as_count(seed, "seed", least=0)
-
-
-def stream(seed: int, use: str) -> np.random.Generator:
-    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(STREAMS[use],)))
+from dafilter._storage.reading import stored_checkpoint
 
 
 class Cycle:
@@ -83,6 +69,7 @@ class Cycle:
         self._notes = self._fresh_notes()
         given = as_ensemble(prior)
         members = given.members.copy()
+        self._prior_checksum = hashlib.sha256(members.data).hexdigest()[:16]
         if isinstance(model, Estimating) and members.shape[1] == model.model.size:
             members = np.hstack(
                 [members, model._draw(len(members), stream(self.seed, "parameters"))]
@@ -98,12 +85,53 @@ class Cycle:
         self._model_rng = stream(self.seed, "model")
         self._analysis_rng = stream(self.seed, "analysis")
 
+    @property
+    def date(self) -> Any:
+        """The present time as a date, if the cycle was started with one."""
+        return None if self._clock is None else self._clock.dates(np.array([self.time]))[0]
+
     def forecast(self, time: Time) -> Ensemble:
         """Advance the ensemble to `time`, and return it."""
-        return self._forecast(model_time(time, self._clock))
+        with single_blas_thread(), np.errstate(over="ignore", invalid="ignore"):
+            return self._forecast(model_time(time, self._clock))
 
     def assimilate(self, likelihood: Evidence) -> Analysis:
         """Update the ensemble with observations of the present time."""
+        with single_blas_thread(), np.errstate(over="ignore", invalid="ignore"):
+            return self._assimilate(as_evidence(likelihood))
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write all that is needed to go on. A crash leaves the old file or the new one."""
+        now, settings = self.ensemble, {"model": self._given_model, "filter": self.step}
+        forecast = {
+            name: getattr(now, name) for name in ("noise_free", "noise_covariance", "origin")
+        }
+        state = self._state() | {"forecast": forecast, "rerun": now.rerun and self._last_start}
+        archive.save({"settings": describe(settings), "state": state}, Path(path))
+
+    @classmethod
+    def load(cls, path: str | PathLike[str], model: ForecastModel, step: AnalysisStep) -> "Cycle":
+        """Go on from `save`, or from the end of a result. Files hold no code, so give the same
+        model and filter again."""
+        file = Path(path)
+        if archive.is_archive(file):
+            stored = archive.load(file, file)
+        else:
+            stored = stored_checkpoint(file)
+            stored["settings"] = json.loads(stored["header"]["attributes"]["settings"])
+        require_same(stored["settings"], {"model": model, "filter": step}, file)
+        state = stored["state"]
+        clock = state["clock"] and Clock(*state["clock"])
+        cycle = cls(model, step, state["members"], time=state["time"], _clock=clock)
+        cycle._restore(state)
+        for name, value in state.get("forecast", {}).items():
+            setattr(cycle.ensemble, name, value)
+        if state.get("rerun"):
+            cycle._last_start = state["rerun"]
+            cycle.ensemble.rerun = cycle._rerun(cycle.time)
+        return cycle
+
+    def _assimilate(self, likelihood: Evidence) -> Analysis:
         try:
             analysis = apply_within(
                 self._layout, self.step, self.ensemble, likelihood, self._analysis_rng
@@ -129,7 +157,10 @@ class Cycle:
         if time == self.time:
             forecast = Ensemble(start.members)
         else:
-            rerun = self._rerun(time) if self.step.reruns_model else None
+            rerun = None
+            if self.step.reruns_model:
+                self._last_start = self.time, self._model_rng.bit_generator.state
+                rerun = self._rerun(time)
             forecast = self._run_model(start, time)
             forecast.origin, forecast.rerun = start.members, rerun
         forecast.log_weights, forecast.memory = start.log_weights, start.memory
@@ -144,7 +175,7 @@ class Cycle:
                 f"{type(self.step).__name__} reruns the model, which {self._layout.owner} cannot do "
                 "since it keeps hidden state. Choose another filter."
             )
-        start, rng, state = self.time, stream(0, "model"), self._model_rng.bit_generator.state
+        (start, state), rng = self._last_start, stream(0, "model")
 
         def rerun(members: Array) -> Array:
             rng.bit_generator.state = state
@@ -202,10 +233,23 @@ class Cycle:
         return {
             "count": self.count,
             "time": self.time,
+            "clock": (clock := self._clock) and (clock.origin, clock.unit, clock.calendar),
             "seed": self.seed,
+            "replace_failed": self.replace_failed,
+            "notes": dict(self._notes),
             "members": self.ensemble.members,
             "log_weights": self.ensemble.log_weights,
             "memory": dict(self.ensemble.memory),
             "model_rng": self._model_rng.bit_generator.state,
             "analysis_rng": self._analysis_rng.bit_generator.state,
         }
+
+    def _restore(self, state: Tree) -> None:
+        self.count, self.time, self.seed = state["count"], state["time"], state["seed"]
+        self.replace_failed, self._notes = state["replace_failed"], dict(state["notes"])
+        self._clock = state["clock"] and Clock(*state["clock"])
+        self.ensemble = Ensemble(
+            state["members"], state["log_weights"], space=self._layout.space, memory=state["memory"]
+        )
+        self._model_rng.bit_generator.state = state["model_rng"]
+        self._analysis_rng.bit_generator.state = state["analysis_rng"]

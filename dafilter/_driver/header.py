@@ -52,7 +52,12 @@ def header_of(cycle: Cycle, observations: Observations, options: Tree, extra: Tr
             "upper": layout.upper if layout.is_bounded else None,
             "transformed": np.flatnonzero(np.isfinite(layout.transform.lower)),
         },
-        "prior": {"members": len(cycle.ensemble.members), "time": cycle.time},
+        "prior": {
+            "members": len(cycle.ensemble.members),
+            "time": cycle.time,
+            "checksum": cycle._prior_checksum,
+        },
+        "replace_failed": cycle.replace_failed,
         **options,
     }
     model, step = layout.owner, type(cycle.step).__name__

@@ -6,10 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dafilter._core.arguments import Array, Seed, as_choice, as_count, as_finite, as_vector
+from dafilter._core.capacity import require_memory
 from dafilter._core.covariance import Covariance
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.errors import InputError
-from dafilter._driver.cycle import stream, whole_seed
+from dafilter._driver.streams import stream, whole_seed
 
 _SOBOL_DIMENSIONS = 21201  # SciPy's table of direction numbers ends here
 
@@ -32,6 +33,7 @@ def gaussian_ensemble(
     centre = as_vector(mean, "The prior mean", covariance.size if is_scalar else None)
     covariance.require_size(len(centre), "in the mean")
     shape = as_count(members, "members", least=2), len(centre)
+    require_memory(24.0 * shape[0] * shape[1], f"An ensemble of shape {shape}", "Use fewer members")
     if as_choice(method, "method", ("random", "sobol")) == "sobol":
         white = _sobol_normal(*shape, seed)
     else:

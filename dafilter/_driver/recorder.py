@@ -37,8 +37,8 @@ class Recorder:
         self.scored = scored  # components in the RMSE; estimated parameters follow them
         self.sizes, self.thinning, self.weighted = sizes, thinning, weighted
         ensembles = 2 * sizes["member"] / thinning if thinning else 0
-        row_bytes = 8 * (sizes["state"] * (5 + ensembles) + 5 * sizes["obs"])
-        self.capacity = int(np.clip(_BLOCK_BYTES / row_bytes, 1, _BLOCK_ROWS))
+        self.row_bytes = 8 * (sizes["state"] * (5 + ensembles) + 5 * sizes["obs"])
+        self.capacity = int(np.clip(_BLOCK_BYTES / self.row_bytes, 1, _BLOCK_ROWS))
         self.first = 0
         self._equal = np.full(sizes["member"], 1 / sizes["member"])
         self._begin()

@@ -2,106 +2,58 @@
 
 import itertools
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from os import PathLike
 from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from dafilter._core.arguments import Seed, as_count, as_finite
-from dafilter._core.clock import Time, model_time
-from dafilter._core.ensemble import Ensemble
-from dafilter._core.errors import DafilterError, InputError
-from dafilter._core.model import ForecastModel
+from dafilter._core.arguments import Array, as_count, as_number
+from dafilter._core.capacity import require_disk, require_memory
+from dafilter._core.errors import DafilterError, InputError, StorageError
 from dafilter._core.observations import Observations
-from dafilter._core.step import AnalysisStep
+from dafilter._core.operator import predict
 from dafilter._core.threads import single_blas_thread
+from dafilter._driver import resume
 from dafilter._driver.cycle import Cycle
 from dafilter._driver.header import header_of
+from dafilter._driver.interrupts import Interrupts
 from dafilter._driver.recorder import Recorder
-from dafilter._driver.schedule import Due, Part, require_explained, schedule
+from dafilter._driver.schedule import Due, Part, schedule
 from dafilter._driver.smoother import Smoother
+from dafilter._driver.workers import ModelPool, Scheduler, worker_pool
 from dafilter._storage.archive import Tree
 from dafilter._storage.output import FileOutput, MemoryOutput
-from dafilter._storage.result import open_netcdf, to_dataset
+from dafilter._storage.reading import open_netcdf
+from dafilter._storage.schema import Block
 
 if TYPE_CHECKING:
     import xarray as xr
 
 CHECKPOINT_SECONDS = 30.0
+_WORK_FOR_EACH_CHECKPOINT = 25  # times what it took, however large the state
+_THIN = "Store fewer ensembles (ensembles = 0, or 10 for every tenth), or run fewer cycles"
 
 
-def assimilate(
-    model: ForecastModel,
-    observations: Observations,
-    step: AnalysisStep,
-    prior: Ensemble | ArrayLike,
-    *,
-    time: Time = None,
-    truth: ArrayLike | None = None,
-    seed: Seed = None,
-    replace_failed: bool = False,
-    lag: int = 0,
-    ensembles: int = 1,
-    out: str | PathLike[str] | None = None,
-    overwrite: bool = False,
-    progress: bool = False,
-) -> "xr.Dataset":
-    """Forecast and update at every observation time.
+@dataclass(frozen=True)
+class Execution:
+    """How a run is carried out, which has no effect on its result. See `assimilate`."""
 
-    Args:
-        model: moves the ensemble in time.
-        observations: with their operator and error law.
-        step: the filter.
-        prior: an `Ensemble`, or members (N, d).
-        time: at which the prior holds. By default the start of a twin experiment, or else the
-            first observation's time.
-        truth: (T, d), the true state at each observation time, for scores.
-        seed: decides every random number. Without one, a seed is drawn and recorded.
-        replace_failed: draw a member that fails afresh from the others, instead of stopping.
-        lag: also store smoothed estimates, which use this many later observation times.
-        ensembles: store the members of every n-th cycle, or of none for 0.
-        out: stream the result to this netCDF file, and return it opened lazily.
-        overwrite: replace `out` if it exists.
-        progress: show a progress bar.
-    """
-    require_explained(observations)
-    if not len(observations):
-        raise InputError("The observations hold no time. Give at least one.")
-    cycle = start_cycle(model, step, prior, observations, time, seed, replace_failed)
-    cycle._bind(observations.clock, observations.times[-1])
-    if truth is not None:
-        truth = as_finite(truth, "truth")
-        wanted = len(observations), cycle._layout.observable
-        if truth.shape not in (wanted, (len(observations), model.size)):
-            raise InputError(
-                f"truth has shape {truth.shape}. Give the state at each observation time, {wanted}."
-            )
-    run = Run(cycle, [Part(observations, truth)], len(observations), ensembles, lag, progress)
-    if out is None:
-        return run.in_memory()
-    output = FileOutput(out, overwrite=overwrite)
-    run.to_file(output)
-    return open_netcdf(output.path)
+    out: str | PathLike[str] | None = None
+    overwrite: bool = False
+    resume: bool = False
+    checkpoint_seconds: float | None = None
+    workers: int = 1
+    scheduler: Scheduler = None
+    progress: bool = False
 
-
-def start_cycle(
-    model: ForecastModel,
-    step: AnalysisStep,
-    prior: Ensemble | ArrayLike,
-    observations: Observations,
-    time: Time,
-    seed: Seed,
-    replace_failed: bool,
-) -> Cycle:
-    """A cycle on the observations' clock."""
-    clock = observations.clock
-    start = observations.start if time is None else model_time(time, clock)
-    return Cycle(
-        model, step, prior, time=start, seed=seed, replace_failed=replace_failed, _clock=clock
-    )
+    def __post_init__(self) -> None:
+        if self.resume and self.out is None:
+            raise InputError("resume needs `out`, the result to continue.")
+        if self.checkpoint_seconds is not None:
+            as_number(self.checkpoint_seconds, "checkpoint_seconds", least=0)
 
 
 @dataclass
@@ -109,101 +61,202 @@ class Run:
     """A cycle, its input of `length` times, and the record of what it has done."""
 
     cycle: Cycle
-    parts: Iterable[Part]
+    parts: Iterator[Part]
     length: int
+    end: float  # the last observation's time
     ensembles: int = 1
     lag: int = 0
-    progress: bool = False
+    forecast_times: Array = field(default_factory=lambda: np.zeros(0))
     attributes: Tree = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self.ensembles = as_count(self.ensembles, "ensembles", least=0)
-        parts = iter(self.parts)
-        first = next(parts)
-        self.parts = itertools.chain([first], parts)
-        members, state = self.cycle.ensemble.members.shape
-        sizes = {"member": members, "state": state, "obs": first.observations.values.shape[1]}
-        weighted = self.cycle.step.takes_weights or self.cycle.ensemble.log_weights is not None
-        self.recorder = Recorder(sizes, self.ensembles, weighted, self.cycle._layout.observable)
+        cycle, first = self.cycle, next(self.parts)
+        self.observations, self.parts = first.observations, itertools.chain([first], self.parts)
+        if (np.diff(self.forecast_times, prepend=self.end) <= 0).any():
+            raise InputError("The forecast times must rise, and come after the last observation.")
+        members, state = cycle.ensemble.members.shape
+        sizes = {"member": members, "state": state, "obs": self.observations.values.shape[1]}
+        weighted = cycle.step.takes_weights or cycle.ensemble.log_weights is not None
+        thinning = as_count(self.ensembles, "ensembles", least=0)
+        self.recorder = Recorder(sizes, thinning, weighted, cycle._layout.observable)
         self.smoother = None
         if as_count(self.lag, "lag", least=0):
-            if self.cycle.step.localisation is not None:
+            if cycle.step.localisation is not None:
                 raise InputError(
                     "The smoother is not localised. Leave out `lag` or `localisation`."
                 )
-            self.smoother = Smoother(self.lag, self.cycle._layout.observable)
-        options = {
-            "lag": self.lag,
-            "ensembles": self.ensembles,
-            "replace_failed": self.cycle.replace_failed,
-        }
-        self.header = header_of(self.cycle, first.observations, options, self.attributes)
-        self.state = self.cycle._state()  # as of the last recorded cycle
+            window = 16.0 * min(self.lag, self.length) * min(members, state) * state
+            require_memory(window, "The smoother's window", "Shorten `lag`")
+            self.smoother = Smoother(self.lag, cycle._layout.observable)
+        options = {"lag": self.lag, "ensembles": self.ensembles}
+        self.header = header_of(cycle, self.observations, options, self.attributes)
+        self._interrupts = Interrupts()
+        self._unwritten: Block | None = None
+        self._state: Tree | None = None  # after the last recorded cycle, until it is checkpointed
 
-    def in_memory(self) -> "xr.Dataset":
-        output = MemoryOutput()
-        self._loop(output)
-        return to_dataset(self.header, output.shapes, output.drain())
-
-    def to_file(self, output: FileOutput) -> None:
-        with output:
+    def execute(self, how: Execution) -> "xr.Dataset":
+        cycles = self.length + len(self.forecast_times)
+        if how.out is None:
+            remedy = f"Stream it to a file with `out`. {_THIN}"
+            require_memory(2 * cycles * self.recorder.row_bytes, "The result", remedy)
+            memory = MemoryOutput()
+            self._run(memory, how)
+            return memory.dataset(self.header)
+        with FileOutput(how.out) as output:
+            output.begin(overwrite=how.overwrite, resume=how.resume)
+            if output.last is not None:
+                self._continue(output, output.last)
+            # The journal and the result are both whole for a moment.
+            rows = 2 * cycles - min(self.recorder.first, cycles)
+            require_disk(rows * self.recorder.row_bytes, output.path.parent, _THIN)
+            with self._interrupts:
+                try:
+                    self._run(output, how)
+                except BaseException as error:
+                    self._salvage(output, error)
+                    raise
             try:
-                self._loop(output)
+                output.publish(self.header)
             except BaseException as error:
-                self._salvage(output, error)
+                error.add_note(
+                    f"Every cycle is safe in {output.journal}; --resume finishes the file."
+                )
                 raise
-            output.publish(self.header, self.state)
+        return open_netcdf(output.path)
 
-    def _loop(self, output: MemoryOutput | FileOutput) -> None:
+    def _continue(self, output: FileOutput, checkpoint: Tree) -> None:
+        stored, state = checkpoint["header"], checkpoint["state"]
+        first = self.observations.times[0]
+        # Observations that pick up later bring a default start of their own, which means nothing.
+        with_start = (
+            self.cycle.time < first <= state["time"] and self.header["clock"] == stored["clock"]
+        )
+        before, now = (resume.identity(header, with_start) for header in (stored, self.header))
+        resume.require_same(before, now, output.path)
+        self.cycle._restore(state)
+        clock = self.cycle._clock
+        if clock != self.observations.clock:
+            end = resume.on_clock(self.observations, clock).times[-1]
+            self.forecast_times, self.end = self.forecast_times + (end - self.end), end
+        self.cycle._bind(clock, self.end)
+        resume.check_model(state["fingerprints"], self.cycle.model, state["time"], output.path)
+        self.recorder.first = state["count"]
+        if self.smoother is not None:
+            self.smoother.restore(state["smoother"])
+        rebased = (
+            Part(resume.on_clock(part.observations, clock), part.truth) for part in self.parts
+        )
+        rest = resume.remaining(rebased, output, state["time"])
+        self.parts = itertools.chain(list(itertools.islice(rest, 1)), rest)  # checks the past now
+        self.header["clock"] = stored["clock"]
+        self.header["attributes"]["settings"] = stored["attributes"]["settings"]
+        if "sensor_index" in output.shapes:
+            self.header["coordinates"] = stored["coordinates"]
+
+    def _run(self, output: MemoryOutput | FileOutput, how: Execution) -> None:
+        cycle = self.cycle
+        cycle._bind(cycle._clock, self.forecast_times.max(initial=self.end))
         dues: Iterable[Due] = itertools.chain.from_iterable(map(schedule, self.parts))
-        if self.progress:
+        if how.progress:
             from tqdm import tqdm
 
-            dues = tqdm(dues, total=self.length, unit="cycle", leave=False, disable=None)
-        recorder, deadline = self.recorder, time.monotonic() + CHECKPOINT_SECONDS
-        with single_blas_thread(), np.errstate(over="ignore", invalid="ignore"):
-            for due in dues:
-                self._one_cycle(due)
-                if recorder.rows == recorder.capacity or time.monotonic() > deadline:
-                    self._flush(output)
-                    deadline = time.monotonic() + CHECKPOINT_SECONDS
-            self._flush(output)
+            total = max(self.length, cycle.count)
+            dues = tqdm(
+                dues, total=total, initial=cycle.count, unit="cycle", leave=False, disable=None
+            )
+        with worker_pool(how.workers, how.scheduler) as pool:
+            if pool is not None:
+                cycle.model = cycle.model._spread_over(lambda model: ModelPool(model, *pool))
+            with single_blas_thread(), np.errstate(over="ignore", invalid="ignore"):
+                self._assimilate(dues, output, how.checkpoint_seconds)
+                self.header["attributes"]["assimilated_cycles"] = cycle.count
+                self._forecast_freely(output)
+
+    def _assimilate(
+        self, dues: Iterable[Due], output: MemoryOutput | FileOutput, seconds: float | None
+    ) -> None:
+        recorder, interrupts = self.recorder, self._interrupts
+        deadline = time.monotonic() + (CHECKPOINT_SECONDS if seconds is None else seconds)
+        for due in dues:
+            self._one_cycle(due)
+            self._state = self.cycle._state()
+            if (now := time.monotonic()) > deadline:
+                self._checkpoint(output)
+                thrifty = _WORK_FOR_EACH_CHECKPOINT * (time.monotonic() - now)
+                wait = max(CHECKPOINT_SECONDS, thrifty) if seconds is None else seconds
+                deadline = time.monotonic() + wait
+            elif recorder.rows == recorder.capacity:
+                self._flush(output)
+            interrupts.release()
+        interrupts.held = True
+        self._checkpoint(output)
+        interrupts.release()
 
     def _one_cycle(self, due: Due) -> None:
+        """Ends with interrupts held, since the cycle is then only partly recorded."""
         cycle = self.cycle
         forecast = cycle._forecast(due.time)
         try:
-            predictions = due.predictions(forecast.members[:, : cycle._layout.observable])
+            predictions = predict(
+                due.operator, forecast.members[:, : cycle._layout.observable], len(due.values)
+            )
             if due.thresholds is not None:
                 due = due.screened(forecast, predictions)
         except DafilterError as error:
             raise cycle._placed(error, due.time) from error.__cause__
-        analysis = cycle.assimilate(due.likelihood(forecast, predictions))
+        analysis = cycle._assimilate(due.likelihood(forecast, predictions))
+        self._interrupts.held = True
         self.recorder.add(due, forecast, predictions, analysis)
-        self.state = cycle._state()
         if self.smoother is not None:
             self.smoother.add(forecast, analysis.ensemble, due.truth)
 
-    def _flush(self, output: MemoryOutput | FileOutput) -> None:
-        if not self.recorder.rows:
+    def _forecast_freely(self, output: MemoryOutput | FileOutput) -> None:
+        """These rows follow the last checkpoint, so that new observations can take their place."""
+        if not len(self.forecast_times):
             return
-        block = self.recorder.take()
-        if self.smoother is not None:
-            block |= self.smoother.take()
-            self.state["smoother"] = self.smoother.state()
-        if isinstance(output, MemoryOutput):
-            output.add(block)
-        else:
-            output.checkpoint(block, self.header, self.state)
+        like, self.smoother = self.observations, None
+        empty = np.full((len(self.forecast_times), like.values.shape[1]), np.nan)
+        sensors = None if like.sensors is None else np.full(empty.shape, -1)
+        nothing = Observations(self.forecast_times, empty, sensors=sensors)
+        nothing.operator, nothing.error, nothing.size = like.operator, like.error, like.size
+        for due in schedule(Part(nothing, None)):
+            self._one_cycle(due)
+            if self.recorder.rows == self.recorder.capacity:
+                self._flush(output)
+            self._interrupts.release()
+        self._flush(output)
+
+    def _flush(self, output: MemoryOutput | FileOutput) -> None:
+        if self._unwritten is None and self.recorder.rows:
+            self._unwritten = self.recorder.take() | (self.smoother.take() if self.smoother else {})
+        if self._unwritten is not None:  # kept until it is written, in case the disk is full
+            output.append(self._unwritten)
+            self._unwritten = None
+
+    def _checkpoint(self, output: MemoryOutput | FileOutput) -> None:
+        if self._state is None:
+            return
+        self._flush(output)
+        extras = {
+            "smoother": self.smoother and self.smoother.state(),
+            "fingerprints": resume.fingerprints(self.cycle.model, self._state["time"]),
+        }
+        output.checkpoint(self.header, self._state | extras)
+        self._state = None
 
     def _salvage(self, output: FileOutput, error: BaseException) -> None:
         """Keep the finished cycles of a run that stopped, and say where they are."""
-        self._flush(output)
-        if not output.segments:
+        self._interrupts.held = True
+        with suppress(StorageError):
+            self._checkpoint(output)
+        if output.last is None:
             return
-        self.header["attributes"]["status"] = f"stopped: {str(error) or type(error).__name__}"
-        place = output.journal
-        if not output.path.exists():  # a broken run never replaces a result
-            output.publish(self.header, self.state)
-            place = output.path
-        error.add_note(f"The {self.state['count']} finished cycle(s) are in {place}.")
+        count, place = (
+            output.last["state"]["count"],
+            output.journal if output.has_journal else output.path,
+        )
+        if output.has_journal and not output.would_replace_another_run:
+            with suppress(StorageError):
+                output.publish_unfinished(f"stopped: {str(error) or type(error).__name__}")
+                place = output.path
+        error.add_note(f"{count} finished cycle(s) are in {place}; --resume continues from there.")

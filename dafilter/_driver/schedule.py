@@ -9,11 +9,10 @@ from numpy.typing import NDArray
 from dafilter._core.arguments import Array, Indices
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.error_law import ErrorLaw
-from dafilter._core.errors import DafilterError, InputError, ModelError
+from dafilter._core.errors import InputError
 from dafilter._core.likelihood import Likelihood
 from dafilter._core.observations import Flag, Observations
-from dafilter._core.operator import ObservationOperator, Selection, predict
-from dafilter._core.registry import explain
+from dafilter._core.operator import ObservationOperator, Selection
 
 _ROWS_AT_ONCE = 1000
 
@@ -37,14 +36,6 @@ class Due(NamedTuple):
     sensors: Indices | None
     truth: Array | None
     thresholds: Array | None  # of the outlier check
-
-    def predictions(self, states: Array) -> Array:
-        try:
-            return predict(self.operator, states, len(self.values))
-        except DafilterError:
-            raise
-        except Exception as error:
-            raise ModelError(f"The operator raised {explain(error)}.") from error
 
     def screened(self, forecast: Ensemble, predictions: Array) -> "Due":
         """The same, with its outliers flagged and left out."""

@@ -90,7 +90,7 @@ class Smoother:
 def _factorised(ensemble: Ensemble) -> tuple[Array, Array, Array]:
     """(frame, basis, whiten): the weighted anomalies are frame · basis, and basis · whiten = I."""
     weights = ensemble.weights
-    scale = np.sqrt(weights / max(1 - weights @ weights, 1e-12))
+    scale = np.sqrt(weights / max(1 - float(weights @ weights), 1e-12))
     anomalies = (ensemble.members - ensemble.mean) * scale[:, None]
     spread = np.sqrt((anomalies**2).sum(axis=0))
     spread = np.where(spread > 1e-13 * abs(ensemble.mean), spread, np.inf)  # constants drop out

@@ -15,7 +15,7 @@ from dafilter._core.model import ForecastModel
 from dafilter._core.observations import Observations, require_rising
 from dafilter._core.operator import OperatorLike, as_operator, predict
 from dafilter._core.registry import explain
-from dafilter._driver.cycle import stream, whole_seed
+from dafilter._driver.streams import stream, whole_seed
 
 
 @dataclass(frozen=True, eq=False)

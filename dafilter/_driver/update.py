@@ -40,10 +40,7 @@ def update(
         model: lends its bounds, transforms and positions. It is not run.
         seed: a whole number or a NumPy generator.
     """
-    if not callable(likelihood):
-        raise InputError(
-            f"The evidence must be a Likelihood or a function, not {likelihood!r:.60}."
-        )
+    likelihood = as_evidence(likelihood)
     step, ensemble, rng = as_step(step), as_ensemble(prior), as_generator(seed)
     with single_blas_thread(), np.errstate(over="ignore", invalid="ignore"):
         if model is None:
@@ -53,6 +50,14 @@ def update(
         return apply_within(
             layout, step, dataclasses.replace(ensemble, space=layout.space), likelihood, rng
         )
+
+
+def as_evidence(likelihood: Evidence) -> Evidence:
+    if not callable(likelihood):
+        raise InputError(
+            f"The evidence must be a Likelihood or a function, not {likelihood!r:.60}."
+        )
+    return likelihood
 
 
 def as_step(step: object) -> AnalysisStep:

@@ -57,33 +57,52 @@ def load(file: Path | IO[bytes], source: object) -> Tree:
     return tree
 
 
-def save(tree: Tree, path: Path) -> None:
-    with replacing(path) as draft, open(draft, "wb") as file:
+def is_archive(path: Path) -> bool:
+    try:
+        with open(path, "rb") as file:
+            return file.read(2) == b"PK"
+    except OSError:
+        return False
+
+
+def save(tree: Tree, path: Path, *, durable: bool = True) -> None:
+    with replacing(path, durable=durable) as draft, open(draft, "wb") as file:
         dump(tree, file)
 
 
 @contextmanager
-def replacing(path: Path, folder: Path | None = None) -> Iterator[Path]:
+def replacing(path: Path, folder: Path | None = None, *, durable: bool = True) -> Iterator[Path]:
     """Yield a draft that takes the place of `path` only once it is whole and on disk.
 
-    Readers of the old file keep it, and a crash leaves either the old file or the new.
+    Readers of the old file keep it, and a crash leaves either the old file or the new. Unless
+    it is `durable`, a power cut may still lose it.
     """
     draft = (folder or path.parent) / f".{path.name}.{os.getpid()}.draft"
     try:
         yield draft
-        _sync(draft, os.O_RDWR)
+        if durable:
+            _sync(draft, os.O_RDWR)
         os.replace(draft, path)
-        if os.name == "posix":
+        if durable and os.name == "posix":
             _sync(path.parent, os.O_RDONLY)
     except (OSError, RuntimeError) as error:  # netCDF4 reports a full disk as a RuntimeError
         if isinstance(error, StorageError):
             raise
-        cause = getattr(error, "strerror", None) or error
-        raise StorageError(
-            f"Cannot write {path}: {cause}. Check the free space and the permissions."
-        ) from error
+        raise _unwritable(path, error) from error
     finally:
         draft.unlink(missing_ok=True)
+
+
+def make_durable(path: Path) -> None:
+    try:
+        _sync(path, os.O_RDWR)
+    except OSError as error:
+        raise _unwritable(path, error) from error
+
+
+def _unwritable(path: Path, error: Exception) -> StorageError:
+    cause = getattr(error, "strerror", None) or error
+    return StorageError(f"Cannot write {path}: {cause}. Check the free space and the permissions.")
 
 
 def _sync(path: Path, mode: int) -> None:

@@ -2,123 +2,165 @@
 
 import shutil
 from collections.abc import Iterator
-from contextlib import suppress
 from os import PathLike
 from pathlib import Path
-from typing import Self
+from typing import TYPE_CHECKING
 
-import filelock
+import numpy as np
 
 from dafilter._core.errors import StorageError
 from dafilter._storage import archive
 from dafilter._storage.archive import Tree
-from dafilter._storage.result import write_netcdf
+from dafilter._storage.claim import Claim
+from dafilter._storage.reading import open_netcdf, stored_blocks, stored_checkpoint
+from dafilter._storage.result import to_dataset, write_netcdf
 from dafilter._storage.schema import Block, Rows, Shapes, grow
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 class MemoryOutput:
     """Keeps every block."""
 
     def __init__(self) -> None:
-        self.blocks: list[Block] = []
+        self._blocks: list[Block] = []
         self.shapes: Shapes = {}
 
-    def add(self, block: Block) -> None:
-        self.blocks.append(block)
+    def append(self, block: Block) -> None:
+        self._blocks.append(block)
         self.shapes = grow(self.shapes, block)
 
-    def drain(self) -> Iterator[Block]:
-        """The blocks, each let go once it has been used."""
-        while self.blocks:
-            yield self.blocks.pop(0)
+    def checkpoint(self, header: Tree, state: Tree) -> None:
+        """Memory does not outlive the process, so there is nothing to make safe."""
+
+    def dataset(self, header: Tree) -> "xr.Dataset":
+        drained = (self._blocks.pop(0) for _ in range(len(self._blocks)))
+        return to_dataset(header, self.shapes, drained)
 
 
-class FileOutput:
-    """The sole writer of one result, from `with` to its end.
+class FileOutput(Claim):
+    """One result and its journal.
 
     HDF5 files do not survive a kill in mid-write, so nothing is appended to the result. Blocks
-    go to the folder `<result>.partial` as files that never change, each followed by a checkpoint
-    that counts them. `publish` joins them in a draft, which is then renamed.
+    go to the journal as files that never change, and a checkpoint counts those that are safe.
+    `publish` joins them, after the rows of any result that the run continues, in a draft that is
+    then renamed.
     """
 
-    def __init__(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
-        self.path = Path(path).expanduser()
-        if self.path.is_symlink():
-            self.path = self.path.resolve()
-        if self.path.is_dir():
-            raise StorageError(f"{self.path} is a folder. Name a file, such as run.nc.")
-        self.journal = self.path.with_name(self.path.name + ".partial")
-        self.overwrite = overwrite
+    def __init__(self, path: str | PathLike[str]) -> None:
+        super().__init__(path)
         self.shapes: Shapes = {}
         self.segments = 0
-        self._lock = filelock.FileLock(self.path.with_name(self.path.name + ".lock"), timeout=0)
+        self.inherited: Shapes = {}  # the rows that are in the result already
+        self.last: Tree | None = None  # the newest checkpoint
+        self._manifest = self.journal / "checkpoint.npz"
 
-    def __enter__(self) -> Self:
-        if not self.path.parent.is_dir():
-            raise StorageError(f"The folder {self.path.parent} does not exist. Create it first.")
-        try:
-            self._lock.acquire()
-        except filelock.Timeout:
+    def begin(self, *, overwrite: bool, resume: bool) -> None:
+        """Start afresh, or with `resume` load whatever there is to continue."""
+        if resume and self.load():
+            return
+        if not overwrite and (self.path.exists() or self._manifest.exists()):
             raise StorageError(
-                f"Another run is writing {self.path}. Wait for it, or choose another output."
-            ) from None
-        except OSError as error:
-            raise StorageError(
-                f"Cannot write {self.path}: {error.strerror}. Choose another output."
-            ) from error
-        try:
-            self._claim()
-        except BaseException:
-            self.__exit__()
-            raise
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        with suppress(OSError):  # Windows cannot remove an open file; filelock does it on release
-            Path(self._lock.lock_file).unlink()  # while it is held, so that no waiter is misled
-        self._lock.release()
-
-    def _claim(self) -> None:
-        for taken in (self.path, self.journal / "checkpoint.npz"):
-            if taken.exists() and not self.overwrite:
-                raise StorageError(
-                    f"{self.path if taken == self.path else self.journal} exists already. "
-                    "Choose another output, or replace it with --overwrite (overwrite=True)."
-                )
+                f"{self.path if self.path.exists() else self.journal} exists already. Choose another "
+                "output, continue it with --resume, or replace it with --overwrite "
+                "(in Python: resume=True, overwrite=True)."
+            )
         self._discard_journal()
 
+    def load(self) -> bool:
+        """Take up the newest checkpoint, from the journal or else the result, if there is one."""
+        if self._manifest.exists():
+            self.last = archive.load(self._manifest, self._manifest)
+            self.segments, self.inherited = self.last["segments"], self.last["inherited"]
+        elif self.path.exists():
+            self.last = stored_checkpoint(self.path)
+            self.segments, self.inherited = 0, self.last["shapes"]
+        if self.last is not None:
+            self.shapes = self.last["shapes"]
+        return self.last is not None
+
+    def append(self, block: Block) -> None:
+        self.make_journal()
+        archive.save({"rows": block}, self._segment(self.segments), durable=False)
+        self.shapes, self.segments = grow(self.shapes, block), self.segments + 1
+
+    def checkpoint(self, header: Tree, state: Tree) -> None:
+        """Make every block so far safe, with the `state` that follows them."""
+        self.make_journal()
+        for number in range(self.last.get("segments", 0) if self.last else 0, self.segments):
+            archive.make_durable(self._segment(number))
+        checkpoint: Tree = {"header": header, "state": state, "shapes": self.shapes}
+        checkpoint |= {"segments": self.segments, "inherited": self.inherited}
+        archive.save(checkpoint, self._manifest)
+        self.last = checkpoint
+
+    def blocks(self) -> Iterator[Block]:
+        for block in self._all_blocks():
+            if (
+                "sensor_index" in self.shapes
+                and "sensor_index" not in block
+                and "observation" in block
+            ):
+                first, values = block["observation"]  # from before the network began to change
+                block["sensor_index"] = Rows(first, np.indices(values.shape, np.int32)[1])
+            yield block
+
+    def publish(self, header: Tree) -> None:
+        """Turn the journal into the result."""
+        assert self.last is not None
+        checkpoint = {key: self.last[key] for key in ("header", "state", "shapes")}
+        self.make_journal()
+        with archive.replacing(self.path, self.journal) as draft:
+            write_netcdf(draft, header, self.shapes, self.blocks(), checkpoint)
+        self._discard_journal()
+
+    def publish_unfinished(self, status: str) -> None:
+        """The same, up to the newest checkpoint."""
+        self.load()
+        assert self.last is not None
+        self.publish(with_status(self.last["header"], status))
+
+    @property
+    def has_journal(self) -> bool:
+        return self._manifest.exists()
+
+    @property
+    def would_replace_another_run(self) -> bool:
+        return self.path.exists() and not self.inherited
+
+    def _all_blocks(self) -> Iterator[Block]:
+        if self.inherited and self.last is not None:
+            yield from stored_blocks(self.path, self.inherited, self.last["header"])
+        for number in range(self.segments):
+            stored = archive.load(self._segment(number), self._segment(number))["rows"]
+            yield {name: Rows(*rows) for name, rows in stored.items()}
+
     def _discard_journal(self) -> None:
-        (self.journal / "checkpoint.npz").unlink(missing_ok=True)  # first: it names the others
+        self._manifest.unlink(missing_ok=True)  # first, since it names the other files
         shutil.rmtree(self.journal, ignore_errors=True)
 
     def _segment(self, number: int) -> Path:
         return self.journal / f"rows-{number:06d}.npz"
 
-    def _make_journal(self) -> None:
-        try:
-            self.journal.mkdir(exist_ok=True)
-        except OSError as error:
-            raise StorageError(
-                f"Cannot create {self.journal}: {error.strerror}. Check the free space."
-            ) from error
 
-    def checkpoint(self, block: Block, header: Tree, state: Tree) -> None:
-        """Make `block` and everything before it safe, with the `state` that follows it."""
-        self._make_journal()
-        shapes = grow(self.shapes, block)
-        archive.save({"rows": block}, self._segment(self.segments))
-        manifest = {"header": header, "state": state, "shapes": shapes}
-        archive.save({**manifest, "segments": self.segments + 1}, self.journal / "checkpoint.npz")
-        self.shapes, self.segments = shapes, self.segments + 1
+def with_status(header: Tree, status: str) -> Tree:
+    return header | {"attributes": header["attributes"] | {"status": status}}
 
-    def blocks(self) -> Iterator[Block]:
-        for number in range(self.segments):
-            stored = archive.load(self._segment(number), self._segment(number))["rows"]
-            yield {name: Rows(*rows) for name, rows in stored.items()}
 
-    def publish(self, header: Tree, state: Tree) -> None:
-        """Turn the journal into the result."""
-        checkpoint = {"header": header, "state": state, "shapes": self.shapes}
-        with archive.replacing(self.path, self.journal) as draft:
-            write_netcdf(draft, header, self.shapes, self.blocks(), checkpoint)
-        self._discard_journal()
+def open_run(path: str | PathLike[str]) -> "xr.Dataset":
+    """A result, read lazily; or into memory, the checkpointed cycles of an unfinished run.
+
+    A run that is to replace an existing result is opened as `<result>.partial`.
+    """
+    name = str(Path(path))
+    output = FileOutput(name.removesuffix(".partial"))
+    if output.has_journal:
+        output.load()
+    if output.last is not None and (
+        name.endswith(".partial") or not output.would_replace_another_run
+    ):
+        return to_dataset(
+            with_status(output.last["header"], "unfinished"), output.shapes, output.blocks()
+        )
+    return open_netcdf(output.path)

@@ -14,7 +14,6 @@ import numpy as np
 
 from dafilter._core.arguments import Array
 from dafilter._core.clock import MICROSECONDS, Clock
-from dafilter._core.errors import StorageError
 from dafilter._core.netcdf_lock import NETCDF_LOCK
 from dafilter._core.observations import Flag
 from dafilter._storage import archive
@@ -26,7 +25,6 @@ from dafilter._storage.schema import (
     Shapes,
     Variable,
     place,
-    require_known_format,
 )
 
 if TYPE_CHECKING:
@@ -121,7 +119,7 @@ def to_dataset(header: Tree, shapes: Shapes, blocks: Iterable[Block]) -> "xr.Dat
     dataset = xr.Dataset(variables, coordinates, _attributes(header))
     if header["clock"] is None:
         return dataset
-    return xr.decode_cf(dataset, decode_times=_date_coder(), decode_timedelta=False)
+    return xr.decode_cf(dataset, decode_times=date_coder(), decode_timedelta=False)
 
 
 def write_netcdf(
@@ -174,29 +172,7 @@ def _write_vector(file: Any, name: str, dimension: str, values: Any, attributes:
     stored.setncatts(attributes)
 
 
-def _date_coder() -> Any:
+def date_coder() -> Any:
     import xarray as xr
 
     return xr.coders.CFDatetimeCoder(time_unit="us")
-
-
-def open_netcdf(path: Path) -> "xr.Dataset":
-    """A result, read lazily."""
-    import xarray as xr
-
-    try:
-        with NETCDF_LOCK:
-            dataset = xr.open_dataset(
-                path, engine="netcdf4", decode_times=_date_coder(), decode_timedelta=False
-            )
-    except (OSError, ValueError) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise StorageError(f"Cannot open {path}: {cause}. Give a result of dafilter.") from error
-    try:
-        require_known_format(dataset.attrs.get("dafilter_format"), path)
-    except StorageError:
-        dataset.close()
-        raise
-    if dataset["time"].attrs.get("calendar") == "none":  # keep the nominal unit off the plots
-        dataset["time"].attrs = {"long_name": VARIABLES["time"].long_name}
-    return dataset

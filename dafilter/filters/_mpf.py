@@ -6,6 +6,7 @@ from typing import NamedTuple, Unpack
 import numpy as np
 
 from dafilter._core.arguments import Array, as_choice, as_count, as_number
+from dafilter._core.capacity import require_memory
 from dafilter._core.compiled import jit
 from dafilter._core.covariance import Covariance
 from dafilter._core.ensemble import Ensemble
@@ -13,7 +14,7 @@ from dafilter._core.errors import InputError
 from dafilter._core.likelihood import Evidence, Likelihood, misfit
 from dafilter._core.linalg import centred, product, row_products
 from dafilter._core.step import Adjustments, Analysis, AnalysisStep
-from dafilter.kme._dense import kernel_matrices, squared_lengths
+from dafilter.kme._dense import exponential, kernel_matrices, squared_lengths
 from dafilter.kme._flow import is_linear_gaussian
 from dafilter.kme._scheme import RBF_CODE
 
@@ -66,7 +67,7 @@ class MPF(AnalysisStep):
             as_choice(prior_score, "prior_score", ("mixture", "gaussian"))
         self.prior_score = prior_score
         self.rate = None if rate is None else as_number(rate, "rate", above=0)
-        self.iterations = as_count(iterations, "iterations")
+        self.iterations = as_count(iterations, "iterations", most=1e7)
 
     def analyse(self, prior: Ensemble, likelihood: Evidence, rng: np.random.Generator) -> Analysis:
         mean, x = centred(prior.members)
@@ -84,6 +85,7 @@ class MPF(AnalysisStep):
 
     def _setup(self, prior: Ensemble, mean: Array, anomalies: Array) -> _Setup:
         n, d = anomalies.shape
+        require_memory(40.0 * (n * n + d * d), "MPF", "Use fewer members, or another filter")
         spread = anomalies.std(axis=0, ddof=1)
         scales = np.where(spread > 0, spread, 1.0)
         noise = _definite_noise(prior)
@@ -164,7 +166,7 @@ def _prior_score(x: Array, setup: _Setup) -> Array:
             shares[i, j] -= 0.5 * offsets[j]
             largest = max(largest, shares[i, j])
         for j in range(len(offsets)):
-            shares[i, j] = np.exp(shares[i, j] - largest)
+            shares[i, j] = exponential(shares[i, j] - largest)
             total += shares[i, j]
         for j in range(len(offsets)):
             shares[i, j] /= total

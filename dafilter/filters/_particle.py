@@ -71,7 +71,7 @@ class ParticleFilter(AnalysisStep):
             root = (members - weights @ members) * np.sqrt(weights / (1 - weights @ weights))[
                 :, None
             ]
-            root = np.linalg.qr(root, mode="r") if d < n else root
+            root = np.asarray(np.linalg.qr(root, mode="r")) if d < n else root
             noise = rng.standard_normal((len(copies), len(root))) @ root
             result[copies] += self.jitter * n ** (-1 / (d + 4)) * noise
         return result

@@ -23,7 +23,7 @@ class TemperedSIR(AnalysisStep):
 
     def __init__(self, steps: int = 50, **adjustments: Unpack[Adjustments]) -> None:
         super().__init__(**adjustments)
-        self.steps = as_count(steps, "steps")
+        self.steps = as_count(steps, "steps", most=1e7)
 
     def analyse(self, prior: Ensemble, likelihood: Evidence, rng: np.random.Generator) -> Analysis:
         n = len(prior.members)

@@ -8,6 +8,8 @@ Dᵢⱼ = (xᵢ − xⱼ)ᵀ C (xᵢ − xⱼ) and ∘ elementwise,
 For the quadratic kernel that gradient is Wᵢₗ xᵢ, and G = (X C Xᵀ)∘(W W) / N.
 """
 
+import math
+
 import numpy as np
 
 from dafilter._core.arguments import Array
@@ -21,15 +23,31 @@ from dafilter._core.linalg import (
 )
 from dafilter.kme._scheme import IMQ_CODE, QUADRATIC_CODE, Anchor, Scheme
 
+_LOG_TWO = math.log(2)
+_TAYLOR = tuple(1 / math.factorial(power) for power in range(12, -1, -1))
+
 
 @jit
 def squared_lengths(x: Array, y: Array) -> Array:
     """xᵢ · yᵢ for each row."""
     lengths = np.zeros(len(x))
     for i in range(len(x)):
+        total = 0.0
         for k in range(x.shape[1]):
-            lengths[i] += x[i, k] * y[i, k]
+            total += x[i, k] * y[i, k]
+        lengths[i] = total
     return lengths
+
+
+@jit
+def exponential(x: float) -> float:
+    """exp(x) for x ≤ 0, to rounding. Unlike the C library's, it vectorises."""
+    x = -700.0 if x < -700.0 else x
+    exponent = np.floor(x / _LOG_TWO + 0.5)
+    rest, total = x - exponent * _LOG_TWO, 0.0
+    for coefficient in _TAYLOR:
+        total = total * rest + coefficient
+    return total * np.int64((np.int64(np.int32(exponent)) + 1023) << 52).view(np.float64)
 
 
 @jit
@@ -37,21 +55,23 @@ def kernel_matrices(kernel: int, bandwidth: float, x: Array, y: Array) -> tuple[
     """K and W between two sets of points."""
     values = row_products(x, y)
     slopes = np.empty_like(values)
+    flat, flat_slopes, scale = values.reshape(-1), slopes.reshape(-1), 1 / bandwidth**2
+    if kernel == QUADRATIC_CODE:
+        for k in range(len(flat)):
+            flat_slopes[k], flat[k] = 2 * (flat[k] + 1), (flat[k] + 1) ** 2
+        return values, slopes
     x_lengths, y_lengths = squared_lengths(x, x), squared_lengths(y, y)
-    scale = 1 / bandwidth**2
     for i in range(len(x)):
         for j in range(len(y)):
-            if kernel == QUADRATIC_CODE:
-                slopes[i, j] = 2 * (values[i, j] + 1)
-                values[i, j] = (values[i, j] + 1) ** 2
-                continue
-            s = max(x_lengths[i] + y_lengths[j] - 2 * values[i, j], 0.0) * scale
-            if kernel == IMQ_CODE:
-                values[i, j] = 1 / np.sqrt(1 + s)
-                slopes[i, j] = values[i, j] / (1 + s) * scale
-            else:
-                values[i, j] = np.exp(-0.5 * s)
-                slopes[i, j] = values[i, j] * scale
+            values[i, j] = abs(x_lengths[i] + y_lengths[j] - 2 * values[i, j]) * scale
+    if kernel == IMQ_CODE:
+        for k in range(len(flat)):
+            flat[k] = 1 / np.sqrt(1 + flat[k])
+            flat_slopes[k] = flat[k] ** 3 * scale
+    else:
+        for k in range(len(flat)):
+            flat[k] = exponential(-0.5 * flat[k])
+            flat_slopes[k] = flat[k] * scale
     return values, slopes
 
 
@@ -68,15 +88,14 @@ def _gram(radial: bool, slopes: Array, x: Array, pushed: Array) -> Array:
         return gram
     lengths = squared_lengths(pushed, x)
     for i in range(n):
+        for j in range(i + 1):
+            gram[i, j] *= lengths[i] + lengths[j] - 2 * inner[i, j]
         for j in range(n):
-            distance = lengths[i] + lengths[j] - 2 * inner[i, j]
-            inner[i, j] = distance * slopes[i, j]
-            if j <= i:
-                gram[i, j] *= distance
+            inner[i, j] = (lengths[i] + lengths[j] - 2 * inner[i, j]) * slopes[i, j]
     mixed = product(inner, slopes)
     for i in range(n):
         for j in range(i + 1):
-            gram[i, j] = (mixed[i, j] + mixed[j, i] - gram[i, j]) / (2 * n)
+            gram[i, j] = (mixed[i, j] + mixed[j, i] - gram[i, j]) * (0.5 / n)
     return gram
 
 
@@ -145,9 +164,11 @@ def dense_velocity(
     epsilon = regularised_solve(_gram(radial, slopes, x, pushed), values, rhs, scheme, share)
     totals = np.zeros(n)
     for i in range(n):
+        total = 0.0
         for j in range(n):
             slopes[i, j] *= -rhs[j]
-            totals[i] += slopes[i, j]
+            total += slopes[i, j]
+        totals[i] = total
     velocity = product(slopes, pushed)
     for i in range(n if radial else 0):
         for k in range(d):

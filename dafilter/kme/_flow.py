@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dafilter._core.arguments import Array, as_floats
+from dafilter._core.capacity import require_memory
 from dafilter._core.ensemble import name_members
 from dafilter._core.errors import DivergenceError, InputError
 from dafilter._core.likelihood import Evidence, Likelihood, misfit
@@ -13,6 +14,7 @@ from dafilter.kme._frame import span_of
 from dafilter.kme._general import GeneralMotion
 from dafilter.kme._integrate import Affine, Outcome, integrate_calling_back, integrate_compiled
 from dafilter.kme._kernels import Kernel
+from dafilter.kme._low_rank import most_features
 from dafilter.kme._scheme import OTHER_CODE, QUADRATIC_CODE, Scheme
 from dafilter.kme._velocity import compiled_motion
 
@@ -36,6 +38,9 @@ def flow(
     origin, x, basis = np.zeros(d), members, None
     if d >= n and sees_only_span and baseline is None:
         origin, x, basis = span_of(members, standardise=scheme.whiten)
+
+    if scheme.kernel >= QUADRATIC_CODE or scheme.kernel_penalty or not most_features(*x.shape):
+        require_memory(48.0 * n * n, f"A flow of {n:,} members", "Use fewer members")
 
     def states(points: Array) -> Array:
         return points if basis is None else origin + points @ basis

@@ -61,9 +61,9 @@ def times_covariance(rows: Array, left: Array, right: Array) -> Array:
         result = product(rows, column_products(left, right))
     else:
         result = product(row_products(rows, left), right)
-    for i in range(result.shape[0]):
-        for k in range(result.shape[1]):
-            result[i, k] /= n - 1
+    flat, scale = result.reshape(-1), 1 / (n - 1)
+    for k in range(len(flat)):
+        flat[k] *= scale
     return result
 
 

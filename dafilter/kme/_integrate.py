@@ -47,9 +47,11 @@ def _evidence(problem: Affine, x: Array) -> tuple[Array, Array]:
     residuals = product(x, problem.slope)
     h = np.full(len(x), problem.constant)
     for i in range(len(x)):
+        total = 0.0
         for k in range(len(problem.offset)):
             residuals[i, k] += problem.offset[k]
-            h[i] += 0.5 * residuals[i, k] ** 2
+            total += residuals[i, k] ** 2
+        h[i] += 0.5 * total
     return h, residuals
 
 

@@ -27,7 +27,7 @@ def scheme_for(
         regularisation=(
             0.0 if regularisation is None else as_number(regularisation, "regularisation", above=0)
         ),
-        steps=0 if steps is None else as_count(steps, "steps"),
+        steps=0 if steps is None else as_count(steps, "steps", most=1e7),
         whiten=whiten,
         identity_metric=identity or whiten,
         kernel_penalty=as_choice(penalty, "penalty", ("identity", "kernel")) == "kernel",

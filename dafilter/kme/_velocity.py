@@ -9,6 +9,7 @@ from dafilter._core.compiled import NO, YES, jit
 from dafilter._core.linalg import centred, product
 from dafilter.kme._dense import dense_velocity, squared_lengths
 from dafilter.kme._frame import Frame, into_frame, times_covariance, whitened
+from dafilter.kme._low_rank import features_of, low_rank_velocity, most_features
 from dafilter.kme._scheme import (
     QUADRATIC_CODE,
     Anchor,
@@ -92,11 +93,26 @@ def compiled_motion(
     view = view_of(x, scheme, boost)
     points, anomalies = view.points, view.anomalies
     baseline = kalman_velocity(anomalies, residuals) if scheme.kalman else np.zeros_like(x)
-    pushed = points if scheme.identity_metric else times_covariance(points, anomalies, anomalies)
-    target = seen_anchor(anchor, x, view, scheme)
-    seen, regularisation = dense_velocity(
-        points, pushed, misfits, baseline, target, scheme, view.bandwidth, view.share
+    common = (
+        misfits,
+        baseline,
+        seen_anchor(anchor, x, view, scheme),
+        scheme,
+        view.bandwidth,
+        view.share,
     )
+    most = (
+        0 if scheme.kernel == QUADRATIC_CODE or scheme.kernel_penalty else most_features(*x.shape)
+    )
+    factors = features_of(points, scheme.kernel, view.bandwidth, most)
+    if len(factors[2]):
+        root = np.eye(x.shape[1]) if scheme.identity_metric else whitened(x).axes
+        seen, regularisation = low_rank_velocity(points, root, factors, *common)
+    else:
+        pushed = (
+            points if scheme.identity_metric else times_covariance(points, anomalies, anomalies)
+        )
+        seen, regularisation = dense_velocity(points, pushed, *common)
     for i in range(len(x) if scheme.steps else 0):
         for k in range(x.shape[1]):
             seen[i, k] += baseline[i, k]

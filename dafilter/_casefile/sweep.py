@@ -1,0 +1,156 @@
+"""Many runs of one case: filters × settings × seeds."""
+
+import hashlib
+import itertools
+import json
+import math
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import BrokenExecutor, as_completed
+from contextlib import ExitStack
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from dafilter._casefile import source
+from dafilter._casefile.case import prepare
+from dafilter._casefile.sweep_scores import Scores, dataset_of, failure, score_run
+from dafilter._core.arguments import as_count
+from dafilter._core.errors import DafilterWarning, InputError, ModelError
+from dafilter._core.settings import describe
+from dafilter._driver.workers import Scheduler, worker_pool
+from dafilter._storage.sweep_output import SweepOutput
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+Filter = str | Mapping[str, Any]
+_MOST_RUNS = 1_000_000
+
+
+def sweep(
+    case: str | PathLike[str],
+    filters: Sequence[Filter] | Mapping[str, Filter] = (),
+    vary: Mapping[str, Sequence[Any]] | None = None,
+    *,
+    seeds: int | Sequence[int] = 10,
+    settings: Mapping[str, Any] | None = None,
+    out: str | PathLike[str] | None = None,
+    overwrite: bool = False,
+    workers: int = 1,
+    scheduler: Scheduler = None,
+    progress: bool = False,
+) -> "xr.Dataset":
+    """Score every combination. For one seed, all filters see the same truth and observations.
+
+    Args:
+        case: a path, or a bundled name.
+        filters: names or `[filter]` tables, or a mapping from labels to those. By default the case's.
+        vary: dotted key → its values.
+        seeds: how many, or which.
+        settings: changes to the case, for every run.
+        out: write the result here. If the sweep is interrupted, the same call finishes it.
+        overwrite: replace `out` if it exists.
+        workers: processes on this machine.
+        scheduler: a Dask scheduler's address, or a client. Its workers must see the case's files.
+        progress: show a progress bar.
+
+    Returns:
+        Each run's scores, and their means over the seeds; see docs/scaling.md.
+    """
+    path = source.locate(case).resolve()
+    content = source.changed(source.read(path), {**(settings or {}), "output.ensembles": 0})
+    tables, axes = _labelled(filters, content), {key: list(v) for key, v in (vary or {}).items()}
+    numbers = (
+        seeds if isinstance(seeds, Sequence) else range(as_count(seeds, "seeds", most=_MOST_RUNS))
+    )
+    lengths = [len(tables), *map(len, axes.values()), len(numbers)]
+    if not 0 < (total := math.prod(lengths)) <= _MOST_RUNS or {"seed", "filter"} & axes.keys():
+        raise InputError(
+            f"The sweep has {total:,} runs. Give each varied key a value, keep to {_MOST_RUNS:,} "
+            "runs, and use `filters` and `seeds` for those two."
+        )
+    jobs = [
+        source.changed(
+            content, {"filter": table, **dict(zip(axes, values, strict=True)), "seed": seed}
+        )
+        for table, *values, seed in itertools.product(tables.values(), *axes.values(), numbers)
+    ]
+    prepare(path, jobs[0])  # a slip in the case is better reported once, and now
+    names = [_name_of(job, path.parent) for job in jobs]
+    with ExitStack() as stack:
+        output = None if out is None else stack.enter_context(SweepOutput(out))
+        done: dict[str, Scores] = {} if output is None else output.begin(overwrite)
+        left = {name: job for name, job in zip(names, jobs, strict=True) if name not in done}
+        finished: Iterator[tuple[str, Scores]] = _finish(path, left, workers, scheduler, stack)
+        if progress:
+            from tqdm import tqdm
+
+            finished = iter(tqdm(finished, total=len(left), unit="run", leave=False, disable=None))
+        for name, scores in finished:
+            done[name] = scores
+            if output is not None and scores["outcome"] != "failed":  # those get another try
+                output.record(name, scores)
+        coordinates = {"filter": list(tables), **axes, "seed": list(numbers)}
+        result = dataset_of([done[name] for name in names], coordinates, describe(content), tables)
+        if output is not None:
+            output.publish(result)
+    if failures := [done[name]["message"] for name in names if done[name]["outcome"] == "failed"]:
+        warnings.warn(
+            f"{len(failures)} run(s) failed. The first: {failures[0]}", DafilterWarning, 2
+        )
+    return result
+
+
+def _labelled(filters: Any, content: dict[str, Any]) -> dict[str, Filter]:
+    if isinstance(filters, Mapping):
+        return dict(filters)
+    labelled = {}
+    for table in [filters] if isinstance(filters, str) else filters or [content.get("filter", {})]:
+        keys = {"name": table} if isinstance(table, str) else {"name": "anchored", **table}
+        label = " ".join([keys.pop("name"), *(f"{k}={v}" for k, v in keys.items() if filters)])
+        labelled[label] = table
+    return labelled
+
+
+def _name_of(job: dict[str, Any], folder: Path) -> str:
+    """Changes with the run's settings, and with any file that they name."""
+
+    def stamped(value: Any) -> Any:
+        if isinstance(value, dict | list):
+            return [stamped(item) for item in (value.items() if isinstance(value, dict) else value)]
+        if isinstance(value, tuple):
+            return value[0], stamped(value[1])
+        file = folder / value.rsplit(".py:", 1)[0] if isinstance(value, str) else folder
+        for candidate in (file, file.with_name(file.name + ".py")):
+            if isinstance(value, str) and len(value) < 250 and candidate.is_file():
+                return value, candidate.stat().st_size, candidate.stat().st_mtime_ns
+        return describe(value)
+
+    return hashlib.sha256(json.dumps(stamped(job)).encode()).hexdigest()[:24]
+
+
+def _finish(
+    path: Path,
+    jobs: dict[str, dict[str, Any]],
+    workers: int,
+    scheduler: Scheduler,
+    stack: ExitStack,
+) -> Iterator[tuple[str, Scores]]:
+    """Each job's scores, as soon as they are there."""
+    pool = stack.enter_context(worker_pool(workers, scheduler)) if jobs else None
+    if pool is None:
+        yield from ((name, score_run(path, job)) for name, job in jobs.items())
+        return
+    futures = {pool[0].submit(score_run, path, job): name for name, job in jobs.items()}
+    stack.callback(lambda: [future.cancel() for future in futures])
+    for future in as_completed(futures):
+        try:
+            scores = future.result()
+        except BrokenExecutor as error:
+            raise ModelError(
+                "A worker died. Run the sweep again to finish it, or install Dask."
+            ) from error
+        except Exception as error:  # Dask gives up on a run that keeps killing its worker
+            scores = failure("failed", f"{type(error).__name__}: {error}")
+        yield futures[future], scores

@@ -1,0 +1,134 @@
+"""The scores of one run in a sweep, and the Dataset of them all."""
+
+import json
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dafilter._casefile.case import prepare
+from dafilter._core.errors import DivergenceError
+from dafilter._core.registry import explain
+from dafilter._core.settings import describe
+from dafilter._driver.run import Execution
+from dafilter._storage.schema import FORMAT
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+Scores = dict[str, Any]
+
+_LOST_BEYOND = 3.0  # times the error that the filter expects
+_MEASURES = {
+    "rmse": "time mean of the analysis RMSE; infinite if the run stopped",
+    "spread": "time mean of the analysis spread",
+    "log_evidence": "log density of the observations",
+    "residual": "time mean of the RMS difference between analysis and observations",
+    "seconds": "duration of the run",
+}
+
+
+def failure(outcome: str, message: str) -> Scores:
+    worst = (
+        {"rmse": np.inf, "residual": np.inf, "log_evidence": -np.inf}
+        if outcome == "diverged"
+        else {}
+    )
+    return dict.fromkeys(_MEASURES, np.nan) | worst | {"outcome": outcome, "message": message}
+
+
+def score_run(path: Path, content: dict[str, Any]) -> Scores:
+    started = time.perf_counter()
+    try:
+        run = prepare(path, content)
+        result = run.execute(Execution())
+    except DivergenceError as error:
+        return failure("diverged", str(error))
+    except Exception as error:
+        return failure("failed", explain(error))
+    cycles, burn_in = result.attrs["assimilated_cycles"], result.attrs["burn_in"]
+    late = result.isel(time=slice(burn_in if burn_in < cycles else 0, cycles))
+    states = late.analysis_mean.values[:, : run.cycle._layout.observable]
+    spread = _mean_of_rms(late.analysis_spread.values[:, : states.shape[1]])
+    scores = failure("ok", "") | {"spread": spread, "log_evidence": float(late.log_evidence.sum())}
+    if "sensor_index" not in late and run.observations.operator is not None:
+        scores["residual"] = _mean_of_rms(
+            run.observations.operator(states) - late.observation.values
+        )
+    if "truth" in late:
+        scores["rmse"] = float(late.rmse_analysis.mean())
+        is_lost = scores["rmse"] > _LOST_BEYOND * spread
+    else:
+        expected = np.hypot(late.predicted_spread.values, late.observation_error.values)
+        is_lost = _mean_of_rms(late.innovation.values / expected) > _LOST_BEYOND
+    if is_lost:
+        scores |= {"outcome": "diverged", "message": "Its error is over three times its spread."}
+    return scores | {"seconds": time.perf_counter() - started}
+
+
+def _mean_of_rms(table: Any) -> float:
+    rows = table[np.isfinite(table).any(axis=1)]
+    return float(np.sqrt(np.nanmean(rows**2, axis=1)).mean()) if len(rows) else np.nan
+
+
+def dataset_of(
+    runs: list[Scores], axes: dict[str, list[Any]], case: Any, filters: Any
+) -> "xr.Dataset":
+    import xarray as xr
+
+    coordinates = {}
+    for key, values in axes.items():
+        is_numeric = all(
+            isinstance(v, int | float | np.number) and not isinstance(v, bool) for v in values
+        )
+        labels = (
+            values
+            if is_numeric
+            else [v if isinstance(v, str) else json.dumps(describe(v)) for v in values]
+        )
+        name = key.replace(".", "_").replace("-", "_")
+        coordinates[name] = (name, np.array(labels), {"long_name": key})
+    result, shape = xr.Dataset(coords=coordinates), [len(values) for values in axes.values()]
+    described = _MEASURES | {"outcome": "ok, diverged or failed", "message": "why a run was not ok"}
+    for name, long_name in described.items():
+        table = np.array([run[name] for run in runs]).reshape(shape)
+        result[name] = tuple(coordinates), table, {"long_name": long_name}
+    has_truth = "twin" in case
+    result = result if has_truth else result.drop_vars("rmse")
+    with np.errstate(invalid="ignore"):
+        for name in ("rmse", "log_evidence") if has_truth else ("log_evidence",):
+            mean = result[name].mean("seed", skipna=False)
+            variance = ((result[name] - mean) ** 2).sum("seed", skipna=False) / (
+                shape[-1] - 1 or np.nan
+            )
+            result[f"mean_{name}"] = mean.assign_attrs(long_name=f"mean {name} over the seeds")
+            error = (variance / shape[-1]) ** 0.5
+            result[f"{name}_standard_error"] = error.assign_attrs(long_name="its standard error")
+    for outcome in ("diverged", "failed"):
+        count = (result.outcome == outcome).sum("seed")
+        result[outcome] = count.assign_attrs(long_name=f"number of runs that {outcome}")
+    result.attrs = {
+        "title": "Sweep",
+        "dafilter_format": FORMAT,
+        "case": json.dumps(case),
+        "filters": json.dumps(describe(filters)),
+        "best_by": "RMSE" if has_truth else "evidence",
+        "best": _best(result.mean_rmse if has_truth else -result.mean_log_evidence),
+    }
+    return result
+
+
+def _best(cost: "xr.DataArray") -> str:
+    if not np.isfinite(cost).any():
+        return "none, since every setting had a run that stopped"
+    chosen = cost[np.unravel_index(np.nanargmin(cost.values), cost.shape)]
+    return ", ".join(f"{chosen[axis].long_name} = {chosen[axis].item()}" for axis in cost.dims)
+
+
+def table_of(result: "xr.Dataset") -> "pd.DataFrame":
+    """A row for each setting."""
+    score = "rmse" if "rmse" in result else "log_evidence"
+    columns = [f"mean_{score}", f"{score}_standard_error", "diverged", "failed"]
+    return result[columns].to_dataframe(list(result.diverged.dims)).reset_index()

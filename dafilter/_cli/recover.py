@@ -1,0 +1,16 @@
+"""`dafilter recover`"""
+
+import argparse
+
+from dafilter._core.errors import StorageError
+from dafilter._storage.output import FileOutput
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    with FileOutput(arguments.out.rstrip("/").removesuffix(".partial")) as output:
+        if not (output.has_journal and output.load()):
+            raise StorageError(f"There is no checkpoint in {output.journal}. Check the path.")
+        if output.would_replace_another_run and not arguments.overwrite:
+            raise StorageError(f"{output.path} is from another run. Move it, or use --overwrite.")
+        output.publish_unfinished("unfinished")
+        print(f"Wrote {output.shapes['time'][0]} cycle(s) to {output.path}")

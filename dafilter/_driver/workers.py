@@ -1,0 +1,110 @@
+"""Other processes to work in: a Dask cluster, or without Dask a pool on this machine."""
+
+import functools
+import importlib.util
+import logging
+import multiprocessing
+import os
+import pickle
+import sys
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, ProcessPoolExecutor
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from dafilter._core.arguments import as_count
+from dafilter._core.errors import InputError
+from dafilter._core.model import ForecastModel
+from dafilter._core.registry import loaded_plugins
+
+Scheduler = Any  # the address of a Dask scheduler, or a `distributed.Client`
+
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "DAFILTER_THREADS"), "1")
+
+
+@contextmanager
+def worker_pool(workers: int, scheduler: Scheduler) -> Iterator[tuple[Executor, int] | None]:
+    """An executor and its number of workers, or None if everything is to run here."""
+    if as_count(workers, "workers") == 1 and scheduler is None:
+        yield None
+        return
+    with ExitStack() as stack:
+        if importlib.util.find_spec("distributed"):
+            client = _client(workers, scheduler, stack)
+            yield client.get_executor(pure=False), max(1, sum(client.nthreads().values()))
+        elif scheduler is None:
+            context = multiprocessing.get_context("spawn")
+            pool = ProcessPoolExecutor(workers, context, initializer=_use_one_thread)
+            stack.callback(pool.shutdown, cancel_futures=True)
+            yield pool, workers
+        else:
+            raise InputError("A scheduler needs Dask. Install dafilter with its extra [dask].")
+
+
+def _use_one_thread() -> None:
+    os.environ["DAFILTER_THREADS"] = "1"
+
+
+def _client(workers: int, scheduler: Scheduler, stack: ExitStack) -> Any:
+    import distributed
+
+    if isinstance(scheduler, distributed.Client):
+        return scheduler
+    if scheduler is None:
+        stack.callback(_restore_environment, dict(os.environ))  # Dask changes this process's too
+        cluster = distributed.LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},  # it serves HTTP in any case
+            memory_limit=None,
+            silence_logs=logging.CRITICAL,
+            env=_ONE_THREAD,
+        )
+        scheduler = stack.enter_context(cluster)
+    try:
+        return stack.enter_context(distributed.Client(scheduler, set_as_default=False))
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"Cannot reach the scheduler {scheduler}: {error}. Check the address."
+        ) from None
+
+
+def _restore_environment(saved: dict[str, str]) -> None:
+    for name in os.environ.keys() - saved.keys():
+        del os.environ[name]
+    os.environ.update(saved)
+
+
+class ModelPool:
+    """Runs `function(model, *arguments)` on workers, each of which unpacks the model once."""
+
+    def __init__(self, model: ForecastModel, executor: Executor, workers: int) -> None:
+        import cloudpickle
+
+        self.executor, self.workers = executor, workers
+        plugins = loaded_plugins()
+        for module in plugins:  # a worker cannot import these by name
+            cloudpickle.register_pickle_by_value(module)
+        folders = tuple(os.path.dirname(module.__file__ or "") for module in plugins)
+        try:
+            self._packed = folders, cloudpickle.dumps(model)
+        except (TypeError, pickle.PicklingError) as error:
+            raise InputError(
+                f"The model cannot be sent to workers: {error}. Open such resources inside its methods."
+            ) from error
+
+    def map(self, function: Callable[..., Any], tasks: list[tuple[Any, ...]]) -> list[Any]:
+        futures = [self.executor.submit(_call, self._packed, function, task) for task in tasks]
+        return [future.result() for future in futures]
+
+
+@functools.lru_cache(maxsize=4)
+def _unpacked(folders: tuple[str, ...], model: bytes) -> Any:
+    sys.path.extend(folder for folder in folders if folder not in sys.path)
+    return pickle.loads(model)  # sent by this run; never read from a file
+
+
+def _call(packed: tuple[tuple[str, ...], bytes], function: Callable[..., Any], task: Any) -> Any:
+    return function(_unpacked(*packed), *task)

@@ -1,0 +1,54 @@
+"""The right to write one result."""
+
+from contextlib import suppress
+from os import PathLike
+from pathlib import Path
+from typing import Self
+
+import filelock
+
+from dafilter._core.errors import StorageError
+
+
+class Claim:
+    """Inside `with`, no other run can write `path`. The lock dies with its process.
+
+    Work in progress goes to the folder `journal`.
+    """
+
+    def __init__(self, path: str | PathLike[str]) -> None:
+        self.path = Path(path).expanduser()
+        if self.path.is_symlink():
+            self.path = self.path.resolve()
+        if self.path.is_dir():
+            raise StorageError(f"{self.path} is a folder. Name a file, such as run.nc.")
+        self.journal = self.path.with_name(self.path.name + ".partial")
+        self._lock = filelock.FileLock(self.path.with_name(self.path.name + ".lock"), timeout=0)
+
+    def __enter__(self) -> Self:
+        if not self.path.parent.is_dir():
+            raise StorageError(f"The folder {self.path.parent} does not exist. Create it first.")
+        try:
+            self._lock.acquire()
+        except filelock.Timeout:
+            raise StorageError(
+                f"Another run is writing {self.path}. Wait for it, or choose another output."
+            ) from None
+        except OSError as error:
+            raise StorageError(
+                f"Cannot write {self.path}: {error.strerror}. Choose another output."
+            ) from error
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        with suppress(OSError):  # Windows cannot remove an open file; filelock does it on release
+            Path(self._lock.lock_file).unlink()
+        self._lock.release()
+
+    def make_journal(self) -> None:
+        try:
+            self.journal.mkdir(exist_ok=True)
+        except OSError as error:
+            raise StorageError(
+                f"Cannot create {self.journal}: {error.strerror}. Check the free space."
+            ) from error

@@ -1,0 +1,55 @@
+"""A sweep's result, and the journal of its finished runs."""
+
+import json
+import os
+import shutil
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
+
+from dafilter._core.errors import StorageError
+from dafilter._core.netcdf_lock import NETCDF_LOCK
+from dafilter._storage.archive import replacing
+from dafilter._storage.claim import Claim
+from dafilter._storage.schema import FORMAT, require_known_format
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class SweepOutput(Claim):
+    """The journal has one line of JSON for each finished run."""
+
+    def begin(self, overwrite: bool) -> dict[str, dict[str, Any]]:
+        """The runs that an interrupted sweep has finished, by name."""
+        if self.path.exists() and not overwrite:
+            raise StorageError(
+                f"{self.path} exists already. Choose another output, or use --overwrite."
+            )
+        if (self.journal / "checkpoint.npz").exists():
+            raise StorageError(f"{self.journal} holds an unfinished run. Choose another output.")
+        self._lines, finished = self.journal / "runs.jsonl", {}
+        for line in self._lines.read_text().splitlines() if self._lines.exists() else ():
+            with suppress(ValueError):  # a kill can cut the last line short
+                entry = json.loads(line)
+                require_known_format(entry["dafilter_format"], self._lines)
+                finished[entry["run"]] = entry["scores"]
+        return finished
+
+    def record(self, name: str, scores: dict[str, Any]) -> None:
+        self.make_journal()
+        try:
+            with open(self._lines, "a") as file:
+                file.write(
+                    "\n" + json.dumps({"dafilter_format": FORMAT, "run": name, "scores": scores})
+                )
+                file.flush()
+                os.fsync(file.fileno())
+        except OSError as error:
+            raise StorageError(
+                f"Cannot write {self._lines}: {error.strerror}. Free some space."
+            ) from error
+
+    def publish(self, result: "xr.Dataset") -> None:
+        with replacing(self.path) as draft, NETCDF_LOCK:
+            result.to_netcdf(draft, engine="netcdf4")
+        shutil.rmtree(self.journal, ignore_errors=True)
