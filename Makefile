@@ -10,7 +10,7 @@ demo: $(VENV)/.installed
 test: lint
 	$(BIN)/pytest -n auto --maxprocesses 4
 
-# mypy cannot follow package-dir, so it reads a copy that is laid out as the installed package is.
+# mypy and the import check cannot follow package-dir, so they read a copy laid out as installed.
 lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -18,6 +18,7 @@ lint: $(VENV)/.installed-test
 	cp -Rp dafilter build/source/ && cp -Rp cases models observations build/source/dafilter/
 	cd build/source && $(abspath $(BIN))/mypy --config-file ../../pyproject.toml \
 		--cache-dir ../../.mypy_cache dafilter
+	cd build/source && $(abspath $(BIN))/lint-imports --config ../../pyproject.toml --no-cache
 
 bench: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/kmed_update.py

@@ -14,7 +14,16 @@ if not os.path.isdir(os.path.join(__path__[0], "models")):
 if TYPE_CHECKING:
     from dafilter._api import *  # noqa: F403
 
-_SUBPACKAGES = ("cases", "checks", "filters", "kme", "models", "observations", "plots")
+_SUBPACKAGES = (
+    "cases",
+    "checks",
+    "diagnostics",
+    "filters",
+    "kme",
+    "models",
+    "observations",
+    "plots",
+)
 
 
 def __getattr__(name: str) -> Any:

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._core.arguments import Array, as_finite, as_floats
+from dafilter._core.arguments import Array, Indices, as_finite, as_floats
 from dafilter._core.errors import InputError
 from dafilter._core.operator import ObservationOperator
 from dafilter._core.space import Space
@@ -22,6 +22,9 @@ class Identity(ObservationOperator):
 
     def locate(self, space: Space) -> Array:
         return space.positions
+
+    def _components(self, size: int) -> Indices:
+        return np.arange(size)
 
 
 class Subset(ObservationOperator):
@@ -51,6 +54,9 @@ class Subset(ObservationOperator):
 
     def locate(self, space: Space) -> Array:
         return np.asarray(space.positions[self.indices])
+
+    def _components(self, size: int) -> Indices:
+        return self.indices
 
 
 class Linear(ObservationOperator):

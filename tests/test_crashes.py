@@ -174,7 +174,7 @@ def test_a_reader_keeps_the_old_file_during_a_rerun(tmp_path):
 
 def test_a_rerun_that_fails_leaves_the_old_result(tmp_path):
     (tmp_path / "late.py").write_text(
-        "def late(x, calls=[]):\n    calls.append(1)\n    assert len(calls) < 5\n    return x"
+        "def late(x, calls=[]):\n    calls.append(1)\n    assert len(calls) < 8\n    return x"
     )
     out, short = tmp_path / "run.nc", SETTINGS | {"twin.cycles": 6}
     da.run_case("lorenz96", short, out=out).close()

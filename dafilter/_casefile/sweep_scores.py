@@ -40,37 +40,28 @@ def failure(outcome: str, message: str) -> Scores:
 
 
 def score_run(path: Path, content: dict[str, Any]) -> Scores:
+    from dafilter.diagnostics._series import row_rms, scored, typical_innovation  # imports xarray
+
     started = time.perf_counter()
     try:
-        run = prepare(path, content)
-        result = run.execute(Execution())
+        late = scored(prepare(path, content).execute(Execution()))
     except DivergenceError as error:
         return failure("diverged", str(error))
     except Exception as error:
         return failure("failed", explain(error))
-    cycles, burn_in = result.attrs["assimilated_cycles"], result.attrs["burn_in"]
-    late = result.isel(time=slice(burn_in if burn_in < cycles else 0, cycles))
-    states = late.analysis_mean.values[:, : run.cycle._layout.observable]
-    spread = _mean_of_rms(late.analysis_spread.values[:, : states.shape[1]])
-    scores = failure("ok", "") | {"spread": spread, "log_evidence": float(late.log_evidence.sum())}
-    if "sensor_index" not in late and run.observations.operator is not None:
-        scores["residual"] = _mean_of_rms(
-            run.observations.operator(states) - late.observation.values
-        )
+    scores = failure("ok", "") | {
+        "spread": float(row_rms(late.analysis_spread).mean()),
+        "residual": float(row_rms(late.analysis_residual).mean()),
+        "log_evidence": float(late.log_evidence.sum()),
+    }
     if "truth" in late:
         scores["rmse"] = float(late.rmse_analysis.mean())
-        is_lost = scores["rmse"] > _LOST_BEYOND * spread
+        surprise = scores["rmse"] / (scores["spread"] or np.nan)
     else:
-        expected = np.hypot(late.predicted_spread.values, late.observation_error.values)
-        is_lost = _mean_of_rms(late.innovation.values / expected) > _LOST_BEYOND
-    if is_lost:
+        surprise = float(typical_innovation(late).mean())
+    if surprise > _LOST_BEYOND:
         scores |= {"outcome": "diverged", "message": "Its error is over three times its spread."}
     return scores | {"seconds": time.perf_counter() - started}
-
-
-def _mean_of_rms(table: Any) -> float:
-    rows = table[np.isfinite(table).any(axis=1)]
-    return float(np.sqrt(np.nanmean(rows**2, axis=1)).mean()) if len(rows) else np.nan
 
 
 def dataset_of(

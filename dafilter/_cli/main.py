@@ -50,6 +50,10 @@ def _parser() -> argparse.ArgumentParser:
     recover.add_argument("out", metavar="FILE", help="the result that the run was writing")
     recover.add_argument("--overwrite", action="store_true", help="replace another run's result")
 
+    report = commands.add_parser("report", help="figures and verdicts in one HTML page")
+    report.add_argument("files", metavar="FILE", nargs="+", help="results of runs or sweeps")
+    report.add_argument("-o", "--out", metavar="FILE", default="report.html")
+
     commands.add_parser("list", help="show the cases, models, operators and filters")
 
     new = commands.add_parser("new", help="write a working model and case to edit")

@@ -2,13 +2,17 @@
 
 import argparse
 import time
+import warnings
 from typing import Any
 
 from numba.core import event
 
 from dafilter._casefile import source
 from dafilter._casefile.case import run_case
-from dafilter._cli.summary import summarise
+from dafilter._core.errors import DafilterWarning
+from dafilter.diagnostics import divergence_time
+from dafilter.diagnostics._series import show
+from dafilter.diagnostics._summary import headline, key_figures
 
 
 class _CompileNotice(event.Listener):  # type: ignore[misc]
@@ -41,8 +45,13 @@ def execute(arguments: argparse.Namespace) -> None:
         result = run_case(path, settings, out=out, progress=not arguments.quiet, **how)
     with result:
         if not arguments.quiet:
-            print(summarise(result))
+            print(headline(result))
+            for label, value in key_figures(result).items():
+                print(f"  {label:<20}{value}")
             print(f"Wrote {out} in {time.perf_counter() - started:.1f} s")
+        if (lost := divergence_time(result)) is not None:
+            advice = f"The filter lost track at time {show(lost)}. See 'dafilter report {out}'."
+            warnings.warn(advice, DafilterWarning, stacklevel=1)
         if arguments.plot:
             from dafilter.plots import overview
 

@@ -36,6 +36,10 @@ class ObservationOperator(Configured, ABC):
         """The sensors' positions (p, axes), for a state whose components lie in `space`."""
         return None if self.positions is None else as_positions(self.positions)
 
+    def _components(self, size: int) -> Indices | None:
+        """The component that each sensor reads, if that is all that it does."""
+        return None
+
 
 class Function(ObservationOperator):
     """Any Python function (N, d) → (N, p), with its Jacobian (N, d) → (N, p, d) if known."""

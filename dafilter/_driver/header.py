@@ -77,7 +77,8 @@ def header_of(cycle: Cycle, observations: Observations, options: Tree, extra: Tr
     units = {"state": cycle._layout.units, "obs": observations.units}
     return {
         "attributes": attributes,
-        "coordinates": _state_coordinates(cycle._layout) | _sensor_coordinates(observations),
+        "coordinates": _state_coordinates(cycle._layout)
+        | _sensor_coordinates(observations, layout.observable),
         "clock": observations.clock and dataclasses.asdict(observations.clock),
         "units": {key: u[0] for key, u in units.items() if u and u[0] and len(set(u)) == 1},
         "descriptions": {**_DRIVER_DIAGNOSTICS, **cycle.step.diagnostic_names},
@@ -113,11 +114,17 @@ def _state_coordinates(layout: Layout) -> Tree:
     return found
 
 
-def _sensor_coordinates(observations: Observations) -> Tree:
+def _sensor_coordinates(observations: Observations, size: int) -> Tree:
     dimension = "obs" if observations.sensors is None else "sensor"
     labels = {"name": observations.names, "units": observations.units}
-    return {
+    found = {
         f"sensor_{kind}": _coordinate(dimension, values, f"{kind} of the sensor")
         for kind, values in labels.items()
         if values and any(values)
     }
+    components = None if observations.operator is None else observations.operator._components(size)
+    if components is not None and len(components) == observations.size:
+        found["sensor_component"] = _coordinate(
+            dimension, components, "component that the sensor reads"
+        )
+    return found

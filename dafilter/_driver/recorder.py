@@ -9,6 +9,7 @@ from dafilter._core.arguments import Array
 from dafilter._core.ensemble import Ensemble, moments_into
 from dafilter._core.errors import InputError
 from dafilter._core.observations import Flag
+from dafilter._core.operator import predict
 from dafilter._core.step import Analysis
 from dafilter._driver.schedule import Due
 from dafilter._storage.schema import VARIABLES, Block, Rows
@@ -37,7 +38,7 @@ class Recorder:
         self.scored = scored  # components in the RMSE; estimated parameters follow them
         self.sizes, self.thinning, self.weighted = sizes, thinning, weighted
         ensembles = 2 * sizes["member"] / thinning if thinning else 0
-        self.row_bytes = 8 * (sizes["state"] * (5 + ensembles) + 5 * sizes["obs"])
+        self.row_bytes = 8 * (sizes["state"] * (5 + ensembles) + 6 * sizes["obs"])
         self.capacity = int(np.clip(_BLOCK_BYTES / self.row_bytes, 1, _BLOCK_ROWS))
         self.first = 0
         self._equal = np.full(sizes["member"], 1 / sizes["member"])
@@ -67,6 +68,8 @@ class Recorder:
             tables["analysis_mean"], tables["analysis_spread"], row, posterior.members, after
         )
         self._add_observations(due, predictions, before)
+        fitted = predict(due.operator, tables["analysis_mean"][row : row + 1, : self.scored].copy())
+        tables["analysis_residual"][row, : fitted.shape[1]] = fitted
         if self.thinning and (self.first + row) % self.thinning == 0:
             kept = self._ensembles
             kept["forecast_ensemble"][self._kept] = forecast.members
@@ -80,7 +83,7 @@ class Recorder:
         self.rows += 1
 
     def _add_observations(self, due: Due, predictions: Array, weights: Array) -> None:
-        """`innovation` holds the mean prediction, and the error its variance, until `take`."""
+        """The error is held as a variance until `take`."""
         tables, row, count = self._tables, self.rows, len(due.values)
         means = tables["innovation"]
         moments_into(means, tables["predicted_spread"], row, predictions, weights)
@@ -95,7 +98,8 @@ class Recorder:
         """The rows so far, with all that can be derived from them at once."""
         done = {name: table[: self.rows] for name, table in self._tables.items()}
         absent = np.isin(done["observation_flag"], (Flag.MISSING, Flag.INVALID))
-        done["innovation"] = np.where(absent, np.nan, done["observation"] - done["innovation"])
+        for name in ("innovation", "analysis_residual"):  # until now they held the predictions
+            done[name] = np.where(absent, np.nan, done["observation"] - done[name])
         done["observation_error"] = np.sqrt(np.where(absent, np.nan, done["observation_error"]))
         for stage in ("forecast", "analysis") if "truth" in done else ():
             squared = (done[f"{stage}_mean"] - done["truth"])[:, : self.scored] ** 2

@@ -32,11 +32,12 @@ if TYPE_CHECKING:
 
 _TIMES = ("time", "ensemble_time")
 
-# CF wants a reference date on anything called time. With "after" in place of "since" the units
-# are still valid, but xarray leaves the numbers as they are.
+# CF wants a reference date on anything called time. UDUNITS reads "SINCE" in either case, but
+# xarray turns numbers into dates only for the lower one, and so leaves model time as it is.
 _NOMINAL_TIME = {
-    "units": "days after 0001-01-01",
-    "calendar": "none",
+    "units": "days SINCE 0001-01-01",
+    "calendar": "proleptic_gregorian",
+    "units_metadata": "leap_seconds: none",
     "comment": "Numbers in the model's own unit of time. The units are only there to satisfy CF.",
 }
 

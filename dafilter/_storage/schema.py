@@ -44,6 +44,7 @@ VARIABLES = {
     "analysis_weight": Variable(_MEMBERS[:2], "weight of each analysis member"),
     "observation": Variable(_OBS, "observation"),
     "innovation": Variable(_OBS, "observation minus its mean forecast"),
+    "analysis_residual": Variable(_OBS, "observation minus what the analysis mean predicts"),
     "predicted_spread": Variable(_OBS, "forecast standard deviation of the observed quantity"),
     "observation_error": Variable(_OBS, "standard deviation of the observation error"),
     "observation_flag": Variable(_OBS, "what became of the observation", "i1", Flag.MISSING),

@@ -1,0 +1,187 @@
+"""One self-contained HTML page about runs and sweeps. Every text goes through `escape`."""
+
+import base64
+import io
+import json
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from html import escape
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from dafilter import diagnostics, plots
+from dafilter._casefile.sweep_scores import table_of
+from dafilter.diagnostics._series import scored
+from dafilter.diagnostics._summary import headline, key_figures
+
+_MOST_ROWS = 12  # of sensors; the least healthy are shown
+_CYCLES_SHOWN = 300  # in the picture of the trajectory, where more would be a blur
+_HEAD = """<!doctype html>
+<html lang="en">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width">
+<meta http-equiv="Content-Security-Policy"
+      content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<title>dafilter report</title>
+<style>
+body { font: 16px/1.45 system-ui, sans-serif; max-width: 58rem; margin: 2rem auto; padding: 0 1rem }
+h2 { margin-top: 2.5rem; border-top: 1px solid #ccc; padding-top: 1rem }
+img { max-width: 100% }
+figure { margin: 1.5rem 0 }
+figcaption, summary { color: #555; font-size: 0.9rem }
+table { border-collapse: collapse; margin: 1rem 0; font-size: 0.9rem }
+td, th { text-align: left; padding: 0.2rem 1.2rem 0.2rem 0; border-bottom: 1px solid #e4e4e4 }
+pre { overflow-x: auto }
+.good, .bad { padding: 0.6rem 1rem; border-left: 5px solid }
+.good { background: #eaf6ec; border-color: #2e7d32 }
+.bad { background: #fdf0e6; border-color: #c4510c }
+</style>
+<h1>dafilter report</h1>
+"""
+
+
+def page(results: dict[str, xr.Dataset]) -> str:
+    runs = {name: result for name, result in results.items() if "analysis_mean" in result}
+    parts = [part for name, result in results.items() for part in _verdicts(name, result)]
+    if len(runs) > 1:
+        parts += _comparison(runs)
+    for name, result in results.items():
+        parts += [_tag("h2", name), *(_run(result) if name in runs else _sweep(result))]
+        settings = json.loads(result.attrs.get("case") or result.attrs["settings"])
+        listed = _tag("pre", json.dumps(settings, indent=1))
+        parts.append(f"<details><summary>Settings</summary>{listed}</details>")
+    return _HEAD + "\n".join(parts) + "\n</html>\n"
+
+
+def _tag(name: str, text: object) -> str:
+    return f"<{name}>{escape(str(text))}</{name}>"
+
+
+def _note(good: bool, finding: str, remedy: str) -> str:
+    return f'<p class="{"good" if good else "bad"}">{_tag("b", finding)} {escape(remedy)}</p>'
+
+
+def _table(header: Sequence[object], rows: Iterable[Iterable[object]]) -> str:
+    def line(tag: str, cells: Iterable[object]) -> str:
+        return "<tr>" + "".join(_tag(tag, f"{c:.4g}" if isinstance(c, float) else c) for c in cells)
+
+    return f"<table>{line('th', header)}{''.join(line('td', row) for row in rows)}</table>"
+
+
+def _picture(figure: Figure, caption: str) -> str:
+    figure.savefig(buffer := io.BytesIO(), format="png", dpi=110)
+    encoded = base64.b64encode(buffer.getvalue()).decode()
+    image = f'<img alt="{escape(caption)}" src="data:image/png;base64,{encoded}">'
+    return f"<figure>{image}{_tag('figcaption', caption)}</figure>"
+
+
+def _side_by_side(
+    result: xr.Dataset, *drawings: Callable[..., object], height: float = 2.8
+) -> Figure:
+    figure = Figure(figsize=(9, height), layout="constrained")
+    for draw, ax in zip(drawings, figure.subplots(1, len(drawings), squeeze=False)[0], strict=True):
+        draw(result, ax=ax)
+    return figure
+
+
+def _verdicts(name: str, result: xr.Dataset) -> Iterator[str]:
+    if "analysis_mean" not in result:
+        yield _note(
+            True, f"{name}: the best setting by {result.attrs['best_by']} is", result.attrs["best"]
+        )
+        for outcome in ("diverged", "failed"):
+            if count := int(result[outcome].sum()):
+                first = result.message.values[result.outcome.values == outcome][0]
+                finding = f"{name}: {count} of {result.outcome.size} runs {outcome}."
+                yield _note(
+                    False, finding, f"The table shows the settings to avoid. The first: {first}"
+                )
+        return
+    found = diagnostics.verdicts(result)
+    yield from (_note(False, f"{name}: {verdict.finding}.", verdict.remedy) for verdict in found)
+    if not found:
+        count = int(diagnostics.innovation_statistics(result).observations.sum())
+        reason = (
+            "Its errors are about the size that it expects."
+            if count >= 30
+            else "But it has too few observations to tell much."
+        )
+        yield _note(True, f"{name}: no fault found.", reason)
+
+
+def _comparison(runs: dict[str, xr.Dataset]) -> list[str]:
+    figures = {name: key_figures(run) | _calibration(run) for name, run in runs.items()}
+    labels = dict.fromkeys(label for listed in figures.values() for label in listed)
+    rows = [[label, *(listed.get(label, "") for listed in figures.values())] for label in labels]
+    titles = ["", *(run.attrs["title"] for run in runs.values())]
+    parts = [_tag("h2", "Comparison"), _table(["", *runs], [titles, *rows])]
+    firsts = [run.observation[:20].values for run in runs.values()]
+    if not all(np.array_equal(first, firsts[0], equal_nan=True) for first in firsts):
+        parts.append(_note(False, "These runs saw different observations.", "Compare with care."))
+    return parts
+
+
+def _calibration(result: xr.Dataset) -> dict[str, str]:
+    judged = "truth" if "truth" in result else "observations"
+    return {
+        f"CRPS against the {judged}": f"{float(diagnostics.crps(result).mean()):.4g}",
+        f"{judged} inside the 90% interval": f"{diagnostics.coverage(result, [0.9]).item():.0%}",
+    }
+
+
+def _run(result: xr.Dataset) -> Iterator[str]:
+    yield _tag("p", headline(result))
+    yield _table([], (key_figures(result) | _calibration(result)).items())
+    recent, span = result, ""
+    if result.sizes["time"] > 1.5 * _CYCLES_SHOWN and "is_parameter" not in result.coords:
+        recent, span = (
+            result.isel(time=slice(-_CYCLES_SHOWN, None)),
+            f" of the last {_CYCLES_SHOWN} cycles",
+        )
+    yield _picture(plots.overview(recent), f"The estimate{span}.")
+    yield _picture(_side_by_side(result, plots.error_and_spread), "The two curves should be alike.")
+    if scored(result).sizes["state"] > 5:
+        yield _picture(
+            _side_by_side(result, plots.space_time), "Lasting streaks show where it errs."
+        )
+    drawings = [
+        plots.ranks,
+        *([plots.prior_and_posterior] if "analysis_ensemble" in result else []),
+    ]
+    yield _picture(
+        _side_by_side(result, *drawings), "Ranks should be flat; a U means too little spread."
+    )  # type: ignore[arg-type]
+    yield from _sensors(result)
+
+
+def _sensors(result: xr.Dataset) -> Iterator[str]:
+    statistics = diagnostics.innovation_statistics(result).assign(diagnostics.desroziers(result))
+    count = statistics.sizes["sensor"]
+    trouble = abs(statistics.bias.values) + abs(statistics["size"].values - 1)
+    shown = np.sort(np.argsort(-trouble)[:_MOST_ROWS])
+    names = (
+        statistics.sensor_name.values if "sensor_name" in statistics.coords else np.arange(count)
+    )
+    columns = {
+        "observations": "used",
+        "size": "size (1 is right)",
+        "bias": "bias (0)",
+        "autocorrelation": "autocorrelation (0)",
+        "stated": "stated variance",
+        "estimated": "estimated",
+    }
+    yield _tag(
+        "h3",
+        "Innovations"
+        + (f": the worst {_MOST_ROWS} of {count} sensors" if count > _MOST_ROWS else ""),
+    )
+    rows = ([names[k], *(statistics[name].values[k].item() for name in columns)] for k in shown)
+    yield _table(["sensor", *columns.values()], rows)
+
+
+def _sweep(result: xr.Dataset) -> Iterator[str]:
+    caption = f"Means over {result.sizes['seed']} seeds, with standard errors."
+    yield _picture(_side_by_side(result, plots.sweep_curves, height=4), caption)
+    table = table_of(result)
+    yield _table([name.replace("_", " ") for name in table.columns], table.itertuples(index=False))

@@ -1,0 +1,24 @@
+"""Whether a filter worked, from its result alone.
+
+Every function takes the Dataset of a run, and reads it in blocks, so a file may be larger than
+memory. They respect weights and gaps, and leave out the burn-in and any free forecast.
+"""
+
+from dafilter.diagnostics._calibration import coverage, crps, rank_histogram
+from dafilter.diagnostics._innovations import desroziers, innovation_statistics
+from dafilter.diagnostics._skill import divergence_time, effective_size, evidence, rmse_and_spread
+from dafilter.diagnostics._verdicts import Verdict, verdicts
+
+__all__ = [
+    "Verdict",
+    "coverage",
+    "crps",
+    "desroziers",
+    "divergence_time",
+    "effective_size",
+    "evidence",
+    "innovation_statistics",
+    "rank_histogram",
+    "rmse_and_spread",
+    "verdicts",
+]

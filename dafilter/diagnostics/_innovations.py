@@ -1,0 +1,77 @@
+"""What the differences between observations and forecasts say, sensor by sensor."""
+
+from collections import defaultdict
+
+import numpy as np
+import xarray as xr
+
+from dafilter._core.arguments import Array
+from dafilter.diagnostics._series import normalised_innovations, observation_blocks, scored
+
+
+def _sums(kept: xr.Dataset) -> xr.Dataset:
+    """Sums over each sensor's used observations."""
+    along = "sensor" if "sensor_index" in kept else "obs"
+    sensors = kept.sizes.get(along) or int(kept.sensor_index.max()) + 1
+    totals: dict[str, Array] = defaultdict(lambda: np.zeros(sensors))
+    latest = np.full(sensors, np.nan)
+    for block in observation_blocks(kept):
+        z = normalised_innovations(block)
+        rows, columns = np.nonzero(~np.isnan(z))
+        own = block.sensor_index.values[rows, columns] if "sensor_index" in block else columns
+        order = np.argsort(own, kind="stable")
+        rows, columns, own = rows[order], columns[order], own[order]
+        now, innovation = z[rows, columns], block.innovation.values[rows, columns]
+        before = np.where(np.diff(own, prepend=-1) > 0, latest[own], np.roll(now, 1))
+        latest[own] = now  # the last of each sensor stays
+        terms = {
+            "count": np.ones(len(now)),
+            "z": now,
+            "z2": now**2,
+            "pairs": ~np.isnan(before),
+            "lagged": np.nan_to_num(before * now),
+            "innovation": innovation,
+            "cross": innovation * block.analysis_residual.values[rows, columns],
+            "stated": block.observation_error.values[rows, columns] ** 2,
+        }
+        for name, values in terms.items():
+            totals[name] += np.bincount(own, values, sensors)
+    labels = {name: ("sensor", c.values) for name, c in kept.coords.items() if c.dims == (along,)}
+    return xr.Dataset({name: ("sensor", total) for name, total in totals.items()}, labels)
+
+
+def innovation_statistics(result: xr.Dataset, burn_in: int | None = None) -> xr.Dataset:
+    """For each sensor, from its innovations over their expected standard deviation.
+
+    `size` is their root mean square, and should be 1. `bias` is their mean, and `autocorrelation`
+    that of successive ones; both should be 0. `mean_innovation` is in the sensor's units.
+    """
+    sums = _sums(scored(result, burn_in))
+    count = sums["count"].where(sums["count"] > 0)
+    bias, square = sums.z / count, sums.z2 / count
+    variance = (square - bias**2).where(count > 2)
+    autocorrelation = (sums.lagged / sums.pairs.where(count > 2) - bias**2) / variance.where(
+        variance > 0
+    )
+    persistence = autocorrelation.clip(0, 0.99)
+    return xr.Dataset(
+        {
+            "observations": sums["count"].astype(int),
+            "size": square**0.5,
+            "bias": bias,
+            "bias_standard_error": (variance / count * (1 + persistence) / (1 - persistence))
+            ** 0.5,
+            "autocorrelation": autocorrelation,
+            "mean_innovation": sums.innovation / count,
+        }
+    )
+
+
+def desroziers(result: xr.Dataset, burn_in: int | None = None) -> xr.Dataset:
+    """Each sensor's `estimated` error variance (Desroziers and others 2005), beside the `stated`.
+
+    It is the mean of innovation times analysis residual, and is exact only if the gain is right.
+    """
+    sums = _sums(scored(result, burn_in))
+    count = sums["count"].where(sums["count"] > 0)
+    return xr.Dataset({"estimated": sums.cross / count, "stated": sums.stated / count})

@@ -1,0 +1,101 @@
+"""Reading a result in blocks, and means over time."""
+
+from collections.abc import Iterator
+from typing import Any, TypeVar
+
+import numpy as np
+import xarray as xr
+
+from dafilter._core.arguments import Array, as_count
+from dafilter._core.errors import InputError
+from dafilter._core.observations import Flag
+
+Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
+_VALUES_AT_ONCE = 200_000
+
+
+def scored(result: xr.Dataset, burn_in: int | None = None) -> xr.Dataset:
+    """The cycles that count, and the model's own components. By default the case's burn-in."""
+    if "analysis_mean" not in result:
+        raise InputError(
+            "This is not the result of a run. Pass what `assimilate` returned or wrote."
+        )
+    stop = min(result.attrs.get("assimilated_cycles", np.inf), result.sizes["time"])
+    first = (
+        result.attrs.get("burn_in", 0) if burn_in is None else as_count(burn_in, "burn_in", least=0)
+    )
+    if first >= stop and burn_in is not None:
+        raise InputError(f"burn_in = {burn_in} leaves none of the {stop} cycles. Lower it.")
+    kept = result.isel(time=slice(first if first < stop else 0, stop))
+    if "ensemble_time" in kept.dims:
+        kept = kept.sel(ensemble_time=slice(kept.time.values[0], kept.time.values[-1]))
+    if "is_parameter" in kept.coords:
+        kept = kept.isel(state=slice(int((kept.is_parameter == 0).sum())))
+    return kept.assign_attrs(burn_in=0, assimilated_cycles=kept.sizes["time"])
+
+
+def blocks(data: Labelled, along: str = "time") -> Iterator[Labelled]:
+    parts = data.data_vars.values() if isinstance(data, xr.Dataset) else [data]
+    row = max(part.size // max(part.sizes.get(along, 1), 1) for part in parts)
+    rows = max(1, _VALUES_AT_ONCE // max(row, 1))
+    for first in range(0, data.sizes[along], rows):
+        yield data.isel({along: slice(first, first + rows)})
+
+
+def _rms(rows: Array) -> Array:
+    with np.errstate(invalid="ignore"):  # a row with nothing in it has no size
+        return np.sqrt(np.nansum(rows**2, axis=1) / (~np.isnan(rows)).sum(axis=1))
+
+
+def row_rms(table: xr.DataArray) -> xr.DataArray:
+    """The root mean square at each time, leaving out the gaps."""
+    values = np.concatenate([_rms(block.values) for block in blocks(table)])
+    return xr.DataArray(values, {"time": table.time.variable}, attrs=units_of(table))
+
+
+def units_of(table: xr.DataArray) -> dict[str, Any]:
+    return {"units": table.attrs["units"]} if "units" in table.attrs else {}
+
+
+def observation_blocks(result: xr.Dataset) -> Iterator[xr.Dataset]:
+    return blocks(result[[name for name, v in result.data_vars.items() if "obs" in v.dims]])
+
+
+def expected_size(block: xr.Dataset) -> Array:
+    """Of each innovation; NaN where the observation was not used."""
+    size = np.hypot(block.predicted_spread.values, block.observation_error.values)
+    return np.where(block.observation_flag.values == Flag.USED, size, np.nan)
+
+
+def normalised_innovations(block: xr.Dataset) -> Array:
+    return block.innovation.values / expected_size(block)
+
+
+def typical_innovation(result: xr.Dataset) -> xr.DataArray:
+    """At each time, in units of its expected size. Outliers count: a lost filter rejects many."""
+    sizes = [
+        _rms(b.innovation.values / np.hypot(b.predicted_spread.values, b.observation_error.values))
+        for b in observation_blocks(result)
+    ]
+    return xr.DataArray(np.concatenate(sizes), {"time": result.time.variable})
+
+
+def mean_and_standard_error(series: xr.DataArray) -> tuple[float, float]:
+    """The error allows for autocorrelation, by Geyer's (1992) initial positive sequence."""
+    values = series.values[~np.isnan(series.values)]
+    if (n := len(values)) < 4:
+        return float(values.mean()) if n else np.nan, np.nan
+    spectrum = np.fft.rfft(values - values.mean(), 2 * n)
+    covariances = np.fft.irfft(abs(spectrum) ** 2)[: n - n % 2] / n
+    pairs = covariances.reshape(-1, 2).sum(axis=1)
+    positive = pairs[: np.argmax(np.append(pairs, 0) <= 0)]
+    return float(values.mean()), float(np.sqrt(max(2 * positive.sum() - covariances[0], 0) / n))
+
+
+def show(time: xr.DataArray) -> str:
+    """A time as it would be written."""
+    value = time.values
+    if value.dtype.kind == "f":
+        return f"{value:.6g}"
+    text = np.datetime_as_string(value, "s") if value.dtype.kind == "M" else str(value)
+    return str(text).replace("T", " ").removesuffix(" 00:00:00")

@@ -1,0 +1,46 @@
+"""The few numbers that describe a run."""
+
+import numpy as np
+import xarray as xr
+
+from dafilter._core.errors import listing
+from dafilter.diagnostics._series import row_rms, scored
+from dafilter.diagnostics._skill import rmse_and_spread
+from dafilter.diagnostics._verdicts import flag_counts
+
+
+def headline(result: xr.Dataset) -> str:
+    cycles = min(result.attrs.get("assimilated_cycles", np.inf), result.sizes["time"])
+    left_out = cycles - scored(result).sizes["time"]
+    text = f"{result.attrs['title']}: {result.attrs['members']} members, {cycles} cycles"
+    return text + (f", scored after the first {left_out}" if left_out else "")
+
+
+def key_figures(result: xr.Dataset) -> dict[str, str]:
+    kept, lines = scored(result), {}
+    scores = rmse_and_spread(kept)
+    if "truth" in kept:
+        lines["analysis RMSE"] = (
+            f"{float(scores.rmse):.4g} ± {float(scores.rmse_standard_error):.2g}"
+        )
+        for stage in ("forecast", "smoothed"):
+            if f"rmse_{stage}" in kept:
+                lines[f"{stage} RMSE"] = f"{float(kept[f'rmse_{stage}'].mean()):.4g}"
+    lines["analysis spread"] = f"{float(scores.spread):.4g}"
+    lines["observation error"] = f"{float(row_rms(kept.observation_error).mean()):.4g}"
+    lines["log evidence"] = f"{float(result.log_evidence.sum()):.2f}"
+    counts = flag_counts(scored(result, burn_in=0))
+    lines["observations"] = ", ".join(
+        f"{n} {flag.name.lower()}" for flag, n in counts.items() if n or not flag
+    )
+    if "sensor_name" in result.coords:
+        lines["sensors, in order"] = listing(result.sensor_name.values)
+    for name, label in (("clipped", "values clipped"), ("replaced", "members replaced")):
+        if name in result and (total := int(result[name].sum())):
+            lines[label] = str(total)
+    if "fallback" in result and (fallbacks := int((result.fallback > 0).sum())):
+        lines["fallbacks"] = f"in {fallbacks} cycle(s)"
+    for k in np.flatnonzero(result.is_parameter.values) if "is_parameter" in result.coords else ():
+        mean, spread = float(result.analysis_mean[-1, k]), float(result.analysis_spread[-1, k])
+        lines[f"final {result.state_name.values[k]}"] = f"{mean:.4g} ± {spread:.2g}"
+    return lines

@@ -1,0 +1,162 @@
+"""The diagnostics in plain words, each with what to do about it."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from dafilter._core.errors import listing
+from dafilter._core.observations import Flag
+from dafilter.diagnostics._innovations import desroziers, innovation_statistics
+from dafilter.diagnostics._series import (
+    blocks,
+    normalised_innovations,
+    observation_blocks,
+    row_rms,
+    scored,
+    show,
+)
+from dafilter.diagnostics._skill import divergence_time, rmse_and_spread
+
+_FEWEST_OBSERVATIONS = 30
+_WIDER = "Raise inflation or the model's noise, or use more members or localisation."
+
+
+class Verdict(NamedTuple):
+    """`kind` is one of stopped, diverged, biased-sensor, error-too-small, error-too-large,
+    spread-too-small, spread-too-large, many-outliers and weights-collapsed."""
+
+    kind: str
+    finding: str
+    remedy: str
+
+
+def verdicts(result: xr.Dataset, burn_in: int | None = None) -> list[Verdict]:
+    """What is wrong with a run; nothing if it looks healthy.
+
+    One fault upsets several statistics, so only the likeliest cause is named.
+    """
+    kept, found = scored(result, burn_in), []
+    if (status := result.attrs.get("status", "complete")) != "complete":
+        found.append(
+            Verdict("stopped", f"The run did not finish ({status})", "Mend it, then --resume.")
+        )
+    if (lost := divergence_time(result)) is not None:
+        finding = (
+            f"The filter lost track at time {show(lost)}: its errors are far beyond its spread"
+        )
+        return [
+            *found,
+            Verdict("diverged", finding, f"{_WIDER} Check the errors and their units too."),
+        ]
+    statistics = innovation_statistics(kept)
+    if statistics.observations.sum() >= _FEWEST_OBSERVATIONS:
+        cause = _bias(statistics) or _from_innovations(kept, statistics) or _from_truth(kept)
+        found += [cause] if cause else []
+    return [*found, *_side_notes(kept)]
+
+
+def _bias(statistics: xr.Dataset) -> Verdict | None:
+    size = abs(statistics.bias)
+    size = size.where(
+        (size > 4.5 * statistics.bias_standard_error) & (statistics.observations >= 20), 0
+    )
+    if size.max() < 0.3:
+        return None
+    # The analysis passes some of one sensor's bias on to the others.
+    worst = [k for k in np.argsort(-size.values) if size[k] > 0.7 * size.max()]
+    names = (
+        statistics.sensor_name.values if "sensor_name" in statistics.coords else range(len(size))
+    )
+    offsets = listing(
+        (f"{names[k]} by {statistics.mean_innovation.values[k]:+.2g}" for k in worst), 5
+    )
+    return Verdict(
+        "biased-sensor",
+        f"Observations differ from their forecasts on average: sensor {offsets}",
+        "Correct the sensor's offset, leave it out, or look for a bias in the model there.",
+    )
+
+
+def _from_innovations(kept: xr.Dataset, statistics: xr.Dataset) -> Verdict | None:
+    """A misstated error changes all innovations alike and leaves them white. Too little spread
+    makes them persist, or come in bursts."""
+    counts = statistics.observations
+    n = int(counts.sum())
+    variance = float((statistics["size"] ** 2).weighted(counts).mean())
+    persistence = float(statistics.autocorrelation.weighted(counts).mean())
+    usual, chance = _usual_variance(kept), 4 / np.sqrt(n)
+    persists = persistence > max(0.08, chance)
+    errors = desroziers(kept)
+    factor = float((errors.estimated / errors.stated).weighted(counts).mean())
+    white = not (persists and persistence * variance > 0.3 * (variance - 1))
+    if white and usual > 1.5 + 2 * chance:
+        finding = f"The observations' error variance looks {factor:.2g} times what was stated"
+        return Verdict("error-too-small", finding, f"Multiply it by about {factor:.2g}.")
+    if (persists and variance > 1.1) or variance > (1.5 + 2 * chance) * max(usual, 1):
+        return _from_truth(kept) or Verdict(
+            "spread-too-small",
+            f"The forecasts miss by {variance**0.5:.2g} times what the filter expects, "
+            f"{'and their errors persist' if persists else 'in bursts'}",
+            _WIDER,
+        )
+    if persistence < -max(0.15, chance) and variance > 1.1:
+        finding = "The filter follows the observations' noise: their error looks larger than stated"
+        return Verdict("error-too-small", finding, "Raise the error variance.")
+    if variance < 0.6 / (1 + chance):
+        if row_rms(kept.predicted_spread).mean() > row_rms(kept.observation_error).mean():
+            finding = f"The forecasts miss by only {variance**0.5:.2g} of what the filter expects"
+            return Verdict("spread-too-large", finding, "Lower inflation or the model's noise.")
+        finding = f"The observations' error variance looks only {factor:.2g} of what was stated"
+        return Verdict("error-too-large", finding, f"Multiply it by about {factor:.2g}.")
+    return None
+
+
+def _usual_variance(kept: xr.Dataset) -> float:
+    """Of the normalised innovations, judged by their median so that bursts do not count."""
+    edges = np.geomspace(1e-3, 1e3, 1201)
+    sizes = (
+        abs(normalised_innovations(block)).clip(1e-3, 1e3) for block in observation_blocks(kept)
+    )
+    counts = np.cumsum(sum(np.histogram(z[~np.isnan(z)], edges)[0] for z in sizes))
+    return float(edges[np.searchsorted(counts, counts[-1] / 2)] / 0.6745) ** 2
+
+
+def _from_truth(kept: xr.Dataset) -> Verdict | None:
+    if "truth" not in kept:
+        return None
+    scores = rmse_and_spread(kept)
+    spread, error, margin = (
+        float(scores.spread),
+        float(scores.rmse),
+        2 * float(scores.rmse_standard_error),
+    )
+    if spread < 0.65 * (error - margin):
+        return Verdict(
+            "spread-too-small", f"The spread is only {spread / error:.0%} of the error", _WIDER
+        )
+    if spread > 2 * (error + margin) > 0:
+        finding = f"The spread is {spread / error:.2g} times the error"
+        return Verdict("spread-too-large", finding, "Lower inflation or the model's noise.")
+    return None
+
+
+def flag_counts(result: xr.Dataset) -> dict[Flag, int]:
+    flags = (block.values.ravel() for block in blocks(result.observation_flag))
+    counts = sum((np.bincount(row, minlength=len(Flag)) for row in flags), np.zeros(len(Flag), int))
+    return {flag: int(counts[flag]) for flag in Flag}
+
+
+def _side_notes(kept: xr.Dataset) -> Iterator[Verdict]:
+    counts = flag_counts(kept)
+    if counts[Flag.OUTLIER] > max(5, 0.1 * counts[Flag.USED]):
+        finding = f"{counts[Flag.OUTLIER]} observations were rejected as outliers"
+        yield Verdict("many-outliers", finding, "Raise outlier_threshold or the errors.")
+    if (
+        "effective_size" in kept
+        and kept.effective_size.count()
+        and kept.effective_size.median() < 1.5
+    ):
+        finding = "One member usually takes all the weight"
+        yield Verdict("weights-collapsed", finding, "Use more members, or the default filter.")

@@ -1,0 +1,50 @@
+"""Histograms."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from dafilter._core.errors import InputError
+from dafilter.diagnostics import rank_histogram
+from dafilter.diagnostics._series import show
+from dafilter.plots._axes import axes_or_new, component_index, component_label
+
+_MOST_BARS = 25
+
+
+def ranks(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+    """The rank histogram, as a multiple of what a calibrated filter would give."""
+    ax, frequencies = axes_or_new(ax), rank_histogram(result).values
+    groups = np.array_split(frequencies, min(len(frequencies), _MOST_BARS))
+    edges = np.cumsum([0, *map(len, groups)]) / len(frequencies)
+    ax.stairs([len(frequencies) * group.mean() for group in groups], edges, fill=True, alpha=0.7)
+    ax.axhline(1, color="k", linewidth=0.8)
+    judged = "the truth in the analysis" if "truth" in result else "the observation in its forecast"
+    ax.set(xlabel=f"rank of {judged}", ylabel="relative frequency", xlim=(0, 1))
+    return ax
+
+
+def prior_and_posterior(
+    result: xr.Dataset, component: int | str = 0, cycle: int = -1, *, ax: Axes | None = None
+) -> Axes:
+    """One component's members before and after one of the stored updates."""
+    if "analysis_ensemble" not in result:
+        raise InputError("This result holds no members. Run it with ensembles = 1 or more.")
+    ax, index, along = (
+        axes_or_new(ax),
+        component_index(result, component),
+        result.analysis_ensemble.dims[0],
+    )
+    one = result.isel({along: cycle, "state": index})
+    both = np.concatenate([one.forecast_ensemble.values, one.analysis_ensemble.values])
+    edges = np.histogram_bin_edges(both, int(np.clip(len(both) ** 0.5, 8, 40))).tolist()
+    for stage, colour in (("forecast", "0.6"), ("analysis", "C0")):
+        members, weights = one[f"{stage}_ensemble"].values, one.get(f"{stage}_weight")
+        ax.hist(members, edges, weights=weights, density=True, color=colour, alpha=0.6, label=stage)
+    if "truth" in one and np.isfinite(
+        truth := float(result.truth[:, index].sel(time=one[along].values))
+    ):
+        ax.axvline(truth, color="k", linestyle="--", label="truth")
+    ax.set(xlabel=f"{component_label(result, index)} at time {show(one[along])}", ylabel="density")
+    ax.legend(fontsize="small")
+    return ax

@@ -1,0 +1,114 @@
+"""Estimates and errors over time."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from dafilter._core.errors import InputError
+from dafilter._core.observations import Flag
+from dafilter.diagnostics._series import row_rms, scored
+from dafilter.plots._axes import (
+    axes_or_new,
+    component_index,
+    component_label,
+    literal,
+    thinned,
+    time_axis,
+    with_units,
+)
+
+
+def trajectory(result: xr.Dataset, component: int | str = 0, *, ax: Axes | None = None) -> Axes:
+    """One component's analysis, with a band of two spreads, its observations and the truth."""
+    ax, index, result = axes_or_new(ax), component_index(result, component), thinned(result)
+    one, time = result.isel(state=index), time_axis(result, ax)
+    mean, spread = one.analysis_mean.values, one.analysis_spread.values
+    ax.fill_between(
+        time, mean - 2 * spread, mean + 2 * spread, alpha=0.3, linewidth=0, label="± 2 spreads"
+    )
+    ax.plot(time, mean, linewidth=1.2, label="analysis")
+    if "smoothed_mean" in one:
+        ax.plot(time, one.smoothed_mean, "C2", linewidth=1.2, label="smoothed")
+    if "truth" in one and one.truth.count():
+        ax.plot(time, one.truth, "k--", linewidth=0.8, label="truth")
+    if "sensor_component" in result.coords and len(
+        own := np.flatnonzero(result.sensor_component == index)
+    ):
+        slots = result if "sensor_index" in result else result.isel(obs=own)
+        is_own = np.isin(slots.sensor_index, own) if "sensor_index" in result else True
+        for flag, style, label in (
+            (Flag.USED, "C1.", "observed"),
+            (Flag.OUTLIER, "C3x", "outlier"),
+        ):
+            rows, columns = np.nonzero(is_own & (slots.observation_flag.values == flag))
+            if len(rows):
+                values = slots.observation.values[rows, columns]
+                ax.plot(time[rows], values, style, markersize=4, zorder=1.5, label=label)
+    ax.set_ylabel(component_label(result, index))
+    return ax
+
+
+def parameters(result: xr.Dataset, *, axes: Sequence[Axes] | None = None) -> list[Axes]:
+    """Each estimated parameter over time, on axes of its own."""
+    if "is_parameter" not in result.coords:
+        raise InputError("This run estimated no parameter. Declare one under [parameters].")
+    indices = np.flatnonzero(result.is_parameter.values).tolist()
+    targets = [None] * len(indices) if axes is None else axes
+    return [trajectory(result, index, ax=ax) for index, ax in zip(indices, targets, strict=True)]
+
+
+def error_and_spread(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+    """The analysis error beside the spread; without a truth, innovations beside their expected size."""
+    ax, kept = axes_or_new(ax), thinned(scored(result, burn_in=0))
+    if "truth" in kept:
+        curves = {"analysis error": kept.rmse_analysis, "spread": row_rms(kept.analysis_spread)}
+    else:
+        forecast = row_rms(kept.predicted_spread.where(kept.innovation.notnull()))
+        expected = (forecast**2 + row_rms(kept.observation_error) ** 2) ** 0.5
+        curves = {"innovation": row_rms(kept.innovation), "expected": expected}
+    time = time_axis(kept, ax)
+    for label, values in curves.items():
+        ax.plot(time, values, linewidth=0.9, label=label)
+    ax.set_yscale("log" if any((values > 0).any() for values in curves.values()) else "linear")
+    ax.set_ylabel(with_units("root mean square", next(iter(curves.values())).attrs.get("units")))
+    ax.legend(ncols=2, fontsize="small")
+    return ax
+
+
+def space_time(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+    """The analysis error of every component over time; without a truth, the analysis increment."""
+    ax, kept = axes_or_new(ax), thinned(scored(result, burn_in=0))
+    stride = -(-kept.sizes["state"] // 300)
+    kept = kept.isel(state=slice(None, None, stride))
+    other, name = (
+        ("truth", "analysis − truth") if "truth" in kept else ("forecast_mean", "increment")
+    )
+    values = kept.analysis_mean.values - kept[other].values
+    limit, rows = np.quantile(abs(values), 0.99) or 1.0, stride * np.arange(values.shape[1])
+    mesh = ax.pcolormesh(
+        time_axis(kept, ax), rows, values.T, cmap="RdBu_r", vmin=-limit, vmax=limit
+    )
+    ax.figure.colorbar(mesh, ax=ax, label=with_units(name, kept.analysis_mean.attrs.get("units")))
+    ax.set_ylabel("component")
+    return ax
+
+
+def overview(result: xr.Dataset) -> Figure:
+    """A figure of up to three components and four estimated parameters."""
+    own = scored(result).sizes["state"]
+    indices = [
+        *np.unique(np.linspace(0, own - 1, 3).astype(int)),
+        *range(own, result.sizes["state"])[:4],
+    ]
+    figure = Figure(figsize=(9, 1 + 1.7 * len(indices)), layout="constrained")
+    axes = figure.subplots(len(indices), sharex=True, squeeze=False)[:, 0]
+    for index, ax in zip(indices, axes, strict=True):
+        trajectory(result, int(index), ax=ax).label_outer()
+    axes[0].legend(
+        ncols=6, fontsize="small", loc="lower right", bbox_to_anchor=(1, 1), frameon=False
+    )
+    figure.suptitle(literal(result.attrs["title"]), x=0.07, horizontalalignment="left")
+    return figure
