@@ -18,7 +18,7 @@ lint: $(VENV)/.installed-test
 	cp -Rp dafilter build/source/ && cp -Rp cases models observations build/source/dafilter/
 	cd build/source && $(abspath $(BIN))/mypy --config-file ../../pyproject.toml \
 		--cache-dir ../../.mypy_cache dafilter
-	cd build/source && $(abspath $(BIN))/lint-imports --config ../../pyproject.toml --no-cache
+	cd build/source && $(abspath $(BIN))/lint-imports ../../pyproject.toml --no-cache --no-logo
 
 bench: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/kmed_update.py
