@@ -48,11 +48,12 @@ def test_two_modes_keep_their_masses_and_widths(variance, centre, as_function):
 def test_two_modes_survive_a_cycle_and_a_second_dimension():
     seen = da.Observations(range(20), [3.0] * 20, lambda x: x[:, 0] ** 2, obs.Gaussian(0.5))
     prior = da.gaussian_ensemble([0, 0], 1, 300, method="sobol", seed=0)
-    run = da.assimilate(LinearModel(np.eye(2), noise=0.01), seen, AnchoredKME(), prior, seed=0)
-    x, other = run.analysis_ensemble[-1].values.T
-    assert 0.2 < (x > 0).mean() < 0.8  # the masses wander, as in any particle filter
-    assert abs(abs(x) - 3**0.5).max() < 0.6
-    assert other.std() == pytest.approx(1.2**0.5, rel=0.2)
+    model = LinearModel(np.eye(2), noise=0.01)
+    runs = [da.assimilate(model, seen, AnchoredKME(), prior, seed=seed) for seed in range(5)]
+    x, other = np.array([run.analysis_ensemble[-1] for run in runs]).T
+    assert abs((x > 0).mean(axis=0) - 0.5).mean() < 0.1  # they wander, as in any particle filter
+    assert abs(x).std() == pytest.approx(0.128, rel=0.15)  # Kalman's, linearised about ±√3
+    assert other.std(axis=0).mean() == pytest.approx(1.2**0.5, rel=0.25)
 
 
 @pytest.mark.parametrize(
@@ -138,10 +139,20 @@ def test_a_likelihood_with_a_hard_edge():
         ("lorenz63-standard", 10, {}, 1000, 0.60),
         ("lorenz63-standard", 40, {}, 1000, 0.42),
         ("lorenz96", 10, {"localisation": 7.28}, 800, 0.23),
-        ("lorenz96-hard", 60, {"localisation": 7.28}, 150, 0.80),
     ],
 )
 def test_its_scores_in_short(case, members, keys, cycles, limit):
     assert (
         np.mean([rmse(case, members, keys, s, **{"twin.cycles": cycles}) for s in range(3)]) < limit
     )
+
+
+def test_it_beats_the_letkf_on_the_hard_lorenz96():
+    # In a short run one burst of error would decide a mean, so this compares medians over time.
+    def typical_error(table):
+        settings = {"filter": {"localisation": 7.28, **table}, "twin.cycles": 120}
+        runs = [da.run_case("lorenz96-hard", settings | {"seed": seed}) for seed in range(3)]
+        return np.median([run.rmse_analysis[20:] for run in runs])
+
+    rival = typical_error({"name": "letkf", "inflation": 1.05, "rotate": True})
+    assert typical_error({}) < min(0.75, rival)

@@ -17,7 +17,7 @@ from dafilter._core.weights import checked_log_weights, effective_size
 from dafilter.kme._anchoring import anchored, fewest_effective, tempered
 from dafilter.kme._flow import is_linear_gaussian
 from dafilter.kme._frame import Frame, span_of, whitened
-from dafilter.kme._matching import has_several_modes, matched_embedding, smoothed_sample
+from dafilter.kme._modes import has_several_modes, matched_embedding, smoothed_sample
 
 _MOST_STAGES = 40
 _CLOUD, _LARGEST_CLOUD = 25, 20_000  # points for each member, and in all
@@ -89,7 +89,7 @@ def _keeping_modes(
         left, log_evidence = left - alpha, log_evidence + log_mean
         if left == 0:
             break
-        points = smoothed_sample(points, weights, max(n, min(_CLOUD * n, _LARGEST_CLOUD)), rng)[0]
+        points = smoothed_sample(points, weights, max(n, min(_CLOUD * n, _LARGEST_CLOUD)), rng)
         h = _misfits(evidence, frame.mean + points @ frame.axes)
     return frame.mean + matched_embedding(points, weights, n, rng) @ frame.axes, log_evidence
 
