@@ -130,7 +130,7 @@ def test_real_text_files(shared, file, columns, count, first, last):
 
 def test_the_real_hymod_file(shared):
     path = shared / "data/text/hymod_input.csv"
-    found, plain = read_observations(path), pd.read_csv(path, sep=";", float_precision="round_trip")
+    found, plain = read_observations(path), pd.read_csv(path, sep=";")
     assert_array_equal(found.values, plain.iloc[:, 1:])
     assert_array_equal(found.dates, pd.to_datetime(plain.Date, format="%d.%m.%Y"))
     assert found.units == ["mm", "mm d-1", "ls-1"]

@@ -6,6 +6,7 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
+import distributed
 import numpy as np
 import psutil
 import pytest
@@ -24,7 +25,7 @@ from dafilter.observations import Gaussian, Identity
 
 SHORT = {"twin.cycles": 30, "twin.burn_in": 5}
 PLUGIN = """
-import os, pathlib
+import contextlib, os, pathlib
 import dafilter as da
 from neighbour import RATE
 
@@ -38,9 +39,10 @@ class Decay(da.MemberModel):
 class Deadly(Decay):
     def advance_member(self, state, t0, t1, rng):
         fuse = pathlib.Path(__file__).with_name("fuse")
-        if t0 > 1 and fuse.exists():
-            fuse.unlink()
-            os.kill(os.getpid(), 9)
+        with contextlib.suppress(FileNotFoundError):
+            if t0 > 1 and fuse.read_text() != str(os.getpid()):  # spare the test's own process
+                fuse.unlink()
+                os.kill(os.getpid(), 9)
         return super().advance_member(state, t0, t1, rng)
 """
 
@@ -143,9 +145,11 @@ def test_members_forecasts_on_workers_give_the_same_bits(plugin, scheduler):
 def test_a_sweep_completes_after_a_worker_is_killed(plugin, scheduler):
     settings = SHORT | {"model": f"{plugin}:Deadly", "filter": "etkf"}
     serial = da.sweep("lorenz63", seeds=4, settings=settings)
-    (fuse := plugin.with_name("fuse")).touch()
+    (fuse := plugin.with_name("fuse")).write_text(str(os.getpid()))
     same_scores(da.sweep("lorenz63", seeds=4, settings=settings, scheduler=scheduler), serial)
     assert not fuse.exists()
+    with distributed.Client(scheduler, set_as_default=False) as client:
+        client.wait_for_workers(2, timeout=120)  # it is replaced
 
 
 def test_a_local_cluster_listens_on_loopback_only_and_its_workers_use_one_thread(scheduler):
