@@ -82,11 +82,11 @@ class Twin:
 
 def compare(label: str, ours, peer) -> None:
     durations = []
-    for _ in range(2):  # the first warms it up
+    for _ in range(3):  # the first warms it up
         started = time.perf_counter()
         their_errors = peer()
         durations.append(time.perf_counter() - started)
-    (own,) = best_times(ours, seconds=1)
+    (own,) = best_times(ours, seconds=3)
     errors = np.median(ours()[400:]), np.median(their_errors[400:])
     np.testing.assert_allclose(*errors, rtol=0.2)  # the random numbers differ
     agreement = f"{errors[0]:.2f}, {errors[1]:.2f}"

@@ -38,9 +38,9 @@ def compare(members: int, size: int) -> None:
     variance, bandwidth = max(1.0, size / members), max(5.0, 2 * size**0.5)
     step = KAKMED(bandwidth=bandwidth, regularisation=0.1, steps=50)
     baseline = kalman_bucy(np.eye(size), variance * np.eye(size), y)
+    likelihood = da.Likelihood(Identity(), Gaussian(variance), y)
 
     def ours() -> np.ndarray:
-        likelihood = da.Likelihood(Identity(), Gaussian(variance), y)
         return da.update(prior, likelihood, step).ensemble.members
 
     def peer() -> np.ndarray:

@@ -75,3 +75,21 @@ def test_on_lorenz63_kakmed_keeps_track_with_four_members_and_the_enkf_does_not(
 def test_on_lorenz96_kmed_keeps_track():
     setup = Lorenz96(10, dt=0.001, noise=1.4e-9), lambda rng: rng.normal(size=10), 0.05
     assert np.median(scores(*setup, KMED("rbf", 3.5, 1e-5, 50), 8, range(5))) < 0.4
+
+
+@pytest.mark.parametrize("kalman", [False, True])
+@pytest.mark.parametrize(
+    ("members", "size", "sensors"), [(2, 1, 1), (7, 3, 5), (8, 2, 1), (15, 9, 4), (33, 40, 6)]
+)
+def test_the_single_loop_equals_the_equations_at_any_padding(members, size, sensors, kalman):
+    rng = np.random.default_rng(members)
+    prior, matrix = 5 + rng.normal(size=(members, size)), rng.normal(size=(sensors, size))
+    y, covariance = matrix @ prior[0], size * (np.eye(sensors) + 0.3)
+    likelihood = da.Likelihood(Linear(matrix), Gaussian(covariance), y)
+    step = (KAKMED if kalman else KMED)("rbf", 2 * size**0.5, 0.01, 20)
+    baseline = kalman_bucy(matrix, covariance, y) if kalman else None
+    analysis = da.update(prior, likelihood, step)
+    expected = kmed(prior, likelihood, 2 * size**0.5, 0.01, 20, baseline)
+    assert_allclose(analysis.ensemble.members, expected, rtol=0, atol=1e-9)
+    opaque = da.Likelihood(lambda x: x @ matrix.T, Gaussian(covariance), y)  # takes another form
+    assert_allclose(analysis.log_evidence, da.update(prior, opaque, step).log_evidence, rtol=1e-9)

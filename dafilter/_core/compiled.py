@@ -22,12 +22,17 @@ OPTIONS: dict[str, Any] = {
 YES, NO = cast(bool, np.True_), cast(bool, np.False_)
 
 
-def jit(function: Function, *, cache: bool = True) -> Function:
+def jit(function: Function, *, cache: bool = True, **options: bool) -> Function:
     """Compile at the first call, and keep the result on disk wherever that is possible."""
     try:
-        return cast(Function, numba.njit(function, cache=cache, **OPTIONS))
+        return cast(Function, numba.njit(function, cache=cache, **OPTIONS, **options))
     except RuntimeError:  # neither the install nor the home directory is writable
-        return cast(Function, numba.njit(function, **OPTIONS))
+        return cast(Function, numba.njit(function, **OPTIONS, **options))
+
+
+def jit_in_place(function: Function) -> Function:
+    """`jit` for code that makes no array. It skips reference counts, which rival small loops."""
+    return jit(function, _nrt=False)
 
 
 def rebound(function: Function, label: str, **names: object) -> Function:

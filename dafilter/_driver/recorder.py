@@ -27,7 +27,7 @@ class _Tables(dict[str, NDArray[Any]]):
     def __missing__(self, name: str) -> NDArray[Any]:
         variable = VARIABLES.get(name, VARIABLES["log_evidence"])
         shape = [self.rows, *(self.sizes[dimension] for dimension in variable.dimensions[1:])]
-        self[name] = np.full(shape, variable.fill, variable.dtype)
+        self[name] = variable.blank(shape)
         return self[name]
 
 

@@ -176,11 +176,12 @@ class Run:
         self, dues: Iterable[Due], output: MemoryOutput | FileOutput, seconds: float | None
     ) -> None:
         recorder, interrupts = self.recorder, self._interrupts
+        to_file = isinstance(output, FileOutput)
         deadline = time.monotonic() + (CHECKPOINT_SECONDS if seconds is None else seconds)
         for due in dues:
             self._one_cycle(due)
-            self._state = self.cycle._state()
-            if (now := time.monotonic()) > deadline:
+            self._state = self.cycle._state() if to_file else None
+            if to_file and (now := time.monotonic()) > deadline:
                 self._checkpoint(output)
                 thrifty = _WORK_FOR_EACH_CHECKPOINT * (time.monotonic() - now)
                 wait = max(CHECKPOINT_SECONDS, thrifty) if seconds is None else seconds
@@ -234,6 +235,8 @@ class Run:
             self._unwritten = None
 
     def _checkpoint(self, output: MemoryOutput | FileOutput) -> None:
+        if isinstance(output, MemoryOutput):  # it does not outlive the process
+            return self._flush(output)
         if self._state is None:
             return
         self._flush(output)

@@ -31,9 +31,6 @@ class MemoryOutput:
         self._blocks.append(block)
         self.shapes = grow(self.shapes, block)
 
-    def checkpoint(self, header: Tree, state: Tree) -> None:
-        """Memory does not outlive the process, so there is nothing to make safe."""
-
     def dataset(self, header: Tree) -> "xr.Dataset":
         drained = (self._blocks.pop(0) for _ in range(len(self._blocks)))
         return to_dataset(header, self.shapes, drained)

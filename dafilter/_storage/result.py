@@ -103,7 +103,7 @@ def to_dataset(header: Tree, shapes: Shapes, blocks: Iterable[Block]) -> "xr.Dat
 
     sizes = _sizes(header, shapes)
     variables = {
-        name: (v.dimensions, np.full([sizes[d] for d in v.dimensions], v.fill, v.dtype), attributes)
+        name: (v.dimensions, v.blank([sizes[d] for d in v.dimensions]), attributes)
         for name, v, attributes in _variables(header, shapes)
     }
     times = {name: np.empty(sizes[name]) for name in _TIMES if name in shapes}

@@ -28,6 +28,11 @@ class Variable(NamedTuple):
     dtype: str = "f8"
     fill: float = np.nan
 
+    def blank(self, shape: list[int]) -> NDArray[Any]:
+        if "member" in self.dimensions:  # large, and never with a gap to fill
+            return np.empty(shape, self.dtype)
+        return np.full(shape, self.fill, self.dtype)
+
 
 _STATE, _MEMBERS, _OBS = ("time", "state"), ("time", "member", "state"), ("time", "obs")
 

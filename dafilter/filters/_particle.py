@@ -5,6 +5,7 @@ from typing import Unpack
 
 import numpy as np
 
+from dafilter._core.anomalies import orthonormalise
 from dafilter._core.arguments import Array, as_choice, as_number
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.likelihood import Evidence, misfit
@@ -68,10 +69,9 @@ class ParticleFilter(AnalysisStep):
         if self.jitter and len(copies):
             if 1 - weights @ weights < 1e-10:  # one member has it all, and no spread to go by
                 weights = np.full(n, 1 / n)
-            root = (members - weights @ members) * np.sqrt(weights / (1 - weights @ weights))[
-                :, None
-            ]
-            root = np.asarray(np.linalg.qr(root, mode="r")) if d < n else root
+            scales = np.sqrt(weights / (1 - weights @ weights))
+            root = scales[:, None] * (members - weights @ members)
+            root = orthonormalise(root.T.copy()) if d < n else root
             noise = rng.standard_normal((len(copies), len(root))) @ root
             result[copies] += self.jitter * n ** (-1 / (d + 4)) * noise
         return result

@@ -1,5 +1,6 @@
 """KME-dynamics: choose the coordinates and the fastest form, then run the flow."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -10,15 +11,18 @@ from dafilter._core.ensemble import name_members
 from dafilter._core.errors import DivergenceError, InputError
 from dafilter._core.likelihood import Evidence, Likelihood, misfit
 from dafilter._core.operator import predict
+from dafilter.kme._euler import euler_flow
 from dafilter.kme._frame import span_of
 from dafilter.kme._general import GeneralMotion
 from dafilter.kme._integrate import Affine, Outcome, integrate_calling_back, integrate_compiled
 from dafilter.kme._kernels import Kernel
 from dafilter.kme._low_rank import most_features
-from dafilter.kme._scheme import OTHER_CODE, QUADRATIC_CODE, Scheme
+from dafilter.kme._scheme import OTHER_CODE, QUADRATIC_CODE, RBF_CODE, Scheme
 from dafilter.kme._velocity import compiled_motion
 
 Baseline = Callable[[Array], Array]
+
+_MOST_IN_ONE_LOOP = 200  # members; beyond that BLAS makes better use of the cache
 
 
 def flow(
@@ -31,7 +35,6 @@ def flow(
 ) -> tuple[Outcome, Array | None]:
     """Move the members to the posterior. Given `log_weights`, return those at the end too."""
     n, d = members.shape
-    _require_finite(misfit(evidence, members))
     weighted = log_weights is not None
     # The paper's weights use the Laplacian in all d dimensions, not just in the members' span.
     sees_only_span = scheme.whiten or (scheme.kernel < QUADRATIC_CODE and not weighted)
@@ -50,8 +53,12 @@ def flow(
     if not general and x.shape[1] < n and is_linear_gaussian(evidence):
         assert isinstance(evidence, Likelihood)
         problem = affine_residuals(evidence, origin, np.eye(d) if basis is None else basis)
-        outcome = integrate_compiled(x, problem, scheme)
+        outcome = _in_one_loop(x, problem, scheme)
+        if outcome is None:
+            _require_finite(misfit(evidence, members))
+            outcome = integrate_compiled(x, problem, scheme)
     else:
+        _require_finite(misfit(evidence, members))
 
         def evaluate(points: Array) -> tuple[Array, Array]:
             return _evaluate(evidence, states(points), scheme.kalman)
@@ -65,6 +72,23 @@ def flow(
     return outcome._replace(members=moved), log_weights
 
 
+def _in_one_loop(x: Array, problem: Affine, scheme: Scheme) -> Outcome | None:
+    """None if that form does not apply, is not the fastest, or met a system that is not positive."""
+    given = scheme.bandwidth, scheme.regularisation, scheme.steps
+    is_papers = all(given) and not (
+        scheme.whiten or scheme.identity_metric or scheme.kernel_penalty
+    )
+    if not is_papers or scheme.kernel != RBF_CODE or len(x) > _MOST_IN_ONE_LOOP:
+        return None
+    if most_features(*x.shape):
+        return None
+    moved, integral = euler_flow(x, problem.offset, problem.slope, *given, scheme.kalman)
+    if not math.isfinite(integral):
+        return None
+    log_evidence = -integral - problem.constant
+    return Outcome(moved, 1.0, scheme.steps, scheme.regularisation, log_evidence, False)
+
+
 def is_linear_gaussian(evidence: Evidence) -> bool:
     if not isinstance(evidence, Likelihood):
         return False
@@ -74,9 +98,9 @@ def is_linear_gaussian(evidence: Evidence) -> bool:
 def affine_residuals(likelihood: Likelihood, origin: Array, basis: Array) -> Affine:
     """The residuals at origin + x · basis, in no more columns than x has."""
     y = likelihood.y
-    predicted = predict(likelihood.operator, np.vstack([origin, basis]))
+    predicted = predict(likelihood.operator, np.concatenate([origin[None], basis]))
     predicted[0] -= y
-    whitened, constant = likelihood.error.standardise(np.zeros_like(y), predicted)
+    whitened, constant = likelihood.error.standardise(np.zeros(len(y)), predicted)
     offset, slope = whitened[0], whitened[1:]
     if len(y) > len(basis):
         frame, triangle = np.linalg.qr(slope.T)
