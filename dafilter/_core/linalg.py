@@ -15,9 +15,11 @@ from numba.extending import get_cython_function_address, intrinsic
 
 from dafilter._core.arguments import Array
 from dafilter._core.compiled import NO, YES, jit
+from dafilter._core.small_eigen import small_eigen
 
 _PLAIN, _TRANSPOSED, _UPPER, _RIGHT, _VECTORS, _THIN = (np.uint8(ord(c)) for c in "NTURVS")
 _SMALL = 48  # rows, below which a plain loop beats the call to LAPACK
+_SMALL_EIGEN = 64
 
 
 def _routine(library: str, name: str) -> Any:
@@ -147,6 +149,8 @@ def cholesky_solve(factor: Array, b: Array) -> None:
 def eigen(a: Array) -> Array:
     """Rising eigenvalues of a symmetric matrix, whose rows become the eigenvectors."""
     n = len(a)
+    if n <= _SMALL_EIGEN:
+        return small_eigen(a)
     values = np.empty(n)
     work = np.empty(1 + 6 * n + 2 * n * n)
     indices = np.empty(3 + 5 * n, np.int32)

@@ -1,0 +1,57 @@
+"""The hand-written numerics for small matrices, against LAPACK."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from dafilter._core import tiles
+from dafilter._core.linalg import eigen
+
+
+def awkward_matrices(n, rng):
+    rotation = np.linalg.qr(rng.normal(size=(n, n)))[0]
+    spectra = [
+        rng.normal(size=n),
+        np.ones(n),
+        rng.integers(0, 2, n),
+        np.geomspace(1, 1e-30, n),
+        1 + 1e-15 * np.arange(n),
+    ]
+    for values in spectra:
+        yield np.diag(values).astype(float)
+        yield rotation * values @ rotation.T
+    beside = np.eye(n, k=1) + np.eye(n, k=-1)
+    yield from (np.zeros((n, n)), np.ones((n, n)), beside)
+    yield np.diag(abs(np.arange(n) - n // 2)) + beside  # Wilkinson's close pairs
+    grades = np.geomspace(1e-60, 1, n)
+    yield np.outer(grades, grades) * (1 + np.eye(n))
+
+
+@pytest.mark.parametrize("n", [1, 2, 3, 8, 21, 64, 65])
+@pytest.mark.parametrize("scale", [1, 1e-200, 1e200])
+def test_eigenvalues_and_vectors(n, scale):
+    for matrix in awkward_matrices(n, np.random.default_rng(n)):
+        rows, rounding = scale * matrix, 1e-13 * max(n, abs(matrix).max())
+        values = eigen(rows) / scale
+        assert_allclose(values, np.linalg.eigvalsh(matrix), rtol=0, atol=rounding)
+        assert_allclose(rows @ rows.T, np.eye(n), atol=1e-13)
+        assert_allclose(rows.T * values @ rows, matrix, rtol=0, atol=rounding)
+
+
+@pytest.mark.parametrize("n", [1, 2, 5])
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+def test_a_matrix_that_is_not_finite_has_no_eigenvalues(n, bad):
+    matrix = np.ones((n, n))
+    matrix[0, -1] = matrix[-1, 0] = bad
+    assert not np.isfinite(eigen(matrix)).all()
+
+
+@pytest.mark.parametrize("n", [1, 4, 7, 8, 9, 30])
+def test_the_padded_solve_whatever_lies_in_the_padding(n):
+    rng = np.random.default_rng(n)
+    root, rhs, solution = rng.normal(size=(n, n + 3)), rng.normal(size=n), np.empty(n)
+    system, work = tiles.padded(n, n + 1) + np.nan, tiles.padded(n, n + 1)
+    system[:n, :n], system[:n, n] = root @ root.T, rhs
+    assert not tiles.solve_in_place(-system, work, solution, n)
+    assert tiles.solve_in_place(system, work, solution, n)
+    assert_allclose(solution, np.linalg.solve(root @ root.T, rhs), rtol=1e-10)
