@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint bench scores
+.PHONY: demo test lint bench scores figures clean-cache
 
 demo: $(VENV)/.installed
 	$(BIN)/dafilter run lorenz63 -o lorenz63.nc --plot lorenz63.png --overwrite
@@ -29,6 +29,12 @@ bench: $(VENV)/.installed-bench
 scores: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/published_scores.py
 	$(BIN)/python benchmarks/compare_filters.py
+
+figures: $(VENV)/.installed
+	$(BIN)/python docs/figures/draw.py
+
+clean-cache:
+	find dafilter models observations -name '*.nb[ic]' -delete
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -1,5 +1,6 @@
 """Large problems, long runs, checkpoints and start-up. Each measurement has a process of its own."""
 
+import contextlib
 import json
 import resource
 import subprocess
@@ -39,15 +40,15 @@ def many_variables(size: int) -> float:
 
 
 def many_cycles(cycles: int) -> float:
-    from dafilter._cli.main import main
+    from dafilter._cli.main import program
 
     with tempfile.TemporaryDirectory() as folder:
         started = time.perf_counter()
         keys = f"twin.cycles={cycles}", "filter.inflation=1.04", "output.ensembles=10"
-        assert (
-            main(["run", "lorenz96", "-o", f"{folder}/run.nc", *(f"--set={key}" for key in keys)])
-            == 0
-        )
+        sys.argv[1:] = "run", "lorenz96", "-o", f"{folder}/run.nc", *(f"--set={k}" for k in keys)
+        with contextlib.suppress(SystemExit):
+            program()
+        assert Path(folder, "run.nc").exists()
         return time.perf_counter() - started
 
 

@@ -1,6 +1,6 @@
 """`python -m dafilter` is the `dafilter` command."""
 
-from dafilter._cli.main import main
+from dafilter._cli.main import program
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    program()

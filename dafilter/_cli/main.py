@@ -1,6 +1,7 @@
 """Parse the command line. Nothing heavy is imported before a command needs it."""
 
 import argparse
+import gc
 import importlib
 import sys
 import warnings
@@ -92,6 +93,16 @@ def _add_case_arguments(command: argparse.ArgumentParser) -> None:
     command.add_argument("--overwrite", action="store_true", help="replace an existing result")
     _add_workers(command)
     command.add_argument("-q", "--quiet", action="store_true", help="print only problems")
+
+
+def program() -> NoReturn:
+    """`main`, in a process of its own."""
+    # The imports make a million lasting objects. Searching them for garbage, on the way and again
+    # at the exit, would take a fifth of a short run.
+    gc.set_threshold(200_000)
+    status = main()
+    gc.freeze()
+    sys.exit(status)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
