@@ -96,3 +96,11 @@ def test_the_cycle_script(capsys):
     compare_filters.main()
     scores = dict(re.findall(r"(\w+) +RMSE ([\d.]+)", capsys.readouterr().out))
     assert float(scores["KAKMED"]) < 0.7**0.5
+
+
+def test_a_file_named_on_the_command_line_may_lie_in_the_current_folder(cli, tmp_path):
+    (tmp_path / "flow.csv").write_text("year,volume\n1871,1000\n1872,900\n")
+    (tmp_path / "twice.py").write_text("def twice(x):\n    return 2 * x\n")
+    changes = "--set=observations.file=flow.csv", "--set=observations.operator=twice.py:twice"
+    assert cli("run", "nile", *changes)[0] == 0
+    assert xr.load_dataset("nile.nc").analysis_mean[0] == pytest.approx(500, abs=5)

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator
 
 import dafilter as da
 from dafilter.cases._paper.effort import Effort
+from dafilter.plots._axes import log_scale
 
 Filters = dict[str, dict[str, Any]]
 
@@ -62,9 +62,7 @@ def _draw_grid(table: pd.DataFrame) -> Figure:
             ax.set_title(f"q = {q}", fontsize=10)
     for ax, name in zip(axes[:, 0], _MEASURES.values(), strict=True):
         ax.set_ylabel(name)
-        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5, 7)))
-        ax.yaxis.set_major_formatter("{x:g}")
-        ax.yaxis.set_minor_formatter("")
+        log_scale(ax)
     figure.supxlabel("members (median over the seeds; no point where half or more overflowed)")
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=6)
     return figure

@@ -44,7 +44,9 @@ def run_case(
     """
     how = Execution(out, overwrite, resume, checkpoint_seconds, workers, scheduler, progress)
     earlier_seed = stored_seed(Path(out)) if resume and out is not None else None
-    return prepare(source.locate(case), settings or {}, earlier_seed).execute(how)
+    path = source.locate(case)
+    changes = source.found_from_here(settings or {}, path.parent)
+    return prepare(path, changes, earlier_seed).execute(how)
 
 
 def prepare(path: Path, settings: Mapping[str, Any], default_seed: int | None = None) -> Run:

@@ -2,6 +2,7 @@
 
 import codecs
 import copy
+import os
 import tomllib
 from collections.abc import Mapping
 from importlib import resources
@@ -60,6 +61,19 @@ def parse_settings(assignments: list[str]) -> dict[str, Any]:
             raise InputError(f"--set {assignment} is not KEY=VALUE, as in prior.members=40.")
         settings[key.strip()] = parse_value(value.strip())
     return settings
+
+
+def found_from_here(value: Any, folder: Path, key: str = "") -> Any:
+    """Settings in which a file that is not in the case's `folder` is taken from the current one."""
+    if isinstance(value, Mapping):
+        return {name: found_from_here(item, folder, name) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [found_from_here(item, folder, key) for item in value]
+    if isinstance(value, str) and (".py:" in value or key.rpartition(".")[2] == "file"):
+        file = value.rpartition(":")[0] if ".py:" in value else value
+        if os.path.exists(file) and not os.path.exists(folder / file):
+            return os.path.abspath(value)
+    return value
 
 
 def changed(content: dict[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:

@@ -59,7 +59,11 @@ def sweep(
         Each run's scores, and their means over the seeds; see docs/scaling.md.
     """
     path = source.locate(case).resolve()
-    content = source.changed(source.read(path), {**(settings or {}), "output.ensembles": 0})
+
+    def changed(content: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+        return source.changed(content, source.found_from_here(changes, path.parent))
+
+    content = changed(source.read(path), {**(settings or {}), "output.ensembles": 0})
     tables, axes = _labelled(filters, content), {key: list(v) for key, v in (vary or {}).items()}
     numbers = (
         seeds if isinstance(seeds, Sequence) else range(as_count(seeds, "seeds", most=_MOST_RUNS))
@@ -71,9 +75,7 @@ def sweep(
             "runs, and use `filters` and `seeds` for those two."
         )
     jobs = [
-        source.changed(
-            content, {"filter": table, **dict(zip(axes, values, strict=True)), "seed": seed}
-        )
+        changed(content, {"filter": table, **dict(zip(axes, values, strict=True)), "seed": seed})
         for table, *values, seed in itertools.product(tables.values(), *axes.values(), numbers)
     ]
     prepare(path, jobs[0])  # a slip in the case is better reported once, and now

@@ -136,7 +136,7 @@ def _from_truth(kept: xr.Dataset) -> Verdict | None:
         return Verdict(
             "spread-too-small", f"The spread is only {spread / error:.0%} of the error", _WIDER
         )
-    if spread > 2 * (error + margin) > 0:
+    if spread > 1.5 * (error + margin) > 0:
         finding = f"The spread is {spread / error:.2g} times the error"
         return Verdict("spread-too-large", finding, "Lower inflation or the model's noise.")
     return None

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.ticker import LogLocator
 
 from dafilter._core.errors import InputError, unknown
 
@@ -27,6 +28,16 @@ def literal(text: object) -> str:
 
 def with_units(name: object, units: object) -> str:
     return literal(f"{name} [{units}]" if units else name)
+
+
+def log_scale(ax: Axes) -> None:
+    """Make the y axis logarithmic, with plain numbers on it."""
+    ax.set_yscale("log")
+    low, high = ax.get_ylim()
+    if high < 1e3 * low:
+        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 8 * low else range(1, 10)))
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.yaxis.set_minor_formatter("")
 
 
 def thinned(result: xr.Dataset) -> xr.Dataset:

@@ -15,6 +15,7 @@ from dafilter.plots._axes import (
     component_index,
     component_label,
     literal,
+    log_scale,
     thinned,
     time_axis,
     with_units,
@@ -72,7 +73,8 @@ def error_and_spread(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     time = time_axis(kept, ax)
     for label, values in curves.items():
         ax.plot(time, values, linewidth=0.9, label=label)
-    ax.set_yscale("log" if any((values > 0).any() for values in curves.values()) else "linear")
+    if any((values > 0).any() for values in curves.values()):
+        log_scale(ax)
     ax.set_ylabel(with_units("root mean square", next(iter(curves.values())).attrs.get("units")))
     ax.legend(ncols=2, fontsize="small")
     return ax

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 
 from dafilter._core.arguments import as_choice
 from dafilter._core.errors import InputError
-from dafilter.plots._axes import axes_or_new, literal
+from dafilter.plots._axes import axes_or_new, literal, log_scale
 
 
 def sweep_curves(sweep: xr.Dataset, along: str | None = None, *, ax: Axes | None = None) -> Axes:
@@ -51,7 +51,7 @@ def sweep_curves(sweep: xr.Dataset, along: str | None = None, *, ax: Axes | None
         xlabel=literal(sweep[along].long_name), ylabel="RMSE" if score == "rmse" else "log evidence"
     )
     if score == "rmse" and sweep.mean_rmse.where(np.isfinite).max() > 5 * sweep.mean_rmse.min():
-        ax.set_yscale("log")
+        log_scale(ax)
     if others:
         ax.legend(fontsize="small", title="× some runs diverged" if sweep.diverged.any() else None)
     return ax
