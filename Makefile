@@ -29,6 +29,7 @@ bench: $(VENV)/.installed-bench
 scores: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/published_scores.py
 	$(BIN)/python benchmarks/compare_filters.py
+	$(BIN)/python benchmarks/dapper_scores.py
 
 figures: $(VENV)/.installed
 	$(BIN)/python docs/figures/draw.py

@@ -38,23 +38,30 @@ SCORES = [
 ]
 
 
-def rmse(case: str, members: int, table: dict, seed: int, **settings: object) -> float:
-    """Infinity for a run that stops."""
+def errors(case: str, members: int, table: dict, seed: int, **settings: object) -> np.ndarray:
+    """The RMSE at each time after the burn-in; infinity for a run that stops."""
     chosen = {"prior.members": members, "filter": table, "seed": seed, "output.ensembles": 0}
     try:
         run = da.run_case(case, chosen | settings)
     except da.DivergenceError:
-        return np.inf
-    return float(run.rmse_analysis[run.attrs["burn_in"] :].mean())
+        return np.array([np.inf])
+    return run.rmse_analysis.values[run.attrs["burn_in"] :]
+
+
+def rmse(case: str, members: int, table: dict, seed: int, **settings: object) -> float:
+    return float(errors(case, members, table, seed, **settings).mean())
 
 
 if __name__ == "__main__":
-    seeds = range(int(sys.argv[1]) if len(sys.argv) > 1 else 20)
     for case, members, table, published in SCORES:
-        found = np.array([rmse(case, members, table, seed) for seed in seeds])
-        median = np.median(found)
+        if sys.argv[1:] and case not in sys.argv[1:]:
+            continue
+        runs = [errors(case, members, table, seed) for seed in range(20)]
+        means = np.array([run.mean() for run in runs])
+        median, usual = np.median(means), np.median([np.median(run) for run in runs])
         print(
             f"{case:<21} {table['name']:<7} N={members:<5} published {published:<5} median "
-            f"{median:.3f} ({median / published - 1:+.0%}), {(found > 2 * median).sum()} lost",
+            f"{median:.3f} ({median / published - 1:+.0%}), {(means > 2 * published).sum()} lost; "
+            f"the median cycle has {usual:.3f}",
             flush=True,
         )
