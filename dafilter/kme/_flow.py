@@ -98,7 +98,7 @@ def is_linear_gaussian(evidence: Evidence) -> bool:
 def affine_residuals(likelihood: Likelihood, origin: Array, basis: Array) -> Affine:
     """The residuals at origin + x · basis, in no more columns than x has."""
     y = likelihood.y
-    predicted = predict(likelihood.operator, np.concatenate([origin[None], basis]))
+    predicted = predict(likelihood.operator, np.concatenate([origin[None], basis]), len(y))
     predicted[0] -= y
     whitened, constant = likelihood.error.standardise(np.zeros(len(y)), predicted)
     offset, slope = whitened[0], whitened[1:]
