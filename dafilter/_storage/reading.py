@@ -24,11 +24,15 @@ _BLOCK_VALUES = 1_000_000
 def open_netcdf(path: Path) -> "xr.Dataset":
     """A result, read lazily."""
     import xarray as xr
+    from xarray.backends.locks import combine_locks
+    from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
+    # Under its own lock object, xarray shares handles by path, and would show a replaced file.
+    lock = combine_locks([NETCDF4_PYTHON_LOCK])
     try:
         with NETCDF_LOCK:
             dataset = xr.open_dataset(
-                path, engine="netcdf4", decode_times=date_coder(), decode_timedelta=False
+                path, engine="netcdf4", lock=lock, decode_times=date_coder(), decode_timedelta=False
             )
     except (OSError, ValueError) as error:
         raise _unreadable(path, error) from error
