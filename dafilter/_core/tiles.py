@@ -14,22 +14,22 @@ from numba.extending import intrinsic
 from dafilter._core.arguments import Array
 from dafilter._core.compiled import jit, jit_in_place
 
-_HEIGHT, _WIDTH = 4, 8
+_HEIGHT, TILE_WIDTH = 4, 8
 
 
 @jit
 def padded(rows: int, columns: int) -> Array:
     """Zeros with room for so many rows and columns, starting on a cache line."""
-    rows, columns = -(-rows // _HEIGHT) * _HEIGHT, -(-columns // _WIDTH) * _WIDTH
-    room = np.zeros(rows * columns + _WIDTH)
-    first = -np.int64(room.ctypes.data // np.uint64(8)) % _WIDTH
+    rows, columns = -(-rows // _HEIGHT) * _HEIGHT, -(-columns // TILE_WIDTH) * TILE_WIDTH
+    room = np.zeros(rows * columns + TILE_WIDTH)
+    first = -np.int64(room.ctypes.data // np.uint64(8)) % TILE_WIDTH
     return room[first : first + rows * columns].reshape(rows, columns)
 
 
 def _generate_tile(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     *arrays, row, column, inner = values
     out, a, b = (context.make_array(signature.args[0])(context, builder, x) for x in arrays)
-    vector, index = ir.VectorType(ir.DoubleType(), _WIDTH), ir.IntType(32)
+    vector, index = ir.VectorType(ir.DoubleType(), TILE_WIDTH), ir.IntType(32)
 
     def element(array: Any, i: Any, j: Any) -> Any:
         columns = builder.extract_value(array.shape, 1)
@@ -39,13 +39,15 @@ def _generate_tile(context: Any, builder: Any, signature: Any, values: Any) -> A
         return builder.bitcast(element(array, i, column), vector.as_pointer())
 
     rows = [builder.add(row, row.type(r)) for r in range(_HEIGHT)]
-    sums = [cgutils.alloca_once_value(builder, vector([0.0] * _WIDTH)) for _ in rows]
+    sums = [cgutils.alloca_once_value(builder, vector([0.0] * TILE_WIDTH)) for _ in rows]
     with cgutils.for_range(builder, inner) as loop:
         right = builder.load(strip(b, loop.index), align=8)
         for i, total in zip(rows, sums, strict=True):
             left = builder.load(element(a, loop.index, i))
             left = builder.insert_element(vector(None), left, index(0))
-            left = builder.shuffle_vector(left, left, ir.VectorType(index, _WIDTH)([0] * _WIDTH))
+            left = builder.shuffle_vector(
+                left, left, ir.VectorType(index, TILE_WIDTH)([0] * TILE_WIDTH)
+            )
             term = builder.fmul(left, right, flags=["contract"])
             builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
     for i, total in zip(rows, sums, strict=True):
@@ -63,7 +65,7 @@ def _tile(typing_context: Any, out: Any, a: Any, b: Any, row: Any, column: Any, 
 @jit_in_place
 def column_products_into(out: Array, a: Array, b: Array, rows: int, inner: int) -> None:
     """The first `rows` of out ← aᵀ b, summed over the first `inner` rows of both."""
-    for column in range(0, out.shape[1], _WIDTH):
+    for column in range(0, out.shape[1], TILE_WIDTH):
         for row in range(0, rows, _HEIGHT):
             _tile(out, a, b, row, column, inner)
 
@@ -71,8 +73,8 @@ def column_products_into(out: Array, a: Array, b: Array, rows: int, inner: int) 
 @jit_in_place
 def upper_products_into(out: Array, a: Array, b: Array, rows: int, inner: int) -> None:
     """The same, but only on and above the diagonal."""
-    for column in range(0, out.shape[1], _WIDTH):
-        for row in range(0, min(rows, column + _WIDTH), _HEIGHT):
+    for column in range(0, out.shape[1], TILE_WIDTH):
+        for row in range(0, min(rows, column + TILE_WIDTH), _HEIGHT):
             _tile(out, a, b, row, column, inner)
 
 
@@ -84,8 +86,8 @@ def solve_in_place(system: Array, work: Array, solution: Array, n: int) -> bool:
     """
     size, end = np.uint64(n), np.uint64(system.shape[1])  # unsigned, so that loops vectorise
     for first in range(0, n, _HEIGHT):
-        start = first - first % _WIDTH
-        for column in range(start, system.shape[1], _WIDTH):
+        start = first - first % TILE_WIDTH
+        for column in range(start, system.shape[1], TILE_WIDTH):
             _tile(work, system, system, first, column, first)
         for i in range(first, min(first + _HEIGHT, n)):
             for j in range(np.uint64(start), end):

@@ -14,7 +14,13 @@ import numpy as np
 
 from dafilter._core.arguments import Array
 from dafilter._core.compiled import jit, jit_in_place
-from dafilter._core.tiles import column_products_into, padded, solve_in_place, upper_products_into
+from dafilter._core.tiles import (
+    TILE_WIDTH,
+    column_products_into,
+    padded,
+    solve_in_place,
+    upper_products_into,
+)
 from dafilter.kme._dense import exponential
 
 
@@ -154,9 +160,10 @@ def _system(
     _distances(slopes, a, a, other, 0.5 * scale, n, d)
     _distances(distances, a, pushed, other, 0.5, n, d)
     for i in range(n):
-        for j in range(np.uint64(i - i % 8), np.uint64(width)):  # whole tiles vectorise best
+        first = i - i % TILE_WIDTH  # whole tiles vectorise best
+        for j in range(np.uint64(first), np.uint64(width)):
             slopes[i, j] = scale * exponential(-abs(slopes[i, j]))
-        for j in range(i - i % 8):
+        for j in range(first):
             slopes[i, j], distances[i, j] = slopes[j, i], distances[j, i]
         for j in range(width):
             system[i, j] = slopes[i, j] * distances[i, j]
