@@ -117,7 +117,7 @@ def keys_of(table, prefix=""):
 
 @pytest.mark.parametrize("case", CASES)
 def test_any_value_for_any_key_of_a_case(case):
-    keys = [*keys_of(source.changed(source.read(source.locate(case)), CASES[case])), *EXTRA_KEYS]
+    keys = [*keys_of(source.load(source.locate(case), CASES[case])), *EXTRA_KEYS]
     rng = np.random.default_rng(0)
     for key in keys:
         for index in rng.choice(len(ODD_VALUES), 12, replace=False):

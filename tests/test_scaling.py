@@ -105,11 +105,11 @@ def test_diverged_and_failed_runs_are_counted():
 def test_an_interrupted_sweep_repeats_no_finished_run(tmp_path, monkeypatch):
     seeds, score = [], sweeping.score_run
 
-    def interrupted(path, job):
+    def interrupted(job, folder):
         seeds.append(job["seed"])
         if len(seeds) == 3:
             raise KeyboardInterrupt
-        return score(path, job)
+        return score(job, folder)
 
     monkeypatch.setattr(sweeping, "score_run", interrupted)
     with pytest.raises(KeyboardInterrupt):

@@ -45,16 +45,15 @@ def run_case(
     how = Execution(out, overwrite, resume, checkpoint_seconds, workers, scheduler, progress)
     earlier_seed = stored_seed(Path(out)) if resume and out is not None else None
     path = source.locate(case)
-    changes = source.found_from_here(settings or {}, path.parent)
-    return prepare(path, changes, earlier_seed).execute(how)
+    return prepare(source.load(path, settings or {}), path.parent, earlier_seed).execute(how)
 
 
-def prepare(path: Path, settings: Mapping[str, Any], default_seed: int | None = None) -> Run:
+def prepare(content: dict[str, Any], folder: Path, default_seed: int | None = None) -> Run:
     from dafilter._casefile import inputs  # pydantic is slow to import
     from dafilter._casefile.components import build
     from dafilter._casefile.schema import Case, validated
 
-    case, folder = validated(Case, source.changed(source.read(path), settings)), path.parent
+    case = validated(Case, content)
     seed = case.seed = whole_seed(default_seed if case.seed is None else case.seed)
     model, step = inputs.model_of(case, folder), build("filter", case.filter, folder)
     prior = inputs.prior_of(case.prior, model, folder, seed)

@@ -32,6 +32,10 @@ def locate(case: str | PathLike[str]) -> Path:
     raise unknown("case", name, bundled)
 
 
+def load(path: Path, settings: Mapping[str, Any]) -> dict[str, Any]:
+    return changed(read(path), settings, path.parent)
+
+
 def read(path: Path) -> dict[str, Any]:
     try:
         raw = path.read_bytes()
@@ -63,21 +67,23 @@ def parse_settings(assignments: list[str]) -> dict[str, Any]:
     return settings
 
 
-def found_from_here(value: Any, folder: Path, key: str = "") -> Any:
-    """Settings in which a file that is not in the case's `folder` is taken from the current one."""
+def _found_from_here(value: Any, folder: Path, key: str) -> Any:
     if isinstance(value, Mapping):
-        return {name: found_from_here(item, folder, name) for name, item in value.items()}
+        return {name: _found_from_here(item, folder, name) for name, item in value.items()}
     if isinstance(value, list | tuple):
-        return [found_from_here(item, folder, key) for item in value]
-    if isinstance(value, str) and (".py:" in value or key.rpartition(".")[2] == "file"):
+        return [_found_from_here(item, folder, key) for item in value]
+    if isinstance(value, str) and (".py:" in value or key == "file"):
         file = value.rpartition(":")[0] if ".py:" in value else value
         if os.path.exists(file) and not os.path.exists(folder / file):
             return os.path.abspath(value)
     return value
 
 
-def changed(content: dict[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
-    """A copy in which each dotted key, such as `filter.inflation`, has its new value."""
+def changed(content: dict[str, Any], settings: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """A copy in which each dotted key, such as `filter.inflation`, has its new value.
+
+    A file that a setting names is taken from the case's `folder`, or else from the current one.
+    """
     result = copy.deepcopy(content)
     for dotted, value in settings.items():
         *tables, key = dotted.split(".")
@@ -93,7 +99,7 @@ def changed(content: dict[str, Any], settings: Mapping[str, Any]) -> dict[str, A
             table = table.setdefault(name, {})
         if not isinstance(table, dict):
             raise InputError(f"Cannot set {dotted}: {'.'.join(tables)} is not a single table.")
-        table[key] = _plain(value)
+        table[key] = _plain(_found_from_here(value, folder, key))
     return result
 
 

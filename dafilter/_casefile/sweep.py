@@ -59,11 +59,7 @@ def sweep(
         Each run's scores, and their means over the seeds; see docs/scaling.md.
     """
     path = source.locate(case).resolve()
-
-    def changed(content: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-        return source.changed(content, source.found_from_here(changes, path.parent))
-
-    content = changed(source.read(path), {**(settings or {}), "output.ensembles": 0})
+    content, folder = source.load(path, {**(settings or {}), "output.ensembles": 0}), path.parent
     tables, axes = _labelled(filters, content), {key: list(v) for key, v in (vary or {}).items()}
     numbers = (
         seeds if isinstance(seeds, Sequence) else range(as_count(seeds, "seeds", most=_MOST_RUNS))
@@ -75,16 +71,16 @@ def sweep(
             "runs, and use `filters` and `seeds` for those two."
         )
     jobs = [
-        changed(content, {"filter": table, **dict(zip(axes, values, strict=True)), "seed": seed})
-        for table, *values, seed in itertools.product(tables.values(), *axes.values(), numbers)
+        source.changed(content, dict(zip(("filter", *axes, "seed"), values, strict=True)), folder)
+        for values in itertools.product(tables.values(), *axes.values(), numbers)
     ]
-    prepare(path, jobs[0])  # a slip in the case is better reported once, and now
-    names = [_name_of(job, path.parent) for job in jobs]
+    prepare(jobs[0], folder)  # a slip in the case is better reported once, and now
+    names = [_name_of(job, folder) for job in jobs]
     with ExitStack() as stack:
         output = None if out is None else stack.enter_context(SweepOutput(out))
         done: dict[str, Scores] = {} if output is None else output.begin(overwrite)
         left = {name: job for name, job in zip(names, jobs, strict=True) if name not in done}
-        finished: Iterator[tuple[str, Scores]] = _finish(path, left, workers, scheduler, stack)
+        finished: Iterator[tuple[str, Scores]] = _finish(folder, left, workers, scheduler, stack)
         if progress:
             from tqdm import tqdm
 
@@ -133,7 +129,7 @@ def _name_of(job: dict[str, Any], folder: Path) -> str:
 
 
 def _finish(
-    path: Path,
+    folder: Path,
     jobs: dict[str, dict[str, Any]],
     workers: int,
     scheduler: Scheduler,
@@ -142,9 +138,9 @@ def _finish(
     """Each job's scores, as soon as they are there."""
     pool = stack.enter_context(worker_pool(workers, scheduler)) if jobs else None
     if pool is None:
-        yield from ((name, score_run(path, job)) for name, job in jobs.items())
+        yield from ((name, score_run(job, folder)) for name, job in jobs.items())
         return
-    futures = {pool[0].submit(score_run, path, job): name for name, job in jobs.items()}
+    futures = {pool[0].submit(score_run, job, folder): name for name, job in jobs.items()}
     stack.callback(lambda: [future.cancel() for future in futures])
     for future in as_completed(futures):
         try:

@@ -39,12 +39,12 @@ def failure(outcome: str, message: str) -> Scores:
     return dict.fromkeys(_MEASURES, np.nan) | worst | {"outcome": outcome, "message": message}
 
 
-def score_run(path: Path, content: dict[str, Any]) -> Scores:
+def score_run(content: dict[str, Any], folder: Path) -> Scores:
     from dafilter.diagnostics._series import row_rms, scored, typical_innovation  # imports xarray
 
     started = time.perf_counter()
     try:
-        late = scored(prepare(path, content).execute(Execution()))
+        late = scored(prepare(content, folder).execute(Execution()))
     except DivergenceError as error:
         return failure("diverged", str(error))
     except Exception as error:

@@ -50,7 +50,7 @@ def _kind_of(target: str) -> str:
 
 
 def _check_case(path: Path, settings: dict[str, Any]) -> None:
-    run = prepare(path, source.found_from_here(settings, path.parent))
+    run = prepare(source.load(path, settings), path.parent)
     cycle, observations = run.cycle, run.observations
     model, members = cycle._given_model, cycle.ensemble.members
     later = observations.times[observations.times > cycle.time]

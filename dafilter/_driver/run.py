@@ -176,13 +176,13 @@ class Run:
         self, dues: Iterable[Due], output: MemoryOutput | FileOutput, seconds: float | None
     ) -> None:
         recorder, interrupts = self.recorder, self._interrupts
-        to_file = isinstance(output, FileOutput)
+        file = output if isinstance(output, FileOutput) else None  # memory has no checkpoints
         deadline = time.monotonic() + (CHECKPOINT_SECONDS if seconds is None else seconds)
         for due in dues:
             self._one_cycle(due)
-            self._state = self.cycle._state() if to_file else None
-            if to_file and (now := time.monotonic()) > deadline:
-                self._checkpoint(output)
+            self._state = self.cycle._state() if file else None
+            if file and (now := time.monotonic()) > deadline:
+                self._checkpoint(file)
                 thrifty = _WORK_FOR_EACH_CHECKPOINT * (time.monotonic() - now)
                 wait = max(CHECKPOINT_SECONDS, thrifty) if seconds is None else seconds
                 deadline = time.monotonic() + wait
@@ -190,7 +190,9 @@ class Run:
                 self._flush(output)
             interrupts.release()
         interrupts.held = True
-        self._checkpoint(output)
+        self._flush(output)
+        if file:
+            self._checkpoint(file)
         interrupts.release()
 
     def _one_cycle(self, due: Due) -> None:
@@ -234,9 +236,7 @@ class Run:
             output.append(self._unwritten)
             self._unwritten = None
 
-    def _checkpoint(self, output: MemoryOutput | FileOutput) -> None:
-        if isinstance(output, MemoryOutput):  # it does not outlive the process
-            return self._flush(output)
+    def _checkpoint(self, output: FileOutput) -> None:
         if self._state is None:
             return
         self._flush(output)
