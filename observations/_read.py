@@ -17,7 +17,7 @@ from dafilter._core.errors import DafilterError, InputError, unknown
 from dafilter._core.forcing import Forcing
 from dafilter._core.layout import Layout
 from dafilter._core.model import ForecastModel
-from dafilter._core.netcdf_lock import NETCDF_LOCK
+from dafilter._core.netcdf_access import NETCDF_LOCK, date_coder, open_afresh
 from dafilter._core.observations import Observations
 from dafilter._core.operator import OperatorLike, as_operator
 from dafilter.observations._gaussian import Gaussian
@@ -122,7 +122,7 @@ def read_ensemble(
     with _blaming(path):
         file = Path(path).expanduser()
         if _start_of(file).startswith(_NETCDF_MARKS):
-            with _opened(file, decode_times=False) as data:
+            with NETCDF_LOCK, open_afresh(file, decode_times=False) as data:
                 whole = reader.from_netcdf(data, as_list(variables), layout)
         elif file.suffix == ".npy":
             whole = Ensemble(np.load(file, allow_pickle=False))
@@ -153,7 +153,7 @@ def _content(source: Any, options: Options) -> Any:
     path = Path(source).expanduser()
     start = _start_of(path)
     if start.startswith(_NETCDF_MARKS):
-        with _opened(path, decode_times=xr.coders.CFDatetimeCoder(time_unit="us")) as data:
+        with NETCDF_LOCK, open_afresh(path, date_coder()) as data:
             return netcdf.from_xarray(data, options)
     if b"obs_sequence" in start:
         return dart.from_dart(text.read_text(path, options.encoding), options)
@@ -164,15 +164,6 @@ def _content(source: Any, options: Options) -> Any:
 def _start_of(path: Path) -> bytes:
     with open(path, "rb") as file:
         return file.read(64)
-
-
-@contextmanager
-def _opened(path: Path, decode_times: Any) -> Iterator[Any]:
-    import xarray as xr
-
-    options: Any = {"engine": "netcdf4", "decode_times": decode_times, "decode_timedelta": False}
-    with NETCDF_LOCK, xr.open_dataset(path, **options) as data:
-        yield data
 
 
 @contextmanager

@@ -9,10 +9,9 @@ import netCDF4
 import numpy as np
 
 from dafilter._core.errors import StorageError
-from dafilter._core.netcdf_lock import NETCDF_LOCK
+from dafilter._core.netcdf_access import NETCDF_LOCK, date_coder, open_afresh
 from dafilter._storage import archive
 from dafilter._storage.archive import Tree
-from dafilter._storage.result import date_coder
 from dafilter._storage.schema import VARIABLES, Block, Rows, Shapes, require_known_format
 
 if TYPE_CHECKING:
@@ -23,17 +22,8 @@ _BLOCK_VALUES = 1_000_000
 
 def open_netcdf(path: Path) -> "xr.Dataset":
     """A result, read lazily."""
-    import xarray as xr
-    from xarray.backends.locks import combine_locks
-    from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
-
-    # Under its own lock object, xarray shares handles by path, and would show a replaced file.
-    lock = combine_locks([NETCDF4_PYTHON_LOCK])
     try:
-        with NETCDF_LOCK:
-            dataset = xr.open_dataset(
-                path, engine="netcdf4", lock=lock, decode_times=date_coder(), decode_timedelta=False
-            )
+        dataset = open_afresh(path, date_coder())
     except (OSError, ValueError) as error:
         raise _unreadable(path, error) from error
     try:

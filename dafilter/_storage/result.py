@@ -14,7 +14,7 @@ import numpy as np
 
 from dafilter._core.arguments import Array
 from dafilter._core.clock import MICROSECONDS, Clock
-from dafilter._core.netcdf_lock import NETCDF_LOCK
+from dafilter._core.netcdf_access import NETCDF_LOCK, date_coder
 from dafilter._core.observations import Flag
 from dafilter._storage import archive
 from dafilter._storage.archive import Tree
@@ -167,13 +167,12 @@ def write_netcdf(
 
 
 def _write_vector(file: Any, name: str, dimension: str, values: Any, attributes: Tree) -> None:
-    is_text = values.dtype.kind == "U"
-    stored = file.createVariable(name, str if is_text else values.dtype, (dimension,))
-    stored[:] = values.astype(object) if is_text else values
+    dimensions = [dimension]
+    if values.dtype.kind == "U":
+        # As characters: with netCDF's strings, opening a file that is open already can crash HDF5.
+        values = np.char.encode(values, "utf-8").view("S1").reshape(len(values), -1)
+        dimensions.append(file.createDimension(f"{name}_length", values.shape[1]).name)
+        attributes = attributes | {"_Encoding": "utf-8"}
+    stored = file.createVariable(name, values.dtype, dimensions)
+    stored[:] = values
     stored.setncatts(attributes)
-
-
-def date_coder() -> Any:
-    import xarray as xr
-
-    return xr.coders.CFDatetimeCoder(time_unit="us")

@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from dafilter._core.errors import StorageError
-from dafilter._core.netcdf_lock import NETCDF_LOCK
+from dafilter._core.netcdf_access import NETCDF_LOCK
 from dafilter._storage.archive import replacing
 from dafilter._storage.claim import Claim
 from dafilter._storage.schema import FORMAT, require_known_format
@@ -50,6 +50,8 @@ class SweepOutput(Claim):
             ) from error
 
     def publish(self, result: "xr.Dataset") -> None:
+        texts = [name for name, v in result.variables.items() if v.dtype.kind in "UO"]
+        as_characters = {name: {"dtype": "S1"} for name in texts}  # as in a run's result
         with replacing(self.path) as draft, NETCDF_LOCK:
-            result.to_netcdf(draft, engine="netcdf4")
+            result.to_netcdf(draft, engine="netcdf4", encoding=as_characters)
         shutil.rmtree(self.journal, ignore_errors=True)
