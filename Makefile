@@ -25,7 +25,7 @@ bench: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/cycles.py
 	$(BIN)/python benchmarks/scale.py
 
-# Accuracy over 20 seeds. This takes most of an hour.
+# Accuracy over 20 seeds.
 scores: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/published_scores.py
 	$(BIN)/python benchmarks/compare_filters.py

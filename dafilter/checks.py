@@ -3,6 +3,8 @@
 Each returns the list of what it verified, and raises `CheckFailure` at the first breach.
 """
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 

@@ -1,5 +1,7 @@
 """A model behind the Basic Model Interface of CSDMS."""
 
+from __future__ import annotations
+
 import contextlib
 import copy
 import weakref

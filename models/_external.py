@@ -1,5 +1,7 @@
 """A model that is another program."""
 
+from __future__ import annotations
+
 import contextlib
 import os
 import re

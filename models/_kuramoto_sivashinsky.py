@@ -1,5 +1,7 @@
 """A chaotic partial differential equation."""
 
+from __future__ import annotations
+
 import functools
 import math
 

@@ -1,5 +1,7 @@
 """A linear model, for which the Kalman filter is exact."""
 
+from __future__ import annotations
+
 import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike

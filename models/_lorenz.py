@@ -1,5 +1,7 @@
 """Lorenz's two chaotic test beds."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

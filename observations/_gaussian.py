@@ -1,5 +1,7 @@
 """Normal observation errors."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -26,12 +28,12 @@ class Gaussian(ErrorLaw):
     def sample(self, predicted: Array, rng: np.random.Generator) -> Array:
         return predicted + self._covariance.colour(rng.standard_normal(predicted.shape))
 
-    def select(self, sensors: Indices) -> "Gaussian":
+    def select(self, sensors: Indices) -> Gaussian:
         if self._covariance.size is None:
             return self
         return Gaussian(self._covariance.block(sensors))
 
-    def with_variance(self, variances: Array) -> "Gaussian":
+    def with_variance(self, variances: Array) -> Gaussian:
         variances = np.where(np.isnan(variances), self._covariance.variances, variances)
         if self.independent:
             return Gaussian(variances)

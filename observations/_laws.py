@@ -1,5 +1,7 @@
 """Independent errors that are not normal."""
 
+from __future__ import annotations
+
 import copy
 from abc import abstractmethod
 from typing import Self

@@ -1,5 +1,7 @@
 """Operators that are built from a model's names and positions."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Sequence
 

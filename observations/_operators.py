@@ -1,5 +1,7 @@
 """Operators that read or combine components of the state."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 

@@ -1,5 +1,7 @@
 """Read observations, forcing and ensembles from files and from pandas or xarray objects."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager

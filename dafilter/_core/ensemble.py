@@ -1,5 +1,7 @@
 """An ensemble of states, and its moments."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 

@@ -1,5 +1,7 @@
 """The interface for the distribution of observation errors."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 
 import numpy as np
@@ -37,11 +39,11 @@ class ErrorLaw(Configured, ABC):
         """Noisy observations, in the shape of `predicted` (N, p)."""
         raise InputError(f"{type(self).__name__} cannot be simulated. Give it a `sample` method.")
 
-    def select(self, sensors: Indices) -> "ErrorLaw":
+    def select(self, sensors: Indices) -> ErrorLaw:
         """The law of these sensors alone."""
         return self
 
-    def with_variance(self, variances: Array) -> "ErrorLaw":
+    def with_variance(self, variances: Array) -> ErrorLaw:
         """The same kind of law, with a variance for each observation; NaN keeps the law's."""
         raise InputError(
             f"{type(self).__name__} errors cannot take an error for each observation. "

@@ -1,5 +1,7 @@
 """Estimate a model's parameters by carrying them in the state."""
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Callable, Mapping
 from typing import Any, Self

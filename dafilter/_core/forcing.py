@@ -1,5 +1,7 @@
 """Series that drive a model, such as rainfall."""
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Mapping
 from typing import Any, Self

@@ -1,5 +1,7 @@
 """One time's evidence."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 
 import numpy as np
@@ -45,7 +47,7 @@ class Likelihood:
     @classmethod
     def _of_checked(
         cls, operator: ObservationOperator, error: ErrorLaw, y: Array, observed: Indices | None
-    ) -> "Likelihood":
+    ) -> Likelihood:
         """Skip the checks that the driver has made for all times at once."""
         likelihood = cls.__new__(cls)
         likelihood._set(operator, error, y, observed)

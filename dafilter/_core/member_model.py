@@ -1,5 +1,7 @@
 """Models that advance one member at a time."""
 
+from __future__ import annotations
+
 from abc import abstractmethod
 from collections.abc import Iterable
 from typing import Any

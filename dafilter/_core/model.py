@@ -1,5 +1,7 @@
 """The forecast interface."""
 
+from __future__ import annotations
+
 import copy
 import functools
 import math
@@ -92,7 +94,7 @@ class ForecastModel(Configured, ABC):
         model.forcing._require(start, end)
         return model
 
-    def _spread_over(self, pool_for: Callable[["ForecastModel"], Any]) -> Self:
+    def _spread_over(self, pool_for: Callable[[ForecastModel], Any]) -> Self:
         """A copy whose forecasts run on workers."""
         raise InputError(
             f"{type(self).__name__} draws for all members from one generator, so workers would change "

@@ -1,5 +1,7 @@
 """A series of observations, with the operator and the error law that explain them."""
 
+from __future__ import annotations
+
 import copy
 import enum
 from collections.abc import Sequence

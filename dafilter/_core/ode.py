@@ -1,5 +1,7 @@
 """Models given by their tendency."""
 
+from __future__ import annotations
+
 from abc import abstractmethod
 from typing import Any
 

@@ -1,5 +1,7 @@
 """The interface from states to what the sensors would read."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 
@@ -90,7 +92,7 @@ class Stack(ObservationOperator):
     """Several operators side by side, with `sizes` outputs each if that is to be checked."""
 
     def __init__(
-        self, operators: Sequence["OperatorLike"], sizes: Sequence[int] | None = None
+        self, operators: Sequence[OperatorLike], sizes: Sequence[int] | None = None
     ) -> None:
         self.operators = [as_operator(operator) for operator in operators]
         self._sizes = [None] * len(self.operators) if sizes is None else list(sizes)

@@ -1,5 +1,7 @@
 """Where the components of a state lie."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Mapping
 from typing import Any

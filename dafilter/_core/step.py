@@ -1,5 +1,7 @@
 """The analysis interface."""
 
+from __future__ import annotations
+
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -43,19 +45,6 @@ class Adjustments(TypedDict, total=False):
 class AnalysisStep(Configured, ABC):
     """One Bayesian update. A subclass writes `analyse`, and keeps no state between calls.
 
-    `update` and the cycle driver apply the adjustments below to whatever `analyse` returns.
-
-    Args:
-        inflation: multiplies the analysis anomalies. "adaptive" learns a factor from the
-            innovations, and applies it to the forecast.
-        relaxation: moves each component's spread this share of the way back to the forecast's
-            (Whitaker and Hamill 2012).
-        rejuvenation: j; the anomalies become √(1 − j²) of themselves plus j times fresh noise,
-            keeping their mean and covariance. At 1 it is `rotate`.
-        rotate: mixes the members by a random rotation that keeps their mean and covariance.
-        localisation: the Gaspari-Cohn half-width, in the units of the model's positions. An
-            observation's weight is zero at twice this distance.
-
     Attributes:
         takes_weights: `analyse` can use a weighted prior. If not, the prior is resampled first.
         localises: `analyse` applies `localisation` itself. If not, it is called once for each
@@ -85,6 +74,19 @@ class AnalysisStep(Configured, ABC):
         rejuvenation: float = 0.0,
         localisation: float | None = None,
     ) -> None:
+        """`update` and the cycle driver apply these adjustments to whatever `analyse` returns.
+
+        Args:
+            inflation: multiplies the analysis anomalies. "adaptive" learns a factor from the
+                innovations, and applies it to the forecast.
+            relaxation: moves each component's spread this share of the way back to the forecast's
+                (Whitaker and Hamill 2012).
+            rejuvenation: j; the anomalies become √(1 − j²) of themselves plus j times fresh noise,
+                keeping their mean and covariance. At 1 it is `rotate`.
+            rotate: mixes the members by a random rotation that keeps their mean and covariance.
+            localisation: the Gaspari-Cohn half-width, in the units of the model's positions. An
+                observation's weight is zero at twice this distance.
+        """
         if isinstance(inflation, str):
             self.inflation = as_choice(inflation, "inflation", ["adaptive"])
         else:

@@ -1,5 +1,7 @@
 """A whole run from Python."""
 
+from __future__ import annotations
+
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -44,7 +46,7 @@ def assimilate(
     workers: int = 1,
     scheduler: Scheduler = None,
     progress: bool = False,
-) -> "xr.Dataset":
+) -> xr.Dataset:
     """Forecast and update at every observation time.
 
     Args:

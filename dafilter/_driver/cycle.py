@@ -1,5 +1,7 @@
 """A filter that is driven one step at a time."""
 
+from __future__ import annotations
+
 import hashlib
 import json
 from collections.abc import Callable
@@ -110,7 +112,7 @@ class Cycle:
         archive.save({"settings": describe(settings), "state": state}, Path(path))
 
     @classmethod
-    def load(cls, path: str | PathLike[str], model: ForecastModel, step: AnalysisStep) -> "Cycle":
+    def load(cls, path: str | PathLike[str], model: ForecastModel, step: AnalysisStep) -> Cycle:
         """Go on from `save`, or from the end of a result. Files hold no code, so give the same
         model and filter again."""
         file = Path(path)

@@ -1,5 +1,7 @@
 """Initial ensembles."""
 
+from __future__ import annotations
+
 import warnings
 
 import numpy as np

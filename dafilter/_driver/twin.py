@@ -1,5 +1,7 @@
 """Twin experiments: a made-up truth, and noisy observations of it."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 

@@ -1,5 +1,7 @@
 """One Bayesian update with any step, and the adjustments that follow it."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 

@@ -1,5 +1,7 @@
 """The default filter."""
 
+from __future__ import annotations
+
 import functools
 import math
 from dataclasses import dataclass

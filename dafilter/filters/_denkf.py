@@ -1,5 +1,7 @@
 """The deterministic ensemble Kalman filter."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from dafilter._core.ensemble import Ensemble

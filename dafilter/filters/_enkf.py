@@ -1,5 +1,7 @@
 """The stochastic ensemble Kalman filter."""
 
+from __future__ import annotations
+
 from typing import Unpack
 
 import numpy as np

@@ -1,5 +1,7 @@
 """The finite-size ensemble Kalman filter."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from dafilter._core.anomalies import inflated

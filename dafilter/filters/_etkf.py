@@ -1,5 +1,7 @@
 """The ensemble transform Kalman filter."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from dafilter._core.arguments import Array

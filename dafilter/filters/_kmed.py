@@ -1,5 +1,7 @@
 """KME-dynamics as an analysis step, plain and Kalman-adjusted."""
 
+from __future__ import annotations
+
 import math
 import warnings
 from typing import ClassVar, Unpack

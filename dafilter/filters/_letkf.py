@@ -1,5 +1,7 @@
 """The local ensemble transform Kalman filter."""
 
+from __future__ import annotations
+
 import functools
 from typing import Unpack
 

@@ -1,5 +1,7 @@
 """The mapping particle filter."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import NamedTuple, Unpack
 

@@ -1,5 +1,7 @@
 """The regularised particle filter."""
 
+from __future__ import annotations
+
 import math
 from typing import Unpack
 

@@ -1,5 +1,7 @@
 """Sequential importance resampling along the tempered path."""
 
+from __future__ import annotations
+
 import math
 from typing import Unpack
 

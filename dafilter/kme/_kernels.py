@@ -1,5 +1,7 @@
 """The kernel interface and the bundled kernels."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
@@ -33,17 +35,17 @@ class Kernel(Configured, ABC):
             total += change @ metric[axis] / (2 * shift[axis])
         return total
 
-    def __add__(self, other: "Kernel") -> "Sum":
+    def __add__(self, other: Kernel) -> Sum:
         return Sum([self, other])
 
-    def __rmul__(self, weight: float) -> "Sum":
+    def __rmul__(self, weight: float) -> Sum:
         return Sum([self], [weight])
 
     def _has_units(self) -> bool:
         """Whether the kernel must see the state in its own units."""
         return True
 
-    def _with_default_bandwidth(self, bandwidth: float) -> "Kernel":
+    def _with_default_bandwidth(self, bandwidth: float) -> Kernel:
         return self
 
 

@@ -1,5 +1,7 @@
 """Estimate ∇ log π from samples of π."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 
 import numpy as np
