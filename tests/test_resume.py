@@ -2,6 +2,7 @@
 
 import shutil
 import zipfile
+from contextlib import nullcontext
 from pathlib import Path
 
 import netCDF4
@@ -121,6 +122,46 @@ def test_longer_forcing_is_fine_but_a_changed_past_is_not(tmp_path):
     assert run([1, 2, 3, 4], 4).sizes["time"] == 4
     with pytest.raises(da.InputError, match="forcing of its past"):
         run([1, 9, 3, 4, 5], 5)
+
+
+EDITABLE = """
+import numba
+import numpy as np
+import dafilter as da
+
+GAIN = 0.5
+
+@numba.njit
+def damping(x):
+    return 0.25 * x
+
+class Base(da.AdditiveNoiseModel):
+    size = 1
+
+    def propagate(self, members, t0, t1):
+        # a remark
+        return GAIN * np.sin(members) - np.array([damping(x) + 2.0 for x in members])
+
+class Model(Base):
+    pass
+"""
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [("sin", "cos"), ("0.5", "0.6"), ("0.25", "0.3"), ("+ 2.0", "- 2.0"), ("remark", "note\n")],
+)
+def test_an_edit_to_the_model_is_noticed_unless_it_changes_nothing(tmp_path, old, new):
+    def run(text, count):
+        exec(text, module := {"__name__": "edited"})
+        seen = da.Observations(range(count), [1.0] * count, Identity(), Gaussian(1))
+        out = tmp_path / "run.nc"
+        return da.assimilate(module["Model"](), seen, ETKF(), [[0], [1]], out=out, resume=True)
+
+    run(EDITABLE, 2)
+    changed = pytest.warns(da.DafilterWarning, match="code has changed")
+    with nullcontext() if old == "remark" else changed:  # any other warning is an error
+        assert run(EDITABLE.replace(old, new), 3).sizes["time"] == 3
 
 
 def test_the_nile_one_year_at_a_time_equals_one_run(tmp_path):

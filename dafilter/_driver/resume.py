@@ -1,7 +1,5 @@
 """Decide whether a stored run may be continued, and with what."""
 
-import hashlib
-import inspect
 import json
 import warnings
 from collections.abc import Iterator
@@ -13,10 +11,10 @@ import numpy as np
 from dafilter._core.arguments import Array
 from dafilter._core.clock import Clock, show_time
 from dafilter._core.errors import DafilterWarning, InputError, listing
-from dafilter._core.estimation import Estimating
 from dafilter._core.model import ForecastModel
 from dafilter._core.observations import Observations
 from dafilter._core.settings import describe
+from dafilter._driver.fingerprints import fingerprints
 from dafilter._driver.schedule import Part
 from dafilter._storage.archive import Tree
 from dafilter._storage.output import FileOutput
@@ -62,21 +60,6 @@ def _leaves(node: Any, path: str = "") -> Iterator[tuple[str, Any]]:
     for key, value in node.items():
         if key not in _WITHOUT_EFFECT and key != "class":
             yield from _leaves(value, f"{path}.{key}".lstrip("."))
-
-
-def fingerprints(model: ForecastModel, until: float) -> Tree:
-    """Checksums of what the settings do not show: the model's code, and its forcing so far."""
-    model = model.model if isinstance(model, Estimating) else model
-    code, forcing = hashlib.sha256(), hashlib.sha256()
-    for method in vars(type(model)).values():
-        function = getattr(method, "__func__", method)
-        if inspect.isfunction(function) and not function.__module__.startswith("dafilter."):
-            constants = [c for c in function.__code__.co_consts if isinstance(c, int | float)]
-            code.update(function.__code__.co_code + repr(constants).encode())
-    if model.forcing is not None:
-        for values in (model.forcing.times, *model.forcing.series.values()):
-            forcing.update(values[model.forcing.times < until].tobytes())
-    return {"code": code.hexdigest()[:16], "forcing": forcing.hexdigest()[:16]}
 
 
 def check_model(stored: Tree, model: ForecastModel, time: float, source: object) -> None:

@@ -18,6 +18,7 @@ from dafilter._core.operator import predict
 from dafilter._core.threads import single_blas_thread
 from dafilter._driver import resume
 from dafilter._driver.cycle import Cycle
+from dafilter._driver.fingerprints import fingerprints
 from dafilter._driver.header import header_of
 from dafilter._driver.interrupts import Interrupts
 from dafilter._driver.recorder import Recorder
@@ -242,7 +243,7 @@ class Run:
         self._flush(output)
         extras = {
             "smoother": self.smoother and self.smoother.state(),
-            "fingerprints": resume.fingerprints(self.cycle.model, self._state["time"]),
+            "fingerprints": fingerprints(self.cycle.model, self._state["time"]),
         }
         output.checkpoint(self.header, self._state | extras)
         self._state = None
