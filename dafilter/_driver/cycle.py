@@ -25,8 +25,8 @@ from dafilter._core.model import ForecastModel
 from dafilter._core.registry import explain
 from dafilter._core.settings import describe
 from dafilter._core.step import Analysis, AnalysisStep
-from dafilter._core.threads import single_blas_thread
 from dafilter._driver.constraints import clipped, redrawn
+from dafilter._driver.numerics import computing
 from dafilter._driver.resume import require_same
 from dafilter._driver.streams import stream, whole_seed
 from dafilter._driver.update import apply_within, as_evidence, as_step
@@ -94,12 +94,12 @@ class Cycle:
 
     def forecast(self, time: Time) -> Ensemble:
         """Advance the ensemble to `time`, and return it."""
-        with single_blas_thread(), np.errstate(over="ignore", invalid="ignore"):
+        with computing():
             return self._forecast(model_time(time, self._clock))
 
     def assimilate(self, likelihood: Evidence) -> Analysis:
         """Update the ensemble with observations of the present time."""
-        with single_blas_thread(), np.errstate(over="ignore", invalid="ignore"):
+        with computing():
             return self._assimilate(as_evidence(likelihood))
 
     def save(self, path: str | PathLike[str]) -> None:

@@ -1,7 +1,8 @@
-"""Let Ctrl-C and SIGTERM stop a run, but never halfway through recording a cycle."""
+"""Let Ctrl-C and SIGTERM stop the work, but only where that does no harm."""
 
 import signal
 import threading
+from collections.abc import Sequence
 from types import FrameType
 from typing import Any, Self
 
@@ -11,28 +12,33 @@ class Terminated(KeyboardInterrupt):
 
 
 class Interrupts:
-    """Inside `with`, a signal that comes while `held` is true waits for `release`."""
+    """Inside `with`, a signal that comes while `held` is true waits for `release`, or for the end.
 
-    def __init__(self) -> None:
-        self.held = False
+    So does one that comes while Numba hands back a result, where an exception crashes the process.
+    """
+
+    def __init__(self, signals: Sequence[signal.Signals] = (signal.SIGINT,)) -> None:
+        self.held, self._signals = False, signals
         self._waiting: KeyboardInterrupt | None = None
         self._previous: dict[signal.Signals, Any] = {}
 
     def __enter__(self) -> Self:
         if threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGINT, signal.SIGTERM):
+            for number in self._signals:
                 # A program that handles the signal itself keeps its handler.
                 if signal.getsignal(number) in (signal.SIG_DFL, signal.default_int_handler):
                     self._previous[number] = signal.signal(number, self._handle)
         return self
 
-    def __exit__(self, *exception: object) -> None:
+    def __exit__(self, kind: object, *exception: object) -> None:
         for number, handler in self._previous.items():
             signal.signal(number, handler)
+        if kind is None:
+            self.release()
 
     def _handle(self, number: int, frame: FrameType | None) -> None:
         self._waiting = KeyboardInterrupt() if number == signal.SIGINT else Terminated("terminated")
-        if not self.held:
+        if not (self.held or _is_inside_compiled_call(frame)):
             self.release()
 
     def release(self) -> None:
@@ -41,3 +47,12 @@ class Interrupts:
             waiting, self._waiting = self._waiting, None
             self.held = True  # what follows saves the run, and a second signal must wait for it
             raise waiting
+
+
+def _is_inside_compiled_call(frame: FrameType | None) -> bool:
+    """Numba calls Python to find a result's class and to build a named tuple, unchecked."""
+    while frame is not None:
+        if str(frame.f_globals.get("__name__")).startswith(("numba.core.serialize", "namedtuple_")):
+            return True
+        frame = frame.f_back
+    return False

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from os import PathLike
+from signal import SIGINT, SIGTERM
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,12 +16,12 @@ from dafilter._core.capacity import require_disk, require_memory
 from dafilter._core.errors import DafilterError, InputError, StorageError
 from dafilter._core.observations import Observations
 from dafilter._core.operator import predict
-from dafilter._core.threads import single_blas_thread
 from dafilter._driver import resume
 from dafilter._driver.cycle import Cycle
 from dafilter._driver.fingerprints import fingerprints
 from dafilter._driver.header import header_of
 from dafilter._driver.interrupts import Interrupts
+from dafilter._driver.numerics import computing
 from dafilter._driver.recorder import Recorder
 from dafilter._driver.schedule import Due, Part, schedule
 from dafilter._driver.smoother import Smoother
@@ -91,17 +92,19 @@ class Run:
             self.smoother = Smoother(self.lag, cycle._layout.observable)
         options = {"lag": self.lag, "ensembles": self.ensembles}
         self.header = header_of(cycle, self.observations, options, self.attributes)
-        self._interrupts = Interrupts()
         self._unwritten: Block | None = None
         self._state: Tree | None = None  # after the last recorded cycle, until it is checkpointed
 
     def execute(self, how: Execution) -> "xr.Dataset":
         cycles = self.length + len(self.forecast_times)
+        # SIGTERM is worth catching only if there is a file to save.
+        self._interrupts = Interrupts([SIGINT] if how.out is None else [SIGINT, SIGTERM])
         if how.out is None:
             remedy = f"Stream it to a file with `out`. {_THIN}"
             require_memory(2 * cycles * self.recorder.row_bytes, "The result", remedy)
             memory = MemoryOutput()
-            self._run(memory, how)
+            with self._interrupts:
+                self._run(memory, how)
             return memory.dataset(self.header)
         with FileOutput(how.out) as output:
             output.begin(overwrite=how.overwrite, resume=how.resume)
@@ -168,7 +171,7 @@ class Run:
         with worker_pool(how.workers, how.scheduler) as pool:
             if pool is not None:
                 cycle.model = cycle.model._spread_over(lambda model: ModelPool(model, *pool))
-            with single_blas_thread(), np.errstate(over="ignore", invalid="ignore"):
+            with computing():
                 self._assimilate(dues, output, how.checkpoint_seconds)
                 self.header["attributes"]["assimilated_cycles"] = cycle.count
                 self._forecast_freely(output)

@@ -17,6 +17,7 @@ from dafilter._core.model import ForecastModel
 from dafilter._core.observations import Observations, require_rising
 from dafilter._core.operator import OperatorLike, as_operator, predict
 from dafilter._core.registry import explain
+from dafilter._driver.numerics import computing
 from dafilter._driver.streams import stream, whole_seed
 
 
@@ -50,7 +51,8 @@ def simulate(
         seed: decides every random number.
     """
     stretch = np.array(as_floats(times, "times"), ndmin=1)
-    return next(twin_parts(model, operator, error, start, [stretch], time, model_noise, seed))
+    with computing():
+        return next(twin_parts(model, operator, error, start, [stretch], time, model_noise, seed))
 
 
 def twin_parts(

@@ -19,10 +19,10 @@ from dafilter._core.likelihood import Evidence, Likelihood, misfit, require_like
 from dafilter._core.linalg import all_finite
 from dafilter._core.model import ForecastModel
 from dafilter._core.step import Analysis, AnalysisStep
-from dafilter._core.threads import single_blas_thread
 from dafilter._core.weights import normalised, resample
 from dafilter._driver.by_site import analyse_by_site
 from dafilter._driver.constraints import clipped, restored, transformed
+from dafilter._driver.numerics import computing
 
 
 def update(
@@ -44,7 +44,7 @@ def update(
     """
     likelihood = as_evidence(likelihood)
     step, ensemble, rng = as_step(step), as_ensemble(prior), as_generator(seed)
-    with single_blas_thread(), np.errstate(over="ignore", invalid="ignore"):
+    with computing():
         if model is None:
             return apply(step, ensemble, likelihood, rng)
         layout = Layout(model)
