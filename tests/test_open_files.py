@@ -1,8 +1,10 @@
 """As in a notebook: a file is opened again, or replaced, while an earlier Dataset is still open."""
 
 import os
+import pickle
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import xarray as xr
@@ -29,6 +31,19 @@ def test_a_result_can_be_opened_many_times_at_once(tmp_path, write):
     spoiling = {"MALLOC_PERTURB_": "165", "GLIBC_TUNABLES": "glibc.malloc.tcache_count=0"}
     reader = subprocess.run([sys.executable, "-c", REOPEN], cwd=tmp_path, env=os.environ | spoiling)
     assert reader.returncode == 0
+
+
+def test_one_thread_reads_a_result_while_others_write_theirs(tmp_path):
+    def run(name):
+        for _ in range(15):
+            result = da.run_case("lorenz96", short, out=tmp_path / name, overwrite=True)
+            xr.testing.assert_equal(result, expected)
+
+    expected = da.run_case("lorenz96", short := {"twin.cycles": 3})
+    with ThreadPoolExecutor(3) as pool:
+        list(pool.map(run, "abc"))
+    travelled = pickle.loads(pickle.dumps(da.open_run(tmp_path / "a")))
+    xr.testing.assert_equal(travelled, expected)
 
 
 def test_labels_survive_the_file(tmp_path):

@@ -11,16 +11,37 @@ if TYPE_CHECKING:
 NETCDF_LOCK = threading.RLock()
 
 
+class _LazyReadLock:
+    """Ours and then xarray's, so that a lazy read meets neither a run nor the user's own reads."""
+
+    def __init__(self) -> None:
+        from xarray.backends.locks import HDF5_LOCK, NETCDFC_LOCK, combine_locks
+
+        self._of_xarray = combine_locks([NETCDFC_LOCK, HDF5_LOCK])
+
+    def acquire(self, blocking: bool = True) -> bool:
+        if not NETCDF_LOCK.acquire(blocking):
+            return False
+        if not (acquired := self._of_xarray.acquire(blocking)):
+            NETCDF_LOCK.release()
+        return acquired
+
+    def release(self, *exception: object) -> None:
+        self._of_xarray.release()
+        NETCDF_LOCK.release()
+
+    __enter__, __exit__ = acquire, release
+
+
 def open_afresh(path: Path, decode_times: Any) -> "xr.Dataset":
     """The file that is at `path` now, read lazily.
 
     From 2026.12, xarray reuses any handle that is open on the same path, even if the file has been
-    replaced since. It does not when given a lock, so it is given a copy of its own.
+    replaced since. Given a lock other than its own, it does not.
     """
     import xarray as xr
-    from xarray.backends.locks import HDF5_LOCK, NETCDFC_LOCK, combine_locks
 
-    lock = combine_locks([NETCDFC_LOCK, HDF5_LOCK])
+    lock = _LazyReadLock()
     with NETCDF_LOCK:
         return xr.open_dataset(
             path, engine="netcdf4", lock=lock, decode_times=decode_times, decode_timedelta=False
