@@ -20,6 +20,8 @@ from dafilter.observations._operators import Subset
 class Named(Subset):
     """Observes the components of `model` that have these `names`, in this order."""
 
+    _is_by_name = True
+
     def __init__(self, model: ForecastModel, names: Sequence[str]) -> None:
         layout, wanted = Layout(model), [names] if isinstance(names, str) else names
         super().__init__([index for name in wanted for index in layout.components(name)])
@@ -76,6 +78,9 @@ class Interpolate(ObservationOperator):
         matrix = np.zeros((self._indices.shape[1], members.shape[1]))
         np.add.at(matrix, (np.arange(len(matrix)), self._indices), self._weights)
         return matrix
+
+    def _measured(self, size: int) -> Indices:
+        return self._indices[0]
 
 
 def _bracket(axis: Array, where: Array, period: float) -> list[tuple[Indices, Array]]:

@@ -35,6 +35,8 @@ class Subset(ObservationOperator):
     is_linear = True
 
     def __init__(self, indices: ArrayLike) -> None:
+        if any(isinstance(i, str) for i in np.asarray(indices, object).flat):
+            raise InputError("indices must be numbers. For names, use the operator `named`.")
         given = np.array(as_finite(indices, "indices"), ndmin=1)
         is_mask = np.asarray(indices).dtype == bool
         if is_mask or given.ndim != 1 or not len(given) or (given % 1).any() or given.min() < 0:

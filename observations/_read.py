@@ -21,7 +21,7 @@ from dafilter._core.layout import Layout
 from dafilter._core.model import ForecastModel
 from dafilter._core.netcdf_access import NETCDF_LOCK, date_coder, open_afresh
 from dafilter._core.observations import Observations
-from dafilter._core.operator import OperatorLike, as_operator
+from dafilter._core.operator import OperatorLike
 from dafilter.observations._gaussian import Gaussian
 from dafilter.observations._readers.options import Options, as_list
 from dafilter.observations._records import to_observations
@@ -47,6 +47,8 @@ def read_observations(
         time: the column or variable of the times; or a list such as ["year", "month", "day"].
         columns: what to read, in the operator's order: columns, sensors, variables or DART kinds.
         sensor, value: the columns of a table that has a row for each observation.
+        position: the column(s) or variable(s) with each sensor's coordinates, for `Interpolate`.
+            From netCDF, by default its longitude and latitude.
         error_sd, error_variance: the column(s) with each observation's own error.
         missing: further numbers or words that mean "not observed".
         select: name → value(s) of the rows or coordinates to keep.
@@ -67,6 +69,7 @@ def read_observations(
         elif options.time_scale != 1:
             raise InputError("time_scale is for times that are numbers. For dates, set time_unit.")
         has_errors = not np.isnan(records.variances).all()
+        was_sorted = labels.pop("was_sorted", False)
         observations = to_observations(
             records,
             names,
@@ -76,8 +79,9 @@ def read_observations(
             outlier_threshold=options.outlier_threshold,
             **labels,
         )
+    observations._was_sorted = was_sorted
     if operator is not None:
-        observations.operator = as_operator(operator)
+        observations._set_operator(operator)
     return observations
 
 
@@ -110,7 +114,7 @@ def read_ensemble(
 ) -> Ensemble:
     """An ensemble from netCDF, from a table with a row for each member, or from a .npy file.
 
-    From a result of dafilter, it is the last stored analysis.
+    From a result of dafilter, it is the last stored analysis, and a run starts at its date.
 
     Args:
         path: the file.
@@ -134,7 +138,9 @@ def read_ensemble(
         if count > len(whole.members):
             raise InputError(f"It holds {len(whole.members)} members. Ask for no more than that.")
         weights = None if whole.log_weights is None else whole.log_weights[:count]
-        return as_ensemble(Ensemble(whole.members[:count], weights))
+        kept = as_ensemble(Ensemble(whole.members[:count], weights))
+        kept._time = whole._time
+        return kept
 
 
 def _content(source: Any, options: Options) -> Any:

@@ -114,3 +114,17 @@ def test_a_wrong_tendency_is_caught_before_it_is_compiled(tendency, message):
     model = type("Wrong", (da.ODEModel,), {"size": 2, "tendency": staticmethod(tendency)})()
     with pytest.raises(da.ModelError, match=message):
         model.advance(np.ones((2, 2)), 0, 1, RNG)
+
+
+def test_a_slip_in_a_tendency_gets_its_own_remedy():
+    class Misspelt(da.ODEModel):
+        size, parameters = 1, {"beta": 1.0}
+        tendency = staticmethod(lambda x, t, p: (p.betta,))
+
+    class Bound(Misspelt):
+        def tendency(self, x, t, p):
+            return x
+
+    for model, message in ((Misspelt(), r"line \d+\). p holds beta"), (Bound(), "@staticmethod")):
+        with pytest.raises(da.ModelError, match=message):
+            model.advance(np.ones((2, 1)), 0, 1, np.random.default_rng(0))

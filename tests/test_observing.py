@@ -24,7 +24,9 @@ def test_a_network_that_changes_and_a_sensor_that_reports_twice(tmp_path):
     table = pd.DataFrame(rows, columns=["time", "site", "y"]).sample(frac=1, random_state=0)
     variance = {"a": 1.0, "b": 2.0, "c": 3.0}
     error = obs.Gaussian(list(variance.values()))
-    seen = obs.read_observations(table, obs.Subset([0, 0, 0]), error, sensor="site", value="y")
+    seen = obs.read_observations(
+        table, obs.Subset([0, 0, 0]), error, sensor="site", value="y", columns=list(variance)
+    )
     run = da.assimilate(STILL, seen, ETKF(), PRIOR)
     exact = local_level(
         np.arange(4), values, [[variance[n] for n in row] for row in names], 0, 0, 4

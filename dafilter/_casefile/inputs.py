@@ -1,5 +1,6 @@
 """A case's model, prior and observations, from their tables."""
 
+import warnings
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,11 +14,13 @@ from dafilter._core.arguments import Array, as_count, as_vector
 from dafilter._core.capacity import require_room_for_ensemble
 from dafilter._core.covariance import Covariance
 from dafilter._core.ensemble import Ensemble
-from dafilter._core.errors import InputError
+from dafilter._core.errors import DafilterWarning, InputError, listing
 from dafilter._core.estimation import Estimating
+from dafilter._core.labels import folded, without_units
 from dafilter._core.layout import Layout
 from dafilter._core.model import ForecastModel
 from dafilter._core.observations import Observations
+from dafilter._core.operator import ObservationOperator
 from dafilter._driver.priors import gaussian_ensemble
 from dafilter._driver.schedule import Part
 from dafilter._driver.streams import stream
@@ -31,7 +34,6 @@ from dafilter.observations import (
     read_observations,
 )
 from dafilter.observations._read import READER_KEYS
-from dafilter.observations._readers.options import folded, without_units
 
 _VALUES_IN_A_PART = 50_000
 
@@ -50,6 +52,10 @@ def model_of(case: schema.Case, folder: Path) -> ForecastModel:
 def with_parameters(model: ForecastModel, case: schema.Case) -> ForecastModel:
     if not case.parameters:
         return model
+    given = case.parameters.keys() & (case.model.model_extra or {})
+    if given and case.twin is None:  # in a twin experiment it is the true value
+        message = f"{listing(sorted(given))} is estimated, so its value in [model] is not used."
+        warnings.warn(f"{message} Remove one of the two.", DafilterWarning, stacklevel=2)
     priors = {name: _distribution(name, table) for name, table in case.parameters.items()}
     return Estimating(model, priors, {name: table.drift for name, table in case.parameters.items()})
 
@@ -83,7 +89,8 @@ def prior_of(table: schema.Prior, model: ForecastModel, folder: Path, seed: int)
     if table.mean is None and model.initial_state is not None:
         table.mean = as_vector(model.initial_state, "initial_state", model.size).tolist()
     if table.mean is None or table.variance is None or table.members is None:
-        raise InputError("[prior] needs mean, variance and members, or else a file.")
+        lacking = [key for key in ("mean", "variance", "members") if getattr(table, key) is None]
+        raise InputError(f"[prior] lacks {listing(lacking)}. Add that, or give a file instead.")
     mean = as_vector(table.mean, "prior.mean", model.size)
     drawn = gaussian_ensemble(mean, table.variance, table.members, method=table.method, seed=seed)
     return Ensemble(np.exp(drawn.members)) if table.log else drawn
@@ -95,11 +102,10 @@ def observations_of(case: schema.Case, model: ForecastModel, folder: Path) -> Ob
         if table.file is None:
             raise InputError("The case has nothing to assimilate. Add observations.file or [twin].")
         keys = table.model_dump(include=set(READER_KEYS), exclude_none=True)
+        if isinstance(table.columns, dict):
+            keys["columns"] = list(table.columns.values())
         series = read_observations(folder / table.file, **keys)
-        operator = series.operator or _by_name(model, series.names or []) or Identity()
-        if table.operator is not None:
-            offered = {"model": model, "positions": series.positions, "names": series.names}
-            operator = build("operator", table.operator, folder, offered)
+        operator = _operator_of(table, series, model, folder)
         error = build("error law", table.error, folder) if table.error else series.error
         if error is None:
             raise InputError(
@@ -108,6 +114,36 @@ def observations_of(case: schema.Case, model: ForecastModel, folder: Path) -> Ob
             )
         kinds.append(series.using(operator, error))
     return kinds[0] if len(kinds) == 1 else merge(kinds)
+
+
+def _operator_of(
+    table: schema.Observed, series: Observations, model: ForecastModel, folder: Path
+) -> ObservationOperator:
+    if isinstance(table.columns, dict):
+        if table.operator is not None:
+            raise InputError("With an operator, list `columns` in its order, as in ['a', 'b'].")
+        return Named(model, list(table.columns))
+    if table.operator is not None:
+        given = table.operator.model_extra or {}
+        if (
+            table.operator.name == "interpolate"
+            and series.positions is None
+            and "positions" not in given
+        ):
+            raise InputError(
+                f"Where are the sensors of {table.file}? Name the column of their coordinates with "
+                "`position`, or give the operator its `positions` in the order of `columns`."
+            )
+        offered = {"model": model, "positions": series.positions, "names": series.names}
+        return build("operator", table.operator, folder, offered)
+    if found := series.operator or _by_name(model, series.names or []):
+        return found
+    if series.size != model.size:
+        raise InputError(
+            f"What do the sensors {listing(series.names or ())} measure? Map components to them, "
+            'as in columns = { component = "column" }, or give an `operator`.'
+        )
+    return Identity()
 
 
 def _by_name(model: ForecastModel, sensors: list[str]) -> Named | None:

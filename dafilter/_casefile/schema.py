@@ -8,6 +8,10 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from dafilter._core.errors import InputError, unknown
 
 DEFAULT_FILTER = "anchored"
+_EXAMPLES = {
+    "error": '{ name = "gaussian", variance = 1.0 }',
+    "operator": '{ name = "subset", indices = [0, 2] }',
+}
 
 Numbers = float | list[float]
 Variance = float | list[float] | list[list[float]]
@@ -82,9 +86,10 @@ class Observed(DataFile):
     operator: Named | None = None
     error: Named | None = None
     file: str | None = None
-    columns: Names | None = None
-    error_sd: Names | None = None
-    error_variance: Names | None = None
+    columns: Names | dict[str, str] | None = None
+    position: Names | None = None
+    error_sd: Names | float | None = None  # the reader explains what to do with a number
+    error_variance: Names | float | None = None
     time_unit: str | None = None
     outlier_threshold: float | None = Field(None, gt=0)
 
@@ -160,7 +165,8 @@ def _explained(table: type[BaseModel] | None, problem: Any) -> InputError:
             continue
         if key not in table.model_fields:
             where = f" in [{'.'.join(path)}]:" if path else ""
-            return unknown(f"key{where}", key, table.model_fields)
+            known = [*table.model_fields, *(() if path else _nested(table, key))]
+            return unknown(f"key{where}", key, known)
         path.append(key)
         annotation = table.model_fields[key].annotation
         table = _table_in(annotation)
@@ -168,11 +174,18 @@ def _explained(table: type[BaseModel] | None, problem: Any) -> InputError:
     if problem["type"] == "missing":
         return InputError(f"The case lacks {f'[{name}]' if table else name}. Add it.")
     if table is not None:
-        return InputError(f"{name} must be a table, not {problem['input']!r:.60}.")
+        example = f", such as {_EXAMPLES[path[-1]]}" if path and path[-1] in _EXAMPLES else ""
+        return InputError(f"{name} must be a table{example}, not {problem['input']!r:.60}.")
     takes_lists = list[float] in get_args(annotation) and problem["type"] != "finite_number"
     reason = "should be a number, or numbers in a list" if takes_lists else problem["msg"]
     reason = reason.removeprefix("Input ").removeprefix("Value error, ")
     return InputError(f"{name} {reason}, not {problem['input']!r:.60}.")
+
+
+def _nested(table: type[BaseModel], key: str) -> list[str]:
+    """Where a key that stands outside every table may belong."""
+    inner = {name: _table_in(field.annotation) for name, field in table.model_fields.items()}
+    return [f"{name}.{key}" for name, found in inner.items() if found and key in found.model_fields]
 
 
 def _table_in(annotation: Any) -> type[BaseModel] | None:

@@ -44,6 +44,10 @@ def read(path: Path) -> dict[str, Any]:
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
     except UnicodeDecodeError:
+        if raw.startswith((b"\x89HDF", b"CDF")):
+            raise InputError(
+                f"{path} is netCDF, not a case. Try 'dafilter report' on it."
+            ) from None
         raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from None

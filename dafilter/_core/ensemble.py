@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -39,6 +40,7 @@ class Ensemble:
     memory: Mapping[str, Array] = field(default_factory=dict)
     origin: Array | None = None
     rerun: Callable[[Array], Array] | None = None
+    _time: Any = field(default=None, init=False, repr=False)  # if it was read from a result
 
     def __post_init__(self) -> None:
         members = as_floats(self.members, "The ensemble")

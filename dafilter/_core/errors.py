@@ -30,9 +30,10 @@ class DafilterWarning(UserWarning):
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name that does not exist, with the nearest one that does."""
-    choices = sorted(known)
+    choices = sorted(map(str, known))
     folded = {choice.lower(): choice for choice in choices}
     nearest = difflib.get_close_matches(str(name).lower(), folded, n=1)
+    nearest = [choice for choice in folded if choice.endswith(f".{name}")] or nearest
     hint = f"Did you mean {folded[nearest[0]]!r}? " if nearest else ""
     return InputError(f"Unknown {kind} {name!r}. {hint}Known: {listing(choices, 20) or 'none'}.")
 

@@ -37,6 +37,8 @@ class Estimating(ForecastModel):
         priors: Mapping[str, Any],
         drift: Mapping[str, float] | None = None,
     ) -> None:
+        if not (isinstance(priors, Mapping) and isinstance(drift or {}, Mapping)):
+            raise InputError('Give priors and drift by name, as in {"rho": stats.uniform(10, 20)}.')
         self.model, self.priors, self.drift = model, dict(priors), dict(drift or {})
         for name, prior in self.priors.items():
             if name not in model.parameters:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import enum
+import warnings
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -13,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from dafilter._core.arguments import Array, Indices, as_floats
 from dafilter._core.clock import model_times, show_time
 from dafilter._core.error_law import ErrorLaw
-from dafilter._core.errors import InputError
+from dafilter._core.errors import DafilterWarning, InputError, listing
 from dafilter._core.likelihood import as_error_law
 from dafilter._core.operator import OperatorLike, as_operator
 from dafilter._core.space import as_positions
@@ -49,6 +50,8 @@ class Observations:
         time_unit: with dates, the unit of model time: days, hours, minutes or seconds. Model
             time 0 is the first date.
     """
+
+    _was_sorted = False  # the file listed its sensors in another order, and none was asked for
 
     def __init__(
         self,
@@ -120,7 +123,8 @@ class Observations:
     def using(self, operator: OperatorLike, error: ErrorLaw) -> Self:
         """The same values, explained by this operator and error law."""
         explained = copy.copy(self)
-        explained.operator, explained.error = as_operator(operator), self._checked_error(error)
+        explained._set_operator(operator)
+        explained.error = self._checked_error(error)
         return explained
 
     def flags(self) -> NDArray[np.int8]:
@@ -133,6 +137,18 @@ class Observations:
             usable[filled] &= self.error.select(self.sensors[filled]).admits(self.values[filled])
         dropped = np.where(np.isnan(self.values), Flag.MISSING, Flag.INVALID)
         return np.where(usable, Flag.USED, dropped).astype(np.int8)
+
+    def _set_operator(self, operator: OperatorLike) -> None:
+        self.operator = as_operator(operator)
+        places = self.operator.positions
+        is_placed = places is not None and np.array_equal(as_positions(places), self.positions)  # type: ignore[arg-type]
+        if self._was_sorted and not (self.operator._is_by_name or is_placed):
+            warnings.warn(
+                f"The operator's outputs are paired with the sensors in order of name: "
+                f"{listing(self.names or ())}. Set `columns` to the order that you mean.",
+                DafilterWarning,
+                stacklevel=3,
+            )
 
     def _checked_error(self, error: ErrorLaw) -> ErrorLaw:
         as_error_law(error).require_size(self.size)

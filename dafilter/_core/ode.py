@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dafilter._core.arguments import Array, as_floats, as_number
-from dafilter._core.errors import ModelError
+from dafilter._core.errors import ModelError, listing
 from dafilter._core.model import AdditiveNoiseModel, require_forecast, steps_between
+from dafilter._core.registry import explain
 from dafilter._core.runge_kutta import Integrator, integrator_for
 
 _NO_FORCING = np.zeros((0, 4, 0))
@@ -24,7 +25,8 @@ class ODEModel(AdditiveNoiseModel):
     the static method `tendency`.
 
     Args:
-        dt: the longest step. A forecast is cut into equal steps that land on its end.
+        dt: the longest step; by default the class's, which is 0.01 unless it sets one. A forecast
+            is cut into equal steps that land on its end.
         noise: variance per unit of model time.
         **parameters: values in place of the defaults.
     """
@@ -86,10 +88,13 @@ class ODEModel(AdditiveNoiseModel):
             with np.errstate(all="ignore"):
                 shape = np.shape(type(self).tendency(trial, t, parameters))
         except Exception as error:
-            raise ModelError(
-                f"{name} raised {type(error).__name__}: {error}. It must be a @staticmethod "
-                f"that takes (x, t, p), where x has {self.size} components."
-            ) from error
+            remedy = f"Fix it; x has {self.size} components."
+            if error.__traceback__ and error.__traceback__.tb_next is None:  # it was never entered
+                remedy = "It must be a @staticmethod that takes (x, t, p)."
+            elif isinstance(error, AttributeError) and "record" in str(error):
+                known = listing(key for key in parameters.dtype.names if key != "_") or "nothing"
+                remedy = f"p holds {known}. Add others to `parameters`, or to the forcing."
+            raise ModelError(f"{name} raised {explain(error)}. {remedy}") from error
         if shape != (self.size,):
             raise ModelError(f"{name} returned shape {shape}. Return {self.size} number(s).")
         if not np.array_equal(trial, state, equal_nan=True):

@@ -25,6 +25,7 @@ class ObservationOperator(Configured, ABC):
 
     positions: ArrayLike | None = None
     is_linear: bool = False
+    _is_by_name = False  # its order of sensors is checked against their names
 
     @abstractmethod
     def __call__(self, members: Array) -> Array:
@@ -41,6 +42,10 @@ class ObservationOperator(Configured, ABC):
     def _components(self, size: int) -> Indices | None:
         """The component that each sensor reads, if that is all that it does."""
         return None
+
+    def _measured(self, size: int) -> Indices | None:
+        """For each sensor, a component that holds the same quantity."""
+        return self._components(size)
 
 
 class Function(ObservationOperator):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,13 +10,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._core.arguments import Array, Seed, as_finite
-from dafilter._core.clock import Time, model_time
+from dafilter._core.arguments import Array, Seed
+from dafilter._core.clock import Time, is_date, model_time, show_time
 from dafilter._core.ensemble import Ensemble
-from dafilter._core.errors import InputError
+from dafilter._core.errors import DafilterWarning, InputError
 from dafilter._core.model import ForecastModel
 from dafilter._core.observations import Observations
 from dafilter._core.step import AnalysisStep
+from dafilter._driver.agreement import check_sensors, checked_truth
 from dafilter._driver.cycle import Cycle
 from dafilter._driver.resume import stored_seed
 from dafilter._driver.run import Execution, Run
@@ -54,8 +56,8 @@ def assimilate(
         observations: with their operator and error law.
         step: the filter. `AnchoredKME()` needs no tuning.
         prior: an `Ensemble`, or members (N, d).
-        time: at which the prior holds. By default the start of a twin experiment, or else the
-            first observation's time.
+        time: at which the prior holds. By default the start of a twin experiment, the date of a
+            prior that was read from a result, or else the first observation's time.
         truth: (T, d), the true state at each observation time, for scores.
         seed: decides every random number. Without one, a seed is drawn and recorded.
         replace_failed: draw a member that fails afresh from the others, instead of stopping.
@@ -78,12 +80,7 @@ def assimilate(
         seed = stored_seed(Path(out))
     cycle = start_cycle(model, step, prior, observations, time, seed, replace_failed)
     if truth is not None:
-        truth = as_finite(truth, "truth")
-        wanted = len(observations), cycle._layout.observable
-        if truth.shape not in (wanted, (len(observations), model.size)):
-            raise InputError(
-                f"truth has shape {truth.shape}. Give the state at each observation time, {wanted}."
-            )
+        truth = checked_truth(truth, len(observations), cycle._layout)
     parts, beyond = iter([Part(observations, truth)]), later_times(forecast_times, observations)
     return Run(
         cycle, parts, len(observations), observations.times[-1], ensembles, lag, beyond
@@ -101,10 +98,29 @@ def start_cycle(
 ) -> Cycle:
     """A cycle on the observations' clock."""
     clock = observations.clock
-    start = observations.start if time is None else model_time(time, clock)
-    return Cycle(
+    start = _default_start(prior, observations) if time is None else model_time(time, clock)
+    cycle = Cycle(
         model, step, prior, time=start, seed=seed, replace_failed=replace_failed, _clock=clock
     )
+    check_sensors(observations, cycle._layout)
+    return cycle
+
+
+def _default_start(prior: Ensemble | ArrayLike, observations: Observations) -> float:
+    """A prior from an earlier result holds at its own date. Numbers may count from anywhere."""
+    stored, start, clock = getattr(prior, "_time", None), observations.start, observations.clock
+    if stored is None or start < observations.times[0]:  # a twin experiment has its own start
+        return start
+    if is_date(stored) and clock is not None and model_time(stored, clock) <= start:
+        return model_time(stored, clock)
+    if is_date(stored) or clock is not None or stored != start:
+        warnings.warn(
+            f"The prior is an analysis from time {str(stored).removesuffix('T00:00:00.000000')}, "
+            f"but is taken to hold at {show_time(start, clock)}. Set its `time` to choose.",
+            DafilterWarning,
+            stacklevel=4,
+        )
+    return start
 
 
 def later_times(times: Any, observations: Observations) -> Array:

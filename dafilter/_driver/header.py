@@ -11,6 +11,7 @@ import numpy as np
 from dafilter._core.layout import Layout
 from dafilter._core.observations import Observations
 from dafilter._core.settings import describe
+from dafilter._core.units import units_attribute
 from dafilter._driver.cycle import Cycle
 from dafilter._storage.archive import Tree
 
@@ -109,7 +110,7 @@ def _state_coordinates(layout: Layout) -> Tree:
         names = ["longitude", "latitude"] if space.radius else names
         axes = {name: (values, "") for name, values in zip(names, space.positions.T, strict=True)}
     for name, (values, units) in axes.items():
-        attributes = _GEOGRAPHIC.get(name, {"units": units} if units else {})
+        attributes = _GEOGRAPHIC.get(name, units_attribute(units) if units else {})
         found[name] = _coordinate("state", values, name, **attributes)
     return found
 

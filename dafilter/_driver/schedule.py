@@ -59,8 +59,9 @@ class Due(NamedTuple):
 def require_explained(observations: object) -> tuple[ObservationOperator, ErrorLaw]:
     if not isinstance(observations, Observations):
         raise InputError(
-            f"The observations are a {type(observations).__name__}. Pass "
-            "Observations(times, values, operator, error), or a twin experiment's .observations."
+            f"The observations are a {type(observations).__name__}. Pass what "
+            "read_observations makes of a file or a table, Observations(times, values, operator, "
+            "error), or a twin experiment's .observations."
         )
     if observations.operator is None or observations.error is None:
         raise InputError(

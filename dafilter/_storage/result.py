@@ -16,6 +16,7 @@ from dafilter._core.arguments import Array
 from dafilter._core.clock import MICROSECONDS, Clock
 from dafilter._core.netcdf_access import NETCDF_LOCK, date_coder
 from dafilter._core.observations import Flag
+from dafilter._core.units import units_attribute
 from dafilter._storage import archive
 from dafilter._storage.archive import Tree
 from dafilter._storage.schema import (
@@ -54,7 +55,7 @@ def _variables(header: Tree, shapes: Shapes) -> Iterator[tuple[str, Variable, di
         attributes: dict[str, Any] = {"long_name": variable.long_name}
         measured = "state" if name.startswith("rmse") else variable.dimensions[-1]
         if variable.dtype == "f8" and measured in header["units"]:
-            attributes["units"] = header["units"][measured]
+            attributes |= units_attribute(header["units"][measured])
         if name == "observation_flag":
             attributes["flag_values"] = np.array(list(Flag), np.int8)
             attributes["flag_meanings"] = " ".join(flag.name.lower() for flag in Flag)

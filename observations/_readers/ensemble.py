@@ -9,25 +9,25 @@ import xarray as xr
 from dafilter._core.arguments import Array
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.errors import InputError, listing
+from dafilter._core.labels import folded
 from dafilter._core.layout import Layout
+from dafilter._core.netcdf_access import date_coder
 from dafilter.observations._readers.numbers import decimal_mark, parse_number, to_numbers
-from dafilter.observations._readers.options import Options, folded, position_of
+from dafilter.observations._readers.options import Options, position_of
 from dafilter.observations._readers.text import read_table, read_text
 
 _MEMBER_DIMENSIONS = ("member", "members", "realization", "ensemble", "ens", "number")
+_NO_MEMBERS = "This result holds no analysed members. Make it again with ensembles = 1."
 
 
 def from_netcdf(data: xr.Dataset, variables: Sequence[str], layout: Layout | None) -> Ensemble:
+    if "dafilter_format" in data.attrs:  # carry on from where an earlier run ended
+        return _last_analysis(data)
     along = next((name for name in _MEMBER_DIMENSIONS if name in data.dims), None)
     if along is None:
         raise InputError(
             f"No dimension counts the members. Call it one of: {listing(_MEMBER_DIMENSIONS)}."
         )
-    log_weights = None
-    if "dafilter_format" in data.attrs:  # carry on from where an earlier run ended
-        data, variables = data.isel({data.analysis_ensemble.dims[0]: -1}), ["analysis_ensemble"]
-        if "analysis_weight" in data and data.analysis_weight.std() > 0:
-            log_weights = np.log(data.analysis_weight.values.clip(1e-300))
     known = [str(n) for n, v in data.data_vars.items() if along in v.dims and v.dtype.kind in "fiu"]
     fields = list(dict.fromkeys(layout.names or ())) if layout else []
     chosen = variables or (fields if fields and set(fields) <= set(known) else known)
@@ -48,7 +48,27 @@ def from_netcdf(data: xr.Dataset, variables: Sequence[str], layout: Layout | Non
                     f"The file's {axis} differs from the model's grid. Regrid or sort it."
                 )
         parts.append(variable.transpose(along, ..., *axes).values.reshape(data.sizes[along], -1))
-    return Ensemble(np.hstack(parts), log_weights)
+    return Ensemble(np.hstack(parts))
+
+
+def _last_analysis(result: xr.Dataset) -> Ensemble:
+    """Rows after the last observation hold a free forecast, and are passed over."""
+    if "analysis_ensemble" not in result:
+        raise InputError(_NO_MEMBERS)
+    along = str(result.analysis_ensemble.dims[0])
+    numbers = {axis: result.get(f"model_{axis}", result[axis]).values for axis in ("time", along)}
+    cycles = min(result.attrs.get("assimilated_cycles", np.inf), result.sizes["time"])
+    rows = np.flatnonzero(numbers[along] <= numbers["time"][cycles - 1])
+    if not len(rows):
+        raise InputError(_NO_MEMBERS)
+    last = result.isel({along: rows[-1]})
+    is_weighted = "analysis_weight" in last and last.analysis_weight.std() > 0
+    log_weights = np.log(last.analysis_weight.values.clip(1e-300)) if is_weighted else None
+    ensemble = Ensemble(last.analysis_ensemble.values, log_weights)
+    ensemble._time = float(numbers[along][rows[-1]])
+    if f"model_{along}" in result.variables:
+        ensemble._time = date_coder().decode(result[along].variable[rows[-1:]]).values[0]
+    return ensemble
 
 
 def from_text(path: Path, variables: Sequence[str], layout: Layout | None) -> Array:

@@ -62,7 +62,7 @@ def from_xarray(source: xr.Dataset | xr.DataArray, options: Options) -> Content:
         sensors = variable.isel({along: 0}, drop=True, missing_dims="ignore")
         labels += _labels(sensors, len(variables) > 1)
         units += [str(variable.attrs.get("units", ""))] * sensors.size
-        places.append(_positions(data, sensors))
+        places.append(_positions(data, sensors, as_list(options.position)))
     positions = np.vstack(places) if all(place.size for place in places) else None
     return records, labels, {"units": units, "positions": positions}
 
@@ -158,13 +158,22 @@ def _labels(sensors: xr.DataArray, with_name: bool) -> list[str]:
     return [" ".join(words) for words in itertools.product(*parts)]
 
 
-def _positions(data: xr.Dataset, sensors: xr.DataArray) -> Array:
-    """(longitude, latitude) of each sensor, or nothing."""
+def _positions(data: xr.Dataset, sensors: xr.DataArray, chosen: list[str]) -> Array:
+    """Each sensor's `chosen` coordinates, else its (longitude, latitude), else nothing."""
+
+    def at_sensors(coordinate: xr.Variable) -> Array:
+        return coordinate.set_dims(dict(sensors.sizes)).values.astype(np.float64).ravel()
+
+    if chosen:
+        variables = [_variable(data, name).variable for name in chosen]
+        if not all(set(v.dims) <= set(sensors.dims) for v in variables):
+            raise InputError(f"{listing(chosen)} must vary by sensor alone. Check `position`.")
+        return np.column_stack([at_sensors(v) for v in variables])
     columns = []
     for words in _GEOGRAPHIC:
         for name, v in data.variables.items():
             marks = {name, v.attrs.get("standard_name"), v.attrs.get("units")}
             if marks & set(words) and set(v.dims) <= set(sensors.dims):
-                columns.append(v.set_dims(dict(sensors.sizes)).values.astype(np.float64).ravel())
+                columns.append(at_sensors(v))
                 break
     return np.column_stack(columns) if len(columns) == 2 else np.zeros((0, 2))

@@ -1,14 +1,14 @@
 """What a user can say about a file."""
 
-import re
-import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from dafilter._core.errors import InputError, unknown
+from dafilter._core.labels import folded, without_units
 
 Names = str | Sequence[str] | None
+ONE_ERROR = 'For one error throughout, give error = { name = "gaussian", variance = ... }.'
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,7 @@ class Options:
     columns: Names = None
     sensor: str | None = None
     value: str | None = None
+    position: Names = None
     error_sd: Names = None
     error_variance: Names = None
     missing: Sequence[float | str] | float | str | None = None
@@ -34,6 +35,9 @@ class Options:
     def __post_init__(self) -> None:
         if self.error_sd is not None and self.error_variance is not None:
             raise InputError("Give error_sd or error_variance, not both.")
+        for name in as_list(self.error_sd or self.error_variance):
+            if not isinstance(name, str):
+                raise InputError(f"error_sd and error_variance name a column. {ONE_ERROR}")
         if self.decimal not in (None, ".", ","):
             raise InputError(f"decimal must be '.' or ',', not {self.decimal!r}.")
         if self.delimiter is not None and len(self.delimiter) != 1:
@@ -51,16 +55,6 @@ def as_list(names: Any) -> list[Any]:
     if names is None:
         return []
     return list(names) if isinstance(names, Sequence) and not isinstance(names, str) else [names]
-
-
-def folded(name: object) -> str:
-    """A label without the differences that people do not mean."""
-    text = unicodedata.normalize("NFKC", str(name)).casefold()
-    return re.sub(r"[\s_\u200b\ufeff]+", "", text)
-
-
-def without_units(label: object) -> str:
-    return re.sub(r"[\[(].*[\])]\s*$", "", str(label))
 
 
 def position_of(name: str, among: Sequence[object], kind: str) -> int:

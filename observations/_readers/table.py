@@ -10,19 +10,14 @@ import pandas as pd
 
 from dafilter._core.arguments import Array
 from dafilter._core.errors import DafilterWarning, InputError, listing
+from dafilter._core.labels import folded, without_units
 from dafilter.observations._readers.numbers import (
     NOT_AVAILABLE,
     decimal_mark,
     drop_undeclared_fills,
     to_numbers,
 )
-from dafilter.observations._readers.options import (
-    Options,
-    as_list,
-    folded,
-    position_of,
-    without_units,
-)
+from dafilter.observations._readers.options import Options, as_list, position_of
 from dafilter.observations._readers.times import to_times
 from dafilter.observations._records import Records
 
@@ -89,11 +84,25 @@ def from_table(frame: pd.DataFrame, options: Options, delimiter: str, place: str
         variances = _variances(sizes, values, frame.index, place, options)
     records = Records.of_table(times, values, variances)
     if options.sensor is not None:
-        return _by_sensor(records, column(options.sensor), options, place)
+        records, names, labels = _by_sensor(records, column(options.sensor), options, place)
+        if options.position:
+            places = [column(name) for name in as_list(options.position)]
+            mark = decimal_mark([*measured, *places], delimiter, options)
+            rows = np.column_stack([to_numbers(c, mark, options, place) for c in places])
+            labels["positions"] = _positions(names, column(options.sensor), rows)
+        return records, names, labels | {"units": _units_in(str(measured[0].name))}
+    if options.position:
+        raise InputError(
+            "`position` needs a row for each observation, with `sensor` and `value`. "
+            "Here, give the operator its `positions`."
+        )
     _warn_of_repeats(pd.Series(times, frame.index), place)
     names = [str(c.name) for c in measured]
-    units = [found[1] if (found := re.search(r"[\[(](.*)[\])]$", name)) else "" for name in names]
-    return records, names, {"units": units}
+    return records, names, {"units": [_units_in(name) for name in names]}
+
+
+def _units_in(heading: str) -> str:
+    return found[1] if (found := re.search(r"[\[(](.*)[\])]$", heading)) else ""
 
 
 def _holds_only_words(column: pd.Series) -> bool:
@@ -138,7 +147,24 @@ def _by_sensor(records: Records, labels: pd.Series, options: Options, place: str
         message = f"No row is from the sensor(s) {listing(absent)}. Check `columns`."
         warnings.warn(message, DafilterWarning, stacklevel=2)
     sensors = np.array([order.get(key, -1) for key in keys])[codes]
-    return Records(*(c[sensors >= 0] for c in records._replace(sensors=sensors))), names, {}
+    was_sorted = not options.columns and (np.diff(pd.unique(sensors)) < 0).any()
+    kept = Records(*(c[sensors >= 0] for c in records._replace(sensors=sensors)))
+    return kept, names, {"was_sorted": bool(was_sorted)}
+
+
+def _positions(names: list[str], labels: pd.Series, rows: Array) -> Array:
+    """Each sensor's one position. Some of its rows may leave it blank."""
+    codes, spellings = pd.factorize(labels.astype(str))
+    groups = pd.DataFrame(rows).groupby(np.array([folded(s) for s in spellings])[codes])
+    keys = [folded(name) for name in names]
+    low, high = (ends.reindex(keys).to_numpy() for ends in (groups.min(), groups.max()))
+    for sensor in np.flatnonzero((low != high).any(axis=1))[:1]:
+        count = "no" if np.isnan(low[sensor]).any() else "more than one"
+        raise InputError(
+            f"The sensor {names[sensor]} has {count} position. Give each sensor one place; "
+            "one that moves needs a name for each."
+        )
+    return low
 
 
 def _natural(name: str) -> list[Any]:
