@@ -37,10 +37,23 @@ def test_filter_replaces_the_whole_table(cli, tmp_path):
 
 
 def test_a_result_is_replaced_only_when_asked(cli, tmp_path):
-    (tmp_path / "run.nc").write_text("precious")
+    cli("run", "nile", "-o", "run.nc")
+    precious = (tmp_path / "run.nc").read_bytes()
     assert "--overwrite" in cli("run", "lorenz96", *SHORT, "-o", "run.nc")[2]
-    assert (tmp_path / "run.nc").read_text() == "precious"
+    assert (tmp_path / "run.nc").read_bytes() == precious
     assert cli("run", "lorenz96", *SHORT, "-o", "run.nc", "--overwrite")[0] == 0
+    (tmp_path / "run.nc").write_bytes(precious[:500])  # a damaged one too
+    assert cli("run", "lorenz96", *SHORT, "-o", "run.nc", "--overwrite")[0] == 0
+
+
+@pytest.mark.parametrize("command", ["run", "sweep"])
+def test_a_users_data_is_never_overwritten(cli, tmp_path, command):
+    (tmp_path / "data.csv").write_text("time,x")
+    xr.Dataset({"x": 1.0}).to_netcdf(tmp_path / "data.nc")
+    for file in list(tmp_path.iterdir()):
+        before = file.read_bytes()
+        assert "is not a result" in cli(command, "nile", "-o", file, "--overwrite")[2]
+        assert file.read_bytes() == before
 
 
 def test_list_shows_every_kind(cli):
@@ -53,6 +66,10 @@ def test_list_shows_every_kind(cli):
     [
         ("lorenz36", "Did you mean 'lorenz"),
         ("nowhere.toml", "nowhere.toml does not exist"),
+        ("nile --plot nile.xyz", "End its name in .png"),
+        ("nile --set members=4", "Did you mean 'prior.members'"),
+        ("nile --set observations.error=400", 'such as { name = "gaussian"'),
+        ("nile --set observations.error_sd=20", "For one error throughout"),
         ("lorenz63 --filter etfk", "Did you mean 'etkf'"),
         ("lorenz63 --set filter.inflaton=1", "Did you mean 'inflation'"),
         ("lorenz63 --set prior.member=3", "Did you mean 'members'"),

@@ -231,3 +231,26 @@ def test_the_low_rank_form_equals_the_equations(members, size):
             da.update(prior, likelihood, KMED(k)).ensemble for k in (kernel, 1 * kernel)
         )
         assert_allclose(fast.members, general.members, atol=2e-3)
+
+
+def test_a_sweep_says_when_its_ranking_is_in_doubt(cli):
+    output = cli("sweep", "nile", "--seeds=1", "--vary=observations.outlier_threshold=1,100")[1]
+    assert "to 100 observations. Evidence compares only" in output
+    vary = "--vary=filter.inflation=1.0,adaptive"
+    output = cli("sweep", "lorenz96", "--seeds=1", "--set=twin.cycles=5", vary)[1]
+    assert "within twin.burn_in" in output
+    assert not da.sweep("nile", ["etkf", "enkf"], seeds=1).attrs["caveats"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"filters": [da.filters.ETKF()]}, "a name or a table"),
+        ({"filters": da.filters.ETKF()}, "a name or a table"),
+        ({"vary": {"filter.inflation": 1.1}}, r"such as \[1.1\]"),
+        ({"vary": {"seed": [1, 2]}}, "use --seeds"),
+    ],
+)
+def test_a_sweep_explains_its_arguments(arguments, message):
+    with pytest.raises(da.InputError, match=message):
+        da.sweep("nile", **arguments)

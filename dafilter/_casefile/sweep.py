@@ -12,6 +12,8 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from dafilter._casefile import source
 from dafilter._casefile.case import prepare
 from dafilter._casefile.sweep_scores import Scores, dataset_of, failure, score_run
@@ -60,16 +62,13 @@ def sweep(
     """
     path = source.locate(case).resolve()
     content, folder = source.load(path, {**(settings or {}), "output.ensembles": 0}), path.parent
-    tables, axes = _labelled(filters, content), {key: list(v) for key, v in (vary or {}).items()}
+    tables, axes = _labelled(filters, content), _axes(vary or {})
     numbers = (
         seeds if isinstance(seeds, Sequence) else range(as_count(seeds, "seeds", most=_MOST_RUNS))
     )
     lengths = [len(tables), *map(len, axes.values()), len(numbers)]
-    if not 0 < (total := math.prod(lengths)) <= _MOST_RUNS or {"seed", "filter"} & axes.keys():
-        raise InputError(
-            f"The sweep has {total:,} runs. Give each varied key a value, keep to {_MOST_RUNS:,} "
-            "runs, and use `filters` and `seeds` for those two."
-        )
+    if not 0 < (total := math.prod(lengths)) <= _MOST_RUNS:
+        raise InputError(f"The sweep has {total:,} runs. Ask for 1 to {_MOST_RUNS:,}.")
     jobs = [
         source.changed(content, dict(zip(("filter", *axes, "seed"), values, strict=True)), folder)
         for values in itertools.product(tables.values(), *axes.values(), numbers)
@@ -100,11 +99,28 @@ def sweep(
     return result
 
 
+def _axes(vary: Mapping[str, Any]) -> dict[str, list[Any]]:
+    for key, values in vary.items():
+        if key in ("seed", "filter"):
+            flag = "--seeds" if key == "seed" else "--filter"
+            raise InputError(f"To vary the {key}, use {flag} (in Python: {key}s=).")
+        if isinstance(values, str) or not np.iterable(values):
+            raise InputError(f"Give the values of {key} as a list, such as [{values!r}].")
+    return {key: list(values) for key, values in vary.items()}
+
+
 def _labelled(filters: Any, content: dict[str, Any]) -> dict[str, Filter]:
+    listed = [filters] if isinstance(filters, str) or not np.iterable(filters) else filters
+    for table in filters.values() if isinstance(filters, Mapping) else listed:
+        if not isinstance(table, str | Mapping):
+            raise InputError(
+                'A sweep takes each filter as a name or a table, such as {"name": "etkf", '
+                f'"inflation": 1.02}}, not {table!r:.40}.'
+            )
     if isinstance(filters, Mapping):
         return dict(filters)
     labelled = {}
-    for table in [filters] if isinstance(filters, str) else filters or [content.get("filter", {})]:
+    for table in listed or [content.get("filter", {})]:
         keys = {"name": table} if isinstance(table, str) else {"name": "anchored", **table}
         label = " ".join([keys.pop("name"), *(f"{k}={v}" for k, v in keys.items() if filters)])
         labelled[label] = table

@@ -2,6 +2,7 @@
 
 import json
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from dafilter._casefile.case import prepare
 from dafilter._core.errors import DivergenceError
+from dafilter._core.observations import Flag
 from dafilter._core.registry import explain
 from dafilter._core.settings import describe
 from dafilter._driver.run import Execution
@@ -26,6 +28,7 @@ _MEASURES = {
     "spread": "time mean of the analysis spread",
     "log_evidence": "log density of the observations",
     "residual": "time mean of the RMS difference between analysis and observations",
+    "observations": "number of observations that were used and scored",
     "seconds": "duration of the run",
 }
 
@@ -44,12 +47,15 @@ def score_run(content: dict[str, Any], folder: Path) -> Scores:
 
     started = time.perf_counter()
     try:
-        late = scored(prepare(content, folder).execute(Execution()))
+        run = prepare(content, folder).execute(Execution())
     except DivergenceError as error:
         return failure("diverged", str(error))
     except Exception as error:
         return failure("failed", explain(error))
+    late = scored(run)
     scores = failure("ok", "") | {
+        "observations": int((late.observation_flag == Flag.USED).sum()),
+        "ends_in_burn_in": bool(run.attrs["burn_in"] >= run.attrs["assimilated_cycles"]),
         "spread": float(row_rms(late.analysis_spread).mean()),
         "residual": float(row_rms(late.analysis_residual).mean()),
         "log_evidence": float(late.log_evidence.sum()),
@@ -84,7 +90,7 @@ def dataset_of(
     result, shape = xr.Dataset(coords=coordinates), [len(values) for values in axes.values()]
     described = _MEASURES | {"outcome": "ok, diverged or failed", "message": "why a run was not ok"}
     for name, long_name in described.items():
-        table = np.array([run[name] for run in runs]).reshape(shape)
+        table = np.array([run.get(name, np.nan) for run in runs]).reshape(shape)
         result[name] = tuple(coordinates), table, {"long_name": long_name}
     has_truth = "twin" in case
     result = result if has_truth else result.drop_vars("rmse")
@@ -107,8 +113,20 @@ def dataset_of(
         "filters": json.dumps(describe(filters)),
         "best_by": "RMSE" if has_truth else "evidence",
         "best": _best(result.mean_rmse if has_truth else -result.mean_log_evidence),
+        "caveats": "\n".join(_caveats(result, runs)),
     }
     return result
+
+
+def _caveats(result: "xr.Dataset", runs: list[Scores]) -> Iterator[str]:
+    if any(run.get("ends_in_burn_in") for run in runs):
+        yield "Runs that end within twin.burn_in are scored whole. Lower it, or run more cycles."
+    used = result.observations.mean("seed")
+    if "rmse" not in result and used.min() < used.max():
+        yield (
+            f"The settings used from {float(used.min()):g} to {float(used.max()):g} observations. "
+            "Evidence compares only runs on the same observations."
+        )
 
 
 def _best(cost: "xr.DataArray") -> str:

@@ -90,6 +90,8 @@ def _verdicts(name: str, result: xr.Dataset) -> Iterator[str]:
         yield _note(
             True, f"{name}: the best setting by {result.attrs['best_by']} is", result.attrs["best"]
         )
+        for caveat in result.attrs.get("caveats", "").splitlines():
+            yield _note(False, f"{name}: take care.", caveat)
         for outcome in ("diverged", "failed"):
             if count := int(result[outcome].sum()):
                 first = result.message.values[result.outcome.values == outcome][0]

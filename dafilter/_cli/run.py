@@ -3,13 +3,14 @@
 import argparse
 import time
 import warnings
+from pathlib import Path
 from typing import Any
 
 from numba.core import event
 
 from dafilter._casefile import source
 from dafilter._casefile.case import run_case
-from dafilter._core.errors import DafilterWarning
+from dafilter._core.errors import DafilterWarning, InputError
 from dafilter.diagnostics import divergence_time
 from dafilter.diagnostics._series import show
 from dafilter.diagnostics._summary import headline, key_figures
@@ -32,9 +33,21 @@ class _CompileNotice(event.Listener):  # type: ignore[misc]
         pass
 
 
+def _require_picture(path: Path) -> None:
+    """Said before the run, not after it."""
+    from matplotlib.backend_bases import FigureCanvasBase
+
+    if path.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
+        raise InputError(f"Cannot draw to {path}. End its name in .png, .pdf or .svg.")
+    if not path.parent.is_dir():
+        raise InputError(f"The folder {path.parent} does not exist. Create it first.")
+
+
 def execute(arguments: argparse.Namespace) -> None:
     started = time.perf_counter()
     path = source.locate(arguments.case)
+    if arguments.plot:
+        _require_picture(Path(arguments.plot))
     settings = {"filter": arguments.filter} if arguments.filter else {}
     settings |= source.parse_settings(arguments.set)
     out, notice = arguments.out or f"{path.stem}.nc", _CompileNotice()

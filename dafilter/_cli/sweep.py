@@ -15,7 +15,9 @@ def execute(arguments: argparse.Namespace) -> None:
         if not (equals and text):
             raise InputError(f"--vary {assignment} is not KEY=VALUES, as in prior.members=10,20.")
         values = source.parse_value(f"[{text}]")
-        vary[key.strip()] = values if isinstance(values, list) else text.split(",")
+        if not isinstance(values, list):  # some are bare words
+            values = [source.parse_value(word.strip()) for word in text.split(",")]
+        vary[key.strip()] = values
     out = arguments.out or f"{path.stem}-sweep.nc"
     result = sweep(
         path,
@@ -31,4 +33,5 @@ def execute(arguments: argparse.Namespace) -> None:
     )
     if not arguments.quiet:
         print(table_of(result).to_string(index=False, float_format="{:.4g}".format))
-        print(f"Best by {result.attrs['best_by']}: {result.attrs['best']}\nWrote {out}")
+        print(f"Best by {result.attrs['best_by']}: {result.attrs['best']}")
+        print(*result.attrs["caveats"].splitlines(), f"Wrote {out}", sep="\n")

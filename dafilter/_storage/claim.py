@@ -8,6 +8,7 @@ from typing import Self
 import filelock
 
 from dafilter._core.errors import StorageError
+from dafilter._storage.reading import may_be_a_result
 
 
 class Claim:
@@ -28,6 +29,7 @@ class Claim:
     def __enter__(self) -> Self:
         if not self.path.parent.is_dir():
             raise StorageError(f"The folder {self.path.parent} does not exist. Create it first.")
+        self._require_replaceable()
         try:
             self._lock.acquire()
         except filelock.Timeout:
@@ -44,6 +46,13 @@ class Claim:
         with suppress(OSError):  # Windows cannot remove an open file; filelock does it on release
             Path(self._lock.lock_file).unlink()
         self._lock.release()
+
+    def _require_replaceable(self) -> None:
+        """Overwriting is for results. A slip of the hand must not cost a user their data."""
+        if self.path.is_file() and self.path.stat().st_size and not may_be_a_result(self.path):
+            raise StorageError(
+                f"{self.path} is not a result of dafilter, so it is left alone. Choose another output."
+            )
 
     def make_journal(self) -> None:
         try:

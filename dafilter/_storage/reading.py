@@ -50,6 +50,18 @@ def _opened(path: Path) -> Any:
     return file
 
 
+def may_be_a_result(path: Path) -> bool:
+    """True also of an HDF5 file that is too damaged to tell."""
+    try:
+        with open(path, "rb") as file:
+            if file.read(4) != b"\x89HDF":
+                return False
+        with NETCDF_LOCK, netCDF4.Dataset(path) as file:
+            return "dafilter_format" in file.ncattrs()
+    except OSError:
+        return True
+
+
 def stored_checkpoint(path: Path) -> Tree:
     with NETCDF_LOCK, _opened(path) as file:
         require_known_format(getattr(file, "dafilter_format", None), path)
