@@ -169,6 +169,26 @@ def test_a_run_made_wrong_gets_the_right_verdict_with_or_without_a_truth(system,
             assert flaw != "biased" or "sensor 1 by +" in found[0].finding
 
 
+@pytest.mark.parametrize(
+    ("noise", "offset", "kind"), [(1e-5, 0, "spread-too-small"), (0.01, 2, "biased-sensor")]
+)
+def test_a_drifting_estimate_is_told_from_a_sensor_that_slips(noise, offset, kind):
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        values = rng.normal(0, 0.1, (400, 1)).cumsum(axis=0) + rng.normal(size=(400, 4))
+        values[200:, 0] += offset
+        seen = da.Observations(range(400), values, Subset([0] * 4), Gaussian(1))
+        prior = da.gaussian_ensemble(0, 1, 50, seed=0)
+        run = da.assimilate(LinearModel([[1.0]], noise=noise), seen, ETKF(), prior, seed=0)
+        assert [verdict.kind for verdict in diagnostics.verdicts(run)] == [kind]
+
+
+def test_a_parameter_pressed_against_its_bound_is_named():
+    beyond_the_truth = {"parameters.F": {"prior": "uniform", "low": 2, "high": 3}}
+    run = da.run_case("lorenz96", beyond_the_truth | {"twin.cycles": 300, "filter": "enkf"})
+    assert "F is stuck at 3" in diagnostics.verdicts(run)[-1].finding
+
+
 @pytest.mark.parametrize("case", ["lorenz63", "lorenz63-standard", "lorenz96", "nile", "lynx-hare"])
 def test_bundled_cases_are_healthy(case):
     assert diagnostics.verdicts(da.run_case(case)) == []
@@ -211,6 +231,18 @@ def test_plots_draw_the_data_on_the_given_axes():
         da.run_case("lynx-hare", {"prior.members": 50}), axes=Figure().subplots(4)
     )
     assert [ax.get_ylabel() for ax in axes] == ["alpha", "beta", "gamma", "delta"]
+
+
+def test_a_free_forecast_is_drawn_as_one():
+    days = np.arange("2020-01-01", "2020-01-08", dtype="datetime64[D]")
+    run = dated_run(days[:5], ["level"], forecast_times=days[5:])
+    lines = {line.get_label(): line for line in plots.overview(run).axes[0].lines}
+    assert list(lines["analysis"].get_xdata()) == list(days[:5])
+    assert list(lines["forecast"].get_xdata()) == list(days[4:])
+    assert plots.prior_and_posterior(run, ax=Figure().subplots()).get_xlabel().endswith("01-05")
+    for draw in (plots.trajectory, plots.parameters, plots.ranks, diagnostics.evidence):
+        with pytest.raises(da.InputError, match="whole Dataset"):
+            draw(run.analysis_mean)
 
 
 class Page(HTMLParser):
@@ -261,7 +293,9 @@ def test_results_pass_the_cf_checker(tmp_path):
 
     extras = {"twin.cycles": 9, "output.lag": 2, "output.ensembles": 2, "filter": "pf"}
     da.run_case("lorenz96", extras, out=tmp_path / "model-time.nc").close()
-    da.run_case("lynx-hare", {"prior.members": 9}, out=tmp_path / "parameters.nc").close()
+    da.run_case(
+        "lynx-hare", {"prior.members": 9, "model.units": "pelts"}, out=tmp_path / "parameters.nc"
+    ).close()
     run_daily(daily(slice(None)), ensembles=2, out=tmp_path / "dates.nc").close()
     dated_run(
         xr.date_range("2001-02-28", periods=5, calendar="360_day").values, out=tmp_path / "360.nc"

@@ -1,7 +1,7 @@
 """Whether a filter worked, from its result alone.
 
 Every function takes the Dataset of a run, and reads it in blocks, so a file may be larger than
-memory. They respect weights and gaps, and leave out the burn-in and any free forecast.
+memory. They respect weights and gaps. Those that take `burn_in` leave it out, and any free forecast.
 """
 
 from dafilter.diagnostics._calibration import coverage, crps, rank_histogram

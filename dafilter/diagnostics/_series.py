@@ -14,13 +14,22 @@ Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 _VALUES_AT_ONCE = 200_000
 
 
+def as_run(result: object) -> xr.Dataset:
+    if not (isinstance(result, xr.Dataset) and "analysis_mean" in result):
+        raise InputError(
+            "This is not the result of a run. Pass the whole Dataset from `assimilate` or `open_run`."
+        )
+    return result
+
+
+def assimilated_cycles(result: xr.Dataset) -> int:
+    """The rows after these hold a free forecast."""
+    return int(min(as_run(result).attrs.get("assimilated_cycles", np.inf), result.sizes["time"]))
+
+
 def scored(result: xr.Dataset, burn_in: int | None = None) -> xr.Dataset:
     """The cycles that count, and the model's own components. By default the case's burn-in."""
-    if "analysis_mean" not in result:
-        raise InputError(
-            "This is not the result of a run. Pass what `assimilate` returned or wrote."
-        )
-    stop = min(result.attrs.get("assimilated_cycles", np.inf), result.sizes["time"])
+    stop = assimilated_cycles(result)
     first = (
         result.attrs.get("burn_in", 0) if burn_in is None else as_count(burn_in, "burn_in", least=0)
     )
@@ -54,7 +63,7 @@ def row_rms(table: xr.DataArray) -> xr.DataArray:
 
 
 def units_of(table: xr.DataArray) -> dict[str, Any]:
-    return {"units": table.attrs["units"]} if "units" in table.attrs else {}
+    return {key: table.attrs[key] for key in ("units", "units_label") if key in table.attrs}
 
 
 def observation_blocks(result: xr.Dataset) -> Iterator[xr.Dataset]:

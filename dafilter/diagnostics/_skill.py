@@ -6,6 +6,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from dafilter._core.arguments import as_choice
 from dafilter.diagnostics._series import (
+    as_run,
     blocks,
     mean_and_standard_error,
     row_rms,
@@ -44,18 +45,19 @@ def rmse_and_spread(
 
 def effective_size(result: xr.Dataset) -> xr.DataArray:
     """The effective number of members at each analysis: as the filter reported it, else N."""
-    if "effective_size" in result:
+    if "effective_size" in as_run(result):
         return result.effective_size.load()
     if "analysis_weight" in result:
         parts = blocks(result.analysis_weight, str(result.analysis_weight.dims[0]))
         sizes = [1 / (weights**2).sum("member") for weights in parts]
         return xr.concat(sizes, result.analysis_weight.dims[0]).rename("effective_size")
-    return xr.full_like(result.log_evidence, result.attrs["members"]).rename("effective_size")
+    sizes = xr.full_like(result.log_evidence, result.attrs["members"]).rename("effective_size")
+    return sizes.assign_attrs(long_name="effective number of members")
 
 
 def evidence(result: xr.Dataset) -> xr.DataArray:
     """The log density of all observations up to each time. Higher is better."""
-    total = result.log_evidence.cumsum("time").assign_coords(time=result.time)
+    total = as_run(result).log_evidence.cumsum("time").assign_coords(time=result.time)
     return total.assign_attrs(long_name="log evidence so far")
 
 

@@ -4,15 +4,17 @@ import numpy as np
 import xarray as xr
 
 from dafilter._core.errors import listing
-from dafilter.diagnostics._series import row_rms, scored
+from dafilter.diagnostics._series import assimilated_cycles, row_rms, scored
 from dafilter.diagnostics._skill import rmse_and_spread
 from dafilter.diagnostics._verdicts import flag_counts
 
 
 def headline(result: xr.Dataset) -> str:
-    cycles = min(result.attrs.get("assimilated_cycles", np.inf), result.sizes["time"])
+    cycles = assimilated_cycles(result)
     left_out = cycles - scored(result).sizes["time"]
     text = f"{result.attrs['title']}: {result.attrs['members']} members, {cycles} cycles"
+    if (burn_in := result.attrs.get("burn_in", 0)) >= cycles:
+        return f"{text}, all scored, since they end within the burn-in of {burn_in}"
     return text + (f", scored after the first {left_out}" if left_out else "")
 
 

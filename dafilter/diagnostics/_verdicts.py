@@ -1,5 +1,6 @@
 """The diagnostics in plain words, each with what to do about it."""
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -25,7 +26,7 @@ _WIDER = "Raise inflation or the model's noise, or use more members or localisat
 
 class Verdict(NamedTuple):
     """`kind` is one of stopped, diverged, biased-sensor, error-too-small, error-too-large,
-    spread-too-small, spread-too-large, many-outliers and weights-collapsed."""
+    spread-too-small, spread-too-large, many-outliers, weights-collapsed and parameter-collapsed."""
 
     kind: str
     finding: str
@@ -46,18 +47,16 @@ def verdicts(result: xr.Dataset, burn_in: int | None = None) -> list[Verdict]:
         finding = (
             f"The filter lost track at time {show(lost)}: its errors are far beyond its spread"
         )
-        return [
-            *found,
-            Verdict("diverged", finding, f"{_WIDER} Check the errors and their units too."),
-        ]
+        remedy = f"{_WIDER} Check the sensors' order, errors and units too."
+        return [*found, Verdict("diverged", finding, remedy), *_frozen_parameters(result)]
     statistics = innovation_statistics(kept)
     if statistics.observations.sum() >= _FEWEST_OBSERVATIONS:
-        cause = _bias(statistics) or _from_innovations(kept, statistics) or _from_truth(kept)
+        cause = _bias(kept, statistics) or _from_innovations(kept, statistics) or _from_truth(kept)
         found += [cause] if cause else []
-    return [*found, *_side_notes(kept)]
+    return [*found, *_side_notes(kept), *_frozen_parameters(result)]
 
 
-def _bias(statistics: xr.Dataset) -> Verdict | None:
+def _bias(kept: xr.Dataset, statistics: xr.Dataset) -> Verdict | None:
     size = abs(statistics.bias)
     size = size.where(
         (size > 4.5 * statistics.bias_standard_error) & (statistics.observations >= 20), 0
@@ -66,6 +65,11 @@ def _bias(statistics: xr.Dataset) -> Verdict | None:
         return None
     # The analysis passes some of one sensor's bias on to the others.
     worst = [k for k in np.argsort(-size.values) if size[k] > 0.7 * size.max()]
+    # With too little spread the estimate wanders off, and every sensor's innovations follow it.
+    persistence = statistics.autocorrelation
+    all_persist = persistence.median() > max(0.08, 0.5 * float(persistence[worst[0]]))
+    if all_persist and not _is_steady(kept, worst[0]):
+        return Verdict("spread-too-small", "The estimate drifts away from the observations", _WIDER)
     names = (
         statistics.sensor_name.values if "sensor_name" in statistics.coords else range(len(size))
     )
@@ -77,6 +81,14 @@ def _bias(statistics: xr.Dataset) -> Verdict | None:
         f"Observations differ from their forecasts on average: sensor {offsets}",
         "Correct the sensor's offset, leave it out, or look for a bias in the model there.",
     )
+
+
+def _is_steady(kept: xr.Dataset, sensor: int) -> bool:
+    """Whether a sensor's bias is about the same in each quarter of the run."""
+    edges = np.unique(np.linspace(0, kept.sizes["time"], 5).astype(int))
+    quarters = (kept.isel(time=slice(*ends)) for ends in itertools.pairwise(edges))
+    biases = np.array([innovation_statistics(quarter).bias[sensor] for quarter in quarters])
+    return bool(np.nanstd(biases) < 0.2 * abs(np.nanmean(biases)))
 
 
 def _from_innovations(kept: xr.Dataset, statistics: xr.Dataset) -> Verdict | None:
@@ -160,3 +172,15 @@ def _side_notes(kept: xr.Dataset) -> Iterator[Verdict]:
     ):
         finding = "One member usually takes all the weight"
         yield Verdict("weights-collapsed", finding, "Use more members, or the default filter.")
+
+
+def _frozen_parameters(result: xr.Dataset) -> Iterator[Verdict]:
+    """One that is pressed against a bound of its prior loses all its spread there."""
+    for k in np.flatnonzero(result.is_parameter.values) if "is_parameter" in result.coords else ():
+        if result.analysis_spread[-1, k] < 1e-6 * result.forecast_spread[0, k]:
+            name, value = result.state_name.values[k], float(result.analysis_mean[-1, k])
+            yield Verdict(
+                "parameter-collapsed",
+                f"The parameter {name} is stuck at {value:.4g} with no spread",
+                "Check the order of the sensors, widen its prior, or give it drift.",
+            )

@@ -1,4 +1,4 @@
-"""Pictures of a result. Each takes an optional Matplotlib `ax`, and returns the axes it drew on."""
+"""Pictures of a result. All but `overview` take optional Matplotlib axes, and return them."""
 
 from dafilter.plots._distributions import prior_and_posterior, ranks
 from dafilter.plots._over_time import error_and_spread, overview, parameters, space_time, trajectory

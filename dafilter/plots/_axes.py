@@ -7,8 +7,10 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import LogLocator
+from numpy.typing import NDArray
 
 from dafilter._core.errors import InputError, unknown
+from dafilter.diagnostics._series import as_run
 
 _MOST_TIMES = 3000
 
@@ -61,6 +63,7 @@ def time_axis(result: xr.Dataset, ax: Axes) -> Any:
 
 
 def component_index(result: xr.Dataset, component: int | str) -> int:
+    as_run(result)
     if isinstance(component, str):
         names = list(result.state_name.values) if "state_name" in result.coords else []
         if component not in names:
@@ -76,7 +79,18 @@ def component_index(result: xr.Dataset, component: int | str) -> int:
 def component_label(result: xr.Dataset, index: int) -> str:
     names = result.state_name.values if "state_name" in result.coords else np.array(["x"] * 2)
     name = names[min(index, len(names) - 1)]
-    name = name if (names == name).sum() == 1 else f"{name}[{index}]"
-    return with_units(
-        name, result.state_units.values[index] if "state_units" in result.coords else ""
-    )
+    units = result.state_units.values[index] if "state_units" in result.coords else ""
+    if (names == name).sum() == 1:
+        return with_units(name, units)
+    if "state_name" in result.coords and (axes := position_axes(result)):
+        place = ", ".join(f"{axis.name} = {axis.values[index]:.4g}" for axis in axes)
+        return f"{with_units(name, units)}\n{literal(place)}"
+    return with_units(f"{name}[{index}]", units)
+
+
+def position_axes(result: xr.Dataset) -> list[xr.DataArray]:
+    return [c for c in result.coords.values() if c.dims == ("state",) and c.dtype.kind == "f"]
+
+
+def observed_times(result: xr.Dataset) -> NDArray[Any]:
+    return result.time.values[result.log_evidence.values != 0]

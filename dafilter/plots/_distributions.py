@@ -6,8 +6,8 @@ from matplotlib.axes import Axes
 
 from dafilter._core.errors import InputError
 from dafilter.diagnostics import rank_histogram
-from dafilter.diagnostics._series import show
-from dafilter.plots._axes import axes_or_new, component_index, component_label
+from dafilter.diagnostics._series import as_run, show
+from dafilter.plots._axes import axes_or_new, component_index, component_label, observed_times
 
 _MOST_BARS = 25
 
@@ -25,16 +25,24 @@ def ranks(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
 
 
 def prior_and_posterior(
-    result: xr.Dataset, component: int | str = 0, cycle: int = -1, *, ax: Axes | None = None
+    result: xr.Dataset,
+    component: int | str = 0,
+    cycle: int | None = None,
+    *,
+    ax: Axes | None = None,
 ) -> Axes:
-    """One component's members before and after one of the stored updates."""
-    if "analysis_ensemble" not in result:
+    """One component's members before and after one of the stored updates; by default the last
+    that had an observation."""
+    if "analysis_ensemble" not in as_run(result):
         raise InputError("This result holds no members. Run it with ensembles = 1 or more.")
     ax, index, along = (
         axes_or_new(ax),
         component_index(result, component),
         result.analysis_ensemble.dims[0],
     )
+    if cycle is None:
+        updates = np.flatnonzero(np.isin(result[along].values, observed_times(result)))
+        cycle = int(updates[-1]) if len(updates) else -1
     one = result.isel({along: cycle, "state": index})
     both = np.concatenate([one.forecast_ensemble.values, one.analysis_ensemble.values])
     edges = np.histogram_bin_edges(both, int(np.clip(len(both) ** 0.5, 8, 40))).tolist()

@@ -7,30 +7,40 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from dafilter._core.arguments import Array
 from dafilter._core.errors import InputError
 from dafilter._core.observations import Flag
-from dafilter.diagnostics._series import row_rms, scored
+from dafilter._core.units import units_in
+from dafilter.diagnostics._series import as_run, row_rms, scored
 from dafilter.plots._axes import (
     axes_or_new,
     component_index,
     component_label,
     literal,
     log_scale,
+    observed_times,
+    position_axes,
     thinned,
     time_axis,
     with_units,
 )
 
+_MOST_NAMES = 15
+
 
 def trajectory(result: xr.Dataset, component: int | str = 0, *, ax: Axes | None = None) -> Axes:
     """One component's analysis, with a band of two spreads, its observations and the truth."""
-    ax, index, result = axes_or_new(ax), component_index(result, component), thinned(result)
+    index, observed = component_index(result, component), observed_times(result)
+    ax, result = axes_or_new(ax), thinned(result)
     one, time = result.isel(state=index), time_axis(result, ax)
     mean, spread = one.analysis_mean.values, one.analysis_spread.values
     ax.fill_between(
         time, mean - 2 * spread, mean + 2 * spread, alpha=0.3, linewidth=0, label="± 2 spreads"
     )
-    ax.plot(time, mean, linewidth=1.2, label="analysis")
+    end = max(1, (result.time.values <= observed[-1]).sum()) if len(observed) else 1
+    (line,) = ax.plot(time[:end], mean[:end], linewidth=1.2, label="analysis")
+    if end < len(time):
+        ax.plot(time[end - 1 :], mean[end - 1 :], ":", color=line.get_color(), label="forecast")
     if "smoothed_mean" in one:
         ax.plot(time, one.smoothed_mean, "C2", linewidth=1.2, label="smoothed")
     if "truth" in one and one.truth.count():
@@ -54,7 +64,7 @@ def trajectory(result: xr.Dataset, component: int | str = 0, *, ax: Axes | None 
 
 def parameters(result: xr.Dataset, *, axes: Sequence[Axes] | None = None) -> list[Axes]:
     """Each estimated parameter over time, on axes of its own."""
-    if "is_parameter" not in result.coords:
+    if "is_parameter" not in as_run(result).coords:
         raise InputError("This run estimated no parameter. Declare one under [parameters].")
     indices = np.flatnonzero(result.is_parameter.values).tolist()
     targets = [None] * len(indices) if axes is None else axes
@@ -75,7 +85,7 @@ def error_and_spread(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
         ax.plot(time, values, linewidth=0.9, label=label)
     if any((values > 0).any() for values in curves.values()):
         log_scale(ax)
-    ax.set_ylabel(with_units("root mean square", next(iter(curves.values())).attrs.get("units")))
+    ax.set_ylabel(with_units("root mean square", units_in(next(iter(curves.values())).attrs)))
     ax.legend(ncols=2, fontsize="small")
     return ax
 
@@ -89,13 +99,27 @@ def space_time(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
         ("truth", "analysis − truth") if "truth" in kept else ("forecast_mean", "increment")
     )
     values = kept.analysis_mean.values - kept[other].values
-    limit, rows = np.quantile(abs(values), 0.99) or 1.0, stride * np.arange(values.shape[1])
+    limit, rows = np.quantile(abs(values), 0.99) or 1.0, _state_axis(kept, stride, ax)
     mesh = ax.pcolormesh(
         time_axis(kept, ax), rows, values.T, cmap="RdBu_r", vmin=-limit, vmax=limit
     )
-    ax.figure.colorbar(mesh, ax=ax, label=with_units(name, kept.analysis_mean.attrs.get("units")))
-    ax.set_ylabel("component")
+    ax.figure.colorbar(mesh, ax=ax, label=with_units(name, units_in(kept.analysis_mean.attrs)))
     return ax
+
+
+def _state_axis(result: xr.Dataset, stride: int, ax: Axes) -> Array:
+    """Label the y axis by position or by name, and return the values to plot along it."""
+    axes, rows = position_axes(result), stride * np.arange(float(result.sizes["state"]))
+    if len(axes) == 1 and (np.diff(axes[0].values) > 0).all():
+        ax.set_ylabel(with_units(axes[0].name, units_in(axes[0].attrs)))
+        return axes[0].values
+    ax.set_ylabel("component")
+    names = result.state_name.values if "state_name" in result.coords else ()
+    if len(set(names)) == len(rows) <= _MOST_NAMES:
+        ax.set_yticks(rows, [literal(name) for name in names])
+    else:
+        ax.locator_params("y", integer=True)
+    return rows
 
 
 def overview(result: xr.Dataset) -> Figure:
@@ -109,8 +133,19 @@ def overview(result: xr.Dataset) -> Figure:
     axes = figure.subplots(len(indices), sharex=True, squeeze=False)[:, 0]
     for index, ax in zip(indices, axes, strict=True):
         trajectory(result, int(index), ax=ax).label_outer()
+    drawn = {
+        label: handle
+        for ax in axes
+        for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)
+    }
     axes[0].legend(
-        ncols=6, fontsize="small", loc="lower right", bbox_to_anchor=(1, 1), frameon=False
+        drawn.values(),
+        drawn.keys(),
+        ncols=7,
+        fontsize="small",
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        frameon=False,
     )
     figure.suptitle(literal(result.attrs["title"]), x=0.07, horizontalalignment="left")
     return figure

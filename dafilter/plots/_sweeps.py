@@ -14,7 +14,7 @@ def sweep_curves(sweep: xr.Dataset, along: str | None = None, *, ax: Axes | None
 
     A cross marks a setting at which some run diverged.
     """
-    if "diverged" not in sweep:
+    if not (isinstance(sweep, xr.Dataset) and "diverged" in sweep):
         raise InputError("This is not the result of a sweep. Pass what `sweep` returned or wrote.")
     score, dimensions = (
         "rmse" if "rmse" in sweep else "log_evidence",
