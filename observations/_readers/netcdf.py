@@ -161,7 +161,7 @@ def _labels(sensors: xr.DataArray, with_name: bool) -> list[str]:
 def _positions(data: xr.Dataset, sensors: xr.DataArray, chosen: list[str]) -> Array:
     """Each sensor's `chosen` coordinates, else its (longitude, latitude), else nothing."""
 
-    def at_sensors(coordinate: xr.Variable) -> Array:
+    def at_sensors(coordinate: Any) -> Array:
         return coordinate.set_dims(dict(sensors.sizes)).values.astype(np.float64).ravel()
 
     if chosen:
