@@ -88,6 +88,14 @@ def test_error_bars_and_autocorrelation_of_an_autoregression(calibrated):
     assert diagnostics.evidence(run)[-1] == pytest.approx(run.log_evidence.values.sum())
 
 
+@pytest.mark.parametrize(("start", "first"), [(5, 10), (20, 20)])
+def test_a_slice_keeps_its_burn_in_and_its_free_forecast_apart(start, first):
+    settings = {"twin.cycles": 40, "twin.burn_in": 10, "forecast": {"interval": 1, "cycles": 9}}
+    run = da.run_case("lorenz63", settings)
+    found = diagnostics.rmse_and_spread(run.isel(time=slice(start, None)))
+    assert_allclose(found.rmse, run.rmse_analysis[first:40].mean())
+
+
 def test_sensors_of_a_changing_network_are_told_apart():
     sensors = np.tile([[1, 0], [0, -1]], (20, 1))
     values = np.where(sensors < 0, np.nan, 10.0 * sensors)

@@ -74,8 +74,11 @@ def _sizes(header: Tree, shapes: Shapes) -> dict[str, int]:
 
 def _time_coordinates(header: Tree, name: str, times: Array) -> dict[str, tuple[Any, Any]]:
     """Values and attributes of a time axis as they are stored."""
+    # A slice of the result keeps this, and so still knows its burn-in and its free forecast.
+    cycle = np.arange(1, len(times) + 1), {"long_name": "number of the cycle"}
+    counted = {"cycle": cycle} if name == "time" else {}
     if header["clock"] is None:
-        return {name: (times, {"long_name": VARIABLES[name].long_name})}
+        return {name: (times, {"long_name": VARIABLES[name].long_name}), **counted}
     clock = Clock(**header["clock"])
     elapsed = clock.microseconds(times)
     units = {**MICROSECONDS, "microseconds": 1}
@@ -92,6 +95,7 @@ def _time_coordinates(header: Tree, name: str, times: Array) -> dict[str, tuple[
     return {
         name: (elapsed // units[unit], attributes),
         f"model_{name}": (times, as_the_model_counts),
+        **counted,
     }
 
 
@@ -136,6 +140,7 @@ def write_netcdf(
         labels = {name: c["dimension"] for name, c in header["coordinates"].items()}
         if of_sensors := [label for label, along in labels.items() if along == "sensor"]:
             file.coordinates = " ".join(of_sensors)  # no variable has that dimension to name them
+        labels["cycle"] = "time"
         if header["clock"] is not None:
             labels |= {f"model_{axis}": axis for axis in _TIMES}
         for name, variable, attributes in _variables(header, shapes):

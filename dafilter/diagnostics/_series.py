@@ -15,24 +15,34 @@ _VALUES_AT_ONCE = 200_000
 
 
 def as_run(result: object) -> xr.Dataset:
-    if not (isinstance(result, xr.Dataset) and "analysis_mean" in result):
+    if not (
+        isinstance(result, xr.Dataset)
+        and "analysis_mean" in result
+        and {"time", "state"} <= set(result.dims)
+    ):
         raise InputError(
-            "This is not the result of a run. Pass the whole Dataset from `assimilate` or `open_run`."
+            "This is not the result of a run. Pass the whole Dataset from `assimilate` or "
+            "`open_run`, or a slice of it."
         )
-    return result
+    if "cycle" in result.coords:
+        return result
+    return result.assign_coords(cycle=("time", np.arange(1, result.sizes["time"] + 1)))
 
 
 def assimilated_cycles(result: xr.Dataset) -> int:
     """The rows after these hold a free forecast."""
-    return int(min(as_run(result).attrs.get("assimilated_cycles", np.inf), result.sizes["time"]))
+    return int(
+        (as_run(result).cycle.values <= result.attrs.get("assimilated_cycles", np.inf)).sum()
+    )
 
 
 def scored(result: xr.Dataset, burn_in: int | None = None) -> xr.Dataset:
     """The cycles that count, and the model's own components. By default the case's burn-in."""
-    stop = assimilated_cycles(result)
-    first = (
-        result.attrs.get("burn_in", 0) if burn_in is None else as_count(burn_in, "burn_in", least=0)
-    )
+    result = as_run(result)
+    if not (stop := assimilated_cycles(result)):
+        raise InputError("This part of the run holds no analysis. Take one with observations.")
+    first = int((result.cycle.values <= result.attrs.get("burn_in", 0)).sum())
+    first = first if burn_in is None else as_count(burn_in, "burn_in", least=0)
     if first >= stop and burn_in is not None:
         raise InputError(f"burn_in = {burn_in} leaves none of the {stop} cycles. Lower it.")
     kept = result.isel(time=slice(first if first < stop else 0, stop))
@@ -40,7 +50,7 @@ def scored(result: xr.Dataset, burn_in: int | None = None) -> xr.Dataset:
         kept = kept.sel(ensemble_time=slice(kept.time.values[0], kept.time.values[-1]))
     if "is_parameter" in kept.coords:
         kept = kept.isel(state=slice(int((kept.is_parameter == 0).sum())))
-    return kept.assign_attrs(burn_in=0, assimilated_cycles=kept.sizes["time"])
+    return kept.assign_attrs(burn_in=0)
 
 
 def blocks(data: Labelled, along: str = "time") -> Iterator[Labelled]:

@@ -13,7 +13,7 @@ def headline(result: xr.Dataset) -> str:
     cycles = assimilated_cycles(result)
     left_out = cycles - scored(result).sizes["time"]
     text = f"{result.attrs['title']}: {result.attrs['members']} members, {cycles} cycles"
-    if (burn_in := result.attrs.get("burn_in", 0)) >= cycles:
+    if (burn_in := result.attrs.get("burn_in", 0)) >= scored(result).cycle[-1]:
         return f"{text}, all scored, since they end within the burn-in of {burn_in}"
     return text + (f", scored after the first {left_out}" if left_out else "")
 
