@@ -128,3 +128,23 @@ def test_a_slip_in_a_tendency_gets_its_own_remedy():
     for model, message in ((Misspelt(), r"line \d+\). p holds beta"), (Bound(), "@staticmethod")):
         with pytest.raises(da.ModelError, match=message):
             model.advance(np.ones((2, 1)), 0, 1, np.random.default_rng(0))
+
+
+def test_a_change_to_one_model_stays_with_it():
+    model = Lorenz63()
+    model.parameters["rho"] = 99.0
+    assert Lorenz63().parameters["rho"] == 28
+    model.sigma = 3.0
+    with pytest.raises(da.InputError, match=r"Set parameters\['sigma'\]"):
+        da.Cycle(model, da.filters.ETKF(), np.eye(3))
+
+
+def test_a_changed_constant_reaches_the_next_run():
+    class Decay(da.ODEModel):
+        size = 1
+        tendency = staticmethod(lambda x, t, p: (-rate * x[0],))
+
+    model = Decay()
+    for rate in (1.0, 2.0):
+        forecast = da.Cycle(model, da.filters.ETKF(), np.ones((2, 1))).forecast(1)
+        assert forecast.mean == pytest.approx(np.exp(-rate))

@@ -56,6 +56,12 @@ class ForecastModel(Configured, ABC):
     initial_state: ArrayLike | None = None
     has_hidden_state: bool = False
 
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        model = super().__new__(cls, *args, **kwargs)
+        if isinstance(cls.parameters, Mapping):  # a change to one model must not reach the others
+            model.parameters = dict(cls.parameters)
+        return model
+
     def __init__(self, **parameters: float) -> None:
         for name in parameters.keys() - self.parameters.keys():
             raise unknown("argument", name, [*self.parameters, *constructor_arguments(type(self))])

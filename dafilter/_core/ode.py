@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dafilter._core.arguments import Array, as_floats, as_number
-from dafilter._core.errors import ModelError, listing
+from dafilter._core.clock import Clock
+from dafilter._core.errors import InputError, ModelError, listing
 from dafilter._core.model import AdditiveNoiseModel, require_forecast, steps_between
 from dafilter._core.registry import explain
 from dafilter._core.runge_kutta import Integrator, integrator_for
@@ -76,6 +77,15 @@ class ODEModel(AdditiveNoiseModel):
         if is_shared:
             self._last = key, integrate, table
         return integrate, table
+
+    def _for_run(self, clock: Clock | None, start: float, end: float) -> Self:
+        for name in vars(self).keys() & self.parameters.keys():
+            if not np.array_equal(vars(self)[name], self.parameters[name]):
+                raise InputError(
+                    f"The attribute {name} has no effect. Set parameters[{name!r}] instead."
+                )
+        self._last = None  # the tendency's constants may have changed since the last run
+        return super()._for_run(clock, start, end)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_last": None}  # compiled code does not travel

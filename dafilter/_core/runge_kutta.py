@@ -87,10 +87,23 @@ def _as_records(table: Array) -> Any:
     return table.view(_RECORD)
 
 
-@functools.lru_cache(maxsize=64)
 def integrator_for(tendency: Callable[..., Any], record: np.dtype[np.void]) -> Integrator:
     """The compiled integrator, or the same code in Python if Numba cannot take the tendency."""
     function = getattr(tendency, "py_func", tendency)
+    return _integrator(function, record, _frozen_in(function))
+
+
+def _frozen_in(function: Any) -> tuple[object, ...]:
+    """Numba takes the outer variables that a function uses for constants."""
+    if not inspect.isfunction(function):
+        return ()
+    outer = [function.__globals__.get(name) for name in function.__code__.co_names]
+    outer += [cell.cell_contents for cell in function.__closure__ or ()]
+    return tuple(v.tobytes() if isinstance(v, np.ndarray) else repr(v) for v in outer)
+
+
+@functools.lru_cache(maxsize=64)
+def _integrator(function: Any, record: np.dtype[np.void], frozen: object) -> Integrator:
     # Only bundled models are cached on disk: a user's may call code that has since been edited.
     bundled = function.__module__.startswith("dafilter.")
     source = inspect.getsource(function) if bundled else ""
@@ -107,7 +120,7 @@ def integrator_for(tendency: Callable[..., Any], record: np.dtype[np.void]) -> I
             f"Numba cannot compile {function.__qualname__}, so it runs in slow Python. "
             f"Use plain NumPy in it, and @numba.njit on its helpers. Numba said: {lines[0]}",
             DafilterWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
         return rebound(
             _integrate, label, _tendency=function, _records=lambda t: records(t).view(np.recarray)
