@@ -111,4 +111,6 @@ def merge(kinds: Sequence[Observations]) -> Observations:
         )
     if merged.clock is None:
         merged.start = min(kind.start for kind in kinds)
-    return merged.using(Stack(operators, sizes), _Mixed(laws, kind_of))
+    merged = merged.using(Stack(operators, sizes), _Mixed(laws, kind_of))
+    merged._kinds = [part for kind in kinds for part in kind._kinds or [kind]]
+    return merged

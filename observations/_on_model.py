@@ -32,7 +32,8 @@ class Interpolate(ObservationOperator):
 
     Args:
         model: has a `grid`, or `positions` that form one.
-        positions: (p,) or (p, axes); on a sphere (longitude, latitude).
+        positions: (p,) or (p, axes), in the order of the grid's axes; on a sphere (longitude,
+            latitude).
         field: its name, if the model has several.
     """
 
@@ -45,6 +46,7 @@ class Interpolate(ObservationOperator):
         if (space := layout.space) is None:
             raise InputError(f"Interpolation needs positions. Give {layout.owner} a `grid`.")
         self.positions = sensors = as_positions(positions)
+        self._axes = layout.axes
         components = np.arange(layout.observable) if field is None else layout.components(field)
         points = space.positions[components]
         if sensors.shape[1] != points.shape[1] or np.isnan(sensors).any():

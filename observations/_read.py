@@ -69,7 +69,7 @@ def read_observations(
         elif options.time_scale != 1:
             raise InputError("time_scale is for times that are numbers. For dates, set time_unit.")
         has_errors = not np.isnan(records.variances).all()
-        was_sorted = labels.pop("was_sorted", False)
+        clues = {key: labels.pop(key) for key in list(labels) if key.startswith("_")}
         observations = to_observations(
             records,
             names,
@@ -79,7 +79,7 @@ def read_observations(
             outlier_threshold=options.outlier_threshold,
             **labels,
         )
-    observations._was_sorted = was_sorted
+    vars(observations).update(clues, _axes=as_list(options.position))
     if operator is not None:
         observations._set_operator(operator)
     return observations
@@ -119,7 +119,7 @@ def read_ensemble(
     Args:
         path: the file.
         model: its names and grid decide the order of the variables and their axes.
-        variables: those that make up the state, in order.
+        variables: those that make up the state; in its order, unless they have its names.
         members: keep only the first so many.
     """
     from dafilter.observations._readers import ensemble as reader
@@ -139,7 +139,7 @@ def read_ensemble(
             raise InputError(f"It holds {len(whole.members)} members. Ask for no more than that.")
         weights = None if whole.log_weights is None else whole.log_weights[:count]
         kept = as_ensemble(Ensemble(whole.members[:count], weights))
-        kept._time = whole._time
+        kept._source = whole._source
         return kept
 
 

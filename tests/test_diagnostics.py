@@ -96,6 +96,22 @@ def test_a_slice_keeps_its_burn_in_and_its_free_forecast_apart(start, first):
     assert_allclose(found.rmse, run.rmse_analysis[first:40].mean())
 
 
+def test_some_components_are_judged_and_drawn_on_their_own(calibrated):
+    second = calibrated.isel(state=[1])
+    expected = abs(second.analysis_mean - second.truth).mean()
+    assert_allclose(diagnostics.rmse_and_spread(second).rmse, expected)
+    labels = [line.get_label() for line in plots.trajectory(second, ax=Figure().subplots()).lines]
+    assert "observed" not in labels  # which would be the first component's
+    for part in (calibrated.isel(state=1), calibrated.isel(time=1), calibrated[["analysis_mean"]]):
+        with pytest.raises(da.InputError, match="keeps its dimensions"):
+            diagnostics.verdicts(part)
+
+
+def test_many_replaced_members_are_pointed_out(calibrated):
+    failing = calibrated.assign(replaced=xr.full_like(calibrated.log_evidence, 50))
+    assert [verdict.kind for verdict in diagnostics.verdicts(failing)] == ["many-replaced"]
+
+
 def test_sensors_of_a_changing_network_are_told_apart():
     sensors = np.tile([[1, 0], [0, -1]], (20, 1))
     values = np.where(sensors < 0, np.nan, 10.0 * sensors)

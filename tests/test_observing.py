@@ -148,3 +148,16 @@ def test_interpolation_wraps_round_a_ring_and_the_globe():
     )
     globe = obs.Interpolate(on_grid(lat=[0, 10], lon=[0, 120, 240]), [[-60, 0]], field="a")
     assert_allclose(globe(np.arange(12.0)[None]), 1)
+
+
+def test_a_function_that_works_in_place_cannot_spoil_the_ensemble():
+    def doubled(members):
+        members *= 2
+        return members
+
+    prior = da.gaussian_ensemble(0, 1, 5, seed=0)
+    results = [
+        da.update(prior, da.Likelihood(h, obs.Gaussian(1), [1]), da.filters.ETKF()).ensemble.members
+        for h in (obs.Linear([[2]]), doubled)
+    ]
+    np.testing.assert_allclose(*results)

@@ -164,6 +164,26 @@ def test_an_edit_to_the_model_is_noticed_unless_it_changes_nothing(tmp_path, old
         assert run(EDITABLE.replace(old, new), 3).sizes["time"] == 3
 
 
+def test_an_edit_to_the_operator_is_noticed(tmp_path):
+    def run(operator, count):
+        seen = da.Observations(range(count), [1.0] * count, operator, Gaussian(1))
+        out = tmp_path / "run.nc"
+        da.assimilate(LinearModel([[1.0]]), seen, ETKF(), [[0], [1]], out=out, resume=True)
+
+    run(lambda x: 2 * x, 1)
+    run(lambda x: 2 * x, 2)
+    with pytest.warns(da.DafilterWarning, match="operator's code has changed"):
+        run(lambda x: 3 * x, 3)
+
+
+def test_a_cycle_is_never_saved_over_a_result(tmp_path):
+    out = tmp_path / "run.nc"
+    run_daily(daily(slice(3)), out=out).close()
+    with pytest.raises(da.StorageError, match="left alone"):
+        da.Cycle.load(out, LinearModel([[1.0]], noise=0.3), EnKF()).save(out)
+    assert da.open_run(out).sizes["time"] == 3
+
+
 def test_the_nile_one_year_at_a_time_equals_one_run(tmp_path):
     model, step, state = LinearModel([[1.0]], noise=1469.1), AnchoredKME(), tmp_path / "state.npz"
     prior = da.gaussian_ensemble(0, 1e7, 200, seed=1)

@@ -12,6 +12,7 @@ import numpy as np
 from dafilter._casefile import source
 from dafilter._core.clock import model_time
 from dafilter._core.settings import describe, settings_of
+from dafilter._driver import warm_start
 from dafilter._driver.assimilate import start_cycle
 from dafilter._driver.resume import stored_seed
 from dafilter._driver.run import Execution, Run
@@ -58,7 +59,8 @@ def prepare(content: dict[str, Any], folder: Path, default_seed: int | None = No
     model, step = inputs.model_of(case, folder), build("filter", case.filter, folder)
     prior = inputs.prior_of(case.prior, model, folder, seed)
     if case.twin is None:
-        first = Part(inputs.observations_of(case, model, folder), None)
+        series = inputs.observations_of(case, model, folder)
+        first = Part(warm_start.after(prior, series, case.prior.time), None)
         rest: Iterator[Part] = iter(())
         length, end, burn_in = len(first.observations), first.observations.times[-1], 0
     else:

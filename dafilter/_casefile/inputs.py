@@ -16,7 +16,7 @@ from dafilter._core.covariance import Covariance
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.errors import DafilterWarning, InputError, listing
 from dafilter._core.estimation import Estimating
-from dafilter._core.labels import folded, without_units
+from dafilter._core.labels import folded, plain, reordering, without_units
 from dafilter._core.layout import Layout
 from dafilter._core.model import ForecastModel
 from dafilter._core.observations import Observations
@@ -104,6 +104,10 @@ def observations_of(case: schema.Case, model: ForecastModel, folder: Path) -> Ob
         keys = table.model_dump(include=set(READER_KEYS), exclude_none=True)
         if isinstance(table.columns, dict):
             keys["columns"] = list(table.columns.values())
+        if isinstance(axes := table.position, list) and (
+            order := reordering(axes, Layout(model).axes)
+        ):
+            keys["position"] = [axes[k] for k in order]
         series = read_observations(folder / table.file, **keys)
         operator = _operator_of(table, series, model, folder)
         error = build("error law", table.error, folder) if table.error else series.error
@@ -124,18 +128,11 @@ def _operator_of(
             raise InputError("With an operator, list `columns` in its order, as in ['a', 'b'].")
         return Named(model, list(table.columns))
     if table.operator is not None:
-        given = table.operator.model_extra or {}
-        if (
-            table.operator.name == "interpolate"
-            and series.positions is None
-            and "positions" not in given
-        ):
-            raise InputError(
-                f"Where are the sensors of {table.file}? Name the column of their coordinates with "
-                "`position`, or give the operator its `positions` in the order of `columns`."
-            )
+        operator = table.operator
+        if operator.name == "interpolate":
+            operator = _interpolation(operator, series, model, table.file)
         offered = {"model": model, "positions": series.positions, "names": series.names}
-        return build("operator", table.operator, folder, offered)
+        return build("operator", operator, folder, offered)
     if found := series.operator or _by_name(model, series.names or []):
         return found
     if series.size != model.size:
@@ -144,6 +141,21 @@ def _operator_of(
             'as in columns = { component = "column" }, or give an `operator`.'
         )
     return Identity()
+
+
+def _interpolation(
+    table: schema.Component, series: Observations, model: ForecastModel, file: str | None
+) -> schema.Component:
+    """By default, of the field that has the name of the observed variable."""
+    given = table.model_extra or {}
+    if series.positions is None and "positions" not in given:
+        raise InputError(
+            f"Where are the sensors of {file}? Name the column of their coordinates with "
+            "`position`, or give the operator its `positions` in the order of `columns`."
+        )
+    fields, observed = set(Layout(model).names or ()), plain(set(series._quantities))
+    named = [field for field in fields if plain([field]) == observed]
+    return schema.Component(name=table.name, **({"field": named[0]} if named else {}) | given)
 
 
 def _by_name(model: ForecastModel, sensors: list[str]) -> Named | None:

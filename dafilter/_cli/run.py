@@ -14,6 +14,7 @@ from dafilter._core.errors import DafilterWarning, InputError
 from dafilter.diagnostics import divergence_time
 from dafilter.diagnostics._series import show
 from dafilter.diagnostics._summary import headline, key_figures
+from dafilter.diagnostics._verdicts import gross_misfits
 
 
 class _CompileNotice(event.Listener):  # type: ignore[misc]
@@ -65,6 +66,9 @@ def execute(arguments: argparse.Namespace) -> None:
         if (lost := divergence_time(result)) is not None:
             advice = f"The filter lost track at time {show(lost)}. See 'dafilter report {out}'."
             warnings.warn(advice, DafilterWarning, stacklevel=1)
+        else:
+            for misfit in gross_misfits(result):
+                warnings.warn(f"{misfit.finding}. {misfit.remedy}", DafilterWarning, stacklevel=1)
         if arguments.plot:
             from dafilter.plots import overview
 

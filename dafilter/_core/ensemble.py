@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +15,14 @@ from dafilter._core.errors import InputError, listing
 from dafilter._core.linalg import all_finite
 from dafilter._core.space import Space
 from dafilter._core.weights import checked_log_weights, effective_size, normalised
+
+
+class Source(NamedTuple):
+    """What an earlier result tells of the ensemble that was read from it."""
+
+    time: Any  # a number or a date
+    origin: str  # the date of model time 0, if there are dates
+    names: list[str]
 
 
 @dataclass(eq=False)
@@ -40,7 +48,7 @@ class Ensemble:
     memory: Mapping[str, Array] = field(default_factory=dict)
     origin: Array | None = None
     rerun: Callable[[Array], Array] | None = None
-    _time: Any = field(default=None, init=False, repr=False)  # if it was read from a result
+    _source: Source | None = field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
         members = as_floats(self.members, "The ensemble")

@@ -2,6 +2,10 @@
 
 import re
 import unicodedata
+from collections.abc import Iterable, Sequence
+
+_SYNONYMS = {"longitude": "lon", "latitude": "lat"}
+_SYNONYMS |= {"east": "x", "easting": "x", "north": "y", "northing": "y"}
 
 
 def folded(name: object) -> str:
@@ -12,3 +16,17 @@ def folded(name: object) -> str:
 
 def without_units(label: object) -> str:
     return re.sub(r"[\[(].*[\])]\s*$", "", str(label))
+
+
+def plain(labels: Iterable[object]) -> list[str]:
+    """Labels as they are compared: folded, without units, and with one spelling for each axis."""
+    names = (folded(without_units(label)) for label in labels)
+    return [_SYNONYMS.get(name, name) for name in names]
+
+
+def reordering(given: Sequence[object], wanted: Sequence[object]) -> list[int] | None:
+    """Where each `wanted` label stands among the `given`, if they are the same in another order."""
+    have, need = plain(given), plain(wanted)
+    if have == need or sorted(have) != sorted(need) or len(set(have)) != len(have):
+        return None
+    return [have.index(name) for name in need]

@@ -63,6 +63,11 @@ class Layout:
             f"component of {self.owner}:", key, set(self.names or [f"0 to {self.size - 1}"])
         )
 
+    @property
+    def axes(self) -> list[str]:
+        """The names of a position's coordinates, in order, as far as they have any."""
+        return ["lon", "lat"] if self.space and self.space.radius else list(self.coordinates)
+
     def label(self, component: int) -> str:
         return self.names[component] if self.names else f"component {component}"
 

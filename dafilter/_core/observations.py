@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import enum
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -15,6 +15,7 @@ from dafilter._core.arguments import Array, Indices, as_floats
 from dafilter._core.clock import model_times, show_time
 from dafilter._core.error_law import ErrorLaw
 from dafilter._core.errors import DafilterWarning, InputError, listing
+from dafilter._core.labels import reordering
 from dafilter._core.likelihood import as_error_law
 from dafilter._core.operator import OperatorLike, as_operator
 from dafilter._core.space import as_positions
@@ -51,7 +52,12 @@ class Observations:
             time 0 is the first date.
     """
 
-    _was_sorted = False  # the file listed its sensors in another order, and none was asked for
+    # What a file tells of its sensors, to be held against the operator and the model.
+    _was_sorted = False  # it listed them in another order, and none was asked for
+    _axes: Sequence[str] = ()  # the names of the columns of `positions`
+    _quantities: Sequence[str] = ()  # the variable that each sensor belongs to
+    _grid: Mapping[str, Array] = {}  # axis → each sensor's coordinate, if they form a grid
+    _kinds: Sequence[Observations] = ()  # the series that were merged
 
     def __init__(
         self,
@@ -139,9 +145,14 @@ class Observations:
         return np.where(usable, Flag.USED, dropped).astype(np.int8)
 
     def _set_operator(self, operator: OperatorLike) -> None:
-        self.operator = as_operator(operator)
+        self.operator, self._kinds = as_operator(operator), ()
         places = self.operator.positions
         is_placed = places is not None and np.array_equal(as_positions(places), self.positions)  # type: ignore[arg-type]
+        if is_placed and (order := reordering(self._axes, self.operator._axes)):
+            raise InputError(
+                f"The model's axes are {listing(self.operator._axes)}. "
+                f"Give position = {[self._axes[k] for k in order]}."
+            )
         if self._was_sorted and not (self.operator._is_by_name or is_placed):
             warnings.warn(
                 f"The operator's outputs are paired with the sensors in order of name: "

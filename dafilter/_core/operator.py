@@ -26,6 +26,7 @@ class ObservationOperator(Configured, ABC):
     positions: ArrayLike | None = None
     is_linear: bool = False
     _is_by_name = False  # its order of sensors is checked against their names
+    _axes: Sequence[str] = ()  # the names of the columns of `positions`
 
     @abstractmethod
     def __call__(self, members: Array) -> Array:
@@ -65,7 +66,8 @@ class Function(ObservationOperator):
         self.function, self._jacobian, self.positions = function, jacobian, positions
 
     def __call__(self, members: Array) -> Array:
-        predicted = as_floats(self.function(members), "The operator's result")
+        # A copy, so that a function that works in place cannot spoil the ensemble.
+        predicted = as_floats(self.function(np.array(members)), "The operator's result")
         return predicted[:, None] if predicted.shape == (len(members),) else predicted
 
     def jacobian(self, members: Array) -> Array | None:

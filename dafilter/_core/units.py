@@ -2,8 +2,11 @@
 
 import functools
 import math
+import warnings
 from collections.abc import Mapping
 from typing import Any
+
+from dafilter._core.errors import DafilterWarning
 
 
 @functools.lru_cache(maxsize=256)
@@ -27,9 +30,11 @@ def units_in(attributes: Mapping[Any, Any]) -> str:
     return attributes.get("units") or attributes.get("units_label", "")
 
 
-def surely_differ(one: str, other: str) -> bool:
-    """Two scales of one quantity. Anything else may be a loose spelling, as C is for °C."""
-    source, target = _parsed(one), _parsed(other)
-    if source is None or target is None or not source.is_convertible(target):
-        return False
-    return not math.isclose(source.convert(1.0, target), 1.0)
+def warn_if_different(what: str, given: str, modelled: str) -> None:
+    """Only of two scales of one quantity. Anything else may be a loose spelling, as C is for °C."""
+    if given == modelled or None in (units := (_parsed(given), _parsed(modelled))):
+        return
+    source, target = units
+    if source.is_convertible(target) and not math.isclose(source.convert(1.0, target), 1.0):
+        message = f"{what} in {given} meet a state in {modelled}, and nothing is converted."
+        warnings.warn(f"{message} Rescale them.", DafilterWarning, stacklevel=5)

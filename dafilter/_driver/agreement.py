@@ -1,43 +1,35 @@
 """Hold the labels of the inputs against the model's, since the numbers are paired by position."""
 
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
-from dafilter._core.arguments import Array, as_finite
+import numpy as np
+
+from dafilter._core.arguments import Array, Indices, as_finite
 from dafilter._core.errors import DafilterWarning, InputError, listing
-from dafilter._core.labels import folded, without_units
+from dafilter._core.labels import plain, reordering
 from dafilter._core.layout import Layout
 from dafilter._core.observations import Observations
-from dafilter._core.operator import ObservationOperator, Stack
-from dafilter._core.units import surely_differ
+from dafilter._core.units import warn_if_different
 
 
-def check_sensors(observations: Observations, layout: Layout) -> None:
-    """Refuse sensors that are plainly in the wrong order, and warn of units that differ."""
-    assert observations.operator is not None
-    for operator, first, count in _kinds(observations.operator, 0, observations.size):
-        measured = operator._measured(layout.observable)
-        if measured is None or len(measured) != count or measured.max() >= layout.observable:
+def check_sensors(observations: Observations, layout: Layout, localisation: float | None) -> None:
+    """Refuse sensors that are plainly paired wrongly, and warn of other slips."""
+    for kind in observations._kinds or [observations]:
+        assert kind.operator is not None
+        measured = kind.operator._measured(layout.observable)
+        if measured is None or len(measured) != kind.size or measured.max() >= layout.observable:
             continue
-        own = slice(first, first + count)
-        names = (observations.names or [])[own]
-        if names and layout.names:
-            components = [layout.names[k] for k in measured]
-            if _is_shuffled(names, components):
-                raise InputError(
-                    f"The sensors are {listing(names)}, but the operator predicts "
-                    f"{listing(components)}. Put `columns` in the operator's order."
-                )
-        if observations.units and layout.units:
-            pairs = zip(observations.units[own], (layout.units[k] for k in measured), strict=True)
+        if layout.names:
+            _check_names(kind, [layout.names[k] for k in measured], layout)
+        if kind.operator._components(layout.observable) is not None:
+            _check_grid(kind, measured, layout)
+        if kind.units and layout.units:
+            pairs = zip(kind.units, (layout.units[k] for k in measured), strict=True)
             for seen, modelled in dict.fromkeys(pairs):
-                if seen != modelled and surely_differ(seen, modelled):
-                    message = (
-                        f"Observations in {seen} are compared with a state in {modelled}, and "
-                        "nothing is converted. Rescale them, or use the operator `linear`."
-                    )
-                    warnings.warn(message, DafilterWarning, stacklevel=4)
+                warn_if_different("Observations", seen, modelled)
+    if localisation is not None:
+        _check_reach(observations, layout, localisation)
 
 
 def checked_truth(truth: Any, times: int, layout: Layout) -> Array:
@@ -47,30 +39,55 @@ def checked_truth(truth: Any, times: int, layout: Layout) -> Array:
         raise InputError(
             f"truth has shape {table.shape}. Give the state at each observation time, {wanted}."
         )
-    columns, names = list(getattr(truth, "columns", ())), (layout.names or [])[: table.shape[1]]
-    if _is_shuffled(columns, names):
-        return table[:, [_plain(columns).index(name) for name in _plain(names)]]
-    return table
+    columns = list(getattr(truth, "columns", ()))
+    order = columns and reordering(columns, (layout.names or [])[: len(columns)])
+    return table[:, order] if order else table
 
 
-def _kinds(
-    operator: ObservationOperator, first: int, count: int | None
-) -> Iterator[tuple[ObservationOperator, int, int]]:
-    """The operators that `merge` has joined, each with its first sensor and their number."""
-    if isinstance(operator, Stack) and None not in operator._sizes:
-        for part, size in zip(operator.operators, operator._sizes, strict=True):
-            yield from _kinds(part, first, size)
-            first += size or 0
-    elif count:
-        yield operator, first, count
+def _check_names(kind: Observations, components: list[str], layout: Layout) -> None:
+    if kind.names and len(set(components)) == kind.size and reordering(kind.names, components):
+        raise InputError(
+            f"The sensors are {listing(kind.names)}, but the operator predicts "
+            f"{listing(components)}. Put `columns` in the operator's order."
+        )
+    if layout.coordinates and kind._quantities:
+        fields = plain(set(layout.names or ()))
+        for pair in dict.fromkeys(zip(kind._quantities, components, strict=True)):
+            seen, modelled = plain(pair)
+            if seen in fields and seen != modelled:
+                raise InputError(
+                    f"Observations of {pair[0]} are compared with the field {pair[1]}. Put "
+                    "`columns` in the model's order, or give each field its own operator."
+                )
 
 
-def _plain(labels: list[str]) -> list[str]:
-    return [folded(without_units(label)) for label in labels]
+def _check_grid(kind: Observations, components: Indices, layout: Layout) -> None:
+    for axis, (values, _) in layout.coordinates.items():
+        (name,) = plain([axis])
+        if (seen := kind._grid.get(name)) is None:
+            continue
+        seen, wanted = (x % 360 if name == "lon" else x for x in (seen, values[components]))
+        if not np.allclose(seen, wanted) and np.allclose(np.sort(seen), np.sort(wanted)):
+            raise InputError(
+                f"The observations lie in another order along {axis} than the state. Sort and "
+                "transpose them like the model's grid, or use the operator `interpolate`."
+            )
 
 
-def _is_shuffled(labels: list[str], names: list[str]) -> bool:
-    if len(set(names)) != len(labels):  # a field's points share a name
-        return False
-    given, wanted = _plain(labels), _plain(names)
-    return given != wanted and sorted(given) == sorted(wanted) and len(set(given)) == len(given)
+def _check_reach(observations: Observations, layout: Layout, half_width: float) -> None:
+    space, operator = layout.space, observations.operator
+    if space is None or operator is None or operator._components(layout.observable) is not None:
+        return
+    sensors = operator.locate(space)
+    if sensors is None or sensors.shape[1] != space.positions.shape[1]:
+        return  # the filter explains that
+    near, far = (space._tree(points)[0] for points in (sensors, space.positions))
+    if near.n and far.n:
+        gap = float(np.median(space._arc(far.query(near.data)[0])))
+        if gap > 2 * half_width:
+            warnings.warn(
+                f"With localisation = {half_width:g}, most sensors reach nothing: the nearest "
+                f"component is about {gap:.2g}{' km' if space.radius else ''} away. Raise it.",
+                DafilterWarning,
+                stacklevel=4,
+            )

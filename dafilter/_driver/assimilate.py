@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,12 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dafilter._core.arguments import Array, Seed
-from dafilter._core.clock import Time, is_date, model_time, show_time
+from dafilter._core.clock import Time, model_time
 from dafilter._core.ensemble import Ensemble
-from dafilter._core.errors import DafilterWarning, InputError
+from dafilter._core.errors import InputError
 from dafilter._core.model import ForecastModel
 from dafilter._core.observations import Observations
 from dafilter._core.step import AnalysisStep
+from dafilter._driver import warm_start
 from dafilter._driver.agreement import check_sensors, checked_truth
 from dafilter._driver.cycle import Cycle
 from dafilter._driver.resume import stored_seed
@@ -78,6 +78,7 @@ def assimilate(
         raise InputError("The observations hold no time. Give at least one.")
     if seed is None and resume and out is not None:
         seed = stored_seed(Path(out))
+    observations = warm_start.after(prior, observations, time)
     cycle = start_cycle(model, step, prior, observations, time, seed, replace_failed)
     if truth is not None:
         truth = checked_truth(truth, len(observations), cycle._layout)
@@ -98,29 +99,12 @@ def start_cycle(
 ) -> Cycle:
     """A cycle on the observations' clock."""
     clock = observations.clock
-    start = _default_start(prior, observations) if time is None else model_time(time, clock)
+    start = observations.start if time is None else model_time(time, clock)
     cycle = Cycle(
         model, step, prior, time=start, seed=seed, replace_failed=replace_failed, _clock=clock
     )
-    check_sensors(observations, cycle._layout)
+    check_sensors(observations, cycle._layout, cycle.step.localisation)
     return cycle
-
-
-def _default_start(prior: Ensemble | ArrayLike, observations: Observations) -> float:
-    """A prior from an earlier result holds at its own date. Numbers may count from anywhere."""
-    stored, start, clock = getattr(prior, "_time", None), observations.start, observations.clock
-    if stored is None or start < observations.times[0]:  # a twin experiment has its own start
-        return start
-    if is_date(stored) and clock is not None and model_time(stored, clock) <= start:
-        return model_time(stored, clock)
-    if is_date(stored) or clock is not None or stored != start:
-        warnings.warn(
-            f"The prior is an analysis from time {str(stored).removesuffix('T00:00:00.000000')}, "
-            f"but is taken to hold at {show_time(start, clock)}. Set its `time` to choose.",
-            DafilterWarning,
-            stacklevel=4,
-        )
-    return start
 
 
 def later_times(times: Any, observations: Observations) -> Array:

@@ -15,7 +15,13 @@ from numpy.typing import ArrayLike
 from dafilter._core.arguments import Array, Seed, as_flag
 from dafilter._core.clock import Clock, Time, is_date, model_time, show_time
 from dafilter._core.ensemble import Ensemble, as_ensemble, broken_members, name_members
-from dafilter._core.errors import DafilterError, DivergenceError, InputError, ModelError
+from dafilter._core.errors import (
+    DafilterError,
+    DivergenceError,
+    InputError,
+    ModelError,
+    StorageError,
+)
 from dafilter._core.estimation import Estimating
 from dafilter._core.layout import Layout
 from dafilter._core.likelihood import Evidence
@@ -30,6 +36,7 @@ from dafilter._driver.numerics import computing
 from dafilter._driver.resume import require_same
 from dafilter._driver.streams import stream, whole_seed
 from dafilter._driver.update import apply_within, as_evidence, as_step
+from dafilter._driver.warm_start import in_order
 from dafilter._storage import archive
 from dafilter._storage.archive import Tree
 from dafilter._storage.reading import stored_checkpoint
@@ -70,7 +77,7 @@ class Cycle:
         self.replace_failed = as_flag(replace_failed, "replace_failed")
         self._notes = self._fresh_notes()
         given = as_ensemble(prior)
-        members = given.members.copy()
+        members = in_order(given, self._layout)
         self._prior_checksum = hashlib.sha256(members.data).hexdigest()[:16]
         if isinstance(model, Estimating) and members.shape[1] == model.model.size:
             members = np.hstack(
@@ -104,12 +111,15 @@ class Cycle:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write all that is needed to go on. A crash leaves the old file or the new one."""
+        file = Path(path)
+        if file.is_file() and file.stat().st_size and not archive.is_archive(file):
+            raise StorageError(f"{file} is not a saved cycle, so it is left alone. Name another.")
         now, settings = self.ensemble, {"model": self._given_model, "filter": self.step}
         forecast = {
             name: getattr(now, name) for name in ("noise_free", "noise_covariance", "origin")
         }
         state = self._state() | {"forecast": forecast, "rerun": now.rerun and self._last_start}
-        archive.save({"settings": describe(settings), "state": state}, Path(path))
+        archive.save({"settings": describe(settings), "state": state}, file)
 
     @classmethod
     def load(cls, path: str | PathLike[str], model: ForecastModel, step: AnalysisStep) -> Cycle:

@@ -1,4 +1,4 @@
-"""Checksums of what a model's settings do not show: its code, and its forcing so far."""
+"""Checksums of what the settings do not show: a user's code, and the forcing so far."""
 
 import dis
 import hashlib
@@ -9,21 +9,30 @@ from typing import Any
 
 from dafilter._core.estimation import Estimating
 from dafilter._core.model import ForecastModel
+from dafilter._core.operator import Function, Stack
 from dafilter._storage.archive import Tree
 
 
-def fingerprints(model: ForecastModel, until: float) -> Tree:
-    model = model.model if isinstance(model, Estimating) else model
-    code, forcing = hashlib.sha256(), hashlib.sha256()
-    seen: set[CodeType] = set()
-    for base in type(model).__mro__:
-        if base.__module__.partition(".")[0] not in ("dafilter", "abc", "typing"):
-            for method in vars(base).values():
-                code.update("".join(_instructions(method, base.__module__, seen)).encode())
+def fingerprints(model: ForecastModel, operator: object, until: float) -> Tree:
+    model, forcing = model.model if isinstance(model, Estimating) else model, hashlib.sha256()
     if model.forcing is not None:
         for values in (model.forcing.times, *model.forcing.series.values()):
             forcing.update(values[model.forcing.times < until].tobytes())
-    return {"code": code.hexdigest()[:16], "forcing": forcing.hexdigest()[:16]}
+    codes = {"code": _code_of(model, set()), "operator": _code_of(operator, set())}
+    sums = {key: hashlib.sha256("".join(code).encode()) for key, code in codes.items()}
+    return {key: total.hexdigest()[:16] for key, total in (sums | {"forcing": forcing}).items()}
+
+
+def _code_of(part: object, seen: set[CodeType]) -> Iterator[str]:
+    """Whatever of it a user wrote."""
+    if isinstance(part, Function):
+        yield from _instructions(part.function, getattr(part.function, "__module__", ""), seen)
+    for operator in part.operators if isinstance(part, Stack) else ():
+        yield from _code_of(operator, seen)
+    for base in type(part).__mro__:
+        if base.__module__.partition(".")[0] not in ("dafilter", "abc", "typing"):
+            for method in vars(base).values():
+                yield from _instructions(method, base.__module__, seen)
 
 
 def _instructions(function: Any, module: str, seen: set[CodeType]) -> Iterator[str]:

@@ -69,6 +69,7 @@ def header_of(cycle: Cycle, observations: Observations, options: Tree, extra: Tr
         "model": model,
         "filter": step,
         "members": len(cycle.ensemble.members),
+        "state_size": layout.size,
         "seed": cycle.seed if cycle.seed < 2**63 else str(cycle.seed),
         "settings": json.dumps(describe(settings)),
         "versions": json.dumps(_versions()),

@@ -14,7 +14,6 @@ from dafilter._core.errors import DafilterWarning, InputError, listing
 from dafilter._core.model import ForecastModel
 from dafilter._core.observations import Observations
 from dafilter._core.settings import describe
-from dafilter._driver.fingerprints import fingerprints
 from dafilter._driver.schedule import Part
 from dafilter._storage.archive import Tree
 from dafilter._storage.output import FileOutput
@@ -62,14 +61,16 @@ def _leaves(node: Any, path: str = "") -> Iterator[tuple[str, Any]]:
             yield from _leaves(value, f"{path}.{key}".lstrip("."))
 
 
-def check_model(stored: Tree, model: ForecastModel, time: float, source: object) -> None:
-    now = fingerprints(model, time)
+def check_fingerprints(stored: Tree, now: Tree, model: ForecastModel, source: object) -> None:
+    stored = now | stored  # an older checkpoint has fewer
     if now["forcing"] != stored["forcing"]:
         raise InputError(
-            f"Cannot continue {source}: the forcing of its past has changed. {_REMEDY}"
+            f"Cannot continue {source}: the forcing of its past has changed or been cut. {_REMEDY}"
         )
     concerns = {
         "The model's code has changed since the checkpoint": now["code"] != stored["code"],
+        "The operator's code has changed since the checkpoint": now["operator"]
+        != stored["operator"],
         "The model's hidden state was not saved, so it is spun up anew": model.has_hidden_state,
     }
     for concern in (text for text, applies in concerns.items() if applies):

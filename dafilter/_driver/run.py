@@ -143,7 +143,8 @@ class Run:
             end = resume.on_clock(self.observations, clock).times[-1]
             self.forecast_times, self.end = self.forecast_times + (end - self.end), end
         self.cycle._bind(clock, self.end)
-        resume.check_model(state["fingerprints"], self.cycle.model, state["time"], output.path)
+        prints = self._fingerprints(state["time"])
+        resume.check_fingerprints(state["fingerprints"], prints, self.cycle.model, output.path)
         self.recorder.first = state["count"]
         if self.smoother is not None:
             self.smoother.restore(state["smoother"])
@@ -246,10 +247,13 @@ class Run:
         self._flush(output)
         extras = {
             "smoother": self.smoother and self.smoother.state(),
-            "fingerprints": fingerprints(self.cycle.model, self._state["time"]),
+            "fingerprints": self._fingerprints(self._state["time"]),
         }
         output.checkpoint(self.header, self._state | extras)
         self._state = None
+
+    def _fingerprints(self, until: float) -> Tree:
+        return fingerprints(self.cycle.model, self.observations.operator, until)
 
     def _salvage(self, output: FileOutput, error: BaseException) -> None:
         """Keep the finished cycles of a run that stopped, and say where they are."""

@@ -12,21 +12,36 @@ from dafilter._core.observations import Flag
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 _VALUES_AT_ONCE = 200_000
+_TABLES = "analysis_mean", "analysis_spread", "forecast_mean", "innovation", "observation_flag"
 
 
 def as_run(result: object) -> xr.Dataset:
+    """A result, or a slice of one, in which what was derived from the whole is put right."""
     if not (
         isinstance(result, xr.Dataset)
-        and "analysis_mean" in result
-        and {"time", "state"} <= set(result.dims)
+        and all(name in result and result[name].ndim == 2 for name in _TABLES)
+        and "log_evidence" in result
     ):
         raise InputError(
             "This is not the result of a run. Pass the whole Dataset from `assimilate` or "
-            "`open_run`, or a slice of it."
+            "`open_run`, or a slice that keeps its dimensions, such as isel(state=[2])."
         )
-    if "cycle" in result.coords:
-        return result
-    return result.assign_coords(cycle=("time", np.arange(1, result.sizes["time"] + 1)))
+    if "cycle" not in result.coords:
+        result = result.assign_coords(cycle=("time", np.arange(1, result.sizes["time"] + 1)))
+    if result.sizes["state"] < result.attrs.get("state_size", 0):
+        own = _own_components(result)
+        stages = [s for s in ("forecast", "analysis", "smoothed") if f"rmse_{s}" in result]
+        errors = {f"rmse_{s}": row_rms(own[f"{s}_mean"] - own.truth).variable for s in stages}
+        result = result.assign(errors).drop_vars("sensor_component", errors="ignore")
+        return result.assign_attrs(state_size=result.sizes["state"])
+    return result
+
+
+def _own_components(result: xr.Dataset) -> xr.Dataset:
+    """Without the estimated parameters, which come last, unless there is nothing else."""
+    if "is_parameter" in result.coords and (count := int((result.is_parameter == 0).sum())):
+        return result.isel(state=slice(count)).assign_attrs(state_size=count)
+    return result
 
 
 def assimilated_cycles(result: xr.Dataset) -> int:
@@ -48,9 +63,7 @@ def scored(result: xr.Dataset, burn_in: int | None = None) -> xr.Dataset:
     kept = result.isel(time=slice(first if first < stop else 0, stop))
     if "ensemble_time" in kept.dims:
         kept = kept.sel(ensemble_time=slice(kept.time.values[0], kept.time.values[-1]))
-    if "is_parameter" in kept.coords:
-        kept = kept.isel(state=slice(int((kept.is_parameter == 0).sum())))
-    return kept.assign_attrs(burn_in=0)
+    return _own_components(kept).assign_attrs(burn_in=0)
 
 
 def blocks(data: Labelled, along: str = "time") -> Iterator[Labelled]:
@@ -61,14 +74,14 @@ def blocks(data: Labelled, along: str = "time") -> Iterator[Labelled]:
         yield data.isel({along: slice(first, first + rows)})
 
 
-def _rms(rows: Array) -> Array:
+def rms(rows: Array) -> Array:
     with np.errstate(invalid="ignore"):  # a row with nothing in it has no size
         return np.sqrt(np.nansum(rows**2, axis=1) / (~np.isnan(rows)).sum(axis=1))
 
 
 def row_rms(table: xr.DataArray) -> xr.DataArray:
     """The root mean square at each time, leaving out the gaps."""
-    values = np.concatenate([_rms(block.values) for block in blocks(table)])
+    values = np.concatenate([rms(block.values) for block in blocks(table)])
     return xr.DataArray(values, {"time": table.time.variable}, attrs=units_of(table))
 
 
@@ -93,7 +106,7 @@ def normalised_innovations(block: xr.Dataset) -> Array:
 def typical_innovation(result: xr.Dataset) -> xr.DataArray:
     """At each time, in units of its expected size. Outliers count: a lost filter rejects many."""
     sizes = [
-        _rms(b.innovation.values / np.hypot(b.predicted_spread.values, b.observation_error.values))
+        rms(b.innovation.values / np.hypot(b.predicted_spread.values, b.observation_error.values))
         for b in observation_blocks(result)
     ]
     return xr.DataArray(np.concatenate(sizes), {"time": result.time.variable})

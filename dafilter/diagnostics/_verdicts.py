@@ -14,6 +14,7 @@ from dafilter.diagnostics._series import (
     blocks,
     normalised_innovations,
     observation_blocks,
+    rms,
     row_rms,
     scored,
     show,
@@ -21,12 +22,12 @@ from dafilter.diagnostics._series import (
 from dafilter.diagnostics._skill import divergence_time, rmse_and_spread
 
 _FEWEST_OBSERVATIONS = 30
+_GROSS = 50  # times an innovation's expected size
 _WIDER = "Raise inflation or the model's noise, or use more members or localisation."
 
 
 class Verdict(NamedTuple):
-    """`kind` is one of stopped, diverged, biased-sensor, error-too-small, error-too-large,
-    spread-too-small, spread-too-large, many-outliers, weights-collapsed and parameter-collapsed."""
+    """`kind` is one of those in docs/diagnostics.md, such as "diverged" or "spread-too-small"."""
 
     kind: str
     finding: str
@@ -49,6 +50,7 @@ def verdicts(result: xr.Dataset, burn_in: int | None = None) -> list[Verdict]:
         )
         remedy = f"{_WIDER} Check the sensors' order, errors and units too."
         return [*found, Verdict("diverged", finding, remedy), *_frozen_parameters(result)]
+    found += gross_misfits(result)
     statistics = innovation_statistics(kept)
     if statistics.observations.sum() >= _FEWEST_OBSERVATIONS:
         cause = _bias(kept, statistics) or _from_innovations(kept, statistics) or _from_truth(kept)
@@ -154,6 +156,19 @@ def _from_truth(kept: xr.Dataset) -> Verdict | None:
     return None
 
 
+def gross_misfits(result: xr.Dataset) -> list[Verdict]:
+    """A filter soon adapts to inputs that are paired wrongly, so one such cycle is enough."""
+    sizes = [rms(normalised_innovations(block)) for block in observation_blocks(result)]
+    for row in np.flatnonzero((size := np.concatenate(sizes)) > _GROSS)[:1]:
+        finding = (
+            f"At time {show(result.time[row])} the forecast misses by {size[row]:,.0f} times "
+            "what the filter expects"
+        )
+        remedy = "Check the sensors' order, positions and units, the prior, and that time's values."
+        return [Verdict("gross-misfit", finding, remedy)]
+    return []
+
+
 def flag_counts(result: xr.Dataset) -> dict[Flag, int]:
     flags = (block.values.ravel() for block in blocks(result.observation_flag))
     counts = sum((np.bincount(row, minlength=len(Flag)) for row in flags), np.zeros(len(Flag), int))
@@ -165,6 +180,11 @@ def _side_notes(kept: xr.Dataset) -> Iterator[Verdict]:
     if counts[Flag.OUTLIER] > max(5, 0.1 * counts[Flag.USED]):
         finding = f"{counts[Flag.OUTLIER]} observations were rejected as outliers"
         yield Verdict("many-outliers", finding, "Raise outlier_threshold or the errors.")
+    if "replaced" in kept and (share := float(kept.replaced.mean()) / kept.attrs["members"]) > 0.1:
+        finding = (
+            f"{share:.0%} of the members fail in a forecast, so the rest may be a biased sample"
+        )
+        yield Verdict("many-replaced", finding, "Run without replace_failed to see why.")
     if (
         "effective_size" in kept
         and kept.effective_size.count()

@@ -30,6 +30,7 @@ _MOST_NAMES = 15
 
 def trajectory(result: xr.Dataset, component: int | str = 0, *, ax: Axes | None = None) -> Axes:
     """One component's analysis, with a band of two spreads, its observations and the truth."""
+    result = as_run(result)
     index, observed = component_index(result, component), observed_times(result)
     ax, result = axes_or_new(ax), thinned(result)
     one, time = result.isel(state=index), time_axis(result, ax)

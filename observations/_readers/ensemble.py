@@ -1,5 +1,6 @@
 """An initial ensemble from a file."""
 
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -7,11 +8,12 @@ import numpy as np
 import xarray as xr
 
 from dafilter._core.arguments import Array
-from dafilter._core.ensemble import Ensemble
-from dafilter._core.errors import InputError, listing
-from dafilter._core.labels import folded
+from dafilter._core.ensemble import Ensemble, Source
+from dafilter._core.errors import DafilterWarning, InputError, listing
+from dafilter._core.labels import folded, plain, reordering
 from dafilter._core.layout import Layout
 from dafilter._core.netcdf_access import date_coder
+from dafilter._core.units import warn_if_different
 from dafilter.observations._readers.numbers import decimal_mark, parse_number, to_numbers
 from dafilter.observations._readers.options import Options, position_of
 from dafilter.observations._readers.text import read_table, read_text
@@ -33,22 +35,38 @@ def from_netcdf(data: xr.Dataset, variables: Sequence[str], layout: Layout | Non
     chosen = variables or (fields if fields and set(fields) <= set(known) else known)
     if not variables and chosen is known and len(known) != 1:
         raise InputError(f"Which variables hold the state? Set `variables` from: {listing(known)}.")
-    parts = []
-    for name in chosen:
-        variable = data[known[position_of(name, known, "variable")]]
-        # A file may order a grid's axes differently from the model.
-        axes = [axis for axis in (layout.coordinates if layout else ()) if axis in variable.dims]
-        for axis in axes if layout else ():
-            wanted = np.array(list(dict.fromkeys(layout.coordinates[axis][0][: layout.observable])))  # type: ignore[union-attr]
-            stored = variable[axis].values
-            if axis in variable.coords and not (
-                len(stored) == len(wanted) and np.allclose(stored, wanted)
-            ):
-                raise InputError(
-                    f"The file's {axis} differs from the model's grid. Regrid or sort it."
-                )
-        parts.append(variable.transpose(along, ..., *axes).values.reshape(data.sizes[along], -1))
+    if order := reordering(chosen, fields):
+        chosen = [chosen[k] for k in order]
+    arrays = [data[known[position_of(name, known, "variable")]] for name in chosen]
+    parts = [_on_grid(array, along, layout) for array in arrays]
+    if layout and layout.units:
+        firsts = np.cumsum([0, *(part.shape[1] for part in parts)])
+        for array, first in zip(arrays, firsts[firsts < layout.size], strict=False):
+            warn_if_different("Members", str(array.attrs.get("units", "")), layout.units[first])
     return Ensemble(np.hstack(parts))
+
+
+def _on_grid(variable: xr.DataArray, along: str, layout: Layout | None) -> Array:
+    """(member, point). A file may name and order a grid's axes differently from the model."""
+    own = [name for name in variable.dims if name != along]
+    in_file, axes = dict(zip(plain(own), own, strict=True)), []
+    for axis, (values, _) in layout.coordinates.items() if layout else ():
+        if (name := in_file.get(plain([axis])[0])) is None:
+            continue
+        axes.append(name)
+        stored, wanted = variable[name].values, list(dict.fromkeys(values[~np.isnan(values)]))
+        is_same = len(stored) == len(wanted) and np.allclose(stored, wanted)
+        if name in variable.coords and not is_same:
+            raise InputError(f"The file's {name} differs from the model's grid. Regrid or sort it.")
+    others = [name for name in own if name not in axes and variable.sizes[name] > 1]
+    if layout and len(layout.coordinates) > len(axes) and len(others) > 1:
+        warnings.warn(
+            f"The axes {listing(others)} of {variable.name} are taken as the grid's, in that order. "
+            f"Rename them to {listing(layout.coordinates)} to have that checked.",
+            DafilterWarning,
+            stacklevel=5,
+        )
+    return variable.transpose(along, ..., *axes).values.reshape(variable.sizes[along], -1)
 
 
 def _last_analysis(result: xr.Dataset) -> Ensemble:
@@ -65,9 +83,17 @@ def _last_analysis(result: xr.Dataset) -> Ensemble:
     is_weighted = "analysis_weight" in last and last.analysis_weight.std() > 0
     log_weights = np.log(last.analysis_weight.values.clip(1e-300)) if is_weighted else None
     ensemble = Ensemble(last.analysis_ensemble.values, log_weights)
-    ensemble._time = float(numbers[along][rows[-1]])
+    if passed := int((numbers["time"][:cycles] > numbers[along][rows[-1]]).sum()):
+        message = (
+            f"The result's members are from {passed} cycle(s) before its end, as they were thinned."
+        )
+        warnings.warn(f"{message} To go on from its end, resume it.", DafilterWarning, stacklevel=4)
+    time, origin = float(numbers[along][rows[-1]]), ""
     if f"model_{along}" in result.variables:
-        ensemble._time = date_coder().decode(result[along].variable[rows[-1:]]).values[0]
+        time = date_coder().decode(result[along].variable[rows[-1:]]).values[0]
+        origin = result[along].attrs["units"].partition(" since ")[2]
+    names = result.state_name.values.tolist() if "state_name" in result.variables else []
+    ensemble._source = Source(time, origin, names)
     return ensemble
 
 

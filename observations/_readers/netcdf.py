@@ -9,6 +9,7 @@ import xarray as xr
 from dafilter._core.arguments import Array
 from dafilter._core.clock import is_date
 from dafilter._core.errors import InputError, listing
+from dafilter._core.labels import plain
 from dafilter.observations._readers.numbers import drop_undeclared_fills, without_fills
 from dafilter.observations._readers.options import Options, as_list, position_of
 from dafilter.observations._readers.table import Content
@@ -57,14 +58,27 @@ def from_xarray(source: xr.Dataset | xr.DataArray, options: Options) -> Content:
         each = data.sizes[dimension]
         records = records._replace(sensors=records.sensors * each + np.repeat(station, len(names)))
         variables = [data[dimension].rename(v.name).assign_attrs(v.attrs) for v in variables]
-    labels, units, places = [], [], []
+    labels, units, places, quantities, grids = [], [], [], [], []
     for variable in variables:
         sensors = variable.isel({along: 0}, drop=True, missing_dims="ignore")
         labels += _labels(sensors, len(variables) > 1)
         units += [str(variable.attrs.get("units", ""))] * sensors.size
+        quantities += [str(variable.name)] * sensors.size
+        grids.append(_grid_of(sensors))
         places.append(_positions(data, sensors, as_list(options.position)))
     positions = np.vstack(places) if all(place.size for place in places) else None
-    return records, labels, {"units": units, "positions": positions}
+    shared = [axis for axis in grids[0] if all(axis in grid for grid in grids)]
+    clues = {
+        "_quantities": quantities,
+        "_grid": {a: np.hstack([g[a] for g in grids]) for a in shared},
+    }
+    return records, labels, {"units": units, "positions": positions, **clues}
+
+
+def _grid_of(sensors: xr.DataArray) -> dict[str, Array]:
+    axes = [sensors[name] for name in sensors.indexes if sensors[name].dtype.kind in "fiu"]
+    spread = (axis.variable.set_dims(dict(sensors.sizes)).values.ravel() for axis in axes)
+    return dict(zip(plain(axis.name for axis in axes), spread, strict=True))
 
 
 def _variable(data: xr.Dataset, name: str) -> xr.DataArray:

@@ -90,7 +90,9 @@ def from_table(frame: pd.DataFrame, options: Options, delimiter: str, place: str
             mark = decimal_mark([*measured, *places], delimiter, options)
             rows = np.column_stack([to_numbers(c, mark, options, place) for c in places])
             labels["positions"] = _positions(names, column(options.sensor), rows)
-        return records, names, labels | {"units": _units_in(str(measured[0].name))}
+        quantity = str(measured[0].name)
+        labels |= {"units": _units_in(quantity), "_quantities": [quantity] * len(names)}
+        return records, names, labels
     if options.position:
         raise InputError(
             "`position` needs a row for each observation, with `sensor` and `value`. "
@@ -149,7 +151,7 @@ def _by_sensor(records: Records, labels: pd.Series, options: Options, place: str
     sensors = np.array([order.get(key, -1) for key in keys])[codes]
     was_sorted = not options.columns and (np.diff(pd.unique(sensors)) < 0).any()
     kept = Records(*(c[sensors >= 0] for c in records._replace(sensors=sensors)))
-    return kept, names, {"was_sorted": bool(was_sorted)}
+    return kept, names, {"_was_sorted": bool(was_sorted)}
 
 
 def _positions(names: list[str], labels: pd.Series, rows: Array) -> Array:
