@@ -6,6 +6,7 @@ import logging
 import multiprocessing
 import os
 import pickle
+import signal
 import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor
@@ -45,6 +46,11 @@ def _use_one_thread() -> None:
     os.environ["DAFILTER_THREADS"] = "1"
 
 
+def _leave_ctrl_c_to_the_parent() -> None:
+    """A terminal signals the workers too, and each would print its tracebacks."""
+    signal.signal(signal.SIGINT, lambda *_: None)
+
+
 def _client(workers: int, scheduler: Scheduler, stack: ExitStack) -> Any:
     import distributed
 
@@ -62,7 +68,11 @@ def _client(workers: int, scheduler: Scheduler, stack: ExitStack) -> Any:
             silence_logs=logging.CRITICAL,
             env=_ONE_THREAD,
         )
-        scheduler = stack.enter_context(cluster)
+        client = stack.enter_context(
+            distributed.Client(stack.enter_context(cluster), set_as_default=False)
+        )
+        client.run(_leave_ctrl_c_to_the_parent)
+        return client
     try:
         return stack.enter_context(distributed.Client(scheduler, set_as_default=False))
     except (OSError, ValueError) as error:
