@@ -74,7 +74,7 @@ def check_fingerprints(stored: Tree, now: Tree, model: ForecastModel, source: ob
         "The model's hidden state was not saved, so it is spun up anew": model.has_hidden_state,
     }
     for concern in (text for text, applies in concerns.items() if applies):
-        message = f"{concern}. The result will differ from that of an unbroken run."
+        message = f"{concern}. The result may differ from that of an unbroken run."
         warnings.warn(message, DafilterWarning, stacklevel=2)
 
 
