@@ -14,9 +14,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from test_real_cases import NILE
 
 import dafilter as da
+from dafilter._core.localisation import everywhere
 from dafilter._core.registry import registered
+from dafilter._core.weights import normalised
 from dafilter._storage import reading
 from dafilter.filters import ETKF, AnchoredKME, EnKF, IEnKF
+from dafilter.filters._eakf import _assimilate_serially
 from dafilter.models import LinearModel, Lorenz63
 from dafilter.observations import Gaussian, Identity, read_observations
 
@@ -263,3 +266,17 @@ def test_a_pickle_in_a_checkpoint_is_refused_unopened(tmp_path):
     with pytest.raises(da.StorageError, match="damaged"):
         da.Cycle.load(state, Lorenz63(), ETKF())
     assert not (tmp_path / "sprung").exists()
+
+
+@pytest.mark.parametrize("members", [8, 14, 16])
+@pytest.mark.parametrize("function", ["normalised", "eakf"])
+def test_the_bits_do_not_depend_on_where_small_arrays_lie_in_memory(function, members):
+    def compute(rows):
+        if function == "normalised":
+            return normalised(rows[0])[0]
+        return np.array([_assimilate_serially(rows, 0, everywhere())])
+
+    for values in np.random.default_rng(0).normal(size=(20, 1, members)):
+        # The copies stay alive, so that each lies somewhere new, and some beside a work array.
+        pairs = [(rows := values.copy(), compute(rows)) for _ in range(2000)]
+        assert len({result.tobytes() for _, result in pairs}) == 1

@@ -11,6 +11,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered so that they vectorise, but NaN and infinity keep their meaning:
 # divergence is found by looking for them.
+# No innermost loop may both sum and store. LLVM runs it unvectorised when its arrays happen to lie
+# close in memory, so the order of the sum, and a resumed run's last bits, would vary.
 OPTIONS: dict[str, Any] = {
     "nogil": True,
     "no_cfunc_wrapper": True,  # never used, and slow to compile

@@ -48,7 +48,8 @@ def normalised(log_weights: Array) -> tuple[Array, float]:
     weights, total = np.empty(len(log_weights)), 0.0
     for i in range(len(weights)):
         weights[i] = np.exp(log_weights[i] - largest)
-        total += weights[i]
+    for weight in weights:  # a loop of its own: see `compiled.OPTIONS`
+        total += weight
     for i in range(len(weights)):
         weights[i] /= total
     return weights, largest + np.log(total)

@@ -44,7 +44,8 @@ def _assimilate_serially(rows: Array, size: int, near: Reach) -> float:
             mean += rows[observed, i] / n
         for i in range(n):
             anomalies[i] = rows[observed, i] - mean
-            variance += anomalies[i] ** 2 / (n - 1)
+        for anomaly in anomalies:  # a loop of its own: see `compiled.OPTIONS`
+            variance += anomaly**2 / (n - 1)
         log_evidence -= 0.5 * (mean**2 / (1 + variance) + np.log1p(variance))
         root = np.sqrt(1 + variance)
         for i in range(n):  # the observed quantity's increments, over its variance
