@@ -120,6 +120,19 @@ def test_weights_carry_through_a_cycle():
     assert_allclose(run.effective_size, 1 / (run.analysis_weight**2).sum("member"))
 
 
+@pytest.mark.parametrize("members", [5, 8])
+def test_the_weights_of_few_members_do_not_run_away(members):
+    rng, identity = np.random.default_rng(0), np.eye(6)
+    likelihood = da.Likelihood(Identity(), Gaussian(1), np.ones(6))
+    for _ in range(20):
+        prior = da.Ensemble(rng.normal(size=(members, 6)), rng.normal(size=members))
+        analysis = da.update(prior, likelihood, KAKMED(weighted=True))
+        covariance = np.cov(prior.members.T, aweights=prior.weights)
+        kalman = stats.multivariate_normal(prior.mean, covariance + identity).logpdf(np.ones(6))
+        assert abs(analysis.log_evidence - kalman) < 3
+        assert analysis.ensemble.effective_size > 1.2
+
+
 @pytest.mark.parametrize("tilt", [0.4, 1.2])
 def test_a_weighted_prior_is_respected(tilt):
     members = da.gaussian_ensemble(0, 1, 400, method="sobol").members

@@ -15,6 +15,9 @@ from dafilter.kme._score import gaussian_score, live_axes
 from dafilter.kme._velocity import Motion, View, kalman_velocity, motion_of, seen_anchor, view_of
 
 _DIFFERENCE = 1e-5  # in the ensemble's standard deviations
+# The weighted variance as a share of the unweighted. Without a floor, a member that loses weight
+# gets a huge score, which skews the weights further until they overflow.
+_LEAST_VARIANCE = 0.1
 
 
 class GeneralMotion:
@@ -78,7 +81,7 @@ class GeneralMotion:
     def _score(self, fields: Fields, weights: Array, view: View, scheme: Scheme) -> Array:
         known = np.zeros_like(view.points)
         if scheme.whiten:
-            known = gaussian_score(view.points, weights)(view.points)
+            known = gaussian_score(view.points, weights, _LEAST_VARIANCE)(view.points)
         axes = live_axes(view, scheme)
         return known + fields.at_points(fields.fit_score(weights, known, scheme, view.share, axes))
 

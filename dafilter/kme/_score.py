@@ -11,6 +11,7 @@ from dafilter._core.arguments import Array, as_finite
 from dafilter._core.compiled import NO, YES
 from dafilter._core.ensemble import Ensemble, as_ensemble
 from dafilter._core.errors import InputError
+from dafilter._core.linalg import eigen
 from dafilter.kme._field import Fields
 from dafilter.kme._frame import into_frame
 from dafilter.kme._kernels import Kernel, as_kernel
@@ -73,11 +74,15 @@ def estimate_score(
     return np.asarray(score @ into_frame(view.frame, np.eye(d), NO).T)
 
 
-def gaussian_score(points: Array, weights: Array) -> Callable[[Array], Array]:
-    """The score of the normal law with the weighted moments of whitened points."""
+def gaussian_score(points: Array, weights: Array, least: float = 1e-9) -> Callable[[Array], Array]:
+    """The score of the normal law with the weighted moments of whitened points.
+
+    No direction's variance is taken to be under `least`.
+    """
     mean = weights @ points
-    covariance = (points - mean).T * weights @ (points - mean)
-    precision = np.linalg.inv(covariance + 1e-9 * np.eye(len(mean)))
+    axes = np.ascontiguousarray((points - mean).T * weights @ (points - mean))
+    variances = eigen(axes)  # which leaves the principal axes in the rows
+    precision = axes.T / np.maximum(variances, least) @ axes
     return lambda x: (mean - x) @ precision
 
 
