@@ -11,7 +11,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered so that they vectorise, but NaN and infinity keep their meaning:
 # divergence is found by looking for them.
-# No innermost loop may both sum and store. LLVM runs it unvectorised when its arrays happen to lie
+# Do not sum in a loop that fills one array from another. LLVM runs it unvectorised when the two lie
 # close in memory, so the order of the sum, and a resumed run's last bits, would vary.
 OPTIONS: dict[str, Any] = {
     "nogil": True,
