@@ -128,7 +128,7 @@ def test_the_weights_of_few_members_do_not_run_away(members):
         prior = da.Ensemble(rng.normal(size=(members, 6)), rng.normal(size=members))
         analysis = da.update(prior, likelihood, KAKMED(weighted=True))
         covariance = np.cov(prior.members.T, aweights=prior.weights)
-        kalman = stats.multivariate_normal(prior.mean, covariance + identity).logpdf(np.ones(6))
+        kalman = kalman_update(prior.mean, covariance, identity, identity, np.ones(6))[2]
         assert abs(analysis.log_evidence - kalman) < 3
         assert analysis.ensemble.effective_size > 1.2
 

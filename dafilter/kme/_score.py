@@ -11,10 +11,10 @@ from dafilter._core.arguments import Array, as_finite
 from dafilter._core.compiled import NO, YES
 from dafilter._core.ensemble import Ensemble, as_ensemble
 from dafilter._core.errors import InputError
-from dafilter._core.linalg import eigen
 from dafilter.kme._field import Fields
 from dafilter.kme._frame import into_frame
 from dafilter.kme._kernels import Kernel, as_kernel
+from dafilter.kme._matching import weighted_axes
 from dafilter.kme._options import scheme_for
 from dafilter.kme._scheme import Scheme
 from dafilter.kme._velocity import View, view_of
@@ -79,9 +79,8 @@ def gaussian_score(points: Array, weights: Array, least: float = 1e-9) -> Callab
 
     No direction's variance is taken to be under `least`.
     """
-    mean = weights @ points
-    axes = np.ascontiguousarray((points - mean).T * weights @ (points - mean))
-    variances = eigen(axes)  # which leaves the principal axes in the rows
+    mean, unbiased, axes = weighted_axes(points, weights)
+    variances = unbiased * (1 - weights @ weights)
     precision = axes.T / np.maximum(variances, least) @ axes
     return lambda x: (mean - x) @ precision
 
