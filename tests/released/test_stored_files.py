@@ -1,0 +1,98 @@
+"""Files that a release stored open whole, and their runs go on."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+
+import dafilter as da
+from dafilter.filters import ETKF, AnchoredKME
+from dafilter.models import LinearModel
+from dafilter.observations import Gaussian, Identity
+
+KILLED = "ring.toml --filter etkf --set filter.inflation=adaptive"
+
+
+@pytest.fixture
+def run(cli, tmp_path):
+    """Runs a command in a copy of a release's files."""
+
+    def in_copy(command, folder=Path(__file__).parent / "c61b505"):
+        if not any(tmp_path.iterdir()):
+            shutil.copytree(folder, tmp_path, dirs_exist_ok=True, copy_function=shutil.copyfile)
+            for path in (tmp_path, *tmp_path.rglob("*")):
+                path.chmod(0o755)
+        code, _, errors = cli(*command.split())
+        assert (code, errors) == (0, "")
+
+    return in_copy
+
+
+def assert_goes_on(before, after, cycles):
+    """The stored rows stay. Smoothed ones within the lag may be revised."""
+    stored = before.sizes["time"]
+    assert after.sizes["time"] == cycles > stored
+    for name in before.data_vars:
+        rows = slice(stored - 3 if "smoothed" in name else stored)
+        assert_array_equal(after[name][rows], before[name][rows], name)
+    assert_array_equal(after.time[:stored], before.time)
+    assert np.isfinite(after.analysis_mean).all()
+
+
+@pytest.mark.parametrize(("name", "cycles"), [("pond", 16), ("ring", 10)])
+def test_a_finished_run_takes_new_observations(run, name, cycles):
+    run(f"report {name}.nc")
+    before = xr.load_dataset(f"{name}.nc")
+    with da.open_run(f"{name}.nc") as opened:
+        assert set(opened.variables) == set(before.variables)
+    run(f"run {name}.toml --resume --set observations.file={name}.csv")
+    after = xr.load_dataset(f"{name}.nc")
+    assert_goes_on(before, after, cycles)
+    assert float(abs(after.analysis_residual / after.observation_error)[-4:].mean()) < 2
+    if name == "pond":  # the series was made with a leak of 0.2
+        assert after.time[-1] == np.datetime64("2024-03-16")
+        assert float(after.analysis_mean[-1, 1]) == pytest.approx(0.2, abs=0.02)
+        assert np.isfinite(after.smoothed_mean).all()
+
+
+@pytest.mark.parametrize("recover_first", [False, True])
+def test_a_killed_run_is_recovered_and_finished(run, recover_first):
+    run("report killed.nc")
+    before = da.open_run("killed.nc")
+    assert (before.sizes["time"], before.attrs["status"]) == (3, "unfinished")
+    if recover_first:
+        run("recover killed.nc")
+        assert_array_equal(xr.load_dataset("killed.nc").analysis_mean, before.analysis_mean)
+    run(f"run {KILLED} -o killed.nc --resume")
+    assert_goes_on(before, xr.load_dataset("killed.nc"), 6)
+
+
+def test_a_saved_cycle_goes_on():
+    path = Path(__file__).parent / "c61b505/cycle.npz"
+    cycle = da.Cycle.load(path, LinearModel([[1.0]], noise=0.01), AnchoredKME())
+    assert (cycle.count, cycle.time, cycle.ensemble.noise_covariance) == (3, 4, 0.01)
+    mean, variance = cycle.ensemble.mean, cycle.ensemble.spread**2
+    analysis = cycle.assimilate(da.Likelihood(Identity(), Gaussian(0.1), [1.1]))
+    kalman = mean + variance / (variance + 0.1) * (1.1 - mean)
+    assert_allclose(analysis.ensemble.mean, kalman, atol=0.02)
+
+
+def test_a_sweep_is_reported(run):
+    run("report sweep.nc")
+    assert "filter = etkf" in Path("report.html").read_text()
+    assert xr.load_dataset("sweep.nc").log_evidence.shape == (2, 2)
+
+
+def test_the_reference_files_of_the_release(run, shared):
+    """The twin experiments among them would resume only on a processor that rounds alike."""
+    run("report sweep.nc bucket.nc local.nc", shared / "released/c61b505")
+    before = xr.load_dataset("bucket.nc")
+    run("run bucket.toml -o bucket.nc --resume --set observations.file=all.csv")
+    assert_goes_on(before, xr.load_dataset("bucket.nc"), 40)
+    run("recover killed.nc")
+    assert np.isfinite(xr.load_dataset("killed.nc").analysis_mean).all()
+    cycle = da.Cycle.load("cycle.npz", LinearModel([[1.0]], noise=0.01), ETKF())
+    assert np.isfinite(cycle.forecast(cycle.time + 1).members).all()
