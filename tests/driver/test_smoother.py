@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import xarray as xr
 from exact import with_moments
+from nile import NILE, exact_nile
 from numpy.testing import assert_allclose
-from test_real_cases import NILE, exact_nile
 
 import dafilter as da
 from dafilter._driver import recorder

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from nile import NILE
 from numpy.testing import assert_allclose, assert_array_equal
-from test_real_cases import NILE
 
 import dafilter as da
 from dafilter._core.localisation import everywhere
@@ -222,7 +222,7 @@ def test_a_cycle_saved_between_forecast_and_analysis(tmp_path):
     assert_array_equal(*(c.assimilate(likelihood).ensemble.members for c in (cycle, loaded)))
 
 
-FORMAT_1 = Path(__file__).parent / "data/format-1.nc"
+FORMAT_1 = Path(__file__).parents[1] / "released/format-1.nc"
 
 
 def test_a_result_of_format_1_opens_and_resumes(tmp_path):

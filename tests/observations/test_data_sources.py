@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
+from sample_files import obs_seq
 
 import dafilter as da
 from dafilter.filters import EAKF, ETKF
@@ -84,15 +85,6 @@ def test_ragged_stations(contiguous):
     assert found.names == ["north", "south"]
     assert_array_equal(found.values, [[10, np.nan], [11, 20]])
     assert_array_equal(found.positions, [[5, 50], [6, 40]])
-
-
-def obs_seq(*records):
-    head = "obs_sequence\nobs_type_definitions\n2\n1 RAW_STATE_VARIABLE\n5 WIND\n"
-    head += f"num_copies: 1 num_qc: 1\nnum_obs: {len(records)} max_num_obs: 9\nobservation\nQC\n"
-    return head + "first: 1 last: 2\n" + "".join(
-        f" OBS {number}\n{value}\n0.0\n-1 -1 -1\nobdef\n{place}\nkind\n{kind}\n{when}\n2.0E+000\n"
-        for number, (value, place, kind, when) in enumerate(records, 1)
-    )  # fmt: skip
 
 
 def test_dart_records(tmp_path):

@@ -1,6 +1,7 @@
 """With σ, ε and the steps given, KME-dynamics is the paper's algorithm."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -20,8 +21,9 @@ def quadratic_misfit(H, R, y):
 
 @pytest.mark.parametrize("number", range(7))
 @pytest.mark.parametrize("known_linear", [True, False])
-def test_the_authors_vectors(shared, number, known_linear):
-    case = json.loads((shared / "reference/kmed_vectors.json").read_text())[number]
+def test_the_authors_vectors(number, known_linear):
+    """The outputs were computed with Wang and Nüsken's own velocity functions."""
+    case = json.loads(Path(__file__).with_name("kmed_vectors.json").read_text())[number]
     H, R = np.array(case["H"]), np.array(case["R"])
     operator = Linear(H) if known_linear else lambda x: x @ H.T
     step = (KAKMED if case["kalman_adjusted"] else KMED)(

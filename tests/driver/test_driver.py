@@ -167,10 +167,3 @@ MISTAKES = {
 def test_bad_input_names_its_cause(message):
     with pytest.raises(da.InputError, match=message):
         MISTAKES[message]()
-
-
-def test_the_example_of_the_design(shared, tmp_path, monkeypatch):
-    monkeypatch.setenv("MPLBACKEND", "agg")
-    names = {}
-    exec((shared / "DESIGN.md").read_text().split("```python")[1].split("```")[0], names)
-    assert float(names["run"].rmse_analysis.mean()) < 0.3

@@ -1,18 +1,10 @@
-from importlib import resources
-
 import numpy as np
-import pandas as pd
 import pytest
 from exact import local_level
+from nile import NILE, exact_nile
 from numpy.testing import assert_allclose
 
 import dafilter as da
-
-NILE = pd.read_csv(resources.files("dafilter.cases") / "nile.csv", comment="#", dtype=float)
-
-
-def exact_nile(flows):
-    return local_level(NILE.year.values, flows[:, None], [[15099]] * 100, 1469.1, 0, 1e7)
 
 
 @pytest.mark.parametrize(("gaps", "published"), [(False, -641.5856), (True, -389.6270)])

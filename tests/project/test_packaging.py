@@ -10,7 +10,7 @@ from pathlib import Path
 
 import xarray as xr
 
-ROOT = Path(__file__).resolve().parents[1]
+ROOT = Path(__file__).resolve().parents[2]
 PLUGIN = """
 [project]
 name = "swinging"

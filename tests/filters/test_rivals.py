@@ -150,17 +150,37 @@ def test_kuramoto_sivashinsky_has_its_growth_rates_and_converges():
     assert_allclose((model.propagate(u[None], 0, 1e-6)[0] - u) / 1e-6, tendency, atol=1e-5)
 
 
-# DAPPER does not reach the hard Lorenz-96's LETKF score either; see docs/choosing-a-filter.md.
-REACHABLE = [row for row in SCORES if row[3] != 0.89 and row[1] < 4000]
+MET_IN_SHORT = [row for row in SCORES if (row[0], row[2]["name"]) != ("lorenz96-hard", "letkf")]
 SHORT = {"lorenz96-hard": (250, 50), "kuramoto-sivashinsky": (700, 200), "lorenz96": (800, 400)}
 
 
-@pytest.mark.parametrize(("case", "members", "table", "published"), REACHABLE, ids=str)
+@pytest.mark.parametrize(("case", "members", "table", "published"), MET_IN_SHORT, ids=str)
 def test_published_scores_in_short(case, members, table, published):
     cycles, burn_in = SHORT.get(case, (600, 64))
     short = {"twin.cycles": cycles, "twin.burn_in": burn_in}
     median = np.median([rmse(case, members, table, seed, **short) for seed in range(3)])
     assert median == pytest.approx(published, rel=0.2)  # short runs scatter more
+
+
+def missed(case, name, cycles, reason):
+    (row,) = (row for row in SCORES if (row[0], row[2]["name"]) == (case, name))
+    marks = pytest.mark.xfail(reason=reason, raises=AssertionError, strict=cycles < 20_000)
+    return pytest.param(*row, cycles, marks=marks, id=f"{case}-{name}")
+
+
+# DAPPER misses these too; see docs/choosing-a-filter.md. Whether a long run loses track depends on
+# the processor's rounding, so those may pass by chance.
+MISSED = [
+    missed("lorenz96-hard", "letkf", 600, "1.05 against the published 0.89"),
+    missed("kuramoto-sivashinsky", "etkf", 20_000, "most seeds lose track"),
+    missed("kuramoto-sivashinsky", "letkf", 20_000, "0.19 against the published 0.14"),
+]
+
+
+@pytest.mark.parametrize(("case", "members", "table", "published", "cycles"), MISSED)
+def test_published_scores_that_are_missed(case, members, table, published, cycles):
+    found = [rmse(case, members, table, seed, **{"twin.cycles": cycles}) for seed in range(2)]
+    assert np.mean(found) == pytest.approx(published, rel=0.1)
 
 
 def test_denkf_has_the_gaussian_evidence():

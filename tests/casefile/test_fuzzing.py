@@ -7,8 +7,7 @@ import warnings
 import numpy as np
 import pytest
 import xarray as xr
-from test_data_sources import obs_seq
-from test_text_files import VARIANTS
+from sample_files import VARIANTS, obs_seq
 
 import dafilter as da
 from dafilter._casefile import source
