@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 from timing import best_times
 
 import dafilter as da
-from dafilter._core import linalg
+from dafilter._numerics import linalg
 from dafilter.filters import KAKMED, MPF
 from dafilter.observations import Gaussian, Identity
 

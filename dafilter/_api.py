@@ -1,17 +1,10 @@
 """The public names of the top-level package."""
 
+from dafilter._analysis.update import update
 from dafilter._casefile.case import run_case
 from dafilter._casefile.sweep import sweep
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.error_law import ErrorLaw
-from dafilter._core.errors import (
-    DafilterError,
-    DafilterWarning,
-    DivergenceError,
-    InputError,
-    ModelError,
-    StorageError,
-)
 from dafilter._core.estimation import Estimating
 from dafilter._core.forcing import Forcing
 from dafilter._core.likelihood import Likelihood
@@ -26,8 +19,15 @@ from dafilter._driver.assimilate import assimilate
 from dafilter._driver.cycle import Cycle
 from dafilter._driver.priors import gaussian_ensemble
 from dafilter._driver.twin import Twin, simulate
-from dafilter._driver.update import update
 from dafilter._storage.output import open_run
+from dafilter._support.errors import (
+    DafilterError,
+    DafilterWarning,
+    DivergenceError,
+    InputError,
+    ModelError,
+    StorageError,
+)
 
 __all__ = [
     "AdditiveNoiseModel",

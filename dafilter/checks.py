@@ -8,10 +8,8 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._core.arguments import Array, as_floats, as_vector
-from dafilter._core.clock import Clock
+from dafilter._analysis.update import as_step, update
 from dafilter._core.ensemble import Ensemble
-from dafilter._core.errors import DafilterError
 from dafilter._core.layout import Layout
 from dafilter._core.likelihood import Likelihood
 from dafilter._core.model import ForecastModel
@@ -19,7 +17,9 @@ from dafilter._core.operator import OperatorLike, as_operator, predict
 from dafilter._core.space import Space
 from dafilter._core.step import Analysis, AnalysisStep
 from dafilter._driver.priors import gaussian_ensemble
-from dafilter._driver.update import as_step, update
+from dafilter._support.arguments import Array, as_floats, as_vector
+from dafilter._support.clock import Clock
+from dafilter._support.errors import DafilterError
 from dafilter.observations import Gaussian, Linear
 
 __all__ = ["CheckFailure", "check_filter", "check_model", "check_operator"]

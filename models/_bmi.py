@@ -14,11 +14,11 @@ import cftime
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._core.arguments import Array
-from dafilter._core.clock import MICROSECONDS, Clock, show_time
-from dafilter._core.errors import DafilterError, InputError, ModelError
 from dafilter._core.member_model import MemberModel
-from dafilter._core.registry import explain, find_object
+from dafilter._support.arguments import Array
+from dafilter._support.clock import MICROSECONDS, Clock, show_time
+from dafilter._support.errors import DafilterError, InputError, ModelError
+from dafilter._support.registry import explain, find_object
 
 _SHORT_UNITS = {"s": "seconds", "sec": "seconds", "min": "minutes", "h": "hours", "d": "days"}
 

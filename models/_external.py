@@ -19,9 +19,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._core.arguments import Array, as_count, as_number
-from dafilter._core.errors import InputError, ModelError
 from dafilter._core.member_model import MemberModel, attempt
+from dafilter._support.arguments import Array, as_count, as_number
+from dafilter._support.errors import InputError, ModelError
 
 _LONGEST_QUOTE = 400  # characters of the program's standard error
 

@@ -8,10 +8,10 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from dafilter._core.arguments import Array, as_count, as_floats, as_number
-from dafilter._core.capacity import require_room_for_ensemble
 from dafilter._core.model import AdditiveNoiseModel, require_forecast, steps_between
 from dafilter._core.space import Space
+from dafilter._support.arguments import Array, as_count, as_floats, as_number
+from dafilter._support.capacity import require_room_for_ensemble
 
 Modes = NDArray[np.complex128]
 

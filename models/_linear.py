@@ -6,10 +6,10 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
-from dafilter._core.arguments import Array, as_finite, as_floats, as_number
-from dafilter._core.covariance import Covariance
-from dafilter._core.errors import InputError
 from dafilter._core.model import AdditiveNoiseModel, require_forecast
+from dafilter._numerics.covariance import Covariance
+from dafilter._support.arguments import Array, as_finite, as_floats, as_number
+from dafilter._support.errors import InputError
 
 
 class LinearModel(AdditiveNoiseModel):

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from dafilter._core.arguments import Array
 from dafilter._core.ode import ODEModel
+from dafilter._support.arguments import Array
 
 
 class LotkaVolterra(ODEModel):

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._core.arguments import Array, Indices
-from dafilter._core.covariance import Covariance
 from dafilter._core.error_law import ErrorLaw
+from dafilter._numerics.covariance import Covariance
+from dafilter._support.arguments import Array, Indices
 
 
 class Gaussian(ErrorLaw):

@@ -9,10 +9,10 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from dafilter._core.arguments import Array, Indices, as_finite, as_number
 from dafilter._core.ensemble import name_members
 from dafilter._core.error_law import ErrorLaw
-from dafilter._core.errors import DivergenceError, InputError
+from dafilter._support.arguments import Array, Indices, as_finite, as_number
+from dafilter._support.errors import DivergenceError, InputError
 
 _LOG_TWO_PI = float(np.log(2 * np.pi))
 _SMALLEST_MEAN = 1e-12  # a count's mean is floored here, so that its density stays finite

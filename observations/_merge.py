@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dafilter._core.arguments import Array, Indices
 from dafilter._core.error_law import ErrorLaw
-from dafilter._core.errors import InputError
 from dafilter._core.observations import Observations
 from dafilter._core.operator import Stack
+from dafilter._support.arguments import Array, Indices
+from dafilter._support.errors import InputError
 from dafilter.observations._records import Records, to_observations
 
 

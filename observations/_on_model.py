@@ -8,12 +8,12 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._core.arguments import Array, Indices
-from dafilter._core.errors import InputError, listing
 from dafilter._core.layout import Layout
 from dafilter._core.model import ForecastModel
 from dafilter._core.operator import ObservationOperator
 from dafilter._core.space import as_positions
+from dafilter._support.arguments import Array, Indices
+from dafilter._support.errors import InputError, listing
 from dafilter.observations._operators import Subset
 
 

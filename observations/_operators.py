@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._core.arguments import Array, Indices, as_finite, as_floats
-from dafilter._core.errors import InputError
 from dafilter._core.operator import ObservationOperator
 from dafilter._core.space import Space
+from dafilter._support.arguments import Array, Indices, as_finite, as_floats
+from dafilter._support.errors import InputError
 
 
 class Identity(ObservationOperator):

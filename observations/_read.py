@@ -11,17 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from dafilter._core.arguments import as_choice, as_count, as_number
-from dafilter._core.clock import MICROSECONDS
 from dafilter._core.ensemble import Ensemble, as_ensemble
 from dafilter._core.error_law import ErrorLaw
-from dafilter._core.errors import DafilterError, InputError, unknown
 from dafilter._core.forcing import Forcing
 from dafilter._core.layout import Layout
 from dafilter._core.model import ForecastModel
-from dafilter._core.netcdf_access import NETCDF_LOCK, date_coder, open_afresh
 from dafilter._core.observations import Observations
 from dafilter._core.operator import OperatorLike
+from dafilter._support.arguments import as_choice, as_count, as_number
+from dafilter._support.clock import MICROSECONDS
+from dafilter._support.errors import DafilterError, InputError, unknown
+from dafilter._support.netcdf_access import NETCDF_LOCK, date_coder, open_afresh
 from dafilter.observations._gaussian import Gaussian
 from dafilter.observations._readers.options import Options, as_list
 from dafilter.observations._records import to_observations

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dafilter._core.arguments import Array, Indices
-from dafilter._core.errors import InputError
 from dafilter._core.observations import Observations
+from dafilter._support.arguments import Array, Indices
+from dafilter._support.errors import InputError
 
 MOST_VALUES = 200_000_000
 _SPARSEST_TABLE = 8  # slots for each observation, beyond which a column a sensor wastes too much

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from scipy import special, stats
 
 import dafilter as da
-from dafilter._core.arguments import Array
+from dafilter._support.arguments import Array
 from dafilter.cases._paper.effort import Effort
 from dafilter.filters import KMED
 

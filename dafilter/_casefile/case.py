@@ -10,15 +10,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dafilter._casefile import source
-from dafilter._core.clock import model_time
-from dafilter._core.settings import describe, settings_of
-from dafilter._driver import warm_start
 from dafilter._driver.assimilate import start_cycle
-from dafilter._driver.resume import stored_seed
+from dafilter._driver.restart import warm_start
+from dafilter._driver.restart.resume import stored_seed
 from dafilter._driver.run import Execution, Run
 from dafilter._driver.schedule import Part
-from dafilter._driver.streams import whole_seed
 from dafilter._driver.workers import Scheduler
+from dafilter._support.clock import model_time
+from dafilter._support.settings import describe, settings_of
+from dafilter._support.streams import whole_seed
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -7,12 +7,12 @@ from typing import Any
 
 from dafilter._casefile.schema import Component, ModelAttributes, validated
 from dafilter._core.error_law import ErrorLaw
-from dafilter._core.errors import DafilterError, InputError, unknown
 from dafilter._core.model import ForecastModel
 from dafilter._core.operator import Function, ObservationOperator
-from dafilter._core.registry import explain, find
-from dafilter._core.settings import constructor_arguments
 from dafilter._core.step import AnalysisStep
+from dafilter._support.errors import DafilterError, InputError, unknown
+from dafilter._support.registry import explain, find
+from dafilter._support.settings import constructor_arguments
 
 BASES: dict[str, type] = {
     "model": ForecastModel,

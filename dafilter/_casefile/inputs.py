@@ -10,21 +10,21 @@ import numpy as np
 
 from dafilter._casefile import schema
 from dafilter._casefile.components import build
-from dafilter._core.arguments import Array, as_count, as_vector
-from dafilter._core.capacity import require_room_for_ensemble
-from dafilter._core.covariance import Covariance
 from dafilter._core.ensemble import Ensemble
-from dafilter._core.errors import DafilterWarning, InputError, listing
 from dafilter._core.estimation import Estimating
-from dafilter._core.labels import folded, plain, reordering, without_units
 from dafilter._core.layout import Layout
 from dafilter._core.model import ForecastModel
 from dafilter._core.observations import Observations
 from dafilter._core.operator import ObservationOperator
 from dafilter._driver.priors import gaussian_ensemble
 from dafilter._driver.schedule import Part
-from dafilter._driver.streams import stream
 from dafilter._driver.twin import twin_parts
+from dafilter._numerics.covariance import Covariance
+from dafilter._support.arguments import Array, as_count, as_vector
+from dafilter._support.capacity import require_room_for_ensemble
+from dafilter._support.errors import DafilterWarning, InputError, listing
+from dafilter._support.labels import folded, plain, reordering, without_units
+from dafilter._support.streams import stream
 from dafilter.observations import (
     Identity,
     Named,

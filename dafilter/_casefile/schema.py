@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, TypeVar, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
-from dafilter._core.errors import InputError, unknown
+from dafilter._support.errors import InputError, unknown
 
 DEFAULT_FILTER = "anchored"
 _EXAMPLES = {

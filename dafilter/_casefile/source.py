@@ -10,7 +10,7 @@ from os import PathLike, fspath
 from pathlib import Path
 from typing import Any
 
-from dafilter._core.errors import InputError, unknown
+from dafilter._support.errors import InputError, unknown
 
 
 def bundled_cases() -> dict[str, Path]:

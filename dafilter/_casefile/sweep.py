@@ -17,11 +17,11 @@ import numpy as np
 from dafilter._casefile import source
 from dafilter._casefile.case import prepare
 from dafilter._casefile.sweep_scores import Scores, dataset_of, failure, score_run
-from dafilter._core.arguments import as_count
-from dafilter._core.errors import DafilterWarning, InputError, ModelError
-from dafilter._core.settings import describe
 from dafilter._driver.workers import Scheduler, worker_pool
 from dafilter._storage.sweep_output import SweepOutput
+from dafilter._support.arguments import as_count
+from dafilter._support.errors import DafilterWarning, InputError, ModelError
+from dafilter._support.settings import describe
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dafilter._casefile.case import prepare
-from dafilter._core.errors import DivergenceError
 from dafilter._core.observations import Flag
-from dafilter._core.registry import explain
-from dafilter._core.settings import describe
 from dafilter._driver.run import Execution
 from dafilter._storage.schema import FORMAT
+from dafilter._support.errors import DivergenceError
+from dafilter._support.registry import explain
+from dafilter._support.settings import describe
 
 if TYPE_CHECKING:
     import pandas as pd

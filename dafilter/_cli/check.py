@@ -8,9 +8,9 @@ from dafilter._casefile import source
 from dafilter._casefile.case import prepare
 from dafilter._casefile.components import BASES, build
 from dafilter._casefile.schema import Component
-from dafilter._core.errors import InputError, unknown
 from dafilter._core.estimation import Estimating
-from dafilter._core.registry import find_object, registered
+from dafilter._support.errors import InputError, unknown
+from dafilter._support.registry import find_object, registered
 from dafilter.checks import check_filter, check_model, check_operator
 
 _KINDS = ("model", "filter", "operator")

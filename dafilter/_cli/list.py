@@ -3,8 +3,8 @@
 import argparse
 
 from dafilter._casefile import source
-from dafilter._core.errors import InputError
-from dafilter._core.registry import GROUPS, find, registered
+from dafilter._support.errors import InputError
+from dafilter._support.registry import GROUPS, find, registered
 from dafilter.cases._paper import EXPERIMENTS
 
 

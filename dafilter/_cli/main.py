@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 import dafilter
-from dafilter._core.errors import DafilterError
+from dafilter._support.errors import DafilterError
 
 
 class _Parser(argparse.ArgumentParser):
@@ -131,7 +131,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _one_line(error: BaseException) -> str:
-    from dafilter._core.registry import explain
+    from dafilter._support.registry import explain
 
     if isinstance(error, KeyboardInterrupt):
         return "interrupted."

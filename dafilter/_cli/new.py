@@ -4,7 +4,7 @@ import argparse
 from importlib import resources
 from pathlib import Path
 
-from dafilter._core.errors import InputError
+from dafilter._support.errors import InputError
 
 _FILES = ("my_model.py", "case.toml", "observations.csv")
 

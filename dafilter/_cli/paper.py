@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from dafilter._core.arguments import as_choice
+from dafilter._support.arguments import as_choice
 from dafilter.cases._paper import EXPERIMENTS
 from dafilter.cases._paper.effort import Effort
 

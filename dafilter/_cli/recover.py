@@ -2,8 +2,8 @@
 
 import argparse
 
-from dafilter._core.errors import StorageError
 from dafilter._storage.output import FileOutput
+from dafilter._support.errors import StorageError
 
 
 def execute(arguments: argparse.Namespace) -> None:

@@ -5,9 +5,9 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from dafilter._cli.report_page import page
-from dafilter._core.errors import InputError
 from dafilter._storage.archive import replacing
 from dafilter._storage.output import open_run
+from dafilter._support.errors import InputError
 
 
 def execute(arguments: argparse.Namespace) -> None:

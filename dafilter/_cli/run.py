@@ -10,7 +10,7 @@ from numba.core import event
 
 from dafilter._casefile import source
 from dafilter._casefile.case import run_case
-from dafilter._core.errors import DafilterWarning, InputError
+from dafilter._support.errors import DafilterWarning, InputError
 from dafilter.diagnostics import divergence_time
 from dafilter.diagnostics._series import show
 from dafilter.diagnostics._summary import headline, key_figures

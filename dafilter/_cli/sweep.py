@@ -5,7 +5,7 @@ import argparse
 from dafilter._casefile import source
 from dafilter._casefile.sweep import sweep
 from dafilter._casefile.sweep_scores import table_of
-from dafilter._core.errors import InputError
+from dafilter._support.errors import InputError
 
 
 def execute(arguments: argparse.Namespace) -> None:

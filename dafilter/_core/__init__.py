@@ -1,1 +1,1 @@
-"""The interfaces and the small shared tools that every other layer builds on."""
+"""The interfaces, and nothing else."""

@@ -9,12 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._core.arguments import Array, as_floats
-from dafilter._core.compiled import jit
-from dafilter._core.errors import InputError, listing
-from dafilter._core.linalg import all_finite
 from dafilter._core.space import Space
-from dafilter._core.weights import checked_log_weights, effective_size, normalised
+from dafilter._numerics.linalg import all_finite
+from dafilter._numerics.weights import checked_log_weights, effective_size, moments, normalised
+from dafilter._support.arguments import Array, as_floats
+from dafilter._support.errors import InputError, listing
 
 
 class Source(NamedTuple):
@@ -105,29 +104,3 @@ def broken_members(rows: Array) -> list[int]:
 
 def name_members(indices: list[int]) -> str:
     return f"member{'s' if len(indices) > 1 else ''} {listing(indices)}"
-
-
-def moments(rows: Array, weights: Array) -> tuple[Array, Array]:
-    """The weighted mean and spread of each column."""
-    mean, spread = np.empty((2, 1, rows.shape[1]))
-    moments_into(mean, spread, 0, rows, weights)
-    return mean[0], spread[0]
-
-
-@jit
-def moments_into(means: Array, spreads: Array, row: int, x: Array, weights: Array) -> None:
-    """Write the moments of `x` into one row of two tables."""
-    n, d = x.shape
-    mean, spread = means[row], spreads[row]
-    divisor = 0.0
-    for k in range(d):
-        mean[k] = spread[k] = 0.0
-    for i in range(n):
-        divisor += weights[i] * (1 - weights[i])
-        for k in range(d):
-            mean[k] += weights[i] * x[i, k]
-    for i in range(n):
-        for k in range(d):
-            spread[k] += weights[i] * (x[i, k] - mean[k]) ** 2
-    for k in range(d):
-        spread[k] = np.sqrt(spread[k] / divisor) if divisor > 1e-14 else 0.0

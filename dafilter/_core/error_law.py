@@ -7,10 +7,10 @@ from abc import ABC, abstractmethod
 import numpy as np
 from numpy.typing import NDArray
 
-from dafilter._core.arguments import Array, Indices
-from dafilter._core.ensemble import moments
-from dafilter._core.errors import InputError
-from dafilter._core.settings import Configured
+from dafilter._numerics.weights import moments
+from dafilter._support.arguments import Array, Indices
+from dafilter._support.errors import InputError
+from dafilter._support.settings import Configured
 
 
 class ErrorLaw(Configured, ABC):

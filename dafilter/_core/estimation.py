@@ -8,13 +8,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from dafilter._core.arguments import Array, as_number
-from dafilter._core.clock import Clock
 from dafilter._core.ensemble import Ensemble
-from dafilter._core.errors import InputError, unknown
 from dafilter._core.member_model import MemberFailure
 from dafilter._core.model import ForecastModel
-from dafilter._core.transform import Transform
+from dafilter._numerics.transform import Transform
+from dafilter._support.arguments import Array, as_number
+from dafilter._support.clock import Clock
+from dafilter._support.errors import InputError, unknown
 
 
 class Estimating(ForecastModel):

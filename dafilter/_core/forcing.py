@@ -9,10 +9,10 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._core.arguments import Array, as_choice, as_floats
-from dafilter._core.clock import Clock, model_times, show_time
-from dafilter._core.errors import InputError
 from dafilter._core.observations import require_rising
+from dafilter._support.arguments import Array, as_choice, as_floats
+from dafilter._support.clock import Clock, model_times, show_time
+from dafilter._support.errors import InputError
 
 
 class Forcing:

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from dafilter._core.arguments import Array, Indices, as_count, as_floats
-from dafilter._core.errors import InputError, unknown
 from dafilter._core.estimation import Estimating
 from dafilter._core.model import ForecastModel
 from dafilter._core.space import Space, grid_axes, space_of_grid
-from dafilter._core.transform import Transform
+from dafilter._numerics.transform import Transform
+from dafilter._support.arguments import Array, Indices, as_count, as_floats
+from dafilter._support.errors import InputError, unknown
 
 
 class Layout:

@@ -7,11 +7,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._core.arguments import Array, Indices, as_floats
 from dafilter._core.ensemble import broken_members, name_members
 from dafilter._core.error_law import ErrorLaw
-from dafilter._core.errors import DivergenceError, InputError
-from dafilter._core.linalg import all_finite
 from dafilter._core.operator import (
     ObservationOperator,
     OperatorLike,
@@ -19,6 +16,9 @@ from dafilter._core.operator import (
     as_operator,
     predict,
 )
+from dafilter._numerics.linalg import all_finite
+from dafilter._support.arguments import Array, Indices, as_floats
+from dafilter._support.errors import DivergenceError, InputError
 
 
 class Likelihood:
@@ -100,7 +100,7 @@ class Likelihood:
         return self.error.standardise(self.y, self.predict(members))
 
 
-Evidence = Likelihood | Callable[[Array], Array]
+LikelihoodLike = Likelihood | Callable[[Array], Array]
 
 
 def as_error_law(error: object) -> ErrorLaw:
@@ -109,9 +109,9 @@ def as_error_law(error: object) -> ErrorLaw:
     return error
 
 
-def misfit(evidence: Evidence, members: Array) -> Array:
+def misfit(likelihood: LikelihoodLike, members: Array) -> Array:
     """h (N,) from a likelihood or a user's function, with its shape checked."""
-    values = as_floats(evidence(members), "The negative log-likelihood")
+    values = as_floats(likelihood(members), "The negative log-likelihood")
     if values.shape != (len(members),):
         raise InputError(
             f"The negative log-likelihood has shape {values.shape}. "
@@ -120,10 +120,16 @@ def misfit(evidence: Evidence, members: Array) -> Array:
     return np.ascontiguousarray(values)
 
 
-def require_likelihood(evidence: Evidence, step: object) -> Likelihood:
-    if not isinstance(evidence, Likelihood):
+def require_likelihood(likelihood: LikelihoodLike, step: object) -> Likelihood:
+    if not isinstance(likelihood, Likelihood):
         raise InputError(
             f"{type(step).__name__} needs the operator and the errors apart. Pass "
             "Likelihood(operator, error, y), or use a step that takes any function, such as KMED."
         )
-    return evidence
+    return likelihood
+
+
+def is_linear_gaussian(likelihood: LikelihoodLike) -> bool:
+    if not isinstance(likelihood, Likelihood):
+        return False
+    return likelihood.operator.is_linear and likelihood.error.is_gaussian

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._core.arguments import Array, as_floats
 from dafilter._core.ensemble import Ensemble, name_members
-from dafilter._core.errors import InputError, ModelError
 from dafilter._core.model import AdditiveNoiseModel, require_forecast
-from dafilter._core.registry import explain
+from dafilter._support.arguments import Array, as_floats
+from dafilter._support.errors import InputError, ModelError
+from dafilter._support.registry import explain
 
 
 class MemberFailure(ModelError):

@@ -12,14 +12,14 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._core.arguments import Array, as_floats, as_number
-from dafilter._core.clock import Clock
-from dafilter._core.covariance import Covariance
 from dafilter._core.ensemble import Ensemble
-from dafilter._core.errors import InputError, ModelError, unknown
 from dafilter._core.forcing import Forcing
-from dafilter._core.settings import Configured, constructor_arguments
 from dafilter._core.space import Space, grid_axes
+from dafilter._numerics.covariance import Covariance
+from dafilter._support.arguments import Array, as_floats, as_number
+from dafilter._support.clock import Clock
+from dafilter._support.errors import InputError, ModelError, unknown
+from dafilter._support.settings import Configured, constructor_arguments
 
 Limits = tuple[float | None, float | None]
 

@@ -11,14 +11,14 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from dafilter._core.arguments import Array, Indices, as_floats
-from dafilter._core.clock import model_times, show_time
 from dafilter._core.error_law import ErrorLaw
-from dafilter._core.errors import DafilterWarning, InputError, listing
-from dafilter._core.labels import reordering
 from dafilter._core.likelihood import as_error_law
 from dafilter._core.operator import OperatorLike, as_operator
 from dafilter._core.space import as_positions
+from dafilter._support.arguments import Array, Indices, as_floats
+from dafilter._support.clock import model_times, show_time
+from dafilter._support.errors import DafilterWarning, InputError, listing
+from dafilter._support.labels import reordering
 
 _FILL_MAGNITUDE = 1e30  # netCDF's default fill value is 9.97e36
 

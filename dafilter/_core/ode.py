@@ -8,12 +8,12 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._core.arguments import Array, as_floats, as_number
-from dafilter._core.clock import Clock
-from dafilter._core.errors import InputError, ModelError, listing
 from dafilter._core.model import AdditiveNoiseModel, require_forecast, steps_between
-from dafilter._core.registry import explain
-from dafilter._core.runge_kutta import Integrator, integrator_for
+from dafilter._numerics.runge_kutta import Integrator, integrator_for
+from dafilter._support.arguments import Array, as_floats, as_number
+from dafilter._support.clock import Clock
+from dafilter._support.errors import InputError, ModelError, listing
+from dafilter._support.registry import explain
 
 _NO_FORCING = np.zeros((0, 4, 0))
 _STAGES = np.array([1e-7, 0.5, 0.5, 1 - 1e-7])  # just inside a step, where held forcing is its own

@@ -8,11 +8,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._core.arguments import Array, Indices, as_floats
-from dafilter._core.errors import DafilterError, InputError, ModelError
-from dafilter._core.registry import explain
-from dafilter._core.settings import Configured
 from dafilter._core.space import Space, as_positions
+from dafilter._support.arguments import Array, Indices, as_floats
+from dafilter._support.errors import DafilterError, InputError, ModelError
+from dafilter._support.registry import explain
+from dafilter._support.settings import Configured
 
 
 class ObservationOperator(Configured, ABC):

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._core.arguments import Array, Indices, as_floats, as_number, as_vector
-from dafilter._core.errors import InputError
+from dafilter._support.arguments import Array, Indices, as_floats, as_number, as_vector
+from dafilter._support.errors import InputError
 
 EARTH_RADIUS = 6371.0  # km
 

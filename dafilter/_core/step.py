@@ -10,10 +10,10 @@ from typing import ClassVar, TypedDict
 
 import numpy as np
 
-from dafilter._core.arguments import as_choice, as_flag, as_number
 from dafilter._core.ensemble import Ensemble
-from dafilter._core.likelihood import Evidence
-from dafilter._core.settings import Configured
+from dafilter._core.likelihood import LikelihoodLike
+from dafilter._support.arguments import as_choice, as_flag, as_number
+from dafilter._support.settings import Configured
 
 
 @dataclass(eq=False)
@@ -99,5 +99,7 @@ class AnalysisStep(Configured, ABC):
         self.localisation = localisation
 
     @abstractmethod
-    def analyse(self, prior: Ensemble, likelihood: Evidence, rng: np.random.Generator) -> Analysis:
+    def analyse(
+        self, prior: Ensemble, likelihood: LikelihoodLike, rng: np.random.Generator
+    ) -> Analysis:
         """The posterior. Leave `prior` unchanged, and draw random numbers from `rng` alone."""

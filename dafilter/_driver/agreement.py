@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from dafilter._core.arguments import Array, Indices, as_finite
-from dafilter._core.errors import DafilterWarning, InputError, listing
-from dafilter._core.labels import plain, reordering
 from dafilter._core.layout import Layout
 from dafilter._core.observations import Observations
-from dafilter._core.units import warn_if_different
+from dafilter._support.arguments import Array, Indices, as_finite
+from dafilter._support.errors import DafilterWarning, InputError, listing
+from dafilter._support.labels import plain, reordering
+from dafilter._support.units import warn_if_different
 
 
 def check_sensors(observations: Observations, layout: Layout, localisation: float | None) -> None:

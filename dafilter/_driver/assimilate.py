@@ -9,20 +9,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._core.arguments import Array, Seed
-from dafilter._core.clock import Time, model_time
 from dafilter._core.ensemble import Ensemble
-from dafilter._core.errors import InputError
 from dafilter._core.model import ForecastModel
 from dafilter._core.observations import Observations
 from dafilter._core.step import AnalysisStep
-from dafilter._driver import warm_start
 from dafilter._driver.agreement import check_sensors, checked_truth
 from dafilter._driver.cycle import Cycle
-from dafilter._driver.resume import stored_seed
+from dafilter._driver.restart import warm_start
+from dafilter._driver.restart.resume import stored_seed
 from dafilter._driver.run import Execution, Run
 from dafilter._driver.schedule import Part, require_explained
 from dafilter._driver.workers import Scheduler
+from dafilter._support.arguments import Array, Seed
+from dafilter._support.clock import Time, model_time
+from dafilter._support.errors import InputError
 
 if TYPE_CHECKING:
     import xarray as xr

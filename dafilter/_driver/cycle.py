@@ -12,34 +12,34 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._core.arguments import Array, Seed, as_flag
-from dafilter._core.clock import Clock, Time, is_date, model_time, show_time
+from dafilter._analysis.constraints import clipped, redrawn
+from dafilter._analysis.update import apply_within, as_likelihood, as_step
 from dafilter._core.ensemble import Ensemble, as_ensemble, broken_members, name_members
-from dafilter._core.errors import (
+from dafilter._core.estimation import Estimating
+from dafilter._core.layout import Layout
+from dafilter._core.likelihood import LikelihoodLike
+from dafilter._core.member_model import MemberFailure
+from dafilter._core.model import ForecastModel
+from dafilter._core.step import Analysis, AnalysisStep
+from dafilter._driver.restart.resume import require_same
+from dafilter._driver.restart.warm_start import in_order
+from dafilter._numerics.computing import computing
+from dafilter._numerics.linalg import all_finite
+from dafilter._storage import archive
+from dafilter._storage.archive import Tree
+from dafilter._storage.reading import stored_checkpoint
+from dafilter._support.arguments import Array, Seed, as_flag
+from dafilter._support.clock import Clock, Time, is_date, model_time, show_time
+from dafilter._support.errors import (
     DafilterError,
     DivergenceError,
     InputError,
     ModelError,
     StorageError,
 )
-from dafilter._core.estimation import Estimating
-from dafilter._core.layout import Layout
-from dafilter._core.likelihood import Evidence
-from dafilter._core.linalg import all_finite
-from dafilter._core.member_model import MemberFailure
-from dafilter._core.model import ForecastModel
-from dafilter._core.registry import explain
-from dafilter._core.settings import describe
-from dafilter._core.step import Analysis, AnalysisStep
-from dafilter._driver.constraints import clipped, redrawn
-from dafilter._driver.numerics import computing
-from dafilter._driver.resume import require_same
-from dafilter._driver.streams import stream, whole_seed
-from dafilter._driver.update import apply_within, as_evidence, as_step
-from dafilter._driver.warm_start import in_order
-from dafilter._storage import archive
-from dafilter._storage.archive import Tree
-from dafilter._storage.reading import stored_checkpoint
+from dafilter._support.registry import explain
+from dafilter._support.settings import describe
+from dafilter._support.streams import stream, whole_seed
 
 
 class Cycle:
@@ -104,10 +104,10 @@ class Cycle:
         with computing():
             return self._forecast(model_time(time, self._clock))
 
-    def assimilate(self, likelihood: Evidence) -> Analysis:
+    def assimilate(self, likelihood: LikelihoodLike) -> Analysis:
         """Update the ensemble with observations of the present time."""
         with computing():
-            return self._assimilate(as_evidence(likelihood))
+            return self._assimilate(as_likelihood(likelihood))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write all that is needed to go on. A crash leaves the old file or the new one."""
@@ -143,7 +143,7 @@ class Cycle:
             cycle.ensemble.rerun = cycle._rerun(cycle.time)
         return cycle
 
-    def _assimilate(self, likelihood: Evidence) -> Analysis:
+    def _assimilate(self, likelihood: LikelihoodLike) -> Analysis:
         try:
             analysis = apply_within(
                 self._layout, self.step, self.ensemble, likelihood, self._analysis_rng

@@ -7,12 +7,12 @@ import warnings
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._core.arguments import Array, Seed, as_choice, as_count, as_finite, as_vector
-from dafilter._core.capacity import require_memory
-from dafilter._core.covariance import Covariance
 from dafilter._core.ensemble import Ensemble
-from dafilter._core.errors import InputError
-from dafilter._driver.streams import stream, whole_seed
+from dafilter._numerics.covariance import Covariance
+from dafilter._support.arguments import Array, Seed, as_choice, as_count, as_finite, as_vector
+from dafilter._support.capacity import require_memory
+from dafilter._support.errors import InputError
+from dafilter._support.streams import stream, whole_seed
 
 _SOBOL_DIMENSIONS = 21201  # SciPy's table of direction numbers ends here
 

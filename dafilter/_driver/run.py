@@ -11,25 +11,25 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dafilter._core.arguments import Array, as_count, as_number
-from dafilter._core.capacity import require_disk, require_memory
-from dafilter._core.errors import DafilterError, InputError, StorageError
 from dafilter._core.observations import Observations
 from dafilter._core.operator import predict
-from dafilter._driver import resume
 from dafilter._driver.cycle import Cycle
-from dafilter._driver.fingerprints import fingerprints
-from dafilter._driver.header import header_of
-from dafilter._driver.interrupts import Interrupts
-from dafilter._driver.numerics import computing
-from dafilter._driver.recorder import Recorder
-from dafilter._driver.schedule import Due, Part, schedule
-from dafilter._driver.smoother import Smoother
+from dafilter._driver.recording.header import header_of
+from dafilter._driver.recording.recorder import Recorder
+from dafilter._driver.recording.smoother import Smoother
+from dafilter._driver.restart import resume
+from dafilter._driver.restart.fingerprints import fingerprints
+from dafilter._driver.schedule import Batch, Part, schedule
 from dafilter._driver.workers import ModelPool, Scheduler, worker_pool
+from dafilter._numerics.computing import computing
+from dafilter._numerics.interrupts import Interrupts
 from dafilter._storage.archive import Tree
 from dafilter._storage.output import FileOutput, MemoryOutput
 from dafilter._storage.reading import open_netcdf
 from dafilter._storage.schema import Block
+from dafilter._support.arguments import Array, as_count, as_number
+from dafilter._support.capacity import require_disk, require_memory
+from dafilter._support.errors import DafilterError, InputError, StorageError
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -161,30 +161,30 @@ class Run:
     def _run(self, output: MemoryOutput | FileOutput, how: Execution) -> None:
         cycle = self.cycle
         cycle._bind(cycle._clock, self.forecast_times.max(initial=self.end))
-        dues: Iterable[Due] = itertools.chain.from_iterable(map(schedule, self.parts))
+        batches: Iterable[Batch] = itertools.chain.from_iterable(map(schedule, self.parts))
         if how.progress:
             from tqdm import tqdm
 
             total = max(self.length, cycle.count)
-            dues = tqdm(
-                dues, total=total, initial=cycle.count, unit="cycle", leave=False, disable=None
+            batches = tqdm(
+                batches, total=total, initial=cycle.count, unit="cycle", leave=False, disable=None
             )
         with worker_pool(how.workers, how.scheduler) as pool:
             if pool is not None:
                 cycle.model = cycle.model._spread_over(lambda model: ModelPool(model, *pool))
             with computing():
-                self._assimilate(dues, output, how.checkpoint_seconds)
+                self._assimilate(batches, output, how.checkpoint_seconds)
                 self.header["attributes"]["assimilated_cycles"] = cycle.count
                 self._forecast_freely(output)
 
     def _assimilate(
-        self, dues: Iterable[Due], output: MemoryOutput | FileOutput, seconds: float | None
+        self, batches: Iterable[Batch], output: MemoryOutput | FileOutput, seconds: float | None
     ) -> None:
         recorder, interrupts = self.recorder, self._interrupts
         file = output if isinstance(output, FileOutput) else None  # memory has no checkpoints
         deadline = time.monotonic() + (CHECKPOINT_SECONDS if seconds is None else seconds)
-        for due in dues:
-            self._one_cycle(due)
+        for batch in batches:
+            self._one_cycle(batch)
             self._state = self.cycle._state() if file else None
             if file and (now := time.monotonic()) > deadline:
                 self._checkpoint(file)
@@ -200,23 +200,23 @@ class Run:
             self._checkpoint(file)
         interrupts.release()
 
-    def _one_cycle(self, due: Due) -> None:
+    def _one_cycle(self, batch: Batch) -> None:
         """Ends with interrupts held, since the cycle is then only partly recorded."""
         cycle = self.cycle
-        forecast = cycle._forecast(due.time)
+        forecast = cycle._forecast(batch.time)
         try:
             predictions = predict(
-                due.operator, forecast.members[:, : cycle._layout.observable], len(due.values)
+                batch.operator, forecast.members[:, : cycle._layout.observable], len(batch.values)
             )
-            if due.thresholds is not None:
-                due = due.screened(forecast, predictions)
+            if batch.thresholds is not None:
+                batch = batch.screened(forecast, predictions)
         except DafilterError as error:
-            raise cycle._placed(error, due.time) from error.__cause__
-        analysis = cycle._assimilate(due.likelihood(forecast, predictions))
+            raise cycle._placed(error, batch.time) from error.__cause__
+        analysis = cycle._assimilate(batch.likelihood(forecast, predictions))
         self._interrupts.held = True
-        self.recorder.add(due, forecast, predictions, analysis)
+        self.recorder.add(batch, forecast, predictions, analysis)
         if self.smoother is not None:
-            self.smoother.add(forecast, analysis.ensemble, due.truth)
+            self.smoother.add(forecast, analysis.ensemble, batch.truth)
 
     def _forecast_freely(self, output: MemoryOutput | FileOutput) -> None:
         """These rows follow the last checkpoint, so that new observations can take their place."""
@@ -227,8 +227,8 @@ class Run:
         sensors = None if like.sensors is None else np.full(empty.shape, -1)
         nothing = Observations(self.forecast_times, empty, sensors=sensors)
         nothing.operator, nothing.error, nothing.size = like.operator, like.error, like.size
-        for due in schedule(Part(nothing, None)):
-            self._one_cycle(due)
+        for batch in schedule(Part(nothing, None)):
+            self._one_cycle(batch)
             if self.recorder.rows == self.recorder.capacity:
                 self._flush(output)
             self._interrupts.release()

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dafilter._core.arguments import Array, Indices
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.error_law import ErrorLaw
-from dafilter._core.errors import InputError
 from dafilter._core.likelihood import Likelihood
 from dafilter._core.observations import Flag, Observations
 from dafilter._core.operator import ObservationOperator, Selection
+from dafilter._support.arguments import Array, Indices
+from dafilter._support.errors import InputError
 
 _ROWS_AT_ONCE = 1000
 
@@ -24,7 +24,7 @@ class Part(NamedTuple):
     truth: Array | None
 
 
-class Due(NamedTuple):
+class Batch(NamedTuple):
     """What one cycle has to assimilate, gaps included."""
 
     time: float
@@ -37,7 +37,7 @@ class Due(NamedTuple):
     truth: Array | None
     thresholds: Array | None  # of the outlier check
 
-    def screened(self, forecast: Ensemble, predictions: Array) -> "Due":
+    def screened(self, forecast: Ensemble, predictions: Array) -> "Batch":
         """The same, with its outliers flagged and left out."""
         usable = np.flatnonzero(self.flags == Flag.USED)
         if self.thresholds is None or not len(usable):
@@ -71,7 +71,7 @@ def require_explained(observations: object) -> tuple[ObservationOperator, ErrorL
     return observations.operator, observations.error
 
 
-def schedule(part: Part) -> Iterator[Due]:
+def schedule(part: Part) -> Iterator[Batch]:
     whole_operator, whole_error = require_explained(part.observations)
     for first in range(0, len(part.observations), _ROWS_AT_ONCE):
         rows = part.observations[first : first + _ROWS_AT_ONCE]
@@ -91,4 +91,4 @@ def schedule(part: Part) -> Iterator[Due]:
                 error = error.with_variance(variances)
             observed = np.flatnonzero(flags == Flag.USED) if has_gaps[row] else None
             truth = None if part.truth is None else part.truth[first + row]
-            yield Due(time, operator, error, values, flags, observed, sensors, truth, thresholds)
+            yield Batch(time, operator, error, values, flags, observed, sensors, truth, thresholds)

@@ -8,17 +8,17 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._core.arguments import Array, Seed, as_floats, as_number, as_vector
 from dafilter._core.error_law import ErrorLaw
-from dafilter._core.errors import DafilterError, DivergenceError, InputError, ModelError
 from dafilter._core.layout import Layout
 from dafilter._core.likelihood import as_error_law
 from dafilter._core.model import ForecastModel
 from dafilter._core.observations import Observations, require_rising
 from dafilter._core.operator import OperatorLike, as_operator, predict
-from dafilter._core.registry import explain
-from dafilter._driver.numerics import computing
-from dafilter._driver.streams import stream, whole_seed
+from dafilter._numerics.computing import computing
+from dafilter._support.arguments import Array, Seed, as_floats, as_number, as_vector
+from dafilter._support.errors import DafilterError, DivergenceError, InputError, ModelError
+from dafilter._support.registry import explain
+from dafilter._support.streams import stream, whole_seed
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,10 +13,10 @@ from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from dafilter._core.arguments import as_count
-from dafilter._core.errors import InputError
 from dafilter._core.model import ForecastModel
-from dafilter._core.registry import loaded_plugins
+from dafilter._support.arguments import as_count
+from dafilter._support.errors import InputError
+from dafilter._support.registry import loaded_plugins
 
 Scheduler = Any  # the address of a Dask scheduler, or a `distributed.Client`
 

@@ -11,8 +11,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from dafilter._core.errors import StorageError
 from dafilter._storage.schema import FORMAT, require_known_format
+from dafilter._support.errors import StorageError
 
 Tree = dict[str, Any]
 

@@ -7,8 +7,8 @@ from typing import Self
 
 import filelock
 
-from dafilter._core.errors import StorageError
 from dafilter._storage.reading import may_be_a_result
+from dafilter._support.errors import StorageError
 
 
 class Claim:

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dafilter._core.errors import StorageError
 from dafilter._storage import archive
 from dafilter._storage.archive import Tree
 from dafilter._storage.claim import Claim
 from dafilter._storage.reading import open_netcdf, stored_blocks, stored_checkpoint
 from dafilter._storage.result import to_dataset, write_netcdf
 from dafilter._storage.schema import Block, Rows, Shapes, grow
+from dafilter._support.errors import StorageError
 
 if TYPE_CHECKING:
     import xarray as xr

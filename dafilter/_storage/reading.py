@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import netCDF4
 import numpy as np
 
-from dafilter._core.errors import StorageError
-from dafilter._core.netcdf_access import NETCDF_LOCK, date_coder, open_afresh
 from dafilter._storage import archive
 from dafilter._storage.archive import Tree
 from dafilter._storage.schema import VARIABLES, Block, Rows, Shapes, require_known_format
+from dafilter._support.errors import StorageError
+from dafilter._support.netcdf_access import NETCDF_LOCK, date_coder, open_afresh
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -12,11 +12,7 @@ from typing import TYPE_CHECKING, Any
 import netCDF4
 import numpy as np
 
-from dafilter._core.arguments import Array
-from dafilter._core.clock import MICROSECONDS, Clock
-from dafilter._core.netcdf_access import NETCDF_LOCK, date_coder
 from dafilter._core.observations import Flag
-from dafilter._core.units import units_attribute
 from dafilter._storage import archive
 from dafilter._storage.archive import Tree
 from dafilter._storage.schema import (
@@ -27,6 +23,10 @@ from dafilter._storage.schema import (
     Variable,
     place,
 )
+from dafilter._support.arguments import Array
+from dafilter._support.clock import MICROSECONDS, Clock
+from dafilter._support.netcdf_access import NETCDF_LOCK, date_coder
+from dafilter._support.units import units_attribute
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dafilter._core.errors import StorageError
 from dafilter._core.observations import Flag
+from dafilter._support.errors import StorageError
 
 FORMAT = 1
 

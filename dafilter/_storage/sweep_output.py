@@ -6,11 +6,11 @@ import shutil
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
-from dafilter._core.errors import StorageError
-from dafilter._core.netcdf_access import NETCDF_LOCK
 from dafilter._storage.archive import replacing
 from dafilter._storage.claim import Claim
 from dafilter._storage.schema import FORMAT, require_known_format
+from dafilter._support.errors import StorageError
+from dafilter._support.netcdf_access import NETCDF_LOCK
 
 if TYPE_CHECKING:
     import xarray as xr

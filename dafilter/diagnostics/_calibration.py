@@ -9,8 +9,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import xarray as xr
 
-from dafilter._core.arguments import Array, as_vector
-from dafilter._core.errors import InputError
+from dafilter._support.arguments import Array, as_vector
+from dafilter._support.errors import InputError
 from dafilter.diagnostics._series import blocks, expected_size, observation_blocks, scored
 
 _BINS = 10

@@ -5,7 +5,7 @@ from collections import defaultdict
 import numpy as np
 import xarray as xr
 
-from dafilter._core.arguments import Array
+from dafilter._support.arguments import Array
 from dafilter.diagnostics._series import normalised_innovations, observation_blocks, scored
 
 

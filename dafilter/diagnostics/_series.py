@@ -6,9 +6,9 @@ from typing import Any, TypeVar
 import numpy as np
 import xarray as xr
 
-from dafilter._core.arguments import Array, as_count
-from dafilter._core.errors import InputError
 from dafilter._core.observations import Flag
+from dafilter._support.arguments import Array, as_count
+from dafilter._support.errors import InputError
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 _VALUES_AT_ONCE = 200_000

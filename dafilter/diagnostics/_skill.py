@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
 
-from dafilter._core.arguments import as_choice
+from dafilter._support.arguments import as_choice
 from dafilter.diagnostics._series import (
     as_run,
     blocks,

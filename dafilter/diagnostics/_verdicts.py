@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from dafilter._core.errors import listing
 from dafilter._core.observations import Flag
+from dafilter._support.errors import listing
 from dafilter.diagnostics._innovations import desroziers, innovation_statistics
 from dafilter.diagnostics._series import (
     blocks,

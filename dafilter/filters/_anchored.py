@@ -8,23 +8,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dafilter._core.anomalies import inflated, rejuvenated
+from dafilter._analysis.anomalies import inflated, rejuvenated
+from dafilter._analysis.inflation import next_level
+from dafilter._analysis.localisation import sites_of
+from dafilter._analysis.stand_in import fitted_residuals
 from dafilter._core.ensemble import Ensemble
-from dafilter._core.inflation import next_level
-from dafilter._core.kalman import (
-    log_evidence_of,
-    marginal_log_evidence,
-    spectrum_of,
-    widened,
-)
-from dafilter._core.likelihood import Evidence, Likelihood, require_likelihood
-from dafilter._core.localisation import sites_of
-from dafilter._core.stand_in import fitted_residuals
+from dafilter._core.likelihood import Likelihood, LikelihoodLike, require_likelihood
 from dafilter._core.step import Analysis, AnalysisStep
-from dafilter._core.threads import in_parallel
-from dafilter.kme._anchored_sites import REPORTED, update_sites
-from dafilter.kme._anchoring import Reading, fewest_effective, read
-from dafilter.kme._stages import finish_by_kalman, in_stages, untouched
+from dafilter._numerics.kalman import log_evidence_of, marginal_log_evidence, spectrum_of, widened
+from dafilter._numerics.threads import in_parallel
+from dafilter.kme._anchored.anchoring import Diagnosis, diagnose, fewest_effective
+from dafilter.kme._anchored.sites import REPORTED, update_sites
+from dafilter.kme._anchored.stages import finish_by_kalman, in_stages, untouched
 
 _INFLATION_RATE = 0.003
 _LARGEST_SCORE = 2.0  # a single surprise is met by that cycle's own inflation
@@ -42,13 +37,13 @@ class _Learned:
     non_gaussianity: float = 1.0
     cycles: float = 0.0
 
-    def note(self, reading: Reading) -> None:
+    def note(self, diagnosis: Diagnosis) -> None:
         self.log_level = next_level(
-            self.log_level, reading.score, reading.information, _INFLATION_RATE, _LARGEST_SCORE
+            self.log_level, diagnosis.score, diagnosis.information, _INFLATION_RATE, _LARGEST_SCORE
         )
         self.cycles += 1
         weight = 1 / min(self.cycles + _BENEFIT_OF_THE_DOUBT, _MEMORY)
-        self.non_gaussianity += weight * (reading.non_gaussianity - self.non_gaussianity)
+        self.non_gaussianity += weight * (diagnosis.non_gaussianity - self.non_gaussianity)
 
 
 class AnchoredKME(AnalysisStep):
@@ -69,7 +64,9 @@ class AnchoredKME(AnalysisStep):
         "several_modes": "1 where the RBF embedding kept several modes",
     }
 
-    def analyse(self, prior: Ensemble, likelihood: Evidence, rng: np.random.Generator) -> Analysis:
+    def analyse(
+        self, prior: Ensemble, likelihood: LikelihoodLike, rng: np.random.Generator
+    ) -> Analysis:
         learned = _Learned(*prior.memory.get("anchored", np.zeros(0)).tolist())
         if self.localisation is None:
             analysis = _analyse_whole(prior, likelihood, learned, rng)
@@ -98,28 +95,28 @@ class AnchoredKME(AnalysisStep):
         if len(reached := reports[reports[:, -1] > 0]):
             factor, score, information, index, alpha, taper = reached.mean(axis=0)
             once = len(likelihood.y) / taper  # each observation serves many sites
-            learned.note(Reading(factor, score * once, information * once, index))
+            learned.note(Diagnosis(factor, score * once, information * once, index))
         log_evidence = marginal_log_evidence(residuals) - excess.mean(axis=0).sum()
         diagnostics = {"inflation": math.sqrt(factor), "weighted_share": alpha}
         return Analysis(Ensemble(members), log_evidence, diagnostics)
 
 
 def _analyse_whole(
-    prior: Ensemble, evidence: Evidence, learned: _Learned, rng: np.random.Generator
+    prior: Ensemble, likelihood: LikelihoodLike, learned: _Learned, rng: np.random.Generator
 ) -> Analysis:
     members, (n, d) = prior.members, prior.members.shape
-    if not isinstance(evidence, Likelihood):
-        return in_stages(members, evidence, math.inf, rng)
-    residuals, excess = fitted_residuals(evidence, members)
+    if not isinstance(likelihood, Likelihood):
+        return in_stages(members, likelihood, math.inf, rng)
+    residuals, excess = fitted_residuals(likelihood, members)
     spectrum = spectrum_of(residuals)
-    reading = read(residuals, spectrum, _NO_TAPER, level := math.exp(learned.log_level))
-    learned.note(reading)
-    factor, index = reading.variance_factor, learned.non_gaussianity
+    diagnosis = diagnose(residuals, spectrum, _NO_TAPER, level := math.exp(learned.log_level))
+    learned.note(diagnosis)
+    factor, index = diagnosis.variance_factor, learned.non_gaussianity
     members = inflated(members, prior.weights, math.sqrt(factor))
-    if not evidence.error.is_gaussian:  # what the parabolas miss is a bias too
+    if not likelihood.error.is_gaussian:  # what the parabolas miss is a bias too
         index += n * min(float(excess.sum(axis=1).var()), 1.0)
     if d < n and fewest_effective(n, 1, index) < n:
-        analysis = in_stages(members, evidence, index, rng)
+        analysis = in_stages(members, likelihood, index, rng)
     else:
         analysis = finish_by_kalman(
             members, widened(spectrum, factor), excess, 1.0, untouched(members)

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from dafilter._core.arguments import Array
-from dafilter._core.compiled import jit
+from dafilter._analysis.localisation import Reach, everywhere, located, reach
 from dafilter._core.ensemble import Ensemble
-from dafilter._core.likelihood import Evidence, require_likelihood
-from dafilter._core.localisation import Reach, everywhere, located, reach
+from dafilter._core.likelihood import LikelihoodLike, require_likelihood
 from dafilter._core.step import Analysis, AnalysisStep
+from dafilter._numerics.compiled import jit
+from dafilter._support.arguments import Array
 
 
 class EAKF(AnalysisStep):
@@ -20,7 +20,9 @@ class EAKF(AnalysisStep):
 
     localises = True
 
-    def analyse(self, prior: Ensemble, likelihood: Evidence, rng: np.random.Generator) -> Analysis:
+    def analyse(
+        self, prior: Ensemble, likelihood: LikelihoodLike, rng: np.random.Generator
+    ) -> Analysis:
         likelihood = require_likelihood(likelihood, self)
         residuals, constant = likelihood.residuals(prior.members)
         near = everywhere()

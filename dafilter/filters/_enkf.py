@@ -6,13 +6,13 @@ from typing import Unpack
 
 import numpy as np
 
-from dafilter._core.arguments import Array, as_flag
-from dafilter._core.compiled import NO, jit
 from dafilter._core.ensemble import Ensemble
-from dafilter._core.kalman import log_evidence_of, spectrum_of, transformed
-from dafilter._core.likelihood import Evidence, require_likelihood
-from dafilter._core.linalg import centred, multiply_into, product, row_products
+from dafilter._core.likelihood import LikelihoodLike, require_likelihood
 from dafilter._core.step import Adjustments, Analysis, AnalysisStep
+from dafilter._numerics.compiled import NO, jit
+from dafilter._numerics.kalman import log_evidence_of, spectrum_of, transformed
+from dafilter._numerics.linalg import centred, multiply_into, product, row_products
+from dafilter._support.arguments import Array, as_flag
 
 
 class EnKF(AnalysisStep):
@@ -26,7 +26,9 @@ class EnKF(AnalysisStep):
         super().__init__(**adjustments)
         self.centred = as_flag(centred, "centred")
 
-    def analyse(self, prior: Ensemble, likelihood: Evidence, rng: np.random.Generator) -> Analysis:
+    def analyse(
+        self, prior: Ensemble, likelihood: LikelihoodLike, rng: np.random.Generator
+    ) -> Analysis:
         residuals, constant = require_likelihood(likelihood, self).residuals(prior.members)
         perturbations = rng.standard_normal(residuals.shape)
         if self.centred:
@@ -39,14 +41,14 @@ class EnKF(AnalysisStep):
 def _update(members: Array, residuals: Array, perturbations: Array) -> tuple[Array, float]:
     n = len(members)
     spectrum = spectrum_of(residuals)
-    kept = np.empty(len(spectrum.strengths))
+    kept = np.empty(len(spectrum.eigenvalues))
     for j in range(len(kept)):
-        kept[j] = 1 / (1 + spectrum.strengths[j])
+        kept[j] = 1 / (1 + spectrum.eigenvalues[j])
     result = transformed(members, spectrum, 1.0, kept)  # the gain times y − H(xᵢ)
-    mixing = row_products(perturbations, product(spectrum.directions, centred(residuals)[1]))
+    mixing = row_products(perturbations, product(spectrum.eigenvectors, centred(residuals)[1]))
     for i in range(n):
         for j in range(len(kept)):
-            mixing[i, j] *= kept[j] / (n - 1) if spectrum.strengths[j] > 0 else 0.0
-    components = product(spectrum.directions, centred(members)[1])
+            mixing[i, j] *= kept[j] / (n - 1) if spectrum.eigenvalues[j] > 0 else 0.0
+    components = product(spectrum.eigenvectors, centred(members)[1])
     multiply_into(result, mixing, components, NO, NO, 1.0)
     return result, log_evidence_of(spectrum, 1.0)

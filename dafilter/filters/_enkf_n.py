@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import numpy as np
 
-from dafilter._core.anomalies import inflated
-from dafilter._core.compiled import jit
+from dafilter._analysis.anomalies import inflated
 from dafilter._core.ensemble import Ensemble
-from dafilter._core.kalman import (
+from dafilter._core.likelihood import LikelihoodLike, require_likelihood
+from dafilter._core.step import Analysis, AnalysisStep
+from dafilter._numerics.compiled import jit
+from dafilter._numerics.kalman import (
     Spectrum,
     log_evidence_of,
     spectrum_of,
     square_root_update,
     widened,
 )
-from dafilter._core.likelihood import Evidence, require_likelihood
-from dafilter._core.step import Analysis, AnalysisStep
 
 
 class EnKFN(AnalysisStep):
@@ -27,7 +27,9 @@ class EnKFN(AnalysisStep):
 
     diagnostic_names = {"inflation": "factor on the forecast anomalies"}
 
-    def analyse(self, prior: Ensemble, likelihood: Evidence, rng: np.random.Generator) -> Analysis:
+    def analyse(
+        self, prior: Ensemble, likelihood: LikelihoodLike, rng: np.random.Generator
+    ) -> Analysis:
         residuals, constant = require_likelihood(likelihood, self).residuals(prior.members)
         spectrum = spectrum_of(residuals)
         variance_factor = _dual_minimum(spectrum, len(residuals))
@@ -41,17 +43,19 @@ class EnKFN(AnalysisStep):
 def _dual_minimum(spectrum: Spectrum, n: int) -> float:
     """The variance factor v at which δᵀ(I + v SᵀS)⁻¹δ + a / v + b log v is least."""
     unobserved = 1.0
-    for strength in spectrum.strengths:
-        unobserved -= strength / (1 + strength) / n
+    for eigenvalue in spectrum.eigenvalues:
+        unobserved -= eigenvalue / (1 + eigenvalue) / n
     a, b = (n * n - 1.0) / n, float(n)
     correction = (a / b) ** (unobserved / 2)
     a, b = a / correction, b * correction
     factor = a / b
     for _ in range(200):  # this map rises, so it climbs to the nearest minimum
-        pull = 0.0
-        for j in range(len(spectrum.pulls)):
-            pull += (factor * spectrum.pulls[j] / (1 + factor * spectrum.strengths[j])) ** 2
-        previous, factor = factor, (a + pull) / b
+        squared_shift = 0.0
+        for j in range(len(spectrum.innovations)):
+            squared_shift += (
+                factor * spectrum.innovations[j] / (1 + factor * spectrum.eigenvalues[j])
+            ) ** 2
+        previous, factor = factor, (a + squared_shift) / b
         if not factor > previous * (1 + 1e-9):
             break
     return factor

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from dafilter._core.arguments import Array
-from dafilter._core.compiled import jit
 from dafilter._core.ensemble import Ensemble
-from dafilter._core.kalman import log_evidence_of, spectrum_of, square_root_update
-from dafilter._core.likelihood import Evidence, require_likelihood
+from dafilter._core.likelihood import LikelihoodLike, require_likelihood
 from dafilter._core.step import Analysis, AnalysisStep
+from dafilter._numerics.compiled import jit
+from dafilter._numerics.kalman import log_evidence_of, spectrum_of, square_root_update
+from dafilter._support.arguments import Array
 
 
 class ETKF(AnalysisStep):
@@ -19,7 +19,9 @@ class ETKF(AnalysisStep):
     forecast's mean and covariance.
     """
 
-    def analyse(self, prior: Ensemble, likelihood: Evidence, rng: np.random.Generator) -> Analysis:
+    def analyse(
+        self, prior: Ensemble, likelihood: LikelihoodLike, rng: np.random.Generator
+    ) -> Analysis:
         residuals, constant = require_likelihood(likelihood, self).residuals(prior.members)
         members, log_evidence = _update(prior.members, residuals)
         return Analysis(Ensemble(members), log_evidence - constant)

@@ -6,13 +6,13 @@ from typing import Unpack
 
 import numpy as np
 
-from dafilter._core.arguments import Array, as_count, as_number
-from dafilter._core.compiled import jit
 from dafilter._core.ensemble import Ensemble
-from dafilter._core.kalman import Spectrum, log_evidence_of, spectrum_of, square_root_update
-from dafilter._core.likelihood import Evidence, require_likelihood
-from dafilter._core.linalg import all_finite, centred, column_products, product
+from dafilter._core.likelihood import LikelihoodLike, require_likelihood
 from dafilter._core.step import Adjustments, Analysis, AnalysisStep
+from dafilter._numerics.compiled import jit
+from dafilter._numerics.kalman import Spectrum, log_evidence_of, spectrum_of, square_root_update
+from dafilter._numerics.linalg import all_finite, centred, column_products, product
+from dafilter._support.arguments import Array, as_count, as_number
 
 
 class IEnKF(AnalysisStep):
@@ -37,7 +37,9 @@ class IEnKF(AnalysisStep):
         self.iterations = as_count(iterations, "iterations")
         self.tolerance = as_number(tolerance, "tolerance", least=0)
 
-    def analyse(self, prior: Ensemble, likelihood: Evidence, rng: np.random.Generator) -> Analysis:
+    def analyse(
+        self, prior: Ensemble, likelihood: LikelihoodLike, rng: np.random.Generator
+    ) -> Analysis:
         likelihood = require_likelihood(likelihood, self)
         members, rerun, size = prior.members, prior.rerun, prior.members.shape[1]
         controls = members
@@ -63,10 +65,14 @@ class IEnKF(AnalysisStep):
 @jit
 def _shift_of(spectrum: Spectrum) -> Array:
     """The mean's displacement, as weights on the prior anomalies over √(N − 1)."""
-    shift = np.zeros(spectrum.directions.shape[1])
-    for j in range(len(spectrum.pulls)):
+    shift = np.zeros(spectrum.eigenvectors.shape[1])
+    for j in range(len(spectrum.innovations)):
         for i in range(len(shift)):
-            shift[i] += spectrum.directions[j, i] * spectrum.pulls[j] / (1 + spectrum.strengths[j])
+            shift[i] += (
+                spectrum.eigenvectors[j, i]
+                * spectrum.innovations[j]
+                / (1 + spectrum.eigenvalues[j])
+            )
     return shift
 
 
@@ -75,11 +81,11 @@ def _linearised(residuals: Array, spectrum: Spectrum, shift: Array) -> Array:
     """The prior's residuals, had everything been as linear as it is about the present iterate."""
     n, p = residuals.shape
     mean, anomalies = centred(residuals)
-    components = product(spectrum.directions, anomalies)
+    components = product(spectrum.eigenvectors, anomalies)
     for j in range(len(components)):
         for k in range(p):
-            components[j, k] *= np.sqrt(1 + spectrum.strengths[j]) - 1
-    result = column_products(spectrum.directions, components)
+            components[j, k] *= np.sqrt(1 + spectrum.eigenvalues[j]) - 1
+    result = column_products(spectrum.eigenvectors, components)
     for i in range(n):
         for k in range(p):
             result[i, k] += anomalies[i, k]

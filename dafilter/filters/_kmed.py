@@ -8,20 +8,20 @@ from typing import ClassVar, Unpack
 
 import numpy as np
 
-from dafilter._core.arguments import Array, as_flag
 from dafilter._core.ensemble import Ensemble
-from dafilter._core.errors import DafilterWarning, InputError
-from dafilter._core.kalman import log_evidence_of, spectrum_of, square_root_update
-from dafilter._core.likelihood import Evidence, Likelihood, misfit, require_likelihood
-from dafilter._core.linalg import all_finite
+from dafilter._core.likelihood import Likelihood, LikelihoodLike, misfit, require_likelihood
 from dafilter._core.step import Adjustments, Analysis, AnalysisStep
-from dafilter._core.weights import normalised
-from dafilter.kme._flow import Baseline, flow
+from dafilter._numerics.kalman import log_evidence_of, spectrum_of, square_root_update
+from dafilter._numerics.linalg import all_finite
+from dafilter._numerics.weights import normalised
+from dafilter._support.arguments import Array, as_flag
+from dafilter._support.errors import DafilterWarning, InputError
+from dafilter.kme._flow.forms import Baseline, flow
+from dafilter.kme._flow.options import scheme_for
+from dafilter.kme._flow.scheme import Scheme, members_per_moment
 from dafilter.kme._frame import whitened
 from dafilter.kme._kernels import Kernel, as_kernel
 from dafilter.kme._matching import equalised
-from dafilter.kme._options import scheme_for
-from dafilter.kme._scheme import Scheme, members_per_moment
 
 _FEWEST_MEMBERS_PER_MOMENT = 2.5
 
@@ -78,7 +78,9 @@ class KMED(AnalysisStep):
             self._kernel, regularisation, steps, metric, penalty, self._kalman, weighted
         )
 
-    def analyse(self, prior: Ensemble, likelihood: Evidence, rng: np.random.Generator) -> Analysis:
+    def analyse(
+        self, prior: Ensemble, likelihood: LikelihoodLike, rng: np.random.Generator
+    ) -> Analysis:
         if self._kalman:
             require_likelihood(likelihood, self)
         members, log_weights = self._starting_point(prior)
@@ -114,13 +116,13 @@ class KMED(AnalysisStep):
         }
         return Analysis(posterior, log_evidence, diagnostics)
 
-    def _scheme_for(self, members: Array, evidence: Evidence) -> Scheme:
+    def _scheme_for(self, members: Array, likelihood: LikelihoodLike) -> Scheme:
         """A plain flow cannot learn second moments from too few members, so it takes Kalman's."""
         scheme, (n, d) = self._scheme, members.shape
         if self.localisation is not None and scheme.kalman:
             scheme = scheme._replace(longest_step=0.25)  # each site's correction is small
         untuned = scheme.whiten and not (scheme.regularisation or scheme.steps or self._baseline)
-        if scheme.kalman or not untuned or not isinstance(evidence, Likelihood):
+        if scheme.kalman or not untuned or not isinstance(likelihood, Likelihood):
             return scheme
         rank = whitened(members).rank if d < n else n - 1
         return scheme._replace(kalman=members_per_moment(n, rank) < _FEWEST_MEMBERS_PER_MOMENT)
@@ -146,12 +148,12 @@ class KAKMED(KMED):
     _kalman = True
 
 
-def _finish_simply(members: Array, evidence: Evidence, power: float) -> tuple[Array, float]:
+def _finish_simply(members: Array, likelihood: LikelihoodLike, power: float) -> tuple[Array, float]:
     """Assimilate what the flow left: by a Kalman step, or else by weights."""
-    if isinstance(evidence, Likelihood):
-        residuals, constant = evidence.residuals(members)
+    if isinstance(likelihood, Likelihood):
+        residuals, constant = likelihood.residuals(members)
         spectrum = spectrum_of(residuals)
         log_evidence = log_evidence_of(spectrum, power) - power * constant
         return square_root_update(members, spectrum, power), log_evidence
-    weights, log_total = normalised(-power * misfit(evidence, members))
+    weights, log_total = normalised(-power * misfit(likelihood, members))
     return equalised(members, weights), log_total - math.log(len(members))

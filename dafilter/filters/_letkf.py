@@ -7,16 +7,22 @@ from typing import Unpack
 
 import numpy as np
 
-from dafilter._core.arguments import Array
-from dafilter._core.compiled import NO, YES, jit
+from dafilter._analysis.localisation import (
+    Sites,
+    site_members,
+    site_residuals,
+    sites_of,
+    store_site,
+)
 from dafilter._core.ensemble import Ensemble
-from dafilter._core.errors import InputError
-from dafilter._core.kalman import marginal_log_evidence, spectrum_of, square_root_update
-from dafilter._core.likelihood import Evidence, require_likelihood
-from dafilter._core.linalg import centred, multiply_into
-from dafilter._core.localisation import Sites, site_members, site_residuals, sites_of, store_site
+from dafilter._core.likelihood import LikelihoodLike, require_likelihood
 from dafilter._core.step import Adjustments, Analysis, AnalysisStep
-from dafilter._core.threads import in_parallel
+from dafilter._numerics.compiled import NO, YES, jit
+from dafilter._numerics.kalman import marginal_log_evidence, spectrum_of, square_root_update
+from dafilter._numerics.linalg import centred, multiply_into
+from dafilter._numerics.threads import in_parallel
+from dafilter._support.arguments import Array
+from dafilter._support.errors import InputError
 
 _RANGES = 2.0 ** np.arange(-3, 7)  # of the eigenvalues of S Sᵀ that each series covers
 _MOST_TERMS = 150
@@ -37,7 +43,9 @@ class LETKF(AnalysisStep):
                 "LETKF needs `localisation`, the taper's half-width. Set it, or use ETKF."
             )
 
-    def analyse(self, prior: Ensemble, likelihood: Evidence, rng: np.random.Generator) -> Analysis:
+    def analyse(
+        self, prior: Ensemble, likelihood: LikelihoodLike, rng: np.random.Generator
+    ) -> Analysis:
         likelihood = require_likelihood(likelihood, self)
         sites = sites_of(prior, likelihood, self.localisation or 0.0)
         residuals, constant = likelihood.residuals(prior.members)

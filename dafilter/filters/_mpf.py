@@ -7,27 +7,25 @@ from typing import NamedTuple, Unpack
 
 import numpy as np
 
-from dafilter._core.arguments import Array, as_choice, as_count, as_number
-from dafilter._core.capacity import require_memory
-from dafilter._core.compiled import jit
-from dafilter._core.covariance import Covariance
 from dafilter._core.ensemble import Ensemble
-from dafilter._core.errors import InputError
-from dafilter._core.likelihood import Evidence, Likelihood, misfit
-from dafilter._core.linalg import centred, product, row_products
+from dafilter._core.likelihood import Likelihood, LikelihoodLike, is_linear_gaussian, misfit
 from dafilter._core.step import Adjustments, Analysis, AnalysisStep
-from dafilter.kme._dense import exponential, kernel_matrices, squared_lengths
-from dafilter.kme._flow import is_linear_gaussian
-from dafilter.kme._scheme import RBF_CODE
+from dafilter._numerics.compiled import jit
+from dafilter._numerics.covariance import Covariance
+from dafilter._numerics.linalg import centred, product, row_products
+from dafilter._support.arguments import Array, as_choice, as_count, as_number
+from dafilter._support.capacity import require_memory
+from dafilter._support.errors import InputError
+from dafilter.kme._kernel_matrices import RBF_CODE, exponential, kernel_matrices, squared_lengths
 
 
 class _Setup(NamedTuple):
-    """The prior is an equal mixture of N(centre, P⁻¹); the kernel sees x · lens."""
+    """The prior is an equal mixture of N(centre, P⁻¹); the kernel sees x · metric_root."""
 
     centres: Array
     precise_centres: Array  # centres · P
     precision: Array
-    lens: Array
+    metric_root: Array
     rates: Array
     scales: Array  # of the components, so that Adagrad's floor has no units
 
@@ -71,7 +69,9 @@ class MPF(AnalysisStep):
         self.rate = None if rate is None else as_number(rate, "rate", above=0)
         self.iterations = as_count(iterations, "iterations", most=1e7)
 
-    def analyse(self, prior: Ensemble, likelihood: Evidence, rng: np.random.Generator) -> Analysis:
+    def analyse(
+        self, prior: Ensemble, likelihood: LikelihoodLike, rng: np.random.Generator
+    ) -> Analysis:
         mean, x = centred(prior.members)
         setup, squares = self._setup(prior, mean, x), np.zeros_like(x)
         gradient = _gradient_of(likelihood)
@@ -105,15 +105,15 @@ class MPF(AnalysisStep):
             centres = np.zeros((1, d))
         else:
             centres, precision = prior.noise_free - mean, noise.solve(np.eye(d))
-        lens = np.diag(1 / scales) if self.kernel_scale == "spread" else np.eye(d)
+        metric_root = np.diag(1 / scales) if self.kernel_scale == "spread" else np.eye(d)
         if noise is not None and self.kernel_scale == "noise":
-            lens = noise.whiten(lens)
-        typical = np.sqrt(2 * ((anomalies @ lens) ** 2).sum() / (n - 1)) or 1.0
-        lens = lens / (self.bandwidth or typical)
+            metric_root = noise.whiten(metric_root)
+        typical = np.sqrt(2 * ((anomalies @ metric_root) ** 2).sum() / (n - 1)) or 1.0
+        metric_root = metric_root / (self.bandwidth or typical)
         rates = 0.3 * spread if self.rate is None else np.full(d, self.rate)
         units = scales if self.rate is None else np.ones(d)
         precision = np.ascontiguousarray(precision)
-        return _Setup(centres, centres @ precision, precision, lens, rates, units)
+        return _Setup(centres, centres @ precision, precision, metric_root, rates, units)
 
 
 def _definite_noise(prior: Ensemble) -> Covariance | None:
@@ -125,24 +125,24 @@ def _definite_noise(prior: Ensemble) -> Covariance | None:
         return None
 
 
-def _gradient_of(evidence: Evidence) -> Callable[[Array], Array]:
+def _gradient_of(likelihood: LikelihoodLike) -> Callable[[Array], Array]:
     """∇h at each member."""
 
     def by_differences(x: Array) -> Array:
         result = np.zeros_like(x)
         for axis in np.flatnonzero(spread := x.std(axis=0)):
             shift = 1e-5 * spread[axis] * (np.arange(len(spread)) == axis)
-            change = misfit(evidence, x + shift) - misfit(evidence, x - shift)
+            change = misfit(likelihood, x + shift) - misfit(likelihood, x - shift)
             result[:, axis] = change / (2 * shift[axis])
         return result
 
     def by_chain_rule(x: Array) -> Array:
-        assert isinstance(evidence, Likelihood)
-        predicted = evidence.predict(x)
-        outer = evidence.error.gradient(evidence.y, predicted)
-        jacobian = evidence.operator.jacobian(x)
-        if jacobian is None and evidence.operator.is_linear:
-            jacobian = evidence.operator(np.eye(x.shape[1])).T
+        assert isinstance(likelihood, Likelihood)
+        predicted = likelihood.predict(x)
+        outer = likelihood.error.gradient(likelihood.y, predicted)
+        jacobian = likelihood.operator.jacobian(x)
+        if jacobian is None and likelihood.operator.is_linear:
+            jacobian = likelihood.operator(np.eye(x.shape[1])).T
         elif jacobian is None:
             scales = np.where(x.std(axis=0) > 0, x.std(axis=0), 1.0)
             jacobian = np.linalg.lstsq(centred(x)[1] / scales, centred(predicted)[1])[0].T / scales
@@ -155,7 +155,7 @@ def _gradient_of(evidence: Evidence) -> Callable[[Array], Array]:
             (outer[:, None] @ jacobian)[:, 0] if jacobian.ndim > 2 else outer @ jacobian
         )
 
-    return by_chain_rule if isinstance(evidence, Likelihood) else by_differences
+    return by_chain_rule if isinstance(likelihood, Likelihood) else by_differences
 
 
 @jit
@@ -183,9 +183,9 @@ def _prior_score(x: Array, setup: _Setup) -> Array:
 def _descend(x: Array, squares: Array, misfit_gradient: Array, setup: _Setup) -> None:
     """One Adagrad step along the Stein direction, in place."""
     n, d = x.shape
-    seen = product(x, setup.lens)
+    seen = product(x, setup.metric_root)
     kernel = kernel_matrices(RBF_CODE, 1.0, seen, seen)[0]
-    repelled = row_products(seen, setup.lens)
+    repelled = row_products(seen, setup.metric_root)
     drive = _prior_score(x, setup)
     for i in range(n):
         for k in range(d):

@@ -7,18 +7,18 @@ from typing import Unpack
 
 import numpy as np
 
-from dafilter._core.anomalies import orthonormalise
-from dafilter._core.arguments import Array, as_choice, as_number
 from dafilter._core.ensemble import Ensemble
-from dafilter._core.likelihood import Evidence, misfit
+from dafilter._core.likelihood import LikelihoodLike, misfit
 from dafilter._core.step import Adjustments, Analysis, AnalysisStep
-from dafilter._core.weights import (
+from dafilter._numerics.linalg import orthonormalise
+from dafilter._numerics.weights import (
     RESAMPLING_SCHEMES,
     checked_log_weights,
     effective_size,
     normalised,
     resample,
 )
+from dafilter._support.arguments import Array, as_choice, as_number
 
 
 class ParticleFilter(AnalysisStep):
@@ -48,7 +48,9 @@ class ParticleFilter(AnalysisStep):
         self.threshold = as_number(threshold, "threshold", least=0, most=1)
         self.resampling = as_choice(resampling, "resampling", RESAMPLING_SCHEMES)
 
-    def analyse(self, prior: Ensemble, likelihood: Evidence, rng: np.random.Generator) -> Analysis:
+    def analyse(
+        self, prior: Ensemble, likelihood: LikelihoodLike, rng: np.random.Generator
+    ) -> Analysis:
         members, n = prior.members, len(prior.members)
         before = -math.log(n)
         if prior.log_weights is not None:

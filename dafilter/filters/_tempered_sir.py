@@ -7,11 +7,11 @@ from typing import Unpack
 
 import numpy as np
 
-from dafilter._core.arguments import as_count
 from dafilter._core.ensemble import Ensemble
-from dafilter._core.likelihood import Evidence, misfit
+from dafilter._core.likelihood import LikelihoodLike, misfit
 from dafilter._core.step import Adjustments, Analysis, AnalysisStep
-from dafilter._core.weights import checked_log_weights, normalised, resample
+from dafilter._numerics.weights import checked_log_weights, normalised, resample
+from dafilter._support.arguments import as_count
 
 
 class TemperedSIR(AnalysisStep):
@@ -27,7 +27,9 @@ class TemperedSIR(AnalysisStep):
         super().__init__(**adjustments)
         self.steps = as_count(steps, "steps", most=1e7)
 
-    def analyse(self, prior: Ensemble, likelihood: Evidence, rng: np.random.Generator) -> Analysis:
+    def analyse(
+        self, prior: Ensemble, likelihood: LikelihoodLike, rng: np.random.Generator
+    ) -> Analysis:
         n = len(prior.members)
         increments = checked_log_weights(-misfit(likelihood, prior.members) / self.steps, n)
         parents, log_evidence = np.arange(n), 0.0

@@ -4,10 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dafilter._core.anomalies import orthonormalise
-from dafilter._core.arguments import Array
-from dafilter._core.compiled import jit
-from dafilter._core.linalg import centred, column_products, left_singular, product, row_products
+from dafilter._numerics.compiled import jit
+from dafilter._numerics.linalg import (
+    centred,
+    column_products,
+    left_singular,
+    orthonormalise,
+    product,
+    row_products,
+)
+from dafilter._support.arguments import Array
 
 
 class Frame(NamedTuple):

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dafilter._core.arguments import Array, as_choice, as_number, as_vector
-from dafilter._core.errors import InputError
-from dafilter._core.settings import Configured
+from dafilter._support.arguments import Array, as_choice, as_number, as_vector
+from dafilter._support.errors import InputError
+from dafilter._support.settings import Configured
 
 
 class Kernel(Configured, ABC):

@@ -1,10 +1,12 @@
 """Move equal members until their mean and covariance are those of weighted ones."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from dafilter._core.arguments import Array
-from dafilter._core.compiled import jit
-from dafilter._core.linalg import column_products, eigen, product
+from dafilter._numerics.compiled import jit
+from dafilter._numerics.linalg import column_products, eigen, product
+from dafilter._support.arguments import Array
 from dafilter.kme._frame import span_of, whitened
 
 
@@ -52,3 +54,14 @@ def equalised(members: Array, weights: Array) -> Array:
         return frame.mean + matched_moments(frame.points, weights, 1.0) @ frame.axes
     mean, coordinates, basis = span_of(members, standardise=True)
     return mean + equalised(coordinates, weights) @ basis
+
+
+def gaussian_score(points: Array, weights: Array, least: float = 1e-9) -> Callable[[Array], Array]:
+    """The score of the normal law with the weighted moments of whitened points.
+
+    No direction's variance is taken to be under `least`.
+    """
+    mean, unbiased, axes = weighted_axes(points, weights)
+    variances = unbiased * (1 - weights @ weights)
+    precision = axes.T / np.maximum(variances, least) @ axes
+    return lambda x: (mean - x) @ precision

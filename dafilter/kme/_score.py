@@ -7,17 +7,16 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._core.arguments import Array, as_finite
-from dafilter._core.compiled import NO, YES
 from dafilter._core.ensemble import Ensemble, as_ensemble
-from dafilter._core.errors import InputError
-from dafilter.kme._field import Fields
+from dafilter._numerics.compiled import NO, YES
+from dafilter._support.arguments import Array, as_finite
+from dafilter._support.errors import InputError
+from dafilter.kme._flow.field import Fields
+from dafilter.kme._flow.options import scheme_for
+from dafilter.kme._flow.velocity import live_axes, view_of
 from dafilter.kme._frame import into_frame
 from dafilter.kme._kernels import Kernel, as_kernel
-from dafilter.kme._matching import weighted_axes
-from dafilter.kme._options import scheme_for
-from dafilter.kme._scheme import Scheme
-from dafilter.kme._velocity import View, view_of
+from dafilter.kme._matching import gaussian_score
 
 _FEW = 5  # members, at which the default ε equals the trace of G
 
@@ -72,20 +71,3 @@ def estimate_score(
     if not scheme.whiten:
         return score
     return np.asarray(score @ into_frame(view.frame, np.eye(d), NO).T)
-
-
-def gaussian_score(points: Array, weights: Array, least: float = 1e-9) -> Callable[[Array], Array]:
-    """The score of the normal law with the weighted moments of whitened points.
-
-    No direction's variance is taken to be under `least`.
-    """
-    mean, unbiased, axes = weighted_axes(points, weights)
-    variances = unbiased * (1 - weights @ weights)
-    precision = axes.T / np.maximum(variances, least) @ axes
-    return lambda x: (mean - x) @ precision
-
-
-def live_axes(view: View, scheme: Scheme) -> Array:
-    if not scheme.whiten:
-        return np.ones(view.points.shape[1])
-    return (view.frame.axes.diagonal() > 0).astype(np.float64)

@@ -9,7 +9,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import LogLocator
 from numpy.typing import NDArray
 
-from dafilter._core.errors import InputError, unknown
+from dafilter._support.errors import InputError, unknown
 from dafilter.diagnostics._series import as_run
 
 _MOST_TIMES = 3000

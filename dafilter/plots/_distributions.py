@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from dafilter._core.errors import InputError
+from dafilter._support.errors import InputError
 from dafilter.diagnostics import rank_histogram
 from dafilter.diagnostics._series import as_run, show
 from dafilter.plots._axes import axes_or_new, component_index, component_label, observed_times

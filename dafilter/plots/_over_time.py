@@ -7,10 +7,10 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from dafilter._core.arguments import Array
-from dafilter._core.errors import InputError
 from dafilter._core.observations import Flag
-from dafilter._core.units import units_in
+from dafilter._support.arguments import Array
+from dafilter._support.errors import InputError
+from dafilter._support.units import units_in
 from dafilter.diagnostics._series import as_run, row_rms, scored
 from dafilter.plots._axes import (
     axes_or_new,

@@ -4,8 +4,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from dafilter._core.arguments import as_choice
-from dafilter._core.errors import InputError
+from dafilter._support.arguments import as_choice
+from dafilter._support.errors import InputError
 from dafilter.plots._axes import axes_or_new, literal, log_scale
 
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from dafilter._core.arguments import Array, Indices
-from dafilter._core.clock import MICROSECONDS
-from dafilter._core.errors import DafilterWarning, InputError
 from dafilter._core.operator import ObservationOperator
 from dafilter._core.space import Space
+from dafilter._support.arguments import Array, Indices
+from dafilter._support.clock import MICROSECONDS
+from dafilter._support.errors import DafilterWarning, InputError
 from dafilter.observations._readers.options import Options, as_list, position_of
 from dafilter.observations._readers.table import Content
 from dafilter.observations._records import Records

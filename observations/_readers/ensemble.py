@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from dafilter._core.arguments import Array
 from dafilter._core.ensemble import Ensemble, Source
-from dafilter._core.errors import DafilterWarning, InputError, listing
-from dafilter._core.labels import folded, plain, reordering
 from dafilter._core.layout import Layout
-from dafilter._core.netcdf_access import date_coder
-from dafilter._core.units import warn_if_different
+from dafilter._support.arguments import Array
+from dafilter._support.errors import DafilterWarning, InputError, listing
+from dafilter._support.labels import folded, plain, reordering
+from dafilter._support.netcdf_access import date_coder
+from dafilter._support.units import warn_if_different
 from dafilter.observations._readers.numbers import decimal_mark, parse_number, to_numbers
 from dafilter.observations._readers.options import Options, position_of
 from dafilter.observations._readers.text import read_table, read_text

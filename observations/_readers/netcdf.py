@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dafilter._core.arguments import Array
-from dafilter._core.clock import is_date
-from dafilter._core.errors import InputError, listing
-from dafilter._core.labels import plain
+from dafilter._support.arguments import Array
+from dafilter._support.clock import is_date
+from dafilter._support.errors import InputError, listing
+from dafilter._support.labels import plain
 from dafilter.observations._readers.numbers import drop_undeclared_fills, without_fills
 from dafilter.observations._readers.options import Options, as_list, position_of
 from dafilter.observations._readers.table import Content

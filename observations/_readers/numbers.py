@@ -7,8 +7,8 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from dafilter._core.arguments import Array
-from dafilter._core.errors import DafilterWarning, InputError
+from dafilter._support.arguments import Array
+from dafilter._support.errors import DafilterWarning, InputError
 from dafilter.observations._readers.options import Options, as_list
 
 NOT_AVAILABLE = frozenset(

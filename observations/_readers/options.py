@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from dafilter._core.errors import InputError, unknown
-from dafilter._core.labels import folded, without_units
+from dafilter._support.errors import InputError, unknown
+from dafilter._support.labels import folded, without_units
 
 Names = str | Sequence[str] | None
 ONE_ERROR = 'For one error throughout, give error = { name = "gaussian", variance = ... }.'

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dafilter._core.arguments import Array
-from dafilter._core.errors import DafilterWarning, InputError, listing
-from dafilter._core.labels import folded, without_units
+from dafilter._support.arguments import Array
+from dafilter._support.errors import DafilterWarning, InputError, listing
+from dafilter._support.labels import folded, without_units
 from dafilter.observations._readers.numbers import (
     NOT_AVAILABLE,
     decimal_mark,

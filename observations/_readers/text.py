@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from dafilter._core.errors import DafilterWarning, InputError
+from dafilter._support.errors import DafilterWarning, InputError
 from dafilter.observations._readers.options import Options, as_list, position_of
 
 LARGEST_FILE = 500_000_000  # bytes

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dafilter._core.clock import is_date
-from dafilter._core.errors import DafilterWarning, InputError
+from dafilter._support.clock import is_date
+from dafilter._support.errors import DafilterWarning, InputError
 from dafilter.observations._readers.numbers import NOT_AVAILABLE, parse_number
 from dafilter.observations._readers.options import Options
 

@@ -4,7 +4,7 @@ from exact import kalman_update, moments
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dafilter as da
-from dafilter._core.localisation import gaspari_cohn, reach
+from dafilter._analysis.localisation import gaspari_cohn, reach
 from dafilter.filters import EAKF, ETKF, KAKMED, LETKF, AnchoredKME, DEnKF, ParticleFilter
 from dafilter.models import Lorenz96
 from dafilter.observations import Gaussian, Identity, Subset

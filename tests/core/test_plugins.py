@@ -11,7 +11,7 @@ from scipy import stats
 
 import dafilter as da
 from dafilter import observations as obs
-from dafilter._core.registry import find, registered
+from dafilter._support.registry import find, registered
 from dafilter.checks import CheckFailure, check_filter, check_model, check_operator
 from dafilter.filters import ETKF, EnKF
 from dafilter.models import LinearModel, Lorenz96

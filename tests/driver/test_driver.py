@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import dafilter as da
-from dafilter._driver import recorder
+from dafilter._driver.recording import recorder
 from dafilter.filters import ETKF, KAKMED, KMED, EnKF
 from dafilter.models import LinearModel, Lorenz63
 from dafilter.observations import Gaussian, Identity, Linear, Subset

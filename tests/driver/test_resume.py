@@ -14,10 +14,10 @@ from nile import NILE
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dafilter as da
-from dafilter._core.localisation import everywhere
-from dafilter._core.registry import registered
-from dafilter._core.weights import normalised
+from dafilter._analysis.localisation import everywhere
+from dafilter._numerics.weights import normalised
 from dafilter._storage import reading
+from dafilter._support.registry import registered
 from dafilter.filters import ETKF, AnchoredKME, EnKF, IEnKF
 from dafilter.filters._eakf import _assimilate_serially
 from dafilter.models import LinearModel, Lorenz63

@@ -19,6 +19,7 @@ import dafilter as da
 from dafilter import kme
 from dafilter._casefile import sweep as sweeping
 from dafilter._driver.workers import worker_pool
+from dafilter._support.registry import find
 from dafilter.filters import ETKF, KAKMED, KMED
 from dafilter.models import Lorenz96
 from dafilter.observations import Gaussian, Identity
@@ -208,9 +209,7 @@ def test_blas_has_one_thread_during_an_update_and_its_own_number_after(monkeypat
 @pytest.mark.parametrize("name", ["etkf", "enkf", "letkf", "anchored", "kakmed"])
 def test_a_hundred_thousand_observations_need_no_square_matrix(name):
     size = 100_000  # a size × size matrix would take 80 GB
-    step = da._core.registry.find("filter", name)(
-        **({"localisation": 1} if name == "letkf" else {})
-    )
+    step = find("filter", name)(**({"localisation": 1} if name == "letkf" else {}))
     prior = np.random.default_rng(0).normal(size=(4, size))
     likelihood = da.Likelihood(Identity(), Gaussian(np.full(size, 1e4)), np.zeros(size))
     posterior = da.update(prior, likelihood, step, model=Lorenz96(size), seed=1).ensemble

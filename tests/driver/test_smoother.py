@@ -6,7 +6,7 @@ from nile import NILE, exact_nile
 from numpy.testing import assert_allclose
 
 import dafilter as da
-from dafilter._driver import recorder
+from dafilter._driver.recording import recorder
 from dafilter.filters import ETKF
 from dafilter.models import LinearModel
 from dafilter.observations import Gaussian, Linear

@@ -8,7 +8,7 @@ from published_scores import SCORES, rmse
 from scipy import optimize, stats
 
 import dafilter as da
-from dafilter._core.weights import RESAMPLING_SCHEMES, resample
+from dafilter._numerics.weights import RESAMPLING_SCHEMES, resample
 from dafilter.filters import ETKF, AnchoredKME, DEnKF, EnKFN, IEnKF, ParticleFilter
 from dafilter.models import KuramotoSivashinsky, LinearModel
 from dafilter.observations import Gaussian, Identity, Linear

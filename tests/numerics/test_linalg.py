@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from dafilter._core import tiles
-from dafilter._core.linalg import eigen
+from dafilter._numerics import tiles
+from dafilter._numerics.linalg import eigen
 
 
 def awkward_matrices(n, rng):

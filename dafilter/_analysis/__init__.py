@@ -1,0 +1,1 @@
+"""One update: all that wraps an analysis step."""

@@ -1,0 +1,73 @@
+"""Changes to an ensemble's anomalies that leave its mean alone."""
+
+import numpy as np
+
+from dafilter._core.ensemble import Ensemble
+from dafilter._numerics.compiled import jit
+from dafilter._numerics.linalg import centred, column_products, orthonormalise, product
+from dafilter._support.arguments import Array
+
+
+@jit
+def inflated(members: Array, weights: Array, factor: float) -> Array:
+    n, d = members.shape
+    mean, result = np.zeros(d), np.empty((n, d))
+    for i in range(n):
+        for k in range(d):
+            mean[k] += weights[i] * (members[i, k] - members[0, k])
+    for i in range(n):
+        for k in range(d):
+            anomaly = (members[i, k] - members[0, k]) - mean[k]
+            result[i, k] = members[i, k] + (factor - 1) * anomaly
+    return result
+
+
+def relaxed(posterior: Ensemble, prior: Ensemble, share: float) -> Array:
+    """The posterior's members, with their spread moved `share` of the way to the prior's."""
+    spread = posterior.spread
+    growth = share * (prior.spread - spread) / np.where(spread > 0, spread, 1.0)
+    return posterior.members + growth * (posterior.members - posterior.mean)
+
+
+def rotated(members: Array, rng: np.random.Generator) -> Array:
+    """Members with the same mean and covariance, turned by a uniformly random rotation."""
+    return rejuvenated(members, 1.0, rng)
+
+
+def rejuvenated(members: Array, share: float, rng: np.random.Generator) -> Array:
+    """Members with the same mean and covariance, whose anomalies are `share` fresh noise."""
+    n, d = members.shape
+    return _rejuvenated(members, rng.standard_normal((min(d, n - 1), n)), share)
+
+
+@jit
+def _rejuvenated(members: Array, draws: Array, share: float) -> Array:
+    # The anomalies are (an orthonormal frame) × (coordinates), and only the frame changes.
+    # With fewer dimensions than members the frame is thin, and no N×N matrix arises.
+    n, d = members.shape
+    rank = len(draws)
+    mean, anomalies = centred(members)
+    if d <= rank:
+        frame = anomalies.T.copy()
+        coordinates = orthonormalise(frame)
+    else:  # Helmert's frame spans all anomalies
+        frame = np.zeros((rank, n))
+        for j in range(rank):
+            scale = 1 / np.sqrt((j + 1.0) * (j + 2.0))
+            for i in range(j + 1):
+                frame[j, i] = scale
+            frame[j, j + 1] = -(j + 1) * scale
+        coordinates = product(frame, anomalies)
+    kept = np.sqrt((1 - share**2) * (n - 1))
+    for j in range(rank):
+        total = 0.0
+        for i in range(n):
+            total += draws[j, i]
+        for i in range(n):
+            draws[j, i] = kept * frame[j, i] + share * (draws[j, i] - total / n)
+    orthonormalise(draws)
+    result = column_products(draws, coordinates)
+    for i in range(n):
+        for k in range(d):
+            result[i, k] += mean[k]
+    return result

@@ -1,0 +1,132 @@
+"""What a result says about itself: its settings, its provenance and its labels."""
+
+import dataclasses
+import functools
+import json
+from importlib.metadata import PackageNotFoundError, version
+from typing import Any
+
+import numpy as np
+
+from dafilter._core.layout import Layout
+from dafilter._core.observations import Observations
+from dafilter._driver.cycle import Cycle
+from dafilter._storage.archive import Tree
+from dafilter._support.settings import describe
+from dafilter._support.units import units_attribute
+
+_PACKAGES = ("dafilter", "numpy", "scipy", "numba", "xarray", "netCDF4")
+_DRIVER_DIAGNOSTICS = {
+    "clipped": "values moved back inside their bounds",
+    "inflation": "factor on the forecast anomalies",
+    "replaced": "failed members that were drawn afresh",
+}
+_GEOGRAPHIC = {
+    name: {"standard_name": standard, "units": units}
+    for standard, units in (("longitude", "degrees_east"), ("latitude", "degrees_north"))
+    for name in (standard, standard[:3])
+}
+
+
+@functools.cache
+def _versions() -> dict[str, str]:
+    found = {}
+    for package in _PACKAGES:
+        try:
+            found[package] = version(package)
+        except PackageNotFoundError:
+            found[package] = "unknown"
+    return found
+
+
+def header_of(cycle: Cycle, observations: Observations, options: Tree, extra: Tree) -> Tree:
+    """`options` are the driver's own settings; `extra` become attributes as they are."""
+    layout = cycle._layout
+    settings = {
+        "model": cycle._given_model,
+        "filter": cycle.step,
+        "operator": observations.operator,
+        "error": observations.error,
+        "outlier_threshold": observations.outlier_threshold,
+        "state": {
+            "lower": layout.lower if layout.is_bounded else None,
+            "upper": layout.upper if layout.is_bounded else None,
+            "transformed": np.flatnonzero(np.isfinite(layout.transform.lower)),
+        },
+        "prior": {
+            "members": len(cycle.ensemble.members),
+            "time": cycle.time,
+            "checksum": cycle._prior_checksum,
+        },
+        "replace_failed": cycle.replace_failed,
+        **options,
+    }
+    model, step = layout.owner, type(cycle.step).__name__
+    attributes = {
+        "title": f"{step} on {model}",
+        "source": f"dafilter {_versions()['dafilter']}",
+        "history": "Created by dafilter",
+        "model": model,
+        "filter": step,
+        "members": len(cycle.ensemble.members),
+        "state_size": layout.size,
+        "seed": cycle.seed if cycle.seed < 2**63 else str(cycle.seed),
+        "settings": json.dumps(describe(settings)),
+        "versions": json.dumps(_versions()),
+        "status": "complete",
+        **extra,
+    }
+    units = {"state": cycle._layout.units, "obs": observations.units}
+    return {
+        "attributes": attributes,
+        "coordinates": _state_coordinates(cycle._layout)
+        | _sensor_coordinates(observations, layout.observable),
+        "clock": observations.clock and dataclasses.asdict(observations.clock),
+        "units": {key: u[0] for key, u in units.items() if u and u[0] and len(set(u)) == 1},
+        "descriptions": {**_DRIVER_DIAGNOSTICS, **cycle.step.diagnostic_names},
+    }
+
+
+def _coordinate(dimension: str, values: Any, long_name: str, **attributes: str) -> Tree:
+    return {
+        "dimension": dimension,
+        "values": np.array(values),
+        "attributes": {"long_name": long_name, **attributes},
+    }
+
+
+def _state_coordinates(layout: Layout) -> Tree:
+    found = {}
+    if layout.names:
+        found["state_name"] = _coordinate("state", layout.names, "name of the component")
+    if layout.units:
+        found["state_units"] = _coordinate("state", layout.units, "units of the component")
+    if layout.observable < layout.size:
+        is_parameter = (np.arange(layout.size) >= layout.observable).astype(np.int8)
+        found["is_parameter"] = _coordinate("state", is_parameter, "1 for an estimated parameter")
+    axes = layout.coordinates
+    if not axes and (space := layout.space):
+        count = space.positions.shape[1]
+        names = [f"position_{axis}" for axis in range(count)] if count > 1 else ["position"]
+        names = ["longitude", "latitude"] if space.radius else names
+        axes = {name: (values, "") for name, values in zip(names, space.positions.T, strict=True)}
+    for name, (values, units) in axes.items():
+        attributes = _GEOGRAPHIC.get(name, units_attribute(units) if units else {})
+        found[name] = _coordinate("state", values, name, **attributes)
+    return found
+
+
+def _sensor_coordinates(observations: Observations, size: int) -> Tree:
+    dimension = "obs" if observations.sensors is None else "sensor"
+    labels = {"name": observations.names, "units": observations.units}
+    found = {
+        f"sensor_{kind}": _coordinate(dimension, values, f"{kind} of the sensor")
+        for kind, values in labels.items()
+        if values and any(values)
+    }
+    components = None if observations.operator is None else observations.operator._components(size)
+    if components is not None and len(components) == observations.size:
+        found["sensor_component"] = _coordinate(
+            dimension, components, "component that the sensor reads"
+        )
+    return found

@@ -1,0 +1,115 @@
+"""Collect what each cycle produced into blocks of bounded size."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dafilter._core.ensemble import Ensemble
+from dafilter._core.observations import Flag
+from dafilter._core.operator import predict
+from dafilter._core.step import Analysis
+from dafilter._driver.schedule import Batch
+from dafilter._numerics.weights import moments_into
+from dafilter._storage.schema import VARIABLES, Block, Rows
+from dafilter._support.arguments import Array
+from dafilter._support.errors import InputError
+
+_BLOCK_BYTES = 8_000_000
+_BLOCK_ROWS = 5000
+
+
+class _Tables(dict[str, NDArray[Any]]):
+    """Buffers that come into being when they are first written to."""
+
+    def __init__(self, rows: int, sizes: dict[str, int]) -> None:
+        self.rows, self.sizes = rows, sizes
+
+    def __missing__(self, name: str) -> NDArray[Any]:
+        variable = VARIABLES.get(name, VARIABLES["log_evidence"])
+        shape = [self.rows, *(self.sizes[dimension] for dimension in variable.dimensions[1:])]
+        self[name] = variable.blank(shape)
+        return self[name]
+
+
+class Recorder:
+    """Fills one block at a time. Every `thinning`-th ensemble is kept, or none for 0."""
+
+    def __init__(self, sizes: dict[str, int], thinning: int, weighted: bool, scored: int) -> None:
+        self.scored = scored  # components in the RMSE; estimated parameters follow them
+        self.sizes, self.thinning, self.weighted = sizes, thinning, weighted
+        ensembles = 2 * sizes["member"] / thinning if thinning else 0
+        self.row_bytes = 8 * (sizes["state"] * (5 + ensembles) + 6 * sizes["obs"])
+        self.capacity = int(np.clip(_BLOCK_BYTES / self.row_bytes, 1, _BLOCK_ROWS))
+        self.first = 0
+        self._equal = np.full(sizes["member"], 1 / sizes["member"])
+        self._begin()
+
+    def _begin(self) -> None:
+        self.rows = self._kept = 0
+        self._tables = _Tables(self.capacity, self.sizes)
+        self._ensembles = _Tables(-(-self.capacity // (self.thinning or 1)), self.sizes)
+
+    def add(self, batch: Batch, forecast: Ensemble, predictions: Array, analysis: Analysis) -> None:
+        tables, row, posterior = self._tables, self.rows, analysis.ensemble
+        for name, value in analysis.diagnostics.items():
+            if name not in tables and (name in VARIABLES or not name.isidentifier()):
+                raise InputError(f"A diagnostic cannot be called {name!r}. Rename it.")
+            tables[name][row] = value
+        tables["time"][row] = batch.time
+        tables["log_evidence"][row] = analysis.log_evidence
+        if batch.truth is not None:
+            tables["truth"][row, : len(batch.truth)] = batch.truth
+        before = self._equal if forecast.log_weights is None else forecast.weights
+        after = self._equal if posterior.log_weights is None else posterior.weights
+        moments_into(
+            tables["forecast_mean"], tables["forecast_spread"], row, forecast.members, before
+        )
+        moments_into(
+            tables["analysis_mean"], tables["analysis_spread"], row, posterior.members, after
+        )
+        self._add_observations(batch, predictions, before)
+        fitted = predict(
+            batch.operator, tables["analysis_mean"][row : row + 1, : self.scored].copy()
+        )
+        tables["analysis_residual"][row, : fitted.shape[1]] = fitted
+        if self.thinning and (self.first + row) % self.thinning == 0:
+            kept = self._ensembles
+            kept["forecast_ensemble"][self._kept] = forecast.members
+            kept["analysis_ensemble"][self._kept] = posterior.members
+            if self.weighted:
+                kept["forecast_weight"][self._kept] = before
+                kept["analysis_weight"][self._kept] = after
+            if self.thinning > 1:
+                kept["ensemble_time"][self._kept] = batch.time
+            self._kept += 1
+        self.rows += 1
+
+    def _add_observations(self, batch: Batch, predictions: Array, weights: Array) -> None:
+        """The error is held as a variance until `take`."""
+        tables, row, count = self._tables, self.rows, len(batch.values)
+        means = tables["innovation"]
+        moments_into(means, tables["predicted_spread"], row, predictions, weights)
+        tables["observation"][row, :count] = batch.values
+        tables["observation_flag"][row, :count] = batch.flags
+        variances = batch.error.variance(means[row, :count]) if count else 0.0
+        tables["observation_error"][row, :count] = variances
+        if batch.sensors is not None:
+            tables["sensor_index"][row, :count] = batch.sensors
+
+    def take(self) -> Block:
+        """The rows so far, with all that can be derived from them at once."""
+        done = {name: table[: self.rows] for name, table in self._tables.items()}
+        absent = np.isin(done["observation_flag"], (Flag.MISSING, Flag.INVALID))
+        for name in ("innovation", "analysis_residual"):  # until now they held the predictions
+            done[name] = np.where(absent, np.nan, done["observation"] - done[name])
+        done["observation_error"] = np.sqrt(np.where(absent, np.nan, done["observation_error"]))
+        for stage in ("forecast", "analysis") if "truth" in done else ():
+            squared = (done[f"{stage}_mean"] - done["truth"])[:, : self.scored] ** 2
+            done[f"rmse_{stage}"] = np.sqrt(squared.mean(axis=1))
+        block = {name: Rows(self.first, values) for name, values in done.items()}
+        first_kept = -(-self.first // (self.thinning or 1))
+        block |= {name: Rows(first_kept, t[: self._kept]) for name, t in self._ensembles.items()}
+        self.first += self.rows
+        self._begin()
+        return block

@@ -1,0 +1,1 @@
+"""Compiled array code that knows no model or filter."""

@@ -1,0 +1,101 @@
+"""A covariance given as a scalar, a diagonal or a matrix, kept in its cheapest form."""
+
+import functools
+import math
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import ArrayLike
+
+from dafilter._support.arguments import Array, Indices, as_finite
+from dafilter._support.errors import InputError
+
+_ROUNDING = 1e-10
+
+
+class Covariance:
+    """`values` has 0, 1 or 2 dimensions. With `definite`, a singular covariance is refused."""
+
+    def __init__(self, values: ArrayLike, name: str, *, definite: bool = False) -> None:
+        array = as_finite(values, name).copy()
+        if array.ndim > 2 or not array.size or (array.ndim == 2 and len(array) != array.shape[1]):
+            raise InputError(
+                f"{name} has shape {array.shape}. Give a number, a list or a square matrix."
+            )
+        if array.ndim == 2 and np.count_nonzero(array) == np.count_nonzero(array.diagonal()):
+            array = array.diagonal().copy()
+        self.values, self.name, self.definite = array, name, definite
+        self.is_diagonal = array.ndim < 2
+        self.size = len(array) if array.ndim else None
+        self.variances = array if self.is_diagonal else array.diagonal()
+        smallest = self.variances.min()
+        if smallest < 0 or (definite and smallest == 0):
+            wanted = "positive definite" if definite else "positive semi-definite"
+            raise InputError(
+                f"{name} is not {wanted}: it holds the variance {smallest:g}. "
+                f"Give variances {'above 0' if definite else 'of 0 or more'}."
+            )
+        self.is_zero = not array.any()
+        self._root = np.sqrt(array) if self.is_diagonal else self._factorise()
+
+    def _factorise(self) -> Array:
+        # Judged as a correlation matrix, so that the components' units do not matter.
+        scale = np.sqrt(np.where(self.variances > 0, self.variances, 1.0))
+        correlation = self.values / np.outer(scale, scale)
+        if abs(correlation - correlation.T).max() > 1e-8:
+            raise InputError(f"{self.name} is not symmetric. Give a covariance matrix.")
+        try:
+            return scale[:, None] * np.linalg.cholesky(correlation)
+        except np.linalg.LinAlgError:
+            values, vectors = np.linalg.eigh(correlation)
+        if values[0] < -_ROUNDING * values[-1]:
+            raise InputError(
+                f"{self.name} is not positive semi-definite: its correlations have the eigenvalue "
+                f"{values[0]:.3g}. Check the entries off the diagonal."
+            )
+        if self.definite:
+            raise InputError(f"{self.name} is singular. Add a small variance to its diagonal.")
+        return np.asarray(scale[:, None] * vectors * np.sqrt(values.clip(0)))
+
+    def require_size(self, size: int, counted: str) -> None:
+        if self.size not in (None, size):
+            raise InputError(
+                f"{self.name} is for {self.size} components, but there are {size} {counted}. "
+                f"Give one number, {size} numbers or a {size}×{size} matrix."
+            )
+
+    def matrix(self, size: int) -> Array:
+        return np.eye(size) * self.values if self.is_diagonal else self.values
+
+    def block(self, indices: Indices) -> Array:
+        return self.values[indices if self.is_diagonal else np.ix_(indices, indices)]
+
+    def colour(self, white: Array) -> Array:
+        """Turn rows of standard normal numbers into draws with this covariance."""
+        return white * self._root if self.is_diagonal else white @ self._root.T
+
+    def whiten(self, rows: Array) -> Array:
+        """The inverse of `colour`."""
+        if self.is_diagonal:
+            return rows / self._root
+        solved = scipy.linalg.solve_triangular(self._root, rows.T, lower=True, check_finite=False)
+        return np.ascontiguousarray(solved.T)
+
+    def solve(self, rows: Array) -> Array:
+        if self.is_diagonal:
+            return rows / self.values
+        return np.asarray(scipy.linalg.cho_solve((self._root, True), rows.T, check_finite=False).T)
+
+    @functools.cached_property
+    def log_scales(self) -> Array:
+        """Each whitened component's share of ½ log det(2π C)."""
+        roots = self._root if self.is_diagonal else self._root.diagonal()
+        return np.asarray(np.log(math.sqrt(2 * math.pi) * roots))
+
+    @functools.cached_property
+    def _summed_log_scales(self) -> float:
+        return float(self.log_scales.sum())
+
+    def log_normaliser(self, size: int) -> float:
+        """½ log det(2π C)"""
+        return self._summed_log_scales * (size if self.size is None else 1)

@@ -1,0 +1,229 @@
+"""BLAS and LAPACK for compiled code, on C-ordered float64 matrices.
+
+Numba's own `np.linalg` takes seconds to compile, copies its arguments and has no symmetric
+product, so these call the routines that SciPy exports. Fortran sees every matrix transposed.
+"""
+
+from typing import Any
+
+import llvmlite.binding
+import numpy as np
+import scipy.linalg.cython_blas  # noqa: F401  (loaded before thread limits are set)
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import get_cython_function_address, intrinsic
+
+from dafilter._numerics.compiled import NO, YES, jit
+from dafilter._numerics.small_eigen import small_eigen
+from dafilter._support.arguments import Array
+
+_PLAIN, _TRANSPOSED, _UPPER, _RIGHT, _VECTORS, _THIN = (np.uint8(ord(c)) for c in "NTURVS")
+_SMALL = 48  # rows, below which a plain loop beats the call to LAPACK
+_SMALL_EIGEN = 64
+
+
+def _routine(library: str, name: str) -> Any:
+    """A Fortran routine, called with one tuple. It returns its last integer argument, `info`."""
+    symbol = f"dafilter_{name}"  # linked by name, since an address could not be cached
+    address = get_cython_function_address(f"scipy.linalg.cython_{library}", name)
+    llvmlite.binding.add_symbol(symbol, address)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointers, info = [], None
+        arguments = cgutils.unpack_tuple(builder, values[0])
+        for kind, value in zip(signature.args[0], arguments, strict=True):
+            if isinstance(kind, types.Array):
+                pointer = context.make_array(kind)(context, builder, value).data
+            elif isinstance(kind, types.Integer) and kind != types.uint8:
+                narrow = context.cast(builder, value, kind, types.int32)
+                pointer = info = cgutils.alloca_once_value(builder, narrow)
+            else:
+                pointer = cgutils.alloca_once_value(builder, value)
+            pointers.append(builder.bitcast(pointer, cgutils.voidptr_t))
+        prototype = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(pointers))
+        builder.call(cgutils.get_or_insert_function(builder.module, prototype, symbol), pointers)
+        return builder.load(info)
+
+    def call(typing_context: Any, arguments: Any) -> Any:
+        if any(isinstance(kind, types.Array) and kind.layout != "C" for kind in arguments):
+            return None  # a strided array is a typing error, never a wrong answer
+        return types.int32(arguments), generate
+
+    return intrinsic(call)
+
+
+_dgemm = _routine("blas", "dgemm")
+_dsyrk = _routine("blas", "dsyrk")
+_dtrsm = _routine("blas", "dtrsm")
+_dpotrf = _routine("lapack", "dpotrf")
+_dsyevd = _routine("lapack", "dsyevd")
+_dgesvd = _routine("lapack", "dgesvd")
+
+
+@jit
+def multiply_into(out: Array, a: Array, b: Array, flip_a: bool, flip_b: bool, keep: float) -> None:
+    """out ← a b + keep · out, with either factor transposed on request."""
+    rows, columns = out.shape
+    inner = a.shape[0] if flip_a else a.shape[1]
+    first = _TRANSPOSED if flip_b else _PLAIN
+    second = _TRANSPOSED if flip_a else _PLAIN
+    lda, ldb, ldc = max(a.shape[1], 1), max(b.shape[1], 1), max(columns, 1)
+    _dgemm((first, second, columns, rows, inner, 1.0, b, ldb, a, lda, keep, out, ldc))
+
+
+@jit
+def product(a: Array, b: Array) -> Array:
+    """a b"""
+    out = np.empty((a.shape[0], b.shape[1]))
+    multiply_into(out, a, b, NO, NO, 0.0)
+    return out
+
+
+@jit
+def column_products(a: Array, b: Array) -> Array:
+    """aᵀ b"""
+    out = np.empty((a.shape[1], b.shape[1]))
+    multiply_into(out, a, b, YES, NO, 0.0)
+    return out
+
+
+@jit
+def row_products(a: Array, b: Array) -> Array:
+    """a bᵀ"""
+    out = np.empty((a.shape[0], b.shape[0]))
+    multiply_into(out, a, b, NO, YES, 0.0)
+    return out
+
+
+@jit
+def lower_gram_into(out: Array, a: Array) -> None:
+    """The lower triangle of a aᵀ, at half the cost of the whole."""
+    n, inner = a.shape
+    _dsyrk((_UPPER, _TRANSPOSED, n, inner, 1.0, a, max(inner, 1), 0.0, out, n))
+
+
+@jit
+def cholesky(a: Array) -> bool:
+    """Overwrite the lower triangle of `a` with its factor. False if `a` is not positive."""
+    n = len(a)
+    if n >= _SMALL:
+        return bool(_dpotrf((_UPPER, n, a, n, 0)) == 0)
+    for j in range(n):
+        inverse = 0.0
+        for i in range(j, n):
+            total = a[i, j]
+            for k in range(j):
+                total -= a[i, k] * a[j, k]
+            if i == j:
+                if not total > 0:
+                    return False
+                inverse = 1 / np.sqrt(total)
+            a[i, j] = total * inverse
+    return True
+
+
+@jit
+def triangular_solve(factor: Array, b: Array) -> None:
+    """b ← L⁻¹ b for a matrix b, with L in the lower triangle of `factor`."""
+    n, columns = b.shape
+    _dtrsm((_RIGHT, _UPPER, _PLAIN, _PLAIN, columns, n, 1.0, factor, n, b, columns))
+
+
+@jit
+def cholesky_solve(factor: Array, b: Array) -> None:
+    """b ← (L Lᵀ)⁻¹ b for one vector, with L in the lower triangle of `factor`."""
+    n = len(b)
+    for i in range(n):
+        total = b[i]
+        for j in range(i):
+            total -= factor[i, j] * b[j]
+        b[i] = total / factor[i, i]
+    for i in range(n - 1, -1, -1):
+        solved = b[i] / factor[i, i]
+        b[i] = solved
+        for j in range(i):
+            b[j] -= factor[i, j] * solved
+
+
+@jit
+def eigen(a: Array) -> Array:
+    """Rising eigenvalues of a symmetric matrix, whose rows become the eigenvectors."""
+    n = len(a)
+    if n <= _SMALL_EIGEN:
+        return small_eigen(a)
+    values = np.empty(n)
+    work = np.empty(1 + 6 * n + 2 * n * n)
+    indices = np.empty(3 + 5 * n, np.int32)
+    if _dsyevd((_VECTORS, _UPPER, n, a, n, values, work, len(work), indices, len(indices), 0)):
+        values.fill(np.nan)
+    return values
+
+
+@jit
+def left_singular(a: Array) -> tuple[Array, Array]:
+    """Falling singular values of `a` (n, m), and its left singular vectors as columns."""
+    n, m = a.shape
+    rank = min(n, m)
+    values, vectors = np.empty(rank), np.empty((n, rank))
+    work = np.empty(64 * rank + 5 * max(n, m))
+    spare = a.copy()
+    if _dgesvd((_PLAIN, _THIN, m, n, spare, m, values, work, 1, vectors, rank, work, len(work), 0)):
+        values.fill(np.nan)
+    return values, vectors
+
+
+@jit
+def centred(x: Array) -> tuple[Array, Array]:
+    """The mean of the rows, and the rows less that mean. Constant columns give exact zeros."""
+    n, d = x.shape
+    mean, anomalies = np.zeros(d), np.empty((n, d))
+    for i in range(n):
+        for k in range(d):
+            anomalies[i, k] = x[i, k] - x[0, k]
+            mean[k] += anomalies[i, k]
+    for k in range(d):
+        mean[k] /= n
+    for i in range(n):
+        for k in range(d):
+            anomalies[i, k] -= mean[k]
+    for k in range(d):
+        mean[k] += x[0, k]
+    return mean, anomalies
+
+
+@jit
+def all_finite(x: Array) -> bool:
+    bad = False
+    for value in x.reshape(-1):
+        bad |= not abs(value) < np.inf
+    return not bad
+
+
+@jit
+def orthonormalise(rows: Array) -> Array:
+    """Gram-Schmidt in place; returns R with (old rows) = Rᵀ (new rows).
+
+    A row that depends on the earlier ones becomes zero.
+    """
+    count, length = rows.shape
+    triangle = np.zeros((count, count))
+    for j in range(count):
+        removed = 0.0
+        for earlier in range(j):
+            overlap = 0.0
+            for i in range(length):
+                overlap += rows[earlier, i] * rows[j, i]
+            for i in range(length):
+                rows[j, i] -= overlap * rows[earlier, i]
+            triangle[earlier, j] = overlap
+            removed += overlap * overlap
+        left = 0.0
+        for i in range(length):
+            left += rows[j, i] ** 2
+        scale = 0.0
+        if left > 1e-16 * removed:
+            triangle[j, j] = np.sqrt(left)
+            scale = 1 / triangle[j, j]
+        for i in range(length):
+            rows[j, i] *= scale
+    return triangle

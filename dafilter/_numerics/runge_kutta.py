@@ -1,0 +1,128 @@
+"""Classical Runge-Kutta over a whole ensemble, compiled together with a model's tendency."""
+
+import functools
+import hashlib
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from numba import literal_unroll
+from numba.core.errors import NumbaError
+from numba.core.types.containers import Tuple
+from numba.extending import overload
+
+from dafilter._numerics.compiled import jit, rebound
+from dafilter._support.arguments import Array
+from dafilter._support.errors import DafilterWarning
+
+Integrator = Callable[[Array, float, float, int, Array, Array], None]
+
+_BATCH_VALUES = 2048  # members are stepped in batches that fit the fastest cache
+_OFFSETS = np.array([0.0, 0.5, 0.5, 1.0, 0.0])
+_SHARES = np.array([1, 2, 2, 1]) / 6
+
+# `integrator_for` binds these three for each model.
+_tendency: Any = None
+_records: Any = None
+_RECORD: Any = None
+
+
+def _store(slopes: Array, row: int, slope: Any) -> None:
+    slopes[row] = slope
+
+
+@overload(_store, inline="never")
+def _compiled_store(slopes: Any, row: Any, slope: Any) -> Any:
+    def from_mixed_tuple(slopes: Any, row: Any, slope: Any) -> Any:
+        k = 0
+        for value in literal_unroll(slope):
+            slopes[row, k] = value
+            k += 1  # noqa: SIM113  (literal_unroll cannot be enumerated)
+
+    def from_sequence(slopes: Any, row: Any, slope: Any) -> Any:
+        for k in range(min(len(slope), slopes.shape[1])):
+            slopes[row, k] = slope[k]
+
+    return from_mixed_tuple if isinstance(slope, Tuple) else from_sequence
+
+
+def _integrate(
+    states: Array, t0: float, dt: float, steps: int, table: Array, forcing: Array
+) -> None:
+    """Advance `states` in place.
+
+    `table` holds each member's record of parameters. Its last columns are filled from `forcing`
+    (step, stage, series).
+    """
+    n, d = states.shape
+    parameters, driven = _records(table.reshape(-1)), forcing.shape[2]
+    batch = min(n, max(1, _BATCH_VALUES // d))
+    trial, slopes, total = np.empty((batch, d)), np.empty((batch, d)), np.empty(batch * d)
+    flat_trial, flat_slopes = trial.reshape(-1), slopes.reshape(-1)
+    for first in range(0, n, batch):
+        count = min(batch, n - first)
+        x = states[first : first + count].reshape(-1)
+        for step in range(steps):
+            for k in range(len(x)):
+                flat_trial[k] = total[k] = x[k]
+            for stage in range(4):
+                t = t0 + (step + _OFFSETS[stage]) * dt
+                for k in range(driven):
+                    for i in range(count):
+                        table[first + i, k - driven] = forcing[step, stage, k]
+                for i in range(count):
+                    _store(slopes, i, _tendency(trial[i], t, parameters[first + i]))
+                share, reach = _SHARES[stage] * dt, _OFFSETS[stage + 1] * dt
+                for k in range(len(x)):
+                    total[k] += share * flat_slopes[k]
+                    flat_trial[k] = x[k] + reach * flat_slopes[k]
+            for k in range(len(x)):
+                x[k] = total[k]
+
+
+def _as_records(table: Array) -> Any:
+    return table.view(_RECORD)
+
+
+def integrator_for(tendency: Callable[..., Any], record: np.dtype[np.void]) -> Integrator:
+    """The compiled integrator, or the same code in Python if Numba cannot take the tendency."""
+    function = getattr(tendency, "py_func", tendency)
+    return _integrator(function, record, _frozen_in(function))
+
+
+def _frozen_in(function: Any) -> tuple[object, ...]:
+    """Numba takes the outer variables that a function uses for constants."""
+    if not inspect.isfunction(function):
+        return ()
+    outer = [function.__globals__.get(name) for name in function.__code__.co_names]
+    outer += [cell.cell_contents for cell in function.__closure__ or ()]
+    return tuple(v.tobytes() if isinstance(v, np.ndarray) else repr(v) for v in outer)
+
+
+@functools.lru_cache(maxsize=64)
+def _integrator(function: Any, record: np.dtype[np.void], frozen: object) -> Integrator:
+    # Only bundled models are cached on disk: a user's may call code that has since been edited.
+    bundled = function.__module__.startswith("dafilter.")
+    source = inspect.getsource(function) if bundled else ""
+    label = hashlib.sha256(f"{source}{record}".encode()).hexdigest()[:12]
+    records = rebound(_as_records, label, _RECORD=record)
+    names = {"_tendency": jit(function, cache=False), "_records": jit(records, cache=False)}
+    compiled: Any = jit(rebound(_integrate, label, **names), cache=bundled)
+    try:
+        real = numba.float64
+        compiled.compile((real[:, ::1], real, real, numba.intp, real[:, ::1], real[:, :, ::1]))
+    except NumbaError as error:
+        lines = [line for line in str(error).splitlines() if line and "mode pipeline" not in line]
+        warnings.warn(
+            f"Numba cannot compile {function.__qualname__}, so it runs in slow Python. "
+            f"Use plain NumPy in it, and @numba.njit on its helpers. Numba said: {lines[0]}",
+            DafilterWarning,
+            stacklevel=5,
+        )
+        return rebound(
+            _integrate, label, _tendency=function, _records=lambda t: records(t).view(np.recarray)
+        )
+    return compiled  # type: ignore[no-any-return]

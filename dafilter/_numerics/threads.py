@@ -1,0 +1,73 @@
+"""Keep BLAS on one thread while a filter runs.
+
+Threads cost more than they give on ensemble-sized matrices, they fight with other workers, and
+their number changes the last bits of a result.
+"""
+
+import functools
+import os
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+
+from threadpoolctl import LibController, ThreadpoolController
+
+import dafilter._numerics.linalg  # noqa: F401  (loads SciPy's BLAS, so that it is found)
+
+_WORTH_A_THREAD = 1e-3  # seconds of work
+_lock = threading.Lock()
+_users = 0
+_previous: list[int] = []
+
+
+@functools.cache
+def _libraries() -> list[LibController]:
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+
+
+@contextmanager
+def single_blas_thread() -> Iterator[None]:
+    """The limit is process-wide, so it is lifted only when the last run leaves."""
+    global _users, _previous
+    if "OPENBLAS_NUM_THREADS" in os.environ:  # the user has chosen
+        yield
+        return
+    with _lock:
+        if _users == 0:
+            _previous = [library.get_num_threads() for library in _libraries()]
+            for library in _libraries():
+                library.set_num_threads(1)
+        _users += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _users -= 1
+            if _users == 0:
+                for library, count in zip(_libraries(), _previous, strict=True):
+                    library.set_num_threads(count)
+
+
+def cores() -> int:
+    """How many threads a local analysis may use."""
+    chosen = os.environ.get("DAFILTER_THREADS") or os.environ.get("OMP_NUM_THREADS", "")
+    if chosen.isdecimal() and int(chosen):
+        return int(chosen)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_parallel(work: Callable[[int, int], None], count: int, seconds_each: float) -> None:
+    """Call `work(first, stop)` on shares of range(count), in threads if that is worth it.
+
+    The work is compiled code that lets go of the interpreter. Plain threads that end with the
+    call are safe across a fork, which Numba's own threading layers are not.
+    """
+    threads = min(int(count * seconds_each / _WORTH_A_THREAD), count)
+    threads = min(threads, cores()) if threads > 1 else 1
+    if threads == 1:
+        work(0, count)
+        return
+    edges = [count * share // threads for share in range(threads + 1)]
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(work, edges[:-1], edges[1:]))

@@ -1,0 +1,107 @@
+"""Importance weights, held as logarithms; weighted moments; and resampling."""
+
+import warnings
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dafilter._numerics.compiled import jit
+from dafilter._support.arguments import Array, Indices, as_floats
+from dafilter._support.errors import DafilterWarning, DivergenceError, InputError, listing
+
+RESAMPLING_SCHEMES = ("systematic", "residual", "multinomial")
+
+
+def checked_log_weights(values: ArrayLike, members: int) -> Array:
+    log_weights = np.ascontiguousarray(as_floats(values, "log_weights"))
+    if log_weights.shape != (members,):
+        raise InputError(
+            f"log_weights has shape {log_weights.shape}. Give one for each of {members} members."
+        )
+    largest = log_weights.max()
+    if np.isnan(largest):
+        broken = np.isnan(log_weights)
+        warnings.warn(
+            f"The log-weight of member(s) {listing(np.flatnonzero(broken))} is NaN; "
+            "they get zero weight.",
+            DafilterWarning,
+            stacklevel=4,
+        )
+        log_weights = np.where(broken, -np.inf, log_weights)
+        largest = log_weights.max()
+    if largest == np.inf:
+        raise InputError("A log-weight is +inf. Check the likelihood for a division by zero.")
+    if largest == -np.inf:
+        raise DivergenceError(
+            "Every member has zero weight, so none can explain the observations. "
+            "Widen the prior or the observation error, or use more members."
+        )
+    return log_weights
+
+
+@jit
+def normalised(log_weights: Array) -> tuple[Array, float]:
+    """Weights that add up to one, and the logarithm of the sum that they had."""
+    largest = -np.inf
+    for value in log_weights:
+        largest = max(largest, value)
+    weights, total = np.empty(len(log_weights)), 0.0
+    for i in range(len(weights)):
+        weights[i] = np.exp(log_weights[i] - largest)
+    for weight in weights:  # a loop of its own: see `compiled.OPTIONS`
+        total += weight
+    for i in range(len(weights)):
+        weights[i] /= total
+    return weights, largest + np.log(total)
+
+
+@jit
+def effective_size(weights: Array) -> float:
+    total = 0.0
+    for weight in weights:
+        total += weight * weight
+    return 1 / total
+
+
+def resample(
+    weights: Array, rng: np.random.Generator, scheme: str = "systematic", count: int | None = None
+) -> Indices:
+    """N parents, or `count`, in rising order; member i is drawn N wᵢ times on average."""
+    n = count or len(weights)
+    if scheme == "systematic":
+        edges = np.cumsum(weights)
+        points = (np.arange(n) + (1 - rng.random())) / n * edges[-1]
+        return np.asarray(np.searchsorted(edges, points))
+    counts = np.zeros(len(weights), np.intp)
+    if scheme == "residual":
+        counts += (n * weights).astype(np.intp)
+    if left := n - counts.sum():
+        rest = n * weights - counts
+        counts += rng.multinomial(left, rest / rest.sum())
+    return np.repeat(np.arange(len(weights)), counts)
+
+
+def moments(rows: Array, weights: Array) -> tuple[Array, Array]:
+    """The weighted mean and spread of each column."""
+    mean, spread = np.empty((2, 1, rows.shape[1]))
+    moments_into(mean, spread, 0, rows, weights)
+    return mean[0], spread[0]
+
+
+@jit
+def moments_into(means: Array, spreads: Array, row: int, x: Array, weights: Array) -> None:
+    """Write the moments of `x` into one row of two tables."""
+    n, d = x.shape
+    mean, spread = means[row], spreads[row]
+    divisor = 0.0
+    for k in range(d):
+        mean[k] = spread[k] = 0.0
+    for i in range(n):
+        divisor += weights[i] * (1 - weights[i])
+        for k in range(d):
+            mean[k] += weights[i] * x[i, k]
+    for i in range(n):
+        for k in range(d):
+            spread[k] += weights[i] * (x[i, k] - mean[k]) ** 2
+    for k in range(d):
+        spread[k] = np.sqrt(spread[k] / divisor) if divisor > 1e-14 else 0.0

@@ -1,0 +1,1 @@
+"""Errors, arguments, names, units and time. No numerics."""

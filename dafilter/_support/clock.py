@@ -1,0 +1,136 @@
+"""Dates on the outside, plain numbers for the model."""
+
+import datetime
+import numbers
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import cftime
+import numpy as np
+from numpy.typing import NDArray
+
+from dafilter._support.arguments import Array, as_choice, as_floats, as_number
+from dafilter._support.errors import InputError
+
+MICROSECONDS = {
+    "days": 86_400_000_000,
+    "hours": 3_600_000_000,
+    "minutes": 60_000_000,
+    "seconds": 1_000_000,
+}
+NUMPY_CALENDAR = "proleptic_gregorian"
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]|$)")
+
+Time = Any  # a number, an ISO 8601 string, or a date of datetime, NumPy, pandas or cftime
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Model time counts `unit`s since `origin`, an ISO date in a CF `calendar`."""
+
+    origin: str
+    unit: str = "days"
+    calendar: str = NUMPY_CALENDAR
+
+    @classmethod
+    def starting(cls, date: Time, unit: str) -> "Clock":
+        as_choice(unit, "time_unit", MICROSECONDS)
+        if isinstance(date, cftime.datetime):
+            return cls(date.isoformat(), unit, date.calendar)
+        return cls(str(as_dates([date])[0]).removesuffix(".000000"), unit)
+
+    def numbers(self, dates: Any) -> Array:
+        """Model times of a sequence of dates."""
+        if self.calendar == NUMPY_CALENDAR:
+            elapsed = (as_dates(dates) - np.datetime64(self.origin, "us")).astype(np.int64)
+        else:
+            native = [self._in_calendar(date) for date in dates]
+            elapsed = cftime.date2num(native, f"microseconds since {self.origin}", self.calendar)
+        return np.asarray(elapsed / MICROSECONDS[self.unit], dtype=np.float64)
+
+    def microseconds(self, times: Array) -> NDArray[np.int64]:
+        exact = times * MICROSECONDS[self.unit]
+        # Decades from the origin a float no longer resolves a microsecond.
+        grain = np.where(abs(exact) < 2**50, 1, 1000)
+        return np.asarray(np.rint(exact / grain).astype(np.int64) * grain)
+
+    def dates(self, times: Array) -> NDArray[Any]:
+        elapsed = self.microseconds(times)
+        if self.calendar == NUMPY_CALENDAR:
+            return np.asarray(np.datetime64(self.origin, "us") + elapsed.astype("timedelta64[us]"))
+        units = f"microseconds since {self.origin}"
+        return np.asarray(cftime.num2date(elapsed, units, self.calendar))
+
+    def _in_calendar(self, date: Time) -> Any:
+        if isinstance(date, cftime.datetime) and date.calendar == self.calendar:
+            return date
+        try:
+            return cftime.num2date(0, f"days since {date}", self.calendar)
+        except ValueError:
+            raise InputError(
+                f"{date} is not a date in the {self.calendar} calendar. Use one calendar throughout."
+            ) from None
+
+
+def is_date(time: Time) -> bool:
+    return isinstance(time, str | datetime.date | np.datetime64 | cftime.datetime)
+
+
+def as_dates(dates: Any) -> NDArray[np.datetime64]:
+    """Dates in UTC, to the microsecond."""
+    array = np.asarray(dates)
+    if array.dtype.kind != "M":
+        array = np.array([_naive(date) for date in array], dtype="datetime64[us]")
+    if np.isnat(array).any():
+        raise InputError("A time is missing (NaT). Give every observation its time.")
+    return array.astype("datetime64[us]")
+
+
+def _naive(date: Time) -> Any:
+    try:
+        if isinstance(date, cftime.datetime):
+            date = date.isoformat()
+        if isinstance(date, str):
+            if not _ISO_DATE.match(date):
+                raise ValueError
+            date = datetime.datetime.fromisoformat(date)
+        if isinstance(date, numbers.Number):
+            raise ValueError
+        if getattr(date, "tzinfo", None):
+            date = date.astimezone(datetime.UTC).replace(tzinfo=None)
+        return np.datetime64(date, "us")
+    except (ValueError, TypeError):
+        raise InputError(
+            f"'{date}' is not a date. Write it as 2020-01-31 or 2020-01-31T06:00, or use a number."
+        ) from None
+
+
+def model_time(time: Time, clock: Clock | None) -> float:
+    """One time as the model sees it. A number is model time already."""
+    if not is_date(time):
+        return as_number(time, "A time")
+    if clock is None:
+        raise InputError(f"The time {time!r} is not a number, as the run's other times are.")
+    return float(clock.numbers([time])[0])
+
+
+def model_times(times: Any, unit: str) -> tuple[Array, Clock | None]:
+    """Times as the model sees them, and the clock if they are dates. It starts at the earliest."""
+    array = np.asarray(times)
+    if array.ndim != 1 or not len(array):
+        raise InputError(f"times has shape {array.shape}. Give a list of one or more times.")
+    if array.dtype.kind == "m":
+        return array / np.timedelta64(MICROSECONDS[unit], "us"), None
+    if not is_date(array[0]):
+        return as_floats(array, "times").copy(), None
+    dates = array if isinstance(array[0], cftime.datetime) else as_dates(array)
+    clock = Clock.starting(dates.min(), unit)
+    return clock.numbers(dates), clock
+
+
+def show_time(time: float, clock: Clock | None) -> str:
+    if clock is None:
+        return f"{time:.10g}"
+    text = str(clock.dates(np.array([time]))[0]).replace("T", " ")
+    return text.removesuffix(".000000").removesuffix(" 00:00:00")

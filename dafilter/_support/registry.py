@@ -1,0 +1,98 @@
+"""Find models, operators, error laws and filters by name, bundled or not."""
+
+import hashlib
+import importlib
+import sys
+import types
+from importlib.metadata import EntryPoint, entry_points
+from pathlib import Path
+from typing import Any
+
+from dafilter._support.errors import DafilterError, InputError, unknown
+
+_PLUGIN_PREFIX = "_dafilter_plugin_"
+
+GROUPS = {
+    "model": "dafilter.models",
+    "operator": "dafilter.operators",
+    "error law": "dafilter.errors",
+    "filter": "dafilter.filters",
+}
+
+
+def registered(kind: str) -> dict[str, EntryPoint]:
+    return {point.name: point for point in entry_points(group=GROUPS[kind])}
+
+
+def find(kind: str, name: str, folder: Path = Path()) -> Any:
+    """What a registered name, or `file.py:Name` relative to `folder`, stands for."""
+    if ":" in name or name.endswith(".py"):
+        return find_object(name, folder)
+    points = registered(kind)
+    if name not in points:
+        raise unknown(kind, name, points)
+    try:
+        return points[name].load()
+    except Exception as error:
+        raise InputError(
+            f"The {kind} {name!r} ({points[name].value}) cannot be imported: "
+            f"{type(error).__name__}: {error}. Reinstall the package that provides it."
+        ) from error
+
+
+def find_object(name: str, folder: Path) -> Any:
+    """What `file.py:Name` or `package.module:Name` stands for."""
+    source, _, attribute = name.rpartition(":")
+    if not source or name.endswith(".py"):
+        raise InputError(f"{name!r} names no class. Write it as '{name}:ClassName'.")
+    if source.endswith(".py"):
+        module = _load_file(folder / source)
+    else:
+        try:
+            module = importlib.import_module(source)
+        except Exception as error:
+            raise InputError(f"Cannot import {source}: {explain(error)}. Install it.") from error
+    if not hasattr(module, attribute):
+        defined = [key for key, value in vars(module).items() if callable(value)]
+        raise unknown(f"name in {source}:", attribute, defined)
+    return getattr(module, attribute)
+
+
+def loaded_plugins() -> list[types.ModuleType]:
+    return [module for name, module in list(sys.modules.items()) if name.startswith(_PLUGIN_PREFIX)]
+
+
+def _load_file(path: Path) -> types.ModuleType:
+    """Run a plugin file. The module is named by its content, so an edit is never missed."""
+    try:
+        source = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    path = path.resolve()
+    name = _PLUGIN_PREFIX + hashlib.sha256(bytes(path) + source).hexdigest()[:16]
+    if name in sys.modules:
+        return sys.modules[name]
+    module = sys.modules[name] = types.ModuleType(name)
+    module.__file__ = str(path)
+    if str(path.parent) not in sys.path:
+        sys.path.append(str(path.parent))  # so that it can import its neighbours
+    try:
+        exec(compile(source, path, "exec"), vars(module))
+    except Exception as error:
+        del sys.modules[name]
+        raise InputError(f"{path.name} cannot be loaded: {explain(error)}. Fix it.") from error
+    return module
+
+
+def explain(error: BaseException) -> str:
+    """An exception from a user's code on one line, with the place in that code."""
+    if isinstance(error, DafilterError):
+        return str(error).rstrip(".")
+    place, frame = "", error.__traceback__
+    while frame is not None:
+        file = Path(frame.tb_frame.f_code.co_filename)
+        ours = frame.tb_frame.f_globals.get("__name__", "").partition(".")[0] == "dafilter"
+        if not ours and "site-packages" not in file.parts and not file.name.startswith("<"):
+            place = f" ({file.name}, line {frame.tb_lineno})"
+        frame = frame.tb_next
+    return f"{type(error).__name__}: {' '.join(str(error).split())}{place}"

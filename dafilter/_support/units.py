@@ -1,0 +1,40 @@
+"""What UDUNITS, which CF relies on, makes of a unit."""
+
+import functools
+import math
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+from dafilter._support.errors import DafilterWarning
+
+
+@functools.lru_cache(maxsize=256)
+def _parsed(text: str) -> Any:
+    import cf_units  # only a run that has units needs it
+
+    try:
+        with cf_units.suppress_errors():
+            unit = cf_units.Unit(text)
+    except ValueError:
+        return None
+    return unit if unit.is_udunits() else None
+
+
+def units_attribute(text: str) -> dict[str, str]:
+    """CF forbids a unit such as "people", so that goes under another name."""
+    return {"units" if _parsed(text) is not None else "units_label": text}
+
+
+def units_in(attributes: Mapping[Any, Any]) -> str:
+    return attributes.get("units") or attributes.get("units_label", "")
+
+
+def warn_if_different(what: str, given: str, modelled: str) -> None:
+    """Only of two scales of one quantity. Anything else may be a loose spelling, as C is for °C."""
+    if given == modelled or None in (units := (_parsed(given), _parsed(modelled))):
+        return
+    source, target = units
+    if source.is_convertible(target) and not math.isclose(source.convert(1.0, target), 1.0):
+        message = f"{what} in {given} meet a state in {modelled}, and nothing is converted."
+        warnings.warn(f"{message} Rescale them.", DafilterWarning, stacklevel=5)

@@ -1,0 +1,1 @@
+"""The numerics of AnchoredKME, the default filter."""

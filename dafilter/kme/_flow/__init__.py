@@ -1,0 +1,1 @@
+"""KME-dynamics, the flow of Wang and Nüsken (2024)."""
