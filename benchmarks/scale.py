@@ -55,16 +55,16 @@ def many_cycles(cycles: int) -> float:
 def checkpoint_share(seconds: int) -> float:
     """The share of a run that goes into checkpoints, taken once in so many seconds."""
     import dafilter as da
-    from dafilter._driver.run import Run
+    from dafilter._driver.recording.writer import CheckpointingWriter
 
-    spent, original = [], Run._checkpoint
+    spent, original = [], CheckpointingWriter.checkpoint
 
     def timed(*arguments: object) -> None:
         started = time.perf_counter()
         original(*arguments)
         spent.append(time.perf_counter() - started)
 
-    Run._checkpoint = timed
+    CheckpointingWriter.checkpoint = timed
     with tempfile.TemporaryDirectory() as folder:
         started = time.perf_counter()
         settings = {"twin.cycles": 30_000, "filter.inflation": 1.04}

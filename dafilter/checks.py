@@ -12,7 +12,7 @@ from dafilter._analysis.update import as_step, update
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.layout import Layout
 from dafilter._core.likelihood import Likelihood
-from dafilter._core.model import ForecastModel
+from dafilter._core.model import ForecastModel, for_run
 from dafilter._core.operator import OperatorLike, as_operator, predict
 from dafilter._core.space import Space
 from dafilter._core.step import Analysis, AnalysisStep
@@ -72,7 +72,7 @@ def check_model(
     end = time + (interval or getattr(model, "dt", 1.0))
 
     def advance(states: Array, seed: int = 0) -> Array:
-        fresh = model._for_run(_clock, time, end)
+        fresh = for_run(model, _clock, time, end)
         return np.array(fresh.advance(states, time, end, np.random.default_rng(seed)))
 
     given = members.copy()

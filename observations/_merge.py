@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dafilter._core.error_law import ErrorLaw
-from dafilter._core.observations import Observations
+from dafilter._core.observations import Observations, Provenance, provenance_of, with_provenance
 from dafilter._core.operator import Stack
 from dafilter._support.arguments import Array, Indices
 from dafilter._support.errors import InputError
@@ -112,5 +112,5 @@ def merge(kinds: Sequence[Observations]) -> Observations:
     if merged.clock is None:
         merged.start = min(kind.start for kind in kinds)
     merged = merged.using(Stack(operators, sizes), _Mixed(laws, kind_of))
-    merged._kinds = [part for kind in kinds for part in kind._kinds or [kind]]
-    return merged
+    parts_of_all = [part for kind in kinds for part in provenance_of(kind).kinds or [kind]]
+    return with_provenance(merged, Provenance(kinds=parts_of_all))

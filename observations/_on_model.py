@@ -12,7 +12,7 @@ from dafilter._core.layout import Layout
 from dafilter._core.model import ForecastModel
 from dafilter._core.operator import ObservationOperator
 from dafilter._core.space import as_positions
-from dafilter._support.arguments import Array, Indices
+from dafilter._support.arguments import Array, Indices, first_true
 from dafilter._support.errors import InputError, listing
 from dafilter.observations._operators import Subset
 
@@ -91,7 +91,7 @@ def _bracket(axis: Array, where: Array, period: float) -> list[tuple[Indices, Ar
     if period:
         where, axis = axis[0] + (where - axis[0]) % period, np.append(axis, axis[0] + period)
     slack = 1e-6 * (np.ptp(axis) or 1.0)
-    for sensor in np.flatnonzero((where < axis[0] - slack) | (where > axis[-1] + slack))[:1]:
+    if (sensor := first_true((where < axis[0] - slack) | (where > axis[-1] + slack))) is not None:
         raise InputError(
             f"Sensor {sensor} lies at {where[sensor]:g}, outside the grid's {axis[0]:g} to "
             f"{axis[-1]:g}. Leave it out, or check the order of the coordinates."

@@ -16,11 +16,11 @@ from dafilter._core.error_law import ErrorLaw
 from dafilter._core.forcing import Forcing
 from dafilter._core.layout import Layout
 from dafilter._core.model import ForecastModel
-from dafilter._core.observations import Observations
+from dafilter._core.observations import Observations, Provenance, with_provenance
 from dafilter._core.operator import OperatorLike
 from dafilter._support.arguments import as_choice, as_count, as_number
 from dafilter._support.clock import MICROSECONDS
-from dafilter._support.errors import DafilterError, InputError, unknown
+from dafilter._support.errors import DafilterError, InputError, require_known
 from dafilter._support.netcdf_access import NETCDF_LOCK, date_coder, open_afresh
 from dafilter.observations._gaussian import Gaussian
 from dafilter.observations._readers.options import Options, as_list
@@ -57,8 +57,7 @@ def read_observations(
         time_scale: multiplies times that are numbers.
         outlier_threshold: as for `Observations`.
     """
-    for key in keys.keys() - READER_KEYS:
-        raise unknown("key", key, READER_KEYS)
+    require_known("key", keys, READER_KEYS)
     options = Options(**keys)
     as_choice(options.time_unit, "time_unit", MICROSECONDS)
     with _blaming(source):
@@ -69,7 +68,10 @@ def read_observations(
         elif options.time_scale != 1:
             raise InputError("time_scale is for times that are numbers. For dates, set time_unit.")
         has_errors = not np.isnan(records.variances).all()
-        clues = {key: labels.pop(key) for key in list(labels) if key.startswith("_")}
+        provenance = Provenance(
+            axes=as_list(options.position),
+            **{key: labels.pop(key) for key in Provenance._fields if key in labels},
+        )
         observations = to_observations(
             records,
             names,
@@ -79,10 +81,7 @@ def read_observations(
             outlier_threshold=options.outlier_threshold,
             **labels,
         )
-    vars(observations).update(clues, _axes=as_list(options.position))
-    if operator is not None:
-        observations._set_operator(operator)
-    return observations
+    return with_provenance(observations, provenance, operator)
 
 
 def read_forcing(
@@ -138,9 +137,8 @@ def read_ensemble(
         if count > len(whole.members):
             raise InputError(f"It holds {len(whole.members)} members. Ask for no more than that.")
         weights = None if whole.log_weights is None else whole.log_weights[:count]
-        kept = as_ensemble(Ensemble(whole.members[:count], weights))
-        kept._source = whole._source
-        return kept
+        kept = dataclasses.replace(whole, members=whole.members[:count], log_weights=weights)
+        return as_ensemble(kept)
 
 
 def _content(source: Any, options: Options) -> Any:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dafilter._analysis.geometry import geometry_of
 from dafilter._analysis.localisation import located, reach
 from dafilter._analysis.white_noise import WhiteNoise
 from dafilter._core.ensemble import Ensemble
@@ -31,7 +32,7 @@ def analyse_by_site(
     """Each site's state is its components and the tapered residuals of the sensors near it."""
     likelihood = require_likelihood(likelihood, step)
     space, sensors = located(prior, likelihood)
-    sites, starts, components = space._sites
+    sites, starts, components = geometry_of(space).sites
     near = reach(space, sites, sensors, step.localisation or 0.0)
     residuals, constant = likelihood.residuals(prior.members)
     members, rng = prior.members.copy(), np.random.default_rng(rng.integers(2**63))

@@ -1,14 +1,15 @@
 """Bounds and transforms, applied around any step so that none needs to know of them."""
 
-import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 
 from dafilter._core.ensemble import Ensemble, broken_members, name_members
 from dafilter._core.layout import Layout
-from dafilter._core.likelihood import Likelihood, LikelihoodLike
+from dafilter._core.likelihood import CheckedLikelihood, Likelihood, LikelihoodLike
 from dafilter._core.operator import ObservationOperator
 from dafilter._core.space import Space
+from dafilter._numerics.transform import Transform
 from dafilter._support.arguments import Array
 from dafilter._support.errors import DivergenceError, InputError
 
@@ -45,26 +46,28 @@ def transformed(
     layout: Layout, prior: Ensemble, likelihood: LikelihoodLike
 ) -> tuple[Ensemble, LikelihoodLike]:
     transform = layout.transform
-    for member, component in transform.outside(prior.members)[:1].astype(int):
+    if len(outside := transform.outside(prior.members)):
+        member, component = outside[0].astype(int)
         raise InputError(
             f"Member {member} has {layout.label(component)} = {prior.members[member, component]:g}, "
             "which cannot be log-transformed. Start from a positive prior, or add a lower bound "
             "above 0."
         )
-    members, rerun = transform.forward(prior.members), prior.rerun
-    seen = dataclasses.replace(prior, members=members, noise_free=None, noise_covariance=None)
-    if prior.origin is not None and rerun is not None:
-        seen.origin = transform.forward(prior.origin)
-        seen.rerun = lambda start: transform.forward(rerun(transform.backward(start)))
+    origin, rerun = prior.origin, prior.rerun
+    if origin is not None and rerun is not None:
+        origin, rerun = transform.forward(origin), _conjugated(rerun, transform)
+    members = transform.forward(prior.members)
+    seen = Ensemble(
+        members, prior.log_weights, None, None, prior.space, prior.memory, origin, rerun
+    )
     if not isinstance(likelihood, Likelihood):
         return seen, lambda x: likelihood(transform.backward(x)[:, : layout.observable])
-    operator, error, y = likelihood._whole
-    pulled = Likelihood._of_checked(
-        _FromTransformed(operator, layout), error, y, likelihood.observed
-    )
-    if likelihood._known is not None and likelihood._known[0] is prior.members:
-        pulled._known = members, likelihood._known[1]
-    return seen, pulled
+    operator = _FromTransformed(likelihood.operator, layout)
+    return seen, CheckedLikelihood(operator, likelihood.error, likelihood.y, likelihood.observed)
+
+
+def _conjugated(rerun: Callable[[Array], Array], transform: Transform) -> Callable[[Array], Array]:
+    return lambda start: transform.forward(rerun(transform.backward(start)))
 
 
 def restored(layout: Layout, members: Array) -> Array:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dafilter._analysis.geometry import Geometry, geometry_of
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.likelihood import Likelihood
 from dafilter._core.space import Space
@@ -51,21 +52,22 @@ def located(prior: Ensemble, likelihood: Likelihood) -> tuple[Space, Array]:
 
 def reach(space: Space, sources: Array, targets: Array, half_width: float) -> Reach:
     """The targets within two half-widths of each source. NaN positions reach everything."""
+    geometry = geometry_of(space)
     key = half_width, sources.tobytes(), targets.tobytes()
-    for known, found in space._searches:
+    for known, found in geometry.searches:
         if known == key:
             return found  # type: ignore[no-any-return]
-    found = _search(space, sources, targets, half_width)
-    space._searches = [(key, found), *space._searches[: _REMEMBERED - 1]]
+    found = _search(geometry, sources, targets, half_width)
+    geometry.searches = [(key, found), *geometry.searches[: _REMEMBERED - 1]]
     return found
 
 
-def _search(space: Space, sources: Array, targets: Array, half_width: float) -> Reach:
-    source_tree, placed_sources, free_sources = space._tree(sources)
-    target_tree, placed_targets, free_targets = space._tree(targets)
-    cutoff = space._chord(2 * half_width)
+def _search(geometry: Geometry, sources: Array, targets: Array, half_width: float) -> Reach:
+    source_tree, placed_sources, free_sources = geometry.tree(sources)
+    target_tree, placed_targets, free_targets = geometry.tree(targets)
+    cutoff = geometry.chord(2 * half_width)
     pairs = source_tree.sparse_distance_matrix(target_tree, cutoff, output_type="ndarray")
-    weights = gaspari_cohn(space._arc(pairs["v"]) / half_width)
+    weights = gaspari_cohn(geometry.arc(pairs["v"]) / half_width)
     width = len(targets)
     codes = np.concatenate(
         [
@@ -99,7 +101,7 @@ class Sites(NamedTuple):
 
 def sites_of(prior: Ensemble, likelihood: Likelihood, half_width: float) -> Sites:
     space, sensors = located(prior, likelihood)
-    positions, starts, components = space._sites
+    positions, starts, components = geometry_of(space).sites
     return Sites(starts, components, reach(space, positions, sensors, half_width))
 
 

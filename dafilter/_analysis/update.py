@@ -12,6 +12,7 @@ from dafilter._analysis.anomalies import inflated, rejuvenated, relaxed, rotated
 from dafilter._analysis.by_site import analyse_by_site
 from dafilter._analysis.constraints import clipped, restored, transformed
 from dafilter._analysis.inflation import adaptively_inflated
+from dafilter._analysis.precomputed import Precomputed
 from dafilter._core.ensemble import Ensemble, as_ensemble, broken_members, name_members
 from dafilter._core.layout import Layout
 from dafilter._core.likelihood import Likelihood, LikelihoodLike, misfit, require_likelihood
@@ -57,7 +58,7 @@ def update(
 def as_likelihood(likelihood: LikelihoodLike) -> LikelihoodLike:
     if not callable(likelihood):
         raise InputError(
-            f"The evidence must be a Likelihood or a function, not {likelihood!r:.60}."
+            f"The likelihood must be a Likelihood or a function, not {likelihood!r:.60}."
         )
     return likelihood
 
@@ -76,24 +77,40 @@ def apply_within(
     prior: Ensemble,
     likelihood: LikelihoodLike,
     rng: np.random.Generator,
+    predicted: Array | None = None,
 ) -> Analysis:
-    """`apply`, on the model's transformed scale and inside its bounds."""
-    if layout.is_plain or (isinstance(likelihood, Likelihood) and not len(likelihood.y)):
-        analysis = apply(step, prior, likelihood, rng)
-    else:
-        analysis = apply(step, *transformed(layout, prior, likelihood), rng)
-        analysis.ensemble.members = restored(layout, analysis.ensemble.members)
+    """`apply`, on the model's transformed scale and inside its bounds.
+
+    `predicted` is what the likelihood's operator gives for the prior, if the caller has it.
+    """
+    is_transformed = not (layout.is_plain or _is_empty(likelihood))
+    if is_transformed:
+        prior, likelihood = transformed(layout, prior, likelihood)
+    if predicted is not None and isinstance(likelihood, Likelihood):
+        likelihood = Precomputed(likelihood, prior.members, predicted)
+    analysis = apply(step, prior, likelihood, rng)
+    if not (is_transformed or layout.is_bounded):
+        return analysis
+    members, diagnostics = analysis.ensemble.members, dict(analysis.diagnostics)
+    if is_transformed:
+        members = restored(layout, members)
     if layout.is_bounded:
-        analysis.ensemble.members, clips = clipped(layout, analysis.ensemble.members)
-        analysis.diagnostics["clipped"] = clips
-    return analysis
+        members, diagnostics["clipped"] = clipped(layout, members)
+    posterior = dataclasses.replace(analysis.ensemble, members=members)
+    return Analysis(posterior, analysis.log_evidence, diagnostics)
+
+
+def _is_empty(likelihood: LikelihoodLike) -> bool:
+    return isinstance(likelihood, Likelihood) and not len(likelihood.y)
 
 
 def apply(
     step: AnalysisStep, prior: Ensemble, likelihood: LikelihoodLike, rng: np.random.Generator
 ) -> Analysis:
-    if isinstance(likelihood, Likelihood) and not len(likelihood.y):
-        return Analysis(Ensemble(prior.members.copy(), prior.log_weights, memory=prior.memory), 0.0)
+    """The step, with the adjustments that it was given."""
+    if _is_empty(likelihood):
+        same = prior.members.copy(), prior.log_weights
+        return Analysis(Ensemble(*same, space=prior.space, memory=prior.memory), 0.0)
     if prior.log_weights is not None and not step.takes_weights:
         prior = _resampled(prior, rng)
     memory, factor = prior.memory, None
@@ -106,21 +123,19 @@ def apply(
     else:
         analysis = analyse_by_site(step, prior, likelihood, rng)
     _require_usable(analysis, step, prior)
-    if math.isnan(analysis.log_evidence):
-        analysis.log_evidence = _log_evidence(prior, likelihood)
-    if factor is not None:
-        analysis.diagnostics["inflation"] = factor
-    posterior = analysis.ensemble
+    posterior, log_evidence = analysis.ensemble, analysis.log_evidence
+    if math.isnan(log_evidence):
+        log_evidence = _log_evidence(prior, likelihood)
+    diagnostics = analysis.diagnostics | ({} if factor is None else {"inflation": factor})
     members = _adjusted(step, posterior, prior, rng)
     if not all_finite(members):
         raise DivergenceError(
             f"{type(step).__name__} made {name_members(broken_members(members))} non-finite. "
             f"{step.remedy}"
         )
-    analysis.ensemble = Ensemble(
-        members, posterior.log_weights, memory={**memory, **posterior.memory}
-    )
-    return analysis
+    memory = {**memory, **posterior.memory}
+    posterior = Ensemble(members, posterior.log_weights, space=prior.space, memory=memory)
+    return Analysis(posterior, log_evidence, diagnostics)
 
 
 def _adjusted(

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dafilter._casefile import source
-from dafilter._driver.assimilate import start_cycle
+from dafilter._driver.assimilate import stepper_for
 from dafilter._driver.restart import warm_start
 from dafilter._driver.restart.resume import stored_seed
 from dafilter._driver.run import Execution, Run
-from dafilter._driver.schedule import Part
+from dafilter._driver.schedule import Part, Timeline
 from dafilter._driver.workers import Scheduler
 from dafilter._support.clock import model_time
 from dafilter._support.settings import describe, settings_of
@@ -60,7 +60,7 @@ def prepare(content: dict[str, Any], folder: Path, default_seed: int | None = No
     prior = inputs.prior_of(case.prior, model, folder, seed)
     if case.twin is None:
         series = inputs.observations_of(case, model, folder)
-        first = Part(warm_start.after(prior, series, case.prior.time), None)
+        first = Part(warm_start.following(prior, series, case.prior.time), None)
         rest: Iterator[Part] = iter(())
         length, end, burn_in = len(first.observations), first.observations.times[-1], 0
     else:
@@ -71,7 +71,7 @@ def prepare(content: dict[str, Any], folder: Path, default_seed: int | None = No
         first = next(rest)
     whole = inputs.with_parameters(model, case)
     observations = first.observations
-    cycle = start_cycle(
+    stepper = stepper_for(
         whole, step, prior, observations, case.prior.time, seed, case.replace_failed
     )
     beyond = np.zeros(0)
@@ -87,7 +87,5 @@ def prepare(content: dict[str, Any], folder: Path, default_seed: int | None = No
     if len(resolved["observations"]) == 1:
         (resolved["observations"],) = resolved["observations"]
     attributes = {"case": json.dumps(describe(resolved)), "burn_in": burn_in}
-    parts = itertools.chain([first], rest)
-    return Run(
-        cycle, parts, length, end, case.output.ensembles, case.output.lag, beyond, attributes
-    )
+    timeline = Timeline(observations, itertools.chain([first], rest), length, end, beyond)
+    return Run(stepper, timeline, case.output.ensembles, case.output.lag, attributes)

@@ -10,7 +10,7 @@ from dafilter._core.error_law import ErrorLaw
 from dafilter._core.model import ForecastModel
 from dafilter._core.operator import Function, ObservationOperator
 from dafilter._core.step import AnalysisStep
-from dafilter._support.errors import DafilterError, InputError, unknown
+from dafilter._support.errors import DafilterError, InputError, require_known
 from dafilter._support.registry import explain, find
 from dafilter._support.settings import constructor_arguments
 
@@ -30,8 +30,7 @@ def build(
     found = find(kind, table.name, folder)
     given = dict(table.model_extra or {})
     if kind == "operator" and inspect.isfunction(found):
-        for key in given.keys() - {"positions"}:
-            raise unknown(f"key for the operator {table.name}:", key, ["positions"])
+        require_known(f"key for the operator {table.name}:", given, ["positions"])
         return Function(found, **given)
     if not (isinstance(found, type) and issubclass(found, BASES[kind])):
         raise InputError(f"{table.name} must be a subclass of dafilter.{BASES[kind].__name__}.")
@@ -39,8 +38,7 @@ def build(
         lacking = " and ".join(sorted(found.__abstractmethods__))  # type: ignore[attr-defined]
         raise InputError(f"{table.name} lacks the method {lacking}. Write it.")
     own, common = constructor_arguments(found), _common_keys(found)
-    for key in given.keys() - own - common:
-        raise unknown(f"key for the {kind} {table.name}:", key, {*own, *common})
+    require_known(f"key for the {kind} {table.name}:", given, {*own, *common})
     if "folder" in own:
         given["folder"] = folder / given.get("folder", ".")
     for key, argument in own.items():

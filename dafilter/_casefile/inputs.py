@@ -14,7 +14,7 @@ from dafilter._core.ensemble import Ensemble
 from dafilter._core.estimation import Estimating
 from dafilter._core.layout import Layout
 from dafilter._core.model import ForecastModel
-from dafilter._core.observations import Observations
+from dafilter._core.observations import Observations, provenance_of
 from dafilter._core.operator import ObservationOperator
 from dafilter._driver.priors import gaussian_ensemble
 from dafilter._driver.schedule import Part
@@ -153,7 +153,7 @@ def _interpolation(
             f"Where are the sensors of {file}? Name the column of their coordinates with "
             "`position`, or give the operator its `positions` in the order of `columns`."
         )
-    fields, observed = set(Layout(model).names or ()), plain(set(series._quantities))
+    fields, observed = set(Layout(model).names or ()), plain(set(provenance_of(series).quantities))
     named = [field for field in fields if plain([field]) == observed]
     return schema.Component(name=table.name, **({"field": named[0]} if named else {}) | given)
 

@@ -51,16 +51,16 @@ def _kind_of(target: str) -> str:
 
 def _check_case(path: Path, settings: dict[str, Any]) -> None:
     run = prepare(source.load(path, settings), path.parent)
-    cycle, observations = run.cycle, run.observations
-    model, members = cycle._given_model, cycle.ensemble.members
-    later = observations.times[observations.times > cycle.time]
-    interval = float(later[0] - cycle.time) if len(later) else None
-    passed = check_model(model, members, time=cycle.time, interval=interval, _clock=cycle._clock)
+    stepper, observations = run.stepper, run.timeline.observations
+    model, members = stepper.given_model, stepper.ensemble.members
+    later = observations.times[observations.times > stepper.time]
+    interval = float(later[0] - stepper.time) if len(later) else None
+    passed = check_model(model, members, time=stepper.time, interval=interval, _clock=stepper.clock)
     _report("model", passed)
     states = members[:, : model.model.size] if isinstance(model, Estimating) else members
     assert observations.operator is not None
     _report("operator", check_operator(observations.operator, states))
-    _report("filter", check_filter(cycle.step))
+    _report("filter", check_filter(stepper.step))
 
 
 def _report(subject: str, passed: list[str]) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,14 +14,6 @@ from dafilter._numerics.linalg import all_finite
 from dafilter._numerics.weights import checked_log_weights, effective_size, moments, normalised
 from dafilter._support.arguments import Array, as_floats
 from dafilter._support.errors import InputError, listing
-
-
-class Source(NamedTuple):
-    """What an earlier result tells of the ensemble that was read from it."""
-
-    time: Any  # a number or a date
-    origin: str  # the date of model time 0, if there are dates
-    names: list[str]
 
 
 @dataclass(eq=False)
@@ -47,7 +39,6 @@ class Ensemble:
     memory: Mapping[str, Array] = field(default_factory=dict)
     origin: Array | None = None
     rerun: Callable[[Array], Array] | None = None
-    _source: Source | None = field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
         members = as_floats(self.members, "The ensemble")
@@ -80,6 +71,15 @@ class Ensemble:
     def spread(self) -> Array:
         """Standard deviations with divisor N − 1, or 1 − Σ w² for weights."""
         return moments(self.members, self.weights)[1]
+
+
+@dataclass(eq=False, kw_only=True)
+class StoredEnsemble(Ensemble):
+    """The last analysis of an earlier result, with what that tells of it."""
+
+    time: Any  # a number or a date
+    time_origin: str  # the date of model time 0, if there are dates
+    names: list[str]
 
 
 def as_ensemble(prior: Ensemble | ArrayLike) -> Ensemble:

@@ -7,7 +7,6 @@ from abc import ABC, abstractmethod
 import numpy as np
 from numpy.typing import NDArray
 
-from dafilter._numerics.weights import moments
 from dafilter._support.arguments import Array, Indices
 from dafilter._support.errors import InputError
 from dafilter._support.settings import Configured
@@ -65,14 +64,6 @@ class ErrorLaw(Configured, ABC):
         """
         variance = np.broadcast_to(self.variance(predicted.mean(axis=0)), y.shape)
         return (predicted - y) / np.sqrt(variance), 0.5 * np.log(2 * np.pi * variance).sum()
-
-    def _surprise(self, y: Array, predicted: Array, weights: Array) -> Array:
-        """(p,): each innovation, in standard deviations of the forecast and the error together."""
-        if not self.independent:  # whitening would spread one outlier over its neighbours
-            mean, spread = moments(np.ascontiguousarray(predicted), weights)
-            return np.asarray(abs(y - mean) / np.sqrt(spread**2 + self.variance(mean)))
-        mean, spread = moments(np.ascontiguousarray(self.standardise(y, predicted)[0]), weights)
-        return np.asarray(abs(mean) / np.sqrt(spread**2 + 1))
 
     def gradient(self, y: Array, predicted: Array) -> Array:
         """(N, p): the derivative of −log p by each prediction. By default, by differences."""

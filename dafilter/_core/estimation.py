@@ -10,11 +10,11 @@ import numpy as np
 
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.member_model import MemberFailure
-from dafilter._core.model import ForecastModel
+from dafilter._core.model import ForecastModel, for_run, spread_over, with_parameters, without_noise
 from dafilter._numerics.transform import Transform
 from dafilter._support.arguments import Array, as_number
 from dafilter._support.clock import Clock
-from dafilter._support.errors import InputError, unknown
+from dafilter._support.errors import InputError, require_known, unknown
 
 
 class Estimating(ForecastModel):
@@ -45,13 +45,12 @@ class Estimating(ForecastModel):
                 raise unknown(f"parameter of {type(model).__name__}:", name, model.parameters)
             if not (hasattr(prior, "ppf") and hasattr(prior, "support")):
                 raise InputError(f"The prior of {name} must be a distribution of scipy.stats.")
-        for name in self.drift.keys() - self.priors.keys():
-            raise unknown("estimated parameter", name, self.priors)
+        require_known("estimated parameter", self.drift, self.priors)
         if not self.priors:
             raise InputError("There is no parameter to estimate. Give a prior for one.")
         self.size = model.size + len(self.priors)
         self.has_hidden_state = model.has_hidden_state
-        self._lower, self._upper = np.array([p.support() for p in self.priors.values()], float).T
+        self._transform = transform_of(self.priors)
         rates = [as_number(self.drift.get(name, 0), "drift", least=0) for name in self.priors]
         self._drift_rates = np.array(rates)
 
@@ -66,36 +65,41 @@ class Estimating(ForecastModel):
             failure.forecast = Ensemble(np.hstack([failure.forecast.members, values]))
             raise
         if self._drift_rates.any():
-            transform = Transform(self._lower, self._upper)
             steps = rng.standard_normal(values.shape) * np.sqrt(self._drift_rates * (t1 - t0))
-            values = transform.backward(transform.forward(values) + steps)
+            values = self._transform.backward(self._transform.forward(values) + steps)
         return Ensemble(np.hstack([forecast.members, values]))
 
     def _without_noise(
         self, members: Array, t0: float, t1: float, rng: np.random.Generator
     ) -> Array:
         model, states, values = self._split(members)
-        return np.hstack([model._without_noise(states, t0, t1, rng), values])
+        return np.hstack([without_noise(model, states, t0, t1, rng), values])
 
     def _split(self, members: Array) -> tuple[ForecastModel, Array, Array]:
         states, values = members[:, : self.model.size], members[:, self.model.size :]
-        model = self.model._with_parameters(dict(zip(self.priors, values.T, strict=True)))
+        model = with_parameters(self.model, dict(zip(self.priors, values.T, strict=True)))
         return model, np.ascontiguousarray(states), values
 
     def _for_run(self, clock: Clock | None, start: float, end: float) -> Self:
         estimating = copy.copy(self)
-        estimating.model = self.model._for_run(clock, start, end)
+        estimating.model = for_run(self.model, clock, start, end)
         return estimating
 
     def _spread_over(self, pool_for: Callable[[ForecastModel], Any]) -> Self:
         estimating = copy.copy(self)
-        estimating.model = self.model._spread_over(pool_for)
+        estimating.model = spread_over(self.model, pool_for)
         return estimating
 
-    def _draw(self, members: int, rng: np.random.Generator) -> Array:
-        """One member from each of N equally likely slices of every prior."""
-        draws = [
-            prior.ppf((rng.permutation(members) + rng.uniform(0.001, 0.999, members)) / members)
-            for prior in self.priors.values()
-        ]
-        return np.column_stack(draws)
+
+def transform_of(priors: Mapping[str, Any]) -> Transform:
+    """From the priors' supports onto the whole line."""
+    return Transform(*np.array([prior.support() for prior in priors.values()], float).T)
+
+
+def stratified_draws(priors: Mapping[str, Any], members: int, rng: np.random.Generator) -> Array:
+    """One member from each of N equally likely slices of every prior."""
+    draws = [
+        prior.ppf((rng.permutation(members) + rng.uniform(0.001, 0.999, members)) / members)
+        for prior in priors.values()
+    ]
+    return np.column_stack(draws)

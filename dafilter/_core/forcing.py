@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dafilter._core.observations import require_rising
-from dafilter._support.arguments import Array, as_choice, as_floats
+from dafilter._support.arguments import as_choice, as_floats, first_true
 from dafilter._support.clock import Clock, model_times, show_time
 from dafilter._support.errors import InputError
 
@@ -72,15 +72,18 @@ class Forcing:
                 f"The forcing covers {have}, but the run needs {need}. "
                 "Extend the forcing, or shorten the run."
             )
-        first = max(0, np.searchsorted(times, start + slack, "right") - 1)
+        first = max(0, int(np.searchsorted(times, start + slack, "right")) - 1)
         stop = np.searchsorted(times, end - slack) + (not held)
         for name, values in self.series.items():
-            for row in np.flatnonzero(~(abs(values[first:stop]) < 1e30))[:1]:
+            if (row := first_true(~(abs(values[first:stop]) < 1e30))) is not None:
                 raise InputError(
                     f"The forcing {name} has no value at {show_time(times[first + row], self._clock)}. "
                     "Fill the gap, or drop that row to interpolate over it."
                 )
 
-    def _values(self, times: Array) -> Array:
-        """(*times.shape, series)"""
-        return np.stack(list(self.at(times).values()), axis=-1)
+
+def forcing_for_run(forcing: Forcing, clock: Clock | None, start: float, end: float) -> Forcing:
+    """The forcing on a run's clock. Raises if it does not cover that span."""
+    rebased = forcing._on(clock)
+    rebased._require(start, end)
+    return rebased

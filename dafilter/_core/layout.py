@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dafilter._core.estimation import Estimating
+from dafilter._core.estimation import Estimating, transform_of
 from dafilter._core.model import ForecastModel
 from dafilter._core.space import Space, grid_axes, space_of_grid
 from dafilter._numerics.transform import Transform
@@ -118,7 +118,7 @@ class Layout:
             self.lower[:], self.upper[:] = _limits(bounds)
 
     def _append_parameters(self, model: Estimating) -> None:
-        extra = len(model.priors)
+        extra, limits = len(model.priors), transform_of(model.priors)
 
         def padded(values: Array, fill: Any) -> Array:
             return np.concatenate([values, np.full((extra, *values.shape[1:]), fill)])
@@ -130,7 +130,7 @@ class Layout:
             self.space = Space(padded(space.positions, np.nan), space.period, space.radius)
         self.lower, self.upper = padded(self.lower, -np.inf), padded(self.upper, np.inf)
         self.transform = Transform(
-            padded(self.transform.lower, model._lower), padded(self.transform.upper, model._upper)
+            padded(self.transform.lower, limits.lower), padded(self.transform.upper, limits.upper)
         )
         self.size += extra
 

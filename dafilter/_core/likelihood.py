@@ -1,4 +1,4 @@
-"""One time's evidence."""
+"""The likelihood of one time's observations."""
 
 from __future__ import annotations
 
@@ -42,26 +42,10 @@ class Likelihood:
                 "errors cannot produce. Set it to NaN to leave it out."
             )
         observed = np.flatnonzero(~missing) if missing.any() else None
-        self._set(as_operator(operator), error, values, observed)
-
-    @classmethod
-    def _of_checked(
-        cls, operator: ObservationOperator, error: ErrorLaw, y: Array, observed: Indices | None
-    ) -> Likelihood:
-        """Skip the checks that the driver has made for all times at once."""
-        likelihood = cls.__new__(cls)
-        likelihood._set(operator, error, y, observed)
-        return likelihood
-
-    def _set(
-        self, operator: ObservationOperator, error: ErrorLaw, y: Array, observed: Indices | None
-    ) -> None:
-        self._whole = operator, error, y
-        self._known: tuple[Array, Array] | None = None
-        self.operator, self.error, self.y, self.observed = operator, error, y, observed
-        if observed is not None:
-            self.operator, self.y = Selection(operator, observed, len(y)), y[observed]
-            self.error = error.select(observed) if len(observed) else error
+        self.observed: Indices | None = observed
+        self.operator, self.error, self.y = without_gaps(
+            as_operator(operator), error, values, observed
+        )
 
     def __call__(self, members: ArrayLike) -> Array:
         """h (N,): the negative log-likelihood of each member, normalising constant included."""
@@ -79,18 +63,7 @@ class Likelihood:
 
     def predict(self, members: Array) -> Array:
         """(N, p): what each member says that the observations should be."""
-        if self._known is not None and self._known[0] is members:
-            predicted = self._known[1]  # the driver has run the operator on the forecast already
-        else:
-            predicted = predict(self._whole[0], members, len(self._whole[2]))
-        if self.observed is not None:
-            predicted = predicted.take(self.observed, axis=1)
-        if not all_finite(predicted):
-            raise DivergenceError(
-                f"The operator is not finite for {name_members(broken_members(predicted))}. "
-                "Check it, or give the model bounds that keep the state where it is defined."
-            )
-        return predicted
+        return finite_predictions(predict(self.operator, members, len(self.y)))
 
     def residuals(self, members: Array) -> tuple[Array, float]:
         """R^(−½) (predicted − y), (N, p), and the constant in h = ½ |residual|² + constant.
@@ -100,7 +73,38 @@ class Likelihood:
         return self.error.standardise(self.y, self.predict(members))
 
 
+class CheckedLikelihood(Likelihood):
+    """A likelihood from parts that have been checked already, and have no gaps."""
+
+    def __init__(
+        self,
+        operator: ObservationOperator,
+        error: ErrorLaw,
+        y: Array,
+        observed: Indices | None = None,
+    ) -> None:
+        self.operator, self.error, self.y, self.observed = operator, error, y, observed
+
+
 LikelihoodLike = Likelihood | Callable[[Array], Array]
+
+
+def without_gaps(
+    operator: ObservationOperator, error: ErrorLaw, y: Array, observed: Indices | None
+) -> tuple[ObservationOperator, ErrorLaw, Array]:
+    if observed is None:
+        return operator, error, y
+    law = error.select(observed) if len(observed) else error
+    return Selection(operator, observed, len(y)), law, y[observed]
+
+
+def finite_predictions(predicted: Array) -> Array:
+    if not all_finite(predicted):
+        raise DivergenceError(
+            f"The operator is not finite for {name_members(broken_members(predicted))}. "
+            "Check it, or give the model bounds that keep the state where it is defined."
+        )
+    return predicted
 
 
 def as_error_law(error: object) -> ErrorLaw:

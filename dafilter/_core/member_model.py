@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dafilter._core.ensemble import Ensemble, name_members
-from dafilter._core.model import AdditiveNoiseModel, require_forecast
+from dafilter._core.model import AdditiveNoiseModel, require_forecast, with_parameters
 from dafilter._support.arguments import Array, as_floats
 from dafilter._support.errors import InputError, ModelError
 from dafilter._support.registry import explain
@@ -84,7 +84,7 @@ def attempt(
     seed: int,
 ) -> Array | str:
     """A member's new state, or why there is none."""
-    model = whole._with_parameters(parameters)
+    model = with_parameters(whole, parameters)
     model._member = member
     try:
         result = model.advance_member(state.copy(), t0, t1, np.random.default_rng(seed))

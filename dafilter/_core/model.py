@@ -7,13 +7,13 @@ import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dafilter._core.ensemble import Ensemble
-from dafilter._core.forcing import Forcing
+from dafilter._core.forcing import Forcing, forcing_for_run
 from dafilter._core.space import Space, grid_axes
 from dafilter._numerics.covariance import Covariance
 from dafilter._support.arguments import Array, as_floats, as_number
@@ -21,6 +21,7 @@ from dafilter._support.clock import Clock
 from dafilter._support.errors import InputError, ModelError, unknown
 from dafilter._support.settings import Configured, constructor_arguments
 
+Model = TypeVar("Model", bound="ForecastModel")
 Limits = tuple[float | None, float | None]
 
 
@@ -63,9 +64,12 @@ class ForecastModel(Configured, ABC):
         return model
 
     def __init__(self, **parameters: float) -> None:
-        for name in parameters.keys() - self.parameters.keys():
-            raise unknown("argument", name, [*self.parameters, *constructor_arguments(type(self))])
         if parameters:
+            if not parameters.keys() <= self.parameters.keys():
+                name = min(parameters.keys() - self.parameters.keys())
+                raise unknown(
+                    "argument", name, [*self.parameters, *constructor_arguments(type(self))]
+                )
             given = {name: as_number(value, name) for name, value in parameters.items()}
             self.parameters = {**self.parameters, **given}
 
@@ -88,7 +92,7 @@ class ForecastModel(Configured, ABC):
     def _without_noise(
         self, members: Array, t0: float, t1: float, rng: np.random.Generator
     ) -> Array:
-        """As far as the noise can be told apart."""
+        """The forecast without its noise, if the model keeps the two apart; else with it."""
         return self.forecast(members, t0, t1, rng).members
 
     def _for_run(self, clock: Clock | None, start: float, end: float) -> Self:
@@ -96,8 +100,7 @@ class ForecastModel(Configured, ABC):
         if self.forcing is None:
             return self
         model = copy.copy(self)
-        model.forcing = self.forcing._on(clock)
-        model.forcing._require(start, end)
+        model.forcing = forcing_for_run(self.forcing, clock, start, end)
         return model
 
     def _spread_over(self, pool_for: Callable[[ForecastModel], Any]) -> Self:
@@ -140,7 +143,7 @@ class AdditiveNoiseModel(ForecastModel):
         return self._with_noise(noise_free, t1 - t0, rng).members
 
     def forecast(self, members: Array, t0: float, t1: float, rng: np.random.Generator) -> Ensemble:
-        if type(self).advance is not AdditiveNoiseModel.advance:  # a subclass has the last word
+        if type(self).advance is not AdditiveNoiseModel.advance:  # a subclass's `advance` wins
             return super().forecast(members, t0, t1, rng)
         return self._with_noise(self._dynamics(members, t0, t1, rng), t1 - t0, rng)
 
@@ -186,6 +189,27 @@ class AdditiveNoiseModel(ForecastModel):
         if self._checked_noise is None or self._checked_noise[0] is not self.noise:
             self._checked_noise = self.noise, Covariance(self.noise, "The model's noise")
         return self._checked_noise[1]
+
+
+# The driver's side of the hooks above, which are no part of a model's public interface.
+
+
+def for_run(model: Model, clock: Clock | None, start: float, end: float) -> Model:
+    return model._for_run(clock, start, end)
+
+
+def without_noise(
+    model: ForecastModel, members: Array, t0: float, t1: float, rng: np.random.Generator
+) -> Array:
+    return model._without_noise(members, t0, t1, rng)
+
+
+def spread_over(model: Model, pool_for: Callable[[ForecastModel], Any]) -> Model:
+    return model._spread_over(pool_for)
+
+
+def with_parameters(model: Model, values: Mapping[str, Any]) -> Model:
+    return model._with_parameters(values)
 
 
 def _propagate(

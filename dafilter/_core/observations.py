@@ -6,16 +6,16 @@ import copy
 import enum
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from dafilter._core.error_law import ErrorLaw
 from dafilter._core.likelihood import as_error_law
-from dafilter._core.operator import OperatorLike, as_operator
+from dafilter._core.operator import OperatorLike, as_operator, pairing_of
 from dafilter._core.space import as_positions
-from dafilter._support.arguments import Array, Indices, as_floats
+from dafilter._support.arguments import Array, Indices, as_floats, first_true
 from dafilter._support.clock import model_times, show_time
 from dafilter._support.errors import DafilterWarning, InputError, listing
 from dafilter._support.labels import reordering
@@ -30,6 +30,16 @@ class Flag(enum.IntEnum):
     MISSING = 1
     INVALID = 2  # infinite, a fill value, or impossible under the error law
     OUTLIER = 3
+
+
+class Provenance(NamedTuple):
+    """What a file tells of its sensors, to be checked against the operator and the model."""
+
+    was_sorted: bool = False  # it listed them in another order, and none was asked for
+    axes: Sequence[str] = ()  # the names of the columns of `positions`
+    quantities: Sequence[str] = ()  # the variable that each sensor belongs to
+    grid: Mapping[str, Array] = {}  # axis → each sensor's coordinate, if they form a grid
+    kinds: Sequence[Observations] = ()  # the series that were merged
 
 
 class Observations:
@@ -52,12 +62,7 @@ class Observations:
             time 0 is the first date.
     """
 
-    # What a file tells of its sensors, to be held against the operator and the model.
-    _was_sorted = False  # it listed them in another order, and none was asked for
-    _axes: Sequence[str] = ()  # the names of the columns of `positions`
-    _quantities: Sequence[str] = ()  # the variable that each sensor belongs to
-    _grid: Mapping[str, Array] = {}  # axis → each sensor's coordinate, if they form a grid
-    _kinds: Sequence[Observations] = ()  # the series that were merged
+    _provenance = Provenance()
 
     def __init__(
         self,
@@ -145,15 +150,17 @@ class Observations:
         return np.where(usable, Flag.USED, dropped).astype(np.int8)
 
     def _set_operator(self, operator: OperatorLike) -> None:
-        self.operator, self._kinds = as_operator(operator), ()
+        self.operator = as_operator(operator)
+        known = self._provenance = self._provenance._replace(kinds=())
+        is_by_name, axes = pairing_of(self.operator)
         places = self.operator.positions
         is_placed = places is not None and np.array_equal(as_positions(places), self.positions)  # type: ignore[arg-type]
-        if is_placed and (order := reordering(self._axes, self.operator._axes)):
+        if is_placed and (order := reordering(known.axes, axes)):
             raise InputError(
-                f"The model's axes are {listing(self.operator._axes)}. "
-                f"Give position = {[self._axes[k] for k in order]}."
+                f"The model's axes are {listing(axes)}. "
+                f"Give position = {[known.axes[k] for k in order]}."
             )
-        if self._was_sorted and not (self.operator._is_by_name or is_placed):
+        if known.was_sorted and not (is_by_name or is_placed):
             warnings.warn(
                 f"The operator's outputs are paired with the sensors in order of name: "
                 f"{listing(self.names or ())}. Set `columns` to the order that you mean.",
@@ -189,7 +196,8 @@ class Observations:
                 f"variances has shape {table.shape}. Give it the values' shape, {self.values.shape}."
             )
         valid = (table > 0) & (table < _FILL_MAGNITUDE)
-        for row, column in np.argwhere(~valid & (abs(self.values) < _FILL_MAGNITUDE))[:1]:
+        if len(wrong := np.argwhere(~valid & (abs(self.values) < _FILL_MAGNITUDE))):
+            row, column = wrong[0]
             raise InputError(
                 f"The error variance in row {row}, column {column} (time "
                 f"{show_time(self.times[row], self.clock)}) is {table[row, column]:g}. "
@@ -198,10 +206,25 @@ class Observations:
         return np.where(valid, table, np.nan)
 
 
+def provenance_of(observations: Observations) -> Provenance:
+    return observations._provenance
+
+
+def with_provenance(
+    observations: Observations, provenance: Provenance, operator: OperatorLike | None = None
+) -> Observations:
+    """A copy that knows where it came from, and has `operator` if that is given."""
+    known = copy.copy(observations)
+    known._provenance = provenance
+    if operator is not None:
+        known._set_operator(operator)
+    return known
+
+
 def require_rising(times: Array) -> None:
     if not np.isfinite(times).all():
         raise InputError("times holds NaN or infinity. Give every observation its time.")
-    for row in np.flatnonzero(np.diff(times) <= 0)[:1]:
+    if (row := first_true(np.diff(times) <= 0)) is not None:
         raise InputError(
             f"times must rise, but row {row + 1} is not later than row {row}. "
             "Sort the rows, and put the observations of one time in one row."

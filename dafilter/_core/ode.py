@@ -54,7 +54,8 @@ class ODEModel(AdditiveNoiseModel):
             dt = (t1 - t0) / steps
             forcing = _NO_FORCING
             if self.forcing is not None:
-                forcing = self.forcing._values(t0 + dt * (np.arange(steps)[:, None] + _STAGES))
+                series = self.forcing.at(t0 + dt * (np.arange(steps)[:, None] + _STAGES))
+                forcing = np.stack(list(series.values()), axis=-1)
             integrate, table = self._prepared(states, t0)
             integrate(states, float(t0), dt, steps, table, forcing)
         return states

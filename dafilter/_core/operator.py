@@ -131,6 +131,19 @@ def as_operator(operator: OperatorLike) -> ObservationOperator:
     return Function(operator)
 
 
+def components_read(operator: ObservationOperator, size: int) -> Indices | None:
+    return operator._components(size)
+
+
+def components_measured(operator: ObservationOperator, size: int) -> Indices | None:
+    return operator._measured(size)
+
+
+def pairing_of(operator: ObservationOperator) -> tuple[bool, Sequence[str]]:
+    """Whether it pairs sensors by name, and the names of its positions' axes."""
+    return operator._is_by_name, operator._axes
+
+
 def predict(operator: ObservationOperator, members: Array, sensors: int | None = None) -> Array:
     """`operator(members)`, with its shape checked."""
     try:

@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from dafilter._analysis.geometry import geometry_of
 from dafilter._core.layout import Layout
-from dafilter._core.observations import Observations
+from dafilter._core.observations import Observations, provenance_of
+from dafilter._core.operator import components_measured, components_read
 from dafilter._support.arguments import Array, Indices, as_finite
 from dafilter._support.errors import DafilterWarning, InputError, listing
 from dafilter._support.labels import plain, reordering
@@ -15,14 +17,14 @@ from dafilter._support.units import warn_if_different
 
 def check_sensors(observations: Observations, layout: Layout, localisation: float | None) -> None:
     """Refuse sensors that are plainly paired wrongly, and warn of other slips."""
-    for kind in observations._kinds or [observations]:
+    for kind in provenance_of(observations).kinds or [observations]:
         assert kind.operator is not None
-        measured = kind.operator._measured(layout.observable)
+        measured = components_measured(kind.operator, layout.observable)
         if measured is None or len(measured) != kind.size or measured.max() >= layout.observable:
             continue
         if layout.names:
             _check_names(kind, [layout.names[k] for k in measured], layout)
-        if kind.operator._components(layout.observable) is not None:
+        if components_read(kind.operator, layout.observable) is not None:
             _check_grid(kind, measured, layout)
         if kind.units and layout.units:
             pairs = zip(kind.units, (layout.units[k] for k in measured), strict=True)
@@ -50,9 +52,9 @@ def _check_names(kind: Observations, components: list[str], layout: Layout) -> N
             f"The sensors are {listing(kind.names)}, but the operator predicts "
             f"{listing(components)}. Put `columns` in the operator's order."
         )
-    if layout.coordinates and kind._quantities:
+    if layout.coordinates and provenance_of(kind).quantities:
         fields = plain(set(layout.names or ()))
-        for pair in dict.fromkeys(zip(kind._quantities, components, strict=True)):
+        for pair in dict.fromkeys(zip(provenance_of(kind).quantities, components, strict=True)):
             seen, modelled = plain(pair)
             if seen in fields and seen != modelled:
                 raise InputError(
@@ -64,7 +66,7 @@ def _check_names(kind: Observations, components: list[str], layout: Layout) -> N
 def _check_grid(kind: Observations, components: Indices, layout: Layout) -> None:
     for axis, (values, _) in layout.coordinates.items():
         (name,) = plain([axis])
-        if (seen := kind._grid.get(name)) is None:
+        if (seen := provenance_of(kind).grid.get(name)) is None:
             continue
         seen, wanted = (x % 360 if name == "lon" else x for x in (seen, values[components]))
         if not np.allclose(seen, wanted) and np.allclose(np.sort(seen), np.sort(wanted)):
@@ -76,14 +78,19 @@ def _check_grid(kind: Observations, components: Indices, layout: Layout) -> None
 
 def _check_reach(observations: Observations, layout: Layout, half_width: float) -> None:
     space, operator = layout.space, observations.operator
-    if space is None or operator is None or operator._components(layout.observable) is not None:
+    if (
+        space is None
+        or operator is None
+        or components_read(operator, layout.observable) is not None
+    ):
         return
     sensors = operator.locate(space)
     if sensors is None or sensors.shape[1] != space.positions.shape[1]:
         return  # the filter explains that
-    near, far = (space._tree(points)[0] for points in (sensors, space.positions))
+    geometry = geometry_of(space)
+    near, far = (geometry.tree(points)[0] for points in (sensors, space.positions))
     if near.n and far.n:
-        gap = float(np.median(space._arc(far.query(near.data)[0])))
+        gap = float(np.median(geometry.arc(far.query(near.data)[0])))
         if gap > 2 * half_width:
             warnings.warn(
                 f"With localisation = {half_width:g}, most sensors reach nothing: the nearest "

@@ -14,11 +14,11 @@ from dafilter._core.model import ForecastModel
 from dafilter._core.observations import Observations
 from dafilter._core.step import AnalysisStep
 from dafilter._driver.agreement import check_sensors, checked_truth
-from dafilter._driver.cycle import Cycle
 from dafilter._driver.restart import warm_start
 from dafilter._driver.restart.resume import stored_seed
 from dafilter._driver.run import Execution, Run
-from dafilter._driver.schedule import Part, require_explained
+from dafilter._driver.schedule import Part, Timeline, require_explained
+from dafilter._driver.stepper import Stepper
 from dafilter._driver.workers import Scheduler
 from dafilter._support.arguments import Array, Seed
 from dafilter._support.clock import Time, model_time
@@ -78,17 +78,16 @@ def assimilate(
         raise InputError("The observations hold no time. Give at least one.")
     if seed is None and resume and out is not None:
         seed = stored_seed(Path(out))
-    observations = warm_start.after(prior, observations, time)
-    cycle = start_cycle(model, step, prior, observations, time, seed, replace_failed)
+    observations = warm_start.following(prior, observations, time)
+    stepper = stepper_for(model, step, prior, observations, time, seed, replace_failed)
     if truth is not None:
-        truth = checked_truth(truth, len(observations), cycle._layout)
+        truth = checked_truth(truth, len(observations), stepper.layout)
     parts, beyond = iter([Part(observations, truth)]), later_times(forecast_times, observations)
-    return Run(
-        cycle, parts, len(observations), observations.times[-1], ensembles, lag, beyond
-    ).execute(how)
+    timeline = Timeline(observations, parts, len(observations), observations.times[-1], beyond)
+    return Run(stepper, timeline, ensembles, lag, {}).execute(how)
 
 
-def start_cycle(
+def stepper_for(
     model: ForecastModel,
     step: AnalysisStep,
     prior: Ensemble | ArrayLike,
@@ -96,15 +95,13 @@ def start_cycle(
     time: Time,
     seed: Seed,
     replace_failed: bool,
-) -> Cycle:
-    """A cycle on the observations' clock."""
+) -> Stepper:
+    """A filter on the observations' clock."""
     clock = observations.clock
     start = observations.start if time is None else model_time(time, clock)
-    cycle = Cycle(
-        model, step, prior, time=start, seed=seed, replace_failed=replace_failed, _clock=clock
-    )
-    check_sensors(observations, cycle._layout, cycle.step.localisation)
-    return cycle
+    stepper = Stepper(model, step, prior, start, clock, seed, replace_failed)
+    check_sensors(observations, stepper.layout, stepper.step.localisation)
+    return stepper
 
 
 def later_times(times: Any, observations: Observations) -> Array:

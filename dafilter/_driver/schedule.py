@@ -1,6 +1,8 @@
-"""Turn a series of observations into one piece of evidence for each cycle."""
+"""Turn a series of observations into one batch for each cycle."""
 
+import itertools
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -8,9 +10,10 @@ from numpy.typing import NDArray
 
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.error_law import ErrorLaw
-from dafilter._core.likelihood import Likelihood
+from dafilter._core.likelihood import CheckedLikelihood, Likelihood, without_gaps
 from dafilter._core.observations import Flag, Observations
 from dafilter._core.operator import ObservationOperator, Selection
+from dafilter._numerics.weights import moments
 from dafilter._support.arguments import Array, Indices
 from dafilter._support.errors import InputError
 
@@ -22,6 +25,33 @@ class Part(NamedTuple):
 
     observations: Observations
     truth: Array | None
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """A run's input, which can be gone through once."""
+
+    observations: Observations  # of the first part; the others have the same sensors and laws
+    parts: Iterator[Part]
+    length: int  # observation times in all
+    end: float  # the last of them
+    forecast_times: Array  # of the free forecast that follows
+
+    def __post_init__(self) -> None:
+        if (np.diff(self.forecast_times, prepend=self.end) <= 0).any():
+            raise InputError("The forecast times must rise, and come after the last observation.")
+
+    def batches(self) -> Iterator["Batch"]:
+        return itertools.chain.from_iterable(map(schedule, self.parts))
+
+    def free_forecast(self) -> Iterator["Batch"]:
+        """Batches in which every sensor is silent."""
+        like = self.observations
+        empty = np.full((len(self.forecast_times), like.values.shape[1]), np.nan)
+        sensors = None if like.sensors is None else np.full(empty.shape, -1)
+        nothing = Observations(self.forecast_times, empty, sensors=sensors)
+        nothing.operator, nothing.error, nothing.size = like.operator, like.error, like.size
+        return schedule(Part(nothing, None))
 
 
 class Batch(NamedTuple):
@@ -42,18 +72,26 @@ class Batch(NamedTuple):
         usable = np.flatnonzero(self.flags == Flag.USED)
         if self.thresholds is None or not len(usable):
             return self
-        sizes = self.error.select(usable)._surprise(
-            self.values[usable], predictions[:, usable], forecast.weights
+        sizes = _normalised_innovations(
+            self.error.select(usable), self.values[usable], predictions[:, usable], forecast.weights
         )
         flags = self.flags.copy()
         flags[usable[sizes > self.thresholds[usable]]] = Flag.OUTLIER
         observed = np.flatnonzero(flags == Flag.USED) if flags.any() else None
         return self._replace(flags=flags, observed=observed)
 
-    def likelihood(self, forecast: Ensemble, predictions: Array) -> Likelihood:
-        likelihood = Likelihood._of_checked(self.operator, self.error, self.values, self.observed)
-        likelihood._known = forecast.members, predictions
-        return likelihood
+    def likelihood(self) -> Likelihood:
+        parts = without_gaps(self.operator, self.error, self.values, self.observed)
+        return CheckedLikelihood(*parts, self.observed)
+
+
+def _normalised_innovations(error: ErrorLaw, y: Array, predicted: Array, weights: Array) -> Array:
+    """(p,): their sizes, in standard deviations of the forecast and the error together."""
+    if not error.independent:  # whitening would spread one outlier over its neighbours
+        mean, spread = moments(np.ascontiguousarray(predicted), weights)
+        return np.asarray(abs(y - mean) / np.sqrt(spread**2 + error.variance(mean)))
+    mean, spread = moments(np.ascontiguousarray(error.standardise(y, predicted)[0]), weights)
+    return np.asarray(abs(mean) / np.sqrt(spread**2 + 1))
 
 
 def require_explained(observations: object) -> tuple[ObservationOperator, ErrorLaw]:

@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 from dafilter._core.error_law import ErrorLaw
 from dafilter._core.layout import Layout
 from dafilter._core.likelihood import as_error_law
-from dafilter._core.model import ForecastModel
+from dafilter._core.model import ForecastModel, for_run, without_noise
 from dafilter._core.observations import Observations, require_rising
 from dafilter._core.operator import OperatorLike, as_operator, predict
 from dafilter._numerics.computing import computing
-from dafilter._support.arguments import Array, Seed, as_floats, as_number, as_vector
+from dafilter._support.arguments import Array, Seed, as_floats, as_number, as_vector, first_true
 from dafilter._support.errors import DafilterError, DivergenceError, InputError, ModelError
 from dafilter._support.registry import explain
 from dafilter._support.streams import stream, whole_seed
@@ -71,7 +71,7 @@ def twin_parts(
     operator, error, seed = as_operator(operator), as_error_law(error), whole_seed(seed)
     truth_rng, error_rng = stream(seed, "truth"), stream(seed, "observations")
     now = as_number(time, "time")
-    model = model._for_run(None, now, now)
+    model = for_run(model, None, now, now)
     for times in stretches:
         if times.ndim != 1 or not len(times) or times[0] < now:
             raise InputError(f"times must be a list of times from {now:g} on.")
@@ -82,9 +82,9 @@ def twin_parts(
                 state = _advanced(model, state, now, then, model_noise, truth_rng)
                 state = state.clip(layout.lower, layout.upper) if layout.is_bounded else state
             truth[row], now = state[0], then
-        for row in np.flatnonzero(~np.isfinite(truth).all(axis=1))[:1]:
+        if (lost := first_true(~np.isfinite(truth).all(axis=1))) is not None:
             raise DivergenceError(
-                f"The truth is not finite at time {times[row]:g}. "
+                f"The truth is not finite at time {times[lost]:g}. "
                 "Shorten the model's dt, or check its start."
             )
         exact = predict(operator, truth[:, : layout.observable])
@@ -100,7 +100,7 @@ def _advanced(
     try:
         if noisy:
             return model.forecast(state, t0, t1, rng).members
-        return model._without_noise(state, t0, t1, rng)
+        return without_noise(model, state, t0, t1, rng)
     except DafilterError:
         raise
     except Exception as error:

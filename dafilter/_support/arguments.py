@@ -89,3 +89,9 @@ def as_generator(seed: Seed) -> np.random.Generator:
     if seed is None or isinstance(seed, np.random.Generator):
         return np.random.default_rng(seed)
     return np.random.default_rng(as_count(seed, "seed", least=0))
+
+
+def first_true(mask: ArrayLike) -> int | None:
+    """Where a check first fails, for a message that names the place."""
+    found = np.flatnonzero(mask)
+    return int(found[0]) if len(found) else None

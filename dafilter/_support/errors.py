@@ -1,7 +1,7 @@
 """The exceptions that users meet. Each message names the cause and the remedy."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 
 class DafilterError(Exception):
@@ -36,6 +36,11 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     nearest = [choice for choice in folded if choice.endswith(f".{name}")] or nearest
     hint = f"Did you mean {folded[nearest[0]]!r}? " if nearest else ""
     return InputError(f"Unknown {kind} {name!r}. {hint}Known: {listing(choices, 20) or 'none'}.")
+
+
+def require_known(kind: str, names: Iterable[str], known: Collection[str]) -> None:
+    if strangers := [name for name in names if name not in known]:
+        raise unknown(kind, strangers[0], known)
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from dafilter._core.observations import Flag
+from dafilter._support.arguments import first_true
 from dafilter._support.errors import listing
 from dafilter.diagnostics._innovations import desroziers, innovation_statistics
 from dafilter.diagnostics._series import (
@@ -159,7 +160,8 @@ def _from_truth(kept: xr.Dataset) -> Verdict | None:
 def gross_misfits(result: xr.Dataset) -> list[Verdict]:
     """A filter soon adapts to inputs that are paired wrongly, so one such cycle is enough."""
     sizes = [rms(normalised_innovations(block)) for block in observation_blocks(result)]
-    for row in np.flatnonzero((size := np.concatenate(sizes)) > _GROSS)[:1]:
+    size = np.concatenate(sizes)
+    if (row := first_true(size > _GROSS)) is not None:
         finding = (
             f"At time {show(result.time[row])} the forecast misses by {size[row]:,.0f} times "
             "what the filter expects"

@@ -76,11 +76,9 @@ class AnchoredKME(AnalysisStep):
         # An affine map keeps the forecast's outliers, so some shape is renewed at each cycle.
         if not analysis.diagnostics.get("several_modes"):
             members = rejuvenated(members, _RENEWAL, rng)
-        analysis.ensemble = Ensemble(
-            members, memory={"anchored": np.array([*vars(learned).values()])}
-        )
-        analysis.diagnostics["non_gaussianity"] = learned.non_gaussianity
-        return analysis
+        posterior = Ensemble(members, memory={"anchored": np.array([*vars(learned).values()])})
+        diagnostics = analysis.diagnostics | {"non_gaussianity": learned.non_gaussianity}
+        return Analysis(posterior, analysis.log_evidence, diagnostics)
 
     def _analyse_sites(
         self, prior: Ensemble, likelihood: Likelihood, learned: _Learned

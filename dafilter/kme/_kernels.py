@@ -161,3 +161,11 @@ def as_kernel(kernel: Kernel | str, bandwidth: float | None) -> Kernel:
     if bandwidth is None:
         return kernel
     return kernel._with_default_bandwidth(as_number(bandwidth, "bandwidth", above=0))
+
+
+def has_units(kernel: Kernel) -> bool:
+    return kernel._has_units()
+
+
+def with_default_bandwidth(kernel: Kernel, bandwidth: float) -> Kernel:
+    return kernel._with_default_bandwidth(bandwidth)

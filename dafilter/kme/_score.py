@@ -15,7 +15,7 @@ from dafilter.kme._flow.field import Fields
 from dafilter.kme._flow.options import scheme_for
 from dafilter.kme._flow.velocity import live_axes, view_of
 from dafilter.kme._frame import into_frame
-from dafilter.kme._kernels import Kernel, as_kernel
+from dafilter.kme._kernels import Kernel, as_kernel, with_default_bandwidth
 from dafilter.kme._matching import gaussian_score
 
 _FEW = 5  # members, at which the default ε equals the trace of G
@@ -59,7 +59,7 @@ def estimate_score(
     view = view_of(x, scheme, 1.0)
     matrix = np.eye(d) if scheme.identity_metric else view.anomalies.T @ view.anomalies / (n - 1)
     # A score has finer detail than a flow's velocity, so it gets a narrower kernel.
-    fields = Fields(chosen._with_default_bandwidth(view.bandwidth / 6), view.points, matrix)
+    fields = Fields(with_default_bandwidth(chosen, view.bandwidth / 6), view.points, matrix)
     known: Callable[[Array], Array] = np.zeros_like
     if scheme.whiten:
         known, seen = gaussian_score(view.points, shares), into_frame(view.frame, where, YES)

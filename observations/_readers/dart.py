@@ -8,7 +8,7 @@ import numpy as np
 
 from dafilter._core.operator import ObservationOperator
 from dafilter._core.space import Space
-from dafilter._support.arguments import Array, Indices
+from dafilter._support.arguments import Array, Indices, first_true
 from dafilter._support.clock import MICROSECONDS
 from dafilter._support.errors import DafilterWarning, InputError
 from dafilter.observations._readers.options import Options, as_list, position_of
@@ -78,7 +78,7 @@ def from_dart(text: str, options: Options) -> Content:
         message = f"{(quality > _WORST_QUALITY).sum()} observation(s) have a quality value above "
         warnings.warn(f"{message}{_WORST_QUALITY} and are left out.", DafilterWarning, stacklevel=2)
         values = np.where(quality > _WORST_QUALITY, np.inf, values)
-    for row in np.flatnonzero(np.isfinite(values) & ~(variances > 0))[:1]:
+    if (row := first_true(np.isfinite(values) & ~(variances > 0))) is not None:
         raise InputError(
             f"Observation {row + 1} has the variance {variances[row]:g}. Give one above 0."
         )

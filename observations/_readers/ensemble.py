@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from dafilter._core.ensemble import Ensemble, Source
+from dafilter._core.ensemble import Ensemble, StoredEnsemble
 from dafilter._core.layout import Layout
 from dafilter._support.arguments import Array
 from dafilter._support.errors import DafilterWarning, InputError, listing
@@ -82,7 +82,6 @@ def _last_analysis(result: xr.Dataset) -> Ensemble:
     last = result.isel({along: rows[-1]})
     is_weighted = "analysis_weight" in last and last.analysis_weight.std() > 0
     log_weights = np.log(last.analysis_weight.values.clip(1e-300)) if is_weighted else None
-    ensemble = Ensemble(last.analysis_ensemble.values, log_weights)
     if passed := int((numbers["time"][:cycles] > numbers[along][rows[-1]]).sum()):
         message = (
             f"The result's members are from {passed} cycle(s) before its end, as they were thinned."
@@ -93,8 +92,8 @@ def _last_analysis(result: xr.Dataset) -> Ensemble:
         time = date_coder().decode(result[along].variable[rows[-1:]]).values[0]
         origin = result[along].attrs["units"].partition(" since ")[2]
     names = result.state_name.values.tolist() if "state_name" in result.variables else []
-    ensemble._source = Source(time, origin, names)
-    return ensemble
+    members = last.analysis_ensemble.values
+    return StoredEnsemble(members, log_weights, time=time, time_origin=origin, names=names)
 
 
 def from_text(path: Path, variables: Sequence[str], layout: Layout | None) -> Array:

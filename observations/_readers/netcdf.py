@@ -69,8 +69,8 @@ def from_xarray(source: xr.Dataset | xr.DataArray, options: Options) -> Content:
     positions = np.vstack(places) if all(place.size for place in places) else None
     shared = [axis for axis in grids[0] if all(axis in grid for grid in grids)]
     clues = {
-        "_quantities": quantities,
-        "_grid": {a: np.hstack([g[a] for g in grids]) for a in shared},
+        "quantities": quantities,
+        "grid": {a: np.hstack([g[a] for g in grids]) for a in shared},
     }
     return records, labels, {"units": units, "positions": positions, **clues}
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dafilter._support.arguments import Array
+from dafilter._support.arguments import Array, first_true
 from dafilter._support.errors import DafilterWarning, InputError, listing
 from dafilter._support.labels import folded, without_units
 from dafilter.observations._readers.numbers import (
@@ -91,7 +91,7 @@ def from_table(frame: pd.DataFrame, options: Options, delimiter: str, place: str
             rows = np.column_stack([to_numbers(c, mark, options, place) for c in places])
             labels["positions"] = _positions(names, column(options.sensor), rows)
         quantity = str(measured[0].name)
-        labels |= {"units": _units_in(quantity), "_quantities": [quantity] * len(names)}
+        labels |= {"units": _units_in(quantity), "quantities": [quantity] * len(names)}
         return records, names, labels
     if options.position:
         raise InputError(
@@ -126,7 +126,8 @@ def _time_column(header: list[str]) -> str:
 
 
 def _variances(sizes: Array, values: Array, index: Any, place: str, options: Options) -> Array:
-    for row, column in np.argwhere((abs(values) < 1e30) & ~((sizes > 0) & (sizes < 1e15)))[:1]:
+    if len(wrong := np.argwhere((abs(values) < 1e30) & ~((sizes > 0) & (sizes < 1e15)))):
+        row, column = wrong[0]
         raise InputError(
             f"{place} {index[row]}: the error is {sizes[row, column]:g}. "
             "Give one above 0, or blank that observation."
@@ -151,7 +152,7 @@ def _by_sensor(records: Records, labels: pd.Series, options: Options, place: str
     sensors = np.array([order.get(key, -1) for key in keys])[codes]
     was_sorted = not options.columns and (np.diff(pd.unique(sensors)) < 0).any()
     kept = Records(*(c[sensors >= 0] for c in records._replace(sensors=sensors)))
-    return kept, names, {"_was_sorted": bool(was_sorted)}
+    return kept, names, {"was_sorted": bool(was_sorted)}
 
 
 def _positions(names: list[str], labels: pd.Series, rows: Array) -> Array:
@@ -160,7 +161,7 @@ def _positions(names: list[str], labels: pd.Series, rows: Array) -> Array:
     groups = pd.DataFrame(rows).groupby(np.array([folded(s) for s in spellings])[codes])
     keys = [folded(name) for name in names]
     low, high = (ends.reindex(keys).to_numpy() for ends in (groups.min(), groups.max()))
-    for sensor in np.flatnonzero((low != high).any(axis=1))[:1]:
+    if (sensor := first_true((low != high).any(axis=1))) is not None:
         count = "no" if np.isnan(low[sensor]).any() else "more than one"
         raise InputError(
             f"The sensor {names[sensor]} has {count} position. Give each sensor one place; "

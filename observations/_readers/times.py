@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from dafilter._support.arguments import first_true
 from dafilter._support.clock import is_date
 from dafilter._support.errors import DafilterWarning, InputError
 from dafilter.observations._readers.numbers import NOT_AVAILABLE, parse_number
@@ -118,5 +119,5 @@ def _as_array(dates: pd.Series) -> NDArray[Any]:
 
 
 def _refuse(column: pd.Series, wrong: Any, place: str, why: str) -> None:
-    for row in np.flatnonzero(np.asarray(wrong))[:1]:
+    if (row := first_true(np.asarray(wrong))) is not None:
         raise InputError(f"{place} {column.index[row]}: {str(column.iloc[row])!r:.40} {why}.")

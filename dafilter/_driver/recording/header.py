@@ -10,7 +10,8 @@ import numpy as np
 
 from dafilter._core.layout import Layout
 from dafilter._core.observations import Observations
-from dafilter._driver.cycle import Cycle
+from dafilter._core.operator import components_read
+from dafilter._driver.stepper import Stepper
 from dafilter._storage.archive import Tree
 from dafilter._support.settings import describe
 from dafilter._support.units import units_attribute
@@ -39,12 +40,12 @@ def _versions() -> dict[str, str]:
     return found
 
 
-def header_of(cycle: Cycle, observations: Observations, options: Tree, extra: Tree) -> Tree:
+def header_of(stepper: Stepper, observations: Observations, options: Tree, extra: Tree) -> Tree:
     """`options` are the driver's own settings; `extra` become attributes as they are."""
-    layout = cycle._layout
+    layout = stepper.layout
     settings = {
-        "model": cycle._given_model,
-        "filter": cycle.step,
+        "model": stepper.given_model,
+        "filter": stepper.step,
         "operator": observations.operator,
         "error": observations.error,
         "outlier_threshold": observations.outlier_threshold,
@@ -54,36 +55,36 @@ def header_of(cycle: Cycle, observations: Observations, options: Tree, extra: Tr
             "transformed": np.flatnonzero(np.isfinite(layout.transform.lower)),
         },
         "prior": {
-            "members": len(cycle.ensemble.members),
-            "time": cycle.time,
-            "checksum": cycle._prior_checksum,
+            "members": len(stepper.ensemble.members),
+            "time": stepper.time,
+            "checksum": stepper.prior_checksum,
         },
-        "replace_failed": cycle.replace_failed,
+        "replace_failed": stepper.replace_failed,
         **options,
     }
-    model, step = layout.owner, type(cycle.step).__name__
+    model, step = layout.owner, type(stepper.step).__name__
     attributes = {
         "title": f"{step} on {model}",
         "source": f"dafilter {_versions()['dafilter']}",
         "history": "Created by dafilter",
         "model": model,
         "filter": step,
-        "members": len(cycle.ensemble.members),
+        "members": len(stepper.ensemble.members),
         "state_size": layout.size,
-        "seed": cycle.seed if cycle.seed < 2**63 else str(cycle.seed),
+        "seed": stepper.seed if stepper.seed < 2**63 else str(stepper.seed),
         "settings": json.dumps(describe(settings)),
         "versions": json.dumps(_versions()),
         "status": "complete",
         **extra,
     }
-    units = {"state": cycle._layout.units, "obs": observations.units}
+    units = {"state": stepper.layout.units, "obs": observations.units}
     return {
         "attributes": attributes,
-        "coordinates": _state_coordinates(cycle._layout)
+        "coordinates": _state_coordinates(stepper.layout)
         | _sensor_coordinates(observations, layout.observable),
         "clock": observations.clock and dataclasses.asdict(observations.clock),
         "units": {key: u[0] for key, u in units.items() if u and u[0] and len(set(u)) == 1},
-        "descriptions": {**_DRIVER_DIAGNOSTICS, **cycle.step.diagnostic_names},
+        "descriptions": {**_DRIVER_DIAGNOSTICS, **stepper.step.diagnostic_names},
     }
 
 
@@ -124,7 +125,9 @@ def _sensor_coordinates(observations: Observations, size: int) -> Tree:
         for kind, values in labels.items()
         if values and any(values)
     }
-    components = None if observations.operator is None else observations.operator._components(size)
+    components = (
+        None if observations.operator is None else components_read(observations.operator, size)
+    )
     if components is not None and len(components) == observations.size:
         found["sensor_component"] = _coordinate(
             dimension, components, "component that the sensor reads"

@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dafilter._core.ensemble import Ensemble
 from dafilter._core.observations import Flag
 from dafilter._core.operator import predict
-from dafilter._core.step import Analysis
+from dafilter._driver.loop import Outcome
+from dafilter._driver.recording.collector import Collector
 from dafilter._driver.schedule import Batch
 from dafilter._numerics.weights import moments_into
+from dafilter._storage.archive import Tree
 from dafilter._storage.schema import VARIABLES, Block, Rows
 from dafilter._support.arguments import Array
 from dafilter._support.errors import InputError
@@ -32,8 +33,10 @@ class _Tables(dict[str, NDArray[Any]]):
         return self[name]
 
 
-class Recorder:
+class Recorder(Collector):
     """Fills one block at a time. Every `thinning`-th ensemble is kept, or none for 0."""
+
+    sees_free_forecast = True
 
     def __init__(self, sizes: dict[str, int], thinning: int, weighted: bool, scored: int) -> None:
         self.scored = scored  # components in the RMSE; estimated parameters follow them
@@ -50,7 +53,14 @@ class Recorder:
         self._tables = _Tables(self.capacity, self.sizes)
         self._ensembles = _Tables(-(-self.capacity // (self.thinning or 1)), self.sizes)
 
-    def add(self, batch: Batch, forecast: Ensemble, predictions: Array, analysis: Analysis) -> None:
+    def is_full(self) -> bool:
+        return self.rows == self.capacity
+
+    def restore(self, state: Tree) -> None:
+        self.first = state["count"]
+
+    def add(self, outcome: Outcome) -> None:
+        batch, forecast, predictions, analysis = outcome
         tables, row, posterior = self._tables, self.rows, analysis.ensemble
         for name, value in analysis.diagnostics.items():
             if name not in tables and (name in VARIABLES or not name.isidentifier()):

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from dafilter._core.ensemble import Ensemble
+from dafilter._driver.loop import Outcome
+from dafilter._driver.recording.collector import Collector
 from dafilter._numerics.linalg import left_singular
 from dafilter._storage.archive import Tree
 from dafilter._storage.schema import Block, Rows
@@ -18,7 +20,7 @@ from dafilter._support.arguments import Array
 _SMALLEST_SINGULAR_VALUE = 1e-7
 
 
-class Smoother:
+class Smoother(Collector):
     """Holds the last `lag` analyses. Each entry of `window` is replaced, never changed.
 
     An entry's state is `mean` + c · `basis` + an independent rest whose variance is `rest`, where
@@ -32,7 +34,12 @@ class Smoother:
         self._frame: Array | None = None  # the newest analysis' coordinates, one member a row
         self._finished: list[Tree] = []
 
-    def add(self, forecast: Ensemble, posterior: Ensemble, truth: Array | None) -> None:
+    def add(self, outcome: Outcome) -> None:
+        forecast, posterior, truth = (
+            outcome.forecast,
+            outcome.analysis.ensemble,
+            outcome.batch.truth,
+        )
         frame, basis, _ = _factorised(posterior)
         if self._frame is not None:
             seen, _, whiten = _factorised(forecast)
@@ -67,10 +74,11 @@ class Smoother:
         return block
 
     def state(self) -> Tree:
-        return {"window": self.window, "frame": self._frame, "first": self.first}
+        return {"smoother": {"window": self.window, "frame": self._frame, "first": self.first}}
 
     def restore(self, state: Tree) -> None:
-        self.window, self._frame, self.first = state["window"], state["frame"], state["first"]
+        own = state["smoother"]
+        self.window, self._frame, self.first = own["window"], own["frame"], own["first"]
 
     def _summary(self, entry: Tree) -> dict[str, Any]:
         row = {

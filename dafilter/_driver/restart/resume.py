@@ -1,81 +1,15 @@
-"""Decide whether a stored run may be continued, and with what."""
+"""Continue a stored run from its last checkpoint."""
 
-import json
-import warnings
-from collections.abc import Iterator
+import itertools
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-
-from dafilter._core.model import ForecastModel
-from dafilter._core.observations import Observations
-from dafilter._driver.schedule import Part
+from dafilter._driver.restart.fingerprints import fingerprints
+from dafilter._driver.restart.identity import check_fingerprints, identity, require_same
+from dafilter._driver.restart.past import on_clock, remaining
+from dafilter._driver.schedule import Part, Timeline
+from dafilter._driver.stepper import Stepper
 from dafilter._storage.archive import Tree
 from dafilter._storage.output import FileOutput
-from dafilter._support.arguments import Array
-from dafilter._support.clock import Clock, show_time
-from dafilter._support.errors import DafilterWarning, InputError, listing
-from dafilter._support.settings import describe
-
-_WITHOUT_EFFECT = ("folder", "workers", "timeout", "cycles", "burn_in", "file", "time")
-_REMEDY = "Undo the change, or start afresh with another output or --overwrite."
-
-
-def identity(header: Tree, with_start: bool) -> Tree:
-    """What two runs must share for one to continue the other."""
-    attributes = header["attributes"]
-    settings = json.loads(attributes["settings"])
-    case = json.loads(attributes.get("case", "{}"))
-    sensors = header["coordinates"].get("sensor_name", {}).get("values", ())
-    return {
-        "seed": attributes["seed"],
-        "twin": case.get("twin", {}),
-        **settings,
-        "prior": case.get("prior", {}) | settings["prior"],
-        "start": settings["prior"]["time"] if with_start else None,
-        "sensors": [str(name) for name in sensors],
-    }
-
-
-def require_same(stored: Any, now: Any, source: object) -> None:
-    """Refuse two descriptions that differ, naming where."""
-    before, after = dict(_leaves(stored)), dict(_leaves(json.loads(json.dumps(describe(now)))))
-    # A key that only one side has comes from another version, unless the class differs too.
-    changes = [
-        f"{key} was {before[key]!r:.50} and is now {after[key]!r:.50}"
-        for key in before
-        if key in after and before[key] != after[key]
-    ]
-    if changes:
-        raise InputError(f"Cannot continue {source}: {listing(changes, 3)}. {_REMEDY}")
-
-
-def _leaves(node: Any, path: str = "") -> Iterator[tuple[str, Any]]:
-    if not isinstance(node, dict):
-        yield path, node
-        return
-    yield path, node.get("class", "a table")
-    for key, value in node.items():
-        if key not in _WITHOUT_EFFECT and key != "class":
-            yield from _leaves(value, f"{path}.{key}".lstrip("."))
-
-
-def check_fingerprints(stored: Tree, now: Tree, model: ForecastModel, source: object) -> None:
-    stored = now | stored  # an older checkpoint has fewer
-    if now["forcing"] != stored["forcing"]:
-        raise InputError(
-            f"Cannot continue {source}: the forcing of its past has changed or been cut. {_REMEDY}"
-        )
-    concerns = {
-        "The model's code has changed since the checkpoint": now["code"] != stored["code"],
-        "The operator's code has changed since the checkpoint": now["operator"]
-        != stored["operator"],
-        "The model's hidden state was not saved, so it is spun up anew": model.has_hidden_state,
-    }
-    for concern in (text for text, applies in concerns.items() if applies):
-        message = f"{concern}. The result may differ from that of an unbroken run."
-        warnings.warn(message, DafilterWarning, stacklevel=2)
 
 
 def stored_seed(path: Path) -> int | None:
@@ -83,86 +17,33 @@ def stored_seed(path: Path) -> int | None:
     return output.last["state"]["seed"] if output.load() and output.last else None
 
 
-def on_clock(observations: Observations, clock: Clock | None) -> Observations:
-    """The same dates, counted from the stored run's origin."""
-    if observations.clock == clock:
-        return observations
-    if observations.clock is None or clock is None or clock.unit != observations.clock.unit:
-        raise InputError(
-            f"The stored run counts time in another way than these observations. {_REMEDY}"
-        )
-    moved = observations[:]
-    moved.times, moved.clock = clock.numbers(observations.dates), clock
-    return moved
+def resumed(
+    stepper: Stepper, timeline: Timeline, header: Tree, output: FileOutput
+) -> tuple[Timeline, Tree]:
+    """Move the stepper to the checkpoint. Returns what is left to do, and the header to store."""
+    assert output.last is not None
+    stored, state = output.last["header"], output.last["state"]
+    observations, end = timeline.observations, timeline.end
+    # Observations that pick up later bring a default start of their own, which means nothing.
+    with_start = (
+        stepper.time < observations.times[0] <= state["time"] and header["clock"] == stored["clock"]
+    )
+    require_same(identity(stored, with_start), identity(header, with_start), output.path)
+    stepper.restore(state)
+    if (clock := stepper.clock) != observations.clock:
+        end = on_clock(observations, clock).times[-1]
+    stepper.prepare_model(end)
+    prints = fingerprints(stepper.model, observations.operator, state["time"])
+    check_fingerprints(state["fingerprints"], prints, stepper.model, output.path)
 
-
-def remaining(parts: Iterator[Part], output: FileOutput, time: float) -> Iterator[Part]:
-    """What comes after `time`. What comes before must be what the stored run assimilated."""
-    past = _Past(output)
-    last = -np.inf
-    for part in parts:
-        observations, truth = part
-        done, last = int(np.searchsorted(observations.times, time, "right")), observations.times[-1]
-        if done:
-            past.require(observations[:done], time if last > time else last)
-        if done < len(observations):
-            rest = observations[done:]
-            if "sensor_index" in output.shapes and rest.sensors is None:
-                rest.sensors = np.indices(rest.values.shape)[1]
-            yield Part(rest, None if truth is None else truth[done:])
-    if last < time:
-        raise InputError(
-            f"Cannot continue {output.path}: it has gone past the last of these observations. {_REMEDY}"
-        )
-
-
-class _Past:
-    """The stored observations, read once from start to end, as rows (time, sensor, value, error)."""
-
-    def __init__(self, output: FileOutput) -> None:
-        self.source, self._blocks = output.path, output.blocks()
-        self._rows, self._has_begun = np.zeros((0, 4)), False
-
-    def require(self, given: Observations, until: float) -> None:
-        while not len(self._rows) or self._rows[-1, 0] < until:
-            if (block := next(self._blocks, None)) is None:
-                break
-            if "observation" in block:
-                names = "time", "observation", "sensor_index", "observation_error"
-                rows = _listed(*(block[name].values if name in block else None for name in names))
-                self._rows = np.vstack([self._rows, rows])
-                if not self._has_begun:  # a file may hold only the recent past
-                    self._rows = self._rows[self._rows[:, 0] >= given.times[0]]
-        covered = self._rows[:, 0] <= until
-        stored, self._rows, self._has_begun = self._rows[covered], self._rows[~covered], True
-        errors = None if given.variances is None else np.sqrt(given.variances)
-        now = _listed(given.times, given.values, given.sensors, errors)
-        count = min(len(stored), len(now))
-        differs = (stored[:count, :3] != now[:count, :3]).any(axis=1)
-        differs |= abs(stored[:count, 3] / now[:count, 3] - 1) > 1e-9
-        if differs.any() or len(stored) != len(now):
-            row = int(differs.argmax()) if differs.any() else count
-            when = min(side[row, 0] for side in (stored, now) if row < len(side))
-            was, new = (_values_at(side, when) for side in (stored, now))
-            change = (
-                f"were {was} and are now {new}" if was != new else "have other errors or sensors"
-            )
-            raise InputError(
-                f"Cannot continue {self.source}: the observations at time "
-                f"{show_time(when, given.clock)} {change}. {_REMEDY}"
-            )
-
-
-def _listed(times: Any, values: Any, sensors: Any, errors: Any) -> Array:
-    """Each time is listed once more as sensor −1, so that one with no value counts too."""
-    rows, columns = np.nonzero(~np.isnan(values))
-    own = columns if sensors is None else sensors[rows, columns]
-    sizes = np.full(len(rows), np.nan) if errors is None else errors[rows, columns]
-    marks = np.column_stack([times, np.tile([-1, 0, np.nan], (len(times), 1))])
-    listed = np.vstack([marks, np.column_stack([times[rows], own, values[rows, columns], sizes])])
-    return listed[np.argsort(listed[:, 0], kind="stable")]
-
-
-def _values_at(rows: Array, time: float) -> str:
-    values = rows[(rows[:, 0] == time) & (rows[:, 1] >= 0), 2]
-    return listing((f"{value:.10g}" for value in values), 4) or "absent"
+    rebased = (Part(on_clock(part.observations, clock), part.truth) for part in timeline.parts)
+    rest = remaining(rebased, output, state["time"])
+    parts = itertools.chain(list(itertools.islice(rest, 1)), rest)  # checks the past now
+    forecast_times = timeline.forecast_times + (end - timeline.end)
+    kept = {
+        "clock": stored["clock"],
+        "attributes": header["attributes"] | {"settings": stored["attributes"]["settings"]},
+    }
+    if "sensor_index" in output.shapes:
+        kept["coordinates"] = stored["coordinates"]
+    return Timeline(observations, parts, timeline.length, end, forecast_times), header | kept

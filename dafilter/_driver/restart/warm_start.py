@@ -6,40 +6,43 @@ import warnings
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._core.ensemble import Ensemble
+from dafilter._core.ensemble import Ensemble, StoredEnsemble
 from dafilter._core.layout import Layout
 from dafilter._core.observations import Observations
-from dafilter._driver.restart.resume import on_clock
+from dafilter._driver.restart.past import on_clock
 from dafilter._support.arguments import Array
 from dafilter._support.clock import Time, is_date, model_time, show_time
 from dafilter._support.errors import DafilterWarning, InputError, listing
 
 
-def after(prior: Ensemble | ArrayLike, observations: Observations, time: Time) -> Observations:
-    """Later dates go on from the prior's, in its model time. Numbers may count from anywhere."""
-    source = prior._source if isinstance(prior, Ensemble) else None
-    if source is None or observations.start < observations.times[0]:  # a twin has its own start
+def following(prior: Ensemble | ArrayLike, observations: Observations, time: Time) -> Observations:
+    """The observations, put on the clock of the result that the prior was read from.
+
+    Only dates can be matched like this, since plain numbers may count from anywhere.
+    """
+    has_own_start = observations.start < observations.times[0]  # as a twin experiment has
+    if not isinstance(prior, StoredEnsemble) or has_own_start:
         return observations
     clock, first = observations.clock, observations.times[0]
-    stored = model_time(source.time, clock) if is_date(source.time) == bool(clock) else None
+    stored = model_time(prior.time, clock) if is_date(prior.time) == bool(clock) else None
     follows = stored is not None and clock is not None and stored <= first
     if time is None and stored == first:
         _warn("The prior's analysis has used the observations of its time already. Leave them out.")
     elif time is None and not follows:
         _warn(
-            f"The prior is an analysis from time {str(source.time).removesuffix('T00:00:00.000000')}, "
+            f"The prior is an analysis from time {str(prior.time).removesuffix('T00:00:00.000000')}, "
             f"but is taken to hold at {show_time(first, clock)}. Set its `time` to choose."
         )
     if not (follows and clock and (time is None or is_date(time))):
         return observations
-    moved = on_clock(observations, dataclasses.replace(clock, origin=source.origin))[:]
-    moved.start = model_time(source.time, moved.clock)
+    moved = on_clock(observations, dataclasses.replace(clock, origin=prior.time_origin))[:]
+    moved.start = model_time(prior.time, moved.clock)
     return moved
 
 
 def in_order(prior: Ensemble, layout: Layout) -> Array:
     """A copy of the members, with a result's components where the model has those names."""
-    stored = prior._source.names if prior._source else []
+    stored = prior.names if isinstance(prior, StoredEnsemble) else []
     wanted = (layout.names or [])[: len(stored)]
     if not wanted or len(wanted) != len(stored) or stored == wanted:
         return prior.members.copy()

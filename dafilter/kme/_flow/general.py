@@ -19,7 +19,7 @@ from dafilter.kme._flow.velocity import (
     view_of,
 )
 from dafilter.kme._frame import into_frame
-from dafilter.kme._kernels import Kernel
+from dafilter.kme._kernels import Kernel, with_default_bandwidth
 from dafilter.kme._matching import gaussian_score
 
 _DIFFERENCE = 1e-5  # in the ensemble's standard deviations
@@ -57,7 +57,7 @@ class GeneralMotion:
         metric = (
             np.eye(d) if scheme.identity_metric else view.anomalies.T @ view.anomalies / (n - 1)
         )
-        fields = Fields(self.kernel._with_default_bandwidth(view.bandwidth), points, metric)
+        fields = Fields(with_default_bandwidth(self.kernel, view.bandwidth), points, metric)
         kalman = kalman_velocity(view.anomalies, residuals) if scheme.kalman else np.zeros((n, d))
         own = np.zeros((n, d)) if self.baseline is None else self.baseline(x)
         seen_own = into_frame(view.frame, own, NO) if scheme.whiten else own

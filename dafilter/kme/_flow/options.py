@@ -3,7 +3,7 @@
 from dafilter._support.arguments import as_choice, as_count, as_number
 from dafilter.kme._flow.scheme import Scheme
 from dafilter.kme._kernel_matrices import IMQ_CODE, OTHER_CODE, QUADRATIC_CODE, RBF_CODE
-from dafilter.kme._kernels import RBF, InverseMultiquadric, Kernel, Quadratic
+from dafilter.kme._kernels import RBF, InverseMultiquadric, Kernel, Quadratic, has_units
 
 _CODES = {RBF: RBF_CODE, InverseMultiquadric: IMQ_CODE, Quadratic: QUADRATIC_CODE}
 
@@ -20,8 +20,8 @@ def scheme_for(
     code = _CODES.get(type(kernel), OTHER_CODE)
     identity = as_choice(metric, "metric", ("covariance", "identity")) == "identity"
     # The quadratic kernel has no bandwidth, so a given ε is what ties it to the state's units.
-    has_units = kernel._has_units() or (code == QUADRATIC_CODE and regularisation is not None)
-    whiten = not (identity or has_units)
+    in_state_units = has_units(kernel) or (code == QUADRATIC_CODE and regularisation is not None)
+    whiten = not (identity or in_state_units)
     return Scheme(
         kernel=code,
         bandwidth=(getattr(kernel, "bandwidth", None) or 0.0) if code < QUADRATIC_CODE else 0.0,

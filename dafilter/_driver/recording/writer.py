@@ -1,0 +1,111 @@
+"""Pass the collectors' rows to the output, and make checkpoints."""
+
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+
+from dafilter._driver.loop import Outcome
+from dafilter._driver.recording.collector import Collector
+from dafilter._storage.archive import Tree
+from dafilter._storage.output import FileOutput, MemoryOutput
+from dafilter._storage.schema import Block
+from dafilter._support.errors import StorageError
+
+_CHECKPOINT_SECONDS = 30.0
+_WORK_FOR_EACH_CHECKPOINT = 25  # times what it took, however large the state
+
+
+class Writer:
+    """Records each cycle with every collector."""
+
+    def __init__(self, collectors: Sequence[Collector], output: MemoryOutput | FileOutput) -> None:
+        self.collectors, self.output = collectors, output
+        self._has_rows = False
+        self._unwritten: Block | None = None
+
+    def record(self, outcome: Outcome) -> None:
+        is_full = False
+        for collector in self.collectors:
+            collector.add(outcome)
+            is_full |= collector.is_full()
+        self._has_rows = True
+        self._recorded()
+        if is_full:
+            self.flush()
+
+    def _recorded(self) -> None:
+        """Every collector has the cycle."""
+
+    def flush(self) -> None:
+        if self._unwritten is None and self._has_rows:
+            blocks = [collector.take() for collector in self.collectors]
+            self._unwritten = {name: rows for block in blocks for name, rows in block.items()}
+            self._has_rows = False
+        if self._unwritten is not None:  # kept until it is written, in case the disk is full
+            self.output.append(self._unwritten)
+            self._unwritten = None
+
+    def finish(self) -> None:
+        self.flush()
+
+
+class CheckpointingWriter(Writer):
+    """Also makes the rows safe now and then, with all that is needed to go on from them.
+
+    Args:
+        snapshot: the filter's present state. It is called after every cycle.
+        fingerprints: of the model and its forcing, up to a time.
+        seconds: between checkpoints; None lets them grow rarer if they are slow.
+    """
+
+    output: FileOutput
+
+    def __init__(
+        self,
+        collectors: Sequence[Collector],
+        output: FileOutput,
+        header: Tree,
+        snapshot: Callable[[], Tree],
+        fingerprints: Callable[[float], Tree],
+        seconds: float | None,
+    ) -> None:
+        super().__init__(collectors, output)
+        self._header, self._snapshot, self._fingerprints = header, snapshot, fingerprints
+        self._seconds = seconds
+        self._deadline = time.monotonic() + (_CHECKPOINT_SECONDS if seconds is None else seconds)
+        self._state: Tree | None = None  # after the last recorded cycle, until it is checkpointed
+
+    def _recorded(self) -> None:
+        self._state = self._snapshot()
+        if (now := time.monotonic()) > self._deadline:
+            self.checkpoint()
+            wait = max(_CHECKPOINT_SECONDS, _WORK_FOR_EACH_CHECKPOINT * (time.monotonic() - now))
+            self._deadline = time.monotonic() + (wait if self._seconds is None else self._seconds)
+
+    def checkpoint(self) -> None:
+        if self._state is None:
+            return
+        self.flush()
+        state = self._state | {"fingerprints": self._fingerprints(self._state["time"])}
+        for collector in self.collectors:
+            state |= collector.state()
+        self.output.checkpoint(self._header, state)
+        self._state = None
+
+    def finish(self) -> None:
+        self.checkpoint()
+
+    def salvage(self, error: BaseException) -> None:
+        """Keep the finished cycles of a run that stopped, and say where they are."""
+        output = self.output
+        with suppress(StorageError):
+            self.checkpoint()
+        if output.last is None:
+            return
+        count = output.last["state"]["count"]
+        place = output.journal if output.has_journal else output.path
+        if output.has_journal and not output.would_replace_another_run:
+            with suppress(StorageError):
+                output.publish_unfinished(f"stopped: {str(error) or type(error).__name__}")
+                place = output.path
+        error.add_note(f"{count} finished cycle(s) are in {place}; --resume continues from there.")
