@@ -12,6 +12,7 @@ from timing import best_times
 import dafilter as da
 from dafilter._numerics import linalg
 from dafilter.filters import KAKMED, MPF
+from dafilter.kme._flow import forms
 from dafilter.observations import Gaussian, Identity
 
 SIZES = [(10, 3), (30, 3), (100, 3), (100, 40), (40, 1000), (500, 1)]
@@ -48,13 +49,20 @@ def compare(members: int, size: int) -> None:
             prior, lambda x: ((x - y) ** 2).sum(1) / (2 * variance), bandwidth, 0.1, 50, baseline
         )
 
+    def without_the_single_loop() -> None:
+        most, forms.MOST_IN_ONE_LOOP = forms.MOST_IN_ONE_LOOP, 0
+        ours()
+        forms.MOST_IN_ONE_LOOP = most
+
     np.testing.assert_allclose(ours(), peer(), rtol=0, atol=1e-6)
     with threadpool_limits(1):
-        own, alone, floor = best_times(ours, peer, blas_floor(members), seconds=1)
+        tasks = ours, peer, blas_floor(members), without_the_single_loop
+        own, alone, floor, dense = best_times(*tasks, seconds=1)
     other = min(
         alone, *best_times(peer, seconds=0.5)
     )  # with one thread or all, whichever is faster
-    print(f"| {members} | {size} | {1e3 * own:.2f} | {other / own:.0f}× | {own / floor:.2f} |")
+    ratios = f"{other / own:.0f}× | {own / floor:.2f} | {dense / own:.1f}×"
+    print(f"| {members} | {size} | {1e3 * own:.2f} | {ratios} |")
 
 
 def compare_mpf(members: int, size: int) -> None:
@@ -87,7 +95,9 @@ def compare_mpf(members: int, size: int) -> None:
 
 
 if __name__ == "__main__":
-    print("KA-KMED\n| N | d | ms | Faster than NumPy | Multiple of the dense BLAS floor |")
+    print(
+        "KA-KMED\n| N | d | ms | Faster than NumPy | Multiple of the floor | Single loop's gain |"
+    )
     for shape in SIZES:
         compare(*shape)
     print("MPF\n| N | d | ms | Faster than NumPy |")

@@ -40,7 +40,7 @@ class _Checklist(list[str]):
 
 
 def _members_near(start: ArrayLike, size: int | None) -> Array:
-    """Their number differs from their size, so that a transposed array shows."""
+    """Five or six members, but never as many as components, so that a transposed result shows."""
     given = as_floats(start, "start")
     if given.ndim == 2:
         return given[: 6 if given.shape[1] == 5 else 5].copy()

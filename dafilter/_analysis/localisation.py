@@ -12,7 +12,7 @@ from dafilter._numerics.compiled import jit
 from dafilter._support.arguments import Array, Indices
 from dafilter._support.errors import InputError
 
-_REMEMBERED = 4  # searches for each space; a fixed network then needs no second one
+_REMEMBERED = 4  # results of searches kept for each space, so that a fixed network is searched once
 
 
 class Reach(NamedTuple):

@@ -4,12 +4,10 @@ import argparse
 import time
 import warnings
 from pathlib import Path
-from typing import Any
-
-from numba.core import event
 
 from dafilter._casefile import source
 from dafilter._casefile.case import run_case
+from dafilter._numerics.numba_internals import on_compiling
 from dafilter._support.errors import DafilterWarning, InputError
 from dafilter.diagnostics import divergence_time
 from dafilter.diagnostics._series import show
@@ -17,21 +15,17 @@ from dafilter.diagnostics._summary import headline, key_figures
 from dafilter.diagnostics._verdicts import gross_misfits
 
 
-class _CompileNotice(event.Listener):  # type: ignore[misc]
-    """Explains the wait, once. Code that comes from the cache raises no event."""
+class _CompileNotice:
+    """Explains the wait, once."""
 
-    said = False
+    def __init__(self, quiet: bool) -> None:
+        self._is_due = not quiet
 
-    def on_start(self, happening: Any) -> None:
-        function = happening.data["dispatcher"].py_func
+    def __call__(self, module: str) -> None:
         # A user's tendency is compiled in every run, and takes only a moment.
-        is_ours = function.__module__.startswith("dafilter.") and "runge" not in function.__module__
-        if is_ours and not self.said:
-            self.said = True
+        if self._is_due and module.startswith("dafilter.") and "runge" not in module:
+            self._is_due = False
             print("Compiling what this case needs. Later runs skip this.", flush=True)
-
-    def on_end(self, happening: Any) -> None:
-        pass
 
 
 def _require_picture(path: Path) -> None:
@@ -51,11 +45,10 @@ def execute(arguments: argparse.Namespace) -> None:
         _require_picture(Path(arguments.plot))
     settings = {"filter": arguments.filter} if arguments.filter else {}
     settings |= source.parse_settings(arguments.set)
-    out, notice = arguments.out or f"{path.stem}.nc", _CompileNotice()
-    notice.said = arguments.quiet
+    out = arguments.out or f"{path.stem}.nc"
     names = "overwrite", "resume", "checkpoint_seconds", "workers", "scheduler"
     how = {name: getattr(arguments, name) for name in names}
-    with event.install_listener("numba:compile", notice):
+    with on_compiling(_CompileNotice(arguments.quiet)):
         result = run_case(path, settings, out=out, progress=not arguments.quiet, **how)
     with result:
         if not arguments.quiet:

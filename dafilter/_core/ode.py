@@ -16,7 +16,8 @@ from dafilter._support.errors import InputError, ModelError, listing
 from dafilter._support.registry import explain
 
 _NO_FORCING = np.zeros((0, 4, 0))
-_STAGES = np.array([1e-7, 0.5, 0.5, 1 - 1e-7])  # just inside a step, where held forcing is its own
+# The stages' times in a step. The ends lie just inside it, so that they see its own held forcing.
+_STAGES = np.array([1e-7, 0.5, 0.5, 1 - 1e-7])
 
 
 class ODEModel(AdditiveNoiseModel):

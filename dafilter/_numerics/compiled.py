@@ -1,11 +1,12 @@
 """The one place that decides how Numba compiles and caches."""
 
-import types
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+
+from dafilter._numerics.numba_internals import supported
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -15,12 +16,12 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # close in memory, so the order of the sum, and a resumed run's last bits, would vary.
 OPTIONS: dict[str, Any] = {
     "nogil": True,
-    "no_cfunc_wrapper": True,  # never used, and slow to compile
+    **supported(no_cfunc_wrapper=True),  # the wrapper is never used, and is slow to compile
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract"},
 }
 
-# Numba compiles a function anew for each literal that it is called with, but not for these.
+# Numba compiles a function once for a literal True and again for False. These avoid the second.
 YES, NO = cast(bool, np.True_), cast(bool, np.False_)
 
 
@@ -34,15 +35,4 @@ def jit(function: Function, *, cache: bool = True, **options: bool) -> Function:
 
 def jit_in_place(function: Function) -> Function:
     """`jit` for code that makes no array. It skips reference counts, which rival small loops."""
-    return jit(function, _nrt=False)
-
-
-def rebound(function: Function, label: str, **names: object) -> Function:
-    """A copy of `function` in which some global names mean something else.
-
-    Numba can inline and cache a call to a global, which it cannot do for a function that is
-    passed as an argument. `label` keeps the copies apart in its cache.
-    """
-    copy = types.FunctionType(function.__code__, {**function.__globals__, **names})
-    copy.__qualname__ = f"{function.__qualname__}_{label}"
-    return cast(Function, copy)
+    return jit(function, **supported(_nrt=False))

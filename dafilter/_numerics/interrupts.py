@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from types import FrameType
 from typing import Any, Self
 
+from dafilter._numerics.numba_internals import is_returning_from_numba
+
 
 class Terminated(KeyboardInterrupt):
     """SIGTERM, as a batch scheduler sends it when time is up."""
@@ -38,7 +40,7 @@ class Interrupts:
 
     def _handle(self, number: int, frame: FrameType | None) -> None:
         self._waiting = KeyboardInterrupt() if number == signal.SIGINT else Terminated("terminated")
-        if not (self.held or _is_inside_compiled_call(frame)):
+        if not (self.held or is_returning_from_numba(frame)):
             self.release()
 
     def release(self) -> None:
@@ -47,12 +49,3 @@ class Interrupts:
             waiting, self._waiting = self._waiting, None
             self.held = True  # what follows saves the run, and a second signal must wait for it
             raise waiting
-
-
-def _is_inside_compiled_call(frame: FrameType | None) -> bool:
-    """Numba calls Python to find a result's class and to build a named tuple, unchecked."""
-    while frame is not None:
-        if str(frame.f_globals.get("__name__")).startswith(("numba.core.serialize", "namedtuple_")):
-            return True
-        frame = frame.f_back
-    return False

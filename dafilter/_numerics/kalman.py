@@ -19,7 +19,7 @@ from dafilter._numerics.linalg import (
 )
 from dafilter._support.arguments import Array
 
-_SQUARING_IS_SAFE_BELOW = 1e6  # beyond it, S Sᵀ would lose the weakly observed eigenvectors
+_SQUARING_IS_SAFE_BELOW = 1e6  # beyond it, S Sᵀ would lose the weakly observed directions
 
 
 class Spectrum(NamedTuple):
@@ -27,7 +27,7 @@ class Spectrum(NamedTuple):
 
     eigenvectors: Array  # (r, N), orthonormal or zero
     eigenvalues: Array  # (r,), the prior variance in units of the error variance
-    innovations: Array  # (r,), eigenvectors · S δ
+    innovations: Array  # (r,), the innovation projected on each: eigenvectors · S δ
     squared_innovation: float  # δ · δ
 
 
@@ -37,12 +37,12 @@ def spectrum_of(residuals: Array) -> Spectrum:
     n, p = residuals.shape
     mean, s = centred(residuals)
     scale, total, squared_innovation = 1 / np.sqrt(n - 1.0), 0.0, 0.0
-    drive = np.zeros(n)
+    projected = np.zeros(n)
     for i in range(n):
         for k in range(p):
             s[i, k] *= scale
             total += s[i, k] ** 2
-            drive[i] -= s[i, k] * mean[k]
+            projected[i] -= s[i, k] * mean[k]
     for k in range(p):
         squared_innovation += mean[k] ** 2
     if not total < np.inf:
@@ -69,7 +69,7 @@ def spectrum_of(residuals: Array) -> Spectrum:
             eigenvalues[j] = 0.0
         else:
             for i in range(n):
-                innovations[j] += eigenvectors[j, i] * drive[i]
+                innovations[j] += eigenvectors[j, i] * projected[i]
     return Spectrum(eigenvectors, eigenvalues, innovations, squared_innovation)
 
 

@@ -4,16 +4,11 @@ Numba's own `np.linalg` takes seconds to compile, copies its arguments and has n
 product, so these call the routines that SciPy exports. Fortran sees every matrix transposed.
 """
 
-from typing import Any
-
-import llvmlite.binding
 import numpy as np
 import scipy.linalg.cython_blas  # noqa: F401  (loaded before thread limits are set)
-from llvmlite import ir
-from numba.core import cgutils, types
-from numba.extending import get_cython_function_address, intrinsic
 
 from dafilter._numerics.compiled import NO, YES, jit
+from dafilter._numerics.intrinsics import fortran_routine
 from dafilter._numerics.small_eigen import small_eigen
 from dafilter._support.arguments import Array
 
@@ -22,42 +17,12 @@ _SMALL = 48  # rows, below which a plain loop beats the call to LAPACK
 _SMALL_EIGEN = 64
 
 
-def _routine(library: str, name: str) -> Any:
-    """A Fortran routine, called with one tuple. It returns its last integer argument, `info`."""
-    symbol = f"dafilter_{name}"  # linked by name, since an address could not be cached
-    address = get_cython_function_address(f"scipy.linalg.cython_{library}", name)
-    llvmlite.binding.add_symbol(symbol, address)
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pointers, info = [], None
-        arguments = cgutils.unpack_tuple(builder, values[0])
-        for kind, value in zip(signature.args[0], arguments, strict=True):
-            if isinstance(kind, types.Array):
-                pointer = context.make_array(kind)(context, builder, value).data
-            elif isinstance(kind, types.Integer) and kind != types.uint8:
-                narrow = context.cast(builder, value, kind, types.int32)
-                pointer = info = cgutils.alloca_once_value(builder, narrow)
-            else:
-                pointer = cgutils.alloca_once_value(builder, value)
-            pointers.append(builder.bitcast(pointer, cgutils.voidptr_t))
-        prototype = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(pointers))
-        builder.call(cgutils.get_or_insert_function(builder.module, prototype, symbol), pointers)
-        return builder.load(info)
-
-    def call(typing_context: Any, arguments: Any) -> Any:
-        if any(isinstance(kind, types.Array) and kind.layout != "C" for kind in arguments):
-            return None  # a strided array is a typing error, never a wrong answer
-        return types.int32(arguments), generate
-
-    return intrinsic(call)
-
-
-_dgemm = _routine("blas", "dgemm")
-_dsyrk = _routine("blas", "dsyrk")
-_dtrsm = _routine("blas", "dtrsm")
-_dpotrf = _routine("lapack", "dpotrf")
-_dsyevd = _routine("lapack", "dsyevd")
-_dgesvd = _routine("lapack", "dgesvd")
+_dgemm = fortran_routine("blas", "dgemm")
+_dsyrk = fortran_routine("blas", "dsyrk")
+_dtrsm = fortran_routine("blas", "dtrsm")
+_dpotrf = fortran_routine("lapack", "dpotrf")
+_dsyevd = fortran_routine("lapack", "dsyevd")
+_dgesvd = fortran_routine("lapack", "dgesvd")
 
 
 @jit

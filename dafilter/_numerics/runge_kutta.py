@@ -10,11 +10,9 @@ from typing import Any
 import numba
 import numpy as np
 from numba import literal_unroll
-from numba.core.errors import NumbaError
-from numba.core.types.containers import Tuple
-from numba.extending import overload
+from numba.extending import overload, register_jitable
 
-from dafilter._numerics.compiled import jit, rebound
+from dafilter._numerics.compiled import OPTIONS, jit
 from dafilter._support.arguments import Array
 from dafilter._support.errors import DafilterWarning
 
@@ -23,11 +21,6 @@ Integrator = Callable[[Array, float, float, int, Array, Array], None]
 _BATCH_VALUES = 2048  # members are stepped in batches that fit the fastest cache
 _OFFSETS = np.array([0.0, 0.5, 0.5, 1.0, 0.0])
 _SHARES = np.array([1, 2, 2, 1]) / 6
-
-# `integrator_for` binds these three for each model.
-_tendency: Any = None
-_records: Any = None
-_RECORD: Any = None
 
 
 def _store(slopes: Array, row: int, slope: Any) -> None:
@@ -46,45 +39,46 @@ def _compiled_store(slopes: Any, row: Any, slope: Any) -> Any:
         for k in range(min(len(slope), slopes.shape[1])):
             slopes[row, k] = slope[k]
 
-    return from_mixed_tuple if isinstance(slope, Tuple) else from_sequence
+    return from_mixed_tuple if isinstance(slope, numba.types.Tuple) else from_sequence
 
 
-def _integrate(
-    states: Array, t0: float, dt: float, steps: int, table: Array, forcing: Array
-) -> None:
-    """Advance `states` in place.
+def _runge_kutta(tendency: Callable[..., Any], record: np.dtype[Any]) -> Integrator:
+    """A closure, since Numba can inline and cache what it captures, but not an argument."""
 
-    `table` holds each member's record of parameters. Its last columns are filled from `forcing`
-    (step, stage, series).
-    """
-    n, d = states.shape
-    parameters, driven = _records(table.reshape(-1)), forcing.shape[2]
-    batch = min(n, max(1, _BATCH_VALUES // d))
-    trial, slopes, total = np.empty((batch, d)), np.empty((batch, d)), np.empty(batch * d)
-    flat_trial, flat_slopes = trial.reshape(-1), slopes.reshape(-1)
-    for first in range(0, n, batch):
-        count = min(batch, n - first)
-        x = states[first : first + count].reshape(-1)
-        for step in range(steps):
-            for k in range(len(x)):
-                flat_trial[k] = total[k] = x[k]
-            for stage in range(4):
-                t = t0 + (step + _OFFSETS[stage]) * dt
-                for k in range(driven):
-                    for i in range(count):
-                        table[first + i, k - driven] = forcing[step, stage, k]
-                for i in range(count):
-                    _store(slopes, i, _tendency(trial[i], t, parameters[first + i]))
-                share, reach = _SHARES[stage] * dt, _OFFSETS[stage + 1] * dt
+    def integrate(
+        states: Array, t0: float, dt: float, steps: int, table: Array, forcing: Array
+    ) -> None:
+        """Advance `states` in place.
+
+        `table` holds each member's record of parameters. Its last columns are filled from `forcing`
+        (step, stage, series).
+        """
+        n, d = states.shape
+        parameters, driven = table.reshape(-1).view(record), forcing.shape[2]
+        batch = min(n, max(1, _BATCH_VALUES // d))
+        trial, slopes, total = np.empty((batch, d)), np.empty((batch, d)), np.empty(batch * d)
+        flat_trial, flat_slopes = trial.reshape(-1), slopes.reshape(-1)
+        for first in range(0, n, batch):
+            count = min(batch, n - first)
+            x = states[first : first + count].reshape(-1)
+            for step in range(steps):
                 for k in range(len(x)):
-                    total[k] += share * flat_slopes[k]
-                    flat_trial[k] = x[k] + reach * flat_slopes[k]
-            for k in range(len(x)):
-                x[k] = total[k]
+                    flat_trial[k] = total[k] = x[k]
+                for stage in range(4):
+                    t = t0 + (step + _OFFSETS[stage]) * dt
+                    for k in range(driven):
+                        for i in range(count):
+                            table[first + i, k - driven] = forcing[step, stage, k]
+                    for i in range(count):
+                        _store(slopes, i, tendency(trial[i], t, parameters[first + i]))
+                    share, reach = _SHARES[stage] * dt, _OFFSETS[stage + 1] * dt
+                    for k in range(len(x)):
+                        total[k] += share * flat_slopes[k]
+                        flat_trial[k] = x[k] + reach * flat_slopes[k]
+                for k in range(len(x)):
+                    x[k] = total[k]
 
-
-def _as_records(table: Array) -> Any:
-    return table.view(_RECORD)
+    return integrate
 
 
 def integrator_for(tendency: Callable[..., Any], record: np.dtype[np.void]) -> Integrator:
@@ -106,15 +100,18 @@ def _frozen_in(function: Any) -> tuple[object, ...]:
 def _integrator(function: Any, record: np.dtype[np.void], frozen: object) -> Integrator:
     # Only bundled models are cached on disk: a user's may call code that has since been edited.
     bundled = function.__module__.startswith("dafilter.")
-    source = inspect.getsource(function) if bundled else ""
-    label = hashlib.sha256(f"{source}{record}".encode()).hexdigest()[:12]
-    records = rebound(_as_records, label, _RECORD=record)
-    names = {"_tendency": jit(function, cache=False), "_records": jit(records, cache=False)}
-    compiled: Any = jit(rebound(_integrate, label, **names), cache=bundled)
+    if bundled:
+        # A dispatcher would give the closure another key in the cache in every process.
+        integrate = _runge_kutta(_jitable(function), record)
+        source = f"{inspect.getsource(function)}{record}"
+        integrate.__qualname__ += hashlib.sha256(source.encode()).hexdigest()[:12]
+    else:
+        integrate = _runge_kutta(jit(function, cache=False), record)
+    compiled: Any = jit(integrate, cache=bundled)
     try:
         real = numba.float64
         compiled.compile((real[:, ::1], real, real, numba.intp, real[:, ::1], real[:, :, ::1]))
-    except NumbaError as error:
+    except numba.NumbaError as error:
         lines = [line for line in str(error).splitlines() if line and "mode pipeline" not in line]
         warnings.warn(
             f"Numba cannot compile {function.__qualname__}, so it runs in slow Python. "
@@ -122,7 +119,10 @@ def _integrator(function: Any, record: np.dtype[np.void], frozen: object) -> Int
             DafilterWarning,
             stacklevel=5,
         )
-        return rebound(
-            _integrate, label, _tendency=function, _records=lambda t: records(t).view(np.recarray)
-        )
+        return _runge_kutta(function, np.dtype((np.record, record)))
     return compiled  # type: ignore[no-any-return]
+
+
+@functools.cache
+def _jitable(function: Any) -> Any:
+    return register_jitable(**OPTIONS)(function)

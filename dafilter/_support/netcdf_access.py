@@ -11,13 +11,23 @@ if TYPE_CHECKING:
 NETCDF_LOCK = threading.RLock()
 
 
+def lock_of_xarray() -> Any:
+    """The lock of xarray's own netCDF reads. It is private, and the only such thing that is used.
+
+    Without it, only a user who reads netCDF in another thread during a run is unprotected.
+    """
+    try:
+        from xarray.backends.locks import HDF5_LOCK, NETCDFC_LOCK, combine_locks
+    except ImportError:
+        return None
+    return combine_locks([NETCDFC_LOCK, HDF5_LOCK])
+
+
 class _LazyReadLock:
-    """Ours and then xarray's, so that a lazy read meets neither a run nor the user's own reads."""
+    """Takes our lock and then xarray's, so that a lazy read overlaps no other use of netCDF."""
 
     def __init__(self) -> None:
-        from xarray.backends.locks import HDF5_LOCK, NETCDFC_LOCK, combine_locks
-
-        self._of_xarray = combine_locks([NETCDFC_LOCK, HDF5_LOCK])
+        self._of_xarray = lock_of_xarray() or threading.Lock()
 
     def acquire(self, blocking: bool = True) -> bool:
         if not NETCDF_LOCK.acquire(blocking):

@@ -31,7 +31,10 @@ def units_in(attributes: Mapping[Any, Any]) -> str:
 
 
 def warn_if_different(what: str, given: str, modelled: str) -> None:
-    """Only of two scales of one quantity. Anything else may be a loose spelling, as C is for °C."""
+    """Warn if the units measure one quantity on different scales, such as mm and m.
+
+    Other differences are let pass, since they may be loose spellings, as C is for °C.
+    """
     if given == modelled or None in (units := (_parsed(given), _parsed(modelled))):
         return
     source, target = units

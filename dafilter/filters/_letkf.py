@@ -79,7 +79,7 @@ def _update_sites(
 ) -> None:
     """Update in place. `by_sensor` holds the residuals' anomalies, one sensor a row."""
     n, near = len(members), sites.near
-    gram, drive, work = np.empty((n, n)), np.empty(n), np.empty((4, n))
+    gram, projected, work = np.empty((n, n)), np.empty(n), np.empty((4, n))
     for site in range(first_site, stop):
         first, count = near.starts[site], near.starts[site + 1] - near.starts[site]
         if count == 0:
@@ -89,12 +89,12 @@ def _update_sites(
         level = len(series)
         if n <= 4 * count + 20 and sites.starts[site + 1] - sites.starts[site] <= max(2, n // 4):
             tapered = np.empty((count, n))
-            drive.fill(0.0)
+            projected.fill(0.0)
             for k in range(count):
                 sensor, root = near.targets[first + k], np.sqrt(near.weights[first + k] / (n - 1))
                 for i in range(n):
                     tapered[k, i] = root * by_sensor[sensor, i]
-                    drive[i] -= tapered[k, i] * (root * means[sensor])
+                    projected[i] -= tapered[k, i] * (root * means[sensor])
             multiply_into(gram, tapered, tapered, YES, NO, 0.0)
             squares = 0.0
             for i in range(n):
@@ -106,7 +106,7 @@ def _update_sites(
         if level < len(series):
             for entry in range(sites.starts[site], sites.starts[site + 1]):
                 column = sites.components[entry]
-                _apply_series(members, column, gram, drive, series[level], _RANGES[level], work)
+                _apply_series(members, column, gram, projected, series[level], _RANGES[level], work)
         else:
             spectrum = spectrum_of(site_residuals(residuals, near, site))
             local = square_root_update(site_members(members, sites, site), spectrum, 1.0)
@@ -115,10 +115,16 @@ def _update_sites(
 
 @jit
 def _apply_series(
-    members: Array, column: int, gram: Array, drive: Array, series: Array, top: float, work: Array
+    members: Array,
+    column: int,
+    gram: Array,
+    projected: Array,
+    series: Array,
+    top: float,
+    work: Array,
 ) -> None:
-    """With A = I + S Sᵀ, a component's anomalies a become A^(−½) a; its mean gains drive · A⁻¹ a."""
-    n = len(drive)
+    """With A = I + S Sᵀ, a component's anomalies a become A^(−½) a; its mean gains projected · A⁻¹ a."""
+    n = len(projected)
     older, newer, root, inverse = work[0], work[1], work[2], work[3]
     offset = 0.0
     for i in range(n):
@@ -140,6 +146,6 @@ def _apply_series(
             inverse[i] += series[term, 1] * older[i]
         older, newer = newer, older
     for i in range(n):
-        mean += drive[i] * inverse[i]
+        mean += projected[i] * inverse[i]
     for i in range(n):
         members[i, column] = mean + root[i]

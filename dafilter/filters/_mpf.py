@@ -186,11 +186,11 @@ def _descend(x: Array, squares: Array, misfit_gradient: Array, setup: _Setup) ->
     seen = product(x, setup.metric_root)
     kernel = kernel_matrices(RBF_CODE, 1.0, seen, seen)[0]
     repelled = row_products(seen, setup.metric_root)
-    drive = _prior_score(x, setup)
+    source = _prior_score(x, setup)
     for i in range(n):
         for k in range(d):
-            drive[i, k] -= misfit_gradient[i, k] + repelled[i, k]
-    direction = product(kernel, drive)
+            source[i, k] -= misfit_gradient[i, k] + repelled[i, k]
+    direction = product(kernel, source)
     for i in range(n):
         total = 0.0
         for j in range(n):

@@ -1,3 +1,4 @@
+import inspect
 import json
 
 import numpy as np
@@ -167,3 +168,25 @@ MISTAKES = {
 def test_bad_input_names_its_cause(message):
     with pytest.raises(da.InputError, match=message):
         MISTAKES[message]()
+
+
+class Counted(da.ObservationOperator):
+    calls = 0
+
+    def __call__(self, members):
+        self.calls += len(members) > 1
+        return members[:, :1]
+
+
+@pytest.mark.parametrize("logged", [False, True])
+def test_the_operator_sees_each_forecast_once_and_no_ensemble_is_changed(monkeypatch, logged):
+    def set_once(ensemble, name, value):
+        assert name not in vars(ensemble) or inspect.stack(0)[1].function == "__post_init__"
+        vars(ensemble)[name] = value
+
+    monkeypatch.setattr(da.Ensemble, "__setattr__", set_once)
+    model, operator = LinearModel(np.eye(2), noise=1e-4), Counted()
+    model.log_transform, model.bounds = logged, (0.1, None)
+    seen = da.Observations(range(4), np.ones(4), operator, Gaussian(1))
+    da.assimilate(model, seen, ETKF(), da.gaussian_ensemble([1, 2], 0.01, 5, seed=0), seed=0)
+    assert operator.calls == 4

@@ -33,7 +33,7 @@ def identity(header: Tree, with_start: bool) -> Tree:
 def require_same(stored: Any, now: Any, source: object) -> None:
     """Refuse two descriptions that differ, naming where."""
     before, after = dict(_leaves(stored)), dict(_leaves(json.loads(json.dumps(describe(now)))))
-    # A key that only one side has comes from another version, unless the class differs too.
+    # A key that only one side has was added by a later release, so it counts as no change.
     changes = [
         f"{key} was {before[key]!r:.50} and is now {after[key]!r:.50}"
         for key in before

@@ -85,7 +85,8 @@ class _Past:
 
 
 def _listed(times: Any, values: Any, sensors: Any, errors: Any) -> Array:
-    """Each time is listed once more as sensor −1, so that one with no value counts too."""
+    """Rows (time, sensor, value, error). Each time also gets a row for the made-up sensor −1, so
+    that a time without values is compared too."""
     rows, columns = np.nonzero(~np.isnan(values))
     own = columns if sensors is None else sensors[rows, columns]
     sizes = np.full(len(rows), np.nan) if errors is None else errors[rows, columns]

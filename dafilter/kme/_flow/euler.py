@@ -1,7 +1,7 @@
 """The paper's own scheme in one loop that allocates nothing: its fastest form for few members.
 
 It covers the RBF kernel with a given σ, ε and number of steps, and linear Gaussian evidence. The
-equations are those of `_dense`. With anomalies aᵢ and gᵢ = ∇h(mean + ½ aᵢ),
+equations are those of `dense`. With anomalies aᵢ and gᵢ = ∇h(mean + ½ aᵢ),
 
     hᵢ = h(mean) + aᵢ · gᵢ,    and the Kalman-Bucy velocity is −C gᵢ.
 
@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dafilter._numerics.compiled import jit, jit_in_place
+from dafilter._numerics.intrinsics import TILE_WIDTH
 from dafilter._numerics.tiles import (
-    TILE_WIDTH,
     column_products_into,
     padded,
     solve_in_place,
@@ -156,7 +156,7 @@ def _system(
         arrays.gradients,
     )
     slopes, distances, mixed, system = arrays.slopes, arrays.distances, arrays.mixed, arrays.system
-    scale, width, drive, rhs = (
+    scale, width, source, rhs = (
         1 / bandwidth**2,
         slopes.shape[1],
         arrays.vectors[0],
@@ -175,11 +175,11 @@ def _system(
     column_products_into(mixed, system, slopes, n, n)
     upper_products_into(system, slopes, slopes, n, n)
     for i in range(n):
-        drive[i], rhs[i] = drive[i] / scale, 0.0
+        source[i], rhs[i] = source[i] / scale, 0.0
     if kalman:
         for k in range(d):
             for i in range(n):
-                drive[i] += preconditioned[k, i] * g[k, i]
+                source[i] += preconditioned[k, i] * g[k, i]
             for i in range(n):
                 arrays.transposed[i, k] = g[k, i]
         column_products_into(other, arrays.transposed, slopes, d, n)
@@ -189,7 +189,7 @@ def _system(
     for i in range(n):
         total = rhs[i]
         for j in range(n):
-            total += slopes[i, j] * drive[j]
+            total += slopes[i, j] * source[j]
         for j in range(np.uint64(i), np.uint64(n)):
             system[i, j] = mixed[i, j] + mixed[j, i] - distances[i, j] * system[i, j]
         system[i, i] += n * regularisation

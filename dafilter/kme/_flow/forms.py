@@ -13,7 +13,13 @@ from dafilter._support.capacity import require_memory
 from dafilter._support.errors import DivergenceError, InputError
 from dafilter.kme._flow.euler import euler_flow
 from dafilter.kme._flow.general import GeneralMotion
-from dafilter.kme._flow.integrate import Affine, Outcome, integrate_calling_back, integrate_compiled
+from dafilter.kme._flow.integrate import (
+    Affine,
+    Callbacks,
+    Outcome,
+    integrate_calling_back,
+    integrate_compiled,
+)
 from dafilter.kme._flow.low_rank import most_features
 from dafilter.kme._flow.scheme import Scheme
 from dafilter.kme._flow.velocity import compiled_motion
@@ -23,7 +29,7 @@ from dafilter.kme._kernels import Kernel
 
 Baseline = Callable[[Array], Array]
 
-_MOST_IN_ONE_LOOP = 200  # members; beyond that BLAS makes better use of the cache
+MOST_IN_ONE_LOOP = 200  # members; beyond that BLAS makes better use of the cache
 
 
 def flow(
@@ -66,7 +72,7 @@ def flow(
 
         mover = GeneralMotion(kernel, evaluate, baseline and _checked(baseline), log_weights)
         motion = mover if general else compiled_motion
-        outcome = integrate_calling_back(x, scheme, evaluate, motion, mover.accepted)
+        outcome = integrate_calling_back(x, Callbacks(evaluate, motion, mover.accepted), scheme)
         log_weights = mover.log_weights
     # Adding only the change keeps whatever rounding put outside the span.
     moved = outcome.members.copy() if basis is None else members + (outcome.members - x) @ basis
@@ -79,7 +85,7 @@ def _in_one_loop(x: Array, problem: Affine, scheme: Scheme) -> Outcome | None:
     is_papers = all(given) and not (
         scheme.whiten or scheme.identity_metric or scheme.kernel_penalty
     )
-    if not is_papers or scheme.kernel != RBF_CODE or len(x) > _MOST_IN_ONE_LOOP:
+    if not is_papers or scheme.kernel != RBF_CODE or len(x) > MOST_IN_ONE_LOOP:
         return None
     if most_features(*x.shape):
         return None

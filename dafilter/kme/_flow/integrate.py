@@ -8,8 +8,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba.extending import overload
 
-from dafilter._numerics.compiled import jit, rebound
+from dafilter._numerics.compiled import OPTIONS, jit
 from dafilter._numerics.kalman import log_evidence_of, spectrum_of, square_root_update
 from dafilter._numerics.linalg import all_finite, product
 from dafilter._numerics.weights import effective_size, normalised
@@ -33,6 +34,14 @@ class Affine(NamedTuple):
     constant: float
 
 
+class Callbacks(NamedTuple):
+    """Any other problem. `accepted` is told the length of each step that is kept."""
+
+    evaluate: Callable[[Array], tuple[Array, Array]]
+    motion: Callable[..., Motion]
+    accepted: Callable[[float], None]
+
+
 class Outcome(NamedTuple):
     members: Array
     reached: float  # the pseudo-time; 1 unless the flow gave up
@@ -43,7 +52,7 @@ class Outcome(NamedTuple):
 
 
 @jit
-def _evidence(problem: Affine, x: Array) -> tuple[Array, Array]:
+def _affine_misfits(problem: Affine, x: Array) -> tuple[Array, Array]:
     residuals = product(x, problem.slope)
     h = np.full(len(x), problem.constant)
     for i in range(len(x)):
@@ -55,12 +64,35 @@ def _evidence(problem: Affine, x: Array) -> tuple[Array, Array]:
     return h, residuals
 
 
-_motion = compiled_motion
+# What the loops ask of their problem. In Python it is `Callbacks`; Numba takes the overloads
+# instead, where it is `Affine`.
 
 
-@jit
-def _accepted(dt: float) -> None:
-    """Python callers advance their weights here."""
+def _evaluate(problem: Callbacks, x: Array) -> tuple[Array, Array]:
+    return problem.evaluate(x)
+
+
+def _motion(problem: Callbacks, arguments: Any) -> Motion:
+    return problem.motion(*arguments)
+
+
+def _accepted(problem: Callbacks, dt: float) -> None:
+    problem.accepted(dt)
+
+
+@overload(_evaluate, jit_options=OPTIONS, strict=False)
+def _evaluate_affine(problem: Any, x: Any) -> Any:
+    return lambda problem, x: _affine_misfits(problem, x)
+
+
+@overload(_motion, jit_options=OPTIONS, strict=False)
+def _motion_affine(problem: Any, arguments: Any) -> Any:
+    return lambda problem, arguments: compiled_motion(*arguments)
+
+
+@overload(_accepted, jit_options=OPTIONS, strict=False)
+def _accepted_affine(problem: Any, dt: Any) -> Any:
+    return lambda problem, dt: None
 
 
 @jit
@@ -109,20 +141,20 @@ def _fixed_steps(x: Array, problem: Any, scheme: Scheme) -> Outcome:
     dt, log_evidence, regularisation = 1 / scheme.steps, 0.0, 0.0
     no_anchor = Anchor(x, np.zeros(0), 0.0)
     for _ in range(scheme.steps):
-        h, residuals = _evidence(problem, x)
+        h, residuals = _evaluate(problem, x)
         mean = _mean(h)
-        motion = _motion(x, _scaled(h, 1.0, -mean), residuals, no_anchor, scheme, 1.0)
+        motion = _motion(problem, (x, _scaled(h, 1.0, -mean), residuals, no_anchor, scheme, 1.0))
         x = _moved(x, motion.velocity, dt)
         if not all_finite(x):
             break
-        _accepted(dt)
+        _accepted(problem, dt)
         log_evidence -= dt * mean
         regularisation = max(regularisation, motion.regularisation)
     return Outcome(x, 1.0, scheme.steps, regularisation, log_evidence, False)
 
 
 def _adaptive_steps(x: Array, problem: Any, scheme: Scheme) -> Outcome:
-    h, residuals = _evidence(problem, x)
+    h, residuals = _evaluate(problem, x)
     prior, prior_h = x, h
     gain = _anchor_gain(h) if scheme.may_anchor else 0.0
     t, steps, log_evidence, regularisation = 0.0, 0, 0.0, 0.0
@@ -135,7 +167,9 @@ def _adaptive_steps(x: Array, problem: Any, scheme: Scheme) -> Outcome:
         # Once linear evidence outweighs the prior, Kalman's flow is right whatever the prior's
         # shape, and the correction would only pile up sampling noise.
         fading = 1 + min(t * sharpness / 3, 1e3) ** 6 if scheme.fades else 1.0
-        motion = _motion(x, _scaled(h, 1.0, -mean), residuals, anchor, scheme, boost * fading)
+        motion = _motion(
+            problem, (x, _scaled(h, 1.0, -mean), residuals, anchor, scheme, boost * fading)
+        )
         if not motion.speed < np.inf:
             break
         dt = min(1 - t, caution / max(motion.speed / _FARTHEST_MOVE, 1 / scheme.longest_step))
@@ -152,11 +186,11 @@ def _adaptive_steps(x: Array, problem: Any, scheme: Scheme) -> Outcome:
         moved = _moved(moved, motion.velocity, dt)
         if not all_finite(moved):
             break
-        next_h, next_residuals = _evidence(problem, moved)
+        next_h, next_residuals = _evaluate(problem, moved)
         if not abs(_mean(next_h)) < np.inf:  # a member has left the likelihood's support
             caution /= 4
             continue
-        _accepted(dt)
+        _accepted(problem, dt)
         log_evidence += gained if scheme.kalman else -dt * (mean + _mean(next_h)) / 2
         x, h, residuals, steps = moved, next_h, next_residuals, steps + 1
         regularisation = max(regularisation, motion.regularisation)
@@ -174,18 +208,5 @@ def integrate_compiled(x: Array, problem: Affine, scheme: Scheme) -> Outcome:
     return _COMPILED[scheme.steps == 0](x, problem, scheme)
 
 
-def integrate_calling_back(
-    x: Array,
-    scheme: Scheme,
-    evaluate: Callable[[Array], tuple[Array, Array]],
-    motion: Callable[..., Motion],
-    accepted: Callable[[float], None],
-) -> Outcome:
-    loop = rebound(
-        _fixed_steps if scheme.steps else _adaptive_steps,
-        "python",
-        _evidence=lambda _, points: evaluate(points),
-        _motion=motion,
-        _accepted=accepted,
-    )
-    return loop(x, None, scheme)
+def integrate_calling_back(x: Array, problem: Callbacks, scheme: Scheme) -> Outcome:
+    return (_fixed_steps if scheme.steps else _adaptive_steps)(x, problem, scheme)

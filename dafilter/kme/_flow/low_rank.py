@@ -91,7 +91,7 @@ def low_rank_velocity(
     columns = x.T.copy()
     turned = product(root, columns)
     triangle, centres = np.empty((m, m)), np.empty((m, d))
-    gradients, drive = np.empty((m, d * n)), np.zeros((m, 1))
+    gradients, source = np.empty((m, d * n)), np.zeros((m, 1))
     by_axis, given = gradients.reshape(m, d, n), baseline.T.copy()
     for j in range(m):
         for earlier in range(m):
@@ -101,19 +101,19 @@ def low_rank_velocity(
             for i in range(n):
                 by_axis[j, k, i] = slopes[j, i] * (centre - turned[k, i])
                 total += slopes[j, i] * (centres[j, k] - columns[k, i]) * given[k, i]
-            drive[j, 0] += total / n
+            source[j, 0] += total / n
     if anchor.gain > 0:
         to_target = kernel_matrices(scheme.kernel, bandwidth, centres, anchor.points)[0]
         for j in range(m):
             for i in range(n):
-                drive[j, 0] -= anchor.gain * to_target[j, i] * anchor.weights[i]
+                source[j, 0] -= anchor.gain * to_target[j, i] * anchor.weights[i]
     triangular_solve(triangle, gradients)
-    triangular_solve(triangle, drive)
+    triangular_solve(triangle, source)
     for j in range(m):
         total = 0.0
         for i in range(n):
             total += features[j, i] * (misfits[i] + anchor.gain)
-        drive[j, 0] += total / n
+        source[j, 0] += total / n
 
     energy, overlap = np.empty((m, m)), np.zeros((m, m))
     lower_gram_into(energy, gradients)
@@ -122,7 +122,7 @@ def low_rank_velocity(
         for earlier in range(j + 1):
             energy[earlier, j] = energy[j, earlier] = energy[j, earlier] / n
     cholesky(overlap)  # each feature is largest at its own pivot, so this is well posed
-    gram, rhs = column_products(overlap, product(energy, overlap)), column_products(overlap, drive)
+    gram, rhs = column_products(overlap, product(energy, overlap)), column_products(overlap, source)
     epsilon = regularised_solve(gram, gram, rhs.reshape(m), scheme, share)
     descent = column_products(product(overlap, rhs), gradients).reshape(d, n)
     velocity = column_products(descent, root)

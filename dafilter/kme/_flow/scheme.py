@@ -23,7 +23,7 @@ class Scheme(NamedTuple):
     kalman: bool  # the baseline includes the Kalman-Bucy velocity
     may_anchor: bool
     longest_step: float = 0.05
-    fades: bool = False  # the correction, as the evidence comes to outweigh the prior
+    fades: bool = False  # the kernel correction fades once the likelihood outweighs the prior
 
 
 class Anchor(NamedTuple):

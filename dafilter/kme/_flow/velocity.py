@@ -62,11 +62,11 @@ def seen_anchor(anchor: Anchor, x: Array, view: View, scheme: Scheme) -> Anchor:
 def kalman_velocity(anomalies: Array, residuals: Array) -> Array:
     """−½ Cov(x, z) (zᵢ + mean z), which is −½ C HᵀR⁻¹(H xᵢ + H μ − 2y) for a linear operator."""
     mean, spread = centred(residuals)
-    drive = np.empty_like(spread)
-    for i in range(drive.shape[0]):
-        for k in range(drive.shape[1]):
-            drive[i, k] = -0.5 * spread[i, k] - mean[k]
-    return times_covariance(drive, spread, anomalies)
+    source = np.empty_like(spread)
+    for i in range(source.shape[0]):
+        for k in range(source.shape[1]):
+            source[i, k] = -0.5 * spread[i, k] - mean[k]
+    return times_covariance(source, spread, anomalies)
 
 
 @jit
