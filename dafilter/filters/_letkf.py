@@ -123,7 +123,7 @@ def _apply_series(
     top: float,
     work: Array,
 ) -> None:
-    """With A = I + S Sᵀ, a component's anomalies a become A^(−½) a; its mean gains projected · A⁻¹ a."""
+    """With A = I + S Sᵀ, anomalies a become A^(−½) a, and their mean gains projected · A⁻¹ a."""
     n = len(projected)
     older, newer, root, inverse = work[0], work[1], work[2], work[3]
     offset = 0.0

@@ -164,12 +164,14 @@ def test_published_scores_in_short(case, members, table, published):
 
 def missed(case, name, cycles, reason):
     (row,) = (row for row in SCORES if (row[0], row[2]["name"]) == (case, name))
-    marks = pytest.mark.xfail(reason=reason, raises=AssertionError, strict=cycles < 20_000)
+    marks = pytest.mark.xfail(
+        reason=reason, raises=AssertionError, strict=True, run=cycles < 20_000
+    )
     return pytest.param(*row, cycles, marks=marks, id=f"{case}-{name}")
 
 
-# DAPPER misses these too; see docs/choosing-a-filter.md. Whether a long run loses track depends on
-# the processor's rounding, so those may pass by chance.
+# DAPPER misses these too; see docs/choosing-a-filter.md. The runs of 20,000 cycles take a minute
+# each, so they are made only with --runxfail.
 MISSED = [
     missed("lorenz96-hard", "letkf", 600, "1.05 against the published 0.89"),
     missed("kuramoto-sivashinsky", "etkf", 20_000, "most seeds lose track"),

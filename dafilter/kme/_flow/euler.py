@@ -1,7 +1,7 @@
 """The paper's own scheme in one loop that allocates nothing: its fastest form for few members.
 
-It covers the RBF kernel with a given σ, ε and number of steps, and linear Gaussian evidence. The
-equations are those of `dense`. With anomalies aᵢ and gᵢ = ∇h(mean + ½ aᵢ),
+It covers the RBF kernel with a given σ, ε and number of steps, and a linear Gaussian likelihood.
+The equations are those of `dense`. With anomalies aᵢ and gᵢ = ∇h(mean + ½ aᵢ),
 
     hᵢ = h(mean) + aᵢ · gᵢ,    and the Kalman-Bucy velocity is −C gᵢ.
 

@@ -164,8 +164,8 @@ def _adaptive_steps(x: Array, problem: Any, scheme: Scheme) -> Outcome:
             boost *= 10
         mean = _mean(h)
         anchor = Anchor(prior, normalised(_scaled(prior_h, -t, 0.0))[0], gain)
-        # Once linear evidence outweighs the prior, Kalman's flow is right whatever the prior's
-        # shape, and the correction would only pile up sampling noise.
+        # Once a linear likelihood outweighs the prior, Kalman's flow is right whatever the
+        # prior's shape, and the correction would only pile up sampling noise.
         fading = 1 + min(t * sharpness / 3, 1e3) ** 6 if scheme.fades else 1.0
         motion = _motion(
             problem, (x, _scaled(h, 1.0, -mean), residuals, anchor, scheme, boost * fading)
