@@ -23,7 +23,9 @@ class Gaussian(ErrorLaw):
         return 0.5 * self._covariance.whiten(predicted - y) ** 2 + self._covariance.log_scales
 
     def variance(self, predicted: Array) -> Array:
-        return np.zeros(len(predicted)) + self._covariance.variances
+        variances = np.empty(len(predicted))
+        variances[:] = self._covariance.variances
+        return variances
 
     def sample(self, predicted: Array, rng: np.random.Generator) -> Array:
         return predicted + self._covariance.colour(rng.standard_normal(predicted.shape))

@@ -17,6 +17,6 @@ class Precomputed(CheckedLikelihood):
         self._members, self._predicted = members, predicted
 
     def predict(self, members: Array) -> Array:
-        if np.array_equal(members, self._members):
+        if members is self._members or np.array_equal(members, self._members):
             return finite_predictions(self._predicted)
         return super().predict(members)

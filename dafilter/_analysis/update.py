@@ -126,7 +126,9 @@ def apply(
     posterior, log_evidence = analysis.ensemble, analysis.log_evidence
     if math.isnan(log_evidence):
         log_evidence = _log_evidence(prior, likelihood)
-    diagnostics = analysis.diagnostics | ({} if factor is None else {"inflation": factor})
+    diagnostics = analysis.diagnostics
+    if factor is not None:
+        diagnostics = diagnostics | {"inflation": factor}
     members = _adjusted(step, posterior, prior, rng)
     if not all_finite(members):
         raise DivergenceError(
@@ -134,7 +136,7 @@ def apply(
             f"{step.remedy}"
         )
     memory = {**memory, **posterior.memory}
-    posterior = Ensemble(members, posterior.log_weights, space=prior.space, memory=memory)
+    posterior = Ensemble(members, posterior.log_weights, None, None, prior.space, memory)
     return Analysis(posterior, log_evidence, diagnostics)
 
 

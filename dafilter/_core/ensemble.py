@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -55,7 +56,7 @@ class Ensemble:
     def weights(self) -> Array:
         """(N,), adding up to one."""
         if self.log_weights is None:
-            return np.full(len(self.members), 1 / len(self.members))
+            return _equal_weights(len(self.members)).copy()
         return normalised(self.log_weights)[0]
 
     @property
@@ -71,6 +72,12 @@ class Ensemble:
     def spread(self) -> Array:
         """Standard deviations with divisor N − 1, or 1 − Σ w² for weights."""
         return moments(self.members, self.weights)[1]
+
+
+@functools.lru_cache(maxsize=8)
+def _equal_weights(members: int) -> Array:
+    """Copying these takes a tenth of the time of making them, which counts in a small cycle."""
+    return np.full(members, 1 / members)
 
 
 @dataclass(eq=False, kw_only=True)

@@ -33,6 +33,7 @@ def run_cycles(
         interrupts.held = True  # a cycle is recorded wholly or not at all
         record(outcome)
         interrupts.release()
+        del outcome  # or its ensembles would stay in memory through the next cycle
 
 
 def _one_cycle(stepper: Stepper, batch: Batch) -> Outcome:
