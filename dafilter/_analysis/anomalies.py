@@ -10,6 +10,11 @@ from dafilter._support.arguments import Array
 
 @jit
 def inflated(members: Array, weights: Array, factor: float) -> Array:
+    return inflated_by_column(members, weights, np.full(members.shape[1], factor))
+
+
+@jit
+def inflated_by_column(members: Array, weights: Array, factors: Array) -> Array:
     n, d = members.shape
     mean, result = np.zeros(d), np.empty((n, d))
     for i in range(n):
@@ -18,7 +23,7 @@ def inflated(members: Array, weights: Array, factor: float) -> Array:
     for i in range(n):
         for k in range(d):
             anomaly = (members[i, k] - members[0, k]) - mean[k]
-            result[i, k] = members[i, k] + (factor - 1) * anomaly
+            result[i, k] = members[i, k] + (factors[k] - 1) * anomaly
     return result
 
 

@@ -1,17 +1,22 @@
-"""Localise a step that knows nothing of localisation, by running it once for each position."""
+"""Localise a step that knows nothing of localisation, by running it once for each site."""
+
+from collections.abc import Mapping
 
 import numpy as np
 
-from dafilter._analysis.geometry import geometry_of
-from dafilter._analysis.localisation import located, reach
+from dafilter._analysis.sites import Sites
+from dafilter._analysis.stand_in import is_gaussian_in_residuals
 from dafilter._analysis.white_noise import WhiteNoise
 from dafilter._core.ensemble import Ensemble
-from dafilter._core.likelihood import Likelihood, LikelihoodLike, require_likelihood
+from dafilter._core.error_law import ErrorLaw
+from dafilter._core.likelihood import CheckedLikelihood, Likelihood
 from dafilter._core.operator import ObservationOperator
 from dafilter._core.step import Analysis, AnalysisStep
 from dafilter._numerics.kalman import marginal_log_evidence
-from dafilter._support.arguments import Array
+from dafilter._support.arguments import Array, Indices
 from dafilter._support.errors import InputError
+
+_VALUES, _SHAPES = "site_values:", "site_shapes:"
 
 
 class _Trailing(ObservationOperator):
@@ -26,27 +31,61 @@ class _Trailing(ObservationOperator):
         return members[:, self.skipped :]
 
 
+class _Tapered(ErrorLaw):
+    """An independent law with each sensor's density raised to the power of its taper."""
+
+    def __init__(self, law: ErrorLaw, tapers: Array) -> None:
+        self.law, self.tapers = law, tapers
+
+    def negative_log_density(self, y: Array, predicted: Array) -> Array:
+        return self.tapers * self.law.negative_log_density(y, predicted)
+
+    def variance(self, predicted: Array) -> Array:
+        return self.law.variance(predicted) / self.tapers
+
+    def gradient(self, y: Array, predicted: Array) -> Array:
+        return self.tapers * self.law.gradient(y, predicted)
+
+    def standardise(self, y: Array, predicted: Array) -> tuple[Array, float]:
+        residuals, constant = self.law.standardise(y, predicted)
+        return residuals * np.sqrt(self.tapers), constant * float(self.tapers.mean())
+
+    def select(self, sensors: Indices) -> "_Tapered":
+        return _Tapered(self.law.select(sensors), self.tapers[sensors])
+
+
 def analyse_by_site(
-    step: AnalysisStep, prior: Ensemble, likelihood: LikelihoodLike, rng: np.random.Generator
+    step: AnalysisStep,
+    prior: Ensemble,
+    likelihood: Likelihood,
+    sites: Sites,
+    rng: np.random.Generator,
 ) -> Analysis:
-    """Each site's state is its components and the tapered residuals of the sensors near it."""
-    likelihood = require_likelihood(likelihood, step)
-    space, sensors = located(prior, likelihood)
-    sites, starts, components = geometry_of(space).sites
-    near = reach(space, sites, sensors, step.localisation or 0.0)
-    residuals, constant = likelihood.residuals(prior.members)
+    """A site's state is its components and the predictions near it. Each has its own memory."""
+    near, predicted = sites.near, likelihood.predict(prior.members)
+    residuals, constant = likelihood.error.standardise(likelihood.y, predicted)
+    is_white = is_gaussian_in_residuals(likelihood, predicted, residuals)
     members, rng = prior.members.copy(), np.random.default_rng(rng.integers(2**63))
-    start = rng.bit_generator.state
+    start, memories = rng.bit_generator.state, _unpacked(prior.memory, len(sites.starts) - 1)
     reports: dict[str, list[float]] = {}
     for site in np.flatnonzero(np.diff(near.starts)):
-        own = components[starts[site] : starts[site + 1]]
+        own = sites.components[sites.starts[site] : sites.starts[site + 1]]
         span = slice(near.starts[site], near.starts[site + 1])
-        tapered = residuals[:, near.targets[span]] * np.sqrt(near.weights[span])
-        local = Likelihood(_Trailing(len(own)), WhiteNoise(), np.zeros(tapered.shape[1]))
-        joint = Ensemble(np.hstack([prior.members[:, own], tapered]))
+        sensors, tapers = near.targets[span], near.weights[span]
+        law: ErrorLaw = WhiteNoise()
+        if is_white:
+            seen, y = residuals[:, sensors] * np.sqrt(tapers), np.zeros(len(sensors))
+        else:
+            seen, y, law = (
+                predicted[:, sensors],
+                likelihood.y[sensors],
+                likelihood.error.select(sensors),
+            )
+            law = law if tapers.min() == 1 else _Tapered(law, tapers)
+        joint = Ensemble(np.hstack([prior.members[:, own], seen]), memory=memories[site])
         # One seed for all sites, so that neighbours' random choices agree where they can.
         rng.bit_generator.state = start
-        analysis = step.analyse(joint, local, rng)
+        analysis = step.analyse(joint, CheckedLikelihood(_Trailing(len(own)), law, y), rng)
         posterior = analysis.ensemble
         for name, value in analysis.diagnostics.items():
             reports.setdefault(name, []).append(value)
@@ -56,5 +95,32 @@ def analyse_by_site(
                 "to place. Leave out `localisation`, or choose another filter."
             )
         members[:, own] = posterior.members[:, : len(own)]
+        memories[site] = {**memories[site], **posterior.memory}
     means = {name: float(np.mean(values)) for name, values in reports.items()}
-    return Analysis(Ensemble(members), marginal_log_evidence(residuals) - constant, means)
+    log_evidence = marginal_log_evidence(residuals) - constant
+    return Analysis(Ensemble(members, memory=_packed(memories)), log_evidence, means)
+
+
+def _packed(memories: list[dict[str, Array]]) -> dict[str, Array]:
+    """Two arrays for each name, however many sites: all values, and rows (site, axes, *shape)."""
+    packed = {}
+    for name in dict.fromkeys(name for memory in memories for name in memory):
+        arrays = {site: np.asarray(m[name]) for site, m in enumerate(memories) if name in m}
+        shapes = np.zeros((len(arrays), 2 + max(a.ndim for a in arrays.values())), np.int64)
+        for row, (site, array) in zip(shapes, arrays.items(), strict=True):
+            row[: 2 + array.ndim] = site, array.ndim, *array.shape
+        packed[_VALUES + name] = np.concatenate([array.ravel() for array in arrays.values()])
+        packed[_SHAPES + name] = shapes
+    return packed  # type: ignore[return-value]
+
+
+def _unpacked(memory: Mapping[str, Array], count: int) -> list[dict[str, Array]]:
+    memories: list[dict[str, Array]] = [{} for _ in range(count)]
+    for name in (key.removeprefix(_VALUES) for key in memory if key.startswith(_VALUES)):
+        values, first = memory[_VALUES + name], 0
+        for site, axes, *shape in memory[_SHAPES + name].tolist():
+            stop = first + int(np.prod(shape[:axes]))
+            if site < count:
+                memories[site][name] = values[first:stop].reshape(shape[:axes])
+            first = stop
+    return memories

@@ -1,83 +1,166 @@
 """Bounds and transforms, applied around any step so that none needs to know of them."""
 
-from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
+from dafilter._analysis.atoms import Anamorphosis
+from dafilter._analysis.self_tuning import SelfTuningStep
 from dafilter._core.ensemble import Ensemble, broken_members, name_members
 from dafilter._core.layout import Layout
-from dafilter._core.likelihood import CheckedLikelihood, Likelihood, LikelihoodLike
-from dafilter._core.operator import ObservationOperator
+from dafilter._core.likelihood import (
+    CheckedLikelihood,
+    Likelihood,
+    LikelihoodLike,
+    is_linear_gaussian,
+)
+from dafilter._core.operator import ObservationOperator, among_all
 from dafilter._core.space import Space
-from dafilter._numerics.transform import Transform
-from dafilter._support.arguments import Array
+from dafilter._core.step import AnalysisStep
+from dafilter._support.arguments import Array, Indices
 from dafilter._support.errors import DivergenceError, InputError
 
+_LEAST_MASS = 0.05  # of the members; fewer on a bound have just been clipped there
 
-class _FromTransformed(ObservationOperator):
-    """An operator of the model's state, taking transformed members with their parameters."""
 
-    def __init__(self, operator: ObservationOperator, layout: Layout) -> None:
-        self.operator, self.layout = operator, layout
-        limits = layout.transform.lower[: layout.observable]
-        self._untransformed = not np.isfinite(limits).any()
-        self.is_linear = operator.is_linear and self._untransformed
+class Scale:
+    """The scale on which one analysis sees the members: logarithms, logits and normal scores."""
+
+    def __init__(
+        self, layout: Layout, prior: Ensemble, step: AnalysisStep, rng: np.random.Generator
+    ) -> None:
+        self.layout, self._step = layout, step
+        columns = _columns_with_a_mass(layout, prior.members, step)
+        self._ranked = Anamorphosis(prior.members, columns, rng) if len(columns) else None
+        self._require_transformable(prior.members, columns)
+        is_logged = np.isfinite(layout.transform.lower[: layout.observable]).any()
+        self.keeps_states = not is_logged and self._ranked is None  # parameters may still change
+
+    def forward(self, prior: Ensemble) -> Ensemble:
+        if self.layout.transform.is_identity and self._ranked is None:
+            return prior
+        transform, origin, rerun = self.layout.transform, prior.origin, prior.rerun
+        members = transform.forward(prior.members)
+        origin = None if origin is None else transform.forward(origin)
+        if ranked := self._ranked:
+            members[:, ranked.columns] = ranked.scores
+            if origin is not None and prior.origin is not None:  # a constant stays known as one
+                same = ranked.columns[(prior.origin == prior.members).all(axis=0)[ranked.columns]]
+                origin[:, same] = members[:, same]
+        noise_free = covariance = None
+        if (
+            self.keeps_states
+            and isinstance(self._step, SelfTuningStep)
+            and prior.noise_free is not None
+        ):
+            noise_free, covariance = transform.forward(prior.noise_free), prior.noise_covariance
+        return Ensemble(
+            members, prior.log_weights, noise_free, covariance, prior.space, prior.memory, origin,
+            rerun and (lambda start: transform.forward(rerun(transform.backward(start)))),
+        )  # fmt: skip
+
+    def backward(self, members: Array) -> Array:
+        if self.layout.transform.is_identity and self._ranked is None:
+            return members
+        states = self.layout.transform.backward(members)
+        if ranked := self._ranked:
+            floor = self.layout.transform.lower[ranked.columns]
+            states[:, ranked.columns] = np.maximum(
+                ranked.backward(members[:, ranked.columns]), floor
+            )
+        return states
+
+    def observable(self, members: Array, clip: bool = True) -> Array:
+        """What an operator may be called with."""
+        layout, count = self.layout, self.layout.observable
+        states = (members if self.keeps_states else self.backward(members))[:, :count]
+        if clip and layout.is_bounded:
+            return states.clip(layout.lower[:count], layout.upper[:count])
+        return states
+
+    def likelihood(self, likelihood: LikelihoodLike) -> LikelihoodLike:
+        """The same, as a function of members on this scale."""
+        if not isinstance(likelihood, Likelihood):
+            return lambda members: likelihood(self.observable(members))
+        # Linear-Gaussian forms probe the operator anywhere, and such a one is defined everywhere.
+        clip = self.layout.is_bounded and not (self.keeps_states and is_linear_gaussian(likelihood))
+        if self.layout.is_plain and self.keeps_states and not clip:
+            return likelihood
+        operator = _OnScale(likelihood.operator, self, clip)
+        return CheckedLikelihood(operator, likelihood.error, likelihood.y, likelihood.observed)
+
+    def restored(self, members: Array) -> Array:
+        states = self.backward(members)
+        if states is not members and (broken := broken_members(states)):
+            raise DivergenceError(
+                f"The analysis of {name_members(broken)} overflows on its way back from the "
+                "logarithm. Narrow the prior, or use log-normal errors."
+            )
+        return states
+
+    @property
+    def has_derivative(self) -> bool:
+        return self._ranked is None
+
+    def _require_transformable(self, members: Array, ranked: Indices) -> None:
+        if self.layout.transform.is_identity:
+            return
+        for member, component in self.layout.transform.outside(members).astype(int):
+            if component not in ranked or members[member, component] < 0:
+                raise InputError(
+                    f"Member {member} has {self.layout.label(component)} = "
+                    f"{members[member, component]:g}, which cannot be log-transformed. Start from a "
+                    "positive prior, or give it the lower bound 0."
+                )
+
+
+def _columns_with_a_mass(layout: Layout, members: Array, step: AnalysisStep) -> Indices:
+    """Published methods meet a bound as they are, unless a logarithm is in the way."""
+    count = layout.observable
+    is_logged = np.isfinite(layout.transform.lower[:count])
+    if step.reruns_model or not (is_logged.any() or isinstance(step, SelfTuningStep)):
+        return np.zeros(0, np.intp)
+    states, lower = members[:, :count], layout.lower[:count]
+    on_a_bound = np.maximum(
+        (states == lower).sum(axis=0), (states == layout.upper[:count]).sum(axis=0)
+    )
+    has_mass = on_a_bound >= max(2, _LEAST_MASS * len(members))
+    has_zero = is_logged & (states == 0).any(axis=0)
+    return np.flatnonzero(has_zero | (has_mass & (is_logged | isinstance(step, SelfTuningStep))))
+
+
+class _OnScale(ObservationOperator):
+    """An operator of the model's state, taking members on a scale, with their parameters."""
+
+    def __init__(self, operator: ObservationOperator, scale: Scale, clip: bool) -> None:
+        self.operator, self._scale, self._clip = operator, scale, clip
+        self.positions = operator.positions
+        self.is_linear = operator.is_linear and scale.keeps_states and not clip
 
     def __call__(self, members: Array) -> Array:
-        states = members if self._untransformed else self.layout.transform.backward(members)
-        return self.operator(states[:, : self.layout.observable])
+        return self.operator(self._scale.observable(members, self._clip))
+
+    def __getattr__(self, name: str) -> Any:
+        """A step may know the user's operator, and read its attributes."""
+        if name.startswith("_") or name == "operator":
+            raise AttributeError(name)
+        return getattr(self.operator, name)
 
     def jacobian(self, members: Array) -> Array | None:
-        count = self.layout.observable
-        states = self.layout.transform.backward(members)[:, :count]
-        inner = self.operator.jacobian(states)
-        if inner is None:
-            return None
-        is_log = np.isfinite(self.layout.transform.lower[:count])
+        layout, states = self._scale.layout, self._scale.observable(members, self._clip)
+        inner = self.operator.jacobian(states) if self._scale.has_derivative else None
+        if inner is None or layout.is_plain:
+            return inner
+        is_log = np.isfinite(layout.transform.lower[: layout.observable])
         inner = inner * np.where(is_log, states, 1.0)[:, None]
-        return np.pad(inner, ((0, 0), (0, 0), (0, self.layout.size - count)))
+        return np.pad(inner, ((0, 0), (0, 0), (0, layout.size - layout.observable)))
 
     def locate(self, space: Space) -> Array | None:
-        own = Space(space.positions[: self.layout.observable], space.period, space.radius)
+        own = Space(space.positions[: self._scale.layout.observable], space.period, space.radius)
         return self.operator.locate(own)
 
-
-def transformed(
-    layout: Layout, prior: Ensemble, likelihood: LikelihoodLike
-) -> tuple[Ensemble, LikelihoodLike]:
-    transform = layout.transform
-    if len(outside := transform.outside(prior.members)):
-        member, component = outside[0].astype(int)
-        raise InputError(
-            f"Member {member} has {layout.label(component)} = {prior.members[member, component]:g}, "
-            "which cannot be log-transformed. Start from a positive prior, or add a lower bound "
-            "above 0."
-        )
-    origin, rerun = prior.origin, prior.rerun
-    if origin is not None and rerun is not None:
-        origin, rerun = transform.forward(origin), _conjugated(rerun, transform)
-    members = transform.forward(prior.members)
-    seen = Ensemble(
-        members, prior.log_weights, None, None, prior.space, prior.memory, origin, rerun
-    )
-    if not isinstance(likelihood, Likelihood):
-        return seen, lambda x: likelihood(transform.backward(x)[:, : layout.observable])
-    operator = _FromTransformed(likelihood.operator, layout)
-    return seen, CheckedLikelihood(operator, likelihood.error, likelihood.y, likelihood.observed)
-
-
-def _conjugated(rerun: Callable[[Array], Array], transform: Transform) -> Callable[[Array], Array]:
-    return lambda start: transform.forward(rerun(transform.backward(start)))
-
-
-def restored(layout: Layout, members: Array) -> Array:
-    states = layout.transform.backward(members)
-    if broken := broken_members(states):
-        raise DivergenceError(
-            f"The analysis of {name_members(broken)} overflows on its way back from the "
-            "logarithm. Narrow the prior, or use log-normal errors."
-        )
-    return states
+    def _among_all(self) -> tuple[Indices, int] | None:
+        return among_all(self.operator)
 
 
 def clipped(layout: Layout, members: Array) -> tuple[Array, float]:

@@ -2,12 +2,21 @@
 
 import functools
 import weakref
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dafilter._core.space import Space
 from dafilter._support.arguments import Array, Indices
+
+_ANCHORS, _BINS_PER_DOUBLING, _PAIRS_PER_BIN = 64, 4, 4
+
+
+class Pairs(NamedTuple):
+    first: Indices
+    second: Indices
+    bins: Indices  # each pair's class of distance
+    distances: Array  # each class's mean, rising
 
 
 class Geometry:
@@ -39,6 +48,31 @@ class Geometry:
             box, lengths = self.period, np.where(self.period > 0, self.period, 1.0)
             points = np.where(box > 0, points % lengths % lengths, points)  # −1e-17 % 1 is 1
         return KDTree(points, boxsize=box), np.flatnonzero(~is_free), np.flatnonzero(is_free)
+
+    @functools.cached_property
+    def pairs(self) -> "Pairs":
+        """A fixed sample of pairs of components, which covers every distance."""
+        tree, placed, _ = self.tree(self.positions)
+        points, rng = tree.data, np.random.default_rng(0)  # part of the method, not of a run
+        found = []
+        for anchor in rng.permutation(len(points))[:_ANCHORS]:
+            offsets = abs(points - points[anchor])
+            if self.period is not None and not self.radius:
+                offsets = np.where(
+                    self.period > 0, np.minimum(offsets, self.period - offsets), offsets
+                )
+            distances = self.arc(np.sqrt((offsets**2).sum(axis=1)))
+            others = rng.permutation(np.flatnonzero(distances > 1e-9 * distances.max()))
+            bins = np.rint(_BINS_PER_DOUBLING * np.log2(distances[others])).astype(np.int16)
+            order = np.argsort(bins, kind="stable")
+            others, bins = others[order], bins[order]
+            kept = np.arange(len(bins)) - np.searchsorted(bins, bins) < _PAIRS_PER_BIN
+            chosen = others[kept]
+            found.append((np.full(len(chosen), anchor), chosen, bins[kept], distances[chosen]))
+        first, second, bins, distances = (np.concatenate(part) for part in zip(*found, strict=True))
+        bins = np.unique(bins, return_inverse=True)[1]
+        means = np.bincount(bins, distances) / np.bincount(bins)
+        return Pairs(placed[first], placed[second], bins, means)
 
     def chord(self, distance: float) -> float:
         """A distance as the tree measures it."""

@@ -1,4 +1,9 @@
-"""Inflation that is learned from the innovations (after Anderson 2007 and Miyoshi 2011)."""
+"""Inflation that is learned from the innovations (after Anderson 2009 and Miyoshi 2011).
+
+The log of a component's variance factor is a level that all share, plus an offset of its own. It
+acts only as far as the component is coupled to the observations, since nothing else would ever
+take the added spread away.
+"""
 
 import dataclasses
 import math
@@ -6,17 +11,163 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from dafilter._analysis.anomalies import inflated
+from dafilter._analysis import constants
+from dafilter._analysis.anomalies import inflated_by_column
+from dafilter._analysis.coupling import Coupling, coupling_of, static_components
+from dafilter._analysis.sites import Sites, one_site, reached
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.likelihood import Likelihood
-from dafilter._core.step import AnalysisStep
 from dafilter._numerics.compiled import jit
 from dafilter._numerics.kalman import Spectrum, marginal_spectrum, spectrum_of
 from dafilter._support.arguments import Array
 
-_RATE = 0.005
-_LARGEST_SCORE = 10.0
-_HIGHEST_LEVEL = math.log(4.0)
+FACTORS = "local_inflation"  # in the memory: the last factor on each component's anomalies
+_MOST_PAIRS = 2_000_000  # of a component and a sensor, without localisation
+_DRIFT_MEMORY = 30  # cycles
+_OBSERVED_FROM = 0.8  # of the coupling
+_NOISE = 0.02  # the mean coupling of an unrelated component stays well below this
+# As an adjustment, it has no factor for each cycle beside it, so it must answer faster.
+_RATE, _LARGEST_SCORE = 0.005, 10.0
+
+
+class Inflation:
+    """What one cycle makes of what has been learned, which is under `key` in the memory.
+
+    Attributes:
+        level: the log of the shared variance factor.
+        limits: (d,), the log of the largest variance factor that each component may take.
+        static: (d,), 1 for a component that the model only copies.
+        held: (d,), 1 for a static component that is not observed itself.
+    """
+
+    def __init__(self, prior: Ensemble, key: str, level: float = 0.0) -> None:
+        self._key, self.static = key, static_components(prior)
+        self.level = float(prior.memory.get(f"{key}_level", level))
+        self._cycles = float(prior.memory.get(f"{key}_cycles", 0.0))
+        self._drift = float(prior.memory.get(f"{key}_drift", 0.0))
+        # Rows: the offsets, the running mean of the coupling, the first spread, the offsets' drift.
+        table = prior.memory.get(f"{key}_components")
+        if table is None:
+            table = np.zeros((4, prior.members.shape[1]))
+            table[2] = prior.spread
+        self._table = table.copy()
+        self.limits, self.held = _limits(
+            self._table[1], self.static, constants.TUNING.inflation_per_coupling
+        )
+
+    def factors(self, prior: Ensemble, sites: Sites | None) -> Array:
+        """(d,), for the anomalies."""
+        limits = self.limits if sites is None else self.limits * reached(sites)
+        factors = _factors(self.level, self._table[0], limits, constants.TUNING.highest_factor)
+        if self.held.any():  # it is never wider than its prior
+            room = self._table[2] / np.maximum(prior.spread, 1e-300)
+            factors = np.where(self.held > 0, np.minimum(factors, np.maximum(room, 1.0)), factors)
+        return factors
+
+    def couple(
+        self, members: Array, residuals: Array, sites: Sites | None, effective: float
+    ) -> Coupling:
+        """Look at the inflated forecast, and bring `limits` and `held` up to date.
+
+        `effective` is the number of members that chance correlations go by.
+        """
+        tuning, d, p = constants.TUNING, members.shape[1], residuals.shape[1]
+        scores, informations = _sensor_scores(marginal_spectrum(residuals), tuning.sensor_score)
+        if sites is None and d * p > _MOST_PAIRS:  # too many to tell from chance, in any case
+            found = Coupling(1 - self.static, np.full(d, np.nan), np.zeros(d), np.zeros(d))
+        else:
+            near = sites or one_site(d, p)
+            found = coupling_of(
+                members, residuals, near, scores, informations, effective, tuning.chance_level
+            )
+        self._cycles = min(self._cycles + 1, tuning.coupling_memory)
+        self._table[1] += (found.strongest - self._table[1]) / self._cycles
+        self.limits, self.held = _limits(self._table[1], self.static, tuning.inflation_per_coupling)
+        return found
+
+    def learn(self, coupling: Coupling, spectrum: Spectrum, rate: float, largest: float) -> None:
+        """One Kalman step on the level, whose own variance is `rate`, and one on each offset."""
+        tuning = constants.TUNING
+        score, information = spread_score(spectrum, 1.0)
+        score = min(score, largest * math.sqrt(information))  # an outlier must not run it up
+        self._drift, rate = _boosted(self._drift, score, information, rate, tuning.boost)
+        level = self.level + rate * score / (1 + rate * information)
+        self.level = min(max(level, 0.0), math.log(tuning.highest_factor))
+        _step_offsets(
+            self._table[0],
+            self._table[3],
+            coupling,
+            tuning.local_rate,
+            tuning.local_memory,
+            # Without localisation, sensors are not told apart well enough for haste.
+            0.0 if len(spectrum.eigenvectors) else tuning.local_boost,
+        )
+
+    @property
+    def coupling(self) -> Array:
+        """(d,), the running mean of `Coupling.strongest`."""
+        return self._table[1]
+
+    @property
+    def first_spread(self) -> Array:
+        return self._table[2]
+
+    def memory(self) -> dict[str, Array]:
+        return {
+            f"{self._key}_level": np.array(self.level),
+            f"{self._key}_drift": np.array(self._drift),
+            f"{self._key}_cycles": np.array(self._cycles),
+            f"{self._key}_components": self._table,
+        }
+
+
+@jit
+def _limits(coupling: Array, static: Array, slope: float) -> tuple[Array, Array]:
+    limits, held, best = np.empty(len(coupling)), np.empty(len(coupling)), 4 * _NOISE
+    for value in coupling:
+        best = max(best, value)
+    for k in range(len(coupling)):
+        limits[k] = slope * max(coupling[k] - _NOISE, 0.0) / best
+        held[k] = static[k] * (coupling[k] < _OBSERVED_FROM)
+    return limits, held
+
+
+@jit
+def _factors(level: float, offsets: Array, limits: Array, highest: float) -> Array:
+    factors = np.empty(len(limits))
+    for k in range(len(limits)):
+        factors[k] = np.exp(0.5 * min(max(level + offsets[k], 0.0), limits[k], np.log(highest)))
+    return factors
+
+
+@jit
+def _step_offsets(
+    offsets: Array, drifts: Array, coupling: Coupling, rate: float, memory: float, boost: float
+) -> None:
+    for k in range(len(offsets)):
+        score, information = coupling.score[k], coupling.information[k]
+        drifts[k], own_rate = _boosted(drifts[k], score, information, rate, boost)
+        offset = offsets[k] * (1 - 1 / memory) + own_rate * score / (1 + own_rate * information)
+        offsets[k] = min(max(offset, -2.0), 2.0)
+
+
+@jit
+def _boosted(
+    drift: float, score: float, information: float, rate: float, boost: float
+) -> tuple[float, float]:
+    """The running mean of the standardised score, and the rate that follows from it.
+
+    Scores that keep one sign show that a level is further off than its variance allows.
+    """
+    drift += ((score / np.sqrt(information) if information > 0 else 0.0) - drift) / _DRIFT_MEMORY
+    return drift, rate * (1 + boost * max(abs(drift) * np.sqrt(2.0 * _DRIFT_MEMORY) - 2, 0.0))
+
+
+@jit
+def _score(eigenvalue: float, innovation: float, variance_factor: float) -> tuple[float, float]:
+    total = 1 + variance_factor * eigenvalue
+    gain = variance_factor * eigenvalue / total
+    return 0.5 * (variance_factor * (innovation / total) ** 2 - gain), 0.5 * gain**2
 
 
 @jit
@@ -24,42 +175,50 @@ def spread_score(spectrum: Spectrum, variance_factor: float) -> tuple[float, flo
     """The slope of the log evidence in the log of the prior's variance, and its information."""
     score, information = 0.0, 0.0
     for j in range(len(spectrum.eigenvalues)):
-        total = 1 + variance_factor * spectrum.eigenvalues[j]
-        score += 0.5 * (
-            variance_factor * (spectrum.innovations[j] / total) ** 2 - (total - 1) / total
-        )
-        information += 0.5 * ((total - 1) / total) ** 2
+        own = _score(spectrum.eigenvalues[j], spectrum.innovations[j], variance_factor)
+        score, information = score + own[0], information + own[1]
     return score, information
 
 
-def next_level(
-    level: float, score: float, information: float, rate: float, largest: float
-) -> float:
-    """One Kalman step on the log of the variance factor, whose own variance is `rate`.
-
-    The score counts up to `largest` standard deviations, so that outliers cannot run the level up.
-    """
-    score = min(score, largest * math.sqrt(information))
-    return min(max(level + rate * score / (1 + rate * information), 0.0), _HIGHEST_LEVEL)
+@jit
+def _sensor_scores(marginal: Spectrum, largest: float) -> tuple[Array, Array]:
+    scores, informations = np.empty(len(marginal.eigenvalues)), np.empty(len(marginal.eigenvalues))
+    for j in range(len(scores)):
+        score, informations[j] = _score(marginal.eigenvalues[j], marginal.innovations[j], 1.0)
+        scores[j] = min(score, largest * np.sqrt(informations[j]))
+    return scores, informations
 
 
 def adaptively_inflated(
-    prior: Ensemble, likelihood: Likelihood, step: AnalysisStep
-) -> tuple[Ensemble, float, Mapping[str, Array]]:
-    """The inflated prior, the factor on its anomalies, and the memory for the next cycle."""
-    level = float(prior.memory.get("inflation_level", 0.0))
-    residuals = likelihood.residuals(prior.members)[0]
+    prior: Ensemble, likelihood: Likelihood, sites: Sites | None
+) -> tuple[Ensemble, Mapping[str, Array]]:
+    """For `inflation = "adaptive"`: the inflated prior, and its new entries of the memory."""
+    inflation, weights = Inflation(prior, "inflation"), prior.weights
+    factors = inflation.factors(prior, sites)
+    if factors.max() > 1:
+        by_member = {name: getattr(prior, name) for name in ("members", "noise_free", "origin")}
+        wider = {
+            k: inflated_by_column(x, weights, factors)
+            for k, x in by_member.items()
+            if x is not None
+        }
+        prior = dataclasses.replace(prior, **wider)  # type: ignore[arg-type]
+    members, residuals = prior.members, likelihood.residuals(prior.members)[0]
     if prior.log_weights is not None:
-        weights = prior.weights
-        mean = weights @ residuals
-        scaled = (residuals - mean) * np.sqrt(len(weights) * weights)[:, None]
-        residuals = mean + scaled - scaled.mean(axis=0)
-    decompose = spectrum_of if step.localisation is None else marginal_spectrum
-    level = next_level(
-        level, *spread_score(decompose(residuals), math.exp(level)), _RATE, _LARGEST_SCORE
+        members, residuals = _as_if_equal(members, weights), _as_if_equal(residuals, weights)
+    residuals = np.ascontiguousarray(residuals)
+    spectrum = spectrum_of(residuals) if sites is None else marginal_spectrum(residuals)
+    inflation.learn(
+        inflation.couple(members, residuals, sites, float(len(members))),
+        spectrum,
+        _RATE,
+        _LARGEST_SCORE,
     )
-    factor, weights = math.exp(level / 2), prior.weights
-    by_member = {name: getattr(prior, name) for name in ("members", "noise_free", "origin")}
-    wider = {name: inflated(x, weights, factor) for name, x in by_member.items() if x is not None}
-    memory = {**prior.memory, "inflation_level": np.array(level)}
-    return dataclasses.replace(prior, **wider), factor, memory  # type: ignore[arg-type]
+    return prior, {**inflation.memory(), FACTORS: factors}
+
+
+def _as_if_equal(rows: Array, weights: Array) -> Array:
+    """Equal members with about the weighted mean and covariance."""
+    mean = weights @ rows
+    scaled = (rows - mean) * np.sqrt(len(weights) * weights)[:, None]
+    return np.asarray(mean + scaled - scaled.mean(axis=0))

@@ -1,26 +1,16 @@
 """Which observations reach which components, and how strongly."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from dafilter._analysis.geometry import Geometry, geometry_of
+from dafilter._analysis.sites import Reach, Sites
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.likelihood import Likelihood
 from dafilter._core.space import Space
-from dafilter._numerics.compiled import jit
-from dafilter._support.arguments import Array, Indices
+from dafilter._support.arguments import Array
 from dafilter._support.errors import InputError
 
 _REMEMBERED = 4  # results of searches kept for each space, so that a fixed network is searched once
-
-
-class Reach(NamedTuple):
-    """Point i reaches `targets[starts[i]:starts[i + 1]]`, in rising order, with `weights`."""
-
-    starts: Indices
-    targets: Indices
-    weights: Array
 
 
 def gaspari_cohn(distances: Array) -> Array:
@@ -48,6 +38,21 @@ def located(prior: Ensemble, likelihood: Likelihood) -> tuple[Space, Array]:
             f"`positions`, one for each observation with {wanted[1]} coordinate(s)."
         )
     return prior.space, sensors
+
+
+def is_located(prior: Ensemble, likelihood: Likelihood) -> bool:
+    """Whether localisation by distance is possible."""
+    try:
+        space, sensors = located(prior, likelihood)
+    except InputError:
+        return False
+    return not (np.isnan(sensors).all() or np.isnan(space.positions).all())
+
+
+def sites_within(prior: Ensemble, likelihood: Likelihood, half_width: float) -> Sites:
+    space, sensors = located(prior, likelihood)
+    positions, starts, components = geometry_of(space).sites
+    return Sites(starts, components, reach(space, positions, sensors, half_width))
 
 
 def reach(space: Space, sources: Array, targets: Array, half_width: float) -> Reach:
@@ -81,66 +86,3 @@ def _search(geometry: Geometry, sources: Array, targets: Array, half_width: floa
     weights = np.concatenate([weights, np.ones(len(codes) - len(weights))])[order]
     rows, columns = np.divmod(codes[order], width)
     return Reach(np.searchsorted(rows, np.arange(len(sources) + 1)), columns, weights)
-
-
-def everywhere() -> Reach:
-    """Stands for no localisation in compiled code."""
-    return Reach(np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0))
-
-
-class Sites(NamedTuple):
-    """The state's distinct positions, and the observations `near` each.
-
-    Site i holds `components[starts[i]:starts[i + 1]]`.
-    """
-
-    starts: Indices
-    components: Indices
-    near: Reach
-
-
-def sites_of(prior: Ensemble, likelihood: Likelihood, half_width: float) -> Sites:
-    space, sensors = located(prior, likelihood)
-    positions, starts, components = geometry_of(space).sites
-    return Sites(starts, components, reach(space, positions, sensors, half_width))
-
-
-@jit
-def site_members(members: Array, sites: Sites, site: int) -> Array:
-    first, count = sites.starts[site], sites.starts[site + 1] - sites.starts[site]
-    local = np.empty((len(members), count))
-    for i in range(len(members)):
-        for k in range(count):
-            local[i, k] = members[i, sites.components[first + k]]
-    return local
-
-
-@jit
-def store_site(members: Array, sites: Sites, site: int, local: Array) -> None:
-    """Write back the site's components, which are the first columns of `local`."""
-    first = sites.starts[site]
-    for i in range(len(members)):
-        for k in range(sites.starts[site + 1] - first):
-            members[i, sites.components[first + k]] = local[i, k]
-
-
-@jit
-def site_residuals(residuals: Array, near: Reach, site: int) -> Array:
-    """Those of the sensors near the site, as if their variances were divided by the taper."""
-    first, count = near.starts[site], near.starts[site + 1] - near.starts[site]
-    local = np.empty((len(residuals), count))
-    for k in range(count):
-        root = np.sqrt(near.weights[first + k])
-        for i in range(len(residuals)):
-            local[i, k] = root * residuals[i, near.targets[first + k]]
-    return local
-
-
-@jit
-def site_misfits(terms: Array, near: Reach, site: int) -> Array:
-    """h at a site: the sensors' terms of the negative log-likelihood, weighted by the taper."""
-    h = np.zeros(len(terms))
-    for i in range(len(terms)):
-        for entry in range(near.starts[site], near.starts[site + 1]):
-            h[i] += near.weights[entry] * terms[i, near.targets[entry]]
-    return h

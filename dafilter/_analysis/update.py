@@ -4,18 +4,40 @@ from __future__ import annotations
 
 import dataclasses
 import math
+import warnings
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._analysis.anomalies import inflated, rejuvenated, relaxed, rotated
+from dafilter._analysis.anomalies import inflated, inflated_by_column, rejuvenated, relaxed, rotated
 from dafilter._analysis.by_site import analyse_by_site
-from dafilter._analysis.constraints import clipped, restored, transformed
-from dafilter._analysis.inflation import adaptively_inflated
+from dafilter._analysis.constraints import Scale, clipped
+from dafilter._analysis.inflation import FACTORS, adaptively_inflated
+from dafilter._analysis.learned_localisation import (
+    HALF_WIDTH,
+    SiteStep,
+    has_ample_members,
+    learned,
+    sites_of,
+)
 from dafilter._analysis.precomputed import Precomputed
+from dafilter._analysis.runaway import drawn_in
+from dafilter._analysis.self_tuning import (
+    SelfTuningStep,
+    localisation_of,
+    localised_by,
+    without_mixing,
+)
+from dafilter._analysis.sites import Sites, reached
 from dafilter._core.ensemble import Ensemble, as_ensemble, broken_members, name_members
 from dafilter._core.layout import Layout
-from dafilter._core.likelihood import Likelihood, LikelihoodLike, misfit, require_likelihood
+from dafilter._core.likelihood import (
+    CheckedLikelihood,
+    Likelihood,
+    LikelihoodLike,
+    misfit,
+    require_likelihood,
+)
 from dafilter._core.model import ForecastModel
 from dafilter._core.step import Analysis, AnalysisStep
 from dafilter._numerics.computing import computing
@@ -23,7 +45,7 @@ from dafilter._numerics.kalman import gaussian_log_evidence
 from dafilter._numerics.linalg import all_finite
 from dafilter._numerics.weights import normalised, resample
 from dafilter._support.arguments import Array, Seed, as_generator
-from dafilter._support.errors import DivergenceError, InputError
+from dafilter._support.errors import DafilterWarning, DivergenceError, InputError
 
 
 def update(
@@ -83,21 +105,38 @@ def apply_within(
 
     `predicted` is what the likelihood's operator gives for the prior, if the caller has it.
     """
-    is_transformed = not (layout.is_plain or _is_empty(likelihood))
-    if is_transformed:
-        prior, likelihood = transformed(layout, prior, likelihood)
-    if predicted is not None and isinstance(likelihood, Likelihood):
-        likelihood = Precomputed(likelihood, prior.members, predicted)
-    analysis = apply(step, prior, likelihood, rng)
-    if not (is_transformed or layout.is_bounded):
-        return analysis
-    members, diagnostics = analysis.ensemble.members, dict(analysis.diagnostics)
-    if is_transformed:
-        members = restored(layout, members)
+    if layout.has_hidden_state:
+        step = without_mixing(step)
+    if layout.is_plain and not layout.is_bounded:
+        return apply(step, prior, likelihood, rng, predicted)
+    if _is_empty(likelihood):
+        analysis = apply(step, prior, likelihood, rng)
+        members = analysis.ensemble.members
+    else:
+        scale = Scale(layout, prior, step, rng)
+        analysis = apply(step, scale.forward(prior), scale.likelihood(likelihood), rng, predicted)
+        members = scale.restored(analysis.ensemble.members)
+    diagnostics = dict(analysis.diagnostics)
     if layout.is_bounded:
         members, diagnostics["clipped"] = clipped(layout, members)
     posterior = dataclasses.replace(analysis.ensemble, members=members)
     return Analysis(posterior, analysis.log_evidence, diagnostics)
+
+
+def warn_if_mixing(step: AnalysisStep, layout: Layout) -> None:
+    if layout.has_hidden_state and (step.rotate or step.rejuvenation or step.takes_weights):
+        what = (
+            "its resampling parts"
+            if step.takes_weights
+            else "`rotate` and `rejuvenation` would part"
+        )
+        remedy = "Choose another filter" if step.takes_weights else "They are left out"
+        warnings.warn(
+            f"{layout.owner} keeps hidden state, and with {type(step).__name__} {what} the members "
+            f"from theirs. {remedy}.",
+            DafilterWarning,
+            stacklevel=5,
+        )
 
 
 def _is_empty(likelihood: LikelihoodLike) -> bool:
@@ -105,31 +144,38 @@ def _is_empty(likelihood: LikelihoodLike) -> bool:
 
 
 def apply(
-    step: AnalysisStep, prior: Ensemble, likelihood: LikelihoodLike, rng: np.random.Generator
+    step: AnalysisStep,
+    prior: Ensemble,
+    likelihood: LikelihoodLike,
+    rng: np.random.Generator,
+    predicted: Array | None = None,
 ) -> Analysis:
     """The step, with the adjustments that it was given."""
     if _is_empty(likelihood):
         same = prior.members.copy(), prior.log_weights
         return Analysis(Ensemble(*same, space=prior.space, memory=prior.memory), 0.0)
     if prior.log_weights is not None and not step.takes_weights:
-        prior = _resampled(prior, rng)
-    memory, factor = prior.memory, None
+        prior, predicted = _resampled(prior, rng), None
+    correction = 0.0
+    if type(likelihood) in (Likelihood, CheckedLikelihood):  # a user's subclass is left as it is
+        prior, likelihood, correction = _predicted(step, prior, likelihood, predicted)  # type: ignore[arg-type]
+    diagnostics: dict[str, float] = {}
+    sites = None
+    if localisation_of(step) is not None:
+        step, prior, sites, diagnostics = _localised(step, prior, likelihood)
+    memory = prior.memory
     if step.inflation == "adaptive":
-        prior, factor, memory = adaptively_inflated(
-            prior, require_likelihood(likelihood, step), step
-        )
-    if step.localisation is None or step.localises:
+        prior, entries = adaptively_inflated(prior, require_likelihood(likelihood, step), sites)
+        memory, diagnostics["inflation"] = {**memory, **entries}, float(entries[FACTORS].mean())
+    if sites is None or step.localises:
         analysis = step.analyse(prior, likelihood, rng)
     else:
-        analysis = analyse_by_site(step, prior, likelihood, rng)
+        analysis = analyse_by_site(step, prior, require_likelihood(likelihood, step), sites, rng)
     _require_usable(analysis, step, prior)
     posterior, log_evidence = analysis.ensemble, analysis.log_evidence
     if math.isnan(log_evidence):
         log_evidence = _log_evidence(prior, likelihood)
-    diagnostics = analysis.diagnostics
-    if factor is not None:
-        diagnostics = diagnostics | {"inflation": factor}
-    members = _adjusted(step, posterior, prior, rng)
+    members = _adjusted(step, posterior, prior, sites, rng)
     if not all_finite(members):
         raise DivergenceError(
             f"{type(step).__name__} made {name_members(broken_members(members))} non-finite. "
@@ -137,15 +183,65 @@ def apply(
         )
     memory = {**memory, **posterior.memory}
     posterior = Ensemble(members, posterior.log_weights, None, None, prior.space, memory)
-    return Analysis(posterior, log_evidence, diagnostics)
+    return Analysis(posterior, log_evidence + correction, analysis.diagnostics | diagnostics)
+
+
+def _predicted(
+    step: AnalysisStep, prior: Ensemble, likelihood: Likelihood, predicted: Array | None
+) -> tuple[Ensemble, Likelihood, float]:
+    """Run the operator once for all that follows. Also returns a term of the log evidence."""
+    predicted = likelihood.predict(prior.members) if predicted is None else predicted
+    correction = 0.0
+    if not step.takes_weights and (tamed := drawn_in(prior.members, predicted, likelihood)):
+        members, predicted, correction = tamed
+        prior = Ensemble(members, space=prior.space, memory=prior.memory)
+    return prior, Precomputed(likelihood, prior.members, predicted), correction
+
+
+def _localised(
+    step: AnalysisStep, prior: Ensemble, likelihood: LikelihoodLike
+) -> tuple[AnalysisStep, Ensemble, Sites | None, dict[str, float]]:
+    """The step and the prior after learning; the sites, if anything here needs them; diagnostics."""
+    is_auto = step.localisation == "auto"
+    if is_auto and isinstance(step, SelfTuningStep) and not isinstance(likelihood, Likelihood):
+        return step, prior, None, {}
+    likelihood, diagnostics = require_likelihood(likelihood, step), {}
+    if is_auto:
+        if has_ample_members(prior):
+            return localised_by(step, None), prior, None, {}
+        prior = dataclasses.replace(prior, memory={**prior.memory, **learned(prior, likelihood)})
+        half_width = diagnostics["localisation"] = float(prior.memory[HALF_WIDTH])
+        if not math.isnan(half_width):  # so that a step of any kind gets a plain setting
+            step = localised_by(step, half_width if half_width < math.inf else None)
+        elif not isinstance(step, SiteStep):
+            sites = sites_of(prior, likelihood, "auto")
+            step = localised_by(step, None)
+            step.localises = False
+            return step, prior, sites, diagnostics
+    if step.localises and step.inflation == 1:
+        return step, prior, None, diagnostics
+    try:
+        return step, prior, sites_of(prior, likelihood, step.localisation), diagnostics
+    except InputError:
+        if not step.localises:
+            raise
+        return step, prior, None, diagnostics  # it may have its own way, or else says what it lacks
 
 
 def _adjusted(
-    step: AnalysisStep, posterior: Ensemble, prior: Ensemble, rng: np.random.Generator
+    step: AnalysisStep,
+    posterior: Ensemble,
+    prior: Ensemble,
+    sites: Sites | None,
+    rng: np.random.Generator,
 ) -> Array:
     members = relaxed(posterior, prior, step.relaxation) if step.relaxation else posterior.members
     if step.inflation != 1 and not isinstance(step.inflation, str):
-        members = inflated(members, posterior.weights, step.inflation)
+        if sites is None:
+            members = inflated(members, posterior.weights, step.inflation)
+        else:
+            factors = 1 + (step.inflation - 1) * reached(sites)
+            members = inflated_by_column(members, posterior.weights, factors)
     if posterior.log_weights is None:  # these two mix members, which must then be equal
         members = rejuvenated(members, step.rejuvenation, rng) if step.rejuvenation else members
         members = rotated(members, rng) if step.rotate else members

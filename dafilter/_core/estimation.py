@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import numpy as np
+import scipy.linalg
 
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.member_model import MemberFailure
@@ -64,10 +65,23 @@ class Estimating(ForecastModel):
         except MemberFailure as failure:
             failure.forecast = Ensemble(np.hstack([failure.forecast.members, values]))
             raise
-        if self._drift_rates.any():
-            steps = rng.standard_normal(values.shape) * np.sqrt(self._drift_rates * (t1 - t0))
-            values = self._transform.backward(self._transform.forward(values) + steps)
-        return Ensemble(np.hstack([forecast.members, values]))
+        drift, drifted = self._drift_rates * (t1 - t0), values
+        if drift.any():
+            steps = rng.standard_normal(values.shape) * np.sqrt(drift)
+            drifted = self._transform.backward(self._transform.forward(values) + steps)
+        # The drift of a parameter without bounds is additive noise like any other.
+        is_free = np.isinf(self._transform.lower) & np.isinf(self._transform.upper)
+        whole = np.hstack([forecast.members, drifted])
+        if forecast.noise_free is None and not (drift * is_free).any():
+            return Ensemble(whole)
+        quiet = forecast.members if forecast.noise_free is None else forecast.noise_free
+        noise_free = np.hstack([quiet, np.where(is_free, values, drifted)])
+        own = np.asarray(0.0 if forecast.noise_covariance is None else forecast.noise_covariance)
+        if own.ndim == 2:
+            covariance = scipy.linalg.block_diag(own, np.diag(drift * is_free))
+        else:
+            covariance = np.concatenate([np.broadcast_to(own, self.model.size), drift * is_free])
+        return Ensemble(whole, None, noise_free, covariance)
 
     def _without_noise(
         self, members: Array, t0: float, t1: float, rng: np.random.Generator

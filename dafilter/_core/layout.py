@@ -31,7 +31,7 @@ class Layout:
                 f"not {whole!r:.60}."
             )
         model = whole.model if isinstance(whole, Estimating) else whole
-        self.owner = type(model).__name__
+        self.owner, self.has_hidden_state = type(model).__name__, model.has_hidden_state
         self.size = self.observable = as_count(model.size, f"{self.owner}.size")
         self.space: Space | None
         self._read_grid(model)

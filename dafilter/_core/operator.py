@@ -48,6 +48,10 @@ class ObservationOperator(Configured, ABC):
         """For each sensor, a component that holds the same quantity."""
         return self._components(size)
 
+    def _among_all(self) -> tuple[Indices, int] | None:
+        """If these are only some of a run's sensors: which, and how many there are."""
+        return None
+
 
 class Function(ObservationOperator):
     """Any Python function (N, d) → (N, p), with its Jacobian (N, d) → (N, p, d) if known."""
@@ -94,6 +98,10 @@ class Selection(ObservationOperator):
         whole = self.operator.locate(space)
         return None if whole is None else whole[self.sensors]
 
+    def _among_all(self) -> tuple[Indices, int]:
+        inner = self.operator._among_all()
+        return (self.sensors, self._among) if inner is None else (inner[0][self.sensors], inner[1])
+
 
 class Stack(ObservationOperator):
     """Several operators side by side, with `sizes` outputs each if that is to be checked."""
@@ -137,6 +145,10 @@ def components_read(operator: ObservationOperator, size: int) -> Indices | None:
 
 def components_measured(operator: ObservationOperator, size: int) -> Indices | None:
     return operator._measured(size)
+
+
+def among_all(operator: ObservationOperator) -> tuple[Indices, int] | None:
+    return operator._among_all()
 
 
 def pairing_of(operator: ObservationOperator) -> tuple[bool, Sequence[str]]:

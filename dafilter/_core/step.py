@@ -39,7 +39,7 @@ class Adjustments(TypedDict, total=False):
     rotate: bool
     relaxation: float
     rejuvenation: float
-    localisation: float | None
+    localisation: float | str | None
 
 
 class AnalysisStep(Configured, ABC):
@@ -58,7 +58,7 @@ class AnalysisStep(Configured, ABC):
     rotate: bool = False
     relaxation: float = 0.0
     rejuvenation: float = 0.0
-    localisation: float | None = None
+    localisation: float | str | None = None
     takes_weights: bool = False
     localises: bool = False
     reruns_model: bool = False
@@ -72,20 +72,22 @@ class AnalysisStep(Configured, ABC):
         rotate: bool = False,
         relaxation: float = 0.0,
         rejuvenation: float = 0.0,
-        localisation: float | None = None,
+        localisation: float | str | None = None,
     ) -> None:
         """`update` and the cycle driver apply these adjustments to whatever `analyse` returns.
 
         Args:
-            inflation: multiplies the analysis anomalies. "adaptive" learns a factor from the
-                innovations, and applies it to the forecast.
+            inflation: multiplies the analysis anomalies. "adaptive" learns a factor for each
+                component from the innovations, and applies it to the forecast.
             relaxation: moves each component's spread this share of the way back to the forecast's
                 (Whitaker and Hamill 2012).
             rejuvenation: j; the anomalies become √(1 − j²) of themselves plus j times fresh noise,
                 keeping their mean and covariance. At 1 it is `rotate`.
             rotate: mixes the members by a random rotation that keeps their mean and covariance.
             localisation: the Gaspari-Cohn half-width, in the units of the model's positions. An
-                observation's weight is zero at twice this distance.
+                observation's weight is zero at twice this distance. "auto" learns it from the ensemble,
+                or without positions tapers by correlation. "none" switches localisation off, which
+                is the default for every filter but `AnchoredKME`.
         """
         if isinstance(inflation, str):
             self.inflation = as_choice(inflation, "inflation", ["adaptive"])
@@ -94,9 +96,14 @@ class AnalysisStep(Configured, ABC):
         self.relaxation = as_number(relaxation, "relaxation", least=0, most=1)
         self.rejuvenation = as_number(rejuvenation, "rejuvenation", least=0, most=1)
         self.rotate = as_flag(rotate, "rotate")
-        if localisation is not None:
+        if isinstance(localisation, str):
+            as_choice(localisation, "localisation", ["auto", "none"])
+        elif localisation is not None:
             localisation = as_number(localisation, "localisation", above=0)
-        self.localisation = localisation
+        self.localisation = self._localisation_from(localisation)
+
+    def _localisation_from(self, given: float | str | None) -> float | str | None:
+        return None if given == "none" else given
 
     @abstractmethod
     def analyse(

@@ -15,7 +15,9 @@ from dafilter._support.labels import plain, reordering
 from dafilter._support.units import warn_if_different
 
 
-def check_sensors(observations: Observations, layout: Layout, localisation: float | None) -> None:
+def check_sensors(
+    observations: Observations, layout: Layout, localisation: float | str | None
+) -> None:
     """Refuse sensors that are plainly paired wrongly, and warn of other slips."""
     for kind in provenance_of(observations).kinds or [observations]:
         assert kind.operator is not None
@@ -30,7 +32,7 @@ def check_sensors(observations: Observations, layout: Layout, localisation: floa
             pairs = zip(kind.units, (layout.units[k] for k in measured), strict=True)
             for seen, modelled in dict.fromkeys(pairs):
                 warn_if_different("Observations", seen, modelled)
-    if localisation is not None:
+    if isinstance(localisation, float):
         _check_reach(observations, layout, localisation)
 
 

@@ -6,6 +6,7 @@ from os import PathLike
 from signal import SIGINT, SIGTERM
 from typing import TYPE_CHECKING
 
+from dafilter._analysis.self_tuning import SelfTuningStep, localisation_of, localised_by
 from dafilter._core.model import spread_over
 from dafilter._driver.loop import run_cycles
 from dafilter._driver.recording.collector import Collector
@@ -69,7 +70,9 @@ class Run:
         recorder = Recorder(sizes, thinning, weighted, stepper.layout.observable)
         self.collectors: list[Collector] = [recorder]
         if as_count(lag, "lag", least=0):
-            if stepper.step.localisation is not None:
+            if isinstance(stepper.step, SelfTuningStep) and stepper.step.localisation == "auto":
+                stepper.step = localised_by(stepper.step, "none")
+            if localisation_of(stepper.step) is not None:
                 raise InputError(
                     "The smoother is not localised. Leave out `lag` or `localisation`."
                 )

@@ -10,7 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dafilter._analysis.constraints import clipped, redrawn
-from dafilter._analysis.update import apply_within, as_step
+from dafilter._analysis.noise import with_exact_noise
+from dafilter._analysis.self_tuning import SelfTuningStep
+from dafilter._analysis.update import apply_within, as_step, warn_if_mixing
 from dafilter._core.ensemble import Ensemble, as_ensemble, broken_members, name_members
 from dafilter._core.estimation import Estimating, stratified_draws
 from dafilter._core.layout import Layout
@@ -53,6 +55,7 @@ class Stepper:
     ) -> None:
         self.given_model, self.step, self.layout = model, as_step(step), Layout(model)
         self.seed = whole_seed(seed)
+        warn_if_mixing(self.step, self.layout)
         self.replace_failed = as_flag(replace_failed, "replace_failed")
         self._repairs = self._no_repairs()  # counted until the next analysis reports them
         given = as_ensemble(prior)
@@ -89,6 +92,8 @@ class Stepper:
                 rerun = self._rerun(time)
             moved, origin = self._run_model(start, time), start.members
         members = moved.members
+        if isinstance(self.step, SelfTuningStep) and origin is not None:
+            members = with_exact_noise(moved, origin, self.layout.transform, self._model_rng)
         if self.layout.is_bounded and origin is not None:
             members, clips = clipped(self.layout, members)
             self._repairs["clipped"] += clips

@@ -13,11 +13,11 @@ from dafilter._numerics.linalg import (
     centred,
     column_products,
     eigen,
-    left_singular,
     product,
     row_products,
+    singular,
 )
-from dafilter._support.arguments import Array
+from dafilter._support.arguments import Array, Indices
 
 _SQUARING_IS_SAFE_BELOW = 1e6  # beyond it, S Sᵀ would lose the weakly observed directions
 
@@ -28,7 +28,10 @@ class Spectrum(NamedTuple):
     eigenvectors: Array  # (r, N), orthonormal or zero
     eigenvalues: Array  # (r,), the prior variance in units of the error variance
     innovations: Array  # (r,), the innovation projected on each: eigenvectors · S δ
-    squared_innovation: float  # δ · δ
+    # δ · δ is `squared_innovation` + Σ `squares`. A sharp sensor's share is kept apart, along its
+    # eigenvector, since the evidence would otherwise be the difference of two huge numbers.
+    squared_innovation: float
+    squares: Array  # (r,), or empty
 
 
 @jit
@@ -48,10 +51,7 @@ def spectrum_of(residuals: Array) -> Spectrum:
     if not total < np.inf:
         eigenvectors, eigenvalues = np.zeros((1, n)), np.full(1, np.nan)
     elif total > _SQUARING_IS_SAFE_BELOW:
-        eigenvalues, columns = left_singular(s)
-        eigenvectors = columns.T.copy()
-        for j in range(len(eigenvalues)):
-            eigenvalues[j] *= eigenvalues[j]
+        return _sharp_spectrum(s, mean)
     elif p < n:
         vectors = column_products(s, s)
         eigenvalues = eigen(vectors)
@@ -70,7 +70,57 @@ def spectrum_of(residuals: Array) -> Spectrum:
         else:
             for i in range(n):
                 innovations[j] += eigenvectors[j, i] * projected[i]
-    return Spectrum(eigenvectors, eigenvalues, innovations, squared_innovation)
+    return Spectrum(eigenvectors, eigenvalues, innovations, squared_innovation, np.zeros(0))
+
+
+@jit
+def _sharp_spectrum(s: Array, mean: Array) -> Spectrum:
+    """By singular values, and without S δ, in which a sharp sensor would drown the others."""
+    n, p = s.shape
+    order = _sharpest_first(s)
+    ordered, rest = np.empty((n, p)), np.empty(p)
+    for k in range(p):
+        rest[k] = -mean[order[k]]
+        for i in range(n):
+            ordered[i, k] = s[i, order[k]]
+    values, left, right = singular(ordered)
+    eigenvalues, innovations, squares = (
+        np.zeros(len(values)),
+        np.zeros(len(values)),
+        np.zeros(len(values)),
+    )
+    for j in range(min(len(values), n - 1)):
+        if values[j] <= 1e-15 * values[0]:
+            continue
+        along = 0.0
+        for k in range(p):
+            along += right[j, k] * rest[k]
+        for k in range(p):
+            rest[k] -= along * right[j, k]
+        eigenvalues[j], innovations[j], squares[j] = values[j] ** 2, values[j] * along, along**2
+    unexplained = 0.0
+    for value in rest:
+        unexplained += value**2
+    return Spectrum(left.T.copy(), eigenvalues, innovations, unexplained, squares)
+
+
+@jit
+def _sharpest_first(s: Array) -> Indices:
+    """The columns by falling order of magnitude, in which Householder's method keeps small ones."""
+    n, p = s.shape
+    ranks, starts, order = np.empty(p, np.intp), np.zeros(42, np.intp), np.empty(p, np.intp)
+    for k in range(p):
+        largest = 1.0
+        for i in range(n):
+            largest = max(largest, abs(s[i, k]))
+        ranks[k] = 40 - min(int(np.log10(largest)), 40)
+        starts[ranks[k] + 1] += 1
+    for rank in range(41):
+        starts[rank + 1] += starts[rank]
+    for k in range(p):
+        order[starts[ranks[k]]] = k
+        starts[ranks[k]] += 1
+    return order
 
 
 @jit
@@ -79,7 +129,12 @@ def log_evidence_of(spectrum: Spectrum, power: float) -> float:
     total = power * spectrum.squared_innovation
     for j in range(len(spectrum.eigenvalues)):
         eigenvalue = power * spectrum.eigenvalues[j]
-        total += np.log1p(eigenvalue) - (power * spectrum.innovations[j]) ** 2 / (1 + eigenvalue)
+        if len(spectrum.squares):
+            total += np.log1p(eigenvalue) + power * spectrum.squares[j] / (1 + eigenvalue)
+        else:
+            total += np.log1p(eigenvalue) - (power * spectrum.innovations[j]) ** 2 / (
+                1 + eigenvalue
+            )
     return -0.5 * total
 
 
@@ -127,14 +182,14 @@ def marginal_spectrum(residuals: Array) -> Spectrum:
     """
     n, p = residuals.shape
     mean, anomalies = centred(residuals)
-    eigenvalues, innovations, squared_innovation = np.zeros(p), np.empty(p), 0.0
+    eigenvalues, innovations, squares = np.zeros(p), np.empty(p), np.empty(p)
     for i in range(n):
         for k in range(p):
             eigenvalues[k] += anomalies[i, k] ** 2 / (n - 1)
     for k in range(p):
         innovations[k] = -np.sqrt(eigenvalues[k]) * mean[k]
-        squared_innovation += mean[k] ** 2
-    return Spectrum(np.zeros((0, n)), eigenvalues, innovations, squared_innovation)
+        squares[k] = mean[k] ** 2
+    return Spectrum(np.zeros((0, n)), eigenvalues, innovations, 0.0, squares)
 
 
 @jit
@@ -149,4 +204,10 @@ def widened(spectrum: Spectrum, variance_factor: float) -> Spectrum:
     for j in range(len(innovations)):
         eigenvalues[j] *= variance_factor
         innovations[j] *= np.sqrt(variance_factor)
-    return Spectrum(spectrum.eigenvectors, eigenvalues, innovations, spectrum.squared_innovation)
+    return Spectrum(
+        spectrum.eigenvectors,
+        eigenvalues,
+        innovations,
+        spectrum.squared_innovation,
+        spectrum.squares,
+    )

@@ -138,6 +138,18 @@ def left_singular(a: Array) -> tuple[Array, Array]:
 
 
 @jit
+def singular(a: Array) -> tuple[Array, Array, Array]:
+    """As `left_singular`, and the right singular vectors as rows. It overwrites `a`."""
+    n, m = a.shape
+    rank = min(n, m)
+    values, left, right = np.empty(rank), np.empty((n, rank)), np.empty((rank, m))
+    work = np.empty(64 * rank + 5 * max(n, m))
+    if _dgesvd((_THIN, _THIN, m, n, a, m, values, right, m, left, rank, work, len(work), 0)):
+        values.fill(np.nan)
+    return values, left, right
+
+
+@jit
 def centred(x: Array) -> tuple[Array, Array]:
     """The mean of the rows, and the rows less that mean. Constant columns give exact zeros."""
     n, d = x.shape

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from dafilter._analysis.localisation import Reach, everywhere, located, reach
+from dafilter._analysis.localisation import located, reach
+from dafilter._analysis.sites import Reach, everywhere
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.likelihood import LikelihoodLike, require_likelihood
 from dafilter._core.step import Analysis, AnalysisStep
@@ -26,7 +27,7 @@ class EAKF(AnalysisStep):
         likelihood = require_likelihood(likelihood, self)
         residuals, constant = likelihood.residuals(prior.members)
         near = everywhere()
-        if self.localisation is not None:
+        if self.localisation is not None and not isinstance(self.localisation, str):
             space, sensors = located(prior, likelihood)
             near = reach(space, sensors, np.vstack([space.positions, sensors]), self.localisation)
         size = prior.members.shape[1]

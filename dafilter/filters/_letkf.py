@@ -7,18 +7,18 @@ from typing import Unpack
 
 import numpy as np
 
-from dafilter._analysis.localisation import (
-    Sites,
-    site_members,
-    site_residuals,
-    sites_of,
-    store_site,
-)
+from dafilter._analysis.learned_localisation import SiteStep, sites_of
+from dafilter._analysis.sites import Sites, site_members, site_residuals, store_site
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.likelihood import LikelihoodLike, require_likelihood
-from dafilter._core.step import Adjustments, Analysis, AnalysisStep
+from dafilter._core.step import Adjustments, Analysis
 from dafilter._numerics.compiled import NO, YES, jit
-from dafilter._numerics.kalman import marginal_log_evidence, spectrum_of, square_root_update
+from dafilter._numerics.kalman import (
+    log_evidence_of,
+    marginal_log_evidence,
+    spectrum_of,
+    square_root_update,
+)
 from dafilter._numerics.linalg import centred, multiply_into
 from dafilter._numerics.threads import in_parallel
 from dafilter._support.arguments import Array
@@ -28,27 +28,29 @@ _RANGES = 2.0 ** np.arange(-3, 7)  # of the eigenvalues of S Sᵀ that each seri
 _MOST_TERMS = 150
 
 
-class LETKF(AnalysisStep):
+class LETKF(SiteStep):
     """The local ETKF (Hunt and others 2007): one analysis for each position of the state.
 
     It needs `localisation`. Its evidence treats the observations as independent of each other.
     """
 
-    localises = True
-
     def __init__(self, **adjustments: Unpack[Adjustments]) -> None:
         super().__init__(**adjustments)
-        if self.localisation is None:
+        if adjustments.get("localisation") is None:
             raise InputError(
-                "LETKF needs `localisation`, the taper's half-width. Set it, or use ETKF."
+                "LETKF needs `localisation`: the taper's half-width, or 'auto'. Set it, or use ETKF."
             )
 
     def analyse(
         self, prior: Ensemble, likelihood: LikelihoodLike, rng: np.random.Generator
     ) -> Analysis:
         likelihood = require_likelihood(likelihood, self)
-        sites = sites_of(prior, likelihood, self.localisation or 0.0)
+        sites = sites_of(prior, likelihood, self.localisation)
         residuals, constant = likelihood.residuals(prior.members)
+        if sites is None:
+            spectrum = spectrum_of(residuals)
+            posterior = Ensemble(square_root_update(prior.members, spectrum, 1.0))
+            return Analysis(posterior, log_evidence_of(spectrum, 1.0) - constant)
         members, (means, anomalies) = prior.members.copy(), centred(residuals)
         arguments = members, residuals, means, anomalies.T.copy(), sites, _chebyshev_series()
         work = functools.partial(_update_sites, *arguments)

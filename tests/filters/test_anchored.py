@@ -94,8 +94,12 @@ def test_with_few_members_a_heavy_tail_still_discounts_an_outlier(localisation):
 
 
 def test_with_few_members_it_is_an_inflated_etkf():
-    prior, H, R, y = linear_problem(6, 9, 4)
-    analysis = da.update(prior, da.Likelihood(obs.Linear(H), obs.Gaussian(R), y), AnchoredKME())
+    (prior, _, R, y), H = linear_problem(6, 9, 9), np.eye(9)
+    likelihood = da.Likelihood(obs.Linear(H), obs.Gaussian(R.diagonal()), y)
+    analysis, R = (
+        da.update(prior, likelihood, AnchoredKME(localisation="none"), seed=0),
+        np.diag(R.diagonal()),
+    )
     mean, covariance = moments(prior)
     expected = kalman_update(mean, analysis.diagnostics["inflation"] ** 2 * covariance, H, R, y)
     assert analysis.diagnostics["weighted_share"] == 0

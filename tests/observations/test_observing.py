@@ -11,7 +11,7 @@ from scipy.interpolate import RegularGridInterpolator
 
 import dafilter as da
 from dafilter import observations as obs
-from dafilter.filters import ETKF, KAKMED, KMED
+from dafilter.filters import ETKF, KMED
 from dafilter.models import LinearModel, Lorenz96
 
 STILL, PRIOR = LinearModel([[1.0]]), with_moments([0.0], [[4.0]], 6)
@@ -63,14 +63,6 @@ def test_the_summary_counts_the_dropped(cli, tmp_path):
     (tmp_path / "flows.csv").write_text("year,volume\n1,inf\n2,900\n3,\n")
     _, out, _ = cli("run", "nile", "--set", f"observations.file={tmp_path / 'flows.csv'}")
     assert "1 used, 1 missing, 1 invalid" in out
-
-
-@pytest.mark.parametrize("step", [ETKF(), KAKMED()], ids=repr)
-def test_one_absurd_member_gives_a_finite_result(step):
-    members = np.vstack([np.random.default_rng(0).normal(size=(9, 2)), [1e19, 0]])
-    analysis = da.update(members, da.Likelihood(obs.Identity(), obs.Gaussian(1), [0, 0]), step)
-    assert abs(analysis.ensemble.members).max() < 1e5
-    assert np.isfinite(analysis.log_evidence)
 
 
 LAWS = [

@@ -19,7 +19,8 @@ from dafilter._support.units import units_attribute
 _PACKAGES = ("dafilter", "numpy", "scipy", "numba", "xarray", "netCDF4")
 _DRIVER_DIAGNOSTICS = {
     "clipped": "values moved back inside their bounds",
-    "inflation": "factor on the forecast anomalies",
+    "inflation": "factor on the forecast anomalies, as a mean over the state",
+    "localisation": "learned half-width; infinite if not localised, NaN if tapered by correlation",
     "replaced": "failed members that were drawn afresh",
 }
 _GEOGRAPHIC = {

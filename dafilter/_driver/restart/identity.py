@@ -37,10 +37,17 @@ def require_same(stored: Any, now: Any, source: object) -> None:
     changes = [
         f"{key} was {before[key]!r:.50} and is now {after[key]!r:.50}"
         for key in before
-        if key in after and before[key] != after[key]
+        if key in after
+        and before[key] != after[key]
+        and not _is_renamed(key, before[key], after[key])
     ]
     if changes:
         raise InputError(f"Cannot continue {source}: {listing(changes, 3)}. {REMEDY}")
+
+
+def _is_renamed(key: str, before: Any, after: Any) -> bool:
+    """The default filter of format 1 stored None where it now has "auto" or "none"."""
+    return key == "filter.localisation" and before is None and after in ("auto", "none")
 
 
 def _leaves(node: Any, path: str = "") -> Iterator[tuple[str, Any]]:

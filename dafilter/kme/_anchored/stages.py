@@ -1,71 +1,76 @@
 """The anchored update of a whole state: weights in stages, then a Kalman step."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from dafilter._analysis.stand_in import fitted_residuals
-from dafilter._core.ensemble import Ensemble
+from dafilter._analysis import constants
+from dafilter._analysis.stand_in import StandIn, stand_in
 from dafilter._core.likelihood import Likelihood, LikelihoodLike, is_linear_gaussian, misfit
-from dafilter._core.step import Analysis
 from dafilter._numerics.kalman import Spectrum, log_evidence_of, spectrum_of, square_root_update
 from dafilter._numerics.weights import checked_log_weights, effective_size
 from dafilter._support.arguments import Array
-from dafilter.kme._anchored.anchoring import anchored, fewest_effective, tempered
+from dafilter.kme._anchored.guards import supported
 from dafilter.kme._anchored.modes import has_several_modes, matched_embedding, smoothed_sample
+from dafilter.kme._anchored.weighting import anchored, fewest_effective, tempered
 from dafilter.kme._frame import Frame, span_of, whitened
 
 _MOST_STAGES = 40
 _CLOUD, _LARGEST_CLOUD = 25, 20_000  # points for each member, and in all
 
 
-def untouched(members: Array) -> Analysis:
-    diagnostics = {
-        "weighted_share": 0.0,
-        "effective_size": float(len(members)),
-        "several_modes": 0.0,
-    }
-    return Analysis(Ensemble(members), 0.0, diagnostics)
+class Staged(NamedTuple):
+    members: Array
+    log_evidence: float
+    weighted_share: float
+    effective_size: float  # the smallest
+    several_modes: bool
 
 
-def finish_by_kalman(
-    members: Array, spectrum: Spectrum, excess: Array, power: float, so_far: Analysis
-) -> Analysis:
-    log_evidence = log_evidence_of(spectrum, power) - power * excess.sum() / len(excess)
-    posterior = Ensemble(square_root_update(members, spectrum, power))
-    return Analysis(posterior, so_far.log_evidence + log_evidence, so_far.diagnostics)
+def by_kalman(members: Array, spectrum: Spectrum, constant: float) -> Staged:
+    posterior = square_root_update(members, spectrum, 1.0)
+    return Staged(posterior, log_evidence_of(spectrum, 1.0) - constant, 0.0, len(members), False)
 
 
 def in_stages(
-    members: Array, likelihood: LikelihoodLike, index: float, rng: np.random.Generator
-) -> Analysis:
+    members: Array,
+    likelihood: LikelihoodLike,
+    index: float,
+    may_mix: bool,
+    rng: np.random.Generator,
+) -> Staged:
     """Weigh and match until the likelihood is used up, or a Kalman step can finish it."""
-    n, left, result = len(members), 1.0, untouched(members)
-    report, is_exact = result.diagnostics, is_linear_gaussian(likelihood)
+    n, tuning, is_linear = len(members), constants.TUNING, is_linear_gaussian(likelihood)
+    left, log_evidence, smallest = 1.0, 0.0, float(n)
     for stage in range(_MOST_STAGES):
         frame, h = _frame_of(members), _misfits(likelihood, members)
-        fewest = fewest_effective(n, frame.rank, index)
-        if not is_exact:  # more stages can follow, so each can be gentle
-            fewest = max(fewest, n / 2)
+        fewest = fewest_effective(n, frame.rank, index, tuning)
+        if not is_linear:  # more stages can follow, so each can be gentle
+            fewest = max(fewest, tuning.stage_share * n)
         if not isinstance(likelihood, Likelihood):
             fewest = 1.0 if stage == _MOST_STAGES - 1 else min(fewest, 0.8 * n)
-        elif fewest >= n or (stage and _is_nearly_kalman(frame, members, likelihood, left)):
+        elif fewest >= n or (
+            stage and missed_by_kalman(members, stand_in(likelihood, members, left)) < tuning.finish
+        ):
             break
         alpha, weights, log_mean = tempered(h, left, fewest * _possible_share(h))
-        if n >= 20 * frame.rank:
-            sharper = weights if is_exact else tempered(h, left, max(15.0, n / 10))[1]
+        if may_mix and n >= 20 * frame.rank:
+            sharper = weights if is_linear else tempered(h, left, max(15.0, n / 10))[1]
             if has_several_modes(frame.points, sharper):
                 members, rest = _keeping_modes(frame, h, likelihood, left, rng)
-                report |= {"weighted_share": 1.0, "several_modes": 1.0}
-                return Analysis(Ensemble(members), result.log_evidence + rest, report)
-        members, left = anchored(frame, weights), left - alpha
-        result.log_evidence += log_mean
-        report["effective_size"] = min(report["effective_size"], effective_size(weights))
-        report["weighted_share"] = 1 - left
-        if left == 0 or is_exact:
+                return Staged(members, log_evidence + rest, 1.0, smallest, True)
+        members = supported(
+            anchored(frame, weights, tuning.estimation_loss), members, tuning.support, tuning.margin
+        )
+        left, log_evidence = left - alpha, log_evidence + log_mean
+        smallest = min(smallest, effective_size(weights))
+        if left == 0 or is_linear:
             break
-    if left == 0 or not isinstance(likelihood, Likelihood):
-        return Analysis(Ensemble(members), result.log_evidence, report)
-    residuals, excess = fitted_residuals(likelihood, members)
-    return finish_by_kalman(members, spectrum_of(residuals), excess, left, result)
+    if left > 0 and isinstance(likelihood, Likelihood):
+        rest_of_it = stand_in(likelihood, members, left)
+        finished = by_kalman(members, spectrum_of(rest_of_it.residuals), rest_of_it.constant)
+        members, log_evidence = finished.members, log_evidence + finished.log_evidence
+    return Staged(members, log_evidence, 1 - left, smallest, False)
 
 
 def _keeping_modes(
@@ -105,10 +110,10 @@ def _frame_of(members: Array) -> Frame:
     return Frame(inner.points, mean, inner.axes @ basis, inner.rank)
 
 
-def _is_nearly_kalman(frame: Frame, members: Array, likelihood: Likelihood, power: float) -> bool:
-    """Whether a linear operator and Gaussian errors describe h over these members."""
-    residuals, excess = fitted_residuals(likelihood, members)
-    mean = residuals.mean(axis=0)
-    linear = mean + frame.points @ (frame.points.T @ residuals) / (len(members) - 1)
-    missed = (excess + 0.5 * (residuals**2 - linear**2)).sum(axis=1)
-    return bool(power * missed.std() < 0.1)
+def missed_by_kalman(members: Array, seen: StandIn) -> float:
+    """The variance of what a linear operator and Gaussian errors leave of h."""
+    points, residuals = _frame_of(members).points, seen.residuals
+    linear = residuals.mean(axis=0) + points @ (points.T @ residuals) / (len(members) - 1)
+    missed = 0.5 * (residuals**2 - linear**2) + (0.0 if seen.excess is None else seen.excess)
+    variance = float(missed.sum(axis=1).var())
+    return variance if variance < np.inf else np.inf

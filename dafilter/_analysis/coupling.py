@@ -1,0 +1,146 @@
+"""How strongly each component is tied to the observations, beyond what chance would give."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dafilter._analysis.sites import Sites
+from dafilter._core.ensemble import Ensemble
+from dafilter._core.likelihood import Likelihood
+from dafilter._numerics.compiled import jit
+from dafilter._numerics.linalg import centred, column_products, orthonormalise, product
+from dafilter._support.arguments import Array
+
+_LINEAR_BELOW = 1e-10  # share of a variance that may escape a linear fit
+
+
+class Coupling(NamedTuple):
+    """One number for each component, from its squared correlations r² with the sensors near it."""
+
+    strongest: Array  # the largest taper × significant r²; 1 for an observed component
+    mean_square: Array  # the tapered mean of r²; NaN if no sensor is near
+    score: Array  # the sensors' scores for inflation, each weighted as for `strongest`
+    information: Array
+
+
+@jit
+def unit_rows(table: Array) -> Array:
+    """The columns as rows, centred and of length 1, so that their products are correlations."""
+    rows = centred(table)[1].T.copy()
+    for k in range(len(rows)):
+        total = 0.0
+        for i in range(rows.shape[1]):
+            total += rows[k, i] ** 2
+        scale = 1 / np.sqrt(total) if total > 0 else 0.0
+        for i in range(rows.shape[1]):
+            rows[k, i] *= scale
+    return rows
+
+
+@jit
+def by_chance(members: float, level: float) -> float:
+    """The r² that unrelated samples exceed as rarely as a χ² with one degree exceeds `level`."""
+    return min(-np.expm1(-level / max(members - 2.0, 1.0)), 0.95)
+
+
+@jit
+def coupling_of(
+    members: Array,
+    residuals: Array,
+    sites: Sites,
+    scores: Array,
+    informations: Array,
+    effective: float,
+    level: float,
+) -> Coupling:
+    n, d = members.shape
+    x, z, near = unit_rows(members), unit_rows(residuals), sites.near
+    found = Coupling(np.zeros(d), np.full(d, np.nan), np.zeros(d), np.zeros(d))
+    for site in range(len(sites.starts) - 1):
+        first, stop = near.starts[site], near.starts[site + 1]
+        if first == stop:
+            continue
+        chance = by_chance(
+            effective, level + 2 * np.log(stop - first)
+        )  # for the largest of so many
+        for k in sites.components[sites.starts[site] : sites.starts[site + 1]]:
+            squares, tapers = 0.0, 0.0
+            for entry in range(first, stop):
+                sensor, taper, correlation = near.targets[entry], near.weights[entry], 0.0
+                for i in range(n):
+                    correlation += x[k, i] * z[sensor, i]
+                squares, tapers = squares + taper * correlation**2, tapers + taper
+                if correlation**2 > chance:
+                    weight = taper * (correlation**2 - chance) / (1 - chance)
+                    found.strongest[k] = max(found.strongest[k], weight)
+                    found.score[k] += weight * scores[sensor]
+                    found.information[k] += weight * informations[sensor]
+            found.mean_square[k] = squares / tapers
+    return found
+
+
+def static_components(prior: Ensemble) -> Array:
+    """1 for those that the model only copies or rescales, so that no harm to them ever heals."""
+    if prior.origin is None:
+        return np.zeros(prior.members.shape[1])
+    return _copied(prior.origin, prior.members)
+
+
+@jit
+def _copied(before: Array, after: Array) -> Array:
+    a, b, result = unit_rows(before), unit_rows(after), np.zeros(before.shape[1])
+    for k in range(len(a)):
+        correlation = 0.0
+        for i in range(a.shape[1]):
+            correlation += a[k, i] * b[k, i]
+        result[k] = abs(correlation) > 1 - 1e-12
+    return result
+
+
+def is_linear(prior: Ensemble, likelihood: Likelihood) -> bool:
+    """Whether the members show a linear model with exact noise, and a linear-Gaussian likelihood.
+
+    Such a cycle brings no chance correlations. With too few members that cannot be told.
+    """
+    members = prior.members
+    if members.shape[1] >= len(members) - 3 or not likelihood.error.is_gaussian:
+        return False
+    origin = members if prior.origin is None else prior.origin
+    quiet = members if prior.noise_free is None else prior.noise_free
+    residuals = np.ascontiguousarray(likelihood.residuals(members)[0])
+    return _nonlinearity(origin, quiet, members, residuals) < _LINEAR_BELOW
+
+
+@jit
+def _nonlinearity(origin: Array, quiet: Array, members: Array, residuals: Array) -> float:
+    n, d = members.shape
+    noise = np.empty((n, d))
+    for i in range(n):
+        for k in range(d):
+            noise[i, k] = members[i, k] - quiet[i, k]
+    of_model = _regressed(origin, quiet)[1]
+    of_noise = _regressed(origin, noise)[0]
+    explained, of_operator = _regressed(members, residuals)
+    largest, anomalies = 0.0, centred(members)[1]
+    for k in range(d):
+        total = 1e-300
+        for i in range(n):
+            total += anomalies[i, k] ** 2
+        largest = max(largest, (of_model[k] / (n - 1 - d) + of_noise[k] / d) * (n - 1) / total)
+    for k in range(len(explained)):
+        largest = max(largest, of_operator[k] / (explained[k] + of_operator[k] + 1e-300))
+    return min(largest, 1.0)
+
+
+@jit
+def _regressed(causes: Array, effects: Array) -> tuple[Array, Array]:
+    """The sums of squares of each effect that a linear fit explains, and that it leaves."""
+    frame, anomalies = centred(causes)[1].T.copy(), centred(effects)[1]
+    orthonormalise(frame)
+    fitted = column_products(frame, product(frame, anomalies))
+    explained, left = np.zeros(effects.shape[1]), np.zeros(effects.shape[1])
+    for i in range(len(effects)):
+        for k in range(effects.shape[1]):
+            explained[k] += fitted[i, k] ** 2
+            left[k] += (anomalies[i, k] - fitted[i, k]) ** 2
+    return explained, left

@@ -1,0 +1,171 @@
+"""`localisation = "auto"`: a taper that is learned from the forecast's correlations.
+
+With N members, the taper that best filters a correlation whose mean square is r² is
+(1 − 1 / ((N − 1) r²)) (N − 1) / (N − 2) (Ménétrier and others 2015). With positions, r² is averaged
+by distance and a half-width is fitted. Without, it is averaged for each pair of a component and a
+sensor, which then has its own taper (compare Luo and Bhakta 2020).
+
+What is learned lives in the ensemble's memory, under the keys below.
+"""
+
+import math
+
+import numpy as np
+
+from dafilter._analysis import constants
+from dafilter._analysis.coupling import by_chance, is_linear, unit_rows
+from dafilter._analysis.geometry import Pairs, geometry_of
+from dafilter._analysis.localisation import gaspari_cohn, is_located, sites_within
+from dafilter._analysis.sites import Reach, Sites
+from dafilter._core.ensemble import Ensemble
+from dafilter._core.likelihood import Likelihood
+from dafilter._core.operator import among_all
+from dafilter._core.step import AnalysisStep
+from dafilter._numerics.compiled import jit
+from dafilter._support.arguments import Array, Indices
+
+HALF_WIDTH = "half_width"  # infinite for no localisation, and NaN for a taper by correlation
+NARROWING = "narrowing"  # by how many halvings the step wants the half-width narrower
+_BY_DISTANCE = "correlations_by_distance"  # (2, classes): mean r², and the cycles behind it
+_BY_PAIR = "correlations_by_pair"  # (d + 1, sensors): the same, with the cycles in the last row
+_MOST_REMEMBERED = 4_000_000  # pairs; beyond that each cycle stands alone
+_LOCAL_FROM = 0.25  # the r² of a typical sensor with its closest component, beyond chance
+_MOST_PAIRS = 50_000_000
+
+
+class SiteStep(AnalysisStep):
+    """A step that gets its neighbours from `sites_of`, and so can taper by correlation too."""
+
+    localises = True
+
+
+def has_ample_members(prior: Ensemble) -> bool:
+    return len(prior.members) >= constants.TUNING.ample_members * prior.members.shape[1]
+
+
+def learned(prior: Ensemble, likelihood: Likelihood) -> dict[str, Array]:
+    """The entries of the memory after this forecast has been seen."""
+    n, d = prior.members.shape
+    off = {HALF_WIDTH: np.array(np.inf)}
+    if has_ample_members(prior) or n < 4:
+        return off
+    if (n > 2 * d and is_linear(prior, likelihood)) or (d >= n and _spans_all(prior.members)):
+        return off
+    if prior.space is not None and is_located(prior, likelihood):
+        pairs = geometry_of(prior.space).pairs
+        return _learned_by_distance(prior, pairs) if len(pairs.distances) else off
+    is_separable = likelihood.error.independent or likelihood.error.is_gaussian
+    if d < n or not is_separable or d * len(likelihood.y) > _MOST_PAIRS:
+        return off
+    table = _learned_by_pair(prior, likelihood)
+    is_local = _sensors_are_local(n, *_remembered(prior, likelihood, table))
+    return {HALF_WIDTH: np.array(np.nan if is_local else np.inf), _BY_PAIR: table}
+
+
+def sites_of(
+    prior: Ensemble, likelihood: Likelihood, localisation: float | str | None
+) -> Sites | None:
+    """For any setting of a step. None if the analysis is not to be localised."""
+    if localisation != "auto":
+        is_number = localisation is not None and not isinstance(localisation, str)
+        return sites_within(prior, likelihood, localisation) if is_number else None  # type: ignore[arg-type]
+    memory = prior.memory if HALF_WIDTH in prior.memory else learned(prior, likelihood)
+    half_width = float(memory[HALF_WIDTH])
+    if math.isnan(half_width):
+        return _sites_by_correlation(prior, likelihood, memory.get(_BY_PAIR))
+    return None if math.isinf(half_width) else sites_within(prior, likelihood, half_width)
+
+
+def _spans_all(members: Array) -> bool:
+    """Whether there are members to spare beyond the directions in which the state varies at all."""
+    rows = unit_rows(members)
+    values = np.linalg.eigvalsh(rows.T @ rows)
+    return bool(np.count_nonzero(values > 1e-7 * values[-1]) < 0.75 * (len(members) - 1))
+
+
+def _learned_by_distance(prior: Ensemble, pairs: Pairs) -> dict[str, Array]:
+    n, distances = len(prior.members), pairs.distances
+    table = np.array(prior.memory.get(_BY_DISTANCE, np.zeros((2, len(distances)))))
+    _add_squares(table, prior.members, pairs, constants.TUNING.taper_memory)
+    squares = np.maximum(table[0], 1e-9)
+    best = np.sqrt(((1 - 1 / ((n - 1) * squares)) * (n - 1) / (n - 2)).clip(0, 1))
+    # A ladder of half-widths, so that the search for neighbours is seldom repeated.
+    ladder = distances[0] * 2 ** np.arange(0, math.log2(distances[-1] / distances[0]) + 1.1, 0.25)
+    weights = squares * np.diff(distances, prepend=0)
+    rung = int(((gaspari_cohn(distances / ladder[:, None]) - best) ** 2 @ weights).argmin())
+    narrower = max(rung - round(4 * float(prior.memory.get(NARROWING, 0.0))), 0)
+    half_width = np.inf if rung == len(ladder) - 1 else ladder[narrower]
+    return {HALF_WIDTH: np.array(half_width), _BY_DISTANCE: table}
+
+
+@jit
+def _add_squares(table: Array, members: Array, pairs: Pairs, memory: float) -> None:
+    x, sums = unit_rows(members), np.zeros(table.shape)
+    for pair in range(len(pairs.bins)):
+        a, b, correlation = x[pairs.first[pair]], x[pairs.second[pair]], 0.0
+        for i in range(len(a)):
+            correlation += a[i] * b[i]
+        sums[0, pairs.bins[pair]] += correlation**2
+        sums[1, pairs.bins[pair]] += correlation != 0  # a component without spread tells nothing
+    for k in range(table.shape[1]):
+        if sums[1, k]:
+            table[1, k] = min(table[1, k] + 1, memory)
+            table[0, k] += (sums[0, k] / sums[1, k] - table[0, k]) / table[1, k]
+
+
+def _sensors_of(likelihood: Likelihood) -> tuple[Indices, int]:
+    return among_all(likelihood.operator) or (np.arange(len(likelihood.y)), len(likelihood.y))
+
+
+def _squares(prior: Ensemble, likelihood: Likelihood) -> Array:
+    """(d, p): r² in this forecast."""
+    residuals = np.ascontiguousarray(likelihood.residuals(prior.members)[0])
+    return np.asarray((unit_rows(prior.members) @ unit_rows(residuals).T) ** 2)
+
+
+def _learned_by_pair(prior: Ensemble, likelihood: Likelihood) -> Array:
+    (sensors, count), d = _sensors_of(likelihood), prior.members.shape[1]
+    if d * count > _MOST_REMEMBERED:
+        return np.zeros((0, 0))
+    table = prior.memory.get(_BY_PAIR, np.zeros(0))
+    table = table.copy() if table.shape == (d + 1, count) else np.zeros((d + 1, count))
+    cycles = np.minimum(table[d, sensors] + 1, 4 * constants.TUNING.taper_memory)
+    table[:d, sensors] += (_squares(prior, likelihood) - table[:d, sensors]) / cycles
+    table[d, sensors] = cycles
+    return table
+
+
+def _remembered(
+    prior: Ensemble, likelihood: Likelihood, table: Array | None
+) -> tuple[Array, Array]:
+    """The mean r² (d, p) of this cycle's sensors, and the cycles (p,) behind each."""
+    if table is None or not table.size:
+        return _squares(prior, likelihood), np.ones(len(likelihood.y))
+    own = table[:, _sensors_of(likelihood)[0]]
+    return own[:-1], own[-1]
+
+
+def _chance(members: int, cycles: Array, margin: float) -> Array:
+    """The mean r² over so many cycles that is `margin` standard deviations above chance."""
+    independent = 1 + (cycles - 1) / constants.TUNING.persistence
+    return np.asarray(1 - (1 - 1 / (members - 1)) ** (1 + margin * np.sqrt(2 / independent)))
+
+
+def _sensors_are_local(members: int, squares: Array, cycles: Array) -> bool:
+    """A sensor that is tied a little to everything would be tapered away altogether."""
+    chance = _chance(members, cycles, 3.0)
+    return bool(np.median((squares.max(axis=0) - chance) / (1 - chance)) > _LOCAL_FROM)
+
+
+def _sites_by_correlation(prior: Ensemble, likelihood: Likelihood, table: Array | None) -> Sites:
+    (n, d), tuning, now = prior.members.shape, constants.TUNING, _squares(prior, likelihood)
+    squares, cycles = _remembered(prior, likelihood, table)
+    chance = _chance(n, cycles, tuning.taper_margin)
+    tapers = (1 - chance / np.maximum(squares, 1e-9)) / (1 - chance)
+    # A correlation that is beyond doubt counts at once, whatever the past.
+    certain = by_chance(n, 2 * math.log(now.size) + tuning.chance_level)
+    tapers = np.maximum(tapers, (now - certain) / (1 - certain))
+    rows, columns = np.nonzero(tapers > 0.01)
+    weights = np.minimum(tapers[rows, columns], 1.0)
+    near = Reach(np.searchsorted(rows, np.arange(d + 1)), np.ascontiguousarray(columns), weights)
+    return Sites(np.arange(d + 1), np.arange(d), near)

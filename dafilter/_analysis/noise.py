@@ -1,0 +1,65 @@
+"""Additive model noise without sampling error.
+
+Random draws are correlated with the members by chance. A filter takes that for information, and so
+wears away what nothing informs. Draws that are centred, orthogonal to the anomalies and exact in
+their covariance make a square-root filter the Kalman filter (see Raanes and others 2015).
+"""
+
+import numpy as np
+
+from dafilter._core.ensemble import Ensemble
+from dafilter._numerics.compiled import jit
+from dafilter._numerics.covariance import Covariance
+from dafilter._numerics.linalg import centred, column_products, orthonormalise
+from dafilter._numerics.transform import Transform
+from dafilter._support.arguments import Array
+
+
+def with_exact_noise(
+    forecast: Ensemble, origin: Array, transform: Transform, rng: np.random.Generator
+) -> Array:
+    """The forecast's members. With too few for exact draws, the model's own are just centred."""
+    members, quiet, covariance = forecast.members, forecast.noise_free, forecast.noise_covariance
+    if quiet is None or covariance is None:
+        return members
+    n, d = members.shape
+    if d < n - 1:
+        root = _root(covariance, d)
+        draws = rng.standard_normal((len(root), n))
+        if not transform.is_identity:  # the analysis sees the parameters on this scale
+            quiet_seen, origin = transform.forward(quiet), transform.forward(origin)
+        else:
+            quiet_seen = quiet
+        for avoided in (np.hstack([quiet_seen, origin]), quiet_seen):
+            noise, has_room = _orthogonal_noise(avoided, draws, root)
+            if has_room:
+                return quiet + noise
+    return members - (members - quiet).mean(axis=0)
+
+
+def _root(covariance: Array, size: int) -> Array:
+    """R with Rᵀ R = Q, and as few rows as Q has rank."""
+    if covariance.ndim < 2:
+        root = np.eye(size) * np.sqrt(covariance)
+    else:
+        root = Covariance(covariance, "The model's noise").colour(np.eye(size))
+    return np.ascontiguousarray(root[(root**2 > 1e-14 * (root**2).sum(axis=0)).any(axis=1)])
+
+
+@jit
+def _orthogonal_noise(avoided: Array, draws: Array, root: Array) -> tuple[Array, bool]:
+    (n, count), rank = avoided.shape, len(draws)
+    anomalies, rows = centred(avoided)[1], np.ones((1 + count + rank, n))
+    for i in range(n):
+        for k in range(count):
+            rows[1 + k, i] = anomalies[i, k]
+        for k in range(rank):
+            rows[1 + count + k, i] = draws[k, i]
+    triangle, taken = orthonormalise(rows), 0
+    for k in range(1 + count):
+        taken += triangle[k, k] > 0
+    noise = column_products(rows[1 + count :], root)
+    for i in range(n):
+        for k in range(noise.shape[1]):
+            noise[i, k] *= np.sqrt(n - 1.0)
+    return noise, taken + rank <= n

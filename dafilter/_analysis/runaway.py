@@ -1,0 +1,59 @@
+"""Keep the other members' digits when one predicts something absurd, such as 1e19.
+
+Such a member gives the prior a practically infinite variance in its direction, and rounding then
+wipes out the rest. Drawn in to a distance that is still practically infinite, it gives the same
+Kalman update, and costs only half of the digits.
+"""
+
+import numpy as np
+
+from dafilter._core.likelihood import Likelihood
+from dafilter._numerics.compiled import jit
+from dafilter._support.arguments import Array, Indices
+
+_FAR = 1e7  # times the other members' scatter and the observation error
+
+
+def drawn_in(
+    members: Array, predicted: Array, likelihood: Likelihood
+) -> tuple[Array, Array, float] | None:
+    """The members, their predictions and the change in the log evidence; None if none is absurd."""
+    if len(members) < 4 or not likelihood.error.is_gaussian or not _may_have_one(predicted):
+        return None
+    centre = np.median(predicted, axis=0)
+    error = np.sqrt(likelihood.error.variance(centre))
+    distances = abs(predicted - centre) / np.maximum(_scatter(predicted - centre), error)
+    distances = distances.max(axis=1)
+    absurd = np.flatnonzero(distances > 10 * _FAR)
+    if not len(absurd):
+        return None
+    shares = _FAR / distances[absurd, None]
+    drawn = (_shrunk(rows, absurd, shares) for rows in (members, predicted))
+    return next(drawn), next(drawn), float(np.log(shares).sum())
+
+
+@jit
+def _may_have_one(predicted: Array) -> bool:
+    """A quick look, by the closest two of the first three members."""
+    n, p = predicted.shape
+    for k in range(p):
+        a, b, c = predicted[0, k], predicted[1, k], predicted[2, k]
+        limit = _FAR * min(abs(a - b), abs(b - c), abs(a - c))
+        for i in range(1, n):
+            if abs(predicted[i, k] - a) > limit:
+                return True
+    return False
+
+
+def _scatter(offsets: Array) -> Array:
+    return np.asarray(np.median(abs(offsets), axis=0))
+
+
+def _shrunk(rows: Array, absurd: Indices, shares: Array) -> Array:
+    """Ordinary entries stay, since a local analysis elsewhere still needs them."""
+    centre = np.median(rows, axis=0)
+    offsets, result = rows[absurd] - centre, rows.copy()
+    ordinary = abs(np.delete(rows, absurd, axis=0) - centre).max(axis=0)
+    sizes = np.maximum(abs(offsets) * shares, np.minimum(abs(offsets), 3 * ordinary))
+    result[absurd] = centre + np.sign(offsets) * sizes
+    return result

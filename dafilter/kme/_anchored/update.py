@@ -1,0 +1,219 @@
+"""One analysis of the default filter, from the forecast to what it remembers."""
+
+import functools
+import math
+
+import numpy as np
+
+from dafilter._analysis import constants
+from dafilter._analysis.anomalies import inflated_by_column, rejuvenated
+from dafilter._analysis.coupling import Coupling, is_linear
+from dafilter._analysis.inflation import FACTORS, Inflation
+from dafilter._analysis.learned_localisation import NARROWING
+from dafilter._analysis.sites import Sites
+from dafilter._analysis.stand_in import StandIn, stand_in
+from dafilter._core.ensemble import Ensemble
+from dafilter._core.likelihood import Likelihood, LikelihoodLike, is_linear_gaussian
+from dafilter._core.step import Analysis
+from dafilter._numerics.kalman import (
+    log_evidence_of,
+    marginal_spectrum,
+    spectrum_of,
+    widened,
+)
+from dafilter._numerics.threads import in_parallel
+from dafilter._support.arguments import Array
+from dafilter.kme._anchored.gates import direct_effects, gates, read_by_operator
+from dafilter.kme._anchored.guards import renewed, supported, with_variances_held
+from dafilter.kme._anchored.learned import Learned
+from dafilter.kme._anchored.sites import update_sites
+from dafilter.kme._anchored.stages import Staged, by_kalman, in_stages, missed_by_kalman
+from dafilter.kme._anchored.surprise import degrees_of_freedom, limited, variance_factor
+from dafilter.kme._anchored.weighting import fewest_effective, non_gaussianity
+
+_GATES = "anchored_gates"
+_NO_EXCESS, _NONE = np.zeros((0, 0)), np.zeros(0, np.intp)
+
+
+def update_by_function(
+    prior: Ensemble, misfit: LikelihoodLike, may_mix: bool, rng: np.random.Generator
+) -> Analysis:
+    """Without residuals there is no Kalman step, and nothing to learn from."""
+    staged = in_stages(prior.members, misfit, math.inf, may_mix, rng)
+    members = staged.members
+    if may_mix and not staged.several_modes:
+        members = rejuvenated(members, constants.TUNING.renewal, rng)
+    diagnostics = _diagnostics(staged, is_whole=True) | {"non_gaussianity": 1.0}
+    return Analysis(Ensemble(members), staged.log_evidence, diagnostics)
+
+
+class Update:
+    """One analysis with a `Likelihood`. `sites` is None if it is not localised."""
+
+    def __init__(
+        self,
+        prior: Ensemble,
+        likelihood: Likelihood,
+        sites: Sites | None,
+        may_mix: bool,
+        rng: np.random.Generator,
+    ) -> None:
+        self.prior, self.likelihood, self.sites = prior, likelihood, sites
+        self.may_mix, self.rng, self.tuning = may_mix, rng, constants.TUNING
+        self.learned = Learned(*prior.memory.get("anchored", _NONE).tolist())
+        self.inflation = Inflation(prior, "anchored", self.learned.level)
+        self.memory: dict[str, Array] = {}
+
+    def analysis(self) -> Analysis:
+        learned, inflation, is_whole = self.learned, self.inflation, self.sites is None
+        self._inflate()
+        doubted = self._observe()
+        effective = learned.effective_members(len(self.members))
+        coupling = inflation.couple(self.members, self.seen.residuals, self.sites, effective)
+        index = non_gaussianity(self.seen.residuals, self.spectrum.eigenvalues) if is_whole else 0.0
+        if is_whole:
+            learned.note_innovations(self.spectrum)
+        learned.is_exact = is_whole and learned.looks_gaussian(index) and self._is_linear
+        if is_whole:
+            learned.note_index(index)
+        if learned.is_exact:
+            staged = by_kalman(self.members, self.spectrum, self.seen.constant)
+        else:
+            staged, losses = (
+                self._whole(bool(doubted)) if self.sites is None else self._by_sites(self.sites)
+            )
+            inflation.learn(
+                coupling, self.spectrum, self.tuning.inflation_rate, self.tuning.largest_score
+            )
+            staged = staged._replace(members=self._guarded(staged, losses, coupling, effective))
+
+        learned.cycles, learned.level = learned.cycles + 1, inflation.level
+        self.memory |= inflation.memory() | {"anchored": learned.stored(), FACTORS: self.factors}
+        if not is_whole:  # weights can bear only a few sensors at once
+            self.memory[NARROWING] = np.array(self.tuning.narrowing * learned.weighted_sites)
+        diagnostics = _diagnostics(staged, is_whole) | {
+            "inflation": self.factors.sum() / len(self.factors),
+            "non_gaussianity": learned.index,
+            "exact": float(learned.is_exact),
+            "doubted": float(doubted),
+        }
+        log_evidence = staged.log_evidence if is_whole and not doubted else self.log_evidence
+        return Analysis(Ensemble(staged.members, memory=self.memory), log_evidence, diagnostics)
+
+    @functools.cached_property
+    def _is_linear(self) -> bool:
+        return is_linear(self.prior, self.likelihood)
+
+    def _inflate(self) -> None:
+        """By what has been learned so far."""
+        self.members, self.factors = self.prior.members, np.ones(self.prior.members.shape[1])
+        if self.learned.cycles and not self.learned.is_exact:
+            self.factors = self.inflation.factors(self.prior, self.sites)
+            self.members = inflated_by_column(self.members, self.prior.weights, self.factors)
+
+    def _observe(self) -> int:
+        """Returns how many gross innovations were doubted. They are believed if they come again."""
+        decompose = spectrum_of if self.sites is None else marginal_spectrum
+        self.seen = stand_in(self.likelihood, self.members)
+        self.spectrum = decompose(self.seen.residuals)
+        self.log_evidence = log_evidence_of(self.spectrum, 1.0) - self.seen.constant
+        residuals, gross = limited(self.seen.residuals, self.tuning.gross)
+        doubted = gross if self.learned.cycles and not self.learned.was_gross else 0
+        self.learned.was_gross = gross > 0
+        if doubted:
+            self.seen, self.spectrum = (
+                StandIn(residuals, None, self.seen.constant),
+                decompose(residuals),
+            )
+        return doubted
+
+    def _whole(self, by_kalman_alone: bool) -> tuple[Staged, Array]:
+        """The update, and the share of each component's variance that chance takes in it."""
+        (n, d), spectrum, index = self.members.shape, self.spectrum, self.learned.index
+        factor = variance_factor(spectrum, n, self.tuning)
+        factors = np.sqrt(np.minimum(factor, np.exp(self._limits())))
+        members, wider = (
+            inflated_by_column(self.members, self.prior.weights, factors),
+            widened(spectrum, factor),
+        )
+        may_weigh = d < n and not by_kalman_alone
+        if may_weigh and not is_linear_gaussian(self.likelihood):
+            index += n * min(missed_by_kalman(self.members, self.seen), 1.0)  # that is a bias too
+        if may_weigh and fewest_effective(n, 1, index, self.tuning) < n:
+            staged = in_stages(members, self.likelihood, index, self.may_mix, self.rng)
+        else:
+            staged = by_kalman(members, wider, self.seen.constant)
+        self.factors = self.factors * factors
+        self.learned.note_weights(1 / staged.effective_size - 1 / n)
+        # The factor has seen the observations, so the evidence is taken back to the learned level.
+        taken_back = log_evidence_of(spectrum, 1.0) - log_evidence_of(wider, 1.0)
+        losses = np.full(d, degrees_of_freedom(spectrum) / (n - 1))
+        return staged._replace(log_evidence=staged.log_evidence + taken_back), losses
+
+    def _by_sites(self, sites: Sites) -> tuple[Staged, Array]:
+        """The same, site by site."""
+        (n, d), seen, learned = self.members.shape, self.seen, self.learned
+        members, factors, losses = self.members.copy(), np.ones(d), np.zeros(d)
+        reports = np.full((len(sites.starts) - 1, 3), np.nan)
+        excess = _NO_EXCESS if seen.excess is None else seen.excess
+        given = members, seen.residuals, excess, sites, self._limits(), learned.index, self.tuning
+        work = functools.partial(update_sites, *given, factors, losses, reports)
+        in_parallel(work, len(reports), 2e-6 * n)
+        self.factors, share = self.factors * factors, 0.0
+        if len(reached := reports[reports[:, 1] >= 0]):
+            indices, shares, noises = reached.T
+            share = shares.sum() / len(shares)
+            learned.note_weights(
+                noises.sum() / len(noises) - 1 / n, np.count_nonzero(shares) / len(shares)
+            )
+            usual = indices[indices < self.tuning.plain_index]  # the others say nothing of the rest
+            learned.note_index(usual.sum() / len(usual) if len(usual) else self.tuning.plain_index)
+        return Staged(members, math.nan, share, n, False), losses
+
+    def _limits(self) -> Array:
+        """Of this cycle's own inflation."""
+        return self.inflation.limits * (1 - self.inflation.held)
+
+    def _guarded(
+        self, staged: Staged, losses: Array, coupling: Coupling, effective: float
+    ) -> Array:
+        """The members once all that the observations do not support has been taken back."""
+        members, forecast, tuning = staged.members, self.members, self.tuning
+        inflation, (n, d), kept = self.inflation, forecast.shape, _NONE
+        table = self.memory[_GATES] = np.array(self.prior.memory.get(_GATES, np.zeros((4, d))))
+        effects = (
+            direct_effects(self.prior, inflation.static) if inflation.held.any() else np.zeros(0)
+        )
+        shares = gates(table, coupling, effects, inflation.held, 1 / (effective - 1), tuning)
+        is_weak = inflation.coupling.min() < 0.5
+        if self.prior.origin is not None and (is_weak or inflation.held.any()):
+            growths = np.where(inflation.held > 0, np.inf, inflation.limits)
+            ceilings = np.where(inflation.held > 0, inflation.first_spread, np.inf)
+            if self.sites is None and d < n:
+                weak = np.flatnonzero(inflation.coupling < 0.5)
+                read = (
+                    read_by_operator(self.likelihood, forecast, weak)
+                    if staged.weighted_share
+                    else []
+                )
+                shares[read], growths[read], ceilings[read] = 1.0, np.inf, 2 * ceilings[read]
+            if shares.min() < 1 and not (self.learned.weight_noise < 1e-6 and self._is_linear):
+                members = np.where(shares < 1, forecast + shares * (members - forecast), members)
+                kept = np.flatnonzero((shares == 0) & (inflation.held > 0))
+            weakness = np.maximum(1 - 2 * inflation.coupling, 0.0) * np.where(
+                inflation.held > 0, tuning.held_back * shares, 1.0
+            )
+            losses = tuning.given_back * losses * weakness
+            members = with_variances_held(members, forecast, losses, growths, ceilings)
+        # An affine map keeps the forecast's outliers, so some shape is renewed at each cycle.
+        if self.may_mix and not staged.several_modes:
+            members = renewed(members, tuning.renewal, kept, self.rng)
+        return supported(members, forecast, tuning.support, tuning.margin)
+
+
+def _diagnostics(staged: Staged, is_whole: bool) -> dict[str, float]:
+    whole = {
+        "effective_size": float(staged.effective_size),
+        "several_modes": float(staged.several_modes),
+    }
+    return {"weighted_share": staged.weighted_share, **(whole if is_whole else {})}
