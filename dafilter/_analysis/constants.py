@@ -8,6 +8,7 @@ class Tuning(NamedTuple):
     chance_level: float = 4.0
     coupling_memory: float = 10.0
     inflation_per_coupling: float = 4.0
+    local_sensor: float = 0.5
     gate_margin: float = 3.0
     gate_memory: float = 200.0
     persistence: float = 6.0

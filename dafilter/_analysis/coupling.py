@@ -15,12 +15,13 @@ _LINEAR_BELOW = 1e-10  # share of a variance that may escape a linear fit
 
 
 class Coupling(NamedTuple):
-    """One number for each component, from its squared correlations r² with the sensors near it."""
+    """From the squared correlations r² of each component with the sensors near it. All are (d,)."""
 
     strongest: Array  # the largest taper × significant r²; 1 for an observed component
     mean_square: Array  # the tapered mean of r²; NaN if no sensor is near
     score: Array  # the sensors' scores for inflation, each weighted as for `strongest`
     information: Array
+    closest: Array  # but this is (p,): each sensor's largest r²
 
 
 @jit
@@ -55,7 +56,7 @@ def coupling_of(
 ) -> Coupling:
     n, d = members.shape
     x, z, near = unit_rows(members), unit_rows(residuals), sites.near
-    found = Coupling(np.zeros(d), np.full(d, np.nan), np.zeros(d), np.zeros(d))
+    found = Coupling(np.zeros(d), np.full(d, np.nan), np.zeros(d), np.zeros(d), np.zeros(len(z)))
     for site in range(len(sites.starts) - 1):
         first, stop = near.starts[site], near.starts[site + 1]
         if first == stop:
@@ -70,6 +71,7 @@ def coupling_of(
                 for i in range(n):
                     correlation += x[k, i] * z[sensor, i]
                 squares, tapers = squares + taper * correlation**2, tapers + taper
+                found.closest[sensor] = max(found.closest[sensor], correlation**2)
                 if correlation**2 > chance:
                     weight = taper * (correlation**2 - chance) / (1 - chance)
                     found.strongest[k] = max(found.strongest[k], weight)
@@ -77,6 +79,24 @@ def coupling_of(
                     found.information[k] += weight * informations[sensor]
             found.mean_square[k] = squares / tapers
     return found
+
+
+def sensitivities(likelihood: Likelihood, members: Array) -> Array:
+    """(d, p): the variance that each component alone gives each prediction, over the largest.
+
+    No correlation shows that a sensor reads a component as one of many, or as its square.
+    """
+    (n, d), predicted = members.shape, likelihood.predict(members)
+    rows, columns = np.divmod(np.arange(min(max(n // d, 3), n) * d), d)
+    nudged = members[rows]
+    # Towards another member, which keeps it inside any bounds.
+    nudged[np.arange(len(rows)), columns] += 1e-3 * (
+        members[rows - 1, columns] - members[rows, columns]
+    )
+    changes = likelihood.predict(nudged) - predicted[rows]
+    changes[abs(changes) < 1e-12 * abs(predicted[rows])] = 0  # rounding
+    squares = (changes**2).reshape(-1, d, changes.shape[1]).sum(axis=0)
+    return np.asarray(squares / np.maximum(squares.max(axis=0), 1e-300))
 
 
 def static_components(prior: Ensemble) -> Array:

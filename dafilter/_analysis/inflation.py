@@ -13,13 +13,13 @@ import numpy as np
 
 from dafilter._analysis import constants
 from dafilter._analysis.anomalies import inflated_by_column
-from dafilter._analysis.coupling import Coupling, coupling_of, static_components
+from dafilter._analysis.coupling import Coupling, coupling_of, sensitivities, static_components
 from dafilter._analysis.sites import Sites, one_site, reached
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.likelihood import Likelihood
 from dafilter._numerics.compiled import jit
 from dafilter._numerics.kalman import Spectrum, marginal_spectrum, spectrum_of
-from dafilter._support.arguments import Array
+from dafilter._support.arguments import Array, Mask
 
 FACTORS = "local_inflation"  # in the memory: the last factor on each component's anomalies
 _MOST_PAIRS = 2_000_000  # of a component and a sensor, without localisation
@@ -45,10 +45,11 @@ class Inflation:
         self.level = float(prior.memory.get(f"{key}_level", level))
         self._cycles = float(prior.memory.get(f"{key}_cycles", 0.0))
         self._drift = float(prior.memory.get(f"{key}_drift", 0.0))
-        # Rows: the offsets, the running mean of the coupling, the first spread, the offsets' drift.
+        # Rows: the offsets, the running mean of the coupling, the first spread, the offsets' drift,
+        # and the latest sensitivities.
         table = prior.memory.get(f"{key}_components")
         if table is None:
-            table = np.zeros((4, prior.members.shape[1]))
+            table = np.zeros((5, prior.members.shape[1]))
             table[2] = prior.spread
         self._table = table.copy()
         self.limits, self.held = _limits(
@@ -65,7 +66,12 @@ class Inflation:
         return factors
 
     def couple(
-        self, members: Array, residuals: Array, sites: Sites | None, effective: float
+        self,
+        members: Array,
+        residuals: Array,
+        likelihood: Likelihood,
+        sites: Sites | None,
+        effective: float,
     ) -> Coupling:
         """Look at the inflated forecast, and bring `limits` and `held` up to date.
 
@@ -74,16 +80,32 @@ class Inflation:
         tuning, d, p = constants.TUNING, members.shape[1], residuals.shape[1]
         scores, informations = _sensor_scores(marginal_spectrum(residuals), tuning.sensor_score)
         if sites is None and d * p > _MOST_PAIRS:  # too many to tell from chance, in any case
-            found = Coupling(1 - self.static, np.full(d, np.nan), np.zeros(d), np.zeros(d))
+            found = Coupling(
+                1 - self.static, np.full(d, np.nan), np.zeros(d), np.zeros(d), np.ones(p)
+            )
         else:
             near = sites or one_site(d, p)
             found = coupling_of(
                 members, residuals, near, scores, informations, effective, tuning.chance_level
             )
-        self._cycles = min(self._cycles + 1, tuning.coupling_memory)
-        self._table[1] += (found.strongest - self._table[1]) / self._cycles
+        if sites is None and d > 1 and (is_diffuse := found.closest < tuning.local_sensor).any():
+            self._add_direct(found, likelihood, members, is_diffuse)
+        self._cycles += 1
+        self._table[1] += (found.strongest - self._table[1]) / min(
+            self._cycles, tuning.coupling_memory
+        )
         self.limits, self.held = _limits(self._table[1], self.static, tuning.inflation_per_coupling)
         return found
+
+    def _add_direct(
+        self, found: Coupling, likelihood: Likelihood, members: Array, is_diffuse: Mask
+    ) -> None:
+        """Correlations cannot tell what these sensors inform, so their operator is asked."""
+        if members.shape[1] ** 2 > _MOST_PAIRS:
+            self._table[4] = 1.0
+        elif self._cycles % constants.TUNING.coupling_memory == 0 or not self._table[4].any():
+            self._table[4] = sensitivities(likelihood, members)[:, is_diffuse].max(axis=1)
+        np.maximum(found.strongest, self._table[4] * (1 - self.static), out=found.strongest)
 
     def learn(self, coupling: Coupling, spectrum: Spectrum, rate: float, largest: float) -> None:
         """One Kalman step on the level, whose own variance is `rate`, and one on each offset."""
@@ -209,7 +231,7 @@ def adaptively_inflated(
     residuals = np.ascontiguousarray(residuals)
     spectrum = spectrum_of(residuals) if sites is None else marginal_spectrum(residuals)
     inflation.learn(
-        inflation.couple(members, residuals, sites, float(len(members))),
+        inflation.couple(members, residuals, likelihood, sites, float(len(members))),
         spectrum,
         _RATE,
         _LARGEST_SCORE,

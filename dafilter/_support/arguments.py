@@ -12,6 +12,7 @@ from dafilter._support.errors import InputError, unknown
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
 Seed = int | np.random.Generator | None
 
 

@@ -9,9 +9,8 @@ import numpy as np
 from dafilter._analysis.constants import Tuning
 from dafilter._analysis.coupling import Coupling, unit_rows
 from dafilter._core.ensemble import Ensemble
-from dafilter._core.likelihood import Likelihood
 from dafilter._numerics.compiled import jit
-from dafilter._support.arguments import Array, Indices
+from dafilter._support.arguments import Array
 
 _PROBATION = 30  # cycles for which a component that the model moves is updated in any case
 _CLEAR = 0.25  # a coupling in one cycle that chance does not reach
@@ -80,19 +79,3 @@ def direct_effects(prior: Ensemble, static: Array) -> Array:
 @jit
 def _ramp(value: float) -> float:
     return min(max(value, 0.0), 1.0)
-
-
-def read_by_operator(likelihood: Likelihood, members: Array, candidates: Indices) -> list[int]:
-    """Those of the candidates that the operator reads, which no correlation shows for x ↦ x²."""
-    if likelihood.operator.is_linear or not len(candidates):
-        return []
-    predicted = likelihood.predict(members)
-
-    def matter(columns: Indices) -> bool:
-        nudged = members.copy()
-        nudged[:, columns] += 1e-3 * (members[::-1, columns] - members[:, columns])
-        return not np.array_equal(likelihood.predict(nudged), predicted)
-
-    if not matter(candidates):
-        return []
-    return [int(k) for k in candidates if len(candidates) == 1 or matter(np.array([k]))]

@@ -7,7 +7,7 @@ import numpy as np
 
 from dafilter._analysis import constants
 from dafilter._analysis.anomalies import inflated_by_column, rejuvenated
-from dafilter._analysis.coupling import Coupling, is_linear
+from dafilter._analysis.coupling import Coupling, is_linear, sensitivities
 from dafilter._analysis.inflation import FACTORS, Inflation
 from dafilter._analysis.learned_localisation import NARROWING
 from dafilter._analysis.sites import Sites
@@ -23,7 +23,7 @@ from dafilter._numerics.kalman import (
 )
 from dafilter._numerics.threads import in_parallel
 from dafilter._support.arguments import Array
-from dafilter.kme._anchored.gates import direct_effects, gates, read_by_operator
+from dafilter.kme._anchored.gates import direct_effects, gates
 from dafilter.kme._anchored.guards import renewed, supported, with_variances_held
 from dafilter.kme._anchored.learned import Learned
 from dafilter.kme._anchored.sites import update_sites
@@ -69,7 +69,9 @@ class Update:
         self._inflate()
         doubted = self._observe()
         effective = learned.effective_members(len(self.members))
-        coupling = inflation.couple(self.members, self.seen.residuals, self.sites, effective)
+        coupling = inflation.couple(
+            self.members, self.seen.residuals, self.likelihood, self.sites, effective
+        )
         index = non_gaussianity(self.seen.residuals, self.spectrum.eigenvalues) if is_whole else 0.0
         if is_whole:
             learned.note_innovations(self.spectrum)
@@ -179,7 +181,7 @@ class Update:
     ) -> Array:
         """The members once all that the observations do not support has been taken back."""
         members, forecast, tuning = staged.members, self.members, self.tuning
-        inflation, (n, d), kept = self.inflation, forecast.shape, _NONE
+        inflation, d, kept = self.inflation, forecast.shape[1], _NONE
         table = self.memory[_GATES] = np.array(self.prior.memory.get(_GATES, np.zeros((4, d))))
         effects = (
             direct_effects(self.prior, inflation.static) if inflation.held.any() else np.zeros(0)
@@ -189,12 +191,14 @@ class Update:
         if self.prior.origin is not None and (is_weak or inflation.held.any()):
             growths = np.where(inflation.held > 0, np.inf, inflation.limits)
             ceilings = np.where(inflation.held > 0, inflation.first_spread, np.inf)
-            if self.sites is None and d < n:
-                weak = np.flatnonzero(inflation.coupling < 0.5)
-                read = (
-                    read_by_operator(self.likelihood, forecast, weak)
-                    if staged.weighted_share
-                    else []
+            if (
+                self.sites is None
+                and staged.weighted_share
+                and not self.likelihood.operator.is_linear
+            ):
+                # Weights can learn from an operator what no correlation shows.
+                read = sensitivities(self.likelihood, forecast).any(axis=1) & (
+                    inflation.coupling < 0.5
                 )
                 shares[read], growths[read], ceilings[read] = 1.0, np.inf, 2 * ceilings[read]
             if shares.min() < 1 and not (self.learned.weight_noise < 1e-6 and self._is_linear):
