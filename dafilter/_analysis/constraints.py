@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from dafilter._analysis import constants
 from dafilter._analysis.atoms import Anamorphosis
 from dafilter._analysis.self_tuning import SelfTuningStep
 from dafilter._core.ensemble import Ensemble, broken_members, name_members
@@ -19,8 +20,6 @@ from dafilter._core.space import Space
 from dafilter._core.step import AnalysisStep
 from dafilter._support.arguments import Array, Indices
 from dafilter._support.errors import DivergenceError, InputError
-
-_LEAST_MASS = 0.05  # of the members; fewer on a bound have just been clipped there
 
 
 class Scale:
@@ -124,7 +123,7 @@ def _columns_with_a_mass(layout: Layout, members: Array, step: AnalysisStep) -> 
     on_a_bound = np.maximum(
         (states == lower).sum(axis=0), (states == layout.upper[:count]).sum(axis=0)
     )
-    has_mass = on_a_bound >= max(2, _LEAST_MASS * len(members))
+    has_mass = on_a_bound >= max(2, constants.TUNING.least_mass * len(members))
     has_zero = is_logged & (states == 0).any(axis=0)
     return np.flatnonzero(has_zero | (has_mass & (is_logged | isinstance(step, SelfTuningStep))))
 

@@ -56,12 +56,7 @@ class Geometry:
         points, rng = tree.data, np.random.default_rng(0)  # part of the method, not of a run
         found = []
         for anchor in rng.permutation(len(points))[:_ANCHORS]:
-            offsets = abs(points - points[anchor])
-            if self.period is not None and not self.radius:
-                offsets = np.where(
-                    self.period > 0, np.minimum(offsets, self.period - offsets), offsets
-                )
-            distances = self.arc(np.sqrt((offsets**2).sum(axis=1)))
+            distances = self.distances(points, points[anchor])
             others = rng.permutation(np.flatnonzero(distances > 1e-9 * distances.max()))
             bins = np.rint(_BINS_PER_DOUBLING * np.log2(distances[others])).astype(np.int16)
             order = np.argsort(bins, kind="stable")
@@ -73,6 +68,13 @@ class Geometry:
         bins = np.unique(bins, return_inverse=True)[1]
         means = np.bincount(bins, distances) / np.bincount(bins)
         return Pairs(placed[first], placed[second], bins, means)
+
+    def distances(self, points: Array, point: Array) -> Array:
+        """Both are as in a `tree`'s data."""
+        offsets = abs(points - point)
+        if self.period is not None and not self.radius:
+            offsets = np.where(self.period > 0, np.minimum(offsets, self.period - offsets), offsets)
+        return self.arc(np.sqrt((offsets**2).sum(axis=1)))
 
     def chord(self, distance: float) -> float:
         """A distance as the tree measures it."""

@@ -13,6 +13,7 @@ import numpy as np
 
 from dafilter._analysis import constants
 from dafilter._analysis.anomalies import inflated_by_column
+from dafilter._analysis.constants import Tuning
 from dafilter._analysis.coupling import Coupling, coupling_of, sensitivities, static_components
 from dafilter._analysis.sites import Sites, one_site, reached
 from dafilter._core.ensemble import Ensemble
@@ -23,11 +24,6 @@ from dafilter._support.arguments import Array, Mask
 
 FACTORS = "local_inflation"  # in the memory: the last factor on each component's anomalies
 _MOST_PAIRS = 2_000_000  # of a component and a sensor, without localisation
-_DRIFT_MEMORY = 30  # cycles
-_OBSERVED_FROM = 0.8  # of the coupling
-_NOISE = 0.02  # the mean coupling of an unrelated component stays well below this
-# As an adjustment, it has no factor for each cycle beside it, so it must answer faster.
-_RATE, _LARGEST_SCORE = 0.005, 10.0
 
 
 class Inflation:
@@ -52,9 +48,7 @@ class Inflation:
             table = np.zeros((5, prior.members.shape[1]))
             table[2] = prior.spread
         self._table = table.copy()
-        self.limits, self.held = _limits(
-            self._table[1], self.static, constants.TUNING.inflation_per_coupling
-        )
+        self.limits, self.held = _limits(self._table[1], self.static, constants.TUNING)
 
     def factors(self, prior: Ensemble, sites: Sites | None) -> Array:
         """(d,), for the anomalies."""
@@ -88,13 +82,11 @@ class Inflation:
             found = coupling_of(
                 members, residuals, near, scores, informations, effective, tuning.chance_level
             )
-        if sites is None and d > 1 and (is_diffuse := found.closest < tuning.local_sensor).any():
+        if sites is None and d > 1 and (is_diffuse := found.closest < tuning.firm).any():
             self._add_direct(found, likelihood, members, is_diffuse)
         self._cycles += 1
-        self._table[1] += (found.strongest - self._table[1]) / min(
-            self._cycles, tuning.coupling_memory
-        )
-        self.limits, self.held = _limits(self._table[1], self.static, tuning.inflation_per_coupling)
+        self._table[1] += (found.strongest - self._table[1]) / min(self._cycles, tuning.brief)
+        self.limits, self.held = _limits(self._table[1], self.static, tuning)
         return found
 
     def _add_direct(
@@ -103,7 +95,7 @@ class Inflation:
         """Correlations cannot tell what these sensors inform, so their operator is asked."""
         if members.shape[1] ** 2 > _MOST_PAIRS:
             self._table[4] = 1.0
-        elif self._cycles % constants.TUNING.coupling_memory == 0 or not self._table[4].any():
+        elif self._cycles % constants.TUNING.brief == 0 or not self._table[4].any():
             self._table[4] = sensitivities(likelihood, members)[:, is_diffuse].max(axis=1)
         np.maximum(found.strongest, self._table[4] * (1 - self.static), out=found.strongest)
 
@@ -112,18 +104,14 @@ class Inflation:
         tuning = constants.TUNING
         score, information = spread_score(spectrum, 1.0)
         score = min(score, largest * math.sqrt(information))  # an outlier must not run it up
-        self._drift, rate = _boosted(self._drift, score, information, rate, tuning.boost)
+        self._drift, rate = _boosted(
+            self._drift, score, information, rate, tuning.boost, tuning.recent
+        )
         level = self.level + rate * score / (1 + rate * information)
         self.level = min(max(level, 0.0), math.log(tuning.highest_factor))
-        _step_offsets(
-            self._table[0],
-            self._table[3],
-            coupling,
-            tuning.local_rate,
-            tuning.local_memory,
-            # Without localisation, sensors are not told apart well enough for haste.
-            0.0 if len(spectrum.eigenvectors) else tuning.local_boost,
-        )
+        # Without localisation, sensors are not told apart well enough for haste.
+        boost = 0.0 if len(spectrum.eigenvectors) else 2 * tuning.boost
+        _step_offsets(self._table[0], self._table[3], coupling, boost, tuning)
 
     @property
     def coupling(self) -> Array:
@@ -144,13 +132,13 @@ class Inflation:
 
 
 @jit
-def _limits(coupling: Array, static: Array, slope: float) -> tuple[Array, Array]:
-    limits, held, best = np.empty(len(coupling)), np.empty(len(coupling)), 4 * _NOISE
+def _limits(coupling: Array, static: Array, tuning: Tuning) -> tuple[Array, Array]:
+    limits, held, best = np.empty(len(coupling)), np.empty(len(coupling)), 4 * tuning.faint
     for value in coupling:
         best = max(best, value)
     for k in range(len(coupling)):
-        limits[k] = slope * max(coupling[k] - _NOISE, 0.0) / best
-        held[k] = static[k] * (coupling[k] < _OBSERVED_FROM)
+        limits[k] = tuning.inflation_per_coupling * max(coupling[k] - tuning.faint, 0.0) / best
+        held[k] = static[k] * (coupling[k] < tuning.observed)
     return limits, held
 
 
@@ -164,25 +152,29 @@ def _factors(level: float, offsets: Array, limits: Array, highest: float) -> Arr
 
 @jit
 def _step_offsets(
-    offsets: Array, drifts: Array, coupling: Coupling, rate: float, memory: float, boost: float
+    offsets: Array, drifts: Array, coupling: Coupling, boost: float, tuning: Tuning
 ) -> None:
     for k in range(len(offsets)):
         score, information = coupling.score[k], coupling.information[k]
-        drifts[k], own_rate = _boosted(drifts[k], score, information, rate, boost)
-        offset = offsets[k] * (1 - 1 / memory) + own_rate * score / (1 + own_rate * information)
+        drifts[k], own_rate = _boosted(
+            drifts[k], score, information, tuning.local_rate, boost, tuning.recent
+        )
+        offset = offsets[k] * (1 - 1 / tuning.offset_memory) + own_rate * score / (
+            1 + own_rate * information
+        )
         offsets[k] = min(max(offset, -2.0), 2.0)
 
 
 @jit
 def _boosted(
-    drift: float, score: float, information: float, rate: float, boost: float
+    drift: float, score: float, information: float, rate: float, boost: float, memory: float
 ) -> tuple[float, float]:
     """The running mean of the standardised score, and the rate that follows from it.
 
     Scores that keep one sign show that a level is further off than its variance allows.
     """
-    drift += ((score / np.sqrt(information) if information > 0 else 0.0) - drift) / _DRIFT_MEMORY
-    return drift, rate * (1 + boost * max(abs(drift) * np.sqrt(2.0 * _DRIFT_MEMORY) - 2, 0.0))
+    drift += ((score / np.sqrt(information) if information > 0 else 0.0) - drift) / memory
+    return drift, rate * (1 + boost * max(abs(drift) * np.sqrt(2.0 * memory) - 2, 0.0))
 
 
 @jit
@@ -233,8 +225,8 @@ def adaptively_inflated(
     inflation.learn(
         inflation.couple(members, residuals, likelihood, sites, float(len(members))),
         spectrum,
-        _RATE,
-        _LARGEST_SCORE,
+        constants.TUNING.local_rate,  # with no factor for each cycle beside it, it must be quicker
+        2 * constants.TUNING.sensor_score,
     )
     return prior, {**inflation.memory(), FACTORS: factors}
 

@@ -8,6 +8,7 @@ sensor, which then has its own taper (compare Luo and Bhakta 2020).
 What is learned lives in the ensemble's memory, under the keys below.
 """
 
+import bisect
 import math
 
 import numpy as np
@@ -15,7 +16,7 @@ import numpy as np
 from dafilter._analysis import constants
 from dafilter._analysis.coupling import by_chance, is_linear, unit_rows
 from dafilter._analysis.geometry import Pairs, geometry_of
-from dafilter._analysis.localisation import gaspari_cohn, is_located, sites_within
+from dafilter._analysis.localisation import gaspari_cohn, is_located, located, sites_within
 from dafilter._analysis.sites import Reach, Sites
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.likelihood import Likelihood
@@ -28,8 +29,9 @@ HALF_WIDTH = "half_width"  # infinite for no localisation, and NaN for a taper b
 NARROWING = "narrowing"  # by how many halvings the step wants the half-width narrower
 _BY_DISTANCE = "correlations_by_distance"  # (2, classes): mean r², and the cycles behind it
 _BY_PAIR = "correlations_by_pair"  # (d + 1, sensors): the same, with the cycles in the last row
+_BEARABLE = "bearable_half_width"  # the cycles seen, and the latest
+_SURVEYED = 8  # places
 _MOST_REMEMBERED = 4_000_000  # pairs; beyond that each cycle stands alone
-_LOCAL_FROM = 0.25  # the r² of a typical sensor with its closest component, beyond chance
 _MOST_PAIRS = 50_000_000
 
 
@@ -53,7 +55,7 @@ def learned(prior: Ensemble, likelihood: Likelihood) -> dict[str, Array]:
         return off
     if prior.space is not None and is_located(prior, likelihood):
         pairs = geometry_of(prior.space).pairs
-        return _learned_by_distance(prior, pairs) if len(pairs.distances) else off
+        return _learned_by_distance(prior, likelihood, pairs) if len(pairs.distances) else off
     is_separable = likelihood.error.independent or likelihood.error.is_gaussian
     if d < n or not is_separable or d * len(likelihood.y) > _MOST_PAIRS:
         return off
@@ -83,19 +85,54 @@ def _spans_all(members: Array) -> bool:
     return bool(np.count_nonzero(values > 1e-7 * values[-1]) < 0.75 * (len(members) - 1))
 
 
-def _learned_by_distance(prior: Ensemble, pairs: Pairs) -> dict[str, Array]:
-    n, distances = len(prior.members), pairs.distances
+def _learned_by_distance(prior: Ensemble, likelihood: Likelihood, pairs: Pairs) -> dict[str, Array]:
+    n, distances, tuning = len(prior.members), pairs.distances, constants.TUNING
     table = np.array(prior.memory.get(_BY_DISTANCE, np.zeros((2, len(distances)))))
-    _add_squares(table, prior.members, pairs, constants.TUNING.taper_memory)
+    _add_squares(table, prior.members, pairs, tuning.recent)
     squares = np.maximum(table[0], 1e-9)
     best = np.sqrt(((1 - 1 / ((n - 1) * squares)) * (n - 1) / (n - 2)).clip(0, 1))
     # A ladder of half-widths, so that the search for neighbours is seldom repeated.
     ladder = distances[0] * 2 ** np.arange(0, math.log2(distances[-1] / distances[0]) + 1.1, 0.25)
     weights = squares * np.diff(distances, prepend=0)
     rung = int(((gaspari_cohn(distances / ladder[:, None]) - best) ** 2 @ weights).argmin())
+    cycles, bearable = prior.memory.get(_BEARABLE, (0, np.inf))
+    if prior.members.shape[1] >= n and (cycles < tuning.brief or cycles % tuning.brief == 0):
+        bearable = _widest_bearable(prior, likelihood, ladder[: rung + 1])
     narrower = max(rung - round(4 * float(prior.memory.get(NARROWING, 0.0))), 0)
-    half_width = np.inf if rung == len(ladder) - 1 else ladder[narrower]
-    return {HALF_WIDTH: np.array(half_width), _BY_DISTANCE: table}
+    half_width = min(np.inf if rung == len(ladder) - 1 else ladder[narrower], bearable)
+    return {
+        HALF_WIDTH: np.array(half_width),
+        _BY_DISTANCE: table,
+        _BEARABLE: np.array([cycles + 1, bearable]),
+    }
+
+
+def _widest_bearable(prior: Ensemble, likelihood: Likelihood, ladder: Array) -> float:
+    """Dense, sharp sensors decide more directions than the members span, however far they correlate.
+
+    Infinite if the whole ladder is bearable. Compare Kirchgessner and others (2014).
+    """
+    space, sensors = located(prior, likelihood)
+    geometry, n = geometry_of(space), len(prior.members)
+    tree, placed, _ = geometry.tree(sensors)
+    residuals = likelihood.residuals(prior.members)[0]
+    anomalies = (residuals - residuals.mean(axis=0))[:, placed] / math.sqrt(n - 1)
+    anchors = np.unique(np.linspace(0, len(placed) - 1, _SURVEYED + 2)[1:-1].astype(int))
+    apart = [geometry.distances(tree.data, tree.data[anchor]) for anchor in anchors]
+
+    def degrees_of_freedom(distances: Array, half_width: float) -> float:
+        near = distances < 2 * half_width
+        local = anomalies[:, near] * np.sqrt(gaspari_cohn(distances[near] / half_width))
+        values = abs(np.linalg.eigvalsh(local @ local.T if near.sum() > n else local.T @ local))
+        return float((values / (1 + values)).sum())
+
+    def is_too_wide(half_width: float) -> bool:
+        decided = np.mean([degrees_of_freedom(distances, half_width) for distances in apart])
+        return bool(decided > constants.TUNING.decided_share * (n - 1))
+
+    if not is_too_wide(ladder[-1]):
+        return np.inf
+    return float(ladder[max(bisect.bisect_left(ladder, True, key=is_too_wide) - 1, 0)])
 
 
 @jit
@@ -129,7 +166,7 @@ def _learned_by_pair(prior: Ensemble, likelihood: Likelihood) -> Array:
         return np.zeros((0, 0))
     table = prior.memory.get(_BY_PAIR, np.zeros(0))
     table = table.copy() if table.shape == (d + 1, count) else np.zeros((d + 1, count))
-    cycles = np.minimum(table[d, sensors] + 1, 4 * constants.TUNING.taper_memory)
+    cycles = np.minimum(table[d, sensors] + 1, constants.TUNING.lasting)
     table[:d, sensors] += (_squares(prior, likelihood) - table[:d, sensors]) / cycles
     table[d, sensors] = cycles
     return table
@@ -153,14 +190,14 @@ def _chance(members: int, cycles: Array, margin: float) -> Array:
 
 def _sensors_are_local(members: int, squares: Array, cycles: Array) -> bool:
     """A sensor that is tied a little to everything would be tapered away altogether."""
-    chance = _chance(members, cycles, 3.0)
-    return bool(np.median((squares.max(axis=0) - chance) / (1 - chance)) > _LOCAL_FROM)
+    chance = _chance(members, cycles, constants.TUNING.significance)
+    return bool(np.median((squares.max(axis=0) - chance) / (1 - chance)) > constants.TUNING.clear)
 
 
 def _sites_by_correlation(prior: Ensemble, likelihood: Likelihood, table: Array | None) -> Sites:
     (n, d), tuning, now = prior.members.shape, constants.TUNING, _squares(prior, likelihood)
     squares, cycles = _remembered(prior, likelihood, table)
-    chance = _chance(n, cycles, tuning.taper_margin)
+    chance = _chance(n, cycles, 1.0)
     tapers = (1 - chance / np.maximum(squares, 1e-9)) / (1 - chance)
     # A correlation that is beyond doubt counts at once, whatever the past.
     certain = by_chance(n, 2 * math.log(now.size) + tuning.chance_level)

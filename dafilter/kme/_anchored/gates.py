@@ -12,10 +12,6 @@ from dafilter._core.ensemble import Ensemble
 from dafilter._numerics.compiled import jit
 from dafilter._support.arguments import Array
 
-_PROBATION = 30  # cycles for which a component that the model moves is updated in any case
-_CLEAR = 0.25  # a coupling in one cycle that chance does not reach
-_STEADY = 0.03  # and the same for its running mean; three times that for a static component
-_INERT = 8.0  # times chance: the r² that a component needs if it has no effect on the model
 _LARGEST_EFFECT = 50.0  # t², so that one cycle's does not count for long
 
 
@@ -36,21 +32,23 @@ def gates(
     for k in range(len(held)):
         if not coupling.mean_square[k] >= 0:
             continue
-        cycles = table[3, k] = min(table[3, k] + 1, tuning.gate_memory)
+        cycles = table[3, k] = min(table[3, k] + 1, tuning.lasting)
         table[0, k] += (coupling.mean_square[k] - table[0, k]) / cycles
         table[1, k] += (coupling.strongest[k] - table[1, k]) / cycles
         table[2, k] += ((effects[k] if len(effects) else 1.0) - table[2, k]) / cycles
-        if cycles < _PROBATION and not held[k]:
+        if cycles < tuning.recent and not held[k]:
             continue
         # Either many sensors are each tied to it a little, or one is tied to it firmly.
-        margin = tuning.gate_margin * np.sqrt(2 / (1 + (cycles - 1) / tuning.persistence))
+        margin = tuning.significance * np.sqrt(2 / (1 + (cycles - 1) / tuning.persistence))
         by_all = _ramp(3 * ((table[0, k] / chance - 1) / margin - 1))
-        by_one = _ramp(table[1, k] / (_STEADY * (1 + 2 * held[k]) + _CLEAR / cycles) - 1)
+        by_one = _ramp(
+            table[1, k] / (tuning.steady * (1 + 2 * held[k]) + tuning.clear / cycles) - 1
+        )
         if not held[k]:
-            shares[k] = max(by_all, by_one, _ramp(coupling.strongest[k] / _CLEAR - 1))
+            shares[k] = max(by_all, by_one, _ramp(coupling.strongest[k] / tuning.clear - 1))
             continue
         if len(effects) and table[2, k] < 1 + margin:
-            by_all *= _ramp(table[0, k] / (_INERT * chance) - 1)
+            by_all *= _ramp(table[0, k] / (tuning.inert * chance) - 1)
         # Only the part of r² that is not chance informs it.
         shares[k] = max(
             by_all * (1 - chance / max(table[0, k], chance)), by_one * _ramp(4 * table[1, k])

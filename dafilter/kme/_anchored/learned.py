@@ -10,11 +10,6 @@ from dafilter._analysis.inflation import spread_score
 from dafilter._numerics.kalman import Spectrum
 from dafilter._support.arguments import Array
 
-_BENEFIT_OF_THE_DOUBT = 8  # cycles' worth of belief, at the start, that the problem is Gaussian
-_RECENT = 20  # cycles
-_ALLOWANCE = 0.25  # standard deviations that the alarm forgets in each cycle
-_GAUSSIAN_PRIOR, _GAUSSIAN_RUN = 8.0, 1.3  # the largest index of one forecast, and of many
-
 
 @dataclass
 class Learned:
@@ -33,28 +28,33 @@ class Learned:
         return np.array([*vars(self).values()], float)
 
     def note_index(self, index: float) -> None:
-        memory = min(self.cycles + 1 + _BENEFIT_OF_THE_DOUBT, constants.TUNING.index_memory)
+        """It starts at 1, as if some Gaussian cycles had been seen."""
+        memory = min(self.cycles + constants.TUNING.brief, constants.TUNING.lasting / 2)
         self.index += (index - self.index) / memory
 
     def note_weights(self, noise: float, share_of_sites: float = 0.0) -> None:
-        self.weight_noise += (noise - self.weight_noise) / min(self.cycles + 1, _RECENT)
-        self.weighted_sites += (share_of_sites - self.weighted_sites) / _RECENT
+        self.weight_noise += (noise - self.weight_noise) / min(
+            self.cycles + 1, constants.TUNING.recent
+        )
+        self.weighted_sites += (share_of_sites - self.weighted_sites) / constants.TUNING.recent
 
     def note_innovations(self, spectrum: Spectrum) -> None:
         score, information = spread_score(spectrum, 1.0)
         if information > 0:
             limit = constants.TUNING.alarm  # no one cycle can reach it
             size = min(score / math.sqrt(information), limit / 2)
-            self.alarm = min(max(self.alarm + size - _ALLOWANCE, 0.0), 1.5 * limit)
+            self.alarm = min(max(self.alarm + size - constants.TUNING.allowance, 0.0), 1.5 * limit)
 
     def looks_gaussian(self, index: float) -> bool:
         """And with a right model. A linear cycle keeps a normal law, so it is tested only on entry."""
         if self.alarm >= constants.TUNING.alarm:
             return False
         if not self.cycles:
-            return index < _GAUSSIAN_PRIOR
-        return bool(self.is_exact) or (self.level == 0 and self.index < _GAUSSIAN_RUN)
+            return index < constants.TUNING.gaussian_prior
+        return bool(self.is_exact) or (
+            self.level == 0 and self.index < constants.TUNING.gaussian_run
+        )
 
     def effective_members(self, members: int) -> float:
         """How many members would have the chance correlations that these have."""
-        return 1 / (1 / members + constants.TUNING.weight_chance * self.weight_noise)
+        return 1 / (1 / members + self.weight_noise)

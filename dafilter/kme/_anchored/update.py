@@ -187,7 +187,7 @@ class Update:
             direct_effects(self.prior, inflation.static) if inflation.held.any() else np.zeros(0)
         )
         shares = gates(table, coupling, effects, inflation.held, 1 / (effective - 1), tuning)
-        is_weak = inflation.coupling.min() < 0.5
+        is_weak = inflation.coupling.min() < tuning.firm
         if self.prior.origin is not None and (is_weak or inflation.held.any()):
             growths = np.where(inflation.held > 0, np.inf, inflation.limits)
             ceilings = np.where(inflation.held > 0, inflation.first_spread, np.inf)
@@ -198,13 +198,13 @@ class Update:
             ):
                 # Weights can learn from an operator what no correlation shows.
                 read = sensitivities(self.likelihood, forecast).any(axis=1) & (
-                    inflation.coupling < 0.5
+                    inflation.coupling < tuning.firm
                 )
                 shares[read], growths[read], ceilings[read] = 1.0, np.inf, 2 * ceilings[read]
             if shares.min() < 1 and not (self.learned.weight_noise < 1e-6 and self._is_linear):
                 members = np.where(shares < 1, forecast + shares * (members - forecast), members)
                 kept = np.flatnonzero((shares == 0) & (inflation.held > 0))
-            weakness = np.maximum(1 - 2 * inflation.coupling, 0.0) * np.where(
+            weakness = np.maximum(1 - inflation.coupling / tuning.firm, 0.0) * np.where(
                 inflation.held > 0, tuning.held_back * shares, 1.0
             )
             losses = tuning.given_back * losses * weakness
