@@ -27,8 +27,8 @@ class Tuning(NamedTuple):
     sensor_score: float = 5.0
     highest_factor: float = 6.0
     sampling_loss: float = 0.5
-    firmness: float = 2.0
-    highest_surprise: float = 4.0
+    firmness: float = 1.5
+    highest_surprise: float = 10.0
     gross: float = 8.0
     alarm: float = 30.0
     allowance: float = 0.25
@@ -36,6 +36,7 @@ class Tuning(NamedTuple):
     gaussian_run: float = 1.3
     gaussian_up_to: float = 1.1
     plain_index: float = 3.0
+    shape_trust: float = 0.05
     trust: float = 6.0
     fewest_per_dimension: float = 1.5
     fewest_share: float = 0.04

@@ -104,8 +104,10 @@ class Inflation:
         tuning = constants.TUNING
         score, information = spread_score(spectrum, 1.0)
         score = min(score, largest * math.sqrt(information))  # an outlier must not run it up
+        # A few bad cycles must not pass for a lasting fault of the model.
+        modest = min(score, tuning.largest_score / 2 * math.sqrt(information))
         self._drift, rate = _boosted(
-            self._drift, score, information, rate, tuning.boost, tuning.recent
+            self._drift, modest, information, rate, tuning.boost, tuning.recent
         )
         level = self.level + rate * score / (1 + rate * information)
         self.level = min(max(level, 0.0), math.log(tuning.highest_factor))

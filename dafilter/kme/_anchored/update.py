@@ -138,6 +138,8 @@ class Update:
             inflated_by_column(self.members, self.prior.weights, factors),
             widened(spectrum, factor),
         )
+        # The shape of a forecast that needs much inflation is not to be trusted either.
+        index = min(index, 1 + self.tuning.shape_trust / max(self.inflation.level, 1e-9))
         may_weigh = d < n and not by_kalman_alone
         if may_weigh and not is_linear_gaussian(self.likelihood):
             index += n * min(missed_by_kalman(self.members, self.seen), 1.0)  # that is a bias too
