@@ -7,7 +7,8 @@ memory. They respect weights and gaps. Those that take `burn_in` leave it out, a
 from dafilter.diagnostics._calibration import coverage, crps, rank_histogram
 from dafilter.diagnostics._innovations import desroziers, innovation_statistics
 from dafilter.diagnostics._skill import divergence_time, effective_size, evidence, rmse_and_spread
-from dafilter.diagnostics._verdicts import Verdict, verdicts
+from dafilter.diagnostics._verdict import Verdict
+from dafilter.diagnostics._verdicts import verdicts
 
 __all__ = [
     "Verdict",

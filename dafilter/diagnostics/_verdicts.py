@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -10,6 +9,7 @@ import xarray as xr
 from dafilter._core.observations import Flag
 from dafilter._support.arguments import first_true
 from dafilter._support.errors import listing
+from dafilter.diagnostics._components import faulty_components
 from dafilter.diagnostics._innovations import desroziers, innovation_statistics
 from dafilter.diagnostics._series import (
     blocks,
@@ -21,18 +21,11 @@ from dafilter.diagnostics._series import (
     show,
 )
 from dafilter.diagnostics._skill import divergence_time, rmse_and_spread
+from dafilter.diagnostics._verdict import Verdict
 
 _FEWEST_OBSERVATIONS = 30
 _GROSS = 50  # times an innovation's expected size
 _WIDER = "Raise inflation or the model's noise, or use more members or localisation."
-
-
-class Verdict(NamedTuple):
-    """`kind` is one of those in docs/diagnostics.md, such as "diverged" or "spread-too-small"."""
-
-    kind: str
-    finding: str
-    remedy: str
 
 
 def verdicts(result: xr.Dataset, burn_in: int | None = None) -> list[Verdict]:
@@ -50,13 +43,13 @@ def verdicts(result: xr.Dataset, burn_in: int | None = None) -> list[Verdict]:
             f"The filter lost track at time {show(lost)}: its errors are far beyond its spread"
         )
         remedy = f"{_WIDER} Check the sensors' order, errors and units too."
-        return [*found, Verdict("diverged", finding, remedy), *_frozen_parameters(result)]
+        return [*found, Verdict("diverged", finding, remedy), *faulty_components(result)]
     found += gross_misfits(result)
     statistics = innovation_statistics(kept)
     if statistics.observations.sum() >= _FEWEST_OBSERVATIONS:
         cause = _bias(kept, statistics) or _from_innovations(kept, statistics) or _from_truth(kept)
         found += [cause] if cause else []
-    return [*found, *_side_notes(kept), *_frozen_parameters(result)]
+    return [*found, *_side_notes(kept), *faulty_components(result)]
 
 
 def _bias(kept: xr.Dataset, statistics: xr.Dataset) -> Verdict | None:
@@ -194,15 +187,3 @@ def _side_notes(kept: xr.Dataset) -> Iterator[Verdict]:
     ):
         finding = "One member usually takes all the weight"
         yield Verdict("weights-collapsed", finding, "Use more members, or the default filter.")
-
-
-def _frozen_parameters(result: xr.Dataset) -> Iterator[Verdict]:
-    """One that is pressed against a bound of its prior loses all its spread there."""
-    for k in np.flatnonzero(result.is_parameter.values) if "is_parameter" in result.coords else ():
-        if result.analysis_spread[-1, k] < 1e-6 * result.forecast_spread[0, k]:
-            name, value = result.state_name.values[k], float(result.analysis_mean[-1, k])
-            yield Verdict(
-                "parameter-collapsed",
-                f"The parameter {name} is stuck at {value:.4g} with no spread",
-                "Check the order of the sensors, widen its prior, or give it drift.",
-            )

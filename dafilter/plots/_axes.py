@@ -89,7 +89,8 @@ def component_label(result: xr.Dataset, index: int) -> str:
 
 
 def position_axes(result: xr.Dataset) -> list[xr.DataArray]:
-    return [c for c in result.coords.values() if c.dims == ("state",) and c.dtype.kind == "f"]
+    numbers = (c for c in result.coords.values() if c.dims == ("state",) and c.dtype.kind == "f")
+    return [c for c in numbers if c.name not in ("lower_bound", "upper_bound")]
 
 
 def observed_times(result: xr.Dataset) -> NDArray[Any]:

@@ -312,19 +312,21 @@ def test_a_report_opens_with_verdicts_stands_alone_and_keeps_text_as_text(cli, t
 
 
 def test_results_pass_the_cf_checker(tmp_path):
-    from test_data_sources import Gridded
-    from test_resume import daily, run_daily
-
     extras = {"twin.cycles": 9, "output.lag": 2, "output.ensembles": 2, "filter": "pf"}
     da.run_case("lorenz96", extras, out=tmp_path / "model-time.nc").close()
     da.run_case(
         "lynx-hare", {"prior.members": 9, "model.units": "pelts"}, out=tmp_path / "parameters.nc"
     ).close()
-    run_daily(daily(slice(None)), ensembles=2, out=tmp_path / "dates.nc").close()
+    days = xr.date_range("2001-02-28", periods=5).values
+    seen = da.Observations(days, np.ones(5), Identity(), Gaussian(1))
+    walk, prior = LinearModel([[1.0]], noise=0.1), da.gaussian_ensemble(1, 1, 9, seed=0)
+    walk.bounds, walk.units = (0, None), "m"
+    da.assimilate(walk, seen, AnchoredKME(), prior, ensembles=2, out=tmp_path / "dates.nc").close()
     dated_run(
         xr.date_range("2001-02-28", periods=5, calendar="360_day").values, out=tmp_path / "360.nc"
     ).close()
-    globe = Gridded()
+    globe = LinearModel(np.eye(12))
+    globe.names, globe.units = ("u", "v"), ("m s-1", "K")
     globe.grid = {"lat": [0, 1], "lon": [0, 10, 20]}
     seen = da.Observations(["2020-01-01"], np.zeros((1, 12)), Identity(), Gaussian(1))
     da.assimilate(globe, seen, ETKF(), np.eye(12), out=tmp_path / "grid.nc").close()

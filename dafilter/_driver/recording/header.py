@@ -106,6 +106,14 @@ def _state_coordinates(layout: Layout) -> Tree:
     if layout.observable < layout.size:
         is_parameter = (np.arange(layout.size) >= layout.observable).astype(np.int8)
         found["is_parameter"] = _coordinate("state", is_parameter, "1 for an estimated parameter")
+    bounds = {
+        "lower": np.maximum(layout.lower, layout.transform.lower),
+        "upper": np.minimum(layout.upper, layout.transform.upper),
+    }
+    for side, values in bounds.items():
+        if np.isfinite(values).any():
+            values = np.where(np.isfinite(values), values, np.nan)
+            found[f"{side}_bound"] = _coordinate("state", values, f"{side} bound, or NaN for none")
     axes = layout.coordinates
     if not axes and (space := layout.space):
         count = space.positions.shape[1]
