@@ -67,7 +67,7 @@ class Run:
         sizes = {"member": members, "state": state, "obs": timeline.observations.values.shape[1]}
         weighted = stepper.step.takes_weights or stepper.ensemble.log_weights is not None
         thinning = as_count(ensembles, "ensembles", least=0)
-        recorder = Recorder(sizes, thinning, weighted, stepper.layout.observable)
+        recorder = Recorder(sizes, thinning, weighted, stepper.layout)
         self.collectors: list[Collector] = [recorder]
         if as_count(lag, "lag", least=0):
             if isinstance(stepper.step, SelfTuningStep) and stepper.step.localisation == "auto":

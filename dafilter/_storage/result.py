@@ -54,7 +54,7 @@ def _variables(header: Tree, shapes: Shapes) -> Iterator[tuple[str, Variable, di
             variable = variable._replace(dimensions=("ensemble_time", *variable.dimensions[1:]))
         attributes: dict[str, Any] = {"long_name": variable.long_name}
         measured = "state" if name.startswith("rmse") else variable.dimensions[-1]
-        if variable.dtype == "f8" and measured in header["units"]:
+        if variable.dtype == "f8" and name != "local_inflation" and measured in header["units"]:
             attributes |= units_attribute(header["units"][measured])
         if name == "observation_flag":
             attributes["flag_values"] = np.array(list(Flag), np.int8)

@@ -43,6 +43,7 @@ VARIABLES = {
     "analysis_spread": Variable(_STATE, "analysis standard deviation"),
     "smoothed_mean": Variable(_STATE, "smoothed mean"),
     "smoothed_spread": Variable(_STATE, "smoothed standard deviation"),
+    "local_inflation": Variable(_STATE, "learned factor on each component's forecast anomalies"),
     "forecast_ensemble": Variable(_MEMBERS, "forecast members"),
     "analysis_ensemble": Variable(_MEMBERS, "analysis members"),
     "forecast_weight": Variable(_MEMBERS[:2], "weight of each forecast member"),

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dafilter._analysis.inflation import FACTORS
+from dafilter._core.layout import Layout
 from dafilter._core.observations import Flag
 from dafilter._core.operator import predict
 from dafilter._driver.loop import Outcome
@@ -38,11 +40,14 @@ class Recorder(Collector):
 
     sees_free_forecast = True
 
-    def __init__(self, sizes: dict[str, int], thinning: int, weighted: bool, scored: int) -> None:
-        self.scored = scored  # components in the RMSE; estimated parameters follow them
+    def __init__(
+        self, sizes: dict[str, int], thinning: int, weighted: bool, layout: Layout
+    ) -> None:
+        self._bounds = (layout.lower, layout.upper) if layout.is_bounded else None
+        self.scored = layout.observable  # components in the RMSE; estimated parameters follow them
         self.sizes, self.thinning, self.weighted = sizes, thinning, weighted
         ensembles = 2 * sizes["member"] / thinning if thinning else 0
-        self.row_bytes = 8 * (sizes["state"] * (5 + ensembles) + 6 * sizes["obs"])
+        self.row_bytes = 8 * (sizes["state"] * (6 + ensembles) + 6 * sizes["obs"])
         self.capacity = int(np.clip(_BLOCK_BYTES / self.row_bytes, 1, _BLOCK_ROWS))
         self.first = 0
         self._equal = np.full(sizes["member"], 1 / sizes["member"])
@@ -66,6 +71,8 @@ class Recorder(Collector):
             if name not in tables and (name in VARIABLES or not name.isidentifier()):
                 raise InputError(f"A diagnostic cannot be called {name!r}. Rename it.")
             tables[name][row] = value
+        if "inflation" in analysis.diagnostics and FACTORS in posterior.memory:
+            tables["local_inflation"][row] = posterior.memory[FACTORS]
         tables["time"][row] = batch.time
         tables["log_evidence"][row] = analysis.log_evidence
         if batch.truth is not None:
@@ -78,6 +85,8 @@ class Recorder(Collector):
         moments_into(
             tables["analysis_mean"], tables["analysis_spread"], row, posterior.members, after
         )
+        if self._bounds:  # rounding can take a mean past them, and the operator is called with it
+            tables["analysis_mean"][row].clip(*self._bounds, out=tables["analysis_mean"][row])
         self._add_observations(batch, predictions, before)
         fitted = predict(
             batch.operator, tables["analysis_mean"][row : row + 1, : self.scored].copy()
