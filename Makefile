@@ -28,7 +28,9 @@ bench: $(VENV)/.installed-bench
 # Accuracy over 20 seeds.
 scores: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/published_scores.py
+	$(BIN)/python benchmarks/beyond_lorenz.py
 	$(BIN)/python benchmarks/compare_filters.py
+	$(BIN)/python benchmarks/learned_radius.py
 	$(BIN)/python benchmarks/dapper_scores.py
 
 figures: $(VENV)/.installed

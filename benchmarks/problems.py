@@ -203,6 +203,7 @@ TUNED_ON = {
                             L63, 2.0, 0.1, 600, 20, None, Lorenz63(dt=0.01)),
     "patchy": Problem(Patchy(), Identity(), Gaussian(1.0), RING, 1.0, 0.05, 600, 20, 5.0, ring()),
     "photons": Problem(ring(), PHOTONS, Poisson(), RING, 1.0, 0.1, 400, 20, 5.0),
+    "puddle": Problem(Rain(), Identity(), Gaussian(0.25), [1.0], 0.25, 1, 600, 60),
 }
 HELD_OUT = {
     "epidemic": Problem(Epidemic(), Function(lambda x: 100 * x[:, 1:] + 0.1), NegativeBinomial(20),
@@ -211,7 +212,6 @@ HELD_OUT = {
                     [0.0] * 4, 1.0, 1, 500, 60),
     "oscillator": Problem(VanDerPol(mu=1.5, noise=0.01), Subset([0]), Laplace(0.3),
                           [2.0, 0.0], 0.1, 0.5, 500, 30, None, VanDerPol()),
-    "puddle": Problem(Rain(), Identity(), Gaussian(0.25), [1.0], 0.25, 1, 600, 60),
     "spiky-ring": Problem(ring(), Subset(range(0, 40, 2)), StudentT(0.5, 3),
                           RING, 1.0, 0.1, 500, 15, 4.0),
 }

@@ -28,6 +28,21 @@ class Anamorphosis:
         return _quantiles(np.ascontiguousarray(scores), self._knots, self._values)
 
 
+def with_weighted_marginal(updated: Array, forecast: Array, weights: Array) -> Array:
+    """One component's values in their order, but as quantiles of its weighted forecast.
+
+    An update of the scores keeps the forecast's long tail, even where the observation rules it
+    out. This is the marginal adjustment of Anderson (2020).
+    """
+    order, n = np.argsort(forecast), len(updated)
+    levels = np.cumsum(weights[order]) - weights[order] / 2
+    result = np.empty(n)
+    result[np.argsort(updated, kind="stable")] = np.interp(
+        (np.arange(n) + 0.5) / n, levels, forecast[order]
+    )
+    return result
+
+
 @jit
 def _quantiles(scores: Array, knots: Array, values: Array) -> Array:
     """Linear between the members and beyond them, but with a step at the edge of a mass."""

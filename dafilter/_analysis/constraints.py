@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 
 from dafilter._analysis import constants
-from dafilter._analysis.atoms import Anamorphosis
+from dafilter._analysis.atoms import Anamorphosis, with_weighted_marginal
+from dafilter._analysis.coupling import sensitivities
+from dafilter._analysis.inflation import FACTORS
 from dafilter._analysis.self_tuning import SelfTuningStep
 from dafilter._core.ensemble import Ensemble, broken_members, name_members
 from dafilter._core.layout import Layout
@@ -18,8 +20,11 @@ from dafilter._core.likelihood import (
 from dafilter._core.operator import ObservationOperator, among_all
 from dafilter._core.space import Space
 from dafilter._core.step import AnalysisStep
+from dafilter._numerics.weights import effective_size, normalised
 from dafilter._support.arguments import Array, Indices
 from dafilter._support.errors import DivergenceError, InputError
+
+_CLOUD, _FEWEST_EFFECTIVE = 500, 20  # pairs of points, and points
 
 
 class Scale:
@@ -28,7 +33,7 @@ class Scale:
     def __init__(
         self, layout: Layout, prior: Ensemble, step: AnalysisStep, rng: np.random.Generator
     ) -> None:
-        self.layout, self._step = layout, step
+        self.layout, self._step, self._is_even = layout, step, prior.log_weights is None
         columns = _columns_with_a_mass(layout, prior.members, step)
         self._ranked = Anamorphosis(prior.members, columns, rng) if len(columns) else None
         self._require_transformable(prior.members, columns)
@@ -88,7 +93,7 @@ class Scale:
         operator = _OnScale(likelihood.operator, self, clip)
         return CheckedLikelihood(operator, likelihood.error, likelihood.y, likelihood.observed)
 
-    def restored(self, members: Array) -> Array:
+    def _restored(self, members: Array) -> Array:
         states = self.backward(members)
         if states is not members and (broken := broken_members(states)):
             raise DivergenceError(
@@ -96,6 +101,32 @@ class Scale:
                 "logarithm. Narrow the prior, or use log-normal errors."
             )
         return states
+
+    def restored(
+        self, posterior: Ensemble, seen: Array, likelihood: LikelihoodLike, rng: np.random.Generator
+    ) -> Array:
+        """The posterior's states. With the default filter, observed components with a mass get
+        their marginals by weighting a cloud like `seen`, the forecast on this scale.
+        """
+        states, (n, d), ranked = self._restored(posterior.members), seen.shape, self._ranked
+        is_wanted = isinstance(self._step, SelfTuningStep) and d < n and self._is_even
+        if not (ranked and is_wanted and isinstance(likelihood, Likelihood)):
+            return states
+        mean, draws = seen.mean(axis=0), rng.standard_normal((_CLOUD, d))
+        root = (
+            np.linalg.qr(seen - mean, mode="r")
+            / np.sqrt(n - 1)
+            * posterior.memory.get(FACTORS, 1.0)
+        )
+        cloud = self.observable(mean + np.vstack([draws, -draws]) @ root)
+        weights = normalised(-likelihood(cloud))[0]
+        if not effective_size(weights) >= _FEWEST_EFFECTIVE:
+            return states
+        shares = sensitivities(likelihood, self.observable(seen)).max(axis=1)
+        result = states.copy()
+        for k in ranked.columns[shares[ranked.columns] > constants.TUNING.firm]:
+            result[:, k] = with_weighted_marginal(states[:, k], cloud[:, k], weights)
+        return result
 
     @property
     def has_derivative(self) -> bool:

@@ -114,8 +114,9 @@ def apply_within(
         members = analysis.ensemble.members
     else:
         scale = Scale(layout, prior, step, rng)
-        analysis = apply(step, scale.forward(prior), scale.likelihood(likelihood), rng, predicted)
-        members = scale.restored(analysis.ensemble.members)
+        seen = scale.forward(prior)
+        analysis = apply(step, seen, scale.likelihood(likelihood), rng, predicted)
+        members = scale.restored(analysis.ensemble, seen.members, likelihood, rng)
     diagnostics = dict(analysis.diagnostics)
     if layout.is_bounded:
         members, diagnostics["clipped"] = clipped(layout, members)

@@ -162,9 +162,9 @@ def test_a_mass_of_zeros_gets_its_posterior_weight(logged, y):
         :, 0
     ]
     assert (found == 0).mean() == pytest.approx(
-        np.average(members[:, 0] == 0, weights=weights), abs=0.12
+        np.average(members[:, 0] == 0, weights=weights), abs=0.04
     )
-    assert found.mean() == pytest.approx(np.average(members[:, 0], weights=weights), abs=0.2)
+    assert found.mean() == pytest.approx(np.average(members[:, 0], weights=weights), abs=0.08)
 
 
 class RandomModel(da.ForecastModel):
