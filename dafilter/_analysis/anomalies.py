@@ -76,3 +76,34 @@ def _rejuvenated(members: Array, draws: Array, share: float) -> Array:
         for k in range(d):
             result[i, k] += mean[k]
     return result
+
+
+def with_invariants(posterior: Array, prior: Array) -> Array:
+    """The nearest members for which every linear combination that the prior holds fixed stays so.
+
+    A total mass is one. A Kalman update keeps it, but a factor or taper for each component does not.
+    """
+    n, d = prior.shape
+    if not 1 < d < n - 1 or not _may_be_singular(prior):
+        return posterior
+    mean, spread = prior.mean(axis=0), prior.std(axis=0)
+    varies = spread > 1e-12 * abs(mean)
+    if not varies.any():
+        return posterior
+    mean, spread = mean[varies], spread[varies]
+    _, values, axes = np.linalg.svd(
+        (prior[:, varies] - mean) / (spread * n**0.5), full_matrices=False
+    )
+    fixed = axes[values < 1e-13 * (1 + abs(axes) @ abs(mean / spread))]  # to within rounding
+    result = posterior.copy()
+    result[:, varies] -= (posterior[:, varies] - mean) / spread @ fixed.T @ fixed * spread
+    return result
+
+
+@jit
+def _may_be_singular(members: Array) -> bool:
+    triangle = orthonormalise(centred(members)[1].T.copy())
+    is_singular = False
+    for k in range(len(triangle)):
+        is_singular |= triangle[k, k] == 0
+    return is_singular

@@ -37,6 +37,8 @@ class Tuning(NamedTuple):
     gaussian_up_to: float = 1.1
     plain_index: float = 3.0
     shape_trust: float = 0.05
+    odds_against: float = 3.0
+    loosening: float = 0.6
     trust: float = 6.0
     fewest_per_dimension: float = 1.5
     fewest_share: float = 0.04

@@ -9,7 +9,14 @@ import warnings
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._analysis.anomalies import inflated, inflated_by_column, rejuvenated, relaxed, rotated
+from dafilter._analysis.anomalies import (
+    inflated,
+    inflated_by_column,
+    rejuvenated,
+    relaxed,
+    rotated,
+    with_invariants,
+)
 from dafilter._analysis.by_site import analyse_by_site
 from dafilter._analysis.constraints import Scale, clipped
 from dafilter._analysis.inflation import FACTORS, adaptively_inflated
@@ -164,7 +171,7 @@ def apply(
     sites = None
     if localisation_of(step) is not None:
         step, prior, sites, diagnostics = _localised(step, prior, likelihood)
-    memory = prior.memory
+    memory, forecast = prior.memory, prior.members
     if step.inflation == "adaptive":
         prior, entries = adaptively_inflated(prior, require_likelihood(likelihood, step), sites)
         memory, diagnostics["inflation"] = {**memory, **entries}, float(entries[FACTORS].mean())
@@ -182,6 +189,8 @@ def apply(
             f"{type(step).__name__} made {name_members(broken_members(members))} non-finite. "
             f"{step.remedy}"
         )
+    if isinstance(step, SelfTuningStep) or step.inflation == "adaptive":
+        members = with_invariants(members, forecast)
     memory = {**memory, **posterior.memory}
     posterior = Ensemble(members, posterior.log_weights, None, None, prior.space, memory)
     return Analysis(posterior, log_evidence + correction, analysis.diagnostics | diagnostics)

@@ -139,6 +139,23 @@ def test_sensors_that_each_read_the_whole_state_are_not_taken_for_chance():
         assert run.rmse_analysis[100:].mean() < 0.4
 
 
+class Exchange(da.ForecastModel):
+    size = 3
+
+    def advance(self, members, t0, t1, rng):
+        flows = 0.2 * np.sin(members) + rng.normal(size=members.shape) * [0.3, 0.03, 0.1]
+        return members + flows - np.roll(flows, 1, axis=1)
+
+
+@pytest.mark.parametrize("step", [AnchoredKME(), ETKF(inflation="adaptive")])
+def test_a_conserved_total_stays_so(step):
+    rng = np.random.default_rng(0)
+    seen = da.Observations(range(200), rng.normal(3, 1, (200, 2)), Subset([0, 1]), Gaussian(0.1))
+    run = da.assimilate(Exchange(), seen, step, 10 * rng.dirichlet([9, 9, 9], 30), seed=0)
+    assert run.local_inflation.std("state").max() > 0.05
+    assert_allclose(run.analysis_ensemble.sum("state"), 10, rtol=1e-11)
+
+
 def test_members_of_a_model_with_hidden_state_stay_in_their_rows():
     model = LinearModel(np.eye(2))
     model.has_hidden_state, prior = True, da.gaussian_ensemble([0, 0], 1, 100, seed=0)

@@ -17,6 +17,7 @@ from dafilter._core.likelihood import Likelihood, LikelihoodLike, is_linear_gaus
 from dafilter._core.step import Analysis
 from dafilter._numerics.kalman import (
     log_evidence_of,
+    marginal_log_evidence,
     marginal_spectrum,
     spectrum_of,
     widened,
@@ -131,6 +132,7 @@ class Update:
 
     def _whole(self, by_kalman_alone: bool) -> tuple[Staged, Array]:
         """The update, and the share of each component's variance that chance takes in it."""
+        self._loosen()
         (n, d), spectrum, index = self.members.shape, self.spectrum, self.learned.index
         factor = variance_factor(spectrum, n, self.tuning)
         factors = np.sqrt(np.minimum(factor, np.exp(self._limits())))
@@ -153,6 +155,27 @@ class Update:
         taken_back = log_evidence_of(spectrum, 1.0) - log_evidence_of(wider, 1.0)
         losses = np.full(d, degrees_of_freedom(spectrum) / (n - 1))
         return staged._replace(log_evidence=staged.log_evidence + taken_back), losses
+
+    def _loosen(self) -> None:
+        """Weaken the correlations if they, and not the spreads, make the innovations unlikely.
+
+        No inflation brings a thin, misplaced ensemble back to the truth.
+        """
+        (n, d), tuning, inflation = self.members.shape, self.tuning, self.inflation
+        if d >= n or len(self.likelihood.y) < 2 or not (self.may_mix and self.learned.cycles):
+            return
+        apart = marginal_log_evidence(self.seen.residuals)
+        if apart - log_evidence_of(self.spectrum, 1.0) > tuning.odds_against:
+            is_free = (inflation.coupling > tuning.observed) & (inflation.static == 0)
+            noise = (
+                tuning.loosening
+                * is_free
+                * self.members.std(axis=0)
+                * self.rng.standard_normal((n, d))
+            )
+            self.members = self.members + noise - noise.mean(axis=0)
+            self.seen = stand_in(self.likelihood, self.members)
+            self.spectrum = spectrum_of(self.seen.residuals)
 
     def _by_sites(self, sites: Sites) -> tuple[Staged, Array]:
         """The same, site by site."""
