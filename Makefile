@@ -24,6 +24,7 @@ bench: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/kmed_update.py
 	$(BIN)/python benchmarks/cycles.py
 	$(BIN)/python benchmarks/scale.py
+	$(BIN)/python benchmarks/reading.py
 
 # Accuracy over 20 seeds.
 scores: $(VENV)/.installed-bench

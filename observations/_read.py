@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from os import PathLike
@@ -20,22 +21,28 @@ from dafilter._core.observations import Observations, Provenance, with_provenanc
 from dafilter._core.operator import OperatorLike
 from dafilter._support.arguments import as_choice, as_count, as_number
 from dafilter._support.clock import MICROSECONDS
-from dafilter._support.errors import DafilterError, InputError, require_known
-from dafilter._support.netcdf_access import NETCDF_LOCK, date_coder, open_afresh
+from dafilter._support.errors import (
+    DafilterError,
+    DafilterWarning,
+    InputError,
+    listing,
+    require_known,
+)
+from dafilter._support.netcdf_access import NETCDF_LOCK, open_afresh, open_as_stored
 from dafilter.observations._gaussian import Gaussian
+from dafilter.observations._readers import files
 from dafilter.observations._readers.options import Options, as_list
-from dafilter.observations._records import to_observations
+from dafilter.observations._records import Content, to_observations, warn_of_copies
 
-_NETCDF_MARKS = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 READER_KEYS = tuple(field.name for field in dataclasses.fields(Options))
 
 
 def read_observations(
     source: Any, operator: OperatorLike | None = None, error: ErrorLaw | None = None, **keys: Any
 ) -> Observations:
-    """Observations from CSV or TSV, CF netCDF, DART's obs_seq, pandas or xarray.
+    """Observations from text, a spreadsheet, Parquet, CF netCDF, DART's obs_seq, pandas or xarray.
 
-    The kind of file is told from its content. Rows may come in any order.
+    The kind of file is told from its content, and text may be compressed. Rows may come in any order.
 
     Args:
         source: a path, or a pandas or xarray object.
@@ -45,14 +52,17 @@ def read_observations(
 
     Keyword Args:
         time: the column or variable of the times; or a list such as ["year", "month", "day"].
+        start, end: the first and last time to read. A day, month or year counts whole.
         columns: what to read, in the operator's order: columns, sensors, variables or DART kinds.
-        sensor, value: the columns of a table that has a row for each observation.
+        sensor, value: the columns of a table that has a row for each observation. Several
+            columns together may name the sensor.
         position: the column(s) or variable(s) with each sensor's coordinates, for `Interpolate`.
             From netCDF, by default its longitude and latitude.
         error_sd, error_variance: the column(s) with each observation's own error.
-        missing: further numbers or words that mean "not observed".
+        missing: further numbers or words that mean "not observed"; a list, or a mapping from the
+            name of a column, sensor or variable to its own list.
         select: name → value(s) of the rows or coordinates to keep.
-        date_format, decimal, delimiter, encoding: settle what the file leaves in doubt.
+        date_format, decimal, delimiter, encoding, sheet: settle what the file leaves in doubt.
         time_unit: the unit of model time for dates: days, hours, minutes or seconds.
         time_scale: multiplies times that are numbers.
         outlier_threshold: as for `Observations`.
@@ -61,7 +71,7 @@ def read_observations(
     options = Options(**keys)
     as_choice(options.time_unit, "time_unit", MICROSECONDS)
     with _blaming(source):
-        records, names, labels = _content(source, options)
+        records, names, labels, has_told_of_copies = _content(source, options)
         if records.times.dtype.kind == "f":
             scale = as_number(options.time_scale, "time_scale", above=0)
             records = records._replace(times=records.times * scale)
@@ -81,6 +91,8 @@ def read_observations(
             outlier_threshold=options.outlier_threshold,
             **labels,
         )
+    if not has_told_of_copies:
+        warn_of_copies(observations)
     return with_provenance(observations, provenance, operator)
 
 
@@ -126,14 +138,20 @@ def read_ensemble(
     layout = None if model is None else Layout(model)
     with _blaming(path):
         file = Path(path).expanduser()
-        if _start_of(file).startswith(_NETCDF_MARKS):
-            with NETCDF_LOCK, open_afresh(file, decode_times=False) as data:
-                whole = reader.from_netcdf(data, as_list(variables), layout)
+        count = None if members is None else as_count(members, "members", least=2)
+        if files.start_of(file).startswith(files.NETCDF_MARKS):
+            with NETCDF_LOCK, open_as_stored(file) as data:
+                is_result = "dafilter_format" in data.attrs
+                if not is_result:
+                    whole = reader.from_netcdf(data, as_list(variables), layout, count)
+            if is_result:  # carry on from where an earlier run ended
+                with NETCDF_LOCK, open_afresh(file, decode_times=False) as data:
+                    whole = reader.last_analysis(data)
         elif file.suffix == ".npy":
-            whole = Ensemble(np.load(file, allow_pickle=False))
+            whole = Ensemble(reader.from_numpy(file, count))
         else:
-            whole = Ensemble(reader.from_text(file, as_list(variables), layout))
-        count = len(whole.members) if members is None else as_count(members, "members", least=2)
+            whole = Ensemble(reader.from_table(file, as_list(variables), layout))
+        count = count or len(whole.members)
         if count > len(whole.members):
             raise InputError(f"It holds {len(whole.members)} members. Ask for no more than that.")
         weights = None if whole.log_weights is None else whole.log_weights[:count]
@@ -141,7 +159,7 @@ def read_ensemble(
         return as_ensemble(kept)
 
 
-def _content(source: Any, options: Options) -> Any:
+def _content(source: Any, options: Options) -> Content:
     import pandas as pd  # these imports are slow, and a twin experiment needs none of them
     import xarray as xr
 
@@ -157,19 +175,40 @@ def _content(source: Any, options: Options) -> Any:
             "for arrays, use Observations(times, values)."
         )
     path = Path(source).expanduser()
-    start = _start_of(path)
-    if start.startswith(_NETCDF_MARKS):
-        with NETCDF_LOCK, open_afresh(path, date_coder()) as data:
+    start = files.start_of(path)
+    if start.startswith(files.NETCDF_MARKS):
+        with NETCDF_LOCK, open_as_stored(path) as data:
             return netcdf.from_xarray(data, options)
-    if b"obs_sequence" in start:
-        return dart.from_dart(text.read_text(path, options.encoding), options)
-    frame, delimiter = text.read_table(path, options)
-    return table.from_table(frame, options, delimiter, "Line")
+    if start.startswith(b"PAR1"):
+        return table.from_pandas(files.read_parquet(path), options)
+    raw = files.read_bytes(path)
+    if b"obs_sequence" in raw[:64]:
+        return dart.from_dart(raw, options)
+    if files.is_workbook(raw):
+        options = dataclasses.replace(options, delimiter="\t")
+        found = text.find_table(files.sheet_as_text(raw, options.sheet), options)
+        return table.from_table(found._replace(place="Row"), options)
+    characters, is_guessed = files.decoded(raw, options.encoding)
+    doubt = "The file is not UTF-8, and is read as Western European (cp1252)."
+    remedy = (
+        "If names are garbled, set `encoding`, such as 'cp1251'; to confirm, set it to 'cp1252'."
+    )
+    try:
+        content = table.from_table(text.find_table(characters, options), options)
+    except InputError as error:
+        if is_guessed and _has_foreign_letters(str(error)):
+            raise InputError(f"{error} {doubt} {remedy}") from None
+        raise
+    if is_guessed and (doubtful := list(filter(_has_foreign_letters, content.names))):
+        warnings.warn(
+            f"{doubt} That gives {listing(doubtful, 3)}. {remedy}", DafilterWarning, stacklevel=3
+        )
+    return content
 
 
-def _start_of(path: Path) -> bytes:
-    with open(path, "rb") as file:
-        return file.read(64)
+def _has_foreign_letters(text: str) -> bool:
+    """The signs of units are the same in most code pages."""
+    return any(ord(character) > 127 and character not in "°µ²³·‰±\xa0" for character in text)
 
 
 @contextmanager

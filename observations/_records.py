@@ -1,5 +1,6 @@
 """From a list of single observations, in any order, to one row for each time."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,7 +9,8 @@ from numpy.typing import NDArray
 
 from dafilter._core.observations import Observations
 from dafilter._support.arguments import Array, Indices
-from dafilter._support.errors import InputError
+from dafilter._support.clock import show_time
+from dafilter._support.errors import DafilterWarning, InputError
 
 MOST_VALUES = 200_000_000
 _SPARSEST_TABLE = 8  # slots for each observation, beyond which a column a sensor wastes too much
@@ -42,17 +44,27 @@ class Records(NamedTuple):
         return cls(np.repeat(times, width), slots + first_sensor, values.ravel(), errors)
 
 
+class Content(NamedTuple):
+    """What a reader found. `labels` are arguments of `Observations`, or fields of `Provenance`."""
+
+    records: Records
+    names: list[str]
+    labels: dict[str, Any]
+    has_told_of_copies: bool = False
+
+
 def to_observations(
     records: Records, names: Sequence[str], *, with_variances: bool, **labels: Any
 ) -> Observations:
     """A column for each sensor where that fits, and else rows of only what was observed."""
     times, rows = np.unique(records.times, return_inverse=True)
     present = ~np.isnan(records.values)
-    order = np.lexsort((*records[:0:-1], rows))  # the file's order must not matter
-    order = order[present[order]]
+    slots = rows * len(names) + records.sensors
+    order = np.flatnonzero(present)[np.argsort(slots[present], kind="stable")]
+    if repeats := (np.diff(slots[order]) == 0).any():  # the file's order must not matter
+        order = order[np.lexsort((records.variances[order], records.values[order], slots[order]))]
     rows, sensors = rows[order], records.sensors[order]
     values, variances = records.values[order], records.variances[order]
-    repeats = ((np.diff(rows) == 0) & (np.diff(sensors) == 0)).any()
     is_ragged = repeats or len(times) * len(names) > max(10**6, _SPARSEST_TABLE * len(values))
     columns = np.arange(len(rows)) - np.searchsorted(rows, rows) if is_ragged else sensors
     shape = len(times), int(columns.max(initial=0)) + 1 if is_ragged else len(names)
@@ -75,3 +87,24 @@ def to_observations(
         names=names,
         **labels,
     )
+
+
+def warn_of_copies(observations: Observations) -> None:
+    """They lie side by side in a row, which is sorted by sensor and then by value."""
+    values, sensors, variances = observations.values, observations.sensors, observations.variances
+    if sensors is None:
+        return
+    is_copy = (sensors[:, 1:] == sensors[:, :-1]) & (values[:, 1:] == values[:, :-1])
+    is_copy &= np.isfinite(values[:, 1:]) & (
+        variances is None or variances[:, 1:] == variances[:, :-1]
+    )
+    if len(found := np.argwhere(is_copy)):
+        (row, column), names = found[0], observations.names or []
+        warnings.warn(
+            f"{len(found)} observation(s) are exact duplicates of another, first of "
+            f"{names[sensors[row, column]]} at "
+            f"{show_time(observations.times[row], observations.clock)}. "
+            "Each counts as a separate measurement; remove those that are copies.",
+            DafilterWarning,
+            stacklevel=3,
+        )

@@ -16,6 +16,7 @@ _EXAMPLES = {
 Numbers = float | list[float]
 Variance = float | list[float] | list[list[float]]
 Names = str | list[str]
+Fills = list[float | str] | float | str
 When = float | str | datetime.datetime | datetime.date
 
 
@@ -71,9 +72,12 @@ class Parameter(Table):
 
 class DataFile(Table):
     time: Names | None = None
-    sensor: str | None = None
+    sensor: Names | None = None
     value: str | None = None
-    missing: list[float | str] | float | str | None = None
+    missing: Fills | dict[str, Fills] | None = None
+    start: When | None = None
+    end: When | None = None
+    sheet: str | None = None
     select: dict[str, Any] | None = None
     date_format: str | None = None
     decimal: str | None = None

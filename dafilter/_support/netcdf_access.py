@@ -1,6 +1,7 @@
 """Safe use of the netCDF library, directly and through xarray."""
 
 import threading
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -55,6 +56,34 @@ def open_afresh(path: Path, decode_times: Any) -> "xr.Dataset":
     with NETCDF_LOCK:
         return xr.open_dataset(
             path, engine="netcdf4", lock=lock, decode_times=decode_times, decode_timedelta=False
+        )
+
+
+def open_as_stored(path: Path) -> "xr.Dataset":
+    """Someone else's file with nothing read or decoded yet, so that no odd variable can stop it."""
+    import netCDF4
+    import xarray as xr
+
+    with NETCDF_LOCK, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Duplicate dimension")  # said before it is dropped
+        with netCDF4.Dataset(path) as file:
+            odd = [
+                name
+                for name, v in file.variables.items()
+                if (name in file.dimensions and not v.dimensions)
+                or len(set(v.dimensions)) < len(v.dimensions)
+                or (
+                    isinstance(v.datatype, netCDF4.CompoundType | netCDF4.VLType)
+                    and v.dtype is not str
+                )
+            ]
+        return xr.open_dataset(
+            path,
+            engine="netcdf4",
+            lock=_LazyReadLock(),
+            decode_cf=False,
+            drop_variables=odd,
+            create_default_indexes=False,
         )
 
 

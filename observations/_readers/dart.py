@@ -1,8 +1,9 @@
 """DART's ASCII obs_seq files."""
 
+import itertools
 import re
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,15 +11,24 @@ from dafilter._core.operator import ObservationOperator
 from dafilter._core.space import Space
 from dafilter._support.arguments import Array, Indices, first_true
 from dafilter._support.clock import MICROSECONDS
-from dafilter._support.errors import DafilterWarning, InputError
+from dafilter._support.errors import DafilterWarning, InputError, listing
+from dafilter.observations._readers.files import decoded
+from dafilter.observations._readers.fills import Fills
 from dafilter.observations._readers.options import Options, as_list, position_of
-from dafilter.observations._readers.table import Content
-from dafilter.observations._records import Records
+from dafilter.observations._readers.period import in_period
+from dafilter.observations._records import Content, Records
 
 _MISSING = -888888.0
 _EPOCH = np.datetime64("1601-01-01", "us")
 _RING_KIND = "RAW_STATE_VARIABLE"
 _WORST_QUALITY = 3
+_REFUSED_ON_ARRIVAL = 6  # in DART's own quality value
+_NO_OPERATOR = -2
+# Each type of location → its numbers, and how many of those are coordinates.
+_LOCATIONS = {"loc1d": (1, 1), "loc3d": (4, 2), "loc2s": (2, 2), "loc2D": (2, 2), "loc1c": (2, 1)}
+_LOCATIONS |= dict.fromkeys(("loc3D", "loc3Dxyz", "loc3Dchan"), (3, 3))
+_ON_A_SPHERE = ("loc3d", "loc2s")  # longitude and latitude come first, in radians
+_FIRST_REAL_DAY = 70_000  # in 1792; idealised models count from 0
 
 
 class DartOperator(ObservationOperator):
@@ -31,6 +41,11 @@ class DartOperator(ObservationOperator):
 
     def __call__(self, members: Array) -> Array:
         size = members.shape[1]
+        if (self.elements == _NO_OPERATOR).any():
+            raise InputError(
+                "The file has other kinds beside its state elements. Give an operator for them all, "
+                "or choose the elements with `columns`."
+            )
         if self.elements.max() >= size:
             raise InputError(
                 f"The file observes element {self.elements.max() + 1}, but the state has {size}."
@@ -48,8 +63,14 @@ class DartOperator(ObservationOperator):
         return np.where(self.elements[:, None] < 0, on_ring, space.positions[self.elements])
 
 
-def from_dart(text: str, options: Options) -> Content:
+def from_dart(raw: bytes, options: Options) -> Content:
     """`value` chooses a copy, and `columns` the kinds. A sensor is one kind at one place."""
+    if b"\0" in raw[:64]:
+        raise InputError(
+            "This is a binary obs_seq file. Convert it to ASCII with DART's obs_sequence_tool, with "
+            "write_binary_obs_sequence = .false. in &obs_sequence_nml."
+        )
+    text = decoded(raw, options.encoding)[0]
     head, *chunks = re.split(r"^\s*OBS\s*(?=\d+\s*$)", text, flags=re.MULTILINE)
     kinds, copies, qualities, expected = _header(head)
     if len(chunks) != expected or not chunks:
@@ -62,50 +83,88 @@ def from_dart(text: str, options: Options) -> Content:
         copy = next((i for i, label in enumerate(copies) if "observation" in label.lower()), -1)
         if copy < 0:
             raise InputError(f"No copy is labelled as the observation. Set `value` from: {copies}.")
-    rows = [_record(chunk.split(), copy, len(copies), qualities) for chunk in chunks]
+    rows = [_record(_words(chunk), copy, len(copies), len(qualities)) for chunk in chunks]
 
     def kind_name(kind: int) -> str:
         return f"element {-kind}" if kind < 0 else kinds.get(kind, f"kind {kind}")
 
+    present = sorted({kind_name(row.kind) for row in rows})
     if options.columns:
-        present = sorted({kind_name(row[0][0]) for row in rows})
         kept = {present[position_of(name, present, "kind")] for name in as_list(options.columns)}
-        rows = [row for row in rows if kind_name(row[0][0]) in kept]
-    sensors = {key: number for number, key in enumerate(dict.fromkeys(row[0] for row in rows))}
-    seconds, values, variances, quality = np.array([row[1:] for row in rows]).T
-    values = np.where(values == _MISSING, np.nan, values)
-    if (quality > _WORST_QUALITY).any() and not options.value:
-        message = f"{(quality > _WORST_QUALITY).sum()} observation(s) have a quality value above "
-        warnings.warn(f"{message}{_WORST_QUALITY} and are left out.", DafilterWarning, stacklevel=2)
-        values = np.where(quality > _WORST_QUALITY, np.inf, values)
-    if (row := first_true(np.isfinite(values) & ~(variances > 0))) is not None:
+        rows = [row for row in rows if kind_name(row.kind) in kept]
+    location, seconds = rows[0].location, np.array([row.seconds for row in rows])
+    times: Any = seconds * 1e6 / MICROSECONDS[options.time_unit]
+    if location == "loc3d" or (location != "loc1d" and seconds.min() > 86400 * _FIRST_REAL_DAY):
+        times = _EPOCH + seconds.astype("timedelta64[s]")
+    is_kept = in_period(times, options)
+    rows, times = list(itertools.compress(rows, is_kept)), times[is_kept]
+    values = np.array([row.value for row in rows])
+    values[values == _MISSING] = np.nan
+    if options.missing is not None:
+        fills, of_rows = Fills(options, present), np.array([kind_name(row.kind) for row in rows])
+        for name in present:
+            values[of_rows == name] = fills.without_declared(values[of_rows == name], name)
+    values = _checked(values, np.array([row.qualities for row in rows]), qualities, options)
+    variances = np.array([row.variance for row in rows])
+    if (first := first_true(np.isfinite(values) & ~(variances > 0))) is not None:
         raise InputError(
-            f"Observation {row + 1} has the variance {variances[row]:g}. Give one above 0."
+            f"Observation {first + 1} has the variance {variances[first]:g}. Give one above 0."
         )
 
+    keys = [(row.kind, row.place) for row in rows]
+    sensors = {key: number for number, key in enumerate(dict.fromkeys(keys))}
     places = np.array([place for _, place in sensors])
-    labels: dict[str, Any] = {"positions": places}
-    times: Any = seconds * 1e6 / MICROSECONDS[options.time_unit]
-    if places.shape[1] > 1:
-        times = _EPOCH + seconds.astype("timedelta64[s]")
+    if location in _ON_A_SPHERE:
         places[:, :2] = np.degrees(places[:, :2])
-        labels["positions"] = places[:, :2]
-    elif all(kind < 0 or kind_name(kind) == _RING_KIND for kind, _ in sensors):
-        elements = np.array([-kind - 1 if kind < 0 else -1 for kind, _ in sensors])
+    labels: dict[str, Any] = {"positions": places[:, : _LOCATIONS[location][1]]}
+    on_ring = _RING_KIND if location == "loc1d" else None
+    elements = np.array(
+        [
+            -kind - 1 if kind < 0 else -1 if kind_name(kind) == on_ring else _NO_OPERATOR
+            for kind, _ in sensors
+        ]
+    )
+    if (elements != _NO_OPERATOR).any():
         labels["operator"] = DartOperator(elements, places[:, 0])
     names = [
         kind_name(kind) + ("" if kind < 0 else " at " + " ".join(f"{x:g}" for x in place[:3]))
         for (kind, _), place in zip(sensors, places, strict=True)
     ]
-    return (
-        Records(times, np.array([sensors[row[0]] for row in rows]), values, variances),
-        names,
-        labels,
+    return Content(
+        Records(times, np.array([sensors[k] for k in keys]), values, variances), names, labels
     )
 
 
-def _header(head: str) -> tuple[dict[int, str], list[str], int, int]:
-    """The kinds' names, the copies' labels, and the numbers of quality values and records."""
+def _checked(values: Array, qualities: Array, labels: list[str], options: Options) -> Array:
+    """Those that came with a poor quality value are flagged, unless `select` says what to keep."""
+    if options.select:
+        for name, kept in options.select.items():
+            is_kept = np.isin(
+                qualities[:, position_of(name, labels, "quality value")], as_list(kept)
+            )
+            values = np.where(is_kept, values, np.nan)
+        return values
+    if not labels:
+        return values
+    incoming = next((k for k, label in enumerate(labels) if "dart" not in label.lower()), None)
+    is_poor = (
+        qualities[:, 0] == _REFUSED_ON_ARRIVAL
+        if incoming is None
+        else qualities[:, incoming] > _WORST_QUALITY
+    )
+    if is_poor.any():
+        warnings.warn(
+            f"{is_poor.sum()} observation(s) have a quality value above {_WORST_QUALITY} and are left "
+            "out. To decide yourself, list those to keep: "
+            f'select = {{ "{labels[incoming or 0]}" = [...] }}.',
+            DafilterWarning,
+            stacklevel=2,
+        )
+    return np.where(is_poor, np.inf, values)
+
+
+def _header(head: str) -> tuple[dict[int, str], list[str], list[str], int]:
+    """The kinds' names, the labels of the copies and of the quality values, and the count."""
     found = re.search(
         r"num_copies:\s*(\d+)\s*num_qc:\s*(\d+)\s*num_obs:\s*(\d+)\s*max_num_obs:\s*\d+[^\n]*\n",
         head,
@@ -115,33 +174,66 @@ def _header(head: str) -> tuple[dict[int, str], list[str], int, int]:
             "The obs_seq header lacks its counts. Write the file in DART's ASCII form."
         )
     pairs = re.findall(r"^\s*(\d+)[ \t]+(\w+)\s*$", head[: found.start()], flags=re.MULTILINE)
-    copies = [line.strip() for line in head[found.end() :].splitlines()[: int(found[1])]]
-    return {int(number): name for number, name in pairs}, copies, int(found[2]), int(found[3])
+    labels = [line.strip() for line in head[found.end() :].splitlines()]
+    copies, qualities = labels[: int(found[1])], labels[int(found[1]) :][: int(found[2])]
+    return {int(number): name for number, name in pairs}, copies, qualities, int(found[3])
 
 
-def _record(words: list[str], copy: int, copies: int, qualities: int) -> tuple[Any, ...]:
-    """((kind, place), seconds, value, variance, the source's quality value)"""
+class _Record(NamedTuple):
+    kind: int
+    location: str  # its type
+    place: tuple[float, ...]
+    seconds: int
+    value: float
+    variance: float
+    qualities: list[float]
+
+
+def _words(chunk: str) -> list[str]:
+    """Fortran's list-directed output may have commas, and 2*-1 for -1 -1."""
+    if "," in chunk or "*" in chunk:
+        chunk = re.sub(
+            r"(?<!\S)(\d{1,3})\*([^\s*]+)",
+            lambda m: f"{m[2]} " * int(m[1]),
+            chunk.replace(",", " "),
+        )
+    return chunk.split()
+
+
+def _record(words: list[str], copy: int, copies: int, qualities: int) -> _Record:
     try:
         at, kind = words.index("obdef"), words.index("kind")
-        if at != 1 + copies + qualities + 3 or words[at + 1] not in ("loc1d", "loc3d"):
+        location = words[at + 1]
+        if at != 1 + copies + qualities + 3 or not location.startswith("loc"):
             raise ValueError
         place = tuple(_number(word) for word in words[at + 2 : kind])
-        if len(place) != (1 if words[at + 1] == "loc1d" else 4) or len(words) < kind + 5:
+        if location in _LOCATIONS and (
+            len(place) != _LOCATIONS[location][0] or len(words) < kind + 5
+        ):
             raise ValueError
-        seconds = int(words[-3]) + 86400 * int(words[-2])
-        quality = _number(words[1 + copies]) if qualities else 0.0
-        return (
-            (int(words[kind + 1]), place),
-            seconds,
+        record = _Record(
+            int(words[kind + 1]),
+            location,
+            place,
+            int(words[-3]) + 86400 * int(words[-2]),
             _number(words[1 + copy]),
             _number(words[-1]),
-            quality,
+            [_number(word) for word in words[1 + copies : 1 + copies + qualities]],
         )
     except (ValueError, IndexError):
         raise InputError(
             f"OBS {words[0]} is not a whole obs_seq record. Restore the file."
         ) from None
+    if location not in _LOCATIONS:
+        raise InputError(
+            f"Locations of the type {location} are not read. Use one of: {listing(_LOCATIONS)}."
+        )
+    return record
 
 
 def _number(word: str) -> float:
-    return float(word.upper().replace("D", "E"))
+    """Fortran writes an exponent with D or Q too, and one of three digits without a letter."""
+    try:
+        return float(word)
+    except ValueError:
+        return float(re.sub(r"(?<=[\d.])(?:[DQ]|(?=[-+]))", "E", word.upper()))

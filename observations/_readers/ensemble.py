@@ -10,35 +10,62 @@ import xarray as xr
 from dafilter._core.ensemble import Ensemble, StoredEnsemble
 from dafilter._core.layout import Layout
 from dafilter._support.arguments import Array
+from dafilter._support.capacity import require_memory
 from dafilter._support.errors import DafilterWarning, InputError, listing
 from dafilter._support.labels import folded, plain, reordering
 from dafilter._support.netcdf_access import date_coder
 from dafilter._support.units import warn_if_different
+from dafilter.observations._readers import files
+from dafilter.observations._readers.cf import numbers_of
 from dafilter.observations._readers.numbers import decimal_mark, parse_number, to_numbers
-from dafilter.observations._readers.options import Options, position_of
-from dafilter.observations._readers.text import read_table, read_text
+from dafilter.observations._readers.options import Lookup, Options, position_of
+from dafilter.observations._readers.text import find_table
 
 _MEMBER_DIMENSIONS = ("member", "members", "realization", "ensemble", "ens", "number")
 _NO_MEMBERS = "This result holds no analysed members. Make it again with ensembles = 1."
 
 
-def from_netcdf(data: xr.Dataset, variables: Sequence[str], layout: Layout | None) -> Ensemble:
-    if "dafilter_format" in data.attrs:  # carry on from where an earlier run ended
-        return _last_analysis(data)
-    along = next((name for name in _MEMBER_DIMENSIONS if name in data.dims), None)
+def from_netcdf(
+    data: xr.Dataset, variables: Sequence[str], layout: Layout | None, count: int | None
+) -> Ensemble:
+    """Only the first `count` members are read."""
+    marked = [
+        v.dims[0]
+        for v in data.variables.values()
+        if v.ndim == 1 and str(v.attrs.get("standard_name")) == "realization"
+    ]
+    along = next((str(name) for name in (*_MEMBER_DIMENSIONS, *marked) if name in data.dims), None)
     if along is None:
         raise InputError(
             f"No dimension counts the members. Call it one of: {listing(_MEMBER_DIMENSIONS)}."
         )
-    known = [str(n) for n, v in data.data_vars.items() if along in v.dims and v.dtype.kind in "fiu"]
+    labels = {
+        along,
+        *" ".join(str(v.attrs.get("coordinates", "")) for v in data.variables.values()).split(),
+    }
+    known = [
+        str(n)
+        for n, v in data.variables.items()
+        if along in v.dims and v.dtype.kind in "fiu" and n not in labels
+    ]
     fields = list(dict.fromkeys(layout.names or ())) if layout else []
     chosen = variables or (fields if fields and set(fields) <= set(known) else known)
     if not variables and chosen is known and len(known) != 1:
         raise InputError(f"Which variables hold the state? Set `variables` from: {listing(known)}.")
     if order := reordering(chosen, fields):
         chosen = [chosen[k] for k in order]
+    data = data.isel({along: slice(count)})
     arrays = [data[known[position_of(name, known, "variable")]] for name in chosen]
-    parts = [_on_grid(array, along, layout) for array in arrays]
+    require_memory(
+        40.0 * sum(array.size for array in arrays), "The prior", "Ask for fewer `members`"
+    )
+    parts = [_on_grid(data, array, along, layout) for array in arrays]
+    for array, part in zip(arrays, parts, strict=True):
+        if len(gaps := np.argwhere(~(abs(part) < 1e30))):
+            raise InputError(
+                f"{array.name} has {len(gaps)} missing or invalid value(s), first in member "
+                f"{gaps[0, 0]}. Fill them, or keep only the first so many `members`."
+            )
     if layout and layout.units:
         firsts = np.cumsum([0, *(part.shape[1] for part in parts)])
         for array, first in zip(arrays, firsts[firsts < layout.size], strict=False):
@@ -46,7 +73,7 @@ def from_netcdf(data: xr.Dataset, variables: Sequence[str], layout: Layout | Non
     return Ensemble(np.hstack(parts))
 
 
-def _on_grid(variable: xr.DataArray, along: str, layout: Layout | None) -> Array:
+def _on_grid(data: xr.Dataset, variable: xr.DataArray, along: str, layout: Layout | None) -> Array:
     """(member, point). A file may name and order a grid's axes differently from the model."""
     own = [name for name in variable.dims if name != along]
     in_file, axes = dict(zip(plain(own), own, strict=True)), []
@@ -54,9 +81,13 @@ def _on_grid(variable: xr.DataArray, along: str, layout: Layout | None) -> Array
         if (name := in_file.get(plain([axis])[0])) is None:
             continue
         axes.append(name)
-        stored, wanted = variable[name].values, list(dict.fromkeys(values[~np.isnan(values)]))
-        is_same = len(stored) == len(wanted) and np.allclose(stored, wanted)
-        if name in variable.coords and not is_same:
+        if name not in data.variables:
+            continue
+        stored, wanted = (
+            numbers_of(data.variables[name]),
+            list(dict.fromkeys(values[~np.isnan(values)])),
+        )
+        if len(stored) != len(wanted) or not np.allclose(stored, wanted):
             raise InputError(f"The file's {name} differs from the model's grid. Regrid or sort it.")
     others = [name for name in own if name not in axes and variable.sizes[name] > 1]
     if layout and len(layout.coordinates) > len(axes) and len(others) > 1:
@@ -66,10 +97,11 @@ def _on_grid(variable: xr.DataArray, along: str, layout: Layout | None) -> Array
             DafilterWarning,
             stacklevel=5,
         )
-    return variable.transpose(along, ..., *axes).values.reshape(variable.sizes[along], -1)
+    unpacked = xr.Variable(variable.dims, numbers_of(variable.variable))
+    return unpacked.transpose(along, ..., *axes).values.reshape(variable.sizes[along], -1)
 
 
-def _last_analysis(result: xr.Dataset) -> Ensemble:
+def last_analysis(result: xr.Dataset) -> Ensemble:
     """Rows after the last observation hold a free forecast, and are passed over."""
     if "analysis_ensemble" not in result:
         raise InputError(_NO_MEMBERS)
@@ -96,18 +128,31 @@ def _last_analysis(result: xr.Dataset) -> Ensemble:
     return StoredEnsemble(members, log_weights, time=time, time_origin=origin, names=names)
 
 
-def from_text(path: Path, variables: Sequence[str], layout: Layout | None) -> Array:
+def from_numpy(path: Path, count: int | None) -> Array:
+    stored = np.load(path, mmap_mode="r", allow_pickle=False)
+    stored = stored[:count] if stored.ndim else stored
+    require_memory(16.0 * stored.size, "The prior", "Ask for fewer `members`")
+    return np.array(stored)
+
+
+def from_table(path: Path, variables: Sequence[str], layout: Layout | None) -> Array:
     """A row for each member, under a header or without one."""
-    lines = [line for line in read_text(path).splitlines() if line.strip() and line[0] != "#"]
-    delimiter = "," if lines and "," in lines[0] else None
-    if lines and None not in (parse_number(cell, ".") for cell in lines[0].split(delimiter)):
-        return np.loadtxt(lines, delimiter=delimiter, ndmin=2)
-    frame, delimiter = read_table(path, Options())
+    if files.start_of(path).startswith(b"PAR1"):
+        frame, delimiter = files.read_parquet(path), ","
+    else:
+        raw = files.read_bytes(path)
+        text = files.sheet_as_text(raw, None) if files.is_workbook(raw) else files.decoded(raw)[0]
+        lines = [line for line in text.splitlines() if line.strip() and line[0] != "#"]
+        separator = "," if lines and "," in lines[0] else None
+        if lines and None not in (parse_number(cell, ".") for cell in lines[0].split(separator)):
+            return np.loadtxt(lines, delimiter=separator, ndmin=2)
+        frame, delimiter, *_ = find_table(text, Options())
     header = [str(name) for name in frame.columns]
     names = list(layout.names or ()) if layout else []
     by_name = len(set(names)) == len(names) and {*map(folded, names)} <= {*map(folded, header)}
     unnamed = [name for name in header if name and folded(name) not in _MEMBER_DIMENSIONS]
     chosen = variables or (names if by_name and names else unnamed)
-    columns = [frame.iloc[:, position_of(name, header, "column")] for name in chosen]
+    lookup = Lookup(header, "column")
+    columns = [frame.iloc[:, lookup[name]] for name in chosen]
     decimal = decimal_mark(columns, delimiter, Options())
-    return np.column_stack([to_numbers(column, decimal, Options(), "Line") for column in columns])
+    return np.column_stack([to_numbers(column, decimal, "Line") for column in columns])

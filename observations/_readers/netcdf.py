@@ -1,193 +1,343 @@
 """Observations in CF netCDF files and xarray objects."""
 
 import itertools
-from typing import Any
+import warnings
+from collections.abc import Hashable
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
-from dafilter._support.arguments import Array
+from dafilter._support.arguments import Array, Indices, Mask
 from dafilter._support.clock import is_date
-from dafilter._support.errors import InputError, listing
+from dafilter._support.errors import DafilterWarning, InputError, listing
 from dafilter._support.labels import plain
-from dafilter.observations._readers.numbers import drop_undeclared_fills, without_fills
-from dafilter.observations._readers.options import Options, as_list, position_of
-from dafilter.observations._readers.table import Content
-from dafilter.observations._records import MOST_VALUES, Records
+from dafilter.observations._readers import cf
+from dafilter.observations._readers.fills import Fills
+from dafilter.observations._readers.options import Options, as_list
+from dafilter.observations._readers.period import in_period
+from dafilter.observations._readers.sampling import Sampling, require_size
+from dafilter.observations._records import Content, Records
 
-_GEOGRAPHIC = (("longitude", "lon", "degrees_east"), ("latitude", "lat", "degrees_north"))
+
+class _Sensors(NamedTuple):
+    """Those of one variable."""
+
+    of_values: Indices  # each value's
+    names: list[str]
+    positions: Array | None
+    grid: dict[str, Array]
 
 
 def from_xarray(source: xr.Dataset | xr.DataArray, options: Options) -> Content:
-    """Every element of a variable, apart from time, is one sensor."""
+    """A sensor is one variable at one station, level or point of a grid."""
     data = (
         source.to_dataset(name=source.name or "value")
         if isinstance(source, xr.DataArray)
         else source
     )
-    if any("scale_factor" in v.attrs or "_FillValue" in v.attrs for v in data.variables.values()):
-        data = xr.decode_cf(data, decode_timedelta=False)
-    data = data.set_coords([name for name in data.data_vars if "cf_role" in data[name].attrs])
-    data = _selected(data, options)
-    time = _variable(data, as_list(options.time)[0]) if options.time else _time_variable(data)
-    if time.ndim != 1:
-        raise InputError(f"The time {time.name} has {time.ndim} dimensions. Give it one.")
-    names = as_list(options.columns or options.value) or [_only_variable(data, time, options)]
-    variables = [_variable(data, name) for name in names]
-    if (count := sum(variable.size for variable in variables)) > MOST_VALUES:
-        raise InputError(
-            f"The variables hold {count:,} values, and the limit is {MOST_VALUES:,}. "
-            "Choose a part with `select`."
-        )
-    (along,) = time.dims
-    values = np.hstack([_values(variable, along, options) for variable in variables])
-    variances = None
-    if errors := options.errors_for(len(variables)):
-        pairs = zip(errors, variables, strict=True)
-        shaped = [_variable(data, e).broadcast_like(v).transpose(*v.dims) for e, v in pairs]
-        sizes = np.hstack([_values(error, along, options) for error in shaped])
-        variances = np.sign(sizes) * sizes**2 if options.error_sd else sizes
-    stamps = time.values
-    if stamps.dtype.kind in "fiu":
-        stamps = stamps.astype(np.float64)
-    elif stamps.dtype.kind == "M" and time.encoding.get("dtype") == np.float32:
-        stamps = (stamps + np.timedelta64(500, "ms")).astype("datetime64[s]")  # finer is noise
-    records = Records.of_table(stamps, values, variances)
-    if stations := _ragged_stations(data, along):
-        dimension, station = stations
-        each = data.sizes[dimension]
-        records = records._replace(sensors=records.sensors * each + np.repeat(station, len(names)))
-        variables = [data[dimension].rename(v.name).assign_attrs(v.attrs) for v in variables]
-    labels, units, places, quantities, grids = [], [], [], [], []
-    for variable in variables:
-        sensors = variable.isel({along: 0}, drop=True, missing_dims="ignore")
-        labels += _labels(sensors, len(variables) > 1)
-        units += [str(variable.attrs.get("units", ""))] * sensors.size
-        quantities += [str(variable.name)] * sensors.size
-        grids.append(_grid_of(sensors))
-        places.append(_positions(data, sensors, as_list(options.position)))
-    positions = np.vstack(places) if all(place.size for place in places) else None
-    shared = [axis for axis in grids[0] if all(axis in grid for grid in grids)]
-    clues = {
-        "quantities": quantities,
-        "grid": {a: np.hstack([g[a] for g in grids]) for a in shared},
+    reader = _Reader(data, options)
+    names, fills = reader.names, Fills(options, list(reader.file.variables))
+    errors = options.errors_for(len(names)) or [""] * len(names)
+    parts, all_sensors, first = [], [], 0
+    for name, error in zip(names, errors, strict=True):
+        records, sensors = reader.records(name, error, fills)
+        parts.append(records._replace(sensors=records.sensors + first))
+        all_sensors.append(sensors)
+        first += len(sensors.names)
+    fills.announce()
+    places, grids = [s.positions for s in all_sensors], [s.grid for s in all_sensors]
+    owners = [name for name, s in zip(names, all_sensors, strict=True) for _ in s.names]
+    labels = {
+        "units": [str(reader.file.variables[name].attrs.get("units", "")) for name in owners],
+        "positions": None if any(p is None for p in places) else np.vstack(places),  # type: ignore[arg-type]
+        "quantities": owners,
+        "grid": {
+            a: np.hstack([g[a] for g in grids]) for a in grids[0] if all(a in g for g in grids)
+        },
     }
-    return records, labels, {"units": units, "positions": positions, **clues}
+    records = Records(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+    return Content(records, [label for s in all_sensors for label in s.names], labels)
 
 
-def _grid_of(sensors: xr.DataArray) -> dict[str, Array]:
-    axes = [sensors[name] for name in sensors.indexes if sensors[name].dtype.kind in "fiu"]
-    spread = (axis.variable.set_dims(dict(sensors.sizes)).values.ravel() for axis in axes)
-    return dict(zip(plain(axis.name for axis in axes), spread, strict=True))
-
-
-def _variable(data: xr.Dataset, name: str) -> xr.DataArray:
-    known = list(data.variables)
-    return data[known[position_of(name, known, "variable")]]
-
-
-def _selected(data: xr.Dataset, options: Options) -> xr.Dataset:
-    for name, kept in (options.select or {}).items():
-        labels = _variable(data, name)
-        if labels.ndim != 1:
-            raise InputError(f"`select` needs a coordinate with one dimension, unlike {name}.")
-        known, chosen = [_text(label) for label in labels.values], []
-        for label in as_list(kept):
-            chosen.append(position_of(_text(label), known, f"value of {name}:"))
-        data = data.isel({labels.dims[0]: chosen})
-    return data
-
-
-def _text(label: Any) -> str:
-    if isinstance(label, float | np.floating):
-        return f"{label:.7g}"
-    return (label.decode(errors="replace") if isinstance(label, bytes) else str(label)).strip()
-
-
-def _time_variable(data: xr.Dataset) -> xr.DataArray:
-    def is_marked(v: xr.DataArray) -> bool:
-        return "time" in (v.name, v.attrs.get("standard_name")) or v.attrs.get("axis") == "T"
-
-    series = [data[name] for name in data.variables if data[name].ndim == 1 and data[name].size]
-    dated = [v for v in series if v.dtype.kind in "MO" and not isinstance(v.values[0], str | bytes)]
-    found = list(filter(is_marked, series)) or [v for v in dated if is_date(v.values[0])]
-    if len(found) != 1:
-        raise InputError(
-            f"Which variable is the time? Set `time` to one of: {listing(data.variables)}."
+class _Reader:
+    def __init__(self, data: xr.Dataset, options: Options) -> None:
+        self.file, self.options, self._coordinates = (
+            Sampling(data),
+            options,
+            set(map(str, data.coords)),
         )
-    return found[0]
+        self._feature = str(data.attrs.get("featureType", "")).lower()
+        file = self.file
+        self.names = [file.name(name) for name in as_list(options.columns or options.value)]
+        self._time = file.name(as_list(options.time)[0]) if options.time else self._time_variable()
+        self.names = self.names or [self._only_variable()]
+        for dimension in {d for name in self.names for d in file.variables[name].dims}:
+            for ragged in reversed(file.lineage(dimension)[:-1]):  # room that was left unused
+                file.keep(ragged, file.parent_of(ragged) >= 0)
+        time_dims = file.variables[self._time].dims
+        if len(time_dims) == 1 and not (options.start is None and options.end is None):
+            times, is_known = cf.times_of(file.read(self._time), self._time)
+            file.keep(time_dims[0], np.flatnonzero(is_known)[in_period(times[is_known], options)])
+        self._masks = file.select(options.select or {})
+        require_size(sum(map(file.count, self.names)), listing(self.names))
 
+    def _listed(self, name: str, key: str) -> list[str]:
+        listed = str(cf.attribute(self.file.variables[name], key)).split()
+        return [other for other in listed if other in self.file.variables]
 
-def _only_variable(data: xr.Dataset, time: xr.DataArray, options: Options) -> str:
-    other = {
-        time.name,
-        time.attrs.get("bounds"),
-        *as_list(options.error_sd or options.error_variance),
-    }
-    found = [
-        str(name)
-        for name, v in data.data_vars.items()
-        if time.dims[0] in v.dims and v.dtype.kind in "fiu" and name not in other
-        if "instance_dimension" not in v.attrs
-    ]
-    if len(found) != 1:
-        raise InputError(f"Which variables are observed? Set `columns` from: {listing(found)}.")
-    return found[0]
+    def _time_variable(self) -> str:
+        def is_marked(name: str, v: xr.Variable) -> bool:
+            return (
+                "time" in (name, str(v.attrs.get("standard_name")))
+                or str(v.attrs.get("axis")) == "T"
+            )
 
+        def is_dated(v: xr.Variable) -> bool:
+            if v.dtype.kind == "O" and v.ndim == 1 and "source" not in v.encoding:
+                return is_date(first := v[0].values.item()) and not isinstance(first, str)
+            return v.dtype.kind == "M" or " since " in str(cf.attribute(v, "units"))
 
-def _values(variable: xr.DataArray, along: Any, options: Options) -> Array:
-    """(time, sensor). xarray has applied the packing and the fill values, but no valid range."""
-    if along not in variable.dims or variable.dtype.kind not in "fiub":
-        raise InputError(f"{variable.name} is not a series of numbers over time. Check `columns`.")
-    values = variable.transpose(along, ...).values.astype(np.float64)
-    values = without_fills(values.reshape(len(values), -1), options)
-    low, high = variable.attrs.get("valid_range", (-np.inf, np.inf))
-    limits = np.array([variable.attrs.get("valid_min", low), variable.attrs.get("valid_max", high)])
-    scale, offset = variable.encoding.get("scale_factor", 1), variable.encoding.get("add_offset", 0)
-    stored = [variable.attrs[key] for key in variable.attrs if str(key).startswith("valid_")]
-    if stored and np.asarray(stored[0]).dtype.kind in "iu":  # the range is of the packed numbers
-        limits = np.sort(np.add(limits, [-0.5, 0.5]) * scale + offset)
-    values[(values < limits[0]) | (values > limits[1])] = np.inf
-    return drop_undeclared_fills(values, str(variable.name), options)
-
-
-def _ragged_stations(data: xr.Dataset, along: Any) -> tuple[str, Any] | None:
-    """CF's two ragged layouts: the station dimension, and each sample's station."""
-    for variable in data.variables.values():
-        if variable.attrs.get("sample_dimension") == along:
-            return str(variable.dims[0]), np.repeat(np.arange(variable.size), variable.values)
-        if "instance_dimension" in variable.attrs and variable.dims == (along,):
-            return variable.attrs["instance_dimension"], variable.values.astype(np.intp)
-    return None
-
-
-def _labels(sensors: xr.DataArray, with_name: bool) -> list[str]:
-    parts = [[str(sensors.name)]] if with_name or not sensors.dims else []
-    for dimension in sensors.dims:
-        named = [
-            c for c in sensors.coords.values() if "cf_role" in c.attrs and c.dims == (dimension,)
+        variables = {name: v for name, v in self.file.variables.items() if v.size}
+        if self.names:
+            dims = variables.get(self.names[0], xr.Variable((), 0)).dims
+            variables = {name: v for name, v in variables.items() if self.file.covers(dims, name)}
+        bounds = {
+            str(cf.attribute(v, key))
+            for v in variables.values()
+            for key in ("bounds", "climatology")
+        }
+        variables = {name: v for name, v in variables.items() if name not in bounds}
+        marked = [name for name, v in variables.items() if is_marked(name, v)]
+        dated = [name for name, v in variables.items() if is_dated(v)]
+        groups = [[n for n in group if variables[n].ndim] for group in (marked, dated)] + [
+            marked,
+            dated,
         ]
-        texts = [_text(label) for label in (named[0] if named else sensors[dimension]).values]
-        parts.append(texts if named or sensors.ndim == 1 else [f"{dimension}={t}" for t in texts])
-    return [" ".join(words) for words in itertools.product(*parts)]
+        found = next(filter(None, groups), [])
+        listed = [
+            n for n in found if self.names and n in self._listed(self.names[0], "coordinates")
+        ]
+        if len(found := listed or found) != 1:
+            raise InputError(
+                "Which variable is the time? Set `time` to one of: "
+                f"{listing(found or self.file.variables)}."
+            )
+        return found[0]
+
+    def _only_variable(self) -> str:
+        file, options = self.file, self.options
+        other = {
+            self._time,
+            *self._coordinates,
+            *as_list(options.error_sd or options.error_variance),
+        }
+        for name in file.variables:
+            for key in ("bounds", "coordinates", "ancillary_variables", "climatology"):
+                other.update(self._listed(name, key))
+        found = [
+            name
+            for name, v in file.variables.items()
+            if v.dtype.kind in "fiu" and v.ndim and v.dims != (name,) and name not in other
+            if file.covers(v.dims, self._time)
+            and cf.role_of(name, v) not in ("longitude", "latitude")
+            if not v.attrs.keys() & {"instance_dimension", "sample_dimension", "cf_role"}
+        ]
+        selected = {file.name(name) for name in options.select or ()}
+        if len(found := [name for name in found if name not in selected] or found) != 1:
+            raise InputError(
+                f"Which variables are observed? Set `columns` from: {listing(found, 20)}."
+            )
+        return found[0]
+
+    def records(self, name: str, error: str, fills: Fills) -> tuple[Records, _Sensors]:
+        file, dims = self.file, self.file.variables[name].dims
+        if file.variables[name].dtype.kind not in "fiub" or not file.covers(dims, self._time):
+            raise InputError(f"{name} is not a series of numbers over time. Check `columns`.")
+
+        def beside(values: NDArray[Any], other: str) -> NDArray[Any]:
+            if not file.covers(dims, other):
+                raise InputError(f"{other} has dimensions that {name} lacks. Name another.")
+            return file.spread(values, file.variables[other].dims, dims).ravel()
+
+        values = fills.cleaned(cf.numbers_of(file.read(name)).ravel(), name)
+        for other, is_kept in self._masks:
+            values[~beside(is_kept, other)] = np.nan
+        for other in self._flags_of(name):
+            is_bad, unclear = cf.flagged(file.read(other))
+            is_bad = beside(is_bad, other) & np.isfinite(values)
+            values[is_bad] = np.inf
+            _warn_of_flags(name, other, int(is_bad.sum()), unclear)
+        variances = np.full(len(values), np.nan)
+        if error:
+            error = file.name(error)
+            sizes = beside(fills.without_declared(cf.numbers_of(file.read(error)), error), error)
+            variances = np.sign(sizes) * sizes**2 if self.options.error_sd else sizes
+        times, is_kept = cf.times_of(file.read(self._time), self._time)
+        if lost := np.count_nonzero(~beside(is_kept, self._time) & (abs(values) < 1e30)):
+            message = f"{lost} value(s) of {name} have no time in {self._time}, and are left out."
+            warnings.warn(message, DafilterWarning, stacklevel=2)
+        is_kept = is_kept.copy()
+        is_kept[is_kept] = in_period(times[is_kept], self.options)
+        if not is_kept.any() or not len(values):
+            raise InputError(f"{name} has no values with a time. Check the file, and `select`.")
+        ticks = beside(
+            np.unique(times[is_kept], return_inverse=True)[1]
+            .ravel()[np.cumsum(is_kept) - 1]
+            .reshape(times.shape),
+            self._time,
+        )
+        is_kept = beside(is_kept, self._time)
+        sensors = self._sensors(name, ticks, is_kept, abs(values) < 1e30)
+        is_kept = is_kept & (sensors.of_values >= 0)
+        records = Records(beside(times, self._time), sensors.of_values, values, variances)
+        return Records._make(column[is_kept] for column in records), sensors
+
+    def _flags_of(self, name: str) -> list[str]:
+        """Its quality flags, but for those that `select` decides on."""
+        file = self.file
+        selected = {file.name(other) for other in self.options.select or ()}
+        others = dict.fromkeys(
+            [*self._listed(name, "ancillary_variables"), f"{name}_QC", f"{name}_qc"]
+        )
+        return [
+            other
+            for other in others
+            if other in file.variables and other not in selected
+            if cf.flag_meanings(file.variables[other])
+            and file.covers(file.variables[name].dims, other)
+        ]
+
+    def _sensors(self, name: str, ticks: Indices, is_kept: Mask, is_present: Mask) -> _Sensors:
+        """`ticks` number each value's time."""
+        file, dims = self.file, self.file.variables[name].dims
+        along, placing = self._along(dims), self._placing(name)
+        axes = [*(file.lineage(along)[1:][-1:] if along else ()), *(d for d in dims if d != along)]
+        chosen = [file.name(other) for other in as_list(self.options.position)]
+        if wrong := [other for other in chosen if not file.covers(dims, other)]:
+            raise InputError(f"{listing(wrong)} must vary by sensor alone. Check `position`.")
+        numbers, places = self._numbered(axes, dims), chosen or list(placing.values())
+        moving = [n for n in places if self._place_of_each(n, axes, dims) is None]
+        # A buoy that swings on its mooring is one sensor. Places are told apart where they must be.
+        if moving and not chosen and self._feature not in ("point", "profile", "timeseriesprofile"):
+            slots = (ticks * (numbers.max() + 1) + numbers)[is_kept & is_present]
+            moving = moving if len(np.unique(slots)) < len(slots) else []
+        if moving:  # a level's number says nothing if its height changes
+            own = {d for other in moving for d in file.variables[other].dims}
+            axes = [d for d in axes if d not in own or d == self._station(dims)]
+            numbers = self._numbered(axes, dims)
+        names = self._labels(name, axes)
+        wanted = chosen or [placing[role] for role in ("longitude", "latitude") if role in placing]
+        known = {n: at for n in wanted if (at := self._place_of_each(n, axes, dims)) is not None}
+        gridded = [str(d) for d in axes if d in dims and self._is_axis(d) and not moving]
+        grid = {plain([d])[0]: self._numbers(d, axes) for d in gridded}
+        if moving:
+            keys = np.column_stack([numbers, *(self._numbers(other, dims) for other in moving)])
+            is_placed = is_kept & ~np.isnan(keys).any(axis=1)
+            if lost := np.count_nonzero(is_kept & is_present & ~is_placed):
+                message = f"{lost} value(s) of {name} lack {listing(moving)}, and are left out."
+                warnings.warn(message, DafilterWarning, stacklevel=2)
+            distinct, inverse = np.unique(keys[is_placed], axis=0, return_inverse=True)
+            numbers, base = np.full(len(keys), -1), distinct[:, 0].astype(np.intp)
+            numbers[is_placed] = inverse.ravel()
+            names = [
+                " ".join([names[k], *(f"{n}={x:.7g}" for n, x in zip(moving, row, strict=True))])
+                for k, row in zip(base, distinct[:, 1:], strict=True)
+            ]
+            known = {n: values[base] for n, values in known.items()}
+            known |= zip(moving, distinct[:, 1:].T, strict=True)
+        is_located = set(wanted) <= known.keys() and (chosen or len(wanted) == 2)
+        positions = np.column_stack([known[n] for n in wanted]) if is_located else None
+        return _Sensors(numbers, names, positions, grid)
+
+    def _is_axis(self, dimension: Hashable) -> bool:
+        variable = self.file.variables.get(str(dimension))
+        return (
+            variable is not None and variable.dims == (dimension,) and variable.dtype.kind in "fiu"
+        )
+
+    def _place_of_each(self, name: str, axes: list[Hashable], dims: Any) -> Array | None:
+        """A coordinate for each combination of `axes`; None if it moves."""
+        if set(self.file.variables[name].dims) <= set(axes):
+            return self._numbers(name, axes)
+        values, numbers = self._numbers(name, dims), self._numbered(axes, dims)
+        places, is_known = np.full(len(self._numbered(axes, axes)), np.nan), ~np.isnan(values)
+        places[numbers[is_known]] = values[is_known]
+        return places if (places[numbers] == values)[is_known].all() else None
+
+    def _numbers(self, name: str, dims: Any) -> Array:
+        values = cf.known_numbers(self.file.read(name))
+        return self.file.spread(values, self.file.variables[name].dims, dims).ravel()
+
+    def _numbered(self, axes: list[Hashable], dims: Any) -> Indices:
+        """For each value, its place among all combinations of `axes`."""
+        shape = [self.file.size(axis) for axis in axes]
+        require_size(count := int(np.prod(shape, dtype=float)), listing(axes))
+        return self.file.spread(np.arange(count).reshape(shape), axes, dims).ravel()
+
+    def _station(self, dims: Any) -> Hashable | None:
+        """The dimension that has the stations' names, or else their places."""
+        reached = {d for own in dims for d in self.file.lineage(own)}
+        single = {
+            n: v for n, v in self.file.variables.items() if v.ndim == 1 and v.dims[0] in reached
+        }
+        named = [
+            v
+            for v in single.values()
+            if str(v.attrs.get("cf_role", "")).startswith(("timeseries", "traj"))
+        ]
+        placed = [v for name, v in single.items() if cf.role_of(name, v) == "longitude"]
+        return next((v.dims[0] for v in named + placed), None)
+
+    def _along(self, dims: Any) -> Hashable | None:
+        """The dimension along which one sensor's values follow each other."""
+        timed = self.file.variables[self._time].dims
+        found = [d for d in dims if set(self.file.lineage(d)) & set(timed)]
+        if len(found) > 1:
+            marked = [d for d in found if d in (self._time, "time")]
+            found = marked or [d for d in found if d != self._station(dims)]
+        return found[-1] if found else None
+
+    def _placing(self, name: str) -> dict[str, str]:
+        """Role → variable. `coordinates` decides (CF 5); then its own axes; then any that fits."""
+        file, dims = self.file, self.file.variables[name].dims
+        listed = [
+            *self._listed(name, "coordinates"),
+            *(str(d) for d in dims if str(d) in file.variables),
+        ]
+        along, found = self._along(dims), dict[str, str]()
+        for group in (listed, self._coordinates, file.variables):
+            fitting = [
+                n for n in file.variables if n in group and n != name and file.covers(dims, n)
+            ]
+            # A nominal place comes before a precise one that moves, and a station's before the site's.
+            fitting.sort(key=lambda n: (along in file.variables[n].dims, -file.variables[n].ndim))
+            for other in fitting:
+                variable = file.variables[other]
+                role = cf.role_of(other, variable)
+                if role and (
+                    role != "vertical" or group is not file.variables or "axis" in variable.attrs
+                ):
+                    found.setdefault(role, other)
+        return found
+
+    def _labels(self, name: str, axes: list[Hashable]) -> list[str]:
+        file, parts = self.file, [[name]] if len(self.names) > 1 or not axes else []
+        for axis in axes:
+            own = {n: v for n, v in file.variables.items() if v.dims == (axis,)}
+            named = [n for n, v in own.items() if "cf_role" in v.attrs]
+            source = next((n for n in [*named, str(axis)] if n in own), None)
+            texts = list(file.labels(source)) if source else [str(row) for row in file.rows(axis)]
+            parts.append(texts if named or len(axes) == 1 else [f"{axis}={text}" for text in texts])
+        return [" ".join(words) for words in itertools.product(*parts)]
 
 
-def _positions(data: xr.Dataset, sensors: xr.DataArray, chosen: list[str]) -> Array:
-    """Each sensor's `chosen` coordinates, else its (longitude, latitude), else nothing."""
-
-    def at_sensors(coordinate: Any) -> Array:
-        return coordinate.set_dims(dict(sensors.sizes)).values.astype(np.float64).ravel()
-
-    if chosen:
-        variables = [_variable(data, name).variable for name in chosen]
-        if not all(set(v.dims) <= set(sensors.dims) for v in variables):
-            raise InputError(f"{listing(chosen)} must vary by sensor alone. Check `position`.")
-        return np.column_stack([at_sensors(v) for v in variables])
-    columns = []
-    for words in _GEOGRAPHIC:
-        for name, v in data.variables.items():
-            marks = {name, v.attrs.get("standard_name"), v.attrs.get("units")}
-            if marks & set(words) and set(v.dims) <= set(sensors.dims):
-                columns.append(at_sensors(v))
-                break
-    return np.column_stack(columns) if len(columns) == 2 else np.zeros((0, 2))
+def _warn_of_flags(name: str, flags: str, count: int, unclear: list[str]) -> None:
+    remedy = f'To decide yourself, list the flags to keep: select = {{ "{flags}" = [...] }}.'
+    if count:
+        message = f"{count} value(s) of {name} are bad or suspect by {flags}, and are left out."
+        warnings.warn(f"{message} {remedy}", DafilterWarning, stacklevel=2)
+    if unclear:
+        message = f"Values of {name} that {flags} marks as {listing(unclear)} are kept."
+        warnings.warn(f"{message} {remedy}", DafilterWarning, stacklevel=2)

@@ -1,21 +1,22 @@
 """Numbers as people write them."""
 
+import contextlib
 import re
-import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from dafilter._support.arguments import Array
-from dafilter._support.errors import DafilterWarning, InputError
-from dafilter.observations._readers.options import Options, as_list
+from dafilter._support.errors import InputError
+from dafilter.observations._readers.options import Options
 
 NOT_AVAILABLE = frozenset(
     {"", "-", "--", "---", "–", "—", ".", "?", "na", "n/a", "n.a.", "n.a", "#n/a", "#na", "<na>"}
     | {"nan", "-nan", "null", "(null)", "none", "nil", "missing", "nd", "n.d.", "\\n", "#nv"}
 )
-_USUAL_FILLS = (-99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999, -888888, 9999, 99999)
 _SPACERS = " '’\u00a0\u202f\u2009"
 _GROUPED = r"[-+]?[1-9]\d{0,2}(?:%s\d{3})+"
 _NUMERIC = re.compile(r"[-+−]?[\d.,%s]+(?:[eE][-+]?\d+)?" % _SPACERS)  # noqa: UP031
@@ -25,8 +26,11 @@ def decimal_mark(columns: Iterable[pd.Series], delimiter: str, options: Options)
     """The mark that the file's numbers show that it uses."""
     if options.decimal:
         return options.decimal
-    texts = {cell for column in columns if _is_text(column) for cell in column.unique()}
-    cells = [c for c in texts if isinstance(c, str) and _NUMERIC.fullmatch(c)]
+    texts = [cells for cells in map(np.asarray, columns) if cells.dtype == object]
+    if delimiter != ";" and not any("," in _joined(cells) for cells in texts):
+        return "."
+    distinct = {cell.strip() for cells in texts for cell in cells if isinstance(cell, str)}
+    cells = [cell for cell in distinct if _NUMERIC.fullmatch(cell)]
     proof: dict[str, list[str]] = {".": [], ",": []}
     doubt: dict[str, list[str]] = {".": [], ",": []}
     grouped = {mark: re.compile(_GROUPED % re.escape(mark)) for mark in proof}
@@ -51,30 +55,49 @@ def decimal_mark(columns: Iterable[pd.Series], delimiter: str, options: Options)
     return usual
 
 
-def _is_text(column: pd.Series) -> bool:
-    return column.dtype == object or pd.api.types.is_string_dtype(column)
+def _joined(cells: NDArray[Any]) -> str:
+    try:
+        return "".join(cells.tolist())
+    except TypeError:
+        return "".join(map(str, cells))
 
 
-def to_numbers(column: pd.Series, decimal: str, options: Options, place: str) -> Array:
-    """NaN where a cell says that it is missing. `place` is what the index counts."""
-    declared = as_list(options.missing)
-    if not _is_text(column):
-        if not pd.api.types.is_numeric_dtype(column):
+def to_numbers(column: pd.Series, decimal: str, place: str, words: Sequence[str] = ()) -> Array:
+    """NaN where a cell says that it is missing, or is one of `words`. The index counts `place`s."""
+    if column.dtype != object and not pd.api.types.is_string_dtype(column):
+        if not pd.api.types.is_numeric_dtype(column) and column.dtype != "category":
             raise InputError(f"Column {column.name!r} holds no numbers. Choose with `columns`.")
-        values = column.to_numpy(np.float64, na_value=np.nan, copy=True)
-    else:
-        blanks = NOT_AVAILABLE | {word.casefold() for word in declared if isinstance(word, str)}
-        codes, cells = pd.factorize(column, use_na_sentinel=False)
-        parsed = [parse_number(cell, decimal, blanks) for cell in cells]
-        if None in parsed:
-            bad = parsed.index(None)
+        if column.dtype != "category":
+            return column.to_numpy(np.float64, na_value=np.nan, copy=True)
+    if decimal == "." and not words and "_" not in _joined(cells := column.to_numpy(object)):
+        with contextlib.suppress(ValueError, TypeError):
+            return np.asarray(cells.astype(np.float64))
+    codes, cells = pd.factorize(column.to_numpy(object), use_na_sentinel=False)
+    blanks = NOT_AVAILABLE | {word.strip().casefold() for word in words}
+    parsed = _plain_numbers(cells) if decimal == "." else np.full(len(cells), np.nan)
+    if words:  # one may look like a number
+        parsed[pd.Series(cells, dtype=object).isin(words).to_numpy()] = np.nan
+    for k in np.flatnonzero(np.isnan(parsed)):
+        if (number := parse_number(cells[k], decimal, blanks)) is None:
             raise InputError(
-                f"{place} {column.index[np.argmax(codes == bad)]}, column {column.name!r}: "
-                f"{cells[bad]!r:.40} is not a number. Correct it, list it under `missing`, or "
-                "leave the column out of `columns`."
+                f"{place} {column.index[np.argmax(codes == k)]}, column {column.name!r}: "
+                f"{str(cells[k]).strip()!r:.40} is not a number. Correct it, list it under "
+                "`missing`, or leave the column out of `columns`."
             )
-        values = np.array(parsed, np.float64)[codes]
-    return without_fills(values, options)
+        parsed[k] = number
+    return np.asarray(parsed[codes])
+
+
+def _plain_numbers(cells: NDArray[Any]) -> Array:
+    """NaN for those that need a closer look."""
+
+    def plain(cell: Any) -> float:
+        try:
+            return np.nan if "_" in cell else float(cell)
+        except (ValueError, TypeError):
+            return np.nan
+
+    return np.fromiter(map(plain, cells), np.float64, len(cells))
 
 
 def parse_number(cell: object, decimal: str, blanks: frozenset[str] = frozenset()) -> float | None:
@@ -93,30 +116,3 @@ def parse_number(cell: object, decimal: str, blanks: frozenset[str] = frozenset(
         return None if "_" in text else float(whole + (mark and ".") + rest)
     except ValueError:
         return None
-
-
-def without_fills(values: Array, options: Options) -> Array:
-    """The declared fill values as NaN."""
-    for fill in as_list(options.missing):
-        if not isinstance(fill, str):
-            values[np.isclose(values, fill, rtol=1e-7, atol=0)] = np.nan
-    return values
-
-
-def drop_undeclared_fills(values: Array, name: str, options: Options) -> Array:
-    """A customary fill value far from all other data becomes infinite, and so is flagged."""
-    if options.missing is not None:
-        return values
-    suspects = np.isin(values.astype(np.float32), np.array(_USUAL_FILLS, np.float32))
-    if suspects.any():
-        largest = abs(values[~suspects & (abs(values) < 1e30)]).max(initial=0)
-        suspects &= (abs(values) > 3 * largest) | (values < 0) & (values[~suspects] >= 0).all()
-    if suspects.any():
-        fill = values[suspects][0]
-        warnings.warn(
-            f"{name} holds {fill:g} {suspects.sum()} time(s), which is taken for a fill value and "
-            f"left out. Set missing = [{fill:g}] to confirm, or missing = [] to keep it.",
-            DafilterWarning,
-            stacklevel=2,
-        )
-    return np.where(suspects, -np.inf, values)

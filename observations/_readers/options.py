@@ -1,13 +1,17 @@
 """What a user can say about a file."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
+
+import numpy as np
 
 from dafilter._support.errors import InputError, unknown
 from dafilter._support.labels import folded, without_units
 
 Names = str | Sequence[str] | None
+Fills = Sequence[float | str] | float | str
 ONE_ERROR = 'For one error throughout, give error = { name = "gaussian", variance = ... }.'
 
 
@@ -17,12 +21,12 @@ class Options:
 
     time: Names = None
     columns: Names = None
-    sensor: str | None = None
+    sensor: Names = None
     value: str | None = None
     position: Names = None
     error_sd: Names = None
     error_variance: Names = None
-    missing: Sequence[float | str] | float | str | None = None
+    missing: Fills | Mapping[str, Fills] | None = None
     select: Mapping[str, Any] | None = None
     date_format: str | None = None
     decimal: str | None = None
@@ -31,6 +35,9 @@ class Options:
     time_unit: str = "days"
     time_scale: float = 1.0
     outlier_threshold: float | None = None
+    start: Any = None
+    end: Any = None
+    sheet: str | None = None
 
     def __post_init__(self) -> None:
         if self.error_sd is not None and self.error_variance is not None:
@@ -38,6 +45,17 @@ class Options:
         for name in as_list(self.error_sd or self.error_variance):
             if not isinstance(name, str):
                 raise InputError(f"error_sd and error_variance name a column. {ONE_ERROR}")
+        lists = self.missing.values() if isinstance(self.missing, Mapping) else [self.missing]
+        if not all(isinstance(fill, str | Real) for fills in lists for fill in as_list(fills)):
+            raise InputError(
+                "missing takes numbers and words: a list, or one for each column's name."
+            )
+        if not isinstance(self.select or {}, Mapping):
+            raise InputError("select maps a name to the value(s) to keep, as in { level = 850 }.")
+        if any(isinstance(kept, slice) for kept in (self.select or {}).values()):
+            raise InputError(
+                "select takes values, not a slice. For a period, set `start` and `end`."
+            )
         if self.decimal not in (None, ".", ","):
             raise InputError(f"decimal must be '.' or ',', not {self.decimal!r}.")
         if self.delimiter is not None and len(self.delimiter) != 1:
@@ -54,16 +72,40 @@ class Options:
 def as_list(names: Any) -> list[Any]:
     if names is None:
         return []
-    return list(names) if isinstance(names, Sequence) and not isinstance(names, str) else [names]
+    return (
+        list(names)
+        if isinstance(names, Sequence | Set | np.ndarray) and not isinstance(names, str)
+        else [names]
+    )
+
+
+class Lookup:
+    """Finds names exactly, else ignoring case and spaces, else ignoring units in brackets too."""
+
+    def __init__(self, among: Sequence[object], kind: str) -> None:
+        self.among, self.kind = among, kind
+        self._tables: list[dict[str, list[int]]] = []
+
+    def _matches(self, name: str) -> list[int]:
+        for level, form in enumerate((str, folded, lambda label: folded(without_units(label)))):
+            if level == len(self._tables):
+                self._tables.append({})
+                for position, label in enumerate(self.among):
+                    self._tables[level].setdefault(form(label), []).append(position)
+            if found := self._tables[level].get(folded(name) if level else name):
+                return found
+        return []
+
+    def __contains__(self, name: str) -> bool:
+        return bool(self._matches(name))
+
+    def __getitem__(self, name: str) -> int:
+        if not (found := self._matches(name)):
+            raise unknown(self.kind, name, map(str, self.among))
+        if len(found) > 1:
+            raise InputError(f"More than one {self.kind} is called {name!r}. Rename all but one.")
+        return found[0]
 
 
 def position_of(name: str, among: Sequence[object], kind: str) -> int:
-    """Matches exactly, else ignoring case and spaces, else ignoring units in brackets too."""
-    for form in (str, folded, lambda label: folded(without_units(label))):
-        wanted = name if form is str else folded(name)
-        found = [i for i, label in enumerate(among) if form(label) == wanted]
-        if len(found) > 1:
-            raise InputError(f"More than one {kind} is called {name!r}. Rename all but one.")
-        if found:
-            return found[0]
-    raise unknown(kind, name, map(str, among))
+    return Lookup(among, kind)[name]

@@ -8,22 +8,29 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dafilter._support.arguments import Array, first_true
+from dafilter._support.arguments import Array, Indices, first_true
 from dafilter._support.errors import DafilterWarning, InputError, listing
-from dafilter._support.labels import folded, without_units
+from dafilter._support.labels import folded
+from dafilter.observations._readers.across import turned
+from dafilter.observations._readers.fills import Fills
 from dafilter.observations._readers.numbers import (
     NOT_AVAILABLE,
     decimal_mark,
-    drop_undeclared_fills,
+    parse_number,
     to_numbers,
 )
-from dafilter.observations._readers.options import Options, as_list, position_of
+from dafilter.observations._readers.options import Lookup, Options, as_list, position_of
+from dafilter.observations._readers.period import in_period
+from dafilter.observations._readers.text import Table
+from dafilter.observations._readers.time_columns import (
+    is_stamp,
+    meanings_of,
+    time_columns,
+    which_column,
+    zone_column,
+)
 from dafilter.observations._readers.times import to_times
-from dafilter.observations._records import Records
-
-_TIME_NAMES = {"time", "t", "date", "datetime", "timestamp", "year", "month", "day", "hour"}
-
-Content = tuple[Records, list[str], dict[str, Any]]  # with the sensors' names and other labels
+from dafilter.observations._records import Content, Records
 
 
 def from_pandas(source: pd.DataFrame | pd.Series, options: Options) -> Content:
@@ -32,75 +39,127 @@ def from_pandas(source: pd.DataFrame | pd.Series, options: Options) -> Content:
         raise InputError("The table is empty. Give at least one row and one column.")
     if isinstance(frame.index, pd.PeriodIndex):
         frame = frame.set_axis(frame.index.to_timestamp())
-    has_time_column = options.time or any(map(_means_time, frame.columns))
+    if isinstance(frame.columns, pd.DatetimeIndex):
+        return from_table(Table(frame.reset_index()), options)
+    has_time_column = options.time or (
+        (not isinstance(frame.index, pd.DatetimeIndex) or "stamp" in meanings_of(frame.columns))
+        and time_columns(list(map(str, frame.columns)), frame.iloc[0].tolist())[0]
+    )
     index_names = [name or "time" for name in frame.index.names]
     if any(frame.index.names) or not has_time_column:
         frame = frame.reset_index(names=index_names)
     if not has_time_column and len(index_names) == 1:
         options = dataclasses.replace(options, time=str(index_names[0]))
-    return from_table(frame, options, ",", "Row")
+    return from_table(Table(frame), options)
 
 
-def from_table(frame: pd.DataFrame, options: Options, delimiter: str, place: str) -> Content:
-    header = [str(name) for name in frame.columns]
-
-    def column(name: str) -> pd.Series:
-        return frame.iloc[:, position_of(name, header, "column")]
-
-    for name, kept in (options.select or {}).items():
-        frame = frame[column(name).map(folded).isin([folded(x) for x in as_list(kept)]).to_numpy()]
-        if frame.empty:
-            raise InputError(f"No row has {name} = {kept!r}. Check `select`.")
-    stamps = [column(name) for name in as_list(options.time) or [_time_column(header)]]
+def from_table(table: Table, options: Options) -> Content:
+    table, options = turned(table, options)
     if (options.sensor is None) != (options.value is None):
         raise InputError(
             "For a row for each observation, name both the `sensor` and `value` column."
         )
-    wanted = as_list(options.value or options.columns)
-    if not wanted:
-        errors = as_list(options.error_sd or options.error_variance)
-        used = {str(c.name) for c in (*stamps, *map(column, [*errors, *(options.select or ())]))}
-        wanted = [name for name in header if name and name not in used]
-        wanted = [name for name in wanted if not _holds_only_words(column(name))]
-        if not wanted:
-            raise InputError("The table holds only times. Add a column of observations.")
-    measured, errors = (
-        [column(n) for n in wanted],
-        [column(n) for n in options.errors_for(len(wanted))],
-    )
-    decimal = decimal_mark([*measured, *errors, *stamps], delimiter, options)
-    times = to_times(stamps, decimal, options, place)
-    values = np.column_stack(
-        [
-            drop_undeclared_fills(
-                to_numbers(c, decimal, options, place), f"Column {c.name!r}", options
-            )
-            for c in measured
-        ]
-    )
-    variances = None
-    if errors:
-        sizes = np.column_stack([to_numbers(c, decimal, options, place) for c in errors])
-        variances = _variances(sizes, values, frame.index, place, options)
-    records = Records.of_table(times, values, variances)
-    if options.sensor is not None:
-        records, names, labels = _by_sensor(records, column(options.sensor), options, place)
-        if options.position:
-            places = [column(name) for name in as_list(options.position)]
-            mark = decimal_mark([*measured, *places], delimiter, options)
-            rows = np.column_stack([to_numbers(c, mark, options, place) for c in places])
-            labels["positions"] = _positions(names, column(options.sensor), rows)
-        quantity = str(measured[0].name)
-        labels |= {"units": _units_in(quantity), "quantities": [quantity] * len(names)}
-        return records, names, labels
-    if options.position:
+    if options.position and options.sensor is None:
         raise InputError(
             "`position` needs a row for each observation, with `sensor` and `value`. "
             "Here, give the operator its `positions`."
         )
-    _warn_of_repeats(pd.Series(times, frame.index), place)
-    names = [str(c.name) for c in measured]
-    return records, names, {"units": [_units_in(name) for name in names]}
+    frame, place = table.frame, table.place
+    header = [str(name) for name in frame.columns]
+    lookup = Lookup(header, "column")
+
+    def columns(names: Any) -> list[pd.Series]:
+        return [frame.iloc[:, lookup[name]] for name in as_list(names)]
+
+    for name, kept in (options.select or {}).items():
+        frame = frame[_is_among(columns(name)[0], as_list(kept))]
+        if frame.empty:
+            raise InputError(f"No row has {name} = {kept!r}. Check `select`.")
+    timing, zone, unused = _timing(frame, header, lookup, options)
+    wanted = [lookup[name] for name in as_list(options.value or options.columns)]
+    if not wanted:
+        named = [*as_list(options.error_sd or options.error_variance), *(options.select or ())]
+        unused |= {lookup[name] for name in named}
+        wanted = [lookup[name] for k, name in enumerate(header) if name and k not in unused]
+        wanted = [k for k in wanted if not _holds_only_words(frame.iloc[:, k])]
+        if not wanted:
+            raise InputError("The table holds only times. Add a column of observations.")
+    error_names = options.errors_for(len(wanted))
+    numeric = [*(frame.iloc[:, k] for k in wanted), *columns(error_names)]
+    numeric += [frame.iloc[:1000, k] for k in timing]
+    decimal = decimal_mark(numeric, table.delimiter, options)
+    stamps, zones = (
+        [frame.iloc[:, k] for k in timing],
+        None if zone is None else frame.iloc[:, zone],
+    )
+    times = to_times(stamps, zones, decimal, options, place)
+    if not (kept := in_period(times, options)).all():
+        frame, times = frame[kept], times[kept]
+
+    measured = [frame.iloc[:, k] for k in wanted]
+    units = [_units_in(header[k]) or (table.units[k] if table.units else "") for k in wanted]
+    if options.sensor is None:
+        names, fills = [header[k] for k in wanted], Fills(options, header)
+        labels: dict[str, Any] = {"units": units}
+        values = [
+            fills.cleaned(to_numbers(c, decimal, place, fills.words(c.name)), c.name)
+            for c in measured
+        ]
+        _warn_of_repeats(pd.Series(times, frame.index), place)
+    else:
+        sensors, names, labels = _sensors(columns(options.sensor), options, place)
+        quantity, others = header[wanted[0]], labels.pop("others")
+        fills = Fills(options, list(dict.fromkeys([*header, *names, *others])))
+        if not (kept := sensors >= 0).all():
+            frame, times, sensors = frame[kept], times[kept], sensors[kept]
+        numbers = to_numbers(
+            frame.iloc[:, wanted[0]], decimal, place, fills.words(quantity, *names)
+        )
+        values = [fills.cleaned_by_sensor(numbers, quantity, sensors, names)]
+        labels |= {"units": units[0], "quantities": [quantity] * len(names)}
+    fills.announce()
+
+    def numbers_in(names: Any, mark: str) -> Array:
+        read = ((c.name, to_numbers(c, mark, place, fills.words(c.name))) for c in columns(names))
+        return np.column_stack([fills.without_declared(cells, name) for name, cells in read])
+
+    observed, variances = np.column_stack(values), None
+    if error_names:
+        variances = _variances(
+            numbers_in(error_names, decimal), observed, frame.index, place, options
+        )
+    records = Records.of_table(times, observed, variances)
+    if options.sensor is None:
+        return Content(records, names, labels, has_told_of_copies=True)
+    if options.position:
+        mark = decimal_mark([*measured, *columns(options.position)], table.delimiter, options)
+        labels["positions"] = _positions(names, sensors, numbers_in(options.position, mark))
+    return Content(records._replace(sensors=sensors), names, labels)
+
+
+def _is_among(column: pd.Series, kept: list[Any]) -> Any:
+    """Numbers match by their value, so that 850 finds 850.0."""
+    codes, cells = pd.factorize(column.to_numpy(object), use_na_sentinel=False)
+    words, numbers = {folded(x) for x in kept}, {x for x in kept if not isinstance(x, str)}
+    return np.array([folded(c) in words or parse_number(str(c), ".") in numbers for c in cells])[
+        codes
+    ]
+
+
+def _timing(
+    frame: pd.DataFrame, header: list[str], lookup: Lookup, options: Options
+) -> tuple[list[int], int | None, set[int]]:
+    """The columns of the time; that of its zone; and all that are about time, and so no sensors."""
+    timing, zone = [lookup[name] for name in as_list(options.time)], zone_column(header)
+    repeats: list[int] = []
+    if not timing:
+        timing, repeats = time_columns(header, frame.iloc[0].tolist())
+    if not timing:
+        raise which_column(header)
+    if len(timing) > 1 and "zone" in (meanings := meanings_of([header[k] for k in timing], True)):
+        zone = timing.pop(meanings.index("zone"))
+    stamps = (k for k, name in enumerate(header) if is_stamp(name))
+    return timing, zone, {*timing, *repeats, *stamps, -1 if zone is None else zone}
 
 
 def _units_in(heading: str) -> str:
@@ -108,21 +167,9 @@ def _units_in(heading: str) -> str:
 
 
 def _holds_only_words(column: pd.Series) -> bool:
-    cells = {str(cell).strip().casefold() for cell in column.dropna().unique()} - NOT_AVAILABLE
-    return bool(cells) and all(cell[0].isalpha() and cell != "inf" for cell in cells)
-
-
-def _means_time(name: object) -> bool:
-    return folded(without_units(name)) in _TIME_NAMES
-
-
-def _time_column(header: list[str]) -> str:
-    found = list(filter(_means_time, header))
-    if len(found) != 1:
-        raise InputError(
-            f"Which column holds the time? Set `time` to one or several of: {listing(found or header)}."
-        )
-    return found[0]
+    texts = (_label(cell).casefold() for cell in column.to_numpy(object))
+    are_words = (cell[0].isalpha() and cell != "inf" for cell in texts if cell not in NOT_AVAILABLE)
+    return next(are_words, False) and all(are_words)
 
 
 def _variances(sizes: Array, values: Array, index: Any, place: str, options: Options) -> Array:
@@ -135,32 +182,47 @@ def _variances(sizes: Array, values: Array, index: Any, place: str, options: Opt
     return sizes**2 if options.error_sd else sizes
 
 
-def _by_sensor(records: Records, labels: pd.Series, options: Options, place: str) -> Content:
-    codes, spellings = pd.factorize(labels.fillna("").astype(str).str.strip(), sort=True)
+def _sensors(
+    columns: list[pd.Series], options: Options, place: str
+) -> tuple[Indices, list[str], dict[str, Any]]:
+    """Each row's sensor, or −1 for one that is not wanted; their names; and labels."""
+    cells = columns[0].to_numpy(object)
+    if len(columns) > 1:
+        cells = np.array(
+            [" ".join(filter(None, map(_label, row))) for row in zip(*columns, strict=True)], object
+        )
+    codes, distinct = pd.factorize(cells, use_na_sentinel=False)
+    spellings = [_label(cell) for cell in distinct]
     if "" in spellings:
-        row = labels.index[np.argmax(codes == spellings.get_loc(""))]
+        row = columns[0].index[np.argmax(codes == spellings.index(""))]
         raise InputError(f"{place} {row} names no sensor. Name it, or remove the row.")
     keys = [folded(spelling) for spelling in spellings]
-    present = dict(sorted(zip(keys, spellings, strict=True), key=lambda pair: _natural(pair[0])))
+    present = dict(
+        sorted(zip(keys, spellings, strict=True), key=lambda pair: (_natural(pair[0]), pair[1]))
+    )
     names = [str(name) for name in as_list(options.columns) or present.values()]
     order = {folded(name): number for number, name in enumerate(names)}
     if absent := [name for name in names if folded(name) not in present]:
         if len(absent) == len(names):
-            position_of(absent[0], list(spellings), "sensor")
+            position_of(absent[0], spellings, "sensor")
         message = f"No row is from the sensor(s) {listing(absent)}. Check `columns`."
         warnings.warn(message, DafilterWarning, stacklevel=2)
-    sensors = np.array([order.get(key, -1) for key in keys])[codes]
-    was_sorted = not options.columns and (np.diff(pd.unique(sensors)) < 0).any()
-    kept = Records(*(c[sensors >= 0] for c in records._replace(sensors=sensors)))
-    return kept, names, {"was_sorted": bool(was_sorted)}
+    numbers = np.array([order.get(key, -1) for key in keys])
+    was_sorted = not options.columns and (np.diff(pd.unique(numbers)) < 0).any()
+    others = [name for key, name in present.items() if key not in order]
+    return numbers[codes], names, {"was_sorted": bool(was_sorted), "others": others}
 
 
-def _positions(names: list[str], labels: pd.Series, rows: Array) -> Array:
+def _label(cell: object) -> str:
+    return "" if pd.isna(cell) else str(cell).strip()
+
+
+def _positions(names: list[str], sensors: Indices, rows: Array) -> Array:
     """Each sensor's one position. Some of its rows may leave it blank."""
-    codes, spellings = pd.factorize(labels.astype(str))
-    groups = pd.DataFrame(rows).groupby(np.array([folded(s) for s in spellings])[codes])
-    keys = [folded(name) for name in names]
-    low, high = (ends.reindex(keys).to_numpy() for ends in (groups.min(), groups.max()))
+    groups = pd.DataFrame(rows).groupby(sensors)
+    low, high = (
+        ends.reindex(range(len(names))).to_numpy() for ends in (groups.min(), groups.max())
+    )
     if (sensor := first_true((low != high).any(axis=1))) is not None:
         count = "no" if np.isnan(low[sensor]).any() else "more than one"
         raise InputError(

@@ -1,86 +1,221 @@
 """A column of times: numbers, or dates in any spelling that leaves no doubt."""
 
+import itertools
 import re
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dafilter._support.arguments import first_true
-from dafilter._support.clock import is_date
-from dafilter._support.errors import DafilterWarning, InputError
+from dafilter._support.clock import as_dates, is_date
+from dafilter._support.errors import DafilterWarning, InputError, listing
+from dafilter._support.labels import folded
+from dafilter.observations._readers.date_parts import as_part, from_parts, in_utc, refuse
 from dafilter.observations._readers.numbers import NOT_AVAILABLE, parse_number
 from dafilter.observations._readers.options import Options
+from dafilter.observations._readers.time_columns import meanings_of
 
 _YEAR_FIRST = r"^(\d{4})[./-] ?(\d\d?)[./-] ?(\d\d?)(?!\d)\.?"
 _YEAR_LAST = r"^(\d\d?)([./-]) ?(\d\d?)[./-] ?(\d{4})(?!\d),?"
 _ZONE = r"\d:\d\d.*(?:Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)$"
+_PLAIN_ISO = r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?Z?)?"
+_PERIOD = r"(\d{4})[- ]?([QWMqw])(\d\d?)"
 _SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "us")
 _PARTS = ("year", "month", "day", "hour", "minute", "second")
 
 
-def to_times(columns: list[pd.Series], decimal: str, options: Options, place: str) -> NDArray[Any]:
-    """One column, a date and a time of day, or year, month, day and so on."""
-    column = columns[0]
+def to_times(
+    columns: list[pd.Series], zones: pd.Series | None, decimal: str, options: Options, place: str
+) -> NDArray[Any]:
+    """From one column, a date and a time of day, or parts such as year, month and day."""
+    # Each distinct time is read once, at its first row.
+    codes = np.zeros(len(columns[0]), np.intp)
+    for column in columns:
+        own, cells = pd.factorize(column, use_na_sentinel=False)
+        codes = own if len(columns) == 1 else pd.factorize(codes * len(cells) + own)[0]
+    firsts = np.flatnonzero(codes > np.maximum.accumulate(np.r_[-1, codes[:-1]]))
+    distinct = [column.iloc[firsts] for column in columns]
+    times = _from_columns(distinct, decimal, options, place)[codes]
+    if zones is None or times.dtype.kind != "M":
+        return times
+    has_zone = re.search(_ZONE, " ".join(str(column.iloc[0]).strip() for column in columns))
+    return times if has_zone else in_utc(times, zones, place)
+
+
+def _from_columns(
+    columns: list[pd.Series], decimal: str, options: Options, place: str
+) -> NDArray[Any]:
+    if (
+        len(columns) == 1
+        and not options.date_format
+        and (dates := _if_plain_iso(columns[0])) is not None
+    ):
+        return dates
     for part in columns:
         blank = part.isna() | part.astype(str).str.strip().str.casefold().isin(NOT_AVAILABLE)
-        _refuse(part, blank, place, "is no time. Give the row its time, or remove it")
-    if len(columns) > 1:
-        texts = [part.astype(str) for part in columns]
-        if not options.date_format and all(t.str.fullmatch(r"\d+(\.0)?").all() for t in texts):
-            return _from_parts(texts, place)
-        column = texts[0].str.cat(texts[1:], sep=" ")
+        refuse(part, blank, place, "is no time. Give the row its time, or remove it")
+    if len(columns) == 1:
+        return _from_one(columns[0], decimal, options, place)
+    texts = [part.astype(str).str.strip() for part in columns]
+    whole = texts[0].str.cat(texts[1:], sep=" ")
+    meanings, days = _meanings([str(column.name) for column in columns], texts), None
+    if options.date_format or not meanings:
+        return _from_one(whole, decimal, options, place)
+    named = dict(zip(meanings, columns, strict=True))
+    if "stamp" in named:
+        days = _from_one(named.pop("stamp"), decimal, options, place)
+        is_a_day = days.dtype.kind != "f" and (days := as_dates(days)) == days.astype(
+            "datetime64[D]"
+        )
+        refuse(
+            texts[0],
+            ~np.broadcast_to(is_a_day, len(whole)),
+            place,
+            "is no plain date. Check `time`",
+        )
+    dates = from_parts({m: as_part(column, m) for m, column in named.items()}, days)
+    refuse(whole, np.isnat(dates), place, f"is no date, read as {listing(meanings)}. Check `time`")
+    return dates
+
+
+def _meanings(names: list[str], texts: list[pd.Series]) -> list[str] | None:
+    """By their names, or else from the year down. None for pieces of one text."""
+    found = meanings_of(names, were_asked_for=True)
+    is_number = [text.str.fullmatch(r"\d+(\.\d*)?").all() for text in texts]
+    is_clock = is_number[-1] or re.fullmatch(r"\d\d?:\d\d(:[\d.]+)?", texts[-1].iloc[0])
+    if found[-1] == "stamp" and is_clock and ("year" in found or found[0] == "stamp"):
+        digits = texts[-1].str.len().max() if is_number[-1] else 0
+        found[-1] = "hhmm" if digits in (3, 4) else "hour" if digits < 3 else None
+    if (
+        (
+            "year" not in found
+            and found[0] in ("stamp", "day")
+            and len(set(found[1:])) == len(found) - 1
+        )
+        and set(found[1:]) <= {"hour", "hhmm", "minute", "second"}
+        and not (found[0] == "day" and is_number[0])
+    ):
+        return ["stamp", *map(str, found[1:])] if is_clock else None
+    if "year" in found and len({*found} - {None, "stamp"}) == len(found):
+        return [str(meaning) for meaning in found]
+    if not all(is_number) or len(names) > len(_PARTS):
+        return None
+    if any(meaning not in (None, part) for meaning, part in zip(found, _PARTS, strict=False)):
+        raise InputError(
+            f"{listing(names)} make no date. List the columns from the year down, or set date_format."
+        )
+    return list(_PARTS[: len(names)])
+
+
+def _if_plain_iso(column: pd.Series) -> NDArray[Any] | None:
+    """The commonest form needs none of the closer looks, which are slow."""
+    cells = column.to_numpy(object)
+    if not (isinstance(cells[0], str) and re.fullmatch(_PLAIN_ISO, cells[0])):
+        return None
+    try:
+        if len(set(map(len, cells))) > 1 or "".join(cells).count("Z") not in (0, len(cells)):
+            return None
+        dates = pd.to_datetime(pd.Series(cells, dtype=object), format="ISO8601")
+    except (ValueError, TypeError):
+        return None
+    return None if dates.hasnans else _as_array(dates)
+
+
+def _from_one(column: pd.Series, decimal: str, options: Options, place: str) -> NDArray[Any]:
     if pd.api.types.is_datetime64_any_dtype(column):
         return _as_array(pd.to_datetime(column, utc=True))
+    if isinstance(column.dtype, pd.PeriodDtype):
+        return _as_array(column.dt.to_timestamp())
     if pd.api.types.is_timedelta64_dtype(column) or (
         is_date(column.iloc[0]) and not isinstance(column.iloc[0], str)
     ):
         return np.asarray(column.to_numpy())
-    if pd.api.types.is_float_dtype(column) and not options.date_format:
-        return np.asarray(column.to_numpy(np.float64))
+    pattern = None if options.date_format == "number" else options.date_format
+    if pd.api.types.is_float_dtype(column):
+        if (column % 1 == 0).all() and (abs(column) < 1e15).all():
+            column = column.astype(np.int64)
+        elif not pattern:
+            return np.asarray(column.to_numpy(np.float64))
     text = column.astype(str).str.strip().str.replace(r"\s+", " ", regex=True)
-    if options.date_format == "spreadsheet":
+    if pattern == "spreadsheet":
         days = pd.Series([parse_number(cell, decimal) for cell in text], text.index, float)
-        _refuse(text, ~days.between(61, 1e6), place, "is not a spreadsheet's count of days")
+        refuse(text, ~days.between(61, 1e6), place, "is not a spreadsheet's count of days")
         return _SPREADSHEET_EPOCH + np.rint(days.to_numpy() * 86400).astype("timedelta64[s]")
-    if options.date_format:
-        dates = _parsed(text, options.date_format)
-        _refuse(text, dates.isna(), place, f"does not fit the date_format {options.date_format!r}")
+    if pattern:
+        dates = _parsed(text, pattern)
+        refuse(text, dates.isna(), place, f"does not fit the date_format {pattern!r}")
         return _as_array(dates)
     if parse_number(text.iloc[0], decimal) is None:
-        return _as_array(_from_text(text, place))
-    if text.str.fullmatch(r"(1[89]|2[01])\d\d[01]\d[0-3]\d").all():
-        compact = _parsed(text, "%Y%m%d")
-        if compact.notna().all():
-            return _as_array(compact)
-    numbers = pd.Series([parse_number(cell, decimal) for cell in text], text.index, float)
-    _refuse(text, ~np.isfinite(numbers), place, "is not a number, as the first time is. Correct it")
-    if re.search("date|time", str(column.name).lower()) and numbers.between(25_000, 60_000).all():
-        warnings.warn(
-            f"The times in {column.name!r} are read as plain numbers. If they are a spreadsheet's "
-            "dates, set date_format = 'spreadsheet'.",
-            DafilterWarning,
-            stacklevel=2,
+        return (
+            _periods(text, place)
+            if re.fullmatch(_PERIOD, text.iloc[0])
+            else _as_array(_from_text(text, place))
         )
+    may_be_dates = not options.date_format and options.time_scale == 1
+    if may_be_dates and (compact := _compact(text)) is not None:
+        return compact
+    numbers = pd.Series([parse_number(cell, decimal) for cell in text], text.index, float)
+    refuse(text, ~np.isfinite(numbers), place, "is not a number, as the first time is. Correct it")
+    if (
+        may_be_dates
+        and re.search("date|time", str(column.name).lower())
+        and numbers.between(25_000, 60_000).all()
+    ):
+        _warn_of_numbers(column, "a spreadsheet's dates, set date_format = 'spreadsheet'")
     return np.asarray(numbers.to_numpy())
 
 
-def _from_parts(texts: list[pd.Series], place: str) -> NDArray[Any]:
-    parts = {name: text.astype(float) for name, text in zip(_PARTS, texts, strict=False)}
-    dates = pd.to_datetime(pd.DataFrame({"day": 1, **parts}), errors="coerce", utc=True)
-    whole = texts[0].str.cat(texts[1:], sep=" ")
-    _refuse(whole, dates.isna(), place, "is no date. List the columns from the year down")
-    return _as_array(dates)
+def _compact(text: pd.Series) -> NDArray[Any] | None:
+    """YYYYMM to YYYYMMDDHHMMSS; and YYYYWW or YYYYDDD under such a name."""
+    length, name = len(text.iloc[0]), folded(text.name)
+    if not 5 < length < 15 or not text.str.fullmatch(rf"(1[789]|2[01])\d{{{length - 2}}}").all():
+        return None
+    names: Sequence[str] = _PARTS
+    if length == 6 and (week := re.search("(epi)?week", name)):
+        names = "year", week[0]
+    elif length == 7 and re.search("date|doy|yyyyddd", name):
+        names = "year", "doy"
+    elif length % 2:
+        return None
+    edges = [0, 4, 7] if length == 7 else [0, *range(4, length + 1, 2)]
+    pieces = (text.str[first:stop].to_numpy(float) for first, stop in itertools.pairwise(edges))
+    dates = from_parts(dict(zip(names, pieces, strict=False)))
+    if not (wrong := np.isnat(dates)).any():
+        return dates
+    if wrong.mean() < 0.5 or re.search("date|stamp|month|yyyy", name):
+        first = f"{text.iloc[wrong.argmax()]}, in line or row {text.index[wrong.argmax()]}"
+        _warn_of_numbers(text, f"dates, correct {first}, or set date_format")
+    return None
+
+
+def _warn_of_numbers(column: pd.Series, otherwise: str) -> None:
+    warnings.warn(
+        f"The times in {column.name!r} are read as plain numbers, which date_format = 'number' "
+        f"confirms. If they are {otherwise}.",
+        DafilterWarning,
+        stacklevel=2,
+    )
+
+
+def _periods(text: pd.Series, place: str) -> NDArray[Any]:
+    """Such as 2020-Q1, 2020W05 and 2020M03."""
+    year, kind, number = text.str.upper().str.extract(f"^{_PERIOD}$").T.to_numpy(object)
+    meaning = {"Q": "quarter", "W": "week", "M": "month"}[kind[0]]
+    refuse(text, kind != kind[0], place, "is no date in the form of the others. Correct it")
+    dates = from_parts({"year": year.astype(float), meaning: number.astype(float)})
+    refuse(text, np.isnat(dates), place, f"is no {meaning} of that year. Correct it")
+    return dates
 
 
 def _from_text(text: pd.Series, place: str) -> pd.Series:
     remedy = "Set date_format, such as '%d/%m/%Y %H:%M'"
     has_year = text.str.contains(r"(?<![\d:+.])\d{4}|\d\.\d{4}(?!\d)")
-    _refuse(text, ~has_year, place, f"is no date with a four-digit year. {remedy}")
+    refuse(text, ~has_year, place, f"is no date with a four-digit year. {remedy}")
     zoned = text.str.contains(_ZONE)
-    _refuse(
+    refuse(
         text, zoned != zoned.iloc[0], place, "and the first time must both have a zone, or neither"
     )
     year_first = text.str.replace(_YEAR_FIRST, r"\1-\2-\3", regex=True)
@@ -90,9 +225,9 @@ def _from_text(text: pd.Series, place: str) -> pd.Series:
     if text.str.match(_YEAR_LAST.replace("[./-])", "[/-])")).any():
         month_first = _flexible(year_first.str.replace(_YEAR_LAST, r"\4-\1-\3", regex=True))
         if day_first.notna().all() and month_first.notna().all():
-            _refuse(text, day_first != month_first, place, f"could be day or month first. {remedy}")
+            refuse(text, day_first != month_first, place, f"could be day or month first. {remedy}")
         dates = month_first if month_first.count() > day_first.count() else day_first
-    _refuse(text, dates.isna(), place, f"is no date in the form of the others. {remedy}")
+    refuse(text, dates.isna(), place, f"is no date in the form of the others. {remedy}")
     return dates
 
 
@@ -116,8 +251,3 @@ def _parsed(text: pd.Series, pattern: str) -> pd.Series:
 
 def _as_array(dates: pd.Series) -> NDArray[Any]:
     return np.asarray(dates.dt.tz_localize(None).to_numpy("datetime64[us]"))
-
-
-def _refuse(column: pd.Series, wrong: Any, place: str, why: str) -> None:
-    if (row := first_true(np.asarray(wrong))) is not None:
-        raise InputError(f"{place} {column.index[row]}: {str(column.iloc[row])!r:.40} {why}.")

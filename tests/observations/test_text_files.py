@@ -7,7 +7,7 @@ from sample_files import DATES, VALUES, VARIANTS
 
 import dafilter as da
 from dafilter.observations import read_observations
-from dafilter.observations._readers import text
+from dafilter.observations._readers import files
 
 
 @pytest.fixture
@@ -66,7 +66,7 @@ def test_an_ambiguous_number_names_the_key_that_settles_it(read, content, thousa
         ("t,flow\n1,2\n", {"columns": "flwo"}, "Did you mean 'flow'"),
         ("t,x,x\n1,2,3\n", {}, "More than one column"),
         ("a,b\n1,2\n", {}, "Which column holds the time"),
-        ("year,month,x\n2020,1,2\n", {}, "Which column holds the time"),
+        ("date,T,x\n2020-01-01,1,2\n", {}, "Which column holds the time"),
         ("1,2\n3,4\n", {}, "needs a header row"),
         ("", {}, "No table"),
         (b"PK\x03\x04...", {}, "Save or unpack it as CSV"),
@@ -118,6 +118,6 @@ def test_repeated_times_and_short_rows_are_not_silent(read):
 
 def test_a_file_beyond_the_limit_is_refused_unread(tmp_path):
     with open(tmp_path / "huge.csv", "wb") as sparse:
-        sparse.truncate(text.LARGEST_FILE + 1)
+        sparse.truncate(files.LARGEST_FILE + 1)
     with pytest.raises(da.InputError, match="limit for text is 500 MB"):
         read_observations(tmp_path / "huge.csv")
