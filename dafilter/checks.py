@@ -12,14 +12,17 @@ from dafilter._analysis.update import as_step, update
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.layout import Layout
 from dafilter._core.likelihood import Likelihood
-from dafilter._core.model import ForecastModel, for_run
+from dafilter._core.member_model import MemberModel
+from dafilter._core.model import ForecastModel, for_run, remarks_on
 from dafilter._core.operator import OperatorLike, as_operator, predict
 from dafilter._core.space import Space
 from dafilter._core.step import Analysis, AnalysisStep
 from dafilter._driver.priors import gaussian_ensemble
+from dafilter._driver.stepper import warn_of_unread_forcing
 from dafilter._support.arguments import Array, as_floats, as_vector
 from dafilter._support.clock import Clock
 from dafilter._support.errors import DafilterError
+from dafilter.models import BMIModel
 from dafilter.observations import Gaussian, Linear
 
 __all__ = ["CheckFailure", "check_filter", "check_model", "check_operator"]
@@ -81,17 +84,26 @@ def check_model(
     checks.require(np.isfinite(result).all(), "finite", "Mend it, or give a sensible start")
     checks.require(np.array_equal(given, members), "input untouched", "Copy the members first")
     repeatable = np.array_equal(advance(members.copy()), result)
-    checks.require(repeatable, "same seed, same result", "Draw only from `rng`, and keep no state")
+    shared = ". If its instances share state, set processes = true" * isinstance(
+        getattr(model, "model", model), BMIModel
+    )
+    remedy = f"Draw only from `rng`, and keep no state{shared}"
+    checks.require(repeatable, "same seed, same result", remedy)
     changed = members.copy()
     changed[-1] = members[0]  # the last, so that the others meet the same random numbers
     independent = _same(advance(changed)[:-1], result[:-1])
     checks.require(independent, "members independent", "Treat each row on its own")
+    changed[-1], changed[0] = members[-1], members[-1]  # nor may the first leave a trace
+    if isinstance(model, MemberModel):  # in which each member has its own random numbers
+        remedy = f"Keep nothing from one member for the next{shared}"
+        checks.require(_same(advance(changed)[1:], result[1:]), "no shared state", remedy)
     if np.any(getattr(model, "noise", 0)):
         varies = not np.array_equal(advance(members.copy(), seed=1), result)
         checks.require(
             varies, "noise is added", "Add it in `advance`, or write `propagate` instead"
         )
-    return checks
+    warn_of_unread_forcing(model)
+    return checks + remarks_on(model)
 
 
 def check_operator(operator: OperatorLike, start: ArrayLike) -> list[str]:

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import contextlib
 import copy
-import weakref
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
@@ -15,42 +14,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dafilter._core.member_model import MemberModel
-from dafilter._support.arguments import Array
+from dafilter._support.arguments import Array, as_flag
 from dafilter._support.clock import MICROSECONDS, Clock, show_time
 from dafilter._support.errors import DafilterError, InputError, ModelError
-from dafilter._support.registry import explain, find_object
-
-_SHORT_UNITS = {"s": "seconds", "sec": "seconds", "min": "minutes", "h": "hours", "d": "days"}
-
-
-class _Instance:
-    """One member's own copy of the model. It counts time itself, as some fail at their end."""
-
-    def __init__(self, factory: Callable[[], Any], config: Path) -> None:
-        self.bmi = factory()
-        with contextlib.chdir(config.parent):  # the configuration's own paths start there
-            self.bmi.initialize(str(config))
-        weakref.finalize(self, _finalise, self.bmi)
-        self.time, self.dt = float(self.bmi.get_start_time()), float(self.bmi.get_time_step())
-
-    def run_until(self, time: float) -> None:
-        steps = int((time - self.time) / self.dt + 1e-6)
-        for _ in range(steps):
-            self.bmi.update()
-        if time - (self.time + steps * self.dt) > 1e-6 * self.dt:
-            try:
-                self.bmi.update_until(time)
-            except (NotImplementedError, AttributeError):
-                raise InputError(
-                    "The BMI model lacks update_until, so it stops only at whole steps of "
-                    f"{self.dt:g} in its own units. Observe at those times."
-                ) from None
-        self.time = time
-
-
-def _finalise(bmi: Any) -> None:
-    with contextlib.suppress(Exception):
-        bmi.finalize()
+from dafilter._support.registry import explain, find_object, loaded_plugins
+from dafilter._support.units import seconds_in
+from dafilter.models._bmi_instance import Instance, InstanceInProcess
 
 
 class BMIModel(MemberModel):
@@ -67,6 +36,8 @@ class BMIModel(MemberModel):
         parameters: name → value, set before each forecast. They can be estimated.
         folder: where relative paths start.
         noise: variance per unit of model time.
+        processes: give each member a process of its own. That is done unasked if two instances
+            are found to share their state, as wrapped Fortran does.
     """
 
     has_hidden_state = True
@@ -81,6 +52,7 @@ class BMIModel(MemberModel):
         parameters: Mapping[str, float] | None = None,
         folder: str | PathLike[str] = ".",
         noise: ArrayLike = 0.0,
+        processes: bool = False,
     ) -> None:
         self.parameters = dict(parameters or {})
         super().__init__(noise=noise)
@@ -88,23 +60,46 @@ class BMIModel(MemberModel):
         self._config, self._settable = Path(folder, config).resolve(), list(variables)
         if not self._config.is_file():
             raise InputError(f"The configuration {self._config} does not exist. Check the path.")
+        self._apart = as_flag(processes, "processes")
         try:
-            probe = _Instance(self._factory, self._config)
-            self._shapes = {
-                n: _blank(probe.bmi, n) for n in (*variables, *outputs, *self.parameters)
+            probe = self._instance()
+            self._blanks = {
+                name: probe.blank(name) for name in (*variables, *outputs, *self.parameters)
             }
-            self._listed = [*variables, *outputs]
-            self.initial_state = self._read(probe.bmi)
+            self._listed = {name: self._blanks[name] for name in (*variables, *outputs)}
+            self.initial_state = probe.read(self._listed)
+            units = {name: probe.ask("get_var_units", name) or "" for name in self._listed}
+            self._span = float(probe.ask("get_start_time")), probe.ask("get_end_time") or np.inf
+            self._time_units = probe.ask("get_time_units") or ""
+            self._apart = self._apart or self._shares_state(probe)
         except DafilterError:
             raise
         except Exception as error:
             raise ModelError(f"The BMI model raised {explain(error)} as it started.") from error
-        self.names = [name for name in self._listed for _ in self._shapes[name]]
-        self.units = [_optional(probe.bmi, "get_var_units", name) or "" for name in self.names]
-        self._span = probe.time, _optional(probe.bmi, "get_end_time") or np.inf
-        self._time_units = _optional(probe.bmi, "get_time_units") or ""
+        self.names = [name for name, blank in self._listed.items() for _ in blank]
+        self.units = [units[name] for name in self.names]
         self._offset, self._rate = 0.0, 1.0  # its time = offset + rate × model time
-        self._instances: dict[int, _Instance] = {}
+        self._instances: dict[int, Any] = {}
+
+    def _instance(self) -> Any:
+        if not self._apart:
+            return Instance(self._factory, self._config)
+        import cloudpickle
+
+        module, name = (
+            sys.modules.get(self._factory.__module__),
+            getattr(self._factory, "__name__", ""),
+        )
+        if module in loaded_plugins() and getattr(module, name, None) is self._factory:
+            return InstanceInProcess((str(module.__file__), name), self._config)
+        return InstanceInProcess(cloudpickle.dumps(self._factory), self._config)
+
+    def _shares_state(self, probe: Instance) -> bool:
+        try:
+            second = Instance(self._factory, self._config)
+        except Exception:  # such as for arrays that are allocated already
+            return True
+        return second.shares_state_with(probe, self._listed, self._settable)
 
     def advance_member(
         self, state: Array, t0: float, t1: float, rng: np.random.Generator
@@ -112,23 +107,26 @@ class BMIModel(MemberModel):
         start, end = (self._offset + self._rate * time for time in (t0, t1))
         # An instance that fails is not put back, so its successor starts clean.
         instance = self._instances.pop(self._member, None)
-        if instance is None or instance.time > start + 1e-6 * instance.dt:
-            instance = _Instance(self._factory, self._config)
-        for name, value in self.parameters.items():
-            instance.bmi.set_value(name, np.full_like(self._shapes[name], value))
-        instance.run_until(start)
-        edges = np.cumsum([len(self._shapes[name]) for name in self._settable])
-        for name, values in zip(self._settable, np.split(state, edges), strict=False):
-            instance.bmi.set_value(name, values.astype(self._shapes[name].dtype))
-        instance.run_until(end)
+        if instance is None or instance.has_passed(start):
+            instance = self._instance()
+        parameters = {
+            name: np.full_like(self._blanks[name], x) for name, x in self.parameters.items()
+        }
+        parts = np.split(state, np.cumsum([len(self._blanks[name]) for name in self._settable]))
+        given = {
+            n: x.astype(self._blanks[n].dtype) for n, x in zip(self._settable, parts, strict=False)
+        }
+        try:
+            instance.advance(parameters, given, start, end)
+        except NotImplementedError as error:
+            raise InputError(
+                str(error) or "The BMI model lacks a method that a forecast needs."
+            ) from error
         self._instances[self._member] = instance
-        return self._read(instance.bmi)
+        return np.asarray(instance.read(self._listed))
 
-    def _read(self, bmi: Any) -> Array:
-        parts = [self._shapes[name].copy() for name in self._listed]
-        for name, part in zip(self._listed, parts, strict=True):
-            bmi.get_value(name, part)
-        return np.concatenate(parts).astype(np.float64)
+    def _remarks(self) -> list[str]:
+        return ["a process for each member, so that they share no state"] * self._apart
 
     def _for_run(self, clock: Clock | None, start: float, end: float) -> Self:
         model = copy.copy(self)
@@ -146,28 +144,14 @@ class BMIModel(MemberModel):
         return model
 
     def _conversion(self, clock: Clock, start: float) -> tuple[float, float]:
-        word, since, _ = self._time_units.partition(" since ")
-        unit = _SHORT_UNITS.get(word, word.removesuffix("s") + "s")
-        if unit not in MICROSECONDS:
+        unit, since, reference = self._time_units.partition(" since ")
+        if (seconds := seconds_in(unit)) is None:
             raise InputError(
                 f"The BMI model counts time in {self._time_units!r}, which cannot be matched with "
                 "dates. Give the observations' times as numbers in that unit."
             )
-        rate = MICROSECONDS[clock.unit] / MICROSECONDS[unit]
+        rate = MICROSECONDS[clock.unit] / 1e6 / seconds
         if not since:  # it knows no dates, so it starts with the prior
             return self._span[0] - rate * start, rate
         origin = cftime.num2date(0, f"days since {clock.origin}", clock.calendar)
-        return float(cftime.date2num(origin, self._time_units, clock.calendar)), rate
-
-
-def _optional(bmi: Any, method: str, *arguments: str) -> Any:
-    """Many models leave parts of the interface out."""
-    try:
-        return getattr(bmi, method)(*arguments)
-    except Exception:
-        return None
-
-
-def _blank(bmi: Any, name: str) -> Array:
-    dtype = np.dtype(_optional(bmi, "get_var_type", name) or np.float64)
-    return np.zeros(bmi.get_var_nbytes(name) // dtype.itemsize, dtype)
+        return cftime.date2num(origin, f"seconds since {reference}", clock.calendar) / seconds, rate

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import contextlib
+import copy
 import os
 import re
 import shutil
-import signal
-import subprocess
 import sys
-import tempfile
+import threading
+from collections import ChainMap
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from os import PathLike
@@ -22,6 +21,7 @@ from numpy.typing import ArrayLike
 from dafilter._core.member_model import MemberModel, attempt
 from dafilter._support.arguments import Array, as_count, as_number
 from dafilter._support.errors import InputError, ModelError
+from dafilter._support.programs import Workplace
 
 _LONGEST_QUOTE = 400  # characters of the program's standard error
 
@@ -46,6 +46,8 @@ class ExternalModel(MemberModel):
         folder: where relative paths start, those in `command` too.
         noise: variance per unit of model time.
     """
+
+    _stop: threading.Event | None = None
 
     def __init__(
         self,
@@ -91,69 +93,54 @@ class ExternalModel(MemberModel):
     def advance_member(
         self, state: Array, t0: float, t1: float, rng: np.random.Generator
     ) -> ArrayLike:
-        values = {
-            **self.parameters,
-            **(self.forcing.at(t0) if self.forcing else {}),
-            **{"t0": t0, "t1": t1, "member": self._member, "seed": rng.integers(2**31)},
-            **{"input": self.input_file, "output": self.output_file, "python": sys.executable},
-        }
+        if self._stop is not None and self._stop.is_set():
+            raise KeyboardInterrupt
+        own = {"t0": t0, "t1": t1, "member": self._member, "seed": rng.integers(2**31)}
+        own |= {"input": self.input_file, "output": self.output_file, "python": sys.executable}
+        given = ChainMap(self.forcing.at(t0) if self.forcing else {}, dict(self.parameters))
+
+        def value_of(found: re.Match[str]) -> str:
+            if (name := found[1]) in own and name in given:
+                raise InputError(
+                    f"{found[0]} is filled in by dafilter, so it cannot also stand for your {name}. "
+                    "Rename that parameter or forcing."
+                )
+            return str(own[name] if name in own else given.get(name, found[0]))
 
         def filled(text: str) -> str:
-            return re.sub(r"\{(\w+)\}", lambda found: str(values.get(found[1], found[0])), text)
+            return re.sub(r"\{(\w+)\}", value_of, text)
 
         command = [filled(word) for word in self._command]
         if not (shutil.which(command[0]) or Path(command[0]).name in {f.name for f in self._files}):
             raise InputError(f"Cannot run {command[0]}. Check that it exists and is executable.")
-        directory = Path(tempfile.mkdtemp(prefix=f"dafilter-member{self._member}-"))
-        for path in self._files:
-            shutil.copy(path, directory)
-        for path in self._templates:
-            (directory / path.name).write_text(filled(path.read_text()))
-        self.write_input(directory / self.input_file, state)
-        problem = self._run(command, directory)
-        if problem is None:
-            try:
-                result = self.read_output(directory / self.output_file)
-            except (OSError, ValueError) as error:
-                problem = f"left no readable {self.output_file} ({error})"
-            else:
-                shutil.rmtree(directory, ignore_errors=True)
-                return result
+        with Workplace(f"dafilter-member{self._member}-") as place:
+            directory = place.path
+            for path in self._files:
+                shutil.copy(path, directory)
+            for path in self._templates:
+                (directory / path.name).write_text(filled(path.read_text()))
+            self.write_input(directory / self.input_file, state)
+            if (problem := place.run(command, self.timeout, self._stop)) is None:
+                try:
+                    return self.read_output(directory / self.output_file)
+                except (OSError, ValueError) as error:
+                    problem = f"left no readable {self.output_file} ({error})"
+            place.is_kept = True
         said = " ".join(_tail(directory / "stderr.txt").split())
         raise ModelError(
             f"the program {problem}{f', saying: {said}' if said else ''}. Its files are in {directory}"
         )
 
-    def _run(self, command: list[str], directory: Path) -> str | None:
-        """What went wrong, if anything."""
-        with (
-            open(directory / "stdout.txt", "wb") as out,
-            open(directory / "stderr.txt", "wb") as err,
-        ):
-            process = subprocess.Popen(
-                command,
-                cwd=directory,
-                stdin=subprocess.DEVNULL,
-                stdout=out,
-                stderr=err,
-                start_new_session=True,  # so that its children can be stopped with it
-            )
-        try:
-            code = process.wait(self.timeout)
-        except BaseException as stop:
-            with contextlib.suppress(ProcessLookupError):
-                os.killpg(process.pid, signal.SIGKILL) if os.name == "posix" else process.kill()
-            process.wait()
-            if not isinstance(stop, subprocess.TimeoutExpired):
-                raise
-            return f"was stopped at its timeout of {self.timeout:g} s"
-        return f"ended with exit code {code}" if code else None
-
     def _attempt_all(self, tasks: list[tuple[Any, ...]]) -> Iterable[Array | str]:
         if self._workers == 1 or self._pool is not None:
             return super()._attempt_all(tasks)
+        model = copy.copy(self)
+        model._stop = stop = threading.Event()
         with ThreadPoolExecutor(self._workers) as pool:
-            return list(pool.map(lambda task: attempt(self, *task), tasks))
+            try:
+                return list(pool.map(lambda task: attempt(model, *task), tasks))
+            finally:
+                stop.set()
 
 
 def _tail(path: Path) -> str:

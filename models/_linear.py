@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
 from dafilter._core.model import AdditiveNoiseModel, require_forecast
 from dafilter._numerics.covariance import Covariance
-from dafilter._support.arguments import Array, as_finite, as_floats, as_number
-from dafilter._support.errors import InputError
+from dafilter._support.arguments import Array, as_finite, as_floats, as_number, as_vector
+from dafilter._support.errors import InputError, require_known
 
 
 class LinearModel(AdditiveNoiseModel):
-    """x ← matrix · x + noise, once every `dt`.
+    """x ← matrix · x + control · forcing + noise, once every `dt`.
 
     The noise of earlier steps is carried through the later ones, so a gap gives exactly what its
     steps would. A fraction of a step uses that power of the matrix.
@@ -22,9 +24,18 @@ class LinearModel(AdditiveNoiseModel):
         matrix: (d, d), one step.
         dt: the length of a step.
         noise: variance per unit of model time; a number, (d,) or (d, d).
+        control: (d, m), for the m series of the forcing in their order; or each one's name → its
+            column (d,). A step takes their values at its start.
     """
 
-    def __init__(self, matrix: ArrayLike, *, dt: float = 1.0, noise: ArrayLike = 0.0) -> None:
+    def __init__(
+        self,
+        matrix: ArrayLike,
+        *,
+        dt: float = 1.0,
+        noise: ArrayLike = 0.0,
+        control: ArrayLike | Mapping[str, ArrayLike] | None = None,
+    ) -> None:
         super().__init__(noise=noise)
         self.matrix = np.array(as_finite(matrix, "matrix"), ndmin=2)
         self.size = len(self.matrix)
@@ -32,6 +43,17 @@ class LinearModel(AdditiveNoiseModel):
             raise InputError(f"matrix has shape {self.matrix.shape}. Give a square matrix.")
         self.dt = as_number(dt, "dt", above=0)
         self._noise_rate().require_size(self.size, "state components")
+        self._inputs, self._control = None, None
+        if isinstance(control, Mapping):
+            self._inputs = list(control)
+            control = np.transpose(
+                [as_vector(x, f"control.{k}", self.size) for k, x in control.items()]
+            )
+        if control is not None:
+            self._control = np.array(as_finite(control, "control"), ndmin=1)
+            if self._control.ndim > 2 or len(self._control) != self.size:
+                raise InputError(f"control needs a row for each of the {self.size} components.")
+            self._control = self._control.reshape(self.size, -1)
 
     def propagate(self, members: Array, t0: float, t1: float) -> Array:
         states = as_floats(members, "members")
@@ -39,15 +61,42 @@ class LinearModel(AdditiveNoiseModel):
         steps, fraction = self._split(t1 - t0)
         transition = np.linalg.matrix_power(self.matrix, steps)
         if fraction:
-            transition = self._part_of_a_step(fraction) @ transition
-        return np.asarray(states @ transition.T)
+            transition = self._part_of_a_step(fraction, self.matrix) @ transition
+        moved = np.asarray(states @ transition.T)
+        return (
+            moved
+            if self._control is None
+            else moved + self._driven(self._control, t0, steps, fraction)
+        )
+
+    def _driven(self, control: Array, t0: float, steps: int, fraction: float) -> Array:
+        """Where the forcing alone takes a state that starts at zero."""
+        known = list(self.forcing.series) if self.forcing else []
+        if not self.forcing or len(names := self._inputs or known) != control.shape[1]:
+            raise InputError(
+                f"control has {control.shape[1]} column(s), but the forcing has {len(known)} series. "
+                "Give the model one for each."
+            )
+        require_known("forcing", names, known)
+        state = np.zeros(self.size)
+        if not steps + fraction:
+            return state
+        series = self.forcing.at(t0 + self.dt * np.arange(steps + bool(fraction)))
+        inputs = np.column_stack([series[name] for name in names])
+        for pushed in inputs[:steps] @ control.T:
+            state = self.matrix @ state + pushed
+        if fraction:  # the inputs are further components, which stay as they are
+            whole = np.eye(self.size + len(names))
+            whole[: self.size] = np.hstack([self.matrix, control])
+            state = self._part_of_a_step(fraction, whole)[: self.size] @ np.r_[state, inputs[-1]]
+        return state
 
     def _split(self, elapsed: float) -> tuple[int, float]:
         steps = elapsed / self.dt
         return (round(steps), 0.0) if abs(steps - round(steps)) < 1e-6 else (int(steps), steps % 1)
 
-    def _part_of_a_step(self, fraction: float) -> Array:
-        power = scipy.linalg.fractional_matrix_power(self.matrix, fraction)
+    def _part_of_a_step(self, fraction: float, matrix: Array) -> Array:
+        power = scipy.linalg.fractional_matrix_power(matrix, fraction)
         if not abs(power.imag).max() <= 1e-9 * abs(power).max():
             raise InputError(
                 f"This matrix has no real power {fraction:g}, so the model cannot stop between "
@@ -69,6 +118,6 @@ class LinearModel(AdditiveNoiseModel):
             gathered = transition @ gathered @ transition.T + gathered
             transition = transition @ transition
         if fraction:
-            last = self._part_of_a_step(fraction)
+            last = self._part_of_a_step(fraction, self.matrix)
             total = last @ total @ last.T + rate.matrix(self.size) * fraction * self.dt
         return Covariance((total + total.T) / 2, "The noise gathered over the forecast"), 1.0

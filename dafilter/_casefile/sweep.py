@@ -6,7 +6,7 @@ import json
 import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from concurrent.futures import BrokenExecutor, as_completed
+from concurrent.futures import as_completed
 from contextlib import ExitStack
 from os import PathLike
 from pathlib import Path
@@ -17,7 +17,7 @@ import numpy as np
 from dafilter._casefile import source
 from dafilter._casefile.case import prepare
 from dafilter._casefile.sweep_scores import Scores, dataset_of, failure, score_run
-from dafilter._driver.workers import Scheduler, worker_pool
+from dafilter._driver.workers import Scheduler, losing_workers, worker_pool
 from dafilter._storage.sweep_output import SweepOutput
 from dafilter._support.arguments import as_count
 from dafilter._support.errors import DafilterWarning, InputError, ModelError
@@ -156,15 +156,17 @@ def _finish(
     if pool is None:
         yield from ((name, score_run(job, folder)) for name, job in jobs.items())
         return
-    futures = {pool[0].submit(score_run, job, folder): name for name, job in jobs.items()}
+    with losing_workers():
+        futures = {pool[0].submit(score_run, job, folder): name for name, job in jobs.items()}
     stack.callback(lambda: [future.cancel() for future in futures])
     for future in as_completed(futures):
         try:
             scores = future.result()
-        except BrokenExecutor as error:
-            raise ModelError(
-                "A worker died. Run the sweep again to finish it, or install Dask."
-            ) from error
-        except Exception as error:  # Dask gives up on a run that keeps killing its worker
-            scores = failure("failed", f"{type(error).__name__}: {error}")
+        except Exception as error:  # a run's own errors are in its scores
+            if type(error).__name__ != "KilledWorker":
+                raise ModelError(
+                    "The sweep lost a worker or its scheduler. The finished runs are kept if it has "
+                    "an output file; run the same command again to finish it."
+                ) from error
+            scores = failure("failed", f"It kept killing its worker: {error}")
         yield futures[future], scores

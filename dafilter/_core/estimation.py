@@ -11,7 +11,14 @@ import scipy.linalg
 
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.member_model import MemberFailure
-from dafilter._core.model import ForecastModel, for_run, spread_over, with_parameters, without_noise
+from dafilter._core.model import (
+    ForecastModel,
+    for_run,
+    remarks_on,
+    spread_over,
+    with_parameters,
+    without_noise,
+)
 from dafilter._numerics.transform import Transform
 from dafilter._support.arguments import Array, as_number
 from dafilter._support.clock import Clock
@@ -98,6 +105,9 @@ class Estimating(ForecastModel):
         estimating = copy.copy(self)
         estimating.model = for_run(self.model, clock, start, end)
         return estimating
+
+    def _remarks(self) -> list[str]:
+        return remarks_on(self.model)
 
     def _spread_over(self, pool_for: Callable[[ForecastModel], Any]) -> Self:
         estimating = copy.copy(self)

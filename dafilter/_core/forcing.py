@@ -3,16 +3,50 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dafilter._core.observations import require_rising
-from dafilter._support.arguments import as_choice, as_floats, first_true
+from dafilter._support.arguments import Array, as_choice, as_floats, first_true
 from dafilter._support.clock import Clock, model_times, show_time
 from dafilter._support.errors import InputError
+
+
+class _Noting(dict[str, Any]):
+    """Adds the names that are looked up to `read`."""
+
+    def __init__(self, content: Mapping[str, Any], read: set[str]) -> None:
+        super().__init__(content)
+        self.read = read
+
+    def __getitem__(self, name: str) -> Any:
+        self.read.add(name)
+        return super().__getitem__(name)
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self[name] if name in self else default  # noqa: SIM401
+
+    def __iter__(self) -> Iterator[str]:  # so that `**` goes through __getitem__
+        return super().__iter__()
+
+    def values(self) -> Any:
+        self.read.update(self)
+        return super().values()
+
+    def items(self) -> Any:
+        self.read.update(self)
+        return super().items()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Noting, (unnoted(self), self.read)
+
+
+def unnoted(series: dict[str, Any]) -> dict[str, Any]:
+    """A forcing's series or values, for a use that is not the model's."""
+    return dict(dict.items(series))
 
 
 class Forcing:
@@ -31,8 +65,10 @@ class Forcing:
         self.times, self._clock = model_times(times, "days")
         require_rising(self.times)
         self.interpolation = as_choice(interpolation, "interpolation", ("linear", "previous"))
-        self.series = {name: as_floats(values, name).copy() for name, values in series.items()}
-        for name, values in self.series.items():
+        arrays = {name: as_floats(values, name).copy() for name, values in series.items()}
+        self._read: set[str] = set()  # shared with the copies that runs make
+        self.series: dict[str, Array] = _Noting(arrays, self._read)
+        for name, values in arrays.items():
             if values.shape != self.times.shape:
                 raise InputError(f"The forcing {name} needs one value at each of its times.")
 
@@ -40,10 +76,13 @@ class Forcing:
         """Each series at a model time, or at an array of them."""
         times = as_floats(time, "time")
         self._require(times.min(), times.max())
+        series = unnoted(self.series).items()
         if self.interpolation == "linear":
-            return {name: np.interp(times, self.times, v) for name, v in self.series.items()}
+            return _Noting(
+                {name: np.interp(times, self.times, v) for name, v in series}, self._read
+            )
         rows = np.searchsorted(self.times, times + self._slack(), "right").clip(1) - 1
-        return {name: values[rows] for name, values in self.series.items()}
+        return _Noting({name: values[rows] for name, values in series}, self._read)
 
     def _slack(self) -> float:
         """Times this close are the same time."""
@@ -74,7 +113,7 @@ class Forcing:
             )
         first = max(0, int(np.searchsorted(times, start + slack, "right")) - 1)
         stop = np.searchsorted(times, end - slack) + (not held)
-        for name, values in self.series.items():
+        for name, values in unnoted(self.series).items():
             if (row := first_true(~(abs(values[first:stop]) < 1e30))) is not None:
                 raise InputError(
                     f"The forcing {name} has no value at {show_time(times[first + row], self._clock)}. "
@@ -87,3 +126,8 @@ def forcing_for_run(forcing: Forcing, clock: Clock | None, start: float, end: fl
     rebased = forcing._on(clock)
     rebased._require(start, end)
     return rebased
+
+
+def names_read(forcing: object) -> set[str]:
+    """Those that have been looked up so far. Add to it for a use that leaves no trace."""
+    return getattr(forcing, "_read", set())

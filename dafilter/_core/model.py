@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dafilter._core.ensemble import Ensemble
-from dafilter._core.forcing import Forcing, forcing_for_run
+from dafilter._core.forcing import Forcing, forcing_for_run, names_read
 from dafilter._core.space import Space, grid_axes
 from dafilter._numerics.covariance import Covariance
 from dafilter._support.arguments import Array, as_floats, as_number
@@ -103,6 +103,10 @@ class ForecastModel(Configured, ABC):
         model.forcing = forcing_for_run(self.forcing, clock, start, end)
         return model
 
+    def _remarks(self) -> list[str]:
+        """What `dafilter check` should tell of how it is run."""
+        return []
+
     def _spread_over(self, pool_for: Callable[[ForecastModel], Any]) -> Self:
         """A copy whose forecasts run on workers."""
         raise InputError(
@@ -159,7 +163,7 @@ class AdditiveNoiseModel(ForecastModel):
     def _dynamics(self, members: Array, t0: float, t1: float, rng: np.random.Generator) -> Array:
         if self._pool is None:
             return checked_states(self, self.propagate(members, t0, t1), members)
-        shares = np.array_split(np.arange(len(members)), min(self._pool.workers, len(members)))
+        shares = np.array_split(np.arange(len(members)), min(self._pool.workers(), len(members)))
         tasks = [(self._parameters_of(share), members[share], t0, t1) for share in shares]
         return np.vstack(self._pool.map(_propagate, tasks))
 
@@ -196,6 +200,14 @@ class AdditiveNoiseModel(ForecastModel):
 
 def for_run(model: Model, clock: Clock | None, start: float, end: float) -> Model:
     return model._for_run(clock, start, end)
+
+
+def forcing_read_by(model: ForecastModel) -> set[str]:
+    return names_read(model.forcing)
+
+
+def remarks_on(model: ForecastModel) -> list[str]:
+    return model._remarks()
 
 
 def without_noise(

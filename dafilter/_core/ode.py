@@ -8,7 +8,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dafilter._core.forcing import names_read, unnoted
 from dafilter._core.model import AdditiveNoiseModel, require_forecast, steps_between
+from dafilter._numerics.constants_in import Constants
 from dafilter._numerics.runge_kutta import Integrator, integrator_for
 from dafilter._support.arguments import Array, as_floats, as_number
 from dafilter._support.clock import Clock
@@ -34,7 +36,7 @@ class ODEModel(AdditiveNoiseModel):
     """
 
     dt: float = 0.01
-    _last: tuple[object, Integrator, Array] | None = None
+    _last: tuple[object, Integrator, Array, Constants] | None = None
 
     def __init__(
         self, *, dt: float | None = None, noise: ArrayLike | None = None, **parameters: float
@@ -56,18 +58,22 @@ class ODEModel(AdditiveNoiseModel):
             forcing = _NO_FORCING
             if self.forcing is not None:
                 series = self.forcing.at(t0 + dt * (np.arange(steps)[:, None] + _STAGES))
-                forcing = np.stack(list(series.values()), axis=-1)
+                forcing = np.stack(list(unnoted(series).values()), axis=-1)
             integrate, table = self._prepared(states, t0)
             integrate(states, float(t0), dt, steps, table, forcing)
         return states
 
     def _prepared(self, states: Array, t0: float) -> tuple[Integrator, Array]:
         """The integrator, and a row for each member: its parameters, then room for the forcing."""
-        key = states.shape, self.forcing, [*self.parameters.items()]
+        constants = Constants(type(self).tendency) if self._last is None else self._last[3]
+        key = states.shape, self.forcing, [*self.parameters.items()], constants.now()
         is_shared = not any(isinstance(value, np.ndarray) for value in self.parameters.values())
         if is_shared and self._last is not None and self._last[0] == key:
             return self._last[1], self._last[2].copy()
-        driven = {} if self.forcing is None else self.forcing.at(t0)
+        constants = Constants(type(self).tendency)
+        constants.refresh_helpers()
+        driven = {} if self.forcing is None else unnoted(self.forcing.at(t0))
+        names_read(self.forcing).update(driven.keys() & constants.words)
         fixed = {name: value for name, value in self.parameters.items() if name not in driven}
         values = fixed | driven or {"_": 0.0}
         table = np.empty((len(states), len(values)))
@@ -75,9 +81,9 @@ class ODEModel(AdditiveNoiseModel):
             table[:, column] = value
         record = np.dtype([(name, np.float64) for name in values])
         self._try_tendency(states[0], t0, table[0].view(record).view(np.recarray)[0])
-        integrate = integrator_for(type(self).tendency, record)
+        integrate = integrator_for(type(self).tendency, record, constants.now())
         if is_shared:
-            self._last = key, integrate, table
+            self._last = key, integrate, table, constants
         return integrate, table
 
     def _for_run(self, clock: Clock | None, start: float, end: float) -> Self:
@@ -86,7 +92,6 @@ class ODEModel(AdditiveNoiseModel):
                 raise InputError(
                     f"The attribute {name} has no effect. Set parameters[{name!r}] instead."
                 )
-        self._last = None  # the tendency's constants may have changed since the last run
         return super()._for_run(clock, start, end)
 
     def __getstate__(self) -> dict[str, Any]:

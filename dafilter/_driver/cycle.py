@@ -16,7 +16,7 @@ from dafilter._core.ensemble import Ensemble
 from dafilter._core.likelihood import LikelihoodLike
 from dafilter._core.model import ForecastModel
 from dafilter._core.step import Analysis, AnalysisStep
-from dafilter._driver.restart.identity import require_same
+from dafilter._driver.restart.identity import in_effect, require_same
 from dafilter._driver.stepper import Stepper
 from dafilter._numerics.computing import computing
 from dafilter._storage import archive
@@ -106,7 +106,9 @@ class Cycle:
         if file.is_file() and file.stat().st_size and not archive.is_archive(file):
             raise StorageError(f"{file} is not a saved cycle, so it is left alone. Name another.")
         stepper = self._stepper
-        settings = describe({"model": stepper.given_model, "filter": self.step})
+        settings = describe(
+            {"model": stepper.given_model, "filter": self.step} | in_effect(stepper.given_model)
+        )
         state = stepper.state() | stepper.state_of_forecast()
         archive.save({"settings": settings, "state": state}, file)
 
@@ -120,7 +122,7 @@ class Cycle:
         else:
             stored = stored_checkpoint(file)
             stored["settings"] = json.loads(stored["header"]["attributes"]["settings"])
-        require_same(stored["settings"], {"model": model, "filter": step}, file)
+        require_same(stored["settings"], {"model": model, "filter": step} | in_effect(model), file)
         state = stored["state"]
         clock = state["clock"] and Clock(*state["clock"])
         cycle = cls.__new__(cls)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import hashlib
+import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -15,10 +16,11 @@ from dafilter._analysis.self_tuning import SelfTuningStep
 from dafilter._analysis.update import apply_within, as_step, warn_if_mixing
 from dafilter._core.ensemble import Ensemble, as_ensemble, broken_members, name_members
 from dafilter._core.estimation import Estimating, stratified_draws
+from dafilter._core.forcing import Forcing
 from dafilter._core.layout import Layout
 from dafilter._core.likelihood import LikelihoodLike
 from dafilter._core.member_model import MemberFailure
-from dafilter._core.model import ForecastModel, for_run, without_noise
+from dafilter._core.model import ForecastModel, for_run, forcing_read_by, without_noise
 from dafilter._core.step import Analysis, AnalysisStep
 from dafilter._driver.restart.warm_start import in_order
 from dafilter._numerics.linalg import all_finite
@@ -27,12 +29,28 @@ from dafilter._support.arguments import Array, Seed, as_flag
 from dafilter._support.clock import Clock, show_time
 from dafilter._support.errors import (
     DafilterError,
+    DafilterWarning,
     DivergenceError,
     InputError,
     ModelError,
+    listing,
 )
 from dafilter._support.registry import explain
 from dafilter._support.streams import stream, whole_seed
+
+
+def warn_of_unread_forcing(whole: ForecastModel) -> None:
+    """After a forecast."""
+    model = whole.model if isinstance(whole, Estimating) else whole
+    series = model.forcing.series.keys() if isinstance(model.forcing, Forcing) else set[str]()
+    if unread := sorted(series - forcing_read_by(model)):
+        known = f" Its parameters are {listing(model.parameters)}." if model.parameters else ""
+        warnings.warn(
+            f"{type(model).__name__} did not read the forcing {listing(unread)} in its first forecast. "
+            f"Give it the name that the model uses, or leave it out of `columns`.{known}",
+            DafilterWarning,
+            stacklevel=2,
+        )
 
 
 class Stepper:
@@ -42,6 +60,8 @@ class Stepper:
         given_model: as the user gave it.
         model: the same on the run's clock, and perhaps on workers.
     """
+
+    _has_forecast = False
 
     def __init__(
         self,
@@ -91,6 +111,9 @@ class Stepper:
                 self._last_start = self.time, self._model_rng.bit_generator.state
                 rerun = self._rerun(time)
             moved, origin = self._run_model(start, time), start.members
+            if not self._has_forecast:
+                self._has_forecast = True
+                warn_of_unread_forcing(self.model)
         members = moved.members
         if isinstance(self.step, SelfTuningStep) and origin is not None:
             members = with_exact_noise(moved, origin, self.layout.transform, self._model_rng)

@@ -9,41 +9,54 @@ import pickle
 import signal
 import sys
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, ProcessPoolExecutor
+from concurrent.futures import Executor, ProcessPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from dafilter._core.model import ForecastModel
+from dafilter._core.model import ForecastModel, forcing_read_by
+from dafilter._numerics.computing import computing
 from dafilter._support.arguments import as_count
-from dafilter._support.errors import InputError
+from dafilter._support.errors import InputError, ModelError
 from dafilter._support.registry import loaded_plugins
 
 Scheduler = Any  # the address of a Dask scheduler, or a `distributed.Client`
 
+_LOST = (
+    "The workers or their scheduler were lost. Start them again, and go on from what was stored."
+)
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "DAFILTER_THREADS"), "1")
 
 
 @contextmanager
-def worker_pool(workers: int, scheduler: Scheduler) -> Iterator[tuple[Executor, int] | None]:
-    """An executor and its number of workers, or None if everything is to run here."""
+def worker_pool(
+    workers: int, scheduler: Scheduler
+) -> Iterator[tuple[Executor, Callable[[], int]] | None]:
+    """An executor and how many workers it has just now, or None if everything is to run here."""
     if as_count(workers, "workers") == 1 and scheduler is None:
         yield None
         return
     with ExitStack() as stack:
         if importlib.util.find_spec("distributed"):
             client = _client(workers, scheduler, stack)
-            yield client.get_executor(pure=False), max(1, sum(client.nthreads().values()))
+            yield client.get_executor(pure=False), lambda: max(1, sum(client.nthreads().values()))
         elif scheduler is None:
             context = multiprocessing.get_context("spawn")
             pool = ProcessPoolExecutor(workers, context, initializer=_use_one_thread)
             stack.callback(pool.shutdown, cancel_futures=True)
-            yield pool, workers
+            others = set(multiprocessing.active_children())
+            try:
+                yield pool, lambda: workers
+            except BaseException:  # or the shutdown would wait for the work in hand
+                for child in set(multiprocessing.active_children()) - others:
+                    child.terminate()
+                raise
         else:
             raise InputError("A scheduler needs Dask. Install dafilter with its extra [dask].")
 
 
 def _use_one_thread() -> None:
     os.environ["DAFILTER_THREADS"] = "1"
+    _leave_ctrl_c_to_the_parent()
 
 
 def _leave_ctrl_c_to_the_parent() -> None:
@@ -90,10 +103,12 @@ def _restore_environment(saved: dict[str, str]) -> None:
 class ModelPool:
     """Runs `function(model, *arguments)` on workers, each of which unpacks the model once."""
 
-    def __init__(self, model: ForecastModel, executor: Executor, workers: int) -> None:
+    def __init__(
+        self, model: ForecastModel, executor: Executor, workers: Callable[[], int]
+    ) -> None:
         import cloudpickle
 
-        self.executor, self.workers = executor, workers
+        self.executor, self._workers, self._read = executor, workers, forcing_read_by(model)
         plugins = loaded_plugins()
         for module in plugins:  # a worker cannot import these by name
             cloudpickle.register_pickle_by_value(module)
@@ -105,9 +120,31 @@ class ModelPool:
                 f"The model cannot be sent to workers: {error}. Open such resources inside its methods."
             ) from error
 
+    def workers(self) -> int:
+        with losing_workers():
+            return self._workers()
+
     def map(self, function: Callable[..., Any], tasks: list[tuple[Any, ...]]) -> list[Any]:
-        futures = [self.executor.submit(_call, self._packed, function, task) for task in tasks]
-        return [future.result() for future in futures]
+        with losing_workers():
+            futures = [self.executor.submit(_call, self._packed, function, task) for task in tasks]
+            wait(futures)
+        results = []
+        for future in futures:
+            if future.cancelled():
+                raise ModelError(_LOST)
+            result, read = future.result()
+            results.append(result)
+            self._read.update(read)
+        return results
+
+
+@contextmanager
+def losing_workers() -> Iterator[None]:
+    """Around calls that run nothing of a user's, so that any error means a lost pool."""
+    try:
+        yield
+    except Exception as error:
+        raise ModelError(_LOST) from error
 
 
 @functools.lru_cache(maxsize=4)
@@ -117,4 +154,5 @@ def _unpacked(folders: tuple[str, ...], model: bytes) -> Any:
 
 
 def _call(packed: tuple[tuple[str, ...], bytes], function: Callable[..., Any], task: Any) -> Any:
-    return function(_unpacked(*packed), *task)
+    with computing():  # as in the parent, or the last bits would differ
+        return function(model := _unpacked(*packed), *task), forcing_read_by(model)

@@ -81,19 +81,14 @@ def _runge_kutta(tendency: Callable[..., Any], record: np.dtype[Any]) -> Integra
     return integrate
 
 
-def integrator_for(tendency: Callable[..., Any], record: np.dtype[np.void]) -> Integrator:
-    """The compiled integrator, or the same code in Python if Numba cannot take the tendency."""
-    function = getattr(tendency, "py_func", tendency)
-    return _integrator(function, record, _frozen_in(function))
+def integrator_for(
+    tendency: Callable[..., Any], record: np.dtype[np.void], constants: object
+) -> Integrator:
+    """The compiled integrator, or the same code in Python if Numba cannot take the tendency.
 
-
-def _frozen_in(function: Any) -> tuple[object, ...]:
-    """Numba takes the outer variables that a function uses for constants."""
-    if not inspect.isfunction(function):
-        return ()
-    outer = [function.__globals__.get(name) for name in function.__code__.co_names]
-    outer += [cell.cell_contents for cell in function.__closure__ or ()]
-    return tuple(v.tobytes() if isinstance(v, np.ndarray) else repr(v) for v in outer)
+    It is compiled again for other `constants`.
+    """
+    return _integrator(getattr(tendency, "py_func", tendency), record, constants)
 
 
 @functools.lru_cache(maxsize=64)

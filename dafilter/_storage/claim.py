@@ -1,5 +1,6 @@
 """The right to write one result."""
 
+import errno
 from contextlib import suppress
 from os import PathLike
 from pathlib import Path
@@ -31,8 +32,13 @@ class Claim:
             raise StorageError(f"The folder {self.path.parent} does not exist. Create it first.")
         self._require_replaceable()
         try:
-            self._lock.acquire()
+            self._acquire()
         except filelock.Timeout:
+            if self._is_a_marker():
+                raise StorageError(
+                    f"Another run is writing {self.path}, or was killed: this file system has no locks "
+                    f"that would tell. If none is running, delete {self._lock.lock_file}."
+                ) from None
             raise StorageError(
                 f"Another run is writing {self.path}. Wait for it, or choose another output."
             ) from None
@@ -41,6 +47,24 @@ class Claim:
                 f"Cannot write {self.path}: {error.strerror}. Choose another output."
             ) from error
         return self
+
+    def _is_a_marker(self) -> bool:
+        """Without locks, the file names the process that made it, and outlives a kill."""
+        try:
+            return Path(self._lock.lock_file).stat().st_size > 0
+        except OSError:
+            return False
+
+    def _acquire(self) -> None:
+        try:
+            self._lock.acquire()
+        except OSError as error:
+            if error.errno not in (errno.ENOLCK, errno.EOPNOTSUPP):  # filelock sees to ENOSYS
+                raise
+            if not self._is_a_marker():  # the attempt has left an empty file
+                Path(self._lock.lock_file).unlink(missing_ok=True)
+            self._lock = filelock.SoftFileLock(self._lock.lock_file, timeout=0)  # type: ignore[assignment]
+            self._lock.acquire()
 
     def __exit__(self, *exception: object) -> None:
         with suppress(OSError):  # Windows cannot remove an open file; filelock does it on release

@@ -1,23 +1,49 @@
 """Refuse at once what cannot fit in memory or on disk."""
 
+import re
 import shutil
+from collections.abc import Iterator
 from pathlib import Path
 
 from dafilter._support.errors import InputError
 
 _WORKING_COPIES = 8  # of the ensemble, alive at once during a cycle
 _SURELY_FITS = 2e8  # bytes
-_LIMIT_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def available_memory() -> float:
     import psutil
 
-    # A container or a batch job may be allowed less than the machine has.
-    limits = [Path(file).read_text().strip() for file in _LIMIT_FILES if Path(file).is_file()]
-    return float(
-        min([psutil.virtual_memory().available, *(int(x) for x in limits if x.isdecimal())])
-    )
+    return float(min([psutil.virtual_memory().available, *_room_in_cgroups()]))
+
+
+def _room_in_cgroups() -> Iterator[int]:
+    """A container or a batch job may be allowed less, by its own group or by any above it."""
+    for line in _text(_OWN_GROUPS).splitlines():
+        _, controllers, own = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        root = _GROUPS / "memory" if controllers else _GROUPS  # version 1, or 2
+        for group in (
+            root / part for part in (Path(own.lstrip("/")), *Path(own.lstrip("/")).parents)
+        ):
+            limit = _text(
+                group / ("memory.limit_in_bytes" if controllers else "memory.max")
+            ).strip()
+            # Cached files count as used too, but give way.
+            used = re.search(
+                r"^(?:anon|total_rss) (\d+)", _text(group / "memory.stat"), re.MULTILINE
+            )
+            if limit.isdecimal():
+                yield max(int(limit) - (int(used[1]) if used else 0), 0)
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text()
+    except OSError:
+        return ""
 
 
 def require_memory(needed: float, purpose: str, remedy: str) -> None:

@@ -26,6 +26,13 @@ def units_attribute(text: str) -> dict[str, str]:
     return {"units" if _parsed(text) is not None else "units_label": text}
 
 
+def seconds_in(text: str) -> float | None:
+    """None if it is no unit of time."""
+    unit = _parsed(text.strip()) or _parsed(text.strip().lower().removesuffix("s"))
+    is_time = unit is not None and unit.is_time()
+    return float(f"{unit.convert(1.0, _parsed('s')):.15g}") if is_time else None
+
+
 def units_in(attributes: Mapping[Any, Any]) -> str:
     return attributes.get("units") or attributes.get("units_label", "")
 

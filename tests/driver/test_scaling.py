@@ -159,7 +159,8 @@ def test_a_local_cluster_listens_on_loopback_only_and_its_workers_use_one_thread
         s for p in (me, *me.children(True)) for s in p.net_connections() if s.status == "LISTEN"
     ]
     assert {socket.laddr.ip for socket in sockets} == {"127.0.0.1"}
-    with worker_pool(1, scheduler) as (executor, workers):
+    with worker_pool(1, scheduler) as (executor, count):
+        workers = count()
         assert (executor.submit(os.getenv, "DAFILTER_THREADS").result(), workers) == ("1", 2)
 
 

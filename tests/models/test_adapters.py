@@ -120,7 +120,7 @@ def test_hbvs_recession_is_estimated_from_its_discharge(hbv):
 
 @pytest.mark.parametrize(
     ("time", "message"),
-    [("2020-03-02T12:00", "lacks update_until"), ("2021-01-01", "to 2020-04-09")],
+    [("2020-03-02T12:00", "Without a working update_until"), ("2021-01-01", "to 2020-04-09")],
 )
 def test_times_that_hbv_cannot_reach(hbv, time, message):
     model = BMIModel(HBV, hbv, STORES)

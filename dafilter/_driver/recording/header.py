@@ -3,6 +3,8 @@
 import dataclasses
 import functools
 import json
+import re
+from collections.abc import Collection
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
@@ -11,8 +13,11 @@ import numpy as np
 from dafilter._core.layout import Layout
 from dafilter._core.observations import Observations
 from dafilter._core.operator import components_read
+from dafilter._driver.restart.identity import in_effect
 from dafilter._driver.stepper import Stepper
 from dafilter._storage.archive import Tree
+from dafilter._storage.schema import VARIABLES
+from dafilter._support.errors import InputError
 from dafilter._support.settings import describe
 from dafilter._support.units import units_attribute
 
@@ -23,6 +28,9 @@ _DRIVER_DIAGNOSTICS = {
     "localisation": "learned half-width; infinite if not localised, NaN if tapered by correlation",
     "replaced": "failed members that were drawn afresh",
 }
+_TAKEN = {*VARIABLES, "cycle", "model_time", "model_ensemble_time", "resume", "is_parameter"}
+_TAKEN |= {"state_name", "state_units", "sensor_name", "sensor_units", "sensor_component"}
+_TAKEN |= {"lower_bound", "upper_bound"}
 _GEOGRAPHIC = {
     name: {"standard_name": standard, "units": units}
     for standard, units in (("longitude", "degrees_east"), ("latitude", "degrees_north"))
@@ -47,6 +55,8 @@ def header_of(stepper: Stepper, observations: Observations, options: Tree, extra
     settings = {
         "model": stepper.given_model,
         "filter": stepper.step,
+        **in_effect(stepper.given_model),
+        "sensor_positions": getattr(observations.operator, "positions", None),
         "operator": observations.operator,
         "error": observations.error,
         "outlier_threshold": observations.outlier_threshold,
@@ -78,14 +88,15 @@ def header_of(stepper: Stepper, observations: Observations, options: Tree, extra
         "status": "complete",
         **extra,
     }
+    descriptions = {**_DRIVER_DIAGNOSTICS, **stepper.step.diagnostic_names}
     units = {"state": stepper.layout.units, "obs": observations.units}
     return {
         "attributes": attributes,
-        "coordinates": _state_coordinates(stepper.layout)
+        "coordinates": _state_coordinates(stepper.layout, descriptions)
         | _sensor_coordinates(observations, layout.observable),
         "clock": observations.clock and dataclasses.asdict(observations.clock),
         "units": {key: u[0] for key, u in units.items() if u and u[0] and len(set(u)) == 1},
-        "descriptions": {**_DRIVER_DIAGNOSTICS, **stepper.step.diagnostic_names},
+        "descriptions": descriptions,
     }
 
 
@@ -97,7 +108,7 @@ def _coordinate(dimension: str, values: Any, long_name: str, **attributes: str) 
     }
 
 
-def _state_coordinates(layout: Layout) -> Tree:
+def _state_coordinates(layout: Layout, diagnostics: Collection[str]) -> Tree:
     found = {}
     if layout.names:
         found["state_name"] = _coordinate("state", layout.names, "name of the component")
@@ -121,6 +132,15 @@ def _state_coordinates(layout: Layout) -> Tree:
         names = ["longitude", "latitude"] if space.radius else names
         axes = {name: (values, "") for name, values in zip(names, space.positions.T, strict=True)}
     for name, (values, units) in axes.items():
+        if (
+            name in _TAKEN
+            or name in diagnostics
+            or not re.fullmatch(r"\w[^/\x00-\x1f\x7f]*(?<!\s)", name)
+        ):
+            raise InputError(
+                f"A grid axis cannot be called {name!r}: the output uses it, or cannot store it. "
+                "Rename it, with letters, digits and underscores."
+            )
         attributes = _GEOGRAPHIC.get(name, units_attribute(units) if units else {})
         found[name] = _coordinate("state", values, name, **attributes)
     return found

@@ -7,20 +7,44 @@ from collections.abc import Iterator
 from types import CodeType
 from typing import Any
 
+import numpy as np
+
 from dafilter._core.estimation import Estimating
+from dafilter._core.forcing import unnoted
 from dafilter._core.model import ForecastModel
+from dafilter._core.ode import ODEModel
 from dafilter._core.operator import Function, Stack
+from dafilter._numerics.constants_in import Constants
 from dafilter._storage.archive import Tree
 
 
 def fingerprints(model: ForecastModel, operator: object, until: float) -> Tree:
     model, forcing = model.model if isinstance(model, Estimating) else model, hashlib.sha256()
+    at_the_end = []
     if model.forcing is not None:
-        for values in (model.forcing.times, *model.forcing.series.values()):
-            forcing.update(values[model.forcing.times < until].tobytes())
-    codes = {"code": _code_of(model, set()), "operator": _code_of(operator, set())}
-    sums = {key: hashlib.sha256("".join(code).encode()) for key, code in codes.items()}
+        times, series = model.forcing.times, unnoted(model.forcing.series).values()
+        for values in (times, *series):
+            forcing.update(values[times < until].tobytes())
+        if model.forcing.interpolation == "linear":  # the next value has had its effect too
+            at_the_end = [f"{np.interp(until, times, values):.12g} " for values in series]
+    texts = {"code": _code_of(model, set()), "operator": _code_of(operator, set())}
+    texts |= {"constants": _constants_of(model), "forcing_at_the_end": iter(at_the_end)}
+    sums = {key: hashlib.sha256("".join(text).encode()) for key, text in texts.items()}
     return {key: total.hexdigest()[:16] for key, total in (sums | {"forcing": forcing}).items()}
+
+
+def _constants_of(model: ForecastModel) -> Iterator[str]:
+    """The numbers in a user's class, and those that Numba freezes into a tendency."""
+    for base in type(model).__mro__:
+        if base.__module__.partition(".")[0] != "dafilter":
+            numbers = (
+                (k, v) for k, v in vars(base).items() if isinstance(v, float) and k[0] != "_"
+            )
+            yield repr(sorted(numbers))
+    if isinstance(model, ODEModel):
+        yield from (
+            repr(x) for x in Constants(type(model).tendency).now() if "0x" not in str(x)[:200]
+        )
 
 
 def _code_of(part: object, seen: set[CodeType]) -> Iterator[str]:

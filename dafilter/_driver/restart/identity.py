@@ -1,17 +1,43 @@
 """Whether a run has the settings and the code of the one that it is to continue."""
 
+import hashlib
 import json
+import re
 import warnings
 from collections.abc import Iterator
+from pathlib import PurePath
 from typing import Any
 
+from dafilter._core.estimation import Estimating
+from dafilter._core.forcing import Forcing
+from dafilter._core.layout import Layout
 from dafilter._core.model import ForecastModel
 from dafilter._storage.archive import Tree
 from dafilter._support.errors import DafilterWarning, InputError, listing
 from dafilter._support.settings import describe
 
-_WITHOUT_EFFECT = ("folder", "workers", "timeout", "cycles", "burn_in", "file", "time")
+_WITHOUT_EFFECT = re.compile(
+    r"twin\.(cycles|burn_in)|prior\.(file|time)|(?!parameters\.).*\.(folder|workers|timeout|processes)"
+)
 REMEDY = "Undo the change, or start afresh with another output or --overwrite."
+
+
+def in_effect(whole: ForecastModel) -> Tree:
+    """What decides a model's forecasts and where they lie, however it was set."""
+    model, layout = whole.model if isinstance(whole, Estimating) else whole, Layout(whole)
+    forcing, space = model.forcing, layout.space
+    plain = {key: getattr(model, key, None) for key in ("dt", "noise")}
+    return {
+        "parameters": dict(model.parameters),
+        "stepping": {key: x for key, x in plain.items() if not callable(x)},
+        "components": hashlib.sha256(repr(layout.names).encode()).hexdigest()[:8]
+        if layout.size > 20
+        else layout.names,
+        "forcing": isinstance(forcing, Forcing)
+        and {"interpolation": forcing.interpolation, "names": list(forcing.series)},
+        "positions": space
+        and {"of_state": space.positions, "period": space.period, "radius": space.radius},
+    }
 
 
 def identity(header: Tree, with_start: bool) -> Tree:
@@ -40,6 +66,7 @@ def require_same(stored: Any, now: Any, source: object) -> None:
         if key in after
         and before[key] != after[key]
         and not _is_renamed(key, before[key], after[key])
+        and not (key.startswith("model.") and key.replace("model", "parameters", 1) in before)
     ]
     if changes:
         raise InputError(f"Cannot continue {source}: {listing(changes, 3)}. {REMEDY}")
@@ -56,18 +83,23 @@ def _leaves(node: Any, path: str = "") -> Iterator[tuple[str, Any]]:
         return
     yield path, node.get("class", "a table")
     for key, value in node.items():
-        if key not in _WITHOUT_EFFECT and key != "class":
-            yield from _leaves(value, f"{path}.{key}".lstrip("."))
+        if key == "file" and isinstance(value, str):  # a case may have been moved
+            value = PurePath(value).name
+        if key != "class" and not _WITHOUT_EFFECT.fullmatch(inner := f"{path}.{key}".lstrip(".")):
+            yield from _leaves(value, inner)
 
 
 def check_fingerprints(stored: Tree, now: Tree, model: ForecastModel, source: object) -> None:
     stored = now | stored  # an older checkpoint has fewer
-    if now["forcing"] != stored["forcing"]:
+    if any(now[key] != stored[key] for key in ("forcing", "forcing_at_the_end")):
         raise InputError(
             f"Cannot continue {source}: the forcing of its past has changed or been cut. {REMEDY}"
         )
     concerns = {
         "The model's code has changed since the checkpoint": now["code"] != stored["code"],
+        "A constant of the model has changed since the checkpoint": now["constants"]
+        != stored["constants"]
+        and now["code"] == stored["code"],
         "The operator's code has changed since the checkpoint": now["operator"]
         != stored["operator"],
         "The model's hidden state was not saved, so it is spun up anew": model.has_hidden_state,
