@@ -1,7 +1,7 @@
 """How much each constant of `dafilter/_analysis/constants.py` matters.
 
 Each is halved and doubled in turn. The figure is the largest rise in any problem's score, which is
-a median over three seeds. Chance alone gives up to about 15%. It takes over half an hour.
+a median over three seeds. On heavy-tails chance alone gives about 10%. It takes over half an hour.
 """
 
 import sys

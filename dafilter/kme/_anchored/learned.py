@@ -23,6 +23,7 @@ class Learned:
     was_gross: float = 0.0  # the last cycle had a gross innovation
     weighted_sites: float = 0.0  # the recent share of sites that used weights
     weight_noise: float = 0.0  # the recent mean of 1 / (effective size) − 1 / N
+    was_far: float = 0.0  # the last cycle's innovations were large as a whole
 
     def stored(self) -> Array:
         return np.array([*vars(self).values()], float)

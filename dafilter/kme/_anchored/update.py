@@ -134,7 +134,8 @@ class Update:
         """The update, and the share of each component's variance that chance takes in it."""
         self._loosen()
         (n, d), spectrum, index = self.members.shape, self.spectrum, self.learned.index
-        factor = variance_factor(spectrum, n, self.tuning)
+        if_lost = self._factor_if_lost()
+        factor = max(variance_factor(spectrum, n, self.tuning), if_lost)
         factors = np.sqrt(np.minimum(factor, np.exp(self._limits())))
         members, wider = (
             inflated_by_column(self.members, self.prior.weights, factors),
@@ -142,7 +143,7 @@ class Update:
         )
         # The shape of a forecast that needs much inflation is not to be trusted either.
         index = min(index, 1 + self.tuning.shape_trust / max(self.inflation.level, 1e-9))
-        may_weigh = d < n and not by_kalman_alone
+        may_weigh = d < n and not by_kalman_alone and if_lost == 1
         if may_weigh and not is_linear_gaussian(self.likelihood):
             index += n * min(missed_by_kalman(self.members, self.seen), 1.0)  # that is a bias too
         if may_weigh and fewest_effective(n, 1, index, self.tuning) < n:
@@ -155,6 +156,20 @@ class Update:
         taken_back = log_evidence_of(spectrum, 1.0) - log_evidence_of(wider, 1.0)
         losses = np.full(d, degrees_of_freedom(spectrum) / (n - 1))
         return staged._replace(log_evidence=staged.log_evidence + taken_back), losses
+
+    def _factor_if_lost(self) -> float:
+        """After two large innovations in a row, the variance that would explain the second."""
+        if not self.likelihood.error.is_gaussian:  # a stand-in's innovations have no fixed size
+            return 1.0
+        each = marginal_spectrum(self.seen.residuals)
+        squares, spread, p = each.squares.sum(), each.eigenvalues.sum(), len(each.squares)
+        was_far, self.learned.was_far = (
+            self.learned.was_far,
+            squares > self.tuning.lost**2 * (spread + p),
+        )
+        if not (was_far and self.learned.was_far and spread > 0 and p > 1):  # one may be an outlier
+            return 1.0
+        return float(min((squares - p) / spread, math.exp(self.tuning.inflation_per_coupling)))
 
     def _loosen(self) -> None:
         """Weaken the correlations if they, and not the spreads, make the innovations unlikely.
