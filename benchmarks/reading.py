@@ -58,4 +58,4 @@ if __name__ == "__main__":
                 make(*size).to_csv(path := Path(folder, "table.csv"), index=False)
                 ours, theirs, peak = measure(path, keys)
             cells = make.__name__[:4], *size, f"{ours:.2f}", f"{ours / theirs:.1f}", f"{peak:.0f}"
-            print("", *cells, "", sep=" | ", flush=True)
+            print(f"| {' | '.join(map(str, cells))} |", flush=True)

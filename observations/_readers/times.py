@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from dafilter._support.arguments import Indices
 from dafilter._support.clock import as_dates, is_date
 from dafilter._support.errors import DafilterWarning, InputError, listing
 from dafilter._support.labels import folded
@@ -31,18 +32,24 @@ def to_times(
     columns: list[pd.Series], zones: pd.Series | None, decimal: str, options: Options, place: str
 ) -> NDArray[Any]:
     """From one column, a date and a time of day, or parts such as year, month and day."""
-    # Each distinct time is read once, at its first row.
-    codes = np.zeros(len(columns[0]), np.intp)
-    for column in columns:
-        own, cells = pd.factorize(column, use_na_sentinel=False)
-        codes = own if len(columns) == 1 else pd.factorize(codes * len(cells) + own)[0]
-    firsts = np.flatnonzero(codes > np.maximum.accumulate(np.r_[-1, codes[:-1]]))
-    distinct = [column.iloc[firsts] for column in columns]
-    times = _from_columns(distinct, decimal, options, place)[codes]
+    is_dense = len(columns) == 1 and columns[0].iloc[:1000].nunique() > 200  # few times come twice
+    times = _if_plain_iso(columns[0]) if is_dense and not options.date_format else None
+    if times is None:
+        codes, firsts = _distinct(columns)
+        times = _from_columns([c.iloc[firsts] for c in columns], decimal, options, place)[codes]
     if zones is None or times.dtype.kind != "M":
         return times
     has_zone = re.search(_ZONE, " ".join(str(column.iloc[0]).strip() for column in columns))
     return times if has_zone else in_utc(times, zones, place)
+
+
+def _distinct(columns: list[pd.Series]) -> tuple[Indices, Indices]:
+    """Which distinct time each row has, and each one's first row, so that it is read only once."""
+    codes = np.zeros(len(columns[0]), np.intp)
+    for column in columns:
+        own, cells = pd.factorize(column, use_na_sentinel=False)
+        codes = own if len(columns) == 1 else pd.factorize(codes * len(cells) + own)[0]
+    return codes, np.flatnonzero(codes > np.maximum.accumulate(np.r_[-1, codes[:-1]]))
 
 
 def _from_columns(
@@ -116,9 +123,12 @@ def _if_plain_iso(column: pd.Series) -> NDArray[Any] | None:
     if not (isinstance(cells[0], str) and re.fullmatch(_PLAIN_ISO, cells[0])):
         return None
     try:
-        if len(set(map(len, cells))) > 1 or "".join(cells).count("Z") not in (0, len(cells)):
+        if len(set(map(len, cells))) > 1 or "".join(cells.tolist()).count("Z") not in (
+            0,
+            len(cells),
+        ):
             return None
-        dates = pd.to_datetime(pd.Series(cells, dtype=object), format="ISO8601")
+        dates = pd.to_datetime(pd.Series(cells, dtype=object), format="ISO8601", cache=False)
     except (ValueError, TypeError):
         return None
     return None if dates.hasnans else _as_array(dates)
