@@ -50,7 +50,7 @@ if __name__ == "__main__":
     print("| Table | Times | Sensors | Seconds | Times pandas | Peak MB |")
     long = {"sensor": "station", "value": "level"}
     for make, keys, sizes in (
-        (long_table, long, [(2500, 100), (10_000, 100), (500_000, 2)]),
+        (long_table, long, [(2500, 100), (10_000, 100), (500_000, 2), (1_000_000, 1)]),
         (wide_table, {}, [(100, 2500), (100, 10_000)]),
     ):
         for size in sizes:

@@ -95,7 +95,7 @@ def lorenz96_grid(effort: Effort) -> tuple[Figure, pd.DataFrame]:
     kernel: Filters = {
         "KMED, ε = 1e-05": _literal("kmed", 1e-5, 3.5),
         "KA-KMED, ε = 0.1": _literal("kakmed", 0.1, 3.5),
-        "AnchoredKME": {"name": "anchored"},
+        "AnchoredKME": {"name": "anchored", "localisation": "none"},  # as the others
     }
     return _grid(
         "paper-lorenz96", _KALMAN | kernel, [4, 6, 8, 12, 20, 30], (0.07, 7e-4, 7e-11), effort
