@@ -56,6 +56,8 @@ class Claim:
             return False
 
     def _acquire(self) -> None:
+        if self._is_a_marker():  # an attempt at a real lock might wipe it
+            self._lock = filelock.SoftFileLock(self._lock.lock_file, timeout=0)  # type: ignore[assignment]
         try:
             self._lock.acquire()
         except OSError as error:

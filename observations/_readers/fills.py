@@ -10,7 +10,12 @@ from dafilter._support.arguments import Array, Indices
 from dafilter._support.errors import DafilterWarning, listing
 from dafilter.observations._readers.options import Lookup, Options, as_list
 
-_NINES = [float("9" * whole + "." + "9" * tail) for whole in range(2, 9) for tail in range(4)]
+# With more than seven digits, single precision would round them to a power of ten.
+_NINES = [
+    float("9" * whole + "." + "9" * tail)
+    for whole in range(2, 8)
+    for tail in range(min(4, 8 - whole))
+]
 _OTHERS = [-888888, -8888, -7777, -6999, -32768, -32767, 32767, 65535, -2147483647, -2147483648]
 _CUSTOMARY = np.array([*_NINES, *np.negative(_NINES), *_OTHERS], np.float32)
 _ENOUGH = 5  # values, for a sensor to be judged apart from the rest of its column

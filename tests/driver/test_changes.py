@@ -48,7 +48,7 @@ def resume(tmp_path):
         ({"positions": [0, 100]}, "positions"),
         ({"positions": da.Space([0, 1], period=2)}, "period"),
         ({"names": ("b", "a")}, "components"),
-        ({"parameters": {"time": 2.0, "workers": 1.0}}, "parameters.time"),
+        ({"parameters": {"time": 2.0, "workers": 1.0}}, "model.time"),
         ({"parameters": {"time": 1.0, "workers": 2.0}}, "parameters.workers"),
     ],
 )

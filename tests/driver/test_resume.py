@@ -116,7 +116,7 @@ def test_a_revised_past_is_refused(tmp_path):
 
 def test_longer_forcing_is_fine_but_a_changed_past_is_not(tmp_path):
     def run(rain, count):
-        model = LinearModel([[1.0]])
+        model = LinearModel([[1.0]], control=[[1.0]])
         model.forcing = da.Forcing(range(len(rain)), {"rain": rain})
         seen = da.Observations(range(count), [1.0] * count, Identity(), Gaussian(1))
         return da.assimilate(model, seen, ETKF(), [[0], [1]], out=tmp_path / "run.nc", resume=True)

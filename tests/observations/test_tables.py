@@ -204,6 +204,7 @@ def test_a_real_99_stays(read):
     assert not read(column(80, 99, 95)).flags().any()
     with pytest.warns(da.DafilterWarning, match="may be a fill value, but is kept"):
         assert not read(column(40, 99, 55)).flags().any()
+    assert not read(column(1, 1e6, 1e5, 1e8)).flags().any()
     assert not read(column(2.5e19, 3.1e19)).flags().any()
 
 

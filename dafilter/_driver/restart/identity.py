@@ -59,6 +59,8 @@ def identity(header: Tree, with_start: bool) -> Tree:
 def require_same(stored: Any, now: Any, source: object) -> None:
     """Refuse two descriptions that differ, naming where."""
     before, after = dict(_leaves(stored)), dict(_leaves(json.loads(json.dumps(describe(now)))))
+    for key in [key for key in before if key.startswith("model.") and key in after]:
+        before.pop(key.replace("model", "parameters", 1), None)  # so that it is named once
     # A key that only one side has was added by a later release, so it counts as no change.
     changes = [
         f"{key} was {before[key]!r:.50} and is now {after[key]!r:.50}"
@@ -66,7 +68,6 @@ def require_same(stored: Any, now: Any, source: object) -> None:
         if key in after
         and before[key] != after[key]
         and not _is_renamed(key, before[key], after[key])
-        and not (key.startswith("model.") and key.replace("model", "parameters", 1) in before)
     ]
     if changes:
         raise InputError(f"Cannot continue {source}: {listing(changes, 3)}. {REMEDY}")
