@@ -21,7 +21,9 @@ When = float | str | datetime.datetime | datetime.date
 
 
 class Table(BaseModel):
-    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False, defer_build=True)
+    model_config = ConfigDict(
+        extra="forbid", strict=True, allow_inf_nan=False, defer_build=True, protected_namespaces=()
+    )
 
 
 AnyTable = TypeVar("AnyTable", bound=Table)
