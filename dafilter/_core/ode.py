@@ -65,12 +65,12 @@ class ODEModel(AdditiveNoiseModel):
 
     def _prepared(self, states: Array, t0: float) -> tuple[Integrator, Array]:
         """The integrator, and a row for each member: its parameters, then room for the forcing."""
-        constants = Constants(type(self).tendency) if self._last is None else self._last[3]
-        key = states.shape, self.forcing, [*self.parameters.items()], constants.now()
+        key = states.shape, self.forcing, [*self.parameters.items()]
         is_shared = not any(isinstance(value, np.ndarray) for value in self.parameters.values())
-        if is_shared and self._last is not None and self._last[0] == key:
+        if is_shared and self._last is not None and self._last[0] == (key, self._last[3].now()):
             return self._last[1], self._last[2].copy()
         constants = Constants(type(self).tendency)
+        frozen = constants.now()
         constants.refresh_helpers()
         driven = {} if self.forcing is None else unnoted(self.forcing.at(t0))
         names_read(self.forcing).update(driven.keys() & constants.words)
@@ -81,9 +81,9 @@ class ODEModel(AdditiveNoiseModel):
             table[:, column] = value
         record = np.dtype([(name, np.float64) for name in values])
         self._try_tendency(states[0], t0, table[0].view(record).view(np.recarray)[0])
-        integrate = integrator_for(type(self).tendency, record, constants.now())
+        integrate = integrator_for(type(self).tendency, record, frozen)
         if is_shared:
-            self._last = key, integrate, table, constants
+            self._last = (key, frozen), integrate, table, constants
         return integrate, table
 
     def _for_run(self, clock: Clock | None, start: float, end: float) -> Self:
