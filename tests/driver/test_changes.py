@@ -30,10 +30,10 @@ def rain(fourth=3.0, interpolation="linear"):
 
 @pytest.fixture
 def resume(tmp_path):
-    def run(model, seen=SEEN):
+    def run(model, seen=SEEN, **keys):
         prior = da.gaussian_ensemble([0, 0], 1, 5, seed=0)
         da.assimilate(
-            model, seen, ETKF(), prior, seed=0, out=tmp_path / "run.nc", resume=True
+            model, seen, ETKF(**keys), prior, seed=0, out=tmp_path / "run.nc", resume=True
         ).close()
 
     run(made(), SEEN[:4])
@@ -62,3 +62,8 @@ def test_a_changed_constant_of_the_class_gives_a_warning(resume, monkeypatch):
     monkeypatch.setattr(Rained, "drain", 0.5)
     with pytest.warns(da.DafilterWarning, match="constant of the model"):
         resume(made())
+
+
+def test_switching_localisation_on_is_a_change(resume):
+    with pytest.raises(da.InputError, match="localisation was None"):
+        resume(made(), localisation="auto")

@@ -61,21 +61,18 @@ def require_same(stored: Any, now: Any, source: object) -> None:
     before, after = dict(_leaves(stored)), dict(_leaves(json.loads(json.dumps(describe(now)))))
     for key in [key for key in before if key.startswith("model.") and key in after]:
         before.pop(key.replace("model", "parameters", 1), None)  # so that it is named once
+    # In files from before `in_effect`, the default filter has None for its "auto" or "none".
+    key = "filter.localisation"
+    if "stepping" not in before and before.get(key) is None and after.get(key) in ("auto", "none"):
+        before.pop(key, None)
     # A key that only one side has was added by a later release, so it counts as no change.
     changes = [
         f"{key} was {before[key]!r:.50} and is now {after[key]!r:.50}"
         for key in before
-        if key in after
-        and before[key] != after[key]
-        and not _is_renamed(key, before[key], after[key])
+        if key in after and before[key] != after[key]
     ]
     if changes:
         raise InputError(f"Cannot continue {source}: {listing(changes, 3)}. {REMEDY}")
-
-
-def _is_renamed(key: str, before: Any, after: Any) -> bool:
-    """The default filter of format 1 stored None where it now has "auto" or "none"."""
-    return key == "filter.localisation" and before is None and after in ("auto", "none")
 
 
 def _leaves(node: Any, path: str = "") -> Iterator[tuple[str, Any]]:
