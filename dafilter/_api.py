@@ -1,6 +1,6 @@
 """The public names of the top-level package."""
 
-from dafilter._analysis.update import update
+from dafilter._analysis.within import update
 from dafilter._casefile.case import run_case
 from dafilter._casefile.sweep import sweep
 from dafilter._core.ensemble import Ensemble

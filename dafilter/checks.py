@@ -8,7 +8,8 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._analysis.update import as_step, update
+from dafilter._analysis.kinds import PassiveStep, StaticStep
+from dafilter._analysis.within import as_step, update
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.layout import Layout
 from dafilter._core.likelihood import Likelihood
@@ -71,7 +72,10 @@ def check_model(
     layout, checks = Layout(model), _Checklist(model)
     if start is None:
         start = 1.0 if model.initial_state is None else model.initial_state
-    members = _members_near(start, layout.size).clip(layout.lower, layout.upper)
+    taken = np.r_[: layout.own, list(layout.parameters.values())].astype(np.intp)
+    members = _members_near(start, len(taken))
+    members = members[:, taken] if members.shape[1] == layout.size else members
+    members = members.clip(layout.lower[taken], layout.upper[taken])
     end = time + (interval or getattr(model, "dt", 1.0))
 
     def advance(states: Array, seed: int = 0) -> Array:
@@ -80,7 +84,8 @@ def check_model(
 
     given = members.copy()
     result = advance(given)
-    checks.require(result.shape == members.shape, "shape", f"Return an array {members.shape}")
+    shape = len(members), layout.observable + len(layout.parameters)
+    checks.require(result.shape == shape, "shape", f"Return an array {shape}")
     checks.require(np.isfinite(result).all(), "finite", "Mend it, or give a sensible start")
     checks.require(np.array_equal(given, members), "input untouched", "Copy the members first")
     repeatable = np.array_equal(advance(members.copy()), result)
@@ -143,6 +148,8 @@ def check_filter(step: AnalysisStep, *, members: int = 400, tolerance: float = 0
     `tolerance` is in posterior standard deviations. Inflation is allowed for.
     """
     step, checks = as_step(step), _Checklist(step)
+    if isinstance(step, PassiveStep | StaticStep):
+        return ["nothing to check, since it does not claim the prior's own posterior"]
     mean, covariance = np.array([1.0, -2.0]), np.array([[1.0, 0.6], [0.6, 2.0]])
     matrix, variance, y = np.array([[1.0, 0.5]]), 1.5, np.array([1.5])
     likelihood = Likelihood(Linear(matrix, positions=[0.0]), Gaussian(variance), y)

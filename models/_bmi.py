@@ -71,6 +71,7 @@ class BMIModel(MemberModel):
             units = {name: probe.ask("get_var_units", name) or "" for name in self._listed}
             self._span = float(probe.ask("get_start_time")), probe.ask("get_end_time") or np.inf
             self._time_units = probe.ask("get_time_units") or ""
+            self._step = float(probe.ask("get_time_step") or 0.0)
             self._apart = self._apart or self._shares_state(probe)
         except DafilterError:
             raise
@@ -125,6 +126,9 @@ class BMIModel(MemberModel):
         self._instances[self._member] = instance
         return np.asarray(instance.read(self._listed))
 
+    def _stride(self) -> tuple[float | None, int]:
+        return self._step / self._rate or None, 0
+
     def _remarks(self) -> list[str]:
         return ["a process for each member, so that they share no state"] * self._apart
 
@@ -150,6 +154,8 @@ class BMIModel(MemberModel):
                 f"The BMI model counts time in {self._time_units!r}, which cannot be matched with "
                 "dates. Give the observations' times as numbers in that unit."
             )
+        if clock.unit not in MICROSECONDS:
+            raise InputError(f"A BMI model cannot count in {clock.unit}. Set time_unit to days.")
         rate = MICROSECONDS[clock.unit] / 1e6 / seconds
         if not since:  # it knows no dates, so it starts with the prior
             return self._span[0] - rate * start, rate

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
 
 import numpy as np
@@ -78,25 +79,33 @@ class LinearModel(AdditiveNoiseModel):
                 "Give the model one for each."
             )
         require_known("forcing", names, known)
-        state = np.zeros(self.size)
+        state = np.zeros((1, self.size))
         if not steps + fraction:
             return state
-        series = self.forcing.at(t0 + self.dt * np.arange(steps + bool(fraction)))
-        inputs = np.column_stack([series[name] for name in names])
+        times = t0 + self.dt * np.arange(steps + bool(fraction))
+        series = self.forcing.at(times)
+        columns = [series[name].reshape(len(times), -1) for name in names]  # perturbed: by member
+        inputs = np.stack(np.broadcast_arrays(*columns), axis=-1)
+        state = state.repeat(inputs.shape[1], axis=0)
         for pushed in inputs[:steps] @ control.T:
-            state = self.matrix @ state + pushed
+            state = state @ self.matrix.T + pushed
         if fraction:  # the inputs are further components, which stay as they are
             whole = np.eye(self.size + len(names))
             whole[: self.size] = np.hstack([self.matrix, control])
-            state = self._part_of_a_step(fraction, whole)[: self.size] @ np.r_[state, inputs[-1]]
+            part = self._part_of_a_step(fraction, whole)[: self.size]
+            state = np.hstack([state, inputs[-1]]) @ part.T
         return state
+
+    def _stride(self) -> tuple[float | None, int]:
+        values = np.linalg.eigvals(self.matrix)
+        return self.dt, int(not ((values.imag == 0) & (values.real <= 1e-12)).any())
 
     def _split(self, elapsed: float) -> tuple[int, float]:
         steps = elapsed / self.dt
         return (round(steps), 0.0) if abs(steps - round(steps)) < 1e-6 else (int(steps), steps % 1)
 
     def _part_of_a_step(self, fraction: float, matrix: Array) -> Array:
-        power = scipy.linalg.fractional_matrix_power(matrix, fraction)
+        power = _power(matrix.tobytes(), len(matrix), round(fraction, 13))
         if not abs(power.imag).max() <= 1e-9 * abs(power).max():
             raise InputError(
                 f"This matrix has no real power {fraction:g}, so the model cannot stop between "
@@ -121,3 +130,9 @@ class LinearModel(AdditiveNoiseModel):
             last = self._part_of_a_step(fraction, self.matrix)
             total = last @ total @ last.T + rate.matrix(self.size) * fraction * self.dt
         return Covariance((total + total.T) / 2, "The noise gathered over the forecast"), 1.0
+
+
+@functools.lru_cache(maxsize=32)
+def _power(matrix: bytes, size: int, fraction: float) -> Array:
+    """It is slow, and a span asks for the same few again and again."""
+    return scipy.linalg.fractional_matrix_power(np.frombuffer(matrix).reshape(size, size), fraction)

@@ -14,7 +14,7 @@ from dafilter._support.capacity import require_room_for_ensemble
 
 
 class Lorenz63(ODEModel):
-    """Convection in three variables (Lorenz 1963). Takes `dt`, `noise`, `sigma`, `rho`, `beta`."""
+    """Convection in three variables (Lorenz 1963). Its parameters are `sigma`, `rho`, `beta`."""
 
     names = ("x", "y", "z")
     parameters = {"sigma": 10.0, "rho": 28.0, "beta": 8 / 3}
@@ -25,18 +25,24 @@ class Lorenz63(ODEModel):
 
 
 class Lorenz96(ODEModel):
-    """Waves on a ring of `size` points (Lorenz 1996). Takes `dt`, `noise` and the forcing `F`."""
+    """Waves on a ring of `size` points (Lorenz 1996). Its parameter is the forcing `F`."""
 
     parameters = {"F": 8.0}
 
     def __init__(
-        self, size: int = 40, *, dt: float = 0.05, noise: ArrayLike = 0.0, F: float = 8.0
+        self,
+        size: int = 40,
+        *,
+        dt: float = 0.05,
+        noise: ArrayLike = 0.0,
+        continuous_noise: ArrayLike = 0.0,
+        F: float = 8.0,
     ) -> None:
         self.size = as_count(size, "size")
         require_room_for_ensemble(2, self.size)
         self.positions = Space(np.arange(self.size), period=self.size)
         self.initial_state = np.eye(1, self.size)[0]  # a nudge away from rest
-        super().__init__(dt=dt, noise=noise, F=F)
+        super().__init__(dt=dt, noise=noise, continuous_noise=continuous_noise, F=F)
 
     @staticmethod
     def tendency(x: Array, t: float, p: Any) -> Array:

@@ -1,5 +1,7 @@
 """Observation operators, error laws and file readers."""
 
+from dafilter._analysis.censored import Censored
+from dafilter._core.compound_laws import Periodic
 from dafilter._core.operator import Function, Stack
 from dafilter.observations._gaussian import Gaussian
 from dafilter.observations._laws import Laplace, LogNormal, NegativeBinomial, Poisson, StudentT
@@ -9,6 +11,7 @@ from dafilter.observations._operators import Identity, Linear, Subset
 from dafilter.observations._read import read_ensemble, read_forcing, read_observations
 
 __all__ = [
+    "Censored",
     "Function",
     "Gaussian",
     "Identity",
@@ -18,6 +21,7 @@ __all__ = [
     "LogNormal",
     "Named",
     "NegativeBinomial",
+    "Periodic",
     "Poisson",
     "Stack",
     "StudentT",

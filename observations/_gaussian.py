@@ -30,6 +30,11 @@ class Gaussian(ErrorLaw):
     def sample(self, predicted: Array, rng: np.random.Generator) -> Array:
         return predicted + self._covariance.colour(rng.standard_normal(predicted.shape))
 
+    def log_tail(self, y: Array, predicted: Array, sides: Array) -> Array:
+        from scipy.special import log_ndtr  # slow to import
+
+        return np.asarray(log_ndtr(sides * self._covariance.whiten(predicted - y)))
+
     def select(self, sensors: Indices) -> Gaussian:
         if self._covariance.size is None:
             return self

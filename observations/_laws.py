@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import copy
+import importlib
 from abc import abstractmethod
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -19,10 +20,16 @@ _SMALLEST_MEAN = 1e-12  # a count's mean is floored here, so that its density st
 _SMALLEST_COUNT_VARIANCE = 0.25
 
 
-def _log_gamma(values: ArrayLike) -> Array:
-    from scipy.special import gammaln  # slow to import
+def _special() -> Any:
+    return importlib.import_module("scipy.special")  # slow to import
 
-    return np.asarray(gammaln(values))
+
+def _log_gamma(values: ArrayLike) -> Array:
+    return np.asarray(_special().gammaln(values))
+
+
+def _log(probabilities: Array) -> Array:
+    return np.log(np.maximum(probabilities, 1e-300))
 
 
 class _PerSensor(ErrorLaw):
@@ -85,6 +92,9 @@ class StudentT(_Additive):
     def sample(self, predicted: Array, rng: np.random.Generator) -> Array:
         return predicted + self._setting * rng.standard_t(self.dof, predicted.shape)
 
+    def log_tail(self, y: Array, predicted: Array, sides: Array) -> Array:
+        return _log(_special().stdtr(self.dof, sides * (predicted - y) / self._setting))
+
 
 class Laplace(_Additive):
     """Errors with the density exp(−|error| / scale) / (2 scale)."""
@@ -100,6 +110,10 @@ class Laplace(_Additive):
 
     def sample(self, predicted: Array, rng: np.random.Generator) -> Array:
         return predicted + self._setting * rng.laplace(size=predicted.shape)
+
+    def log_tail(self, y: Array, predicted: Array, sides: Array) -> Array:
+        inside = sides * (predicted - y) / self._setting
+        return np.where(inside < 0, inside - np.log(2), np.log1p(-0.5 * np.exp(-abs(inside))))
 
 
 class LogNormal(_PerSensor):
@@ -138,6 +152,9 @@ class LogNormal(_PerSensor):
     def sample(self, predicted: Array, rng: np.random.Generator) -> Array:
         return predicted * np.exp(self._setting * rng.standard_normal(predicted.shape))
 
+    def log_tail(self, y: Array, predicted: Array, sides: Array) -> Array:
+        return np.asarray(_special().log_ndtr(sides * self._residuals(y, predicted)))
+
     def admits(self, y: Array) -> NDArray[np.bool_]:
         return np.isfinite(y) & (y > 0)
 
@@ -158,6 +175,10 @@ class Poisson(ErrorLaw):
 
     def sample(self, predicted: Array, rng: np.random.Generator) -> Array:
         return np.asarray(rng.poisson(np.maximum(predicted, 0)), np.float64)
+
+    def log_tail(self, y: Array, predicted: Array, sides: Array) -> Array:
+        mean, special = np.maximum(predicted, _SMALLEST_MEAN), _special()
+        return _log(np.where(sides < 0, special.gammaincc(y, mean), special.gammainc(y + 1, mean)))
 
     def admits(self, y: Array) -> NDArray[np.bool_]:
         return _is_count(y)
@@ -184,3 +205,9 @@ class NegativeBinomial(_PerSensor):
 
     def admits(self, y: Array) -> NDArray[np.bool_]:
         return _is_count(y)
+
+    def log_tail(self, y: Array, predicted: Array, sides: Array) -> Array:
+        mean, k, beta = np.maximum(predicted, _SMALLEST_MEAN), self._setting, _special().betainc
+        return _log(
+            np.where(sides < 0, beta(k, y, k / (k + mean)), beta(y + 1, k, mean / (k + mean)))
+        )

@@ -12,15 +12,15 @@ from typing import Any
 
 import numpy as np
 
+from dafilter._core.compound_laws import LawLike
 from dafilter._core.ensemble import Ensemble, as_ensemble
-from dafilter._core.error_law import ErrorLaw
 from dafilter._core.forcing import Forcing
 from dafilter._core.layout import Layout
 from dafilter._core.model import ForecastModel
 from dafilter._core.observations import Observations, Provenance, with_provenance
 from dafilter._core.operator import OperatorLike
 from dafilter._support.arguments import as_choice, as_count, as_number
-from dafilter._support.clock import MICROSECONDS
+from dafilter._support.clock import TIME_UNITS
 from dafilter._support.errors import (
     DafilterError,
     DafilterWarning,
@@ -38,7 +38,7 @@ READER_KEYS = tuple(field.name for field in dataclasses.fields(Options))
 
 
 def read_observations(
-    source: Any, operator: OperatorLike | None = None, error: ErrorLaw | None = None, **keys: Any
+    source: Any, operator: OperatorLike | None = None, error: LawLike | None = None, **keys: Any
 ) -> Observations:
     """Observations from text, a spreadsheet, Parquet, CF netCDF, DART's obs_seq, pandas or xarray.
 
@@ -63,20 +63,38 @@ def read_observations(
             name of a column, sensor or variable to its own list.
         select: name → value(s) of the rows or coordinates to keep.
         date_format, decimal, delimiter, encoding, sheet: settle what the file leaves in doubt.
-        time_unit: the unit of model time for dates: days, hours, minutes or seconds.
+        time_unit: the unit of model time for dates: years, months, days, hours, minutes or seconds.
         time_scale: multiplies times that are numbers.
-        outlier_threshold: as for `Observations`.
+        span: the model time that each value covers: a number, the name of a column, or "month",
+            "quarter" or "year". From netCDF, by default that of the time's bounds.
+        statistic: "sum" or "mean" over it, by default by CF's `cell_methods`; or "point".
+        stamp: whether the file's time is the span's "end", "middle" or "start".
+        lower_limit, upper_limit: a value at or beyond one is censored there, and so is a cell such as
+            "ND". A number, or sensor → number. "<0.5" needs none.
+        outlier_threshold, withhold, skip_undefined: as for `Observations`.
     """
     require_known("key", keys, READER_KEYS)
     options = Options(**keys)
-    as_choice(options.time_unit, "time_unit", MICROSECONDS)
+    as_choice(options.time_unit, "time_unit", TIME_UNITS)
+    from dafilter.observations._readers.limits import limits_for  # these import pandas
+    from dafilter.observations._readers.spans import with_spans
+
     with _blaming(source):
         records, names, labels, has_told_of_copies = _content(source, options)
         if records.times.dtype.kind == "f":
             scale = as_number(options.time_scale, "time_scale", above=0)
             records = records._replace(times=records.times * scale)
+            if records.spans is not None and options.span is None:  # from the time's bounds
+                records = records._replace(spans=records.spans * scale)
         elif options.time_scale != 1:
             raise InputError("time_scale is for times that are numbers. For dates, set time_unit.")
+        records, statistics = with_spans(records, options), labels.pop("statistic", None)
+        labels["statistic"] = options.statistic or (
+            statistics if options.span is None and records.spans is not None else None
+        )
+        for side, key in ((-1, "lower_limit"), (1, "upper_limit")):
+            if getattr(options, key) is not None:
+                labels[key] = limits_for(options, side, names)[None]
         has_errors = not np.isnan(records.variances).all()
         provenance = Provenance(
             axes=as_list(options.position),
@@ -89,6 +107,8 @@ def read_observations(
             error=error or (Gaussian(1.0) if has_errors else None),
             time_unit=options.time_unit,
             outlier_threshold=options.outlier_threshold,
+            withhold=options.withhold,
+            skip_undefined=options.skip_undefined,
             **labels,
         )
     if not has_told_of_copies:
@@ -101,19 +121,28 @@ def read_forcing(
     columns: Mapping[str, str] | Sequence[str] | None = None,
     *,
     interpolation: str = "linear",
+    perturb: Mapping[str, Mapping[str, float]] | None = None,
     **keys: Any,
 ) -> Forcing:
     """Forcing from anything that `read_observations` reads, with its keys.
 
     `columns` lists the series, or maps the model's name for each to the file's.
+    `interpolation` and `perturb` are as for `Forcing`.
     """
     in_file = list(columns.values()) if isinstance(columns, Mapping) else columns
+    keys.setdefault("statistic", "point")
     table = read_observations(source, columns=in_file, **keys)
     names = list(columns) if isinstance(columns, Mapping) else as_list(columns) or table.names or []
     if table.sensors is not None or len(names) != table.size:
         raise InputError("Each forcing must be one series, with one value a time. Use `select`.")
+    if table.censored is not None:
+        raise InputError(
+            "The forcing holds a limit, such as <0.5, where it needs a value. Give one."
+        )
     times = table.times if table.dates is None else table.dates
-    return Forcing(times, dict(zip(names, table.values.T, strict=True)), interpolation)
+    return Forcing(
+        times, dict(zip(names, table.values.T, strict=True)), interpolation, perturb=perturb
+    )
 
 
 def read_ensemble(

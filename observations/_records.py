@@ -13,6 +13,7 @@ from dafilter._support.clock import show_time
 from dafilter._support.errors import DafilterWarning, InputError
 
 MOST_VALUES = 200_000_000
+_OPTIONAL = ("spans", "censored", "withheld")
 _SPARSEST_TABLE = 8  # slots for each observation, beyond which a column a sensor wastes too much
 
 
@@ -23,11 +24,18 @@ class Records(NamedTuple):
     sensors: Indices
     values: Array
     variances: Array
+    spans: Array | None = None
+    censored: Array | None = None
+    withheld: Array | None = None
 
     @classmethod
     def of(cls, series: Observations, first_sensor: int = 0) -> "Records":
         times = series.times if series.dates is None else series.dates
-        return cls.of_table(times, series.values, series.variances, series.sensors, first_sensor)
+        records = cls.of_table(times, series.values, series.variances, series.sensors, first_sensor)
+        tables = {name: getattr(series, name) for name in _OPTIONAL}
+        return records._replace(
+            **{name: x.ravel() * 1.0 for name, x in tables.items() if x is not None}
+        )
 
     @classmethod
     def of_table(
@@ -42,6 +50,20 @@ class Records(NamedTuple):
         slots = np.tile(np.arange(width), count) if sensors is None else sensors.ravel().clip(0)
         errors = np.full(values.size, np.nan) if variances is None else variances.ravel()
         return cls(np.repeat(times, width), slots + first_sensor, values.ravel(), errors)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Records"]) -> "Records":
+        def column(k: int) -> Any:
+            if all(part[k] is None for part in parts):
+                return None
+            return np.concatenate(
+                [np.zeros(len(part.values)) if part[k] is None else part[k] for part in parts]
+            )  # type: ignore[misc]
+
+        return cls._make(map(column, range(len(cls._fields))))
+
+    def where(self, chosen: Any) -> "Records":
+        return Records(*(None if x is None else x[chosen] for x in self))  # type: ignore[arg-type]
 
 
 class Content(NamedTuple):
@@ -79,6 +101,13 @@ def to_observations(
         result[rows, columns] = entries
         return result
 
+    for name, argument in zip(_OPTIONAL, ("span", "censored", "withhold"), strict=True):
+        if (column := getattr(records, name)) is not None:
+            labels[argument] = table(column[order].astype(bool if name == "withheld" else float), 0)
+    if "span" in labels and not is_ragged:  # a gap has its sensor's span, and so no prediction
+        labels["span"] = np.where(
+            np.isnan(table(values, np.nan)), labels["span"].max(axis=0), labels["span"]
+        )
     return Observations(
         times,
         table(values, np.nan),

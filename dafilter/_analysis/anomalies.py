@@ -1,5 +1,7 @@
 """Changes to an ensemble's anomalies that leave its mean alone."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from dafilter._core.ensemble import Ensemble
@@ -78,26 +80,31 @@ def _rejuvenated(members: Array, draws: Array, share: float) -> Array:
     return result
 
 
-def with_invariants(posterior: Array, prior: Array) -> Array:
-    """The nearest members for which every linear combination that the prior holds fixed stays so.
+def invariants_of(prior: Array) -> Callable[[Array], Array] | None:
+    """A map to the nearest members that keep every linear combination that these hold fixed.
 
-    A total mass is one. A Kalman update keeps it, but a factor or taper for each component does not.
+    A total mass is one. A Kalman update keeps it, but a factor, a taper or a bound for each
+    component does not. None if there is none, or the members are too few to show it.
     """
     n, d = prior.shape
     if not 1 < d < n - 1 or not _may_be_singular(prior):
-        return posterior
+        return None
     mean, spread = prior.mean(axis=0), prior.std(axis=0)
     varies = spread > 1e-12 * abs(mean)
     if not varies.any():
-        return posterior
+        return None
     mean, spread = mean[varies], spread[varies]
     _, values, axes = np.linalg.svd(
         (prior[:, varies] - mean) / (spread * n**0.5), full_matrices=False
     )
     fixed = axes[values < 1e-13 * (1 + abs(axes) @ abs(mean / spread))]  # to within rounding
-    result = posterior.copy()
-    result[:, varies] -= (posterior[:, varies] - mean) / spread @ fixed.T @ fixed * spread
-    return result
+
+    def kept(members: Array) -> Array:
+        result = members.copy()
+        result[:, varies] -= (members[:, varies] - mean) / spread @ fixed.T @ fixed * spread
+        return result
+
+    return kept if len(fixed) else None
 
 
 @jit

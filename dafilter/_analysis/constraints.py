@@ -1,207 +1,55 @@
-"""Bounds and transforms, applied around any step so that none needs to know of them."""
-
-from typing import Any
+"""Put members back where the model allows them: in bounds and periodic ranges, with their sums."""
 
 import numpy as np
 
-from dafilter._analysis import constants
-from dafilter._analysis.atoms import Anamorphosis, with_weighted_marginal
-from dafilter._analysis.coupling import sensitivities
-from dafilter._analysis.inflation import FACTORS
-from dafilter._analysis.self_tuning import SelfTuningStep
-from dafilter._core.ensemble import Ensemble, broken_members, name_members
+from dafilter._analysis.anomalies import invariants_of
 from dafilter._core.layout import Layout
-from dafilter._core.likelihood import (
-    CheckedLikelihood,
-    Likelihood,
-    LikelihoodLike,
-    is_linear_gaussian,
-)
-from dafilter._core.operator import ObservationOperator, among_all
-from dafilter._core.space import Space
-from dafilter._core.step import AnalysisStep
-from dafilter._numerics.weights import effective_size, normalised
-from dafilter._support.arguments import Array, Indices
-from dafilter._support.errors import DivergenceError, InputError
+from dafilter._support.arguments import Array
 
-_CLOUD, _FEWEST_EFFECTIVE = 500, 20  # pairs of points, and points
+_MOST_ROUNDS = 2000
+_LEAST_SHARE = 0.01  # of its value, that a logarithm's component keeps when a sum is restored
 
 
-class Scale:
-    """The scale on which one analysis sees the members: logarithms, logits and normal scores."""
+def constrained(layout: Layout, members: Array, before: Array) -> tuple[Array, float]:
+    """The members, and the number of values that were out of bounds.
 
-    def __init__(
-        self, layout: Layout, prior: Ensemble, step: AnalysisStep, rng: np.random.Generator
-    ) -> None:
-        self.layout, self._step, self._is_even = layout, step, prior.log_weights is None
-        columns = _columns_with_a_mass(layout, prior.members, step)
-        self._ranked = Anamorphosis(prior.members, columns, rng) if len(columns) else None
-        self._require_transformable(prior.members, columns)
-        is_logged = np.isfinite(layout.transform.lower[: layout.observable]).any()
-        self.keeps_states = not is_logged and self._ranked is None  # parameters may still change
+    Linear combinations that are the same in all of `before` stay so, as do the declared sums.
+    """
+    members = layout.circle.wrapped(members) if layout.circle else members
+    inside = members.clip(layout.lower, layout.upper) if layout.is_bounded else members
+    clips = float(np.count_nonzero(inside != members))
+    is_bent = clips or (before is not members and not layout.transform.is_identity)
+    kept = invariants_of(before) if is_bent and not layout.sums else None
+    if kept is None and not layout.sums:
+        return inside, clips
+    # Alternating projections, from the members as they were, since those may have the sums right.
+    floors, ceilings = layout.transform.lower, layout.transform.upper
+    with np.errstate(invalid="ignore"):
+        lower = np.fmax(layout.lower, floors + _LEAST_SHARE * (inside - floors))
+        upper = np.fmin(layout.upper, ceilings - _LEAST_SHARE * (ceilings - inside))
+    size, miss = abs(inside).max(axis=0) + 1e-300, np.inf
+    for _ in range(_MOST_ROUNDS):
+        members = kept(inside) if kept else _with_sums(layout, inside)
+        inside, last = members.clip(lower, upper), miss
+        miss = float((((inside - members) / size) ** 2).sum())
+        if miss < 1e-30 or abs(miss / last - 1) < 1e-6:
+            break
+    return inside, clips
 
-    def forward(self, prior: Ensemble) -> Ensemble:
-        if self.layout.transform.is_identity and self._ranked is None:
-            return prior
-        transform, origin, rerun = self.layout.transform, prior.origin, prior.rerun
-        members = transform.forward(prior.members)
-        origin = None if origin is None else transform.forward(origin)
-        if ranked := self._ranked:
-            members[:, ranked.columns] = ranked.scores
-            if origin is not None and prior.origin is not None:  # a constant stays known as one
-                same = ranked.columns[(prior.origin == prior.members).all(axis=0)[ranked.columns]]
-                origin[:, same] = members[:, same]
-        noise_free = covariance = None
-        if (
-            self.keeps_states
-            and isinstance(self._step, SelfTuningStep)
-            and prior.noise_free is not None
-        ):
-            noise_free, covariance = transform.forward(prior.noise_free), prior.noise_covariance
-        return Ensemble(
-            members, prior.log_weights, noise_free, covariance, prior.space, prior.memory, origin,
-            rerun and (lambda start: transform.forward(rerun(transform.backward(start)))),
-        )  # fmt: skip
 
-    def backward(self, members: Array) -> Array:
-        if self.layout.transform.is_identity and self._ranked is None:
-            return members
-        states = self.layout.transform.backward(members)
-        if ranked := self._ranked:
-            floor = self.layout.transform.lower[ranked.columns]
-            states[:, ranked.columns] = np.maximum(
-                ranked.backward(members[:, ranked.columns]), floor
-            )
-        return states
-
-    def observable(self, members: Array, clip: bool = True) -> Array:
-        """What an operator may be called with."""
-        layout, count = self.layout, self.layout.observable
-        states = (members if self.keeps_states else self.backward(members))[:, :count]
-        if clip and layout.is_bounded:
-            return states.clip(layout.lower[:count], layout.upper[:count])
-        return states
-
-    def likelihood(self, likelihood: LikelihoodLike) -> LikelihoodLike:
-        """The same, as a function of members on this scale."""
-        if not isinstance(likelihood, Likelihood):
-            return lambda members: likelihood(self.observable(members))
-        # Linear-Gaussian forms probe the operator anywhere, and such a one is defined everywhere.
-        clip = self.layout.is_bounded and not (self.keeps_states and is_linear_gaussian(likelihood))
-        if self.layout.is_plain and self.keeps_states and not clip:
-            return likelihood
-        operator = _OnScale(likelihood.operator, self, clip)
-        return CheckedLikelihood(operator, likelihood.error, likelihood.y, likelihood.observed)
-
-    def _restored(self, members: Array) -> Array:
-        states = self.backward(members)
-        if states is not members and (broken := broken_members(states)):
-            raise DivergenceError(
-                f"The analysis of {name_members(broken)} overflows on its way back from the "
-                "logarithm. Narrow the prior, or use log-normal errors."
-            )
-        return states
-
-    def restored(
-        self, posterior: Ensemble, seen: Array, likelihood: LikelihoodLike, rng: np.random.Generator
-    ) -> Array:
-        """The posterior's states. With the default filter, observed components with a mass get
-        their marginals by weighting a cloud like `seen`, the forecast on this scale.
-        """
-        states, (n, d), ranked = self._restored(posterior.members), seen.shape, self._ranked
-        is_wanted = isinstance(self._step, SelfTuningStep) and d < n and self._is_even
-        if not (ranked and is_wanted and isinstance(likelihood, Likelihood)):
-            return states
-        mean, draws = seen.mean(axis=0), rng.standard_normal((_CLOUD, d))
-        root = (
-            np.linalg.qr(seen - mean, mode="r")
-            / np.sqrt(n - 1)
-            * posterior.memory.get(FACTORS, 1.0)
+def _with_sums(layout: Layout, members: Array) -> Array:
+    result = members.copy()
+    for components, total in layout.sums:
+        result[:, components] += (total - result[:, components].sum(axis=1, keepdims=True)) / len(
+            components
         )
-        cloud = self.observable(mean + np.vstack([draws, -draws]) @ root)
-        weights = normalised(-likelihood(cloud))[0]
-        if not effective_size(weights) >= _FEWEST_EFFECTIVE:
-            return states
-        shares = sensitivities(likelihood, self.observable(seen)).max(axis=1)
-        result = states.copy()
-        for k in ranked.columns[shares[ranked.columns] > constants.TUNING.firm]:
-            result[:, k] = with_weighted_marginal(states[:, k], cloud[:, k], weights)
-        return result
-
-    @property
-    def has_derivative(self) -> bool:
-        return self._ranked is None
-
-    def _require_transformable(self, members: Array, ranked: Indices) -> None:
-        if self.layout.transform.is_identity:
-            return
-        for member, component in self.layout.transform.outside(members).astype(int):
-            if component not in ranked or members[member, component] < 0:
-                raise InputError(
-                    f"Member {member} has {self.layout.label(component)} = "
-                    f"{members[member, component]:g}, which cannot be log-transformed. Start from a "
-                    "positive prior, or give it the lower bound 0."
-                )
-
-
-def _columns_with_a_mass(layout: Layout, members: Array, step: AnalysisStep) -> Indices:
-    """Published methods meet a bound as they are, unless a logarithm is in the way."""
-    count = layout.observable
-    is_logged = np.isfinite(layout.transform.lower[:count])
-    if step.reruns_model or not (is_logged.any() or isinstance(step, SelfTuningStep)):
-        return np.zeros(0, np.intp)
-    states, lower = members[:, :count], layout.lower[:count]
-    on_a_bound = np.maximum(
-        (states == lower).sum(axis=0), (states == layout.upper[:count]).sum(axis=0)
-    )
-    has_mass = on_a_bound >= max(2, constants.TUNING.least_mass * len(members))
-    has_zero = is_logged & (states == 0).any(axis=0)
-    return np.flatnonzero(has_zero | (has_mass & (is_logged | isinstance(step, SelfTuningStep))))
-
-
-class _OnScale(ObservationOperator):
-    """An operator of the model's state, taking members on a scale, with their parameters."""
-
-    def __init__(self, operator: ObservationOperator, scale: Scale, clip: bool) -> None:
-        self.operator, self._scale, self._clip = operator, scale, clip
-        self.positions = operator.positions
-        self.is_linear = operator.is_linear and scale.keeps_states and not clip
-
-    def __call__(self, members: Array) -> Array:
-        return self.operator(self._scale.observable(members, self._clip))
-
-    def __getattr__(self, name: str) -> Any:
-        """A step may know the user's operator, and read its attributes."""
-        if name.startswith("_") or name == "operator":
-            raise AttributeError(name)
-        return getattr(self.operator, name)
-
-    def jacobian(self, members: Array) -> Array | None:
-        layout, states = self._scale.layout, self._scale.observable(members, self._clip)
-        inner = self.operator.jacobian(states) if self._scale.has_derivative else None
-        if inner is None or layout.is_plain:
-            return inner
-        is_log = np.isfinite(layout.transform.lower[: layout.observable])
-        inner = inner * np.where(is_log, states, 1.0)[:, None]
-        return np.pad(inner, ((0, 0), (0, 0), (0, layout.size - layout.observable)))
-
-    def locate(self, space: Space) -> Array | None:
-        own = Space(space.positions[: self._scale.layout.observable], space.period, space.radius)
-        return self.operator.locate(own)
-
-    def _among_all(self) -> tuple[Indices, int] | None:
-        return among_all(self.operator)
-
-
-def clipped(layout: Layout, members: Array) -> tuple[Array, float]:
-    """Members inside their bounds, and the number of values that were not."""
-    inside = members.clip(layout.lower, layout.upper)
-    return inside, float(np.count_nonzero(inside != members))
+    return result
 
 
 def redrawn(layout: Layout, members: Array, failed: list[int], rng: np.random.Generator) -> Array:
     """Failed members replaced by draws with the others' mean and covariance."""
     survivors = layout.transform.forward(np.delete(members, failed, axis=0))
+    survivors = layout.circle.unwrapped(survivors) if layout.circle else survivors
     mean = survivors.mean(axis=0)
     mixing = rng.standard_normal((len(failed), len(survivors))) / np.sqrt(len(survivors) - 1)
     result = members.copy()

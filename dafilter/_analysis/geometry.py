@@ -19,11 +19,20 @@ class Pairs(NamedTuple):
     distances: Array  # each class's mean, rising
 
 
+class Extended(Space):
+    """A state's space, followed by the places of passengers."""
+
+    def __init__(self, base: Space, positions: Array) -> None:
+        super().__init__(np.vstack([base.positions, positions]), base.period, base.radius)
+        self.base = base
+
+
 class Geometry:
     """What is worked out from a space. `searches` holds the latest, as (key, result)."""
 
     def __init__(self, space: Space) -> None:
         self.positions, self.period, self.radius = space.positions, space.period, space.radius
+        self._base = geometry_of(space.base) if isinstance(space, Extended) else None
         self.searches: list[tuple[Any, Any]] = []
 
     @functools.cached_property
@@ -52,6 +61,8 @@ class Geometry:
     @functools.cached_property
     def pairs(self) -> "Pairs":
         """A fixed sample of pairs of components, which covers every distance."""
+        if self._base is not None:
+            return self._base.pairs
         tree, placed, _ = self.tree(self.positions)
         points, rng = tree.data, np.random.default_rng(0)  # part of the method, not of a run
         found = []

@@ -28,7 +28,7 @@ from dafilter._support.arguments import Array, Indices
 HALF_WIDTH = "half_width"  # infinite for no localisation, and NaN for a taper by correlation
 NARROWING = "narrowing"  # by how many halvings the step wants the half-width narrower
 _BY_DISTANCE = "correlations_by_distance"  # (2, classes): mean r², and the cycles behind it
-_BY_PAIR = "correlations_by_pair"  # (d + 1, sensors): the same, with the cycles in the last row
+BY_PAIR = "correlations_by_pair"  # (d + 1, sensors): the same, with the cycles in the last row
 _BEARABLE = "bearable_half_width"  # the cycles seen, and the latest
 _SURVEYED = 8  # places
 _MOST_REMEMBERED = 4_000_000  # pairs; beyond that each cycle stands alone
@@ -61,7 +61,7 @@ def learned(prior: Ensemble, likelihood: Likelihood) -> dict[str, Array]:
         return off
     table = _learned_by_pair(prior, likelihood)
     is_local = _sensors_are_local(n, *_remembered(prior, likelihood, table))
-    return {HALF_WIDTH: np.array(np.nan if is_local else np.inf), _BY_PAIR: table}
+    return {HALF_WIDTH: np.array(np.nan if is_local else np.inf), BY_PAIR: table}
 
 
 def sites_of(
@@ -74,7 +74,7 @@ def sites_of(
     memory = prior.memory if HALF_WIDTH in prior.memory else learned(prior, likelihood)
     half_width = float(memory[HALF_WIDTH])
     if math.isnan(half_width):
-        return _sites_by_correlation(prior, likelihood, memory.get(_BY_PAIR))
+        return _sites_by_correlation(prior, likelihood, memory.get(BY_PAIR))
     return None if math.isinf(half_width) else sites_within(prior, likelihood, half_width)
 
 
@@ -164,7 +164,7 @@ def _learned_by_pair(prior: Ensemble, likelihood: Likelihood) -> Array:
     (sensors, count), d = _sensors_of(likelihood), prior.members.shape[1]
     if d * count > _MOST_REMEMBERED:
         return np.zeros((0, 0))
-    table = prior.memory.get(_BY_PAIR, np.zeros(0))
+    table = prior.memory.get(BY_PAIR, np.zeros(0))
     table = table.copy() if table.shape == (d + 1, count) else np.zeros((d + 1, count))
     cycles = np.minimum(table[d, sensors] + 1, constants.TUNING.lasting)
     table[:d, sensors] += (_squares(prior, likelihood) - table[:d, sensors]) / cycles

@@ -40,6 +40,16 @@ def one_site(size: int, sensors: int) -> Sites:
     return Sites(np.array([0, size]), np.arange(size), near)
 
 
+def with_columns(sites: Sites, hosts: Indices) -> Sites:
+    """For a table whose columns lie where the components `hosts` do."""
+    site_of = np.empty(len(sites.components), np.intp)
+    site_of[sites.components] = np.repeat(np.arange(len(sites.starts) - 1), np.diff(sites.starts))
+    counts = np.bincount(site_of[hosts], minlength=len(sites.starts) - 1)
+    return Sites(
+        np.append(0, counts.cumsum()), np.argsort(site_of[hosts], kind="stable"), sites.near
+    )
+
+
 @jit
 def reached(sites: Sites) -> Array:
     """(d,): 1 for the components that some sensor reaches, and 0 for the others."""

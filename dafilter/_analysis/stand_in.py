@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dafilter._core.error_law import ErrorLaw
 from dafilter._core.likelihood import Likelihood
 from dafilter._numerics.compiled import jit
 from dafilter._support.arguments import Array
@@ -51,12 +52,12 @@ def stand_in(likelihood: Likelihood, members: Array, power: float = 1.0) -> Stan
             z, constant = error.standardise(y, predicted)
             z, constant = np.ascontiguousarray(z * power**0.5), power * constant
         else:
-            z, constant = _matched(likelihood, predicted, power)
+            z, constant = matched(error, y, predicted, power)
         return StandIn(z, terms - 0.5 * z**2, constant)
 
 
-def _matched(likelihood: Likelihood, predicted: Array, power: float) -> tuple[Array, float]:
-    error, y = likelihood.error, likelihood.y
+def matched(error: ErrorLaw, y: Array, predicted: Array, power: float) -> tuple[Array, float]:
+    """The residuals and their constant, for an independent law."""
     scores, centre, spread, is_logged = _standard_scores(predicted)
     around = y + _ABOUT_OBSERVATION * np.sqrt(
         error.variance(np.where(y == 0, predicted.mean(axis=0), y)) / power

@@ -4,22 +4,20 @@ from __future__ import annotations
 
 import dataclasses
 import math
-import warnings
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from dafilter._analysis.anomalies import (
     inflated,
     inflated_by_column,
+    invariants_of,
     rejuvenated,
     relaxed,
     rotated,
-    with_invariants,
 )
 from dafilter._analysis.by_site import analyse_by_site
-from dafilter._analysis.constraints import Scale, clipped
 from dafilter._analysis.inflation import FACTORS, adaptively_inflated
+from dafilter._analysis.kinds import PassiveStep
 from dafilter._analysis.learned_localisation import (
     HALF_WIDTH,
     SiteStep,
@@ -27,17 +25,16 @@ from dafilter._analysis.learned_localisation import (
     learned,
     sites_of,
 )
+from dafilter._analysis.periodic import circle_of, unwrapped
 from dafilter._analysis.precomputed import Precomputed
 from dafilter._analysis.runaway import drawn_in
 from dafilter._analysis.self_tuning import (
     SelfTuningStep,
     localisation_of,
     localised_by,
-    without_mixing,
 )
 from dafilter._analysis.sites import Sites, reached
-from dafilter._core.ensemble import Ensemble, as_ensemble, broken_members, name_members
-from dafilter._core.layout import Layout
+from dafilter._core.ensemble import Ensemble, broken_members, name_members
 from dafilter._core.likelihood import (
     CheckedLikelihood,
     Likelihood,
@@ -45,109 +42,15 @@ from dafilter._core.likelihood import (
     misfit,
     require_likelihood,
 )
-from dafilter._core.model import ForecastModel
 from dafilter._core.step import Analysis, AnalysisStep
-from dafilter._numerics.computing import computing
 from dafilter._numerics.kalman import gaussian_log_evidence
 from dafilter._numerics.linalg import all_finite
 from dafilter._numerics.weights import normalised, resample
-from dafilter._support.arguments import Array, Seed, as_generator
-from dafilter._support.errors import DafilterWarning, DivergenceError, InputError
+from dafilter._support.arguments import Array
+from dafilter._support.errors import DivergenceError, InputError
 
 
-def update(
-    prior: Ensemble | ArrayLike,
-    likelihood: LikelihoodLike,
-    step: AnalysisStep,
-    *,
-    model: ForecastModel | None = None,
-    seed: Seed = None,
-) -> Analysis:
-    """Turn a prior ensemble into a posterior one.
-
-    Args:
-        prior: an `Ensemble`, or members (N, d).
-        likelihood: a `Likelihood`, or any negative log-likelihood (N, d) → (N,).
-        step: the method.
-        model: lends its bounds, transforms and positions. It is not run.
-        seed: a whole number or a NumPy generator.
-    """
-    likelihood = as_likelihood(likelihood)
-    step, ensemble, rng = as_step(step), as_ensemble(prior), as_generator(seed)
-    with computing():
-        if model is None:
-            return apply(step, ensemble, likelihood, rng)
-        layout = Layout(model)
-        layout.require_members(ensemble.members.shape)
-        return apply_within(
-            layout, step, dataclasses.replace(ensemble, space=layout.space), likelihood, rng
-        )
-
-
-def as_likelihood(likelihood: LikelihoodLike) -> LikelihoodLike:
-    if not callable(likelihood):
-        raise InputError(
-            f"The likelihood must be a Likelihood or a function, not {likelihood!r:.60}."
-        )
-    return likelihood
-
-
-def as_step(step: object) -> AnalysisStep:
-    if not isinstance(step, AnalysisStep):
-        raise InputError(
-            f"The filter must be an instance of an AnalysisStep, such as ETKF(), not {step!r:.60}."
-        )
-    return step
-
-
-def apply_within(
-    layout: Layout,
-    step: AnalysisStep,
-    prior: Ensemble,
-    likelihood: LikelihoodLike,
-    rng: np.random.Generator,
-    predicted: Array | None = None,
-) -> Analysis:
-    """`apply`, on the model's transformed scale and inside its bounds.
-
-    `predicted` is what the likelihood's operator gives for the prior, if the caller has it.
-    """
-    if layout.has_hidden_state:
-        step = without_mixing(step)
-    if layout.is_plain and not layout.is_bounded:
-        return apply(step, prior, likelihood, rng, predicted)
-    if _is_empty(likelihood):
-        analysis = apply(step, prior, likelihood, rng)
-        members = analysis.ensemble.members
-    else:
-        scale = Scale(layout, prior, step, rng)
-        seen = scale.forward(prior)
-        analysis = apply(step, seen, scale.likelihood(likelihood), rng, predicted)
-        members = scale.restored(analysis.ensemble, seen.members, likelihood, rng)
-    diagnostics = dict(analysis.diagnostics)
-    if layout.is_bounded:
-        members, diagnostics["clipped"] = clipped(layout, members)
-    posterior = dataclasses.replace(analysis.ensemble, members=members)
-    return Analysis(posterior, analysis.log_evidence, diagnostics)
-
-
-def warn_if_mixing(step: AnalysisStep, layout: Layout) -> None:
-    if layout.has_hidden_state and (step.rotate or step.rejuvenation or step.takes_weights):
-        what = (
-            "its resampling parts"
-            if step.takes_weights
-            else "`rotate` and `rejuvenation` would part"
-        )
-        remedy = "Choose another filter" if step.takes_weights else "They are left out"
-        warnings.warn(
-            f"{layout.owner} keeps hidden state, and with {type(step).__name__} {what} the members "
-            f"from theirs. {remedy}.",
-            DafilterWarning,
-            stacklevel=5,
-        )
-
-
-def _is_empty(likelihood: LikelihoodLike) -> bool:
+def is_empty(likelihood: LikelihoodLike) -> bool:
     return isinstance(likelihood, Likelihood) and not len(likelihood.y)
 
 
@@ -159,9 +62,11 @@ def apply(
     predicted: Array | None = None,
 ) -> Analysis:
     """The step, with the adjustments that it was given."""
-    if _is_empty(likelihood):
-        same = prior.members.copy(), prior.log_weights
-        return Analysis(Ensemble(*same, space=prior.space, memory=prior.memory), 0.0)
+    if is_empty(likelihood) or isinstance(step, PassiveStep):
+        same = Ensemble(
+            prior.members.copy(), prior.log_weights, space=prior.space, memory=prior.memory
+        )
+        return Analysis(same, 0.0 if is_empty(likelihood) else log_evidence_from(prior, likelihood))
     if prior.log_weights is not None and not step.takes_weights:
         prior, predicted = _resampled(prior, rng), None
     correction = 0.0
@@ -182,15 +87,16 @@ def apply(
     _require_usable(analysis, step, prior)
     posterior, log_evidence = analysis.ensemble, analysis.log_evidence
     if math.isnan(log_evidence):
-        log_evidence = _log_evidence(prior, likelihood)
+        log_evidence = log_evidence_from(prior, likelihood)
     members = _adjusted(step, posterior, prior, sites, rng)
     if not all_finite(members):
         raise DivergenceError(
             f"{type(step).__name__} made {name_members(broken_members(members))} non-finite. "
             f"{step.remedy}"
         )
-    if isinstance(step, SelfTuningStep) or step.inflation == "adaptive":
-        members = with_invariants(members, forecast)
+    is_uneven = isinstance(step, SelfTuningStep) or step.inflation == "adaptive"
+    if is_uneven and (kept := invariants_of(forecast)):
+        members = kept(members)
     memory = {**memory, **posterior.memory}
     posterior = Ensemble(members, posterior.log_weights, None, None, prior.space, memory)
     return Analysis(posterior, log_evidence + correction, analysis.diagnostics | diagnostics)
@@ -202,6 +108,8 @@ def _predicted(
     """Run the operator once for all that follows. Also returns a term of the log evidence."""
     predicted = likelihood.predict(prior.members) if predicted is None else predicted
     correction = 0.0
+    if circle := circle_of(likelihood.error, len(likelihood.y)):
+        likelihood, predicted = unwrapped(likelihood, circle, predicted)
     if not step.takes_weights and (tamed := drawn_in(prior.members, predicted, likelihood)):
         members, predicted, correction = tamed
         prior = Ensemble(members, space=prior.space, memory=prior.memory)
@@ -275,7 +183,7 @@ def _require_usable(analysis: object, step: AnalysisStep, prior: Ensemble) -> No
         )
 
 
-def _log_evidence(prior: Ensemble, likelihood: LikelihoodLike) -> float:
+def log_evidence_from(prior: Ensemble, likelihood: LikelihoodLike) -> float:
     """For a step with no estimate of its own."""
     if isinstance(likelihood, Likelihood) and prior.log_weights is None:
         residuals, constant = likelihood.residuals(prior.members)

@@ -1,5 +1,6 @@
 """From a case file to a run."""
 
+import dataclasses
 import itertools
 import json
 from collections.abc import Iterator, Mapping
@@ -10,11 +11,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dafilter._casefile import source
-from dafilter._driver.assimilate import stepper_for
+from dafilter._driver.assimilate import stepper_for, timeline_of
 from dafilter._driver.restart import warm_start
 from dafilter._driver.restart.resume import stored_seed
 from dafilter._driver.run import Execution, Run
-from dafilter._driver.schedule import Part, Timeline
+from dafilter._driver.schedule import Part
 from dafilter._driver.workers import Scheduler
 from dafilter._support.clock import model_time
 from dafilter._support.settings import describe, settings_of
@@ -51,12 +52,12 @@ def run_case(
 
 def prepare(content: dict[str, Any], folder: Path, default_seed: int | None = None) -> Run:
     from dafilter._casefile import inputs  # pydantic is slow to import
-    from dafilter._casefile.components import build
     from dafilter._casefile.schema import Case, validated
 
     case = validated(Case, content)
     seed = case.seed = whole_seed(default_seed if case.seed is None else case.seed)
-    model, step = inputs.model_of(case, folder), build("filter", case.filter, folder)
+    model = inputs.model_of(case, folder)
+    step = inputs.filter_of(case, model, folder)
     prior = inputs.prior_of(case.prior, model, folder, seed)
     if case.twin is None:
         series = inputs.observations_of(case, model, folder)
@@ -87,5 +88,8 @@ def prepare(content: dict[str, Any], folder: Path, default_seed: int | None = No
     if len(resolved["observations"]) == 1:
         (resolved["observations"],) = resolved["observations"]
     attributes = {"case": json.dumps(describe(resolved)), "burn_in": burn_in}
-    timeline = Timeline(observations, itertools.chain([first], rest), length, end, beyond)
-    return Run(stepper, timeline, case.output.ensembles, case.output.lag, attributes)
+    timeline, output = timeline_of(stepper, first, beyond, case.window), case.output
+    timeline = dataclasses.replace(
+        timeline, parts=itertools.chain([first], rest), length=length, end=end
+    )
+    return Run(stepper, timeline, output.ensembles, output.lag, output.open_loop, attributes)

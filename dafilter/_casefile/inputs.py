@@ -10,24 +10,29 @@ import numpy as np
 
 from dafilter._casefile import schema
 from dafilter._casefile.components import build
+from dafilter._core.compound_laws import LawLike, as_error_law
 from dafilter._core.ensemble import Ensemble
+from dafilter._core.error_law import ErrorLaw
 from dafilter._core.estimation import Estimating
 from dafilter._core.layout import Layout
 from dafilter._core.model import ForecastModel
 from dafilter._core.observations import Observations, provenance_of
 from dafilter._core.operator import ObservationOperator
+from dafilter._core.step import AnalysisStep
 from dafilter._driver.priors import gaussian_ensemble
 from dafilter._driver.schedule import Part
 from dafilter._driver.twin import twin_parts
 from dafilter._numerics.covariance import Covariance
 from dafilter._support.arguments import Array, as_count, as_vector
 from dafilter._support.capacity import require_room_for_ensemble
-from dafilter._support.errors import DafilterWarning, InputError, listing
+from dafilter._support.errors import DafilterWarning, InputError, listing, require_known
 from dafilter._support.labels import folded, plain, reordering, without_units
 from dafilter._support.streams import stream
 from dafilter.observations import (
+    Censored,
     Identity,
     Named,
+    Periodic,
     merge,
     read_ensemble,
     read_forcing,
@@ -57,7 +62,33 @@ def with_parameters(model: ForecastModel, case: schema.Case) -> ForecastModel:
         message = f"{listing(sorted(given))} is estimated, so its value in [model] is not used."
         warnings.warn(f"{message} Remove one of the two.", DafilterWarning, stacklevel=2)
     priors = {name: _distribution(name, table) for name, table in case.parameters.items()}
-    return Estimating(model, priors, {name: table.drift for name, table in case.parameters.items()})
+    drift = {name: table.drift for name, table in case.parameters.items()}
+    return Estimating(model, drift=drift, sensors=priors)  # the run checks that each is read
+
+
+def filter_of(case: schema.Case, model: ForecastModel, folder: Path) -> AnalysisStep:
+    table = case.filter
+    if table.name == "enoi" and isinstance(file := (table.model_extra or {}).get("static"), str):
+        static = read_ensemble(folder / file, model)
+        table = schema.Component(name=table.name, **(table.model_extra or {}) | {"static": static})
+    return build("filter", table, folder)
+
+
+def _law_of(
+    table: schema.Observed, case: schema.Case, folder: Path, otherwise: ErrorLaw | None
+) -> LawLike | None:
+    """A setting may be the name of an estimated parameter."""
+    error, law = table.error, otherwise
+    if error is not None:
+        given = error.model_extra or {}
+        named = {key: x for key, x in given.items() if isinstance(x, str) and x in case.parameters}
+
+        def made(p: Any) -> ErrorLaw:
+            values = {key: float(p[name]) for key, name in named.items()}
+            return build("error law", error.model_copy(update=values), folder)
+
+        law = as_error_law(made) if named else build("error law", error, folder)
+    return law if law is None or table.period is None else Periodic(law, table.period)
 
 
 def _distribution(name: str, table: schema.Parameter) -> Any:
@@ -110,7 +141,7 @@ def observations_of(case: schema.Case, model: ForecastModel, folder: Path) -> Ob
             keys["position"] = [axes[k] for k in order]
         series = read_observations(folder / table.file, **keys)
         operator = _operator_of(table, series, model, folder)
-        error = build("error law", table.error, folder) if table.error else series.error
+        error = _law_of(table, case, folder, series.error)
         if error is None:
             raise InputError(
                 f'How accurate is {table.file}? Add error = {{ name = "gaussian", variance = ... }} '
@@ -178,7 +209,18 @@ def twin_of(
     operator = Identity()
     if table.operator is not None:
         operator = build("operator", table.operator, folder, {"model": model})
-    error = build("error law", table.error, folder)
+    error = _law_of(table, case, folder, None)
+    assert error is not None
+    if table.lower_limit is not None or table.upper_limit is not None:
+        limits = {"lower": table.lower_limit, "upper": table.upper_limit}
+        error = Censored(error, **{key: x for key, x in limits.items() if x is not None})  # type: ignore[arg-type]
+    if table.span is not None:
+        raise InputError(
+            "[twin] observes instants. Remove `span`, or give observations from a file."
+        )
+    require_known(
+        "parameter of the model, which makes the truth:", case.parameters, model.parameters
+    )
     start = _true_start(case.prior, prior, seed) if twin.start is None else twin.start
     length = max(1, _VALUES_IN_A_PART // model.size)
     stretches = (
@@ -187,11 +229,14 @@ def twin_of(
     )
     true_values = [model.parameters[name] for name in case.parameters]
     for part in twin_parts(model, operator, error, start, stretches, time, twin.model_noise, seed):
-        if table.outlier_threshold is not None:
-            thresholds = np.full(part.observations.size, table.outlier_threshold)
-            part.observations.outlier_threshold = thresholds
+        keys = table.model_dump(
+            include={"outlier_threshold", "withhold", "skip_undefined"}, exclude_none=True
+        )
+        seen = part.observations
+        seen = Observations(seen.times, seen.values, seen.operator, seen.error, **keys)
+        seen.start = time
         truth = np.hstack([part.truth, np.tile(true_values, (len(part.truth), 1))])
-        yield Part(part.observations, truth)
+        yield Part(seen, truth)
 
 
 def _true_start(table: schema.Prior, prior: Ensemble, seed: int) -> Array:

@@ -48,6 +48,9 @@ class ModelAttributes(Table):
     bounds: list[float] | dict[str, list[float]] | None = None
     log_transform: bool | list[str | int] = False
     positions: list[float] | list[list[float]] | None = None
+    periodic_range: dict[str, list[float]] | None = None
+    constant_sum: dict[str, float] | None = None
+    output_names: list[str] = []
 
 
 class Prior(Table):
@@ -98,12 +101,21 @@ class Observed(DataFile):
     error_variance: Names | float | None = None
     time_unit: str | None = None
     outlier_threshold: float | None = Field(None, gt=0)
+    span: float | str | None = None
+    statistic: str | None = None
+    stamp: str | None = None
+    lower_limit: float | dict[str, float] | None = None
+    upper_limit: float | dict[str, float] | None = None
+    withhold: bool | int | float | str | list[str | int] | None = None
+    skip_undefined: bool | None = None
+    period: Numbers | None = None
 
 
 class Forcing(DataFile):
     file: str
     columns: Names | dict[str, str] | None = None
     interpolation: str = "linear"
+    perturb: dict[str, Any] | None = None
 
 
 class Twin(Table):
@@ -122,6 +134,7 @@ class Forecast(Table):
 class Output(Table):
     lag: int = Field(0, ge=0)
     ensembles: int = Field(1, ge=0)
+    open_loop: bool | None = None
 
 
 def _with_default_filter(table: Any) -> Any:
@@ -132,6 +145,7 @@ class Case(Table):
     seed: int | None = Field(None, ge=0)
     description: str = ""
     replace_failed: bool = False
+    window: float | None = Field(None, gt=0)
     model: Named
     prior: Prior
     parameters: dict[str, Parameter] = {}

@@ -12,6 +12,7 @@ from dafilter._casefile.case import prepare
 from dafilter._core.observations import Flag
 from dafilter._driver.run import Execution
 from dafilter._storage.schema import FORMAT
+from dafilter._storage.sweep_output import CRITERIA, criterion_of
 from dafilter._support.errors import DivergenceError
 from dafilter._support.registry import explain
 from dafilter._support.settings import describe
@@ -30,12 +31,19 @@ _MEASURES = {
     "residual": "time mean of the RMS difference between analysis and observations",
     "observations": "number of observations that were used and scored",
     "seconds": "duration of the run",
+    "forecast_rmse": "RMS difference between the assimilated observations and their forecasts",
+    "withheld_rmse": "RMS difference between the withheld observations and their analysis",
+    "withheld_forecast_rmse": "the same, for their forecasts",
+    "skill_over_open_loop": "1 - mean square forecast error over the open loop's; of any withheld",
+    "skill_over_persistence": "the same, over that of each sensor's last value",
 }
+_OPTIONAL = [*_MEASURES][-4:]
 
 
 def failure(outcome: str, message: str) -> Scores:
     worst = (
-        {"rmse": np.inf, "residual": np.inf, "log_evidence": -np.inf}
+        dict.fromkeys(("rmse", "residual", "forecast_rmse", "withheld_rmse"), np.inf)
+        | {"log_evidence": -np.inf}
         if outcome == "diverged"
         else {}
     )
@@ -43,7 +51,8 @@ def failure(outcome: str, message: str) -> Scores:
 
 
 def score_run(content: dict[str, Any], folder: Path) -> Scores:
-    from dafilter.diagnostics._series import row_rms, scored, typical_innovation  # imports xarray
+    from dafilter.diagnostics import skill  # these import xarray
+    from dafilter.diagnostics._series import row_rms, scored, typical_innovation
 
     started = time.perf_counter()
     try:
@@ -60,12 +69,22 @@ def score_run(content: dict[str, Any], folder: Path) -> Scores:
         "residual": float(row_rms(late.analysis_residual).mean()),
         "log_evidence": float(late.log_evidence.sum()),
     }
+    found = skill(late)
+    used, held = (found.sel(group=group) for group in ("assimilated", "withheld"))
+    scores["forecast_rmse"] = float(used.forecast_rmse)
+    scores |= {
+        "withheld_rmse": float(held.analysis_rmse),
+        "withheld_forecast_rmse": float(held.forecast_rmse),
+    }
+    scores |= {name: float((held if held.observations else used)[name]) for name in _OPTIONAL[2:]}
+    if "assimilates" in run.attrs:
+        scores["skill_over_open_loop"] = 0.0
     if "truth" in late:
         scores["rmse"] = float(late.rmse_analysis.mean())
         surprise = scores["rmse"] / (scores["spread"] or np.nan)
     else:
         surprise = float(typical_innovation(late).mean())
-    if surprise > _LOST_BEYOND:
+    if surprise > _LOST_BEYOND and "assimilates" not in run.attrs:
         scores |= {"outcome": "diverged", "message": "Its error is over three times its spread."}
     return scores | {"seconds": time.perf_counter() - started}
 
@@ -94,8 +113,16 @@ def dataset_of(
         result[name] = tuple(coordinates), table, {"long_name": long_name}
     has_truth = "twin" in case
     result = result if has_truth else result.drop_vars("rmse")
+    if "none" in filters.values():  # it is the yardstick for runs that had none beside them
+        own = result.forecast_rmse.sel(
+            filter=next(k for k, x in filters.items() if x == "none"), drop=True
+        )
+        gain = result.skill_over_open_loop.fillna(1 - (result.forecast_rmse / own) ** 2)
+        result["skill_over_open_loop"] = gain.where(result.outcome != "failed")
+    result = result.drop_vars([name for name in _OPTIONAL if not np.isfinite(result[name]).any()])
+    criterion = criterion_of(result)
     with np.errstate(invalid="ignore"):
-        for name in ("rmse", "log_evidence") if has_truth else ("log_evidence",):
+        for name in (name for name in (*CRITERIA, *_OPTIONAL[2:]) if name in result):
             mean = result[name].mean("seed", skipna=False)
             variance = ((result[name] - mean) ** 2).sum("seed", skipna=False) / (
                 shape[-1] - 1 or np.nan
@@ -111,8 +138,8 @@ def dataset_of(
         "dafilter_format": FORMAT,
         "case": json.dumps(case),
         "filters": json.dumps(describe(filters)),
-        "best_by": "RMSE" if has_truth else "evidence",
-        "best": _best(result.mean_rmse if has_truth else -result.mean_log_evidence),
+        "best_by": CRITERIA[criterion],
+        "best": _best(result[f"mean_{criterion}"] * (-1 if criterion == "log_evidence" else 1)),
         "caveats": "\n".join(_caveats(result, runs)),
     }
     return result
@@ -122,7 +149,7 @@ def _caveats(result: "xr.Dataset", runs: list[Scores]) -> Iterator[str]:
     if any(run.get("ends_in_burn_in") for run in runs):
         yield "Runs that end within twin.burn_in are scored whole. Lower it, or run more cycles."
     used = result.observations.mean("seed")
-    if "rmse" not in result and used.min() < used.max():
+    if "rmse" not in result and "withheld_rmse" not in result and used.min() < used.max():
         yield (
             f"The settings used from {float(used.min()):g} to {float(used.max()):g} observations. "
             "Evidence compares only runs on the same observations."
@@ -138,6 +165,11 @@ def _best(cost: "xr.DataArray") -> str:
 
 def table_of(result: "xr.Dataset") -> "pd.DataFrame":
     """A row for each setting."""
-    score = "rmse" if "rmse" in result else "log_evidence"
-    columns = [f"mean_{score}", f"{score}_standard_error", "diverged", "failed"]
+    score = criterion_of(result)
+    skills = [] if score == "rmse" and "withheld_rmse" not in result else _OPTIONAL[2:]
+    columns = [f"mean_{score}", f"{score}_standard_error"]
+    columns += [
+        f"mean_{name}" for name in ("withheld_rmse", *skills) if name in result and name != score
+    ]
+    columns += ["diverged", "failed"]
     return result[columns].to_dataframe(list(result.diverged.dims)).reset_index()

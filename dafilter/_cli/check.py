@@ -4,11 +4,12 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+from dafilter._analysis.sensor_parameters import OfWholeMembers
 from dafilter._casefile import source
 from dafilter._casefile.case import prepare
 from dafilter._casefile.components import BASES, build
 from dafilter._casefile.schema import Component
-from dafilter._core.estimation import Estimating
+from dafilter._core.operator import takes_parameters
 from dafilter._support.errors import InputError, unknown
 from dafilter._support.registry import find_object, registered
 from dafilter.checks import check_filter, check_model, check_operator
@@ -52,14 +53,21 @@ def _kind_of(target: str) -> str:
 def _check_case(path: Path, settings: dict[str, Any]) -> None:
     run = prepare(source.load(path, settings), path.parent)
     stepper, observations = run.stepper, run.timeline.observations
-    model, members = stepper.given_model, stepper.ensemble.members
+    model, members, layout = (
+        stepper.given_model,
+        stepper.without_gaps(stepper.ensemble.members),
+        stepper.layout,
+    )
     later = observations.times[observations.times > stepper.time]
     interval = float(later[0] - stepper.time) if len(later) else None
     passed = check_model(model, members, time=stepper.time, interval=interval, _clock=stepper.clock)
     _report("model", passed)
-    states = members[:, : model.model.size] if isinstance(model, Estimating) else members
     assert observations.operator is not None
-    _report("operator", check_operator(observations.operator, states))
+    operator = observations.operator
+    if takes_parameters(operator):
+        _report("operator", check_operator(OfWholeMembers(layout, operator), members))
+    else:
+        _report("operator", check_operator(operator, members[:, : layout.observable]))
     _report("filter", check_filter(stepper.step))
 
 

@@ -14,6 +14,7 @@ from dafilter import diagnostics, plots
 from dafilter._casefile.sweep_scores import table_of
 from dafilter.diagnostics._series import scored
 from dafilter.diagnostics._summary import headline, key_figures
+from dafilter.diagnostics._yardsticks import is_open_loop_of
 
 _MOST_ROWS = 12  # of sensors; the least healthy are shown
 _CYCLES_SHOWN = 300  # in the picture of the trajectory, where more would be a blur
@@ -43,6 +44,8 @@ pre { overflow-x: auto }
 
 def page(results: dict[str, xr.Dataset]) -> str:
     runs = {name: result for name, result in results.items() if "analysis_mean" in result}
+    runs = {name: _with_open_loop(run, runs.values()) for name, run in runs.items()}
+    results = results | runs
     parts = [part for name, result in results.items() for part in _verdicts(name, result)]
     if len(runs) > 1:
         parts += _comparison(runs)
@@ -52,6 +55,14 @@ def page(results: dict[str, xr.Dataset]) -> str:
         listed = _tag("pre", json.dumps(settings, indent=1))
         parts.append(f"<details><summary>Settings</summary>{listed}</details>")
     return _HEAD + "\n".join(parts) + "\n</html>\n"
+
+
+def _with_open_loop(run: xr.Dataset, others: Iterable[xr.Dataset]) -> xr.Dataset:
+    """One of the other files may be this run's yardstick."""
+    if "open_loop_innovation" not in run and "assimilates" not in run.attrs:
+        for other in (other for other in others if is_open_loop_of(other, run)):
+            return run.assign(open_loop_innovation=other.innovation.variable)
+    return run
 
 
 def _tag(name: str, text: object) -> str:
@@ -109,6 +120,8 @@ def _verdicts(name: str, result: xr.Dataset) -> Iterator[str]:
             if count >= 30
             else "But it has too few observations to tell much."
         )
+        if "assimilates" in result.attrs:
+            reason = "It assimilates nothing, and is a yardstick for the runs that do."
         yield _note(True, f"{name}: no fault found.", reason)
 
 
@@ -155,6 +168,7 @@ def _run(result: xr.Dataset) -> Iterator[str]:
         _side_by_side(result, *drawings), "Ranks should be flat; a U means too little spread."
     )  # type: ignore[arg-type]
     yield from _sensors(result)
+    yield from _withheld(result)
 
 
 def _sensors(result: xr.Dataset) -> Iterator[str]:
@@ -180,6 +194,21 @@ def _sensors(result: xr.Dataset) -> Iterator[str]:
     )
     rows = ([names[k], *(statistics[name].values[k].item() for name in columns)] for k in shown)
     yield _table(["sensor", *columns.values()], rows)
+
+
+def _withheld(result: xr.Dataset) -> Iterator[str]:
+    scores = diagnostics.skill(result, each_sensor=True).sel(group="withheld")
+    if not len(held := np.flatnonzero(scores.observations.values)):
+        return
+    shown = np.sort(held[np.argsort(-scores.forecast_rmse.values[held])[:_MOST_ROWS]])
+    names = scores.sensor_name.values if "sensor_name" in scores.coords else range(held[-1] + 1)
+    columns = [str(name) for name, values in scores.data_vars.items() if values[shown].count()]
+    cut = f": the worst {_MOST_ROWS} of {len(held)} sensors" if len(held) > _MOST_ROWS else ""
+    yield _tag("h3", f"Withheld observations{cut}")
+    header = ["sensor", *(name.replace("_", " ").replace("rmse", "RMSE") for name in columns)]
+    yield _table(
+        header, ([names[k], *(scores[name].values[k].item() for name in columns)] for k in shown)
+    )
 
 
 def _sweep(result: xr.Dataset) -> Iterator[str]:

@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 from numpy.typing import NDArray
 
+from dafilter._core.parameters import Parameters
 from dafilter._support.arguments import Array, Indices
 from dafilter._support.errors import InputError
 from dafilter._support.settings import Configured
@@ -16,7 +17,7 @@ class ErrorLaw(Configured, ABC):
     """p(y | predicted), for observations `y` (p,) and the members' predictions (N, p).
 
     A subclass writes `negative_log_density` and `variance`, and `sample` for twin experiments.
-    One with a setting for each sensor also writes `select`.
+    One with a setting for each sensor also writes `select`, and one for censored values `log_tail`.
 
     Attributes:
         independent: the sensors' errors are independent of each other.
@@ -37,6 +38,12 @@ class ErrorLaw(Configured, ABC):
     def sample(self, predicted: Array, rng: np.random.Generator) -> Array:
         """Noisy observations, in the shape of `predicted` (N, p)."""
         raise InputError(f"{type(self).__name__} cannot be simulated. Give it a `sample` method.")
+
+    def log_tail(self, y: Array, predicted: Array, sides: Array) -> Array:
+        """(N, p): the log probability of a value below `y` where `sides` is −1, and above it for 1."""
+        raise InputError(
+            f"{type(self).__name__} errors cannot be censored. Give the law a `log_tail` method."
+        )
 
     def select(self, sensors: Indices) -> ErrorLaw:
         """The law of these sensors alone."""
@@ -70,3 +77,27 @@ class ErrorLaw(Configured, ABC):
         step = 1e-6 * np.sqrt(self.variance(predicted.mean(axis=0)))
         above = self.negative_log_density(y, predicted + step)
         return np.asarray((above - self.negative_log_density(y, predicted - step)) / (2 * step))
+
+    def _periods_of_sensors(self, sensors: int) -> Array | None:
+        """(p,), with 0 for a sensor that does not wrap round; None if none does."""
+        return None
+
+    def _censored_sides(self, y: Array) -> Array | None:
+        """(p,): −1 or 1 where `y` is only a limit that the value lay below or above, and else 0."""
+        return None
+
+    def _with_parameters(self, parameters: Parameters) -> ErrorLaw:
+        """With one number for each parameter. Itself if it reads none."""
+        return self
+
+
+def periods_of(law: ErrorLaw, sensors: int) -> Array | None:
+    return law._periods_of_sensors(sensors)
+
+
+def censored_sides(law: ErrorLaw, y: Array) -> Array | None:
+    return law._censored_sides(y)
+
+
+def law_given(law: ErrorLaw, parameters: Parameters) -> ErrorLaw:
+    return law._with_parameters(parameters)

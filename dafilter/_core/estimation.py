@@ -7,7 +7,6 @@ from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import numpy as np
-import scipy.linalg
 
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.member_model import MemberFailure
@@ -16,9 +15,11 @@ from dafilter._core.model import (
     for_run,
     remarks_on,
     spread_over,
+    stride_of,
     with_parameters,
     without_noise,
 )
+from dafilter._numerics.covariance import with_variances
 from dafilter._numerics.transform import Transform
 from dafilter._support.arguments import Array, as_number
 from dafilter._support.clock import Clock
@@ -28,29 +29,34 @@ from dafilter._support.errors import InputError, require_known, unknown
 class Estimating(ForecastModel):
     """A model whose state ends with some of its parameters.
 
-    The driver draws them from their priors if the initial ensemble lacks them, and hides them
-    from the operator. One whose prior is bounded is updated as a logarithm or a logit, so that
-    it stays in range.
+    The driver draws them from their priors if the initial ensemble lacks them. An operator sees
+    them only if it is a function of `(members, p)`, and an error law if it is a function of `p`.
+    One whose prior is bounded is updated as a logarithm or a logit, so that it stays in range.
 
     Args:
         model: has these names among its `parameters`.
         priors: name → a frozen distribution of `scipy.stats`, such as `uniform(10, 20)`.
         drift: name → variance per unit time of a random walk, on that transformed scale. It
             keeps a parameter from settling for good.
+        sensors: like `priors`, for parameters that only an operator or an error law uses.
     """
 
     def __init__(
         self,
         model: ForecastModel,
-        priors: Mapping[str, Any],
+        priors: Mapping[str, Any] = {},
         drift: Mapping[str, float] | None = None,
+        *,
+        sensors: Mapping[str, Any] = {},
     ) -> None:
-        if not (isinstance(priors, Mapping) and isinstance(drift or {}, Mapping)):
+        if not all(isinstance(table, Mapping) for table in (priors, drift or {}, sensors)):
             raise InputError('Give priors and drift by name, as in {"rho": stats.uniform(10, 20)}.')
-        self.model, self.priors, self.drift = model, dict(priors), dict(drift or {})
+        self.model, self.priors, self.drift = model, {**priors, **sensors}, dict(drift or {})
+        self._of_model = [name for name in self.priors if name in model.parameters]
         for name, prior in self.priors.items():
-            if name not in model.parameters:
-                raise unknown(f"parameter of {type(model).__name__}:", name, model.parameters)
+            if name not in model.parameters and name not in sensors:
+                problem = unknown(f"parameter of {type(model).__name__}:", name, model.parameters)
+                raise InputError(f"{problem} One of an operator or an error law goes in `sensors`.")
             if not (hasattr(prior, "ppf") and hasattr(prior, "support")):
                 raise InputError(f"The prior of {name} must be a distribution of scipy.stats.")
         require_known("estimated parameter", self.drift, self.priors)
@@ -84,10 +90,7 @@ class Estimating(ForecastModel):
         quiet = forecast.members if forecast.noise_free is None else forecast.noise_free
         noise_free = np.hstack([quiet, np.where(is_free, values, drifted)])
         own = np.asarray(0.0 if forecast.noise_covariance is None else forecast.noise_covariance)
-        if own.ndim == 2:
-            covariance = scipy.linalg.block_diag(own, np.diag(drift * is_free))
-        else:
-            covariance = np.concatenate([np.broadcast_to(own, self.model.size), drift * is_free])
+        covariance = with_variances(own, quiet.shape[1], drift * is_free)
         return Ensemble(whole, None, noise_free, covariance)
 
     def _without_noise(
@@ -98,13 +101,22 @@ class Estimating(ForecastModel):
 
     def _split(self, members: Array) -> tuple[ForecastModel, Array, Array]:
         states, values = members[:, : self.model.size], members[:, self.model.size :]
-        model = with_parameters(self.model, dict(zip(self.priors, values.T, strict=True)))
+        columns = dict(zip(self.priors, values.T, strict=True))
+        model = with_parameters(self.model, {name: columns[name] for name in self._of_model})
         return model, np.ascontiguousarray(states), values
 
     def _for_run(self, clock: Clock | None, start: float, end: float) -> Self:
         estimating = copy.copy(self)
         estimating.model = for_run(self.model, clock, start, end)
         return estimating
+
+    def _with_parameters(self, values: Mapping[str, Any]) -> Self:
+        estimating = copy.copy(self)
+        estimating.model = with_parameters(self.model, values)
+        return estimating
+
+    def _stride(self) -> tuple[float | None, int]:
+        return stride_of(self.model)
 
     def _remarks(self) -> list[str]:
         return remarks_on(self.model)
@@ -113,6 +125,11 @@ class Estimating(ForecastModel):
         estimating = copy.copy(self)
         estimating.model = spread_over(self.model, pool_for)
         return estimating
+
+
+def inner_model(model: ForecastModel) -> ForecastModel:
+    """The user's own, whether or not its parameters are estimated."""
+    return model.model if isinstance(model, Estimating) else model
 
 
 def transform_of(priors: Mapping[str, Any]) -> Transform:

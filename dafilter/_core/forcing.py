@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dafilter._core.observations import require_rising
+from dafilter._core.perturbation import Perturbation, perturbations_from
 from dafilter._support.arguments import Array, as_choice, as_floats, first_true
 from dafilter._support.clock import Clock, model_times, show_time
 from dafilter._support.errors import InputError
@@ -57,10 +58,23 @@ class Forcing:
         series: name → values (T,).
         interpolation: "linear", or "previous" to hold each value until the next time. The last
             value is then held for one more interval.
+        perturb: name → how each member's own copy of that series errs in a run. The keys are
+            `factor`, the standard deviation of the logarithm of a factor whose mean is 1; `offset`,
+            that of an added error; and `correlation_time` in model time, without which each of the
+            `times` has its own error. In a model that advances all members at once, `at` then
+            gives such a series a last axis of members.
     """
 
+    _perturbations: Sequence[Perturbation] = ()
+    _changes: Mapping[str, Any] = {}  # a perturbation's name → its value for each member
+
     def __init__(
-        self, times: Any, series: Mapping[str, ArrayLike], interpolation: str = "linear"
+        self,
+        times: Any,
+        series: Mapping[str, ArrayLike],
+        interpolation: str = "linear",
+        *,
+        perturb: Mapping[str, Mapping[str, float]] | None = None,
     ) -> None:
         self.times, self._clock = model_times(times, "days")
         require_rising(self.times)
@@ -71,18 +85,23 @@ class Forcing:
         for name, values in arrays.items():
             if values.shape != self.times.shape:
                 raise InputError(f"The forcing {name} needs one value at each of its times.")
+        self._perturbations = perturbations_from(perturb or {}, list(arrays))
 
     def at(self, time: ArrayLike) -> dict[str, Any]:
         """Each series at a model time, or at an array of them."""
-        times = as_floats(time, "time")
+        times, series = as_floats(time, "time"), unnoted(self.series).items()
         self._require(times.min(), times.max())
-        series = unnoted(self.series).items()
         if self.interpolation == "linear":
-            return _Noting(
-                {name: np.interp(times, self.times, v) for name, v in series}, self._read
-            )
-        rows = np.searchsorted(self.times, times + self._slack(), "right").clip(1) - 1
-        return _Noting({name: values[rows] for name, values in series}, self._read)
+            values: dict[str, Any] = {name: np.interp(times, self.times, v) for name, v in series}
+        else:
+            rows = np.searchsorted(self.times, times + self._slack(), "right").clip(1) - 1
+            values = {name: v[rows] for name, v in series}
+        for perturbation in self._perturbations if self._changes else ():
+            change, name = self._changes[perturbation.name], perturbation.series
+            if np.ndim(change) and np.ndim(values[name]) == np.ndim(time):
+                values[name] = np.asarray(values[name])[..., None]
+            values[name] = values[name] * change if perturbation.neutral else values[name] + change
+        return _Noting(values, self._read)
 
     def _slack(self) -> float:
         """Times this close are the same time."""
@@ -131,3 +150,28 @@ def forcing_for_run(forcing: Forcing, clock: Clock | None, start: float, end: fl
 def names_read(forcing: object) -> set[str]:
     """Those that have been looked up so far. Add to it for a use that leaves no trace."""
     return getattr(forcing, "_read", set())
+
+
+def perturbations_of(forcing: object) -> Sequence[Perturbation]:
+    return getattr(forcing, "_perturbations", ())
+
+
+def perturbed_by(forcing: Forcing, values: Mapping[str, Any]) -> Forcing:
+    """As the members see it whose perturbations are among these `values`."""
+    if not perturbations_of(forcing):
+        return forcing
+    own = copy.copy(forcing)
+    own._changes = {p.name: values[p.name] for p in forcing._perturbations if p.name in values}
+    return own
+
+
+def changes_of(forcing: Forcing, members: int) -> Array:
+    """(2, member, series): the factors and the offsets. Empty if there are none."""
+    if not getattr(forcing, "_changes", None):
+        return np.zeros((0, 0, 0))
+    names = list(forcing.series)
+    changes = np.zeros((2, members, len(names)))
+    changes[0] = 1.0
+    for p in forcing._perturbations:
+        changes[int(p.kind == "offset"), :, names.index(p.series)] = forcing._changes[p.name]
+    return changes

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dafilter._core.compound_laws import LawLike, as_error_law
 from dafilter._core.ensemble import broken_members, name_members
 from dafilter._core.error_law import ErrorLaw
 from dafilter._core.operator import (
@@ -18,7 +19,7 @@ from dafilter._core.operator import (
 )
 from dafilter._numerics.linalg import all_finite
 from dafilter._support.arguments import Array, Indices, as_floats
-from dafilter._support.errors import DivergenceError, InputError
+from dafilter._support.errors import DivergenceError, InputError, listing
 
 
 class Likelihood:
@@ -29,7 +30,7 @@ class Likelihood:
     or None if there is no gap.
     """
 
-    def __init__(self, operator: OperatorLike, error: ErrorLaw, y: ArrayLike) -> None:
+    def __init__(self, operator: OperatorLike, error: LawLike, y: ArrayLike) -> None:
         values = np.array(as_floats(y, "y"), ndmin=1)
         if values.ndim != 1:
             raise InputError(f"y has shape {values.shape}. Give one time's observations, (p,).")
@@ -100,17 +101,13 @@ def without_gaps(
 
 def finite_predictions(predicted: Array) -> Array:
     if not all_finite(predicted):
+        outputs = listing(np.flatnonzero(~np.isfinite(predicted).all(axis=0)), 4)
         raise DivergenceError(
-            f"The operator is not finite for {name_members(broken_members(predicted))}. "
+            f"The operator is not finite for {name_members(broken_members(predicted))}, in "
+            f"observation {outputs}. "
             "Check it, or give the model bounds that keep the state where it is defined."
         )
     return predicted
-
-
-def as_error_law(error: object) -> ErrorLaw:
-    if not isinstance(error, ErrorLaw):
-        raise InputError(f"{error!r:.60} is not an error law. Use, say, Gaussian(variance).")
-    return error
 
 
 def misfit(likelihood: LikelihoodLike, members: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dafilter._core.ensemble import Ensemble, name_members
-from dafilter._core.model import AdditiveNoiseModel, require_forecast, with_parameters
+from dafilter._core.model import AdditiveNoiseModel, outputs_of, require_forecast, with_parameters
 from dafilter._support.arguments import Array, as_floats
 from dafilter._support.errors import InputError, ModelError
 from dafilter._support.registry import explain
@@ -52,7 +52,7 @@ class MemberModel(AdditiveNoiseModel):
         tasks = [
             (i, self._parameters_of(i), members[i], t0, t1, seed) for i, seed in enumerate(seeds)
         ]
-        states, causes = np.full(members.shape, np.nan), {}
+        states, causes = np.full((len(members), self.size + len(outputs_of(self))), np.nan), {}
         for member, outcome in enumerate(self._attempt_all(tasks)):
             if isinstance(outcome, str):
                 causes[member] = outcome
@@ -67,6 +67,9 @@ class MemberModel(AdditiveNoiseModel):
             failure.forecast = Ensemble(states)
             raise failure
         return states
+
+    def _stride(self) -> tuple[float | None, int]:
+        return super()._stride()[0], 0  # a stop may cost the start of a program
 
     def _attempt_all(self, tasks: list[tuple[Any, ...]]) -> Iterable[Array | str]:
         if self._pool is not None:
@@ -93,6 +96,6 @@ def attempt(
         raise
     except Exception as error:
         return explain(error)
-    if advanced.shape != state.shape:
-        return f"it returned shape {advanced.shape}, not {state.shape}"
+    if advanced.shape != (wanted := (len(state) + len(outputs_of(model)),)):
+        return f"it returned shape {advanced.shape}, not {wanted}"
     return advanced if np.isfinite(advanced).all() else "its state is not finite"

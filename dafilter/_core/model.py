@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import functools
 import math
+import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self, TypeVar
@@ -13,9 +14,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dafilter._core.ensemble import Ensemble
-from dafilter._core.forcing import Forcing, forcing_for_run, names_read
+from dafilter._core.forcing import Forcing, forcing_for_run, names_read, perturbed_by
 from dafilter._core.space import Space, grid_axes
-from dafilter._numerics.covariance import Covariance
+from dafilter._numerics.covariance import Covariance, with_variances
 from dafilter._support.arguments import Array, as_floats, as_number
 from dafilter._support.clock import Clock
 from dafilter._support.errors import InputError, ModelError, unknown
@@ -33,13 +34,18 @@ class ForecastModel(Configured, ABC):
 
     Attributes:
         names: one for each component, or with `grid` one for each field.
-        units: one for the whole state, or one for each name.
+        units: one for the whole state, or one for each name, and then for each output.
         grid: axis name → its values, or (values, units). The state holds each field in turn,
             flattened with the last axis fastest.
         positions: (d,) or (d, axes), or a `Space` for a ring or a sphere. By default the grid's.
         bounds: name or index → (lowest, highest), with None for no limit; or one pair for all.
         log_transform: names or indices of positive components that are updated as logarithms,
             or True for all.
+        periodic_range: name or index → (start, end) of a component that wraps round, such as
+            (0, 360) for a heading.
+        constant_sum: "a + b + c" → the total of those components; with `grid`, at each point.
+        output_names: of numbers that the model gives but does not take, such as a discharge. It
+            returns them after the state. They can be observed, and are stored like components.
         parameters: name → value. While one is being estimated, it is an array (N,).
         forcing: series that drive the model.
         initial_state: (d,), a sensible state; the default mean of a case's prior.
@@ -52,6 +58,9 @@ class ForecastModel(Configured, ABC):
     positions: Space | ArrayLike | None = None
     bounds: Mapping[str | int, Limits] | Limits | None = None
     log_transform: Sequence[str | int] | bool = False
+    periodic_range: Mapping[str | int, tuple[float, float]] | None = None
+    constant_sum: Mapping[str, float] | None = None
+    output_names: Sequence[str] = ()
     parameters: Mapping[str, Any] = {}
     forcing: Forcing | None = None
     initial_state: ArrayLike | None = None
@@ -103,6 +112,12 @@ class ForecastModel(Configured, ABC):
         model.forcing = forcing_for_run(self.forcing, clock, start, end)
         return model
 
+    def _stride(self) -> tuple[float | None, int]:
+        """For integrating over a span: its own step, if it has one; and how many of those may be
+        taken at once because it can stop anywhere within them, or else 0."""
+        dt = getattr(self, "dt", None)
+        return float(dt) if isinstance(dt, numbers.Real) and dt > 0 else None, 0  # type: ignore[operator]
+
     def _remarks(self) -> list[str]:
         """What `dafilter check` should tell of how it is run."""
         return []
@@ -117,6 +132,8 @@ class ForecastModel(Configured, ABC):
     def _with_parameters(self, values: Mapping[str, Any]) -> Self:
         model = copy.copy(self)
         model.parameters = {**self.parameters, **values}
+        if self.forcing is not None:
+            model.forcing = perturbed_by(self.forcing, model.parameters)
         return model
 
 
@@ -143,12 +160,16 @@ class AdditiveNoiseModel(ForecastModel):
         """The members (N, d) at `t1`, without noise. Leave the input unchanged."""
 
     def advance(self, members: Array, t0: float, t1: float, rng: np.random.Generator) -> Array:
-        noise_free = self._dynamics(as_floats(members, "members"), t0, t1, rng)
-        return self._with_noise(noise_free, t1 - t0, rng).members
+        return self._forecast_with_noise(as_floats(members, "members"), t0, t1, rng).members
 
     def forecast(self, members: Array, t0: float, t1: float, rng: np.random.Generator) -> Ensemble:
         if type(self).advance is not AdditiveNoiseModel.advance:  # a subclass's `advance` wins
             return super().forecast(members, t0, t1, rng)
+        return self._forecast_with_noise(members, t0, t1, rng)
+
+    def _forecast_with_noise(
+        self, members: Array, t0: float, t1: float, rng: np.random.Generator
+    ) -> Ensemble:
         return self._with_noise(self._dynamics(members, t0, t1, rng), t1 - t0, rng)
 
     def _without_noise(
@@ -156,9 +177,16 @@ class AdditiveNoiseModel(ForecastModel):
     ) -> Array:
         if type(self).advance is AdditiveNoiseModel.advance:
             return self._dynamics(members, t0, t1, rng)
+        return self._copy_without_noise().forecast(members, t0, t1, rng).members
+
+    def _copy_without_noise(self) -> Self:
         quiet = copy.copy(self)
         quiet.noise = 0.0
-        return quiet.forecast(members, t0, t1, rng).members
+        return quiet
+
+    def _stride(self) -> tuple[float | None, int]:
+        dt, _ = super()._stride()
+        return dt, int(dt is None and not (self.has_hidden_state or outputs_of(self)))
 
     def _dynamics(self, members: Array, t0: float, t1: float, rng: np.random.Generator) -> Array:
         if self._pool is None:
@@ -182,8 +210,12 @@ class AdditiveNoiseModel(ForecastModel):
         if rate.is_zero or scale == 0:
             return Ensemble(noise_free)
         rate.require_size(self.size, "state components")
-        noise = rate.colour(rng.standard_normal(noise_free.shape) * math.sqrt(scale))
-        return Ensemble(noise_free + noise, None, noise_free, np.asarray(rate.values * scale))
+        noise = rate.colour(rng.standard_normal((len(noise_free), self.size)) * math.sqrt(scale))
+        covariance = np.asarray(rate.values * scale)
+        if outputs := noise_free.shape[1] - self.size:
+            noise = np.pad(noise, ((0, 0), (0, outputs)))
+            covariance = with_variances(covariance, self.size, np.zeros(outputs))
+        return Ensemble(noise_free + noise, None, noise_free, covariance)
 
     def _noise_over(self, elapsed: float) -> tuple[Covariance, float]:
         """The covariance of a forecast's noise, as a matrix and a factor."""
@@ -204,6 +236,15 @@ def for_run(model: Model, clock: Clock | None, start: float, end: float) -> Mode
 
 def forcing_read_by(model: ForecastModel) -> set[str]:
     return names_read(model.forcing)
+
+
+def stride_of(model: ForecastModel) -> tuple[float | None, int]:
+    return model._stride()
+
+
+def outputs_of(model: ForecastModel) -> list[str]:
+    names = model.output_names
+    return [names] if isinstance(names, str) else list(names)
 
 
 def remarks_on(model: ForecastModel) -> list[str]:
@@ -233,12 +274,13 @@ def _propagate(
 
 
 def checked_states(model: ForecastModel, result: ArrayLike, members: Array) -> Array:
-    shape = getattr(result, "shape", None)
-    if shape != members.shape:
+    shape, outputs = getattr(result, "shape", None), outputs_of(model)
+    if shape != (wanted := (len(members), members.shape[1] + len(outputs))):
         found = f"shape {shape}" if shape is not None else type(result).__name__
+        remedy = f"shape {wanted}, with the outputs last" if outputs else "the same shape"
         raise ModelError(
             f"{type(model).__name__} returned {found} for members of shape {members.shape}. "
-            "Return an array of the same shape, one member a row."
+            f"Return an array of {remedy}, one member a row."
         )
     return as_floats(result, "The model's result")
 

@@ -11,13 +11,20 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from dafilter._core.compound_laws import LawLike, as_error_law
 from dafilter._core.error_law import ErrorLaw
-from dafilter._core.likelihood import as_error_law
+from dafilter._core.observed_values import (
+    STATISTICS,
+    checked_sides,
+    checked_spans,
+    for_each_value,
+    withheld_values,
+)
 from dafilter._core.operator import OperatorLike, as_operator, pairing_of
 from dafilter._core.space import as_positions
-from dafilter._support.arguments import Array, Indices, as_floats, first_true
+from dafilter._support.arguments import Array, Indices, as_flag, as_floats, first_true
 from dafilter._support.clock import model_times, show_time
-from dafilter._support.errors import DafilterWarning, InputError, listing
+from dafilter._support.errors import DafilterWarning, InputError, listing, require_known
 from dafilter._support.labels import reordering
 
 _FILL_MAGNITUDE = 1e30  # netCDF's default fill value is 9.97e36
@@ -30,6 +37,20 @@ class Flag(enum.IntEnum):
     MISSING = 1
     INVALID = 2  # infinite, a fill value, or impossible under the error law
     OUTLIER = 3
+    WITHHELD = 4
+    UNDEFINED = 5  # the operator gave no number for some member
+    LATE = 6  # used, once the run had been taken back for it
+
+
+ASSIMILATED = (Flag.USED, Flag.LATE)
+TABLES = (
+    "values",
+    "sensors",
+    "variances",
+    "spans",
+    "censored",
+    "withheld",
+)  # each is (T, p) or None
 
 
 class Provenance(NamedTuple):
@@ -49,7 +70,7 @@ class Observations:
         times: (T,), rising; numbers or dates.
         values: (T, p), with NaN where nothing was observed.
         operator: predicts all p sensors from the state.
-        error: the law of their errors.
+        error: the law of their errors, or a function that makes it from the parameters `p`.
         variances: like `values`; each observation's own error variance, in place of the law's.
         sensors: like `values`, for a network that changes: which of the operator's outputs each
             value belongs to, with −1 to pad the end of a row.
@@ -58,8 +79,19 @@ class Observations:
         positions: of the sensors, (p,) or (p, axes), for building an operator.
         outlier_threshold: leave out an observation whose innovation is more than this many
             standard deviations, of the forecast and the error together.
-        time_unit: with dates, the unit of model time: days, hours, minutes or seconds. Model
-            time 0 is the first date.
+        time_unit: with dates, the unit of model time: years, months, days, hours, minutes or
+            seconds. Model time 0 is the first date.
+        span: each value covers this much model time, which ends at its own time. One number, one
+            for each time or each sensor, or like `values`. 0 is an instant.
+        statistic: over a span, whether a value is the "sum", which is the operator's integral over
+            model time, or the "mean". One for all sensors, or one each.
+        censored: like `values`; −1 where the true reading lay below the value, and 1 where above.
+        lower_limit, upper_limit: a value at or beyond one of these is censored there. Given like
+            `span`.
+        withhold: score these values, but never assimilate them. True for all, sensors' names or
+            indices, a share such as 0.2, or a mask like `values`.
+        skip_undefined: leave out and flag an observation for which the operator gives no number
+            for some member, instead of stopping.
     """
 
     _provenance = Provenance()
@@ -69,7 +101,7 @@ class Observations:
         times: Any,
         values: ArrayLike,
         operator: OperatorLike | None = None,
-        error: ErrorLaw | None = None,
+        error: LawLike | None = None,
         *,
         variances: ArrayLike | None = None,
         sensors: ArrayLike | None = None,
@@ -78,6 +110,13 @@ class Observations:
         positions: ArrayLike | None = None,
         outlier_threshold: ArrayLike | None = None,
         time_unit: str = "days",
+        span: Any = None,
+        statistic: Sequence[str] | str | None = None,
+        censored: ArrayLike | None = None,
+        lower_limit: ArrayLike | None = None,
+        upper_limit: ArrayLike | None = None,
+        withhold: Any = False,
+        skip_undefined: bool = False,
     ) -> None:
         self.times, self.clock = model_times(times, time_unit)
         require_rising(self.times)
@@ -103,6 +142,13 @@ class Observations:
                 raise InputError("outlier_threshold must be above 0: one number, or one a sensor.")
             self.outlier_threshold = np.full(self.size, thresholds)
         self.variances = None if variances is None else self._checked_variances(variances)
+        self._set_spans(span, statistic, time_unit)
+        self._set_limits(censored, lower_limit, upper_limit)
+        self.withheld = None
+        if withhold is not False and withhold is not None:
+            slots = np.indices(self.values.shape)[1] if self.sensors is None else self.sensors
+            self.withheld = withheld_values(withhold, self.times, self.clock, slots, self.names)
+        self.skip_undefined = np.full(self.size, as_flag(skip_undefined, "skip_undefined"))
         self.operator = None if operator is None else as_operator(operator)
         self.error = None if error is None else self._checked_error(error)
 
@@ -114,7 +160,7 @@ class Observations:
         if not isinstance(rows, slice) or (rows.step or 1) < 0:
             raise TypeError("Observations are cut with a forward slice, such as [:50].")
         part = copy.copy(self)
-        for name in ("times", "values", "sensors", "variances"):
+        for name in ("times", *TABLES):
             whole = getattr(self, name)
             setattr(part, name, None if whole is None else whole[rows])
         if len(part) and part.times[0] != self.times[0]:
@@ -131,7 +177,7 @@ class Observations:
         """The times as dates, if they were given so. `times` holds model time."""
         return None if self.clock is None else self.clock.dates(self.times)
 
-    def using(self, operator: OperatorLike, error: ErrorLaw) -> Self:
+    def using(self, operator: OperatorLike, error: LawLike) -> Self:
         """The same values, explained by this operator and error law."""
         explained = copy.copy(self)
         explained._set_operator(operator)
@@ -139,7 +185,7 @@ class Observations:
         return explained
 
     def flags(self) -> NDArray[np.int8]:
-        """Like `values`: 0 where usable, 1 where missing, 2 where invalid."""
+        """Like `values`: 0 where usable, 1 where missing, 2 where invalid, 4 where withheld."""
         usable = abs(self.values) < _FILL_MAGNITUDE
         if self.error is not None and self.sensors is None:
             usable &= self.error.admits(self.values)
@@ -147,7 +193,41 @@ class Observations:
             filled = self.sensors >= 0
             usable[filled] &= self.error.select(self.sensors[filled]).admits(self.values[filled])
         dropped = np.where(np.isnan(self.values), Flag.MISSING, Flag.INVALID)
-        return np.where(usable, Flag.USED, dropped).astype(np.int8)
+        kept = Flag.USED if self.withheld is None else self.withheld * Flag.WITHHELD
+        return np.where(usable, kept, dropped).astype(np.int8)
+
+    def _set_spans(self, span: Any, statistic: Sequence[str] | str | None, unit: str) -> None:
+        self.spans, self.statistics = None, None
+        if span is None and statistic in (None, "point"):
+            return
+        if span is None or statistic is None:
+            raise InputError(
+                'span and statistic go together, as in span=7, statistic="sum". Give both.'
+            )
+        statistics = self._for_each_sensor(statistic, "statistic")
+        require_known("statistic", set(statistics), STATISTICS)
+        spans = checked_spans(span, self.values, self.sensors, unit)
+        if (is_instant := np.array(statistics) == "point").any():
+            spans = np.where(
+                is_instant if self.sensors is None else is_instant[self.sensors], 0.0, spans
+            )
+        if spans.any():
+            self.spans, self.statistics = spans, statistics
+
+    def _set_limits(self, censored: Any, lower: Any, upper: Any) -> None:
+        shape, sensors = self.values.shape, self.sensors
+        self.censored = None if censored is None else checked_sides(censored, self.values, sensors)
+        for side, name, given in ((-1, "lower_limit", lower), (1, "upper_limit", upper)):
+            if given is None:
+                continue
+            if isinstance(given, bool | str) or np.isnan(numbers := as_floats(given, name)).all():
+                raise InputError(f"{name} must be a number, such as 0.5, not {given!r:.40}.")
+            limits = for_each_value(numbers, name, shape, sensors)
+            is_cut = (side * (self.values - limits) >= 0) & (abs(self.values) < _FILL_MAGNITUDE)
+            self.values = np.where(is_cut, limits, self.values)
+            self.censored = np.where(
+                is_cut, side, 0 if self.censored is None else self.censored
+            ).astype(np.int8)
 
     def _set_operator(self, operator: OperatorLike) -> None:
         self.operator = as_operator(operator)
@@ -168,9 +248,10 @@ class Observations:
                 stacklevel=3,
             )
 
-    def _checked_error(self, error: ErrorLaw) -> ErrorLaw:
-        as_error_law(error).require_size(self.size)
-        return error
+    def _checked_error(self, error: LawLike) -> ErrorLaw:
+        law = as_error_law(error)
+        law.require_size(self.size)
+        return law
 
     def _for_each_sensor(self, labels: Sequence[str] | str, name: str) -> list[str]:
         texts = [labels] * self.size if isinstance(labels, str) else [str(x) for x in labels]
@@ -204,6 +285,15 @@ class Observations:
                 "Give a variance above 0, or set that observation to NaN."
             )
         return np.where(valid, table, np.nan)
+
+
+def earliest_time(observations: Observations) -> float:
+    """The first time, or the start of a span that begins before it."""
+    first, spans = float(observations.times[0]), observations.spans
+    if spans is None:
+        return first
+    starts = observations.times[:, None] - spans
+    return float(starts.min(initial=first, where=abs(observations.values) < _FILL_MAGNITUDE))
 
 
 def provenance_of(observations: Observations) -> Provenance:

@@ -2,47 +2,74 @@
 
 from __future__ import annotations
 
+import itertools
 from abc import abstractmethod
-from typing import Any, Self
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._core.forcing import names_read, unnoted
-from dafilter._core.model import AdditiveNoiseModel, require_forecast, steps_between
+from dafilter._core.ensemble import Ensemble
+from dafilter._core.forcing import changes_of, names_read, perturbed_by, unnoted
+from dafilter._core.model import AdditiveNoiseModel, outputs_of, require_forecast, steps_between
 from dafilter._numerics.constants_in import Constants
-from dafilter._numerics.runge_kutta import Integrator, integrator_for
+from dafilter._numerics.covariance import Covariance
+from dafilter._numerics.runge_kutta import Integrator, evaluator_for, integrator_for
 from dafilter._support.arguments import Array, as_floats, as_number
 from dafilter._support.clock import Clock
 from dafilter._support.errors import InputError, ModelError, listing
 from dafilter._support.registry import explain
 
-_NO_FORCING = np.zeros((0, 4, 0))
+_NOTHING = np.zeros((0, 0, 0))
+_KICKS = " kicks"  # they travel to a worker among the parameters
+_KICKS_AT_ONCE = 1_000_000  # values
+_STEPS_IN_A_STRIDE = 8  # about as many as the quadrature over a span has nodes
 # The stages' times in a step. The ends lie just inside it, so that they see its own held forcing.
 _STAGES = np.array([1e-7, 0.5, 0.5, 1 - 1e-7])
+
+
+class _Code(NamedTuple):
+    """A tendency as it was compiled."""
+
+    integrate: Integrator
+    record: np.dtype[np.void]
+    constants: Constants
+    frozen: object  # their values then
 
 
 class ODEModel(AdditiveNoiseModel):
     """dx/dt = tendency(x, t, p), integrated by compiled fourth-order Runge-Kutta.
 
     A subclass sets `names` or `size`, lists its `parameters` with their defaults, and writes
-    the static method `tendency`.
+    the static method `tendency`. With `output_names`, that returns the outputs after the slopes.
 
     Args:
         dt: the longest step; by default the class's, which is 0.01 unless it sets one. A forecast
             is cut into equal steps that land on its end.
-        noise: variance per unit of model time.
+        noise: variance per unit of model time, added once at the end of each forecast.
+        continuous_noise: the same, but added at every step, so that the model damps or amplifies
+            it. The variance after a gap then does not depend on how often the run stops.
         **parameters: values in place of the defaults.
     """
 
     dt: float = 0.01
-    _last: tuple[object, Integrator, Array, Constants] | None = None
+    continuous_noise: ArrayLike = 0.0
+    _kicks = _NOTHING  # (steps + 1, N, d): this forecast's continuous noise
 
     def __init__(
-        self, *, dt: float | None = None, noise: ArrayLike | None = None, **parameters: float
+        self,
+        *,
+        dt: float | None = None,
+        noise: ArrayLike | None = None,
+        continuous_noise: ArrayLike | None = None,
+        **parameters: float,
     ) -> None:
         super().__init__(noise=noise, **parameters)
         self.dt = as_number(self.dt if dt is None else dt, "dt", above=0)
+        if continuous_noise is not None:
+            self.continuous_noise = continuous_noise
+        Covariance(self.continuous_noise, "continuous_noise")
 
     @staticmethod
     @abstractmethod
@@ -55,36 +82,96 @@ class ODEModel(AdditiveNoiseModel):
         if t1 > t0:
             steps = steps_between(t0, t1, self.dt)
             dt = (t1 - t0) / steps
-            forcing = _NO_FORCING
+            forcing = changes = kicks = _NOTHING
             if self.forcing is not None:
-                series = self.forcing.at(t0 + dt * (np.arange(steps)[:, None] + _STAGES))
-                forcing = np.stack(list(unnoted(series).values()), axis=-1)
-            integrate, table = self._prepared(states, t0)
-            integrate(states, float(t0), dt, steps, table, forcing)
-        return states
+                times = t0 + dt * (np.arange(steps)[:, None] + _STAGES)
+                series = unnoted(perturbed_by(self.forcing, {}).at(times))
+                forcing = np.stack(list(series.values()), axis=-1)
+                changes = changes_of(self.forcing, len(states))
+            code, table = self._prepared(states, t0)
+            if len(self._kicks):
+                states, kicks = states + self._kicks[0], np.ascontiguousarray(self._kicks[1:])
+            code.integrate(states, float(t0), dt, steps, table, forcing, changes, kicks)
+        if not (outputs := len(outputs_of(self))):
+            return states
+        # Just inside the forecast, so that they see the held forcing that led to them.
+        time = t1 - (1 - _STAGES[-1]) * min(t1 - t0, self.dt)
+        (code, table), result = (
+            self._prepared(states, time),
+            np.empty((len(states), self.size + outputs)),
+        )
+        evaluator_for(type(self).tendency, code.record, code.frozen)(
+            states, float(t1), table, result
+        )
+        result[:, : self.size] = states
+        return result
 
-    def _prepared(self, states: Array, t0: float) -> tuple[Integrator, Array]:
-        """The integrator, and a row for each member: its parameters, then room for the forcing."""
-        key = states.shape, self.forcing, [*self.parameters.items()]
-        is_shared = not any(isinstance(value, np.ndarray) for value in self.parameters.values())
-        if is_shared and self._last is not None and self._last[0] == (key, self._last[3].now()):
-            return self._last[1], self._last[2].copy()
-        constants = Constants(type(self).tendency)
-        frozen = constants.now()
-        constants.refresh_helpers()
-        driven = {} if self.forcing is None else unnoted(self.forcing.at(t0))
-        names_read(self.forcing).update(driven.keys() & constants.words)
-        fixed = {name: value for name, value in self.parameters.items() if name not in driven}
-        values = fixed | driven or {"_": 0.0}
+    def _forecast_with_noise(
+        self, members: Array, t0: float, t1: float, rng: np.random.Generator
+    ) -> Ensemble:
+        """Half a step's noise comes before each step and half after it, which is Strang's splitting."""
+        if not (np.any(self.continuous_noise) and t1 > t0):
+            return super()._forecast_with_noise(members, t0, t1, rng)
+        require_forecast(self, members, t0, t1)
+        rate, steps = (
+            Covariance(self.continuous_noise, "continuous_noise"),
+            steps_between(t0, t1, self.dt),
+        )
+        rate.require_size(self.size, "state components")
+        edges = [*range(0, steps, max(1, _KICKS_AT_ONCE // members.size)), steps]
+        dt, model = (t1 - t0) / steps, self._with_parameters({})
+        for first, stop in itertools.pairwise(edges):
+            start, end = t0 + first * dt, t1 if stop == steps else t0 + stop * dt
+            shares = np.full(steps_between(start, end, self.dt) + 1, 1.0)
+            shares[[0, -1]] = 0.5
+            draws = rng.standard_normal((len(shares), len(members), self.size))
+            lengths = shares * (end - start) / shares.sum()
+            model._kicks = rate.colour(draws * np.sqrt(lengths)[:, None, None])
+            members = model._dynamics(members[:, : self.size], start, end, rng)
+        return Ensemble(self._with_noise(members, t1 - t0, rng).members)
+
+    def _copy_without_noise(self) -> Self:
+        quiet = super()._copy_without_noise()
+        quiet.continuous_noise = 0.0
+        return quiet
+
+    def _parameters_of(self, members: Any) -> dict[str, Any]:
+        own = {_KICKS: self._kicks[:, members]} if len(self._kicks) else {}
+        return super()._parameters_of(members) | own
+
+    def _with_parameters(self, values: Mapping[str, Any]) -> Self:
+        model = super()._with_parameters({k: v for k, v in values.items() if k != _KICKS})
+        model._kicks = values.get(_KICKS, _NOTHING)
+        vars(model)["_codes"] = vars(self).setdefault("_codes", {})
+        return model
+
+    def _stride(self) -> tuple[float | None, int]:
+        return self.dt, _STEPS_IN_A_STRIDE
+
+    def _prepared(self, states: Array, t: float) -> tuple[_Code, Array]:
+        """The compiled code, and a row for each member: its parameters, then the forcing."""
+        values = self.parameters
+        if self.forcing is not None:
+            driven = unnoted(self.forcing.at(t))
+            values = {name: x for name, x in values.items() if name not in driven} | driven
+        values = values or {"_": 0.0}
         table = np.empty((len(states), len(values)))
         for column, value in enumerate(values.values()):
             table[:, column] = value
-        record = np.dtype([(name, np.float64) for name in values])
-        self._try_tendency(states[0], t0, table[0].view(record).view(np.recarray)[0])
-        integrate = integrator_for(type(self).tendency, record, frozen)
-        if is_shared:
-            self._last = (key, frozen), integrate, table, constants
-        return integrate, table
+        codes, key = vars(self).setdefault("_codes", {}), (self.size, *values)
+        if (code := codes.get(key)) is None or code.frozen != code.constants.now():
+            constants, record = (
+                Constants(type(self).tendency),
+                np.dtype([(n, "f8") for n in values]),
+            )
+            frozen = constants.now()
+            constants.refresh_helpers()
+            self._try_tendency(states[0], t, table[0].view(record).view(np.recarray)[0])
+            integrate = integrator_for(type(self).tendency, record, frozen)
+            code = codes[key] = _Code(integrate, record, constants, frozen)
+        if self.forcing is not None:
+            names_read(self.forcing).update(values.keys() & code.constants.words)
+        return code, table
 
     def _for_run(self, clock: Clock | None, start: float, end: float) -> Self:
         for name in vars(self).keys() & self.parameters.keys():
@@ -95,7 +182,7 @@ class ODEModel(AdditiveNoiseModel):
         return super()._for_run(clock, start, end)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_last": None}  # compiled code does not travel
+        return {**vars(self), "_codes": {}}  # compiled code does not travel
 
     def _try_tendency(self, state: Array, t: float, parameters: Any) -> None:
         """Compiled code checks no index, so the first call is made in Python."""
@@ -112,7 +199,8 @@ class ODEModel(AdditiveNoiseModel):
                 known = listing(key for key in parameters.dtype.names if key != "_") or "nothing"
                 remedy = f"p holds {known}. Add others to `parameters`, or to the forcing."
             raise ModelError(f"{name} raised {explain(error)}. {remedy}") from error
-        if shape != (self.size,):
-            raise ModelError(f"{name} returned shape {shape}. Return {self.size} number(s).")
+        if shape != (self.size + len(outputs := outputs_of(self)),):
+            also = f", and then {listing(outputs)}" if outputs else ""
+            raise ModelError(f"{name} returned shape {shape}. Return {self.size} number(s){also}.")
         if not np.array_equal(trial, state, equal_nan=True):
             raise ModelError(f"{name} changed x. Leave it alone and return a new array.")

@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+import copy
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dafilter._core.parameters import Parameters
 from dafilter._core.space import Space, as_positions
 from dafilter._support.arguments import Array, Indices, as_floats
 from dafilter._support.errors import DafilterError, InputError, ModelError
 from dafilter._support.registry import explain
 from dafilter._support.settings import Configured
+
+_ANY = Parameters(None, set())
 
 
 class ObservationOperator(Configured, ABC):
@@ -40,6 +45,10 @@ class ObservationOperator(Configured, ABC):
         """The sensors' positions (p, axes), for a state whose components lie in `space`."""
         return None if self.positions is None else as_positions(self.positions)
 
+    def _with_parameters(self, parameters: Parameters) -> ObservationOperator:
+        """With these values for each member. Itself if it reads none."""
+        return self
+
     def _components(self, size: int) -> Indices | None:
         """The component that each sensor reads, if that is all that it does."""
         return None
@@ -48,17 +57,27 @@ class ObservationOperator(Configured, ABC):
         """For each sensor, a component that holds the same quantity."""
         return self._components(size)
 
+    def _limits(self, sensors: int) -> tuple[Array, Array]:
+        """The least and the most that each sensor's quantity can be."""
+        return np.full(sensors, -np.inf), np.full(sensors, np.inf)
+
     def _among_all(self) -> tuple[Indices, int] | None:
         """If these are only some of a run's sensors: which, and how many there are."""
         return None
 
 
 class Function(ObservationOperator):
-    """Any Python function (N, d) → (N, p), with its Jacobian (N, d) → (N, p, d) if known."""
+    """Any Python function (N, d) → (N, p), with its Jacobian (N, d) → (N, p, d) if known.
+
+    One with two arguments, `(members, p)`, also gets the parameters: `p.name` is an array (N,)
+    while it is estimated, and otherwise the model's number.
+    """
+
+    _parameters: Parameters | None = None
 
     def __init__(
         self,
-        function: Callable[[Array], ArrayLike],
+        function: Callable[..., ArrayLike],
         jacobian: Callable[[Array], ArrayLike] | None = None,
         positions: ArrayLike | None = None,
     ) -> None:
@@ -68,16 +87,34 @@ class Function(ObservationOperator):
                 "For a matrix, use Linear(matrix)."
             )
         self.function, self._jacobian, self.positions = function, jacobian, positions
+        self._takes_parameters = _needed_arguments(function) == 2
+
+    def _with_parameters(self, parameters: Parameters) -> ObservationOperator:
+        if not self._takes_parameters:
+            return self
+        given = copy.copy(self)
+        given._parameters = parameters
+        return given
 
     def __call__(self, members: Array) -> Array:
+        more = [self._parameters or Parameters({}, set())] * self._takes_parameters
         # A copy, so that a function that works in place cannot spoil the ensemble.
-        predicted = as_floats(self.function(np.array(members)), "The operator's result")
+        predicted = as_floats(self.function(np.array(members), *more), "The operator's result")
         return predicted[:, None] if predicted.shape == (len(members),) else predicted
 
     def jacobian(self, members: Array) -> Array | None:
         if self._jacobian is None:
             return None
         return as_floats(self._jacobian(members), "The operator's Jacobian")
+
+
+def _needed_arguments(function: Callable[..., object]) -> int:
+    try:
+        arguments = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):  # it is built in
+        return 1
+    positional = (a for a in arguments if a.kind in (a.POSITIONAL_ONLY, a.POSITIONAL_OR_KEYWORD))
+    return sum(a.default is a.empty for a in positional)
 
 
 class Selection(ObservationOperator):
@@ -97,6 +134,10 @@ class Selection(ObservationOperator):
     def locate(self, space: Space) -> Array | None:
         whole = self.operator.locate(space)
         return None if whole is None else whole[self.sensors]
+
+    def _with_parameters(self, parameters: Parameters) -> ObservationOperator:
+        inner = self.operator._with_parameters(parameters)
+        return self if inner is self.operator else Selection(inner, self.sensors, self._among)
 
     def _among_all(self) -> tuple[Indices, int]:
         inner = self.operator._among_all()
@@ -127,8 +168,16 @@ class Stack(ObservationOperator):
         parts = [p for operator in self.operators if (p := operator.locate(space)) is not None]
         return np.vstack(parts) if len(parts) == len(self.operators) else None
 
+    def _with_parameters(self, parameters: Parameters) -> ObservationOperator:
+        given = [operator._with_parameters(parameters) for operator in self.operators]
+        if all(new is old for new, old in zip(given, self.operators, strict=True)):
+            return self
+        stack = copy.copy(self)
+        stack.operators = given
+        return stack
 
-OperatorLike = ObservationOperator | Callable[[Array], ArrayLike]
+
+OperatorLike = ObservationOperator | Callable[..., ArrayLike]
 
 
 def as_operator(operator: OperatorLike) -> ObservationOperator:
@@ -145,6 +194,29 @@ def components_read(operator: ObservationOperator, size: int) -> Indices | None:
 
 def components_measured(operator: ObservationOperator, size: int) -> Indices | None:
     return operator._measured(size)
+
+
+def quantities_of(operator: ObservationOperator, size: int, sensors: int) -> Indices:
+    """Like `components_measured`, but through stacks and selections, with −1 where there is none."""
+    if isinstance(operator, Selection):
+        return quantities_of(operator.operator, size, operator._among)[operator.sensors]
+    if isinstance(operator, Stack) and None not in operator._sizes:
+        pairs = zip(operator.operators, operator._sizes, strict=True)
+        return np.concatenate([quantities_of(part, size, count or 0) for part, count in pairs])
+    measured = operator._measured(size)
+    return np.full(sensors, -1) if measured is None or len(measured) != sensors else measured
+
+
+def operator_given(operator: ObservationOperator, parameters: Parameters) -> ObservationOperator:
+    return operator._with_parameters(parameters)
+
+
+def takes_parameters(operator: ObservationOperator) -> bool:
+    return operator._with_parameters(_ANY) is not operator
+
+
+def limits_of(operator: ObservationOperator, sensors: int) -> tuple[Array, Array]:
+    return operator._limits(sensors)
 
 
 def among_all(operator: ObservationOperator) -> tuple[Indices, int] | None:

@@ -1,16 +1,22 @@
 """Hold the labels of the inputs against the model's, since the numbers are paired by position."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from dafilter._analysis.geometry import geometry_of
+from dafilter._analysis.sensor_parameters import typical_law
+from dafilter._core.estimation import inner_model
 from dafilter._core.layout import Layout
 from dafilter._core.observations import Observations, provenance_of
 from dafilter._core.operator import components_measured, components_read
+from dafilter._driver.spans import Spans, starts_of
+from dafilter._driver.stepper import Stepper
 from dafilter._support.arguments import Array, Indices, as_finite
-from dafilter._support.errors import DafilterWarning, InputError, listing
+from dafilter._support.clock import show_time
+from dafilter._support.errors import DafilterWarning, InputError, listing, unknown
 from dafilter._support.labels import plain, reordering
 from dafilter._support.units import warn_if_different
 
@@ -36,10 +42,41 @@ def check_sensors(
         _check_reach(observations, layout, localisation)
 
 
+def check_parameters(observations: Observations, stepper: Stepper) -> None:
+    """Refuse to estimate a sensor's parameter that nothing reads."""
+    layout, own = stepper.layout, inner_model(stepper.given_model).parameters
+    if not (wanted := layout.parameters.keys() - own.keys()):
+        return
+    assert observations.operator is not None
+    assert observations.error is not None
+    stepper.predictions(
+        observations.operator, stepper.ensemble.members, observations.size, stepper.time
+    )
+    typical_law(layout, observations.error, stepper.ensemble)
+    if unread := sorted(wanted - layout.parameters_read):
+        problem = unknown(f"parameter of {layout.owner}:", unread[0], own)
+        raise InputError(f"{problem} No operator of (members, p) or error law reads it either.")
+
+
+def check_spans(spans: Spans, stepper: Stepper, names: Sequence[str] | None) -> None:
+    """For a run that starts afresh."""
+    if len(early := spans.open_in(-np.inf, stepper.time)):
+        end, sensor, length = early[starts_of(early).argmin()]
+        first, last, prior = (
+            show_time(t, stepper.clock) for t in (end - length, end, stepper.time)
+        )
+        name = (names and names[int(sensor)]) or int(sensor)
+        raise InputError(
+            f"The sensor {name} has a span from {first} to {last}, but the prior holds only from "
+            f"{prior}. Set the prior's `time` to {first}, or leave that observation out."
+        )
+
+
 def checked_truth(truth: Any, times: int, layout: Layout) -> Array:
     """(T, d), with or without estimated parameters. A table's columns are taken by their names."""
-    table, wanted = as_finite(truth, "truth"), (times, layout.observable)
-    if table.shape not in (wanted, (times, layout.size)):
+    table, wanted = as_finite(truth, "truth"), (times, layout.own)
+    widths = layout.own, layout.observable, layout.observable + len(layout.parameters), layout.size
+    if table.shape not in [(times, width) for width in widths]:
         raise InputError(
             f"truth has shape {table.shape}. Give the state at each observation time, {wanted}."
         )

@@ -9,18 +9,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._core.ensemble import Ensemble
+from dafilter._core.ensemble import Ensemble, StoredEnsemble
 from dafilter._core.model import ForecastModel
-from dafilter._core.observations import Observations
+from dafilter._core.observations import Observations, earliest_time
 from dafilter._core.step import AnalysisStep
-from dafilter._driver.agreement import check_sensors, checked_truth
+from dafilter._driver.agreement import check_parameters, check_sensors, checked_truth
 from dafilter._driver.restart import warm_start
 from dafilter._driver.restart.resume import stored_seed
 from dafilter._driver.run import Execution, Run
 from dafilter._driver.schedule import Part, Timeline, require_explained
+from dafilter._driver.spans import Spans
 from dafilter._driver.stepper import Stepper
 from dafilter._driver.workers import Scheduler
-from dafilter._support.arguments import Array, Seed
+from dafilter._support.arguments import Array, Seed, as_number
 from dafilter._support.clock import Time, model_time
 from dafilter._support.errors import InputError
 
@@ -38,7 +39,9 @@ def assimilate(
     truth: ArrayLike | None = None,
     seed: Seed = None,
     replace_failed: bool = False,
+    window: float | None = None,
     lag: int = 0,
+    open_loop: bool | None = None,
     forecast_times: Any = (),
     ensembles: int = 1,
     out: str | PathLike[str] | None = None,
@@ -57,11 +60,17 @@ def assimilate(
         step: the filter. `AnchoredKME()` needs no tuning.
         prior: an `Ensemble`, or members (N, d).
         time: at which the prior holds. By default the start of a twin experiment, the date of a
-            prior that was read from a result, or else the first observation's time.
+            prior that was read from a result, or else the first observation's time, or the start
+            of its span.
         truth: (T, d), the true state at each observation time, for scores.
         seed: decides every random number. Without one, a seed is drawn and recorded.
         replace_failed: draw a member that fails afresh from the others, instead of stopping.
-        lag: also store smoothed estimates, which use this many later observation times.
+        window: make one analysis at the end of each such stretch of model time, counted from
+            `time`. Each observation is compared with the forecast at its own time.
+        lag: also store smoothed estimates, which use this many later cycles. A resumed run takes
+            late observations that are no older than that.
+        open_loop: also run an ensemble that assimilates nothing, to measure the skill against. By
+            default if some observations are withheld.
         forecast_times: go on to these times after the last observation.
         ensembles: store the members of every n-th cycle, or of none for 0.
         out: stream the result to this netCDF file, and return it opened lazily.
@@ -82,9 +91,25 @@ def assimilate(
     stepper = stepper_for(model, step, prior, observations, time, seed, replace_failed)
     if truth is not None:
         truth = checked_truth(truth, len(observations), stepper.layout)
-    parts, beyond = iter([Part(observations, truth)]), later_times(forecast_times, observations)
-    timeline = Timeline(observations, parts, len(observations), observations.times[-1], beyond)
-    return Run(stepper, timeline, ensembles, lag, {}).execute(how)
+    beyond = later_times(forecast_times, observations)
+    timeline = timeline_of(stepper, Part(observations, truth), beyond, window)
+    return Run(stepper, timeline, ensembles, lag, open_loop, {}).execute(how)
+
+
+def timeline_of(stepper: Stepper, first: Part, beyond: Array, window: float | None) -> Timeline:
+    """Of observations that come in one part."""
+    series = first.observations
+    window = None if window is None else as_number(window, "window", above=0)
+    return Timeline(
+        series,
+        iter([first]),
+        len(series),
+        series.times[-1],
+        beyond,
+        Spans(series),
+        stepper.time,
+        window,
+    )
 
 
 def stepper_for(
@@ -99,8 +124,11 @@ def stepper_for(
     """A filter on the observations' clock."""
     clock = observations.clock
     start = observations.start if time is None else model_time(time, clock)
+    if time is None and start == observations.times[0] and not isinstance(prior, StoredEnsemble):
+        start = earliest_time(observations)
     stepper = Stepper(model, step, prior, start, clock, seed, replace_failed)
     check_sensors(observations, stepper.layout, stepper.step.localisation)
+    check_parameters(observations, stepper)
     return stepper
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._analysis.update import as_likelihood
+from dafilter._analysis.within import as_likelihood
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.likelihood import LikelihoodLike
 from dafilter._core.model import ForecastModel
@@ -98,7 +98,7 @@ class Cycle:
     def assimilate(self, likelihood: LikelihoodLike) -> Analysis:
         """Update the ensemble with observations of the present time."""
         with computing():
-            return self._stepper.assimilate(as_likelihood(likelihood))
+            return self._stepper.assimilate(as_likelihood(likelihood)).analysis
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write all that is needed to go on. A crash leaves the old file or the new one."""
@@ -126,6 +126,7 @@ class Cycle:
         state = stored["state"]
         clock = state["clock"] and Clock(*state["clock"])
         cycle = cls.__new__(cls)
-        cycle._stepper = Stepper(model, step, state["members"], state["time"], clock, 0, False)
+        members = np.nan_to_num(state["members"], nan=1.0)  # outputs may not be known yet
+        cycle._stepper = Stepper(model, step, members, state["time"], clock, 0, False)
         cycle._stepper.restore(state)
         return cycle

@@ -1,22 +1,27 @@
 """A whole run: set up the collectors and the output, go through the loop, and publish."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from os import PathLike
 from signal import SIGINT, SIGTERM
 from typing import TYPE_CHECKING
 
-from dafilter._analysis.self_tuning import SelfTuningStep, localisation_of, localised_by
+from dafilter._analysis.kinds import LaggedStep, PassiveStep
+from dafilter._analysis.self_tuning import localisation_of
 from dafilter._core.model import spread_over
+from dafilter._driver.agreement import check_spans
 from dafilter._driver.loop import run_cycles
 from dafilter._driver.recording.collector import Collector
 from dafilter._driver.recording.header import header_of
+from dafilter._driver.recording.open_loop import OpenLoopBeside
 from dafilter._driver.recording.recorder import Recorder
 from dafilter._driver.recording.smoother import Smoother
 from dafilter._driver.recording.writer import CheckpointingWriter, Writer
 from dafilter._driver.restart.fingerprints import fingerprints
 from dafilter._driver.restart.resume import resumed
-from dafilter._driver.schedule import Batch, Timeline
+from dafilter._driver.restart.rewind import Rewind
+from dafilter._driver.schedule import Timeline, Window
 from dafilter._driver.stepper import Stepper
 from dafilter._driver.workers import ModelPool, Scheduler, worker_pool
 from dafilter._numerics.computing import computing
@@ -24,13 +29,14 @@ from dafilter._numerics.interrupts import Interrupts
 from dafilter._storage.archive import Tree
 from dafilter._storage.output import FileOutput, MemoryOutput
 from dafilter._storage.reading import open_netcdf
-from dafilter._support.arguments import as_count, as_number
+from dafilter._support.arguments import as_count, as_flag, as_number
 from dafilter._support.capacity import require_disk, require_memory
 from dafilter._support.errors import InputError
 
 if TYPE_CHECKING:
     import xarray as xr
 
+_WORKING_COPIES = 12  # of the passengers, alive at once in an analysis
 _THIN = "Store fewer ensembles (ensembles = 0, or 10 for every tenth), or run fewer cycles"
 
 
@@ -60,28 +66,61 @@ class Run:
     """
 
     def __init__(
-        self, stepper: Stepper, timeline: Timeline, ensembles: int, lag: int, attributes: Tree
+        self,
+        stepper: Stepper,
+        timeline: Timeline,
+        ensembles: int,
+        lag: int,
+        open_loop: bool | None,
+        attributes: Tree,
     ) -> None:
-        self.stepper, self.timeline = stepper, timeline
+        self.stepper, self.timeline, observations = stepper, timeline, timeline.observations
         members, state = stepper.ensemble.members.shape
-        sizes = {"member": members, "state": state, "obs": timeline.observations.values.shape[1]}
+        slots = observations.values.shape[1] * timeline.fullest()
+        if timeline.window is not None:
+            require_memory(
+                8.0 * _WORKING_COPIES * members * slots, "The fullest window", "Shorten `window`"
+            )
+        if isinstance(stepper.step, LaggedStep):
+            trail = min(stepper.step.lag, timeline.length) * members * state
+            require_memory(16.0 * _WORKING_COPIES * trail, "The filter's lag", "Shorten `lag`")
+        sizes = {"member": members, "state": state, "obs": slots}
         weighted = stepper.step.takes_weights or stepper.ensemble.log_weights is not None
         thinning = as_count(ensembles, "ensembles", least=0)
         recorder = Recorder(sizes, thinning, weighted, stepper.layout)
         self.collectors: list[Collector] = [recorder]
         if as_count(lag, "lag", least=0):
-            if isinstance(stepper.step, SelfTuningStep) and stepper.step.localisation == "auto":
-                stepper.step = localised_by(stepper.step, "none")
-            if localisation_of(stepper.step) is not None:
-                raise InputError(
-                    "The smoother is not localised. Leave out `lag` or `localisation`."
-                )
-            window = 16.0 * min(lag, timeline.length) * min(members, state) * state
-            require_memory(window, "The smoother's window", "Shorten `lag`")
-            self.collectors.append(Smoother(lag, stepper.layout.observable))
-        options = {"lag": lag, "ensembles": ensembles}
-        self.header = header_of(stepper, timeline.observations, options, attributes)
-        self._cycles = timeline.length + len(timeline.forecast_times)
+            layout = stepper.layout
+            is_whole = (
+                localisation_of(stepper.step)
+                or layout.is_constrained
+                or not layout.transform.is_identity
+            )
+            entries = (
+                min(lag, timeline.length) * (members if is_whole else min(members, state)) * state
+            )
+            require_memory(32.0 * entries, "The smoother's window", "Shorten `lag`")
+            self.collectors.append(Smoother(lag, layout))
+        self._steppers = [stepper]
+        if open_loop is None:
+            open_loop = observations.withheld is not None and not isinstance(
+                stepper.step, PassiveStep
+            )
+        if as_flag(open_loop, "open_loop"):
+            self.collectors.append(beside := OpenLoopBeside(stepper))
+            self._steppers.append(beside.stepper)
+        self._rewind = Rewind(lag, timeline.window is not None, observations)
+        options: Tree = {
+            "lag": lag,
+            "ensembles": ensembles,
+            "window": timeline.window,
+            "open_loop": open_loop,
+        }
+        self.header = header_of(stepper, observations, options, attributes)
+        cycles = timeline.length
+        if timeline.window is not None:
+            cycles = min(cycles, math.ceil((timeline.end - timeline.start) / timeline.window) + 1)
+        self._analyses, self._cycles = cycles, cycles + len(timeline.forecast_times)
         self._row_bytes = recorder.row_bytes
 
     def execute(self, how: Execution) -> "xr.Dataset":
@@ -102,9 +141,11 @@ class Run:
     def _into_file(self, output: FileOutput, how: Execution) -> None:
         output.begin(overwrite=how.overwrite, resume=how.resume)
         if output.last is not None:
-            self.timeline, self.header = resumed(self.stepper, self.timeline, self.header, output)
+            self.timeline, self.header, state = resumed(
+                self.stepper, self.timeline, self.header, output, self._rewind
+            )
             for collector in self.collectors:
-                collector.restore(output.last["state"])
+                collector.restore(state)
         # The journal and the result are both whole for a moment.
         rows = 2 * self._cycles - min(self.stepper.count, self._cycles)
         require_disk(rows * self._row_bytes, output.path.parent, _THIN)
@@ -116,6 +157,7 @@ class Run:
             lambda until: fingerprints(
                 self.stepper.model, self.timeline.observations.operator, until
             ),
+            self._rewind,
             how.checkpoint_seconds,
         )
         with Interrupts([SIGINT, SIGTERM]) as interrupts:
@@ -133,19 +175,22 @@ class Run:
 
     def _run(self, writer: Writer, how: Execution, interrupts: Interrupts) -> None:
         stepper, timeline = self.stepper, self.timeline
-        stepper.prepare_model(timeline.forecast_times.max(initial=timeline.end))
-        batches: Iterable[Batch] = timeline.batches()
+        if not stepper.count:
+            check_spans(timeline.spans, stepper, timeline.observations.names)
+        for each in self._steppers:
+            each.prepare_model(timeline.forecast_times.max(initial=timeline.end))
+        windows: Iterable[Window] = timeline.windows()
         if how.progress:
             from tqdm import tqdm
 
-            total = max(timeline.length, stepper.count)
-            batches = tqdm(
-                batches, total=total, initial=stepper.count, unit="cycle", leave=False, disable=None
+            total = max(self._analyses, stepper.count)
+            windows = tqdm(
+                windows, total=total, initial=stepper.count, unit="cycle", leave=False, disable=None
             )
         with worker_pool(how.workers, how.scheduler) as pool, computing():
-            if pool is not None:
-                stepper.model = spread_over(stepper.model, lambda model: ModelPool(model, *pool))
-            run_cycles(stepper, batches, writer.record, interrupts)
+            for each in self._steppers if pool is not None else ():
+                each.model = spread_over(each.model, lambda model: ModelPool(model, *pool))  # type: ignore[misc]
+            run_cycles(stepper, windows, writer.prepare, writer.record, interrupts)
             interrupts.held = True
             writer.finish()
             interrupts.release()
@@ -153,5 +198,5 @@ class Run:
             if len(timeline.forecast_times):
                 # These rows follow the last checkpoint, so new observations can take their place.
                 free = Writer([c for c in self.collectors if c.sees_free_forecast], writer.output)
-                run_cycles(stepper, timeline.free_forecast(), free.record, interrupts)
+                run_cycles(stepper, timeline.free_forecast(), free.prepare, free.record, interrupts)
                 free.finish()

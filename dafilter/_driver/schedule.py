@@ -1,23 +1,25 @@
-"""Turn a series of observations into one batch for each cycle."""
+"""Turn a series of observations into the input of each cycle."""
 
 import itertools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from dafilter._core.ensemble import Ensemble
+from dafilter._analysis.censored import Censored
 from dafilter._core.error_law import ErrorLaw
-from dafilter._core.likelihood import CheckedLikelihood, Likelihood, without_gaps
 from dafilter._core.observations import Flag, Observations
 from dafilter._core.operator import ObservationOperator, Selection
-from dafilter._numerics.weights import moments
-from dafilter._support.arguments import Array, Indices
+from dafilter._driver.batch import Batch
+from dafilter._driver.spans import NO_SPANS, Spans
+from dafilter._support.arguments import Array, Mask
+from dafilter._support.clock import show_time
 from dafilter._support.errors import InputError
 
 _ROWS_AT_ONCE = 1000
+_SLACK = 1e-7  # of a window: a time this near its end is its end
 
 
 class Part(NamedTuple):
@@ -25,6 +27,17 @@ class Part(NamedTuple):
 
     observations: Observations
     truth: Array | None
+    late: Mask | None = None  # like the values
+
+
+class Window(NamedTuple):
+    """The input of one cycle. Without a run's `window`, that is one row, at its own time."""
+
+    time: float
+    rows: list[Batch]
+    spans: Array = NO_SPANS  # all that are open at some time in it
+    is_joined: bool = False
+    is_cut_short: bool = False  # the observations end inside it
 
 
 @dataclass(frozen=True)
@@ -36,62 +49,60 @@ class Timeline:
     length: int  # observation times in all
     end: float  # the last of them
     forecast_times: Array  # of the free forecast that follows
+    spans: Spans
+    start: float  # the prior's time, from which windows are counted
+    window: float | None
 
     def __post_init__(self) -> None:
         if (np.diff(self.forecast_times, prepend=self.end) <= 0).any():
             raise InputError("The forecast times must rise, and come after the last observation.")
 
-    def batches(self) -> Iterator["Batch"]:
-        return itertools.chain.from_iterable(map(schedule, self.parts))
+    def windows(self) -> Iterator[Window]:
+        batches, spans = itertools.chain.from_iterable(map(schedule, self.parts)), self.spans
+        if self.window is None:
+            return (Window(row.time, [row], spans.open_in(row.time, row.time)) for row in batches)
+        groups = itertools.groupby(batches, lambda row: self._number(row.time))
+        return (self._window(number, list(rows)) for number, rows in groups)
 
-    def free_forecast(self) -> Iterator["Batch"]:
-        """Batches in which every sensor is silent."""
+    def fullest(self) -> int:
+        """The most rows in a window, as far as the first part shows."""
+        if self.window is None:
+            return 1
+        times = self.observations.times
+        return int(
+            (
+                np.searchsorted(times, times + self.window * (1 + _SLACK)) - np.arange(len(times))
+            ).max()
+        )
+
+    def _number(self, time: float) -> int:
+        assert self.window is not None
+        return max(math.ceil((time - self.start) / self.window - _SLACK), 1)
+
+    def _window(self, number: int, rows: list[Batch]) -> Window:
+        assert self.window is not None
+        end, last = self.start + number * self.window, rows[-1]
+        is_early = last.time < end - _SLACK * self.window
+        is_cut_short = is_early and last.time >= self.end - _SLACK * self.window
+        time = end if is_early and not is_cut_short else last.time
+        if time != last.time and last.truth is not None:
+            raise InputError(
+                f"A window ends at time {show_time(end, last.series.clock)}, where the truth is not "
+                "known. Make `window` a multiple of the interval between observations."
+            )
+        return Window(time, rows, self.spans.open_in(rows[0].time, time), True, is_cut_short)
+
+    def free_forecast(self) -> Iterator[Window]:
+        """Cycles in which every sensor is silent."""
         like = self.observations
         empty = np.full((len(self.forecast_times), like.values.shape[1]), np.nan)
         sensors = None if like.sensors is None else np.full(empty.shape, -1)
         nothing = Observations(self.forecast_times, empty, sensors=sensors)
         nothing.operator, nothing.error, nothing.size = like.operator, like.error, like.size
-        return schedule(Part(nothing, None))
-
-
-class Batch(NamedTuple):
-    """What one cycle has to assimilate, gaps included."""
-
-    time: float
-    operator: ObservationOperator
-    error: ErrorLaw
-    values: Array
-    flags: NDArray[np.int8]
-    observed: Indices | None  # the usable values, or None for all
-    sensors: Indices | None
-    truth: Array | None
-    thresholds: Array | None  # of the outlier check
-
-    def screened(self, forecast: Ensemble, predictions: Array) -> "Batch":
-        """The same, with its outliers flagged and left out."""
-        usable = np.flatnonzero(self.flags == Flag.USED)
-        if self.thresholds is None or not len(usable):
-            return self
-        sizes = _normalised_innovations(
-            self.error.select(usable), self.values[usable], predictions[:, usable], forecast.weights
-        )
-        flags = self.flags.copy()
-        flags[usable[sizes > self.thresholds[usable]]] = Flag.OUTLIER
-        observed = np.flatnonzero(flags == Flag.USED) if flags.any() else None
-        return self._replace(flags=flags, observed=observed)
-
-    def likelihood(self) -> Likelihood:
-        parts = without_gaps(self.operator, self.error, self.values, self.observed)
-        return CheckedLikelihood(*parts, self.observed)
-
-
-def _normalised_innovations(error: ErrorLaw, y: Array, predicted: Array, weights: Array) -> Array:
-    """(p,): their sizes, in standard deviations of the forecast and the error together."""
-    if not error.independent:  # whitening would spread one outlier over its neighbours
-        mean, spread = moments(np.ascontiguousarray(predicted), weights)
-        return np.asarray(abs(y - mean) / np.sqrt(spread**2 + error.variance(mean)))
-    mean, spread = moments(np.ascontiguousarray(error.standardise(y, predicted)[0]), weights)
-    return np.asarray(abs(mean) / np.sqrt(spread**2 + 1))
+        if like.spans is not None:
+            nothing.spans = np.broadcast_to(like.spans.max(axis=0), empty.shape)
+        rows = schedule(Part(nothing, None))
+        return (Window(row.time, [row], is_joined=self.window is not None) for row in rows)
 
 
 def require_explained(observations: object) -> tuple[ObservationOperator, ErrorLaw]:
@@ -110,23 +121,30 @@ def require_explained(observations: object) -> tuple[ObservationOperator, ErrorL
 
 
 def schedule(part: Part) -> Iterator[Batch]:
-    whole_operator, whole_error = require_explained(part.observations)
-    for first in range(0, len(part.observations), _ROWS_AT_ONCE):
-        rows = part.observations[first : first + _ROWS_AT_ONCE]
+    series, (whole_operator, whole_error) = part.observations, require_explained(part.observations)
+    for first in range(0, len(series), _ROWS_AT_ONCE):
+        rows = series[first : first + _ROWS_AT_ONCE]
         all_flags = rows.flags()
         has_gaps = np.count_nonzero(all_flags, axis=1).tolist()
         for row, time in enumerate(rows.times.tolist()):
             operator, error, sensors = whole_operator, whole_error, None
-            values, flags, thresholds = rows.values[row], all_flags[row], rows.outlier_threshold
+            values, flags = rows.values[row], all_flags[row]
             if rows.sensors is not None:
                 sensors = rows.sensors[row][rows.sensors[row] >= 0]
                 values, flags = values[: len(sensors)], flags[: len(sensors)]
                 operator = Selection(operator, sensors, rows.size)
-                thresholds = None if thresholds is None else thresholds[sensors]
                 error = error.select(sensors) if len(sensors) else error
-            if rows.variances is not None and len(values):
-                variances = rows.variances[row, : len(values)]
-                error = error.with_variance(variances)
-            observed = np.flatnonzero(flags == Flag.USED) if has_gaps[row] else None
-            truth = None if part.truth is None else part.truth[first + row]
-            yield Batch(time, operator, error, values, flags, observed, sensors, truth, thresholds)
+            count = len(values)
+            if rows.variances is not None and count:
+                error = error.with_variance(rows.variances[row, :count])
+            if rows.censored is not None and (sides := rows.censored[row, :count]).any():
+                error = Censored(
+                    error, np.where(sides < 0, values, -np.inf), np.where(sides > 0, values, np.inf)
+                )
+            yield Batch(
+                time, series, operator, error, values, flags,
+                np.flatnonzero(flags == Flag.USED) if has_gaps[row] else None, sensors,
+                None if part.truth is None else part.truth[first + row],
+                None if rows.spans is None else rows.spans[row, :count],
+                None if part.late is None else part.late[first + row, :count],
+            )  # fmt: skip

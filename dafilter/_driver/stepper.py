@@ -2,27 +2,38 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import hashlib
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._analysis.constraints import clipped, redrawn
+from dafilter._analysis.constraints import constrained, redrawn
+from dafilter._analysis.kinds import LaggedStep
 from dafilter._analysis.noise import with_exact_noise
+from dafilter._analysis.passengers import Passengers
 from dafilter._analysis.self_tuning import SelfTuningStep
-from dafilter._analysis.update import apply_within, as_step, warn_if_mixing
+from dafilter._analysis.sensor_parameters import predictions
+from dafilter._analysis.update import is_empty
+from dafilter._analysis.within import Carried, apply_within, as_step, warn_if_mixing
+from dafilter._core import whole_member
 from dafilter._core.ensemble import Ensemble, as_ensemble, broken_members, name_members
-from dafilter._core.estimation import Estimating, stratified_draws
+from dafilter._core.estimation import inner_model
 from dafilter._core.forcing import Forcing
 from dafilter._core.layout import Layout
-from dafilter._core.likelihood import LikelihoodLike
+from dafilter._core.likelihood import Likelihood, LikelihoodLike
 from dafilter._core.member_model import MemberFailure
-from dafilter._core.model import ForecastModel, for_run, forcing_read_by, without_noise
-from dafilter._core.step import Analysis, AnalysisStep
+from dafilter._core.model import ForecastModel, for_run, forcing_read_by
+from dafilter._core.operator import ObservationOperator
+from dafilter._core.step import AnalysisStep
 from dafilter._driver.restart.warm_start import in_order
+from dafilter._driver.spans import Totals
+from dafilter._driver.trail import Trail
 from dafilter._numerics.linalg import all_finite
 from dafilter._storage.archive import Tree
 from dafilter._support.arguments import Array, Seed, as_flag
@@ -38,10 +49,12 @@ from dafilter._support.errors import (
 from dafilter._support.registry import explain
 from dafilter._support.streams import stream, whole_seed
 
+Moment = tuple[float, Mapping[str, Any]]  # a time, and the state of the model's random stream then
+
 
 def warn_of_unread_forcing(whole: ForecastModel) -> None:
     """After a forecast."""
-    model = whole.model if isinstance(whole, Estimating) else whole
+    model = inner_model(whole)
     series = model.forcing.series.keys() if isinstance(model.forcing, Forcing) else set[str]()
     if unread := sorted(series - forcing_read_by(model)):
         known = f" Its parameters are {listing(model.parameters)}." if model.parameters else ""
@@ -59,6 +72,8 @@ class Stepper:
     Attributes:
         given_model: as the user gave it.
         model: the same on the run's clock, and perhaps on workers.
+        totals: of the spans that are open.
+        lacks_outputs_at: the prior's time, if the model's outputs are unknown then. They are NaN.
     """
 
     _has_forecast = False
@@ -74,24 +89,35 @@ class Stepper:
         replace_failed: bool,
     ) -> None:
         self.given_model, self.step, self.layout = model, as_step(step), Layout(model)
-        self.seed = whole_seed(seed)
-        warn_if_mixing(self.step, self.layout)
+        self.seed, layout = whole_seed(seed), self.layout
+        warn_if_mixing(self.step, layout)
         self.replace_failed = as_flag(replace_failed, "replace_failed")
         self._repairs = self._no_repairs()  # counted until the next analysis reports them
         given = as_ensemble(prior)
-        members = in_order(given, self.layout)
+        members = in_order(given, layout)
         self.prior_checksum = hashlib.sha256(members.data).hexdigest()[:16]
-        if isinstance(model, Estimating) and members.shape[1] == model.model.size:
-            drawn = stratified_draws(model.priors, len(members), stream(self.seed, "parameters"))
-            members = np.hstack([members, drawn])
-        self.layout.require_members(members.shape)
-        if self.layout.is_bounded:
-            members, self._repairs["clipped"] = clipped(self.layout, members)
-        self.ensemble = Ensemble(members, given.log_weights, space=self.layout.space)
         self.time, self.clock, self.count = time, clock, 0
         self.prepare_model(time)
+        members = self._constrained(whole_member.completed(layout, model, members, self.seed))
+        self.lacks_outputs_at: float | None = None
+        if layout.own < layout.observable and given.members.shape[1] < layout.size:
+            with self._blaming_the_model(time):
+                whole = whole_member.with_outputs(layout, self.model, members, time)
+            if whole is None:
+                members[:, layout.own : layout.observable], self.lacks_outputs_at = np.nan, time
+            members = members if whole is None else self._constrained(whole)
+        self.ensemble = Ensemble(members, given.log_weights, space=layout.space)
+        self.totals, self._trail = Totals(), Trail()
         self._model_rng = stream(self.seed, "model")
         self._analysis_rng = stream(self.seed, "analysis")
+        self._aside = stream(0, "model")  # only models that draw nothing are given it
+
+    def beside(self, step: AnalysisStep) -> Stepper:
+        """Another from the same start, before either has moved."""
+        other = copy.copy(self)
+        other.step, other._repairs = step, dict(self._repairs)
+        other._model_rng, other._analysis_rng = copy.deepcopy((self._model_rng, self._analysis_rng))
+        return other
 
     def prepare_model(self, end: float) -> None:
         """Put the model on the run's clock, and check that it can last until `end`."""
@@ -108,32 +134,87 @@ class Stepper:
             moved = Ensemble(start.members)
         else:
             if self.step.reruns_model:
-                self._last_start = self.time, self._model_rng.bit_generator.state
+                self._last_start = self.moment()
                 rerun = self._rerun(time)
-            moved, origin = self._run_model(start, time), start.members
+            moved, origin = self._run_model(start, time), self.without_gaps(start.members)
             if not self._has_forecast:
                 self._has_forecast = True
                 warn_of_unread_forcing(self.model)
-        members = moved.members
+        members, noise_free = moved.members, moved.noise_free
         if isinstance(self.step, SelfTuningStep) and origin is not None:
             members = with_exact_noise(moved, origin, self.layout.transform, self._model_rng)
-        if self.layout.is_bounded and origin is not None:
-            members, clips = clipped(self.layout, members)
-            self._repairs["clipped"] += clips
+        if rerun and self.layout.perturbations:  # it has those, which a rerun has not
+            noise_free = None
+        members = members if origin is None else self._constrained(members)
         self.time, self.ensemble = time, Ensemble(
-            members, start.log_weights, moved.noise_free, moved.noise_covariance,
+            members, start.log_weights, noise_free, moved.noise_covariance,
             self.layout.space, start.memory, origin, rerun,
         )  # fmt: skip
         return self.ensemble
 
-    def assimilate(self, likelihood: LikelihoodLike, predicted: Array | None = None) -> Analysis:
-        """`predicted` is as for `apply_within`."""
+    def predictions(
+        self, operator: ObservationOperator, members: Array, sensors: int, time: float
+    ) -> Array:
+        """NaN for those that read an output which is not known yet."""
         try:
-            analysis = apply_within(
-                self.layout, self.step, self.ensemble, likelihood, self._analysis_rng, predicted
+            predicted = predictions(self.layout, operator, self.without_gaps(members), sensors)
+            if time == self.lacks_outputs_at:
+                other = predictions(self.layout, operator, np.nan_to_num(members, nan=2.0), sensors)
+                predicted = np.where((predicted != other).any(axis=0), np.nan, predicted)
+        except DafilterError as error:
+            raise self.dated(error, time) from error.__cause__
+        return predicted
+
+    def without_gaps(self, members: Array) -> Array:
+        """With a stand-in for outputs that are not known yet."""
+        is_lacking = self.lacks_outputs_at is not None and np.isnan(members[0, self.layout.own])
+        return np.nan_to_num(members, nan=1.0) if is_lacking else members
+
+    def assimilate(
+        self,
+        likelihood: LikelihoodLike,
+        predicted: Array | None = None,
+        passengers: Passengers | None = None,
+        since: Moment | None = None,
+    ) -> Carried:
+        """As `apply_within`. `since` is when the forecast began, if it had several legs."""
+        prior, layout, is_lacking = self.ensemble, self.layout, self.time == self.lacks_outputs_at
+        if is_lacking:
+            if predicted is None and isinstance(likelihood, Likelihood):
+                finite = self.predictions(
+                    likelihood.operator, prior.members, len(likelihood.y), self.time
+                )
+                if np.isnan(finite).any():
+                    raise InputError(
+                        "A model's outputs are known only after a forecast. Make one first."
+                    )
+            prior = dataclasses.replace(prior, members=self.without_gaps(prior.members))
+        trail = self._trail
+        if isinstance(self.step, LaggedStep) and self.step.lag > 1 and prior.origin is not None:
+            since = since or self._last_start
+            is_noisy = since[1] != self._model_rng.bit_generator.state
+            trail = trail.extended(since[0], prior.origin[:, : layout.size])
+            if not is_empty(likelihood):
+                prior, passengers = trail.boarded(
+                    prior, passengers, self.step.lag, is_noisy, lambda: self.replay(since)
+                )
+                predicted = predicted if is_noisy else None
+        try:
+            carried = apply_within(
+                layout, self.step, prior, likelihood, self._analysis_rng, predicted, passengers
             )
         except DafilterError as error:
             raise self.dated(error, self.time) from error.__cause__
+        analysis = carried.analysis
+        if trail is not self._trail and isinstance(self.step, LaggedStep):
+            self._trail = trail.shifted(
+                self.step.lag, None if is_empty(likelihood) else carried.posterior.members
+            )
+        if is_lacking:
+            members = np.where(np.isnan(self.ensemble.members), np.nan, analysis.ensemble.members)
+            analysis = dataclasses.replace(
+                analysis, ensemble=dataclasses.replace(analysis.ensemble, members=members)
+            )
         if self._repairs:
             own = analysis.diagnostics
             totals = {name: own.get(name, 0) + count for name, count in self._repairs.items()}
@@ -141,30 +222,67 @@ class Stepper:
             self._repairs = self._no_repairs()
         self.ensemble = analysis.ensemble
         self.count += 1
-        return analysis
+        return carried if analysis is carried.analysis else carried._replace(analysis=analysis)
+
+    def moment(self) -> Moment:
+        return self.time, self._model_rng.bit_generator.state
+
+    def without_noise(
+        self, members: Array, t0: float, t1: float, rng: np.random.Generator | None = None
+    ) -> Array:
+        """A forecast on the side, which leaves no trace."""
+        layout = self.layout
+        if layout.is_bounded:
+            members = members.clip(layout.lower, layout.upper)
+        with self._blaming_the_model(None):
+            return whole_member.forecast(
+                layout, self.model, members.copy(), t0, t1, rng or self._aside, False
+            ).members
+
+    def replay(self, moment: Moment) -> Callable[[Array, float, float], Array]:
+        """Such forecasts, which repeat any randomness of the model's own from that moment on."""
+        rng = stream(0, "model")
+        rng.bit_generator.state = moment[1]
+        return lambda members, t0, t1: (
+            self.without_noise(members, t0, t1, rng) if t1 > t0 else members
+        )
 
     def _rerun(self, end: float) -> Callable[[Array], Array]:
-        """The coming forecast for other members, with any randomness of the model's repeated."""
+        """The coming forecast, for other members."""
         if self.model.has_hidden_state:
             raise InputError(
                 f"{type(self.step).__name__} reruns the model, which {self.layout.owner} cannot do "
                 "since it keeps hidden state. Choose another filter."
             )
-        (start, state), rng = self._last_start, stream(0, "model")
+        start = self._last_start
+        return lambda members: self.replay(start)(members, start[0], end)
 
-        def rerun(members: Array) -> Array:
-            rng.bit_generator.state = state
-            if self.layout.is_bounded:
-                members = clipped(self.layout, members)[0]
-            return without_noise(self.model, members.copy(), start, end, rng)
+    def _constrained(self, members: Array) -> Array:
+        if not self.layout.is_constrained:
+            return members
+        members, clips = constrained(self.layout, members, members)
+        if self.layout.is_bounded:
+            self._repairs["clipped"] += clips
+        return members
 
-        return rerun
+    @contextmanager
+    def _blaming_the_model(self, time: float | None) -> Iterator[None]:
+        try:
+            yield
+        except DafilterError as error:
+            raise (error if time is None else self.dated(error, time)) from error.__cause__
+        except Exception as error:
+            problem = ModelError(f"{self.layout.owner} raised {explain(error)}.")
+            raise (problem if time is None else self.dated(problem, time)) from error
 
     def _run_model(self, start: Ensemble, time: float) -> Ensemble:
         name, cause = self.layout.owner, None
         try:
             # A copy, so that a model that works in place cannot spoil the last good state.
-            forecast = self.model.forecast(start.members.copy(), self.time, time, self._model_rng)
+            members = start.members.copy()
+            forecast = whole_member.forecast(
+                self.layout, self.model, members, self.time, time, self._model_rng
+            )
         except MemberFailure as failure:
             forecast, cause = failure.forecast, ModelError(f"{failure} Fix the model,")
         except DafilterError as error:
@@ -207,6 +325,9 @@ class Stepper:
             "members": self.ensemble.members,
             "log_weights": self.ensemble.log_weights,
             "memory": dict(self.ensemble.memory),
+            "totals": self.totals,
+            "trail": self._trail,
+            "lacks_outputs_at": self.lacks_outputs_at,
             "model_rng": self._model_rng.bit_generator.state,
             "analysis_rng": self._analysis_rng.bit_generator.state,
         }
@@ -218,6 +339,8 @@ class Stepper:
         self.ensemble = Ensemble(
             state["members"], state["log_weights"], space=self.layout.space, memory=state["memory"]
         )
+        self.totals, self._trail = Totals(*state.get("totals", ())), Trail(*state.get("trail", ()))
+        self.lacks_outputs_at = state.get("lacks_outputs_at")
         self._model_rng.bit_generator.state = state["model_rng"]
         self._analysis_rng.bit_generator.state = state["analysis_rng"]
         if "forecast" in state:

@@ -8,12 +8,16 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._core.error_law import ErrorLaw
+from dafilter._analysis.constraints import constrained
+from dafilter._analysis.periodic import with_periods
+from dafilter._analysis.sensor_parameters import predictions
+from dafilter._core import whole_member
+from dafilter._core.compound_laws import LawLike, as_error_law
+from dafilter._core.error_law import law_given
 from dafilter._core.layout import Layout
-from dafilter._core.likelihood import as_error_law
-from dafilter._core.model import ForecastModel, for_run, without_noise
+from dafilter._core.model import ForecastModel, for_run
 from dafilter._core.observations import Observations, require_rising
-from dafilter._core.operator import OperatorLike, as_operator, predict
+from dafilter._core.operator import OperatorLike, as_operator
 from dafilter._numerics.computing import computing
 from dafilter._support.arguments import Array, Seed, as_floats, as_number, as_vector, first_true
 from dafilter._support.errors import DafilterError, DivergenceError, InputError, ModelError
@@ -23,7 +27,7 @@ from dafilter._support.streams import stream, whole_seed
 
 @dataclass(frozen=True, eq=False)
 class Twin:
-    """`observations` of a known `truth` (T, d)."""
+    """`observations` of a known `truth` (T, d), in which any outputs follow the state."""
 
     observations: Observations
     truth: Array
@@ -32,7 +36,7 @@ class Twin:
 def simulate(
     model: ForecastModel,
     operator: OperatorLike,
-    error: ErrorLaw,
+    error: LawLike,
     *,
     start: ArrayLike,
     times: ArrayLike,
@@ -58,7 +62,7 @@ def simulate(
 def twin_parts(
     model: ForecastModel,
     operator: OperatorLike,
-    error: ErrorLaw,
+    error: LawLike,
     start: ArrayLike,
     stretches: Iterable[Array],
     time: float,
@@ -67,40 +71,61 @@ def twin_parts(
 ) -> Iterator[Twin]:
     """One experiment in parts, so that a long one need not fit in memory."""
     layout = Layout(model)
-    state = as_vector(start, "start", layout.size)[None]
+    given = as_vector(start, "start", model.size)
+    outputs, neutral = (
+        np.ones(layout.observable - layout.own),
+        [p.neutral for p in layout.perturbations],
+    )
+    state = np.concatenate([given[: layout.own], outputs, given[layout.own :], neutral])[None]
     operator, error, seed = as_operator(operator), as_error_law(error), whole_seed(seed)
     truth_rng, error_rng = stream(seed, "truth"), stream(seed, "observations")
     now = as_number(time, "time")
     model = for_run(model, None, now, now)
+    if len(outputs):
+        whole = whole_member.with_outputs(layout, model, state, now)
+        state[:, layout.own : layout.observable] = (
+            np.nan if whole is None else whole[:, layout.own : layout.observable]
+        )
     for times in stretches:
         if times.ndim != 1 or not len(times) or times[0] < now:
             raise InputError(f"times must be a list of times from {now:g} on.")
         require_rising(times)
-        truth = np.empty((len(times), model.size))
+        truth = np.empty((len(times), layout.size))
         for row, then in enumerate(times.tolist()):
             if then > now:
-                state = _advanced(model, state, now, then, model_noise, truth_rng)
-                state = state.clip(layout.lower, layout.upper) if layout.is_bounded else state
+                state = _advanced(layout, model, state, now, then, model_noise, truth_rng)
+                state = constrained(layout, state, state)[0] if layout.is_constrained else state
             truth[row], now = state[0], then
+        if len(outputs) and np.isnan(truth[0, layout.own]) and times[0] == time:
+            raise InputError(
+                "A model's outputs are known only after a forecast. Observe later than the start."
+            )
         if (lost := first_true(~np.isfinite(truth).all(axis=1))) is not None:
             raise DivergenceError(
                 f"The truth is not finite at time {times[lost]:g}. "
                 "Shorten the model's dt, or check its start."
             )
-        exact = predict(operator, truth[:, : layout.observable])
+        exact = predictions(layout, operator, truth)
         error.require_size(exact.shape[1])
-        observations = Observations(times, error.sample(exact, error_rng), operator, error)
+        law = with_periods(
+            layout, operator, law_given(error, layout.parameters_of(truth[0])), exact.shape[1]
+        )
+        observations = Observations(times, law.sample(exact, error_rng), operator, error)
         observations.start = float(time)
-        yield Twin(observations, truth)
+        yield Twin(observations, truth[:, : layout.size - len(neutral)])
 
 
 def _advanced(
-    model: ForecastModel, state: Array, t0: float, t1: float, noisy: bool, rng: np.random.Generator
+    layout: Layout,
+    model: ForecastModel,
+    state: Array,
+    t0: float,
+    t1: float,
+    noisy: bool,
+    rng: np.random.Generator,
 ) -> Array:
     try:
-        if noisy:
-            return model.forecast(state, t0, t1, rng).members
-        return without_noise(model, state, t0, t1, rng)
+        return whole_member.forecast(layout, model, state, t0, t1, rng, noisy).members
     except DafilterError:
         raise
     except Exception as error:

@@ -99,3 +99,10 @@ class Covariance:
     def log_normaliser(self, size: int) -> float:
         """½ log det(2π C)"""
         return self._summed_log_scales * (size if self.size is None else 1)
+
+
+def with_variances(covariance: Array, size: int, variances: Array) -> Array:
+    """The covariance of `size` components, followed by independent ones with these variances."""
+    if covariance.ndim == 2:
+        return np.asarray(scipy.linalg.block_diag(covariance, np.diag(variances)))
+    return np.concatenate([np.broadcast_to(covariance, size), variances])

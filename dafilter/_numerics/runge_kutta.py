@@ -16,7 +16,8 @@ from dafilter._numerics.compiled import OPTIONS, jit
 from dafilter._support.arguments import Array
 from dafilter._support.errors import DafilterWarning
 
-Integrator = Callable[[Array, float, float, int, Array, Array], None]
+Integrator = Callable[[Array, float, float, int, Array, Array, Array, Array], None]
+Evaluator = Callable[[Array, float, Array, Array], None]
 
 _BATCH_VALUES = 2048  # members are stepped in batches that fit the fastest cache
 _OFFSETS = np.array([0.0, 0.5, 0.5, 1.0, 0.0])
@@ -24,7 +25,7 @@ _SHARES = np.array([1, 2, 2, 1]) / 6
 
 
 def _store(slopes: Array, row: int, slope: Any) -> None:
-    slopes[row] = slope
+    slopes[row] = slope[: slopes.shape[1]]
 
 
 @overload(_store, inline="never")
@@ -32,7 +33,8 @@ def _compiled_store(slopes: Any, row: Any, slope: Any) -> Any:
     def from_mixed_tuple(slopes: Any, row: Any, slope: Any) -> Any:
         k = 0
         for value in literal_unroll(slope):
-            slopes[row, k] = value
+            if k < slopes.shape[1]:
+                slopes[row, k] = value
             k += 1  # noqa: SIM113  (literal_unroll cannot be enumerated)
 
     def from_sequence(slopes: Any, row: Any, slope: Any) -> Any:
@@ -46,12 +48,20 @@ def _runge_kutta(tendency: Callable[..., Any], record: np.dtype[Any]) -> Integra
     """A closure, since Numba can inline and cache what it captures, but not an argument."""
 
     def integrate(
-        states: Array, t0: float, dt: float, steps: int, table: Array, forcing: Array
+        states: Array,
+        t0: float,
+        dt: float,
+        steps: int,
+        table: Array,
+        forcing: Array,
+        changes: Array,
+        kicks: Array,
     ) -> None:
         """Advance `states` in place.
 
         `table` holds each member's record of parameters. Its last columns are filled from `forcing`
-        (step, stage, series).
+        (step, stage, series), with the factors and offsets in `changes` (2, member, series) unless
+        that is empty. `kicks` (step, member, component) are added after each step, if there are any.
         """
         n, d = states.shape
         parameters, driven = table.reshape(-1).view(record), forcing.shape[2]
@@ -68,7 +78,10 @@ def _runge_kutta(tendency: Callable[..., Any], record: np.dtype[Any]) -> Integra
                     t = t0 + (step + _OFFSETS[stage]) * dt
                     for k in range(driven):
                         for i in range(count):
-                            table[first + i, k - driven] = forcing[step, stage, k]
+                            value = forcing[step, stage, k]
+                            if len(changes):
+                                value = value * changes[0, first + i, k] + changes[1, first + i, k]
+                            table[first + i, k - driven] = value
                     for i in range(count):
                         _store(slopes, i, tendency(trial[i], t, parameters[first + i]))
                     share, reach = _SHARES[stage] * dt, _OFFSETS[stage + 1] * dt
@@ -77,8 +90,21 @@ def _runge_kutta(tendency: Callable[..., Any], record: np.dtype[Any]) -> Integra
                         flat_trial[k] = x[k] + reach * flat_slopes[k]
                 for k in range(len(x)):
                     x[k] = total[k]
+                if len(kicks):
+                    own = kicks[step, first : first + count].reshape(-1)
+                    for k in range(len(x)):
+                        x[k] += own[k]
 
     return integrate
+
+
+def _evaluator(tendency: Callable[..., Any], record: np.dtype[Any]) -> Evaluator:
+    def evaluate(states: Array, t: float, table: Array, results: Array) -> None:
+        parameters = table.reshape(-1).view(record)
+        for i in range(len(states)):
+            _store(results, i, tendency(states[i], t, parameters[i]))
+
+    return evaluate
 
 
 def integrator_for(
@@ -88,24 +114,36 @@ def integrator_for(
 
     It is compiled again for other `constants`.
     """
-    return _integrator(getattr(tendency, "py_func", tendency), record, constants)
+    real, table, cube = numba.float64, numba.float64[:, ::1], numba.float64[:, :, ::1]
+    signature = table, real, real, numba.intp, table, cube, cube, cube
+    function = getattr(tendency, "py_func", tendency)
+    return _compiled(_runge_kutta, signature, function, record, constants)
+
+
+def evaluator_for(
+    tendency: Callable[..., Any], record: np.dtype[np.void], constants: object
+) -> Evaluator:
+    """Likewise, a function that fills a table with all that the tendency returns for each member."""
+    table, function = numba.float64[:, ::1], getattr(tendency, "py_func", tendency)
+    return _compiled(_evaluator, (table, numba.float64, table, table), function, record, constants)
 
 
 @functools.lru_cache(maxsize=64)
-def _integrator(function: Any, record: np.dtype[np.void], frozen: object) -> Integrator:
+def _compiled(
+    around: Any, signature: Any, function: Any, record: np.dtype[np.void], frozen: object
+) -> Any:
     # Only bundled models are cached on disk: a user's may call code that has since been edited.
     bundled = function.__module__.startswith("dafilter.")
     if bundled:
         # A dispatcher would give the closure another key in the cache in every process.
-        integrate = _runge_kutta(_jitable(function), record)
+        closure = around(_jitable(function), record)
         source = f"{inspect.getsource(function)}{record}"
-        integrate.__qualname__ += hashlib.sha256(source.encode()).hexdigest()[:12]
+        closure.__qualname__ += hashlib.sha256(source.encode()).hexdigest()[:12]
     else:
-        integrate = _runge_kutta(jit(function, cache=False), record)
-    compiled: Any = jit(integrate, cache=bundled)
+        closure = around(jit(function, cache=False), record)
+    compiled: Any = jit(closure, cache=bundled)
     try:
-        real = numba.float64
-        compiled.compile((real[:, ::1], real, real, numba.intp, real[:, ::1], real[:, :, ::1]))
+        compiled.compile(signature)
     except numba.NumbaError as error:
         lines = [line for line in str(error).splitlines() if line and "mode pipeline" not in line]
         warnings.warn(
@@ -114,8 +152,8 @@ def _integrator(function: Any, record: np.dtype[np.void], frozen: object) -> Int
             DafilterWarning,
             stacklevel=5,
         )
-        return _runge_kutta(function, np.dtype((np.record, record)))
-    return compiled  # type: ignore[no-any-return]
+        return around(function, np.dtype((np.record, record)))
+    return compiled
 
 
 @functools.cache

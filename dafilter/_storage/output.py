@@ -50,6 +50,9 @@ class FileOutput(Claim):
         self.shapes: Shapes = {}
         self.segments = 0
         self.inherited: Shapes = {}  # the rows that are in the result already
+        self.rewinds: list[
+            list[int]
+        ] = []  # from this segment on, the rows from this one are redone
         self.last: Tree | None = None  # the newest checkpoint
         self._manifest = self.journal / "checkpoint.npz"
 
@@ -74,7 +77,7 @@ class FileOutput(Claim):
             self.last = stored_checkpoint(self.path)
             self.segments, self.inherited = 0, self.last["shapes"]
         if self.last is not None:
-            self.shapes = self.last["shapes"]
+            self.shapes, self.rewinds = self.last["shapes"], self.last.get("rewinds", [])
         return self.last is not None
 
     def append(self, block: Block) -> None:
@@ -82,13 +85,21 @@ class FileOutput(Claim):
         archive.save({"rows": block}, self._segment(self.segments), durable=False)
         self.shapes, self.segments = grow(self.shapes, block), self.segments + 1
 
+    def rewind(self, rows: int) -> None:
+        """The next blocks follow the first so many rows. No checkpoint may come until they catch up."""
+        self.rewinds = [*self.rewinds, [self.segments, rows]]
+
     def checkpoint(self, header: Tree, state: Tree) -> None:
         """Make every block so far safe, with the `state` that follows them."""
         self.make_journal()
         for number in range(self.last.get("segments", 0) if self.last else 0, self.segments):
             archive.make_durable(self._segment(number))
         checkpoint: Tree = {"header": header, "state": state, "shapes": self.shapes}
-        checkpoint |= {"segments": self.segments, "inherited": self.inherited}
+        checkpoint |= {
+            "segments": self.segments,
+            "inherited": self.inherited,
+            "rewinds": self.rewinds,
+        }
         archive.save(checkpoint, self._manifest)
         self.last = checkpoint
 
@@ -128,10 +139,19 @@ class FileOutput(Claim):
 
     def _all_blocks(self) -> Iterator[Block]:
         if self.inherited and self.last is not None:
-            yield from stored_blocks(self.path, self.inherited, self.last["header"])
+            for block in stored_blocks(self.path, self.inherited, self.last["header"]):
+                yield self._still_valid(block, -1)
         for number in range(self.segments):
             stored = archive.load(self._segment(number), self._segment(number))["rows"]
-            yield {name: Rows(*rows) for name, rows in stored.items()}
+            yield self._still_valid({name: Rows(*rows) for name, rows in stored.items()}, number)
+
+    def _still_valid(self, block: Block, segment: int) -> Block:
+        """Without the rows that were redone. Of thinned ones, more are kept, and overwritten."""
+        if not (cuts := [rows for first, rows in self.rewinds if first > segment]):
+            return block
+        return {
+            name: Rows(first, x[: max(min(cuts) - first, 0)]) for name, (first, x) in block.items()
+        }
 
     def _discard_journal(self) -> None:
         self._manifest.unlink(missing_ok=True)  # first, since it names the other files

@@ -86,7 +86,10 @@ def stored_blocks(path: Path, shapes: Shapes, header: Tree) -> Iterator[Block]:
                 raise StorageError(f"{path} is not the result that this run continues. Restore it.")
             for name, (length, *widths) in shapes.items():
                 # Thinned variables have fewer rows, so each is cut in proportion.
-                start, stop = (min(edge, count) * length // count for edge in (first, first + rows))
+                share = length if "ensemble" in name or "weight" in name else count
+                start, stop = (
+                    min(min(edge, count) * share // count, length) for edge in (first, first + rows)
+                )
                 stored = file[f"model_{name}" if f"model_{name}" in file.variables else name]
                 block[name] = Rows(start, stored[slice(start, stop), *map(slice, widths)])
         yield block

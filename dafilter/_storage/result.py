@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _TIMES = ("time", "ensemble_time")
+_WITHOUT_UNITS = ("local_inflation", "observation_time", "observation_span", "censored")
 
 # CF wants a reference date on anything called time. UDUNITS reads "SINCE" in either case, but
 # xarray turns numbers into dates only for the lower one, and so leaves model time as it is.
@@ -54,7 +55,7 @@ def _variables(header: Tree, shapes: Shapes) -> Iterator[tuple[str, Variable, di
             variable = variable._replace(dimensions=("ensemble_time", *variable.dimensions[1:]))
         attributes: dict[str, Any] = {"long_name": variable.long_name}
         measured = "state" if name.startswith("rmse") else variable.dimensions[-1]
-        if variable.dtype == "f8" and name != "local_inflation" and measured in header["units"]:
+        if variable.dtype == "f8" and name not in _WITHOUT_UNITS and measured in header["units"]:
             attributes |= units_attribute(header["units"][measured])
         if name == "observation_flag":
             attributes["flag_values"] = np.array(list(Flag), np.int8)

@@ -54,6 +54,12 @@ VARIABLES = {
     "predicted_spread": Variable(_OBS, "forecast standard deviation of the observed quantity"),
     "observation_error": Variable(_OBS, "standard deviation of the observation error"),
     "observation_flag": Variable(_OBS, "what became of the observation", "i1", Flag.MISSING),
+    "observation_time": Variable(_OBS, "model time of the observation"),
+    "observation_span": Variable(_OBS, "model time that the observation covers, up to its own"),
+    "censored": Variable(_OBS, "-1 where the value lay below the observation, and 1 where above"),
+    "open_loop_innovation": Variable(
+        _OBS, "observation minus the mean of a run that assimilates nothing"
+    ),
     "sensor_index": Variable(_OBS, "sensor that made the observation, or -1", "i4", -1),
     "log_evidence": Variable(("time",), "log density of the observations given earlier ones"),
     "truth": Variable(_STATE, "true state"),

@@ -15,6 +15,13 @@ from dafilter._support.netcdf_access import NETCDF_LOCK
 if TYPE_CHECKING:
     import xarray as xr
 
+CRITERIA = {"rmse": "RMSE", "withheld_rmse": "withheld RMSE", "log_evidence": "evidence"}
+
+
+def criterion_of(sweep: "xr.Dataset") -> str:
+    """The score by which its settings are ranked: the first that it has."""
+    return next(name for name in CRITERIA if name in sweep)
+
 
 class SweepOutput(Claim):
     """The journal has one line of JSON for each finished run."""

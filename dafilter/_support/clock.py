@@ -1,6 +1,8 @@
 """Dates on the outside, plain numbers for the model."""
 
 import datetime
+import functools
+import math
 import numbers
 import re
 from dataclasses import dataclass
@@ -19,7 +21,11 @@ MICROSECONDS = {
     "minutes": 60_000_000,
     "seconds": 1_000_000,
 }
+MONTHS = {"months": 1, "years": 12}
+TIME_UNITS = (*MICROSECONDS, *MONTHS)
 NUMPY_CALENDAR = "proleptic_gregorian"
+_SHORTEST_AND_LONGEST = MICROSECONDS["days"] * np.array([[28.0], [31.0]])  # months
+_MOST_MONTHS = 200_000
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]|$)")
 
 Time = Any  # a number, an ISO 8601 string, or a date of datetime, NumPy, pandas or cftime
@@ -27,7 +33,11 @@ Time = Any  # a number, an ISO 8601 string, or a date of datetime, NumPy, pandas
 
 @dataclass(frozen=True)
 class Clock:
-    """Model time counts `unit`s since `origin`, an ISO date in a CF `calendar`."""
+    """Model time counts `unit`s since `origin`, an ISO date in a CF `calendar`.
+
+    A month ends on the origin's day of the next month, or on its last day if the origin is a last
+    day too. In between, model time runs evenly.
+    """
 
     origin: str
     unit: str = "days"
@@ -35,7 +45,7 @@ class Clock:
 
     @classmethod
     def starting(cls, date: Time, unit: str) -> "Clock":
-        as_choice(unit, "time_unit", MICROSECONDS)
+        as_choice(unit, "time_unit", TIME_UNITS)
         if isinstance(date, cftime.datetime):
             return cls(date.isoformat(), unit, date.calendar)
         return cls(str(as_dates([date])[0]).removesuffix(".000000"), unit)
@@ -47,9 +57,16 @@ class Clock:
         else:
             native = [self._in_calendar(date) for date in dates]
             elapsed = cftime.date2num(native, f"microseconds since {self.origin}", self.calendar)
+        if self.unit in MONTHS:
+            months, starts = self._months_around(np.asarray(elapsed) / _SHORTEST_AND_LONGEST)
+            return np.asarray(np.interp(elapsed, starts, months) / MONTHS[self.unit])
         return np.asarray(elapsed / MICROSECONDS[self.unit], dtype=np.float64)
 
     def microseconds(self, times: Array) -> NDArray[np.int64]:
+        if self.unit in MONTHS:
+            counted = times * MONTHS[self.unit]
+            exact = np.interp(counted, *self._months_around(counted))
+            return np.asarray(np.rint(exact / 1000).astype(np.int64) * 1000)
         exact = times * MICROSECONDS[self.unit]
         # Decades from the origin a float no longer resolves a microsecond.
         grain = np.where(abs(exact) < 2**50, 1, 1000)
@@ -62,6 +79,16 @@ class Clock:
         units = f"microseconds since {self.origin}"
         return np.asarray(cftime.num2date(elapsed, units, self.calendar))
 
+    def _months_around(self, months: Array) -> tuple[Array, Array]:
+        """Whole months from the origin that enclose these, and the microseconds until each."""
+        first, last = math.floor(months.min(initial=0)), math.floor(months.max(initial=0)) + 1
+        if last - first > _MOST_MONTHS:
+            raise InputError(f"{last - first:,} months is too long for dates. Check `time_unit`.")
+        whole = range(first, last + 1)
+        return np.array(whole, float), np.array(
+            [_until(self.origin, self.calendar, k) for k in whole]
+        )
+
     def _in_calendar(self, date: Time) -> Any:
         if isinstance(date, cftime.datetime) and date.calendar == self.calendar:
             return date
@@ -71,6 +98,17 @@ class Clock:
             raise InputError(
                 f"{date} is not a date in the {self.calendar} calendar. Use one calendar throughout."
             ) from None
+
+
+@functools.cache
+def _until(origin: str, calendar: str, months: int) -> float:
+    """Microseconds from the origin until so many months later."""
+    start = cftime.num2date(0, f"days since {origin}", calendar)
+    years, month = divmod(start.month - 1 + months, 12)
+    first = start.replace(year=start.year + years, month=month + 1, day=1)
+    day = 31 if start.day == start.daysinmonth else start.day
+    end = first + datetime.timedelta(days=min(day, first.daysinmonth) - 1)
+    return float((end - start) // datetime.timedelta(microseconds=1))
 
 
 def is_date(time: Time) -> bool:
@@ -121,6 +159,8 @@ def model_times(times: Any, unit: str) -> tuple[Array, Clock | None]:
     if array.ndim != 1 or not len(array):
         raise InputError(f"times has shape {array.shape}. Give a list of one or more times.")
     if array.dtype.kind == "m":
+        if as_choice(unit, "time_unit", TIME_UNITS) in MONTHS:
+            raise InputError(f"Durations cannot be counted in {unit}. Give dates, or numbers.")
         return array / np.timedelta64(MICROSECONDS[unit], "us"), None
     if not is_date(array[0]):
         return as_floats(array, "times").copy(), None

@@ -15,6 +15,7 @@ STREAMS = {
     "prior": 5,
     "start": 6,
     "parameters": 7,
+    "forcing": 8,
 }
 
 

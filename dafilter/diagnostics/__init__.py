@@ -9,6 +9,7 @@ from dafilter.diagnostics._innovations import desroziers, innovation_statistics
 from dafilter.diagnostics._skill import divergence_time, effective_size, evidence, rmse_and_spread
 from dafilter.diagnostics._verdict import Verdict
 from dafilter.diagnostics._verdicts import verdicts
+from dafilter.diagnostics._yardsticks import skill
 
 __all__ = [
     "Verdict",
@@ -21,5 +22,6 @@ __all__ = [
     "innovation_statistics",
     "rank_histogram",
     "rmse_and_spread",
+    "skill",
     "verdicts",
 ]

@@ -11,7 +11,13 @@ import xarray as xr
 
 from dafilter._support.arguments import Array, as_vector
 from dafilter._support.errors import InputError
-from dafilter.diagnostics._series import blocks, expected_size, observation_blocks, scored
+from dafilter.diagnostics._series import (
+    blocks,
+    expected_size,
+    observation_blocks,
+    scored,
+    whole_turns,
+)
 
 _BINS = 10
 
@@ -30,6 +36,8 @@ def _member_errors(kept: xr.Dataset) -> Iterator[tuple[Array, Array]]:
             block.analysis_ensemble.values
             - kept.truth.sel(time=block[along].values).values[:, None]
         )
+        if "state_period" in kept.coords:
+            errors -= whole_turns(block.analysis_ensemble.copy(data=errors)).values
         equal = np.full(errors.shape[:2], 1 / errors.shape[1])
         yield (
             errors,

@@ -30,6 +30,9 @@ class _Change(NamedTuple):
 def faulty_components(result: xr.Dataset) -> Iterator[Verdict]:
     result = as_run(result)
     run = result.isel(time=slice(assimilated_cycles(result)))
+    for name, mark in (("is_output", 1), ("is_parameter", 2)):  # each forecast makes these afresh
+        if name in run.coords and (is_lasting := run[name].values != mark).any():
+            run = run.isel(state=is_lasting)
     first, last = run.forecast_spread[0].values, run.analysis_spread[-1].values
     is_parameter = run.is_parameter.values > 0 if "is_parameter" in run.coords else first < 0
     stuck = is_parameter & (last < 1e-6 * first)

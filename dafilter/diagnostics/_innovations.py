@@ -6,21 +6,23 @@ import numpy as np
 import xarray as xr
 
 from dafilter._support.arguments import Array
-from dafilter.diagnostics._series import normalised_innovations, observation_blocks, scored
+from dafilter.diagnostics._series import (
+    by_sensor,
+    normalised_innovations,
+    observation_blocks,
+    scored,
+    sensor_labels,
+)
 
 
 def _sums(kept: xr.Dataset) -> xr.Dataset:
     """Sums over each sensor's used observations."""
-    along = "sensor" if "sensor_index" in kept else "obs"
-    sensors = kept.sizes.get(along) or int(kept.sensor_index.max()) + 1
+    sensors, labels = sensor_labels(kept)
     totals: dict[str, Array] = defaultdict(lambda: np.zeros(sensors))
     latest = np.full(sensors, np.nan)
     for block in observation_blocks(kept):
         z = normalised_innovations(block)
-        rows, columns = np.nonzero(~np.isnan(z))
-        own = block.sensor_index.values[rows, columns] if "sensor_index" in block else columns
-        order = np.argsort(own, kind="stable")
-        rows, columns, own = rows[order], columns[order], own[order]
+        rows, columns, own = by_sensor(block, ~np.isnan(z))
         now, innovation = z[rows, columns], block.innovation.values[rows, columns]
         before = np.where(np.diff(own, prepend=-1) > 0, latest[own], np.roll(now, 1))
         latest[own] = now  # the last of each sensor stays
@@ -36,7 +38,6 @@ def _sums(kept: xr.Dataset) -> xr.Dataset:
         }
         for name, values in terms.items():
             totals[name] += np.bincount(own, values, sensors)
-    labels = {name: ("sensor", c.values) for name, c in kept.coords.items() if c.dims == (along,)}
     return xr.Dataset({name: ("sensor", total) for name, total in totals.items()}, labels)
 
 

@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 import numpy as np
 import xarray as xr
 
-from dafilter._core.observations import Flag
-from dafilter._support.arguments import Array, as_count
+from dafilter._core.observations import ASSIMILATED
+from dafilter._support.arguments import Array, Indices, Mask, as_count
 from dafilter._support.errors import InputError
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
@@ -38,8 +38,9 @@ def as_run(result: object) -> xr.Dataset:
 
 
 def _own_components(result: xr.Dataset) -> xr.Dataset:
-    """Without the estimated parameters, which come last, unless there is nothing else."""
-    if "is_parameter" in result.coords and (count := int((result.is_parameter == 0).sum())):
+    """Without the outputs and estimated parameters, which come last, unless there is nothing else."""
+    marks = [result[name].values for name in ("is_output", "is_parameter") if name in result.coords]
+    if marks and (count := int((np.sum(marks, axis=0) == 0).sum())):
         return result.isel(state=slice(count)).assign_attrs(state_size=count)
     return result
 
@@ -63,7 +64,14 @@ def scored(result: xr.Dataset, burn_in: int | None = None) -> xr.Dataset:
     kept = result.isel(time=slice(first if first < stop else 0, stop))
     if "ensemble_time" in kept.dims:
         kept = kept.sel(ensemble_time=slice(kept.time.values[0], kept.time.values[-1]))
+    if "truth" in kept and "state_period" in kept.coords:  # the shorter way round
+        kept = kept.assign(truth=kept.truth - whole_turns(kept.truth - kept.analysis_mean))
     return _own_components(kept).assign_attrs(burn_in=0)
+
+
+def whole_turns(differences: xr.DataArray) -> xr.DataArray:
+    periods = differences.state_period
+    return (differences / periods.where(periods > 0)).round().fillna(0) * periods
 
 
 def blocks(data: Labelled, along: str = "time") -> Iterator[Labelled]:
@@ -93,10 +101,25 @@ def observation_blocks(result: xr.Dataset) -> Iterator[xr.Dataset]:
     return blocks(result[[name for name, v in result.data_vars.items() if "obs" in v.dims]])
 
 
+def sensor_labels(result: xr.Dataset) -> tuple[int, dict[Any, Any]]:
+    """The number of sensors, and their coordinates along `sensor`."""
+    along = "sensor" if "sensor_index" in result else "obs"
+    labels = {name: ("sensor", c.values) for name, c in result.coords.items() if c.dims == (along,)}
+    return result.sizes.get(along) or max(int(result.sensor_index.max()) + 1, 1), labels
+
+
+def by_sensor(block: xr.Dataset, chosen: Mask) -> tuple[Indices, Indices, Indices]:
+    """The rows, slots and sensors of some values: each sensor's together, in order of time."""
+    rows, columns = np.nonzero(chosen)
+    own = block.sensor_index.values[rows, columns] if "sensor_index" in block else columns
+    order = np.argsort(own, kind="stable")
+    return rows[order], columns[order], own[order]
+
+
 def expected_size(block: xr.Dataset) -> Array:
     """Of each innovation; NaN where the observation was not used."""
     size = np.hypot(block.predicted_spread.values, block.observation_error.values)
-    return np.where(block.observation_flag.values == Flag.USED, size, np.nan)
+    return np.where(np.isin(block.observation_flag.values, ASSIMILATED), size, np.nan)
 
 
 def normalised_innovations(block: xr.Dataset) -> Array:

@@ -68,6 +68,8 @@ def divergence_time(result: xr.Dataset) -> xr.DataArray | None:
     that the error is four times the spread and half the truth's own variation.
     """
     kept = scored(result, burn_in=0)
+    if "assimilates" in kept.attrs:  # an open loop has no track to lose
+        return None
     innovations = typical_innovation(kept).values
     is_bad = innovations > _LOST_INNOVATION
     if "truth" in kept:

@@ -3,10 +3,12 @@
 import numpy as np
 import xarray as xr
 
+from dafilter._core.observations import Flag
 from dafilter._support.errors import listing
 from dafilter.diagnostics._series import assimilated_cycles, row_rms, scored
 from dafilter.diagnostics._skill import rmse_and_spread
 from dafilter.diagnostics._verdicts import flag_counts
+from dafilter.diagnostics._yardsticks import skill
 
 
 def headline(result: xr.Dataset) -> str:
@@ -35,6 +37,10 @@ def key_figures(result: xr.Dataset) -> dict[str, str]:
     lines["observations"] = ", ".join(
         f"{n} {flag.name.lower()}" for flag, n in counts.items() if n or not flag
     )
+    if "censored" in result and (censored := int(result.censored.count())):
+        lines["observations"] += f"; {censored} censored"
+    if "truth" not in kept or "open_loop_innovation" in kept or counts[Flag.WITHHELD]:
+        lines |= _against_observations(kept)
     if "sensor_name" in result.coords:
         lines["sensors, in order"] = listing(result.sensor_name.values)
     for name, label in (("clipped", "values clipped"), ("replaced", "members replaced")):
@@ -42,7 +48,26 @@ def key_figures(result: xr.Dataset) -> dict[str, str]:
             lines[label] = str(total)
     if "fallback" in result and (fallbacks := int((result.fallback > 0).sum())):
         lines["fallbacks"] = f"in {fallbacks} cycle(s)"
-    for k in np.flatnonzero(result.is_parameter.values) if "is_parameter" in result.coords else ():
+    for k in (
+        np.flatnonzero(result.is_parameter.values == 1) if "is_parameter" in result.coords else ()
+    ):
         mean, spread = float(result.analysis_mean[-1, k]), float(result.analysis_spread[-1, k])
         lines[f"final {result.state_name.values[k]}"] = f"{mean:.4g} ± {spread:.2g}"
+    return lines
+
+
+def _against_observations(kept: xr.Dataset) -> dict[str, str]:
+    lines, found = {}, skill(kept)
+    for group, label in (("assimilated", "forecast error"), ("withheld", "withheld error")):
+        if not (own := found.sel(group=group)).observations:
+            continue
+        parts = [f"{float(own.forecast_rmse):.4g}"]
+        if group == "withheld":
+            parts = [f"{parts[0]} forecast, {float(own.analysis_rmse):.4g} analysis"]
+        for name in ("open_loop", "persistence"):
+            if np.isfinite(gain := float(own[f"skill_over_{name}"])):
+                parts.append(
+                    f"{name.replace('_', ' ')} {float(own[f'{name}_rmse']):.4g} (skill {gain:+.2f})"
+                )
+        lines[label] = "; ".join(parts)
     return lines

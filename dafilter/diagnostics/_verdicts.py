@@ -22,6 +22,7 @@ from dafilter.diagnostics._series import (
 )
 from dafilter.diagnostics._skill import divergence_time, rmse_and_spread
 from dafilter.diagnostics._verdict import Verdict
+from dafilter.diagnostics._yardsticks import skill
 
 _FEWEST_OBSERVATIONS = 30
 _GROSS = 50  # times an innovation's expected size
@@ -38,6 +39,8 @@ def verdicts(result: xr.Dataset, burn_in: int | None = None) -> list[Verdict]:
         found.append(
             Verdict("stopped", f"The run did not finish ({status})", "Mend it, then --resume.")
         )
+    if "assimilates" in result.attrs:  # the rest are a filter's faults
+        return found
     if (lost := divergence_time(result)) is not None:
         finding = (
             f"The filter lost track at time {show(lost)}: its errors are far beyond its spread"
@@ -154,7 +157,7 @@ def gross_misfits(result: xr.Dataset) -> list[Verdict]:
     """A filter soon adapts to inputs that are paired wrongly, so one such cycle is enough."""
     sizes = [rms(normalised_innovations(block)) for block in observation_blocks(result)]
     size = np.concatenate(sizes)
-    if (row := first_true(size > _GROSS)) is not None:
+    if "assimilates" not in result.attrs and (row := first_true(size > _GROSS)) is not None:
         finding = (
             f"At time {show(result.time[row])} the forecast misses by {size[row]:,.0f} times "
             "what the filter expects"
@@ -175,6 +178,20 @@ def _side_notes(kept: xr.Dataset) -> Iterator[Verdict]:
     if counts[Flag.OUTLIER] > max(5, 0.1 * counts[Flag.USED]):
         finding = f"{counts[Flag.OUTLIER]} observations were rejected as outliers"
         yield Verdict("many-outliers", finding, "Raise outlier_threshold or the errors.")
+    if counts[Flag.UNDEFINED] > max(5, 0.1 * counts[Flag.USED]):
+        finding = (
+            f"{counts[Flag.UNDEFINED]} observations were skipped, since the operator was undefined"
+        )
+        yield Verdict("many-undefined", finding, "Give the model bounds that keep it defined.")
+    if "open_loop_innovation" in kept:
+        held = skill(kept).sel(group="withheld")
+        if held.observations >= _FEWEST_OBSERVATIONS and held.skill_over_open_loop < -0.1:
+            finding = (
+                "The withheld observations are forecast worse than with no assimilation at all"
+            )
+            yield Verdict(
+                "no-skill", finding, "Check the errors, the operator and the localisation."
+            )
     if "replaced" in kept and (share := float(kept.replaced.mean()) / kept.attrs["members"]) > 0.1:
         finding = (
             f"{share:.0%} of the members fail in a forecast, so the rest may be a biased sample"

@@ -1,25 +1,40 @@
-"""The iterative ensemble Kalman filter."""
+"""The iterative ensemble Kalman filter and smoother."""
 
 from __future__ import annotations
 
+import functools
+import math
 from typing import Unpack
 
 import numpy as np
 
+from dafilter._analysis.kinds import LaggedStep
+from dafilter._analysis.learned_localisation import SiteStep, sites_of
+from dafilter._analysis.sites import Sites, site_members, site_residuals, store_site, with_columns
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.likelihood import LikelihoodLike, require_likelihood
-from dafilter._core.step import Adjustments, Analysis, AnalysisStep
+from dafilter._core.step import Adjustments, Analysis
 from dafilter._numerics.compiled import jit
-from dafilter._numerics.kalman import Spectrum, log_evidence_of, spectrum_of, square_root_update
+from dafilter._numerics.kalman import (
+    Spectrum,
+    log_evidence_of,
+    marginal_log_evidence,
+    spectrum_of,
+    square_root_update,
+)
 from dafilter._numerics.linalg import all_finite, centred, column_products, product
+from dafilter._numerics.threads import in_parallel
 from dafilter._support.arguments import Array, as_count, as_number
+from dafilter._support.capacity import require_memory
 
 
-class IEnKF(AnalysisStep):
+class IEnKF(SiteStep):
     """Gauss-Newton on the previous analysis, rerunning the model (Sakov and others 2012).
 
-    Each member's model noise is updated along with its starting state. Without a model, as in a
-    single `update` or with `localisation`, it iterates on the operator alone.
+    Each member's model noise is updated along with its starting state. With a run's `window`, it fits
+    all the observations in that. With `localisation`, each site has its own Gauss-Newton steps, and
+    the model is rerun for all at once (Bocquet 2016). Without a model, as in a single `update`, it
+    iterates on the operator alone.
 
     Args:
         iterations: the most that it makes; each runs the model once more.
@@ -46,20 +61,116 @@ class IEnKF(AnalysisStep):
         if rerun is not None and prior.origin is not None:
             noise_free = rerun(prior.origin) if prior.noise_free is None else prior.noise_free
             controls = np.hstack([prior.origin, members - noise_free])
-        residuals, constant = likelihood.residuals(members)
-        spectrum, shift = spectrum_of(residuals), np.zeros(len(members))
-        for iteration in range(1, self.iterations + 1):
-            members = square_root_update(controls, spectrum, 1.0)
+        sites = sites_of(prior, likelihood, self.localisation)
+        fit = _Whole(controls) if sites is None else _BySite(controls, sites, size)
+        for iteration in range(1, self.iterations + 1):  # noqa: B007
+            residuals, constant = likelihood.residuals(members)
+            members, move = fit.step(np.ascontiguousarray(residuals))
             if rerun is not None and controls is not prior.members:
                 members = rerun(members[:, :size]) + members[:, size:]
-            previous, shift = shift, _shift_of(spectrum)
-            converged = np.linalg.norm(shift - previous) < self.tolerance
-            if converged or iteration == self.iterations or not all_finite(members):
+            if move < self.tolerance or not all_finite(members):
                 break
-            residuals, constant = likelihood.residuals(members)
-            spectrum = spectrum_of(_linearised(residuals, spectrum, shift))
-        log_evidence = log_evidence_of(spectrum, 1.0) - constant
-        return Analysis(Ensemble(members), log_evidence, {"iterations": iteration})
+        return Analysis(Ensemble(members), fit.log_evidence - constant, {"iterations": iteration})
+
+
+class IEnKS(IEnKF, LaggedStep):
+    """The iterative ensemble Kalman smoother (Bocquet and Sakov 2014): ensemble 4D-Var.
+
+    It is the `IEnKF`, but it adjusts the state of `lag` cycles ago, and reruns the model from there.
+    Each observation is assimilated once. The analysis is that of the present time.
+
+    Args:
+        lag: in cycles, which are windows if the run has them. 1 gives the `IEnKF`.
+        iterations, tolerance: as for the `IEnKF`.
+    """
+
+    def __init__(
+        self,
+        lag: int = 2,
+        iterations: int = 10,
+        tolerance: float = 1e-3,
+        **adjustments: Unpack[Adjustments],
+    ) -> None:
+        super().__init__(iterations, tolerance, **adjustments)
+        self.lag = as_count(lag, "lag")
+
+
+class _Whole:
+    """The iteration, which keeps its last linearisation."""
+
+    def __init__(self, controls: Array) -> None:
+        self.controls, self.shift, self.log_evidence = controls, np.zeros(len(controls)), 0.0
+        self.spectrum: Spectrum | None = None
+
+    def step(self, residuals: Array) -> tuple[Array, float]:
+        """From those of the last iterate, the next one and how far its mean has moved."""
+        if (last := self.spectrum) is not None:
+            residuals = _linearised(residuals, last.eigenvectors, last.eigenvalues, self.shift)
+        self.spectrum, previous = spectrum_of(residuals), self.shift
+        self.shift, self.log_evidence = (
+            _shift_of(self.spectrum),
+            log_evidence_of(self.spectrum, 1.0),
+        )
+        return square_root_update(self.controls, self.spectrum, 1.0), float(
+            np.linalg.norm(self.shift - previous)
+        )
+
+
+class _BySite:
+    """The same for each site. Its evidence is the forecast's, with independent observations."""
+
+    def __init__(self, controls: Array, sites: Sites, size: int) -> None:
+        (n, width), count = controls.shape, len(sites.starts) - 1
+        rank = min(n, int(np.diff(sites.near.starts).max()))
+        require_memory(
+            8.0 * count * rank * n, "The localised iteration", "Use fewer members, or the LETKF"
+        )
+        self.controls, self.sites = controls, with_columns(sites, np.arange(width) % size)
+        self.kept = np.zeros((count, rank, n)), np.zeros((count, rank)), np.zeros((count, n))
+        self.log_evidence = math.nan
+
+    def step(self, residuals: Array) -> tuple[Array, float]:
+        if math.isnan(self.log_evidence):
+            self.log_evidence = marginal_log_evidence(residuals)
+        members, moves = self.controls.copy(), np.zeros(len(self.kept[0]))
+        work = functools.partial(_step_sites, members, residuals, self.sites, *self.kept, moves)
+        in_parallel(work, len(moves), 1e-6 * len(members))
+        return members, float(np.sqrt(np.mean(moves)))
+
+
+@jit
+def _step_sites(
+    members: Array,
+    residuals: Array,
+    sites: Sites,
+    vectors: Array,
+    values: Array,
+    shifts: Array,
+    moves: Array,
+    first_site: int,
+    stop: int,
+) -> None:
+    """Update in place, with each site's spectrum and shift, and fill in its squared move."""
+    near = sites.near
+    for site in range(first_site, stop):
+        if near.starts[site] == near.starts[site + 1]:
+            continue
+        local = site_residuals(residuals, near, site)
+        spectrum = spectrum_of(_linearised(local, vectors[site], values[site], shifts[site]))
+        shift = _shift_of(spectrum)
+        for i in range(len(shift)):
+            moves[site] += (shift[i] - shifts[site, i]) ** 2
+            shifts[site, i] = shift[i]
+        for j in range(len(spectrum.eigenvalues)):
+            values[site, j] = spectrum.eigenvalues[j]
+            for i in range(len(shift)):
+                vectors[site, j, i] = spectrum.eigenvectors[j, i]
+        store_site(
+            members,
+            sites,
+            site,
+            square_root_update(site_members(members, sites, site), spectrum, 1.0),
+        )
 
 
 @jit
@@ -77,15 +188,15 @@ def _shift_of(spectrum: Spectrum) -> Array:
 
 
 @jit
-def _linearised(residuals: Array, spectrum: Spectrum, shift: Array) -> Array:
+def _linearised(residuals: Array, vectors: Array, values: Array, shift: Array) -> Array:
     """The prior's residuals, had everything been as linear as it is about the present iterate."""
     n, p = residuals.shape
     mean, anomalies = centred(residuals)
-    components = product(spectrum.eigenvectors, anomalies)
+    components = product(vectors, anomalies)
     for j in range(len(components)):
         for k in range(p):
-            components[j, k] *= np.sqrt(1 + spectrum.eigenvalues[j]) - 1
-    result = column_products(spectrum.eigenvectors, components)
+            components[j, k] *= np.sqrt(1 + values[j]) - 1
+    result = column_products(vectors, components)
     for i in range(n):
         for k in range(p):
             result[i, k] += anomalies[i, k]

@@ -1,6 +1,7 @@
 """Estimates and errors over time."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -8,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dafilter._core.observations import Flag
-from dafilter._support.arguments import Array
+from dafilter._support.arguments import Array, Indices
 from dafilter._support.errors import InputError
 from dafilter._support.units import units_in
 from dafilter.diagnostics._series import as_run, row_rms, scored
@@ -53,14 +54,56 @@ def trajectory(result: xr.Dataset, component: int | str = 0, *, ax: Axes | None 
         is_own = np.isin(slots.sensor_index, own) if "sensor_index" in result else True
         for flag, style, label in (
             (Flag.USED, "C1.", "observed"),
+            (Flag.LATE, "C1+", "late"),
+            (Flag.WITHHELD, "C4.", "withheld"),
             (Flag.OUTLIER, "C3x", "outlier"),
         ):
             rows, columns = np.nonzero(is_own & (slots.observation_flag.values == flag))
             if len(rows):
                 values = slots.observation.values[rows, columns]
-                ax.plot(time[rows], values, style, markersize=4, zorder=1.5, label=label)
+                when, values = _as_instants(slots, time, rows, columns, values)
+                is_limit = (
+                    slots.censored.notnull().values[rows, columns]
+                    if "censored" in slots
+                    else rows < 0
+                )
+                for chosen, marks, name in (
+                    (~is_limit, style, label),
+                    (is_limit, f"{style[:2]}_", "limit"),
+                ):
+                    if chosen.any():
+                        ax.plot(
+                            when[chosen],
+                            values[chosen],
+                            marks,
+                            markersize=4,
+                            zorder=1.5,
+                            label=name,
+                        )
     ax.set_ylabel(component_label(result, index))
     return ax
+
+
+def _as_instants(
+    slots: xr.Dataset, time: Any, rows: Indices, columns: Indices, values: Array
+) -> tuple[Any, Array]:
+    """Each value at its own time; one over a span as its mean, in the middle."""
+    counted = slots["model_time" if "model_time" in slots.coords else "time"].values
+    own = (
+        slots.observation_time.values[rows, columns]
+        if "observation_time" in slots
+        else counted[rows]
+    )
+    if "observation_span" in slots:
+        spans = np.nan_to_num(slots.observation_span.values[rows, columns])
+        sensors = slots.sensor_index.values[rows, columns] if "sensor_index" in slots else columns
+        is_sum = (slots.sensor_statistic.values[sensors] == "sum") & (spans > 0)
+        own, values = own - spans / 2, values / np.where(is_sum, spans, 1.0)
+    if len(time) < 2 or (own == counted[rows]).all():
+        return time[rows], values
+    return time[rows] + (own - counted[rows]) / (counted[-1] - counted[0]) * (
+        time[-1] - time[0]
+    ), values
 
 
 def parameters(result: xr.Dataset, *, axes: Sequence[Axes] | None = None) -> list[Axes]:
@@ -124,7 +167,7 @@ def _state_axis(result: xr.Dataset, stride: int, ax: Axes) -> Array:
 
 
 def overview(result: xr.Dataset) -> Figure:
-    """A figure of up to three components and four estimated parameters."""
+    """A figure of up to three components, and four outputs or estimated parameters."""
     own = scored(result).sizes["state"]
     indices = [
         *np.unique(np.linspace(0, own - 1, 3).astype(int)),

@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
+from dafilter._storage.sweep_output import CRITERIA, criterion_of
 from dafilter._support.arguments import as_choice
 from dafilter._support.errors import InputError
 from dafilter.plots._axes import axes_or_new, literal, log_scale
@@ -17,7 +18,7 @@ def sweep_curves(sweep: xr.Dataset, along: str | None = None, *, ax: Axes | None
     if not (isinstance(sweep, xr.Dataset) and "diverged" in sweep):
         raise InputError("This is not the result of a sweep. Pass what `sweep` returned or wrote.")
     score, dimensions = (
-        "rmse" if "rmse" in sweep else "log_evidence",
+        criterion_of(sweep),
         list(map(str, sweep.diverged.dims)),
     )
     along = as_choice(
@@ -48,7 +49,8 @@ def sweep_curves(sweep: xr.Dataset, along: str | None = None, *, ax: Axes | None
         )
         ax.plot(x[lost], mean[lost], "x", color=bars.lines[0].get_color(), markersize=9)
     ax.set(
-        xlabel=literal(sweep[along].long_name), ylabel="RMSE" if score == "rmse" else "log evidence"
+        xlabel=literal(sweep[along].long_name),
+        ylabel="log evidence" if score == "log_evidence" else CRITERIA[score],
     )
     if score == "rmse" and sweep.mean_rmse.where(np.isfinite).max() > 5 * sweep.mean_rmse.min():
         log_scale(ax)

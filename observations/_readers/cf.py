@@ -10,6 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from dafilter._support.arguments import Array, Mask
+from dafilter._support.clock import MONTHS, Clock
 from dafilter._support.errors import InputError
 from dafilter._support.netcdf_access import date_coder
 
@@ -123,16 +124,26 @@ def times_of(variable: xr.Variable, name: str) -> tuple[NDArray[Any], Mask]:
                 "units": units,
                 "calendar": str(variable.attrs.get("calendar", "standard")).lower(),
             }
+            unit, _, origin = units.partition(" since ")
             try:
+                if (unit := unit.strip().lower().removesuffix("s") + "s") in MONTHS:
+                    return _counted_in_months(numbers, unit, origin, attributes), is_known
                 times = date_coder().decode(xr.Variable(variable.dims, numbers, attributes)).values
             except (ValueError, OverflowError):
                 raise InputError(
-                    f"The time {name} cannot be read as {units!r}. Count in days or shorter units, "
+                    f"The time {name} cannot be read as {units!r}. Count in days since a date, "
                     "or remove its `units` to use the plain numbers."
                 ) from None
     if times.dtype.kind == "M" and variable.encoding.get("dtype") == np.float32:
         times = (times + np.timedelta64(500, "ms")).astype("datetime64[s]")  # finer is noise
     return times, np.asarray(is_known)
+
+
+def _counted_in_months(numbers: Any, unit: str, origin: str, attributes: dict[str, str]) -> Any:
+    """UDUNITS has months of equal length, but those who write such files mean the calendar's."""
+    start = xr.Variable("k", [0], attributes | {"units": f"days since {origin}"})
+    clock = Clock.starting(date_coder().decode(start).values[0], unit)
+    return clock.dates(np.ravel(numbers).astype(float)).reshape(np.shape(numbers))
 
 
 def role_of(name: object, variable: xr.Variable) -> str | None:

@@ -93,9 +93,11 @@ def from_dart(raw: bytes, options: Options) -> Content:
         kept = {present[position_of(name, present, "kind")] for name in as_list(options.columns)}
         rows = [row for row in rows if kind_name(row.kind) in kept]
     location, seconds = rows[0].location, np.array([row.seconds for row in rows])
-    times: Any = seconds * 1e6 / MICROSECONDS[options.time_unit]
+    times: Any = seconds * 1e6 / MICROSECONDS.get(options.time_unit, np.nan)
     if location == "loc3d" or (location != "loc1d" and seconds.min() > 86400 * _FIRST_REAL_DAY):
         times = _EPOCH + seconds.astype("timedelta64[s]")
+    elif options.time_unit not in MICROSECONDS:
+        raise InputError(f"Its times are no dates, so they have no {options.time_unit}. Use days.")
     is_kept = in_period(times, options)
     rows, times = list(itertools.compress(rows, is_kept)), times[is_kept]
     values = np.array([row.value for row in rows])

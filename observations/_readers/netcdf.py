@@ -18,6 +18,7 @@ from dafilter.observations._readers.fills import Fills
 from dafilter.observations._readers.options import Options, as_list
 from dafilter.observations._readers.period import in_period
 from dafilter.observations._readers.sampling import Sampling, require_size
+from dafilter.observations._readers.spans import lengths_between, statistic_of
 from dafilter.observations._records import Content, Records
 
 
@@ -53,11 +54,12 @@ def from_xarray(source: xr.Dataset | xr.DataArray, options: Options) -> Content:
         "units": [str(reader.file.variables[name].attrs.get("units", "")) for name in owners],
         "positions": None if any(p is None for p in places) else np.vstack(places),  # type: ignore[arg-type]
         "quantities": owners,
+        "statistic": [reader.statistics[name] for name in owners],
         "grid": {
             a: np.hstack([g[a] for g in grids]) for a in grids[0] if all(a in g for g in grids)
         },
     }
-    records = Records(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+    records = Records.joined(parts)
     return Content(records, [label for s in all_sensors for label in s.names], labels)
 
 
@@ -68,6 +70,7 @@ class _Reader:
             options,
             set(map(str, data.coords)),
         )
+        self.statistics: dict[str, str] = {}
         self._feature = str(data.attrs.get("featureType", "")).lower()
         file = self.file
         self.names = [file.name(name) for name in as_list(options.columns or options.value)]
@@ -192,7 +195,36 @@ class _Reader:
         sensors = self._sensors(name, ticks, is_kept, abs(values) < 1e30)
         is_kept = is_kept & (sensors.of_values >= 0)
         records = Records(beside(times, self._time), sensors.of_values, values, variances)
-        return Records._make(column[is_kept] for column in records), sensors
+        records = records.where(is_kept)
+        if bounds := self._bounds_for(name):
+            starts, ends = (beside(side, self._time)[is_kept] for side in bounds)
+            records = records._replace(
+                times=ends, spans=lengths_between(starts, ends, self.options.time_unit)
+            )
+        return records, sensors
+
+    def _bounds_for(self, name: str) -> list[NDArray[Any]] | None:
+        """The start and the end at each time, if its values are sums or means between those."""
+        options, file, time = self.options, self.file, self.file.variables[self._time]
+        listed = self._listed(self._time, "bounds") if options.span is None else []
+        names = {"time", self._time, *map(str, time.dims)}
+        statistic = self.statistics[name] = options.statistic or (
+            statistic_of(file.variables[name], name, names, bool(listed))
+            if options.span is None
+            else "point"
+        )
+        if statistic == "point" or not listed:
+            return None
+        bounds = file.read(listed[0]).transpose(*time.dims, ...).copy(deep=False)
+        inherited = {key: cf.attribute(time, key) for key in ("units", "calendar")}
+        bounds.attrs = {key: value for key, value in inherited.items() if value} | bounds.attrs
+        edges, is_known = cf.times_of(bounds, listed[0])
+        is_timed = cf.times_of(file.read(self._time), self._time)[1]
+        if edges.shape[-1] != 2 or not is_known[is_timed].all():
+            raise InputError(
+                f'{listed[0]} lacks a start or an end. Give `span`, or statistic = "point".'
+            )
+        return [edges.min(axis=-1), edges.max(axis=-1)]
 
     def _flags_of(self, name: str) -> list[str]:
         """Its quality flags, but for those that `select` decides on."""

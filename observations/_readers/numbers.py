@@ -15,7 +15,7 @@ from dafilter.observations._readers.options import Options
 
 NOT_AVAILABLE = frozenset(
     {"", "-", "--", "---", "–", "—", ".", "?", "na", "n/a", "n.a.", "n.a", "#n/a", "#na", "<na>"}
-    | {"nan", "-nan", "null", "(null)", "none", "nil", "missing", "nd", "n.d.", "\\n", "#nv"}
+    | {"nan", "-nan", "null", "(null)", "none", "nil", "missing", "\\n", "#nv"}
 )
 _SPACERS = " '’\u00a0\u202f\u2009"
 _GROUPED = r"[-+]?[1-9]\d{0,2}(?:%s\d{3})+"

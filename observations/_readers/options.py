@@ -7,11 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from dafilter._core.observed_values import STATISTICS
+from dafilter._support.arguments import as_choice
 from dafilter._support.errors import InputError, unknown
 from dafilter._support.labels import folded, without_units
 
 Names = str | Sequence[str] | None
 Fills = Sequence[float | str] | float | str
+Limits = float | Mapping[str, float] | None
+STAMPS = {"end": 0.0, "middle": 0.5, "start": 1.0}  # the share of a span that follows its time
 ONE_ERROR = 'For one error throughout, give error = { name = "gaussian", variance = ... }.'
 
 
@@ -38,6 +42,13 @@ class Options:
     start: Any = None
     end: Any = None
     sheet: str | None = None
+    span: float | str | None = None
+    statistic: str | None = None
+    stamp: str = "end"
+    lower_limit: Limits = None
+    upper_limit: Limits = None
+    withhold: Any = False
+    skip_undefined: bool = False
 
     def __post_init__(self) -> None:
         if self.error_sd is not None and self.error_variance is not None:
@@ -56,6 +67,8 @@ class Options:
             raise InputError(
                 "select takes values, not a slice. For a period, set `start` and `end`."
             )
+        as_choice(self.stamp, "stamp", STAMPS)
+        as_choice(self.statistic or "point", "statistic", STATISTICS)
         if self.decimal not in (None, ".", ","):
             raise InputError(f"decimal must be '.' or ',', not {self.decimal!r}.")
         if self.delimiter is not None and len(self.delimiter) != 1:

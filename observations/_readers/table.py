@@ -13,6 +13,7 @@ from dafilter._support.errors import DafilterWarning, InputError, listing
 from dafilter._support.labels import folded
 from dafilter.observations._readers.across import turned
 from dafilter.observations._readers.fills import Fills
+from dafilter.observations._readers.limits import is_limit, with_numbers, without_limits
 from dafilter.observations._readers.numbers import (
     NOT_AVAILABLE,
     decimal_mark,
@@ -21,6 +22,7 @@ from dafilter.observations._readers.numbers import (
 )
 from dafilter.observations._readers.options import Lookup, Options, as_list, position_of
 from dafilter.observations._readers.period import in_period
+from dafilter.observations._readers.spans import CALENDAR_SPANS
 from dafilter.observations._readers.text import Table
 from dafilter.observations._readers.time_columns import (
     is_stamp,
@@ -76,16 +78,28 @@ def from_table(table: Table, options: Options) -> Content:
         if frame.empty:
             raise InputError(f"No row has {name} = {kept!r}. Check `select`.")
     timing, zone, unused = _timing(frame, header, lookup, options)
+    of_spans = (
+        [options.span]
+        if isinstance(options.span, str) and options.span not in CALENDAR_SPANS
+        else []
+    )
     wanted = [lookup[name] for name in as_list(options.value or options.columns)]
     if not wanted:
-        named = [*as_list(options.error_sd or options.error_variance), *(options.select or ())]
+        named = [
+            *as_list(options.error_sd or options.error_variance),
+            *(options.select or ()),
+            *of_spans,
+        ]
         unused |= {lookup[name] for name in named}
         wanted = [lookup[name] for k, name in enumerate(header) if name and k not in unused]
         wanted = [k for k in wanted if not _holds_only_words(frame.iloc[:, k])]
         if not wanted:
             raise InputError("The table holds only times. Add a column of observations.")
     error_names = options.errors_for(len(wanted))
-    numeric = [*(frame.iloc[:, k] for k in wanted), *columns(error_names)]
+    numeric = [
+        *(without_limits(frame.iloc[:, k])[0] for k in wanted),
+        *columns(error_names + of_spans),
+    ]
     numeric += [frame.iloc[:1000, k] for k in timing]
     decimal = decimal_mark(numeric, table.delimiter, options)
     stamps, zones = (
@@ -101,9 +115,11 @@ def from_table(table: Table, options: Options) -> Content:
     if options.sensor is None:
         names, fills = [header[k] for k in wanted], Fills(options, header)
         labels: dict[str, Any] = {"units": units}
+        parted = [without_limits(c, fills.words(c.name)) for c in measured]
+        numbers = [to_numbers(c, decimal, place, fills.words(c.name)) for c, _ in parted]
         values = [
-            fills.cleaned(to_numbers(c, decimal, place, fills.words(c.name)), c.name)
-            for c in measured
+            fills.cleaned(_measured(x, sides), c.name)
+            for x, (c, sides) in zip(numbers, parted, strict=True)
         ]
         _warn_of_repeats(pd.Series(times, frame.index), place)
     else:
@@ -112,10 +128,12 @@ def from_table(table: Table, options: Options) -> Content:
         fills = Fills(options, list(dict.fromkeys([*header, *names, *others])))
         if not (kept := sensors >= 0).all():
             frame, times, sensors = frame[kept], times[kept], sensors[kept]
-        numbers = to_numbers(
-            frame.iloc[:, wanted[0]], decimal, place, fills.words(quantity, *names)
-        )
-        values = [fills.cleaned_by_sensor(numbers, quantity, sensors, names)]
+        measured, words = [frame.iloc[:, wanted[0]]], fills.words(quantity, *names)
+        parted = [without_limits(measured[0], words)]
+        numbers = [to_numbers(parted[0][0], decimal, place, words)]
+        values = [
+            fills.cleaned_by_sensor(_measured(numbers[0], parted[0][1]), quantity, sensors, names)
+        ]
         labels |= {"units": units[0], "quantities": [quantity] * len(names)}
     fills.announce()
 
@@ -123,18 +141,32 @@ def from_table(table: Table, options: Options) -> Content:
         read = ((c.name, to_numbers(c, mark, place, fills.words(c.name))) for c in columns(names))
         return np.column_stack([fills.without_declared(cells, name) for name, cells in read])
 
-    observed, variances = np.column_stack(values), None
+    observed, censored = np.column_stack(values), None
+    if any(sides is not None for _, sides in parted):
+        censored = np.column_stack([np.zeros(len(frame)) if s is None else s for _, s in parted])
+        observed = np.where(censored != 0, np.column_stack(numbers), observed)
+    records = Records.of_table(times, observed)
+    records = records._replace(
+        sensors=records.sensors if options.sensor is None else sensors,
+        censored=None if censored is None else censored.ravel(),
+        spans=numbers_in(of_spans, decimal).repeat(len(wanted)) if of_spans else None,
+    )
+    records = with_numbers(records, options, names, measured, place)
     if error_names:
-        variances = _variances(
-            numbers_in(error_names, decimal), observed, frame.index, place, options
-        )
-    records = Records.of_table(times, observed, variances)
+        sizes, known = numbers_in(error_names, decimal), records.values.reshape(observed.shape)
+        variances = _variances(sizes, known, frame.index, place, options)
+        records = records._replace(variances=variances.ravel())
     if options.sensor is None:
         return Content(records, names, labels, has_told_of_copies=True)
     if options.position:
         mark = decimal_mark([*measured, *columns(options.position)], table.delimiter, options)
         labels["positions"] = _positions(names, sensors, numbers_in(options.position, mark))
-    return Content(records._replace(sensors=sensors), names, labels)
+    return Content(records, names, labels)
+
+
+def _measured(numbers: Array, sides: Array | None) -> Array:
+    """A limit such as "<99" is no fill value."""
+    return numbers if sides is None else np.where(sides == 0, numbers, np.nan)
 
 
 def _is_among(column: pd.Series, kept: list[Any]) -> Any:
@@ -168,7 +200,11 @@ def _units_in(heading: str) -> str:
 
 def _holds_only_words(column: pd.Series) -> bool:
     texts = (_label(cell).casefold() for cell in column.to_numpy(object))
-    are_words = (cell[0].isalpha() and cell != "inf" for cell in texts if cell not in NOT_AVAILABLE)
+    are_words = (
+        cell[0].isalpha() and cell != "inf" and not is_limit(cell)
+        for cell in texts
+        if cell not in NOT_AVAILABLE
+    )
     return next(are_words, False) and all(are_words)
 
 

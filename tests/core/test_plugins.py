@@ -177,7 +177,7 @@ def test_bundled_models_pass_their_checks(name):
     assert "members independent" in check_model(find("model", name)(**ARGUMENTS.get(name, {})))
 
 
-@pytest.mark.parametrize("name", sorted(registered("filter")))
+@pytest.mark.parametrize("name", sorted(registered("filter").keys() - {"enoi", "none"}))
 def test_bundled_filters_pass_their_checks(name):
     arguments = {"letkf": {"localisation": 1.0}, "sir": {"steps": 2}}.get(name, {})
     assert "posterior spread" in check_filter(find("filter", name)(**arguments))

@@ -27,6 +27,12 @@ SMALL = {"model.size": 6, "model.noise": 0.05, "prior.members": 14, "prior.varia
 VARIANTS = {name: {"filter": {"name": name}} for name in registered("filter")}
 VARIANTS |= {
     "letkf": {"filter": {"name": "letkf", "localisation": 2, "rotate": True}},
+    "enoi": {"filter": {"name": "enoi", "static": np.eye(6).tolist(), "weight": 0.5}},
+    "local smoother": {"filter": {"localisation": 2}, "output.lag": 3},
+    "local ienks": {"filter": {"name": "ienks", "lag": 3, "localisation": 2, "rotate": True}},
+    "window": {"window": 0.2, "output.lag": 1, "forecast": {"interval": 1, "cycles": 2}},
+    "window ienks": {"window": 0.15, "filter": {"name": "ienks"}},
+    "withheld": {"observations.withhold": 0.3},
     "local anchored": {"filter": {"localisation": 2}},
     "weights": {"filter": {"name": "kakmed", "weighted": True}, "output.ensembles": 3},
     "adaptive": {"filter": {"name": "enkf", "inflation": "adaptive"}},

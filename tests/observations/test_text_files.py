@@ -54,7 +54,7 @@ def test_an_ambiguous_number_names_the_key_that_settles_it(read, content, thousa
 @pytest.mark.parametrize(
     ("content", "keys", "message"),
     [
-        ("t,x\n1,2\n2,<0.1\n", {}, "Line 3, column 'x': '<0.1' is not a number"),
+        ("t,x\n1,2\n2,~0.1\n", {}, "Line 3, column 'x': '~0.1' is not a number"),
         ("t,x\n1,2\n2,3,5\n", {}, "Line 3 has 3 cells"),
         ("t;x\n1;2,5\n2;3.5\n3;1,5\n", {}, "Line 3.*'3.5' is not a number"),
         ("t,x\n1,2\n,3\n", {}, "Line 3.*is no time"),

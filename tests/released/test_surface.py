@@ -28,7 +28,7 @@ def broken_promises(released):
 
 
 def owner_of(line):
-    return re.sub(r"\(.*| writes .*|[ .][^ .]+$", "", line, count=1)
+    return line.partition("(")[0] if "(" in line else re.sub(r" writes .*|[ .][^ .]+$", "", line)
 
 
 @pytest.mark.parametrize("path", RELEASES, ids=lambda path: path.parent.name)

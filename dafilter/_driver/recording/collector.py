@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 
 from dafilter._driver.loop import Outcome
+from dafilter._driver.schedule import Window
 from dafilter._storage.archive import Tree
 from dafilter._storage.schema import Block
 
@@ -16,6 +17,9 @@ class Collector(ABC):
 
     sees_free_forecast = False
 
+    def prepare(self, window: Window) -> None:  # noqa: B027
+        """Slow work ahead of `add`. It may be interrupted, and must not show in `state` until then."""
+
     @abstractmethod
     def add(self, outcome: Outcome) -> None: ...
 
@@ -28,7 +32,7 @@ class Collector(ABC):
         return False
 
     def state(self) -> Tree:
-        """Its own entries of a checkpoint, after `take`."""
+        """Its own entries of a checkpoint, as they will be after `take`. They never change."""
         return {}
 
     @abstractmethod

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from dafilter._analysis.kinds import PassiveStep
 from dafilter._core.layout import Layout
 from dafilter._core.observations import Observations
 from dafilter._core.operator import components_read
@@ -30,7 +31,7 @@ _DRIVER_DIAGNOSTICS = {
 }
 _TAKEN = {*VARIABLES, "cycle", "model_time", "model_ensemble_time", "resume", "is_parameter"}
 _TAKEN |= {"state_name", "state_units", "sensor_name", "sensor_units", "sensor_component"}
-_TAKEN |= {"lower_bound", "upper_bound"}
+_TAKEN |= {"lower_bound", "upper_bound", "is_output", "state_period", "sensor_statistic"}
 _GEOGRAPHIC = {
     name: {"standard_name": standard, "units": units}
     for standard, units in (("longitude", "degrees_east"), ("latitude", "degrees_north"))
@@ -59,6 +60,7 @@ def header_of(stepper: Stepper, observations: Observations, options: Tree, extra
         "sensor_positions": getattr(observations.operator, "positions", None),
         "operator": observations.operator,
         "error": observations.error,
+        "statistic": observations.statistics,
         "outlier_threshold": observations.outlier_threshold,
         "state": {
             "lower": layout.lower if layout.is_bounded else None,
@@ -86,6 +88,7 @@ def header_of(stepper: Stepper, observations: Observations, options: Tree, extra
         "settings": json.dumps(describe(settings)),
         "versions": json.dumps(_versions()),
         "status": "complete",
+        **({"assimilates": "nothing"} if isinstance(stepper.step, PassiveStep) else {}),
         **extra,
     }
     descriptions = {**_DRIVER_DIAGNOSTICS, **stepper.step.diagnostic_names}
@@ -93,7 +96,7 @@ def header_of(stepper: Stepper, observations: Observations, options: Tree, extra
     return {
         "attributes": attributes,
         "coordinates": _state_coordinates(stepper.layout, descriptions)
-        | _sensor_coordinates(observations, layout.observable),
+        | _sensor_coordinates(observations, layout.observable, options["window"] is not None),
         "clock": observations.clock and dataclasses.asdict(observations.clock),
         "units": {key: u[0] for key, u in units.items() if u and u[0] and len(set(u)) == 1},
         "descriptions": descriptions,
@@ -114,9 +117,23 @@ def _state_coordinates(layout: Layout, diagnostics: Collection[str]) -> Tree:
         found["state_name"] = _coordinate("state", layout.names, "name of the component")
     if layout.units:
         found["state_units"] = _coordinate("state", layout.units, "units of the component")
+    if layout.own < layout.observable:
+        is_output = np.isin(np.arange(layout.size), range(layout.own, layout.observable)).astype(
+            np.int8
+        )
+        found["is_output"] = _coordinate("state", is_output, "1 for an output of the model")
+    if layout.circle:
+        periods = layout.circle.periods_of(np.arange(layout.size))
+        found["state_period"] = _coordinate(
+            "state", periods, "period, or 0 if it does not wrap round"
+        )
     if layout.observable < layout.size:
-        is_parameter = (np.arange(layout.size) >= layout.observable).astype(np.int8)
-        found["is_parameter"] = _coordinate("state", is_parameter, "1 for an estimated parameter")
+        marks = (np.arange(layout.size) >= layout.observable).astype(np.int8)
+        marks[layout.size - len(layout.perturbations) :] = 2
+        meaning = "1 for an estimated parameter" + ", 2 for a forcing's error" * bool(
+            layout.perturbations
+        )
+        found["is_parameter"] = _coordinate("state", marks, meaning)
     bounds = {
         "lower": np.maximum(layout.lower, layout.transform.lower),
         "upper": np.minimum(layout.upper, layout.transform.upper),
@@ -146,9 +163,13 @@ def _state_coordinates(layout: Layout, diagnostics: Collection[str]) -> Tree:
     return found
 
 
-def _sensor_coordinates(observations: Observations, size: int) -> Tree:
-    dimension = "obs" if observations.sensors is None else "sensor"
-    labels = {"name": observations.names, "units": observations.units}
+def _sensor_coordinates(observations: Observations, size: int, has_window: bool) -> Tree:
+    dimension = "obs" if observations.sensors is None and not has_window else "sensor"
+    labels = {
+        "name": observations.names,
+        "units": observations.units,
+        "statistic": observations.statistics,
+    }
     found = {
         f"sensor_{kind}": _coordinate(dimension, values, f"{kind} of the sensor")
         for kind, values in labels.items()

@@ -6,12 +6,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dafilter._analysis.inflation import FACTORS
+from dafilter._analysis.periodic import circle_of
+from dafilter._analysis.sensor_parameters import predictions as predicted_by
+from dafilter._core.error_law import censored_sides
 from dafilter._core.layout import Layout
 from dafilter._core.observations import Flag
-from dafilter._core.operator import predict
+from dafilter._driver.batch import Batch
 from dafilter._driver.loop import Outcome
 from dafilter._driver.recording.collector import Collector
-from dafilter._driver.schedule import Batch
 from dafilter._numerics.weights import moments_into
 from dafilter._storage.archive import Tree
 from dafilter._storage.schema import VARIABLES, Block, Rows
@@ -34,6 +36,26 @@ class _Tables(dict[str, NDArray[Any]]):
         self[name] = variable.blank(shape)
         return self[name]
 
+    def widen(self, slots: int) -> None:
+        """Make room for a fuller window than any so far."""
+        narrow = {
+            name: t
+            for name, t in self.items()
+            if name in VARIABLES and "obs" in VARIABLES[name].dimensions
+        }
+        self.sizes["obs"] = slots
+        for name, table in narrow.items():
+            del self[name]
+            self[name][:, : table.shape[1]] = table
+
+
+def rmse_of(layout: Layout, means: Array, truth: Array) -> Array:
+    """Over the model's own components, which are the last axis."""
+    padded = np.zeros(means.shape)
+    padded[..., : layout.own] = truth[..., : layout.own]
+    errors = (layout.circle.near(means, padded) if layout.circle else means) - padded
+    return np.sqrt((errors[..., : layout.own] ** 2).mean(axis=-1))
+
 
 class Recorder(Collector):
     """Fills one block at a time. Every `thinning`-th ensemble is kept, or none for 0."""
@@ -44,7 +66,7 @@ class Recorder(Collector):
         self, sizes: dict[str, int], thinning: int, weighted: bool, layout: Layout
     ) -> None:
         self._bounds = (layout.lower, layout.upper) if layout.is_bounded else None
-        self.scored = layout.observable  # components in the RMSE; estimated parameters follow them
+        self.layout = layout
         self.sizes, self.thinning, self.weighted = sizes, thinning, weighted
         ensembles = 2 * sizes["member"] / thinning if thinning else 0
         self.row_bytes = 8 * (sizes["state"] * (6 + ensembles) + 6 * sizes["obs"])
@@ -65,7 +87,7 @@ class Recorder(Collector):
         self.first = state["count"]
 
     def add(self, outcome: Outcome) -> None:
-        batch, forecast, predictions, analysis = outcome
+        batch, forecast, analysis = outcome.batch, outcome.forecast, outcome.carried.analysis
         tables, row, posterior = self._tables, self.rows, analysis.ensemble
         for name, value in analysis.diagnostics.items():
             if name not in tables and (name in VARIABLES or not name.isidentifier()):
@@ -79,19 +101,11 @@ class Recorder(Collector):
             tables["truth"][row, : len(batch.truth)] = batch.truth
         before = self._equal if forecast.log_weights is None else forecast.weights
         after = self._equal if posterior.log_weights is None else posterior.weights
-        moments_into(
-            tables["forecast_mean"], tables["forecast_spread"], row, forecast.members, before
-        )
-        moments_into(
-            tables["analysis_mean"], tables["analysis_spread"], row, posterior.members, after
-        )
+        self._add_moments("forecast_mean", "forecast_spread", forecast.members, before)
+        self._add_moments("analysis_mean", "analysis_spread", posterior.members, after)
         if self._bounds:  # rounding can take a mean past them, and the operator is called with it
             tables["analysis_mean"][row].clip(*self._bounds, out=tables["analysis_mean"][row])
-        self._add_observations(batch, predictions, before)
-        fitted = predict(
-            batch.operator, tables["analysis_mean"][row : row + 1, : self.scored].copy()
-        )
-        tables["analysis_residual"][row, : fitted.shape[1]] = fitted
+        self._add_observations(batch, outcome.predictions, before, outcome.fitted)
         if self.thinning and (self.first + row) % self.thinning == 0:
             kept = self._ensembles
             kept["forecast_ensemble"][self._kept] = forecast.members
@@ -104,9 +118,26 @@ class Recorder(Collector):
             self._kept += 1
         self.rows += 1
 
-    def _add_observations(self, batch: Batch, predictions: Array, weights: Array) -> None:
+    def _add_moments(self, mean: str, spread: str, members: Array, weights: Array) -> None:
+        means, circle = self._tables[mean], self.layout.circle
+        members = circle.unwrapped(members, weights) if circle else members
+        moments_into(means, self._tables[spread], self.rows, members, weights)
+        if circle:
+            means[self.rows] = circle.wrapped(means[self.rows])
+
+    def _add_observations(
+        self, batch: Batch, predictions: Array, weights: Array, fitted: Array | None
+    ) -> None:
         """The error is held as a variance until `take`."""
         tables, row, count = self._tables, self.rows, len(batch.values)
+        if count > self.sizes["obs"]:
+            tables.widen(count)
+        if fitted is None:
+            mean = tables["analysis_mean"][row : row + 1]
+            fitted = predicted_by(self.layout, batch.operator, np.where(mean == mean, mean, 1.0))[0]
+        if circle := circle_of(batch.error, count):
+            fitted = circle.near(fitted, batch.values)
+        tables["analysis_residual"][row, :count] = fitted
         means = tables["innovation"]
         moments_into(means, tables["predicted_spread"], row, predictions, weights)
         tables["observation"][row, :count] = batch.values
@@ -115,17 +146,28 @@ class Recorder(Collector):
         tables["observation_error"][row, :count] = variances
         if batch.sensors is not None:
             tables["sensor_index"][row, :count] = batch.sensors
+        if batch.late is not None:
+            tables["observation_flag"][row, :count][batch.late & (batch.flags == Flag.USED)] = (
+                Flag.LATE
+            )
+        if batch.times is not None:
+            tables["observation_time"][row, :count] = batch.times
+        if batch.spans is not None:
+            tables["observation_span"][row, :count] = batch.spans
+        if count and (sides := censored_sides(batch.error, batch.values)) is not None:
+            tables["censored"][row, :count] = np.where(sides == 0, np.nan, sides)
 
     def take(self) -> Block:
         """The rows so far, with all that can be derived from them at once."""
         done = {name: table[: self.rows] for name, table in self._tables.items()}
         absent = np.isin(done["observation_flag"], (Flag.MISSING, Flag.INVALID))
+        # A limit is no measure of the forecast's error.
+        is_blank = absent | ~np.isfinite(done["innovation"]) | (abs(done.get("censored", 0)) == 1)
         for name in ("innovation", "analysis_residual"):  # until now they held the predictions
-            done[name] = np.where(absent, np.nan, done["observation"] - done[name])
+            done[name] = np.where(is_blank, np.nan, done["observation"] - done[name])
         done["observation_error"] = np.sqrt(np.where(absent, np.nan, done["observation_error"]))
         for stage in ("forecast", "analysis") if "truth" in done else ():
-            squared = (done[f"{stage}_mean"] - done["truth"])[:, : self.scored] ** 2
-            done[f"rmse_{stage}"] = np.sqrt(squared.mean(axis=1))
+            done[f"rmse_{stage}"] = rmse_of(self.layout, done[f"{stage}_mean"], done["truth"])
         block = {name: Rows(self.first, values) for name, values in done.items()}
         first_kept = -(-self.first // (self.thinning or 1))
         block |= {name: Rows(first_kept, t[: self._kept]) for name, t in self._ensembles.items()}

@@ -1,21 +1,42 @@
-"""A fixed-lag ensemble smoother that works with any filter.
+"""A fixed-lag ensemble smoother that works with any filter, and has no effect on it.
 
-Each analysis corrects the earlier ones by regression through the forecasts between them: the
-Rauch-Tung-Striebel form, whose mean equals the ensemble Kalman smoother's (Raanes 2016). It needs
-only moments, so rotation, resampling and weights do not disturb it.
+Without localisation, each analysis corrects the earlier ones by regression through the forecasts
+between them: the Rauch-Tung-Striebel form, whose mean equals the ensemble Kalman smoother's (Raanes
+2016). It needs only moments, so rotation, resampling and weights do not disturb it.
+
+A localised filter has too few members for that regression. The earlier members then ride through a
+local Kalman update at the filter's own sites, and are turned as the filter has turned its members.
 """
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 
+from dafilter._analysis.constraints import constrained
+from dafilter._analysis.kinds import PassiveStep
+from dafilter._analysis.learned_localisation import sites_of
+from dafilter._analysis.local_kalman import updated_by_site
+from dafilter._analysis.precomputed import Precomputed
+from dafilter._analysis.self_tuning import localisation_of
+from dafilter._analysis.sensor_parameters import OfWholeMembers
+from dafilter._analysis.sites import Sites, with_columns
+from dafilter._analysis.stand_in import stand_in
+from dafilter._analysis.within import Carried
 from dafilter._core.ensemble import Ensemble
+from dafilter._core.layout import Layout
+from dafilter._core.likelihood import CheckedLikelihood, Likelihood
+from dafilter._core.operator import predict
 from dafilter._driver.loop import Outcome
 from dafilter._driver.recording.collector import Collector
+from dafilter._driver.recording.recorder import rmse_of
 from dafilter._numerics.linalg import left_singular
+from dafilter._numerics.transform import Transform
+from dafilter._numerics.weights import moments
 from dafilter._storage.archive import Tree
 from dafilter._storage.schema import Block, Rows
 from dafilter._support.arguments import Array
+from dafilter._support.errors import InputError
 
 _SMALLEST_SINGULAR_VALUE = 1e-7
 
@@ -24,22 +45,40 @@ class Smoother(Collector):
     """Holds the last `lag` analyses. Each entry of `window` is replaced, never changed.
 
     An entry's state is `mean` + c · `basis` + an independent rest whose variance is `rest`, where
-    c are whitened coordinates of the newest analysis.
+    c are whitened coordinates of the newest analysis. With transforms, bounds or periods, that is on
+    the transformed scale, and the entry has the `shape` of its analysis to go back with.
     """
 
-    def __init__(self, lag: int, scored: int) -> None:
-        self.lag, self.scored = lag, scored
+    def __init__(self, lag: int, layout: Layout) -> None:
+        self.lag, self.layout = lag, layout
         self.window: list[Tree] = []
         self.first = 0  # the cycle of the oldest entry that has not been taken
         self._frame: Array | None = None  # the newest analysis' coordinates, one member a row
         self._finished: list[Tree] = []
 
     def add(self, outcome: Outcome) -> None:
-        forecast, posterior, truth = (
-            outcome.forecast,
-            outcome.analysis.ensemble,
-            outcome.batch.truth,
-        )
+        carried, size = outcome.carried, self.layout.size
+        forecast, posterior, transform = _on_scale(carried)
+        if self._frame is not None and (local := _local(carried)):
+            frame, basis = self._by_sites(forecast.members, posterior.members, *local)
+        else:
+            frame, basis = self._by_regression(forecast, posterior)
+        blank = 0 * outcome.carried.analysis.ensemble.members[0]  # NaN for outputs not known yet
+        newest = {"mean": posterior.mean[:size] + blank, "basis": basis[:, :size], "rest": blank}
+        newest["truth"] = outcome.batch.truth
+        if self.layout.is_constrained or not self.layout.transform.is_identity:
+            scores = (posterior.members - posterior.mean) / np.where(
+                posterior.spread > 0, posterior.spread, 1.0
+            )
+            limits = transform.lower[:size], transform.upper[:size]
+            newest["shape"] = [scores[:, :size].copy(), posterior.weights, *limits]
+        self.window, self._frame = [*self.window, newest], frame
+        if len(self.window) > self.lag:
+            self._finished.append(self._summary(self.window[0]))
+            self.window = self.window[1:]
+
+    def _by_regression(self, forecast: Ensemble, posterior: Ensemble) -> tuple[Array, Array]:
+        """Updates the window, and returns the posterior's frame and basis."""
         frame, basis, _ = _factorised(posterior)
         if self._frame is not None:
             seen, _, whiten = _factorised(forecast)
@@ -56,43 +95,114 @@ class Smoother(Collector):
                 }
                 for entry in self.window
             ]
-        newest = {
-            "mean": posterior.mean,
-            "basis": basis,
-            "rest": 0 * posterior.mean,
-            "truth": truth,
-        }
-        self.window, self._frame = [*self.window, newest], frame
-        if len(self.window) > self.lag:
-            self._finished.append(self._summary(self.window[0]))
-            self.window = self.window[1:]
+        return frame, basis
+
+    def _by_sites(
+        self, forecast: Array, posterior: Array, residuals: Array, sites: Sites
+    ) -> tuple[Array, Array]:
+        """The same. The coordinates are then the members themselves."""
+        (n, width), size = forecast.shape, self.layout.size
+        root = np.sqrt(n - 1)
+        table = np.hstack(
+            [forecast, *(root * self._frame @ entry["basis"] for entry in self.window)]
+        )
+        hosts = np.concatenate([np.arange(width), *[np.arange(size)] * len(self.window)])
+        table = updated_by_site(table, residuals, with_columns(sites, hosts))
+        shifts, basis = table.mean(axis=0), (posterior - posterior.mean(axis=0)) / root
+        table = (table - shifts) / root
+        turn = _rotation(table[:, :width], basis)
+        parts = (slice(first, first + size) for first in range(width, table.shape[1], size))
+        self.window = [
+            entry | {"mean": entry["mean"] + shifts[own], "basis": turn @ table[:, own]}
+            for entry, own in zip(self.window, parts, strict=True)
+        ]
+        return np.eye(n), basis
 
     def take(self) -> Block:
         """The finished rows, then those in the window as they stand; later blocks replace these."""
-        block = self._block([*self._finished, *map(self._summary, self.window)])
+        rows = [*self._finished, *map(self._summary, self.window)]
+        names = dict.fromkeys(name for row in rows for name in row)
+        block = {
+            name: Rows(self.first, np.array([row.get(name, np.nan) for row in rows]))
+            for name in names
+        }
         self.first, self._finished = self.first + len(self._finished), []
         return block
 
     def state(self) -> Tree:
-        return {"smoother": {"window": self.window, "frame": self._frame, "first": self.first}}
+        first = self.first + len(self._finished)
+        return {"smoother": {"window": self.window, "frame": self._frame, "first": first}}
 
     def restore(self, state: Tree) -> None:
         own = state["smoother"]
         self.window, self._frame, self.first = own["window"], own["frame"], own["first"]
 
     def _summary(self, entry: Tree) -> dict[str, Any]:
-        row = {
-            "smoothed_mean": entry["mean"],
-            "smoothed_spread": np.sqrt(entry["rest"] + (entry["basis"] ** 2).sum(axis=0)),
-        }
+        layout, mean = self.layout, entry["mean"]
+        spread = np.sqrt(entry["rest"] + (entry["basis"] ** 2).sum(axis=0))
+        if "shape" in entry:
+            scores, weights, lower, upper = entry["shape"]
+            members = Transform(lower, upper).backward(mean + spread * scores)
+            members = members.clip(np.maximum(layout.lower, layout.transform.lower), layout.upper)
+            if layout.sums:
+                members = constrained(layout, members, members)[0]
+            mean, spread = moments(
+                layout.circle.unwrapped(members) if layout.circle else members, weights
+            )
+            mean = layout.circle.wrapped(mean) if layout.circle else mean
+            mean = mean.clip(layout.lower, layout.upper)
+        row = {"smoothed_mean": mean, "smoothed_spread": spread}
         if entry["truth"] is not None:
-            errors = entry["mean"][: self.scored] - entry["truth"][: self.scored]
-            row["rmse_smoothed"] = np.sqrt((errors**2).mean())
+            row["rmse_smoothed"] = rmse_of(layout, mean, entry["truth"])
         return row
 
-    def _block(self, rows: list[Tree]) -> Block:
-        names = rows[0] if rows else ()
-        return {name: Rows(self.first, np.array([row[name] for row in rows])) for name in names}
+
+def _on_scale(carried: Carried) -> tuple[Ensemble, Ensemble, Transform]:
+    """The forecast and the analysis. A component with members at exactly zero has no logarithm."""
+    transform, circle, both = (
+        carried.layout.transform,
+        carried.layout.circle,
+        (carried.prior, carried.posterior),
+    )
+    if transform.is_identity and circle is None:
+        return *both, transform
+    is_inside = np.all(
+        [(e.members > transform.lower) & (e.members < transform.upper) for e in both], axis=(0, 1)
+    )
+    transform = Transform(
+        np.where(is_inside, transform.lower, -np.inf), np.where(is_inside, transform.upper, np.inf)
+    )
+    before, after = (transform.forward(ensemble.members) for ensemble in both)
+    if circle:
+        before, after = circle.unwrapped(before), circle.unwrapped(after)
+        after = circle.near(after, circle.near(after.mean(axis=0), before.mean(axis=0)))
+    return Ensemble(before, both[0].log_weights), Ensemble(after, both[1].log_weights), transform
+
+
+def _local(carried: Carried) -> tuple[Array, Sites] | None:
+    """The forecast's residuals and the filter's sites, if it was localised."""
+    layout, given, localisation = carried.layout, carried.likelihood, localisation_of(carried.step)
+    if localisation is None or isinstance(carried.step, PassiveStep):
+        return None
+    if not isinstance(given, Likelihood) or not len(given.y):
+        return None
+    prior = dataclasses.replace(carried.prior, memory=carried.posterior.memory)
+    located = CheckedLikelihood(OfWholeMembers(layout, given.operator), given.error, given.y)
+    likelihood = Precomputed(located, prior.members, predict(located.operator, prior.members))
+    try:
+        sites = sites_of(prior, likelihood, localisation)
+    except InputError:  # the step has a way of its own
+        return None
+    return None if sites is None else (stand_in(likelihood, prior.members).residuals, sites)
+
+
+def _rotation(given: Array, wanted: Array) -> Array:
+    """(N, N): the one that takes some anomalies nearest to others, and is otherwise the least."""
+    squares = np.maximum(np.sqrt((given**2).sum(axis=0) * (wanted**2).sum(axis=0)), 1e-300)
+    left, values, right = np.linalg.svd((wanted / squares) @ given.T)
+    rank = np.count_nonzero(values > 1e-12 * values[0])
+    u, _, v = np.linalg.svd(left[:, rank:].T @ right[rank:].T)
+    return np.asarray(left[:, :rank] @ right[:rank] + left[:, rank:] @ u @ v @ right[rank:])
 
 
 def _factorised(ensemble: Ensemble) -> tuple[Array, Array, Array]:

@@ -1,11 +1,14 @@
 """Pass the collectors' rows to the output, and make checkpoints."""
 
+import math
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 from dafilter._driver.loop import Outcome
 from dafilter._driver.recording.collector import Collector
+from dafilter._driver.restart.rewind import Rewind
+from dafilter._driver.schedule import Window
 from dafilter._storage.archive import Tree
 from dafilter._storage.output import FileOutput, MemoryOutput
 from dafilter._storage.schema import Block
@@ -23,17 +26,21 @@ class Writer:
         self._has_rows = False
         self._unwritten: Block | None = None
 
+    def prepare(self, window: Window) -> None:
+        for collector in self.collectors:
+            collector.prepare(window)
+
     def record(self, outcome: Outcome) -> None:
         is_full = False
         for collector in self.collectors:
             collector.add(outcome)
             is_full |= collector.is_full()
         self._has_rows = True
-        self._recorded()
+        self._recorded(outcome)
         if is_full:
             self.flush()
 
-    def _recorded(self) -> None:
+    def _recorded(self, outcome: Outcome) -> None:
         """Every collector has the cycle."""
 
     def flush(self) -> None:
@@ -55,6 +62,7 @@ class CheckpointingWriter(Writer):
     Args:
         snapshot: the filter's present state. It is called after every cycle.
         fingerprints: of the model and its forcing, up to a time.
+        rewind: keeps earlier states.
         seconds: between checkpoints; None lets them grow rarer if they are slow.
     """
 
@@ -67,28 +75,39 @@ class CheckpointingWriter(Writer):
         header: Tree,
         snapshot: Callable[[], Tree],
         fingerprints: Callable[[float], Tree],
+        rewind: Rewind,
         seconds: float | None,
     ) -> None:
         super().__init__(collectors, output)
         self._header, self._snapshot, self._fingerprints = header, snapshot, fingerprints
-        self._seconds = seconds
+        self._seconds, self._rewind = seconds, rewind
+        self._not_before = output.last["state"]["time"] if output.last else -math.inf
+        rewind.begin(self._whole_state)
         self._deadline = time.monotonic() + (_CHECKPOINT_SECONDS if seconds is None else seconds)
         self._state: Tree | None = None  # after the last recorded cycle, until it is checkpointed
 
-    def _recorded(self) -> None:
+    def _recorded(self, outcome: Outcome) -> None:
+        self._rewind.note(outcome, self._whole_state)
+        if (
+            outcome.window.time < self._not_before
+        ):  # the stored run stays until this one has caught up
+            return
         self._state = self._snapshot()
         if (now := time.monotonic()) > self._deadline:
             self.checkpoint()
             wait = max(_CHECKPOINT_SECONDS, _WORK_FOR_EACH_CHECKPOINT * (time.monotonic() - now))
             self._deadline = time.monotonic() + (wait if self._seconds is None else self._seconds)
 
+    def _whole_state(self, state: Tree | None = None) -> Tree:
+        parts = (collector.state() for collector in self.collectors)
+        return (state or self._snapshot()) | {key: x for part in parts for key, x in part.items()}
+
     def checkpoint(self) -> None:
         if self._state is None:
             return
         self.flush()
-        state = self._state | {"fingerprints": self._fingerprints(self._state["time"])}
-        for collector in self.collectors:
-            state |= collector.state()
+        state = self._whole_state(self._state) | self._rewind.state()
+        state["fingerprints"] = self._fingerprints(state["time"])
         self.output.checkpoint(self._header, state)
         self._state = None
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dafilter._core.estimation import Estimating
+from dafilter._core.estimation import inner_model
 from dafilter._core.forcing import unnoted
 from dafilter._core.model import ForecastModel
 from dafilter._core.ode import ODEModel
@@ -19,7 +19,7 @@ from dafilter._storage.archive import Tree
 
 
 def fingerprints(model: ForecastModel, operator: object, until: float) -> Tree:
-    model, forcing = model.model if isinstance(model, Estimating) else model, hashlib.sha256()
+    model, forcing = inner_model(model), hashlib.sha256()
     at_the_end = []
     if model.forcing is not None:
         times, series = model.forcing.times, unnoted(model.forcing.series).values()

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import PurePath
 from typing import Any
 
-from dafilter._core.estimation import Estimating
+from dafilter._core.estimation import inner_model
 from dafilter._core.forcing import Forcing
 from dafilter._core.layout import Layout
 from dafilter._core.model import ForecastModel
@@ -24,9 +24,9 @@ REMEDY = "Undo the change, or start afresh with another output or --overwrite."
 
 def in_effect(whole: ForecastModel) -> Tree:
     """What decides a model's forecasts and where they lie, however it was set."""
-    model, layout = whole.model if isinstance(whole, Estimating) else whole, Layout(whole)
+    model, layout = inner_model(whole), Layout(whole)
     forcing, space = model.forcing, layout.space
-    plain = {key: getattr(model, key, None) for key in ("dt", "noise")}
+    plain = {key: getattr(model, key, None) for key in ("dt", "noise", "continuous_noise")}
     return {
         "parameters": dict(model.parameters),
         "stepping": {key: x for key, x in plain.items() if not callable(x)},
@@ -35,6 +35,9 @@ def in_effect(whole: ForecastModel) -> Tree:
         else layout.names,
         "forcing": isinstance(forcing, Forcing)
         and {"interpolation": forcing.interpolation, "names": list(forcing.series)},
+        "perturb": str([tuple(perturbation) for perturbation in layout.perturbations]),
+        "periodic_range": str(model.periodic_range),
+        "constant_sum": str(model.constant_sum),
         "positions": space
         and {"of_state": space.positions, "period": space.period, "radius": space.radius},
     }
@@ -49,6 +52,7 @@ def identity(header: Tree, with_start: bool) -> Tree:
     return {
         "seed": attributes["seed"],
         "twin": case.get("twin", {}),
+        "window": None,
         **settings,
         "prior": case.get("prior", {}) | settings["prior"],
         "start": settings["prior"]["time"] if with_start else None,
@@ -79,7 +83,7 @@ def _leaves(node: Any, path: str = "") -> Iterator[tuple[str, Any]]:
     if not isinstance(node, dict):
         yield path, node
         return
-    yield path, node.get("class", "a table")
+    yield path, str(node.get("class", "a table")).lstrip("_")
     for key, value in node.items():
         if key == "file" and isinstance(value, str):  # a case may have been moved
             value = PurePath(value).name

@@ -1,15 +1,15 @@
 """Match a run's observations with those that a stored run has assimilated."""
 
-from collections.abc import Iterator
+from collections import Counter
 from typing import Any
 
 import numpy as np
 
-from dafilter._core.observations import Observations
+from dafilter._core.observations import Flag, Observations
 from dafilter._driver.restart.identity import REMEDY
-from dafilter._driver.schedule import Part
 from dafilter._storage.output import FileOutput
-from dafilter._support.arguments import Array
+from dafilter._storage.schema import Block
+from dafilter._support.arguments import Array, Mask
 from dafilter._support.clock import Clock, show_time
 from dafilter._support.errors import InputError, listing
 
@@ -27,74 +27,184 @@ def on_clock(observations: Observations, clock: Clock | None) -> Observations:
     return moved
 
 
-def remaining(parts: Iterator[Part], output: FileOutput, time: float) -> Iterator[Part]:
-    """What comes after `time`. What comes before must be what the stored run assimilated."""
-    past = _Past(output)
-    last = -np.inf
-    for part in parts:
-        observations, truth = part
-        done, last = int(np.searchsorted(observations.times, time, "right")), observations.times[-1]
-        if done:
-            past.require(observations[:done], time if last > time else last)
-        if done < len(observations):
-            rest = observations[done:]
-            if "sensor_index" in output.shapes and rest.sensors is None:
-                rest.sensors = np.indices(rest.values.shape)[1]
-            yield Part(rest, None if truth is None else truth[done:])
-    if last < time:
+TIME, SENSOR, VALUE, SPAN, WITHHELD, ERROR, SIDE, LATE = range(8)  # the columns of a list of values
+_OF_VALUES = "observation_span", "observation_error", "censored", "observation_flag"
+
+
+class Past:
+    """The stored observations, read once from start to end and held against the given ones.
+
+    Attributes:
+        recent: the stored values from time `since` on.
+        added: the given values that were not stored.
+        is_whole: the given ones include all that are `recent`.
+    """
+
+    def __init__(self, output: FileOutput, since: float, has_window: bool) -> None:
+        self.source, self._blocks = output.path, output.blocks()
+        self._since, self._has_window, self._has_begun = since, has_window, False
+        self._rows = self.recent = self.added = np.zeros((0, 8))
+        self.is_whole = True
+
+    def compare(self, given: Observations, until: float, too_late: float) -> None:
+        """`given` has the times after those of the last call, up to `until`. It may be empty."""
+        first = given.times[0] if len(given) else np.inf
+        if not len(given) and self._since > until:
+            return
+        stored = self.read_until(until, first)
+        if not self._has_begun:  # a file may hold only the recent past
+            self.is_whole &= not (stored[:, TIME] < first).any()
+            stored, self._has_begun = stored[stored[:, TIME] >= first], True
+        now = self._given(given)
+        if (when := _first_difference(stored, now)) is None:
+            return
+        is_new = _is_extra(now, stored)
+        is_value, keys = now[:, SENSOR] >= 0, {tuple(row) for row in stored[:, :VALUE].tolist()}
+        if is_value.any() and not any(tuple(row) in keys for row in now[is_value, :VALUE].tolist()):
+            self.is_whole = False  # it holds just what has come in since
+            other = None if too_late < np.inf else when
+        else:
+            other = _first_difference(stored, now[~is_new])
+        if other is None and (when := now[is_new, TIME].min()) > too_late:
+            self.added = np.vstack([self.added, now[is_new]])
+            return
+        when = when if other is None else other
+        was, new = (_values_at(side, when) for side in (stored, now))
+        change = (
+            f"were {was} and are now {new}" if was != new else "have other errors, spans or sensors"
+        )
+        is_late = (
+            is_new[now[:, TIME] == when].any()
+            and not _is_extra(stored, now)[stored[:, TIME] == when].any()
+        )
+        late = " A late one can be used only inside the run's `lag`." * bool(is_late)
         raise InputError(
-            f"Cannot continue {output.path}: it has gone past the last of these observations. {REMEDY}"
+            f"Cannot continue {self.source}: the observations at time "
+            f"{show_time(when, given.clock)} {change}.{late} {REMEDY}"
         )
 
-
-class _Past:
-    """The stored observations, read once from start to end, as rows (time, sensor, value, error)."""
-
-    def __init__(self, output: FileOutput) -> None:
-        self.source, self._blocks = output.path, output.blocks()
-        self._rows, self._has_begun = np.zeros((0, 4)), False
-
-    def require(self, given: Observations, until: float) -> None:
-        while not len(self._rows) or self._rows[-1, 0] < until:
+    def read_until(self, until: float, first: float) -> Array:
+        """The next stored values. Those before `first` are dropped, unless they are recent."""
+        while not len(self._rows) or self._rows[-1, TIME] <= until:
             if (block := next(self._blocks, None)) is None:
                 break
             if "observation" in block:
-                names = "time", "observation", "sensor_index", "observation_error"
-                rows = _listed(*(block[name].values if name in block else None for name in names))
-                self._rows = np.vstack([self._rows, rows])
-                if not self._has_begun:  # a file may hold only the recent past
-                    self._rows = self._rows[self._rows[:, 0] >= given.times[0]]
-        covered = self._rows[:, 0] <= until
-        stored, self._rows, self._has_begun = self._rows[covered], self._rows[~covered], True
-        errors = None if given.variances is None else np.sqrt(given.variances)
-        now = _listed(given.times, given.values, given.sensors, errors)
-        count = min(len(stored), len(now))
-        differs = (stored[:count, :3] != now[:count, :3]).any(axis=1)
-        differs |= abs(stored[:count, 3] / now[:count, 3] - 1) > 1e-9
-        if differs.any() or len(stored) != len(now):
-            row = int(differs.argmax()) if differs.any() else count
-            when = min(side[row, 0] for side in (stored, now) if row < len(side))
-            was, new = (_values_at(side, when) for side in (stored, now))
-            change = (
-                f"were {was} and are now {new}" if was != new else "have other errors or sensors"
-            )
-            raise InputError(
-                f"Cannot continue {self.source}: the observations at time "
-                f"{show_time(when, given.clock)} {change}. {REMEDY}"
-            )
+                rows = np.vstack([self._rows, self._stored(block)])
+                self._rows = rows[rows[:, TIME] >= min(first, self._since)]
+        covered = self._rows[:, TIME] <= until
+        stored, self._rows = self._rows[covered], self._rows[~covered]
+        self.recent = np.vstack([self.recent, stored[stored[:, TIME] >= self._since]])
+        return stored
+
+    def _stored(self, block: Block) -> Array:
+        values = block["observation"].values
+
+        def table(name: str) -> Array:
+            whole = np.full(values.shape, np.nan)
+            if name in block:
+                own = block[name].values[:, : values.shape[1]]
+                whole[: len(own), : own.shape[1]] = own
+            return whole
+
+        sensors = table("sensor_index") if "sensor_index" in block else None
+        times = table("observation_time") if self._has_window else block["time"].values[:, None]
+        return _listed(times, values, sensors, *map(table, _OF_VALUES))
+
+    def _given(self, given: Observations) -> Array:
+        times = given.times[:, None]
+        if (
+            self._has_window and given.sensors is not None
+        ):  # an empty row leaves no trace in a window
+            times = np.where(given.sensors >= 0, times, np.nan)
+        errors = np.nan if given.variances is None else np.sqrt(given.variances)
+        return _listed(
+            times, given.values, given.sensors, given.spans, errors, given.censored, given.flags()
+        )
 
 
-def _listed(times: Any, values: Any, sensors: Any, errors: Any) -> Array:
-    """Rows (time, sensor, value, error). Each time also gets a row for the made-up sensor −1, so
-    that a time without values is compared too."""
-    rows, columns = np.nonzero(~np.isnan(values))
-    own = columns if sensors is None else sensors[rows, columns]
-    sizes = np.full(len(rows), np.nan) if errors is None else errors[rows, columns]
-    marks = np.column_stack([times, np.tile([-1, 0, np.nan], (len(times), 1))])
-    listed = np.vstack([marks, np.column_stack([times[rows], own, values[rows, columns], sizes])])
-    return listed[np.argsort(listed[:, 0], kind="stable")]
+def _listed(
+    times: Array, values: Array, sensors: Any, spans: Any, errors: Any, sides: Any, flags: Any
+) -> Array:
+    """A row for each value. Each time also gets one for the made-up sensor −1, so that a time
+    without values is compared too."""
+    is_there, slots = ~np.isnan(values), np.arange(values.shape[1]) if sensors is None else sensors
+    spans, sides = (0.0 if x is None else np.nan_to_num(x) for x in (spans, sides))
+    columns = times, slots, values, spans, flags == Flag.WITHHELD, errors, sides, flags == Flag.LATE
+    distinct = np.unique(times[~np.isnan(times)])
+    marks = np.column_stack([distinct, np.tile([-1, 0, 0, 0, np.nan, 0, 0], (len(distinct), 1))])
+    own = np.column_stack([np.broadcast_to(x, values.shape)[is_there] for x in columns])
+    listed = np.vstack([marks, own])
+    return listed[np.argsort(listed[:, TIME], kind="stable")]
+
+
+def _first_difference(stored: Array, now: Array) -> float | None:
+    count = min(len(stored), len(now))
+    before, after = stored[:count], now[:count]
+    differs = (before[:, :ERROR] != after[:, :ERROR]).any(axis=1)
+    differs |= abs(before[:, ERROR] / after[:, ERROR] - 1) > 1e-9
+    differs |= (after[:, SIDE] != 0) & (before[:, SIDE] != after[:, SIDE])  # a law may censor too
+    if not differs.any() and len(stored) == len(now):
+        return None
+    row = int(differs.argmax()) if differs.any() else count
+    return float(min(side[row, TIME] for side in (stored, now) if row < len(side)))
+
+
+def _is_extra(rows: Array, others: Array) -> Mask:
+    left, found = Counter(map(tuple, others[:, :SPAN].tolist())), []
+    for key in map(tuple, rows[:, :SPAN].tolist()):
+        left[key] -= 1
+        found.append(left[key] < 0)
+    return np.array(found, bool)
 
 
 def _values_at(rows: Array, time: float) -> str:
-    values = rows[(rows[:, 0] == time) & (rows[:, 1] >= 0), 2]
+    values = rows[(rows[:, TIME] == time) & (rows[:, SENSOR] >= 0), VALUE]
     return listing((f"{value:.10g}" for value in values), 4) or "absent"
+
+
+def rebuilt(rows: Array, like: Observations) -> Observations:
+    """A series of these values, from the same sensors."""
+    rows = rows[np.lexsort((rows[:, SENSOR], rows[:, TIME]))]
+    series, times = like[:0], np.unique(rows[:, TIME])
+    rows = rows[rows[:, SENSOR] >= 0]
+    lines, slots = np.searchsorted(times, rows[:, TIME]), rows[:, SENSOR].astype(np.intp)
+    is_ragged = like.sensors is not None or len(np.unique(rows[:, :VALUE], axis=0)) < len(rows)
+    if is_ragged:
+        slots = np.arange(len(lines)) - np.searchsorted(lines, lines)
+
+    def table(column: int, fill: Any, dtype: type = float) -> Any:
+        result: Any = np.full(
+            (len(times), slots.max(initial=0) + 1 if is_ragged else like.size), fill, dtype
+        )
+        result[lines, slots] = rows[:, column]
+        return result
+
+    series.times, series.values, series.withheld = (
+        times,
+        table(VALUE, np.nan),
+        table(WITHHELD, False, bool),
+    )
+    series.sensors = table(SENSOR, -1, np.intp) if is_ragged else None
+    series.spans = table(SPAN, 0.0) if like.spans is not None else None
+    series.censored = table(SIDE, 0, np.int8) if rows[:, SIDE].any() else None
+    series.variances = None
+    if like.variances is not None:  # NaN leaves a sensor without errors of its own to its law
+        own = np.indices(like.values.shape)[1] if like.sensors is None else like.sensors
+        has_own = np.isin(table(SENSOR, -1), own[~np.isnan(like.variances)])
+        series.variances = np.where(has_own, table(ERROR, np.nan) ** 2, np.nan)
+    return series
+
+
+def marked(series: Observations, rows: Array) -> Mask:
+    """Like its values: whether each is among these."""
+    keys, found = (
+        {tuple(row) for row in rows[:, :SPAN].tolist()},
+        np.zeros(series.values.shape, bool),
+    )
+    for line in np.flatnonzero(np.isin(series.times, rows[:, TIME])):
+        sensors = range(series.size) if series.sensors is None else series.sensors[line]
+        found[line] = [
+            (series.times[line], *key) in keys
+            for key in zip(sensors, series.values[line], strict=True)
+        ]
+    return found

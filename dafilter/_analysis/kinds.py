@@ -1,0 +1,36 @@
+"""Steps that ask more of the code around them than a prior and a likelihood."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dafilter._core.ensemble import Ensemble
+from dafilter._core.likelihood import LikelihoodLike
+from dafilter._core.step import Analysis, AnalysisStep
+from dafilter._support.arguments import Array
+
+
+class PassiveStep(AnalysisStep):
+    """It changes nothing, so nothing around it may either."""
+
+    def analyse(
+        self, prior: Ensemble, likelihood: LikelihoodLike, rng: np.random.Generator
+    ) -> Analysis:
+        return Analysis(Ensemble(prior.members.copy(), prior.log_weights))
+
+
+class BoundedStep(AnalysisStep):
+    """It reads the limits of the observed quantities from the operator."""
+
+
+class LaggedStep(AnalysisStep):
+    """Its prior's `origin` lies `lag` cycles back, and the states since then are passengers."""
+
+    reruns_model = True
+    lag = 1
+
+
+class StaticStep(AnalysisStep):
+    """It holds states of its own. `as_seen` turns those into columns like its prior's."""
+
+    as_seen: Callable[[Array], Array] | None = None

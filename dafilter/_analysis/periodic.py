@@ -1,0 +1,55 @@
+"""Readings that wrap round, shown to a step as plain numbers near the forecast."""
+
+import numpy as np
+
+from dafilter._core.compound_laws import Periodic
+from dafilter._core.error_law import ErrorLaw, periods_of
+from dafilter._core.layout import Layout
+from dafilter._core.likelihood import CheckedLikelihood, Likelihood
+from dafilter._core.operator import ObservationOperator, among_all, quantities_of
+from dafilter._core.space import Space
+from dafilter._numerics.circle import Circle
+from dafilter._support.arguments import Array, Indices
+
+
+def with_periods(
+    layout: Layout, operator: ObservationOperator, law: ErrorLaw, sensors: int
+) -> ErrorLaw:
+    """A sensor that reads a periodic component is periodic, whether or not its law says so."""
+    if layout.circle is None or not sensors:
+        return law
+    periods = layout.circle.periods_of(quantities_of(operator, layout.observable, sensors))
+    if (own := periods_of(law, sensors)) is None:
+        return Periodic(law, periods) if periods.any() else law
+    return Periodic(law, np.where(own > 0, own, periods)) if periods[own == 0].any() else law
+
+
+def circle_of(law: ErrorLaw, sensors: int) -> Circle | None:
+    return None if (periods := periods_of(law, sensors)) is None else Circle.of(periods)
+
+
+def unwrapped(likelihood: Likelihood, circle: Circle, predicted: Array) -> tuple[Likelihood, Array]:
+    """The same likelihood and predictions, with the seam opposite the forecast."""
+    centre = circle.centre(predicted)
+    operator, y = _Near(likelihood.operator, circle, centre), circle.near(likelihood.y, centre)
+    return CheckedLikelihood(operator, likelihood.error, y, likelihood.observed), circle.near(
+        predicted, centre
+    )
+
+
+class _Near(ObservationOperator):
+    def __init__(self, operator: ObservationOperator, circle: Circle, centre: Array) -> None:
+        self._operator, self._circle, self._centre = operator, circle, centre
+        self.positions = operator.positions
+
+    def __call__(self, members: Array) -> Array:
+        return self._circle.near(self._operator(members), self._centre)
+
+    def jacobian(self, members: Array) -> Array | None:
+        return self._operator.jacobian(members)
+
+    def locate(self, space: Space) -> Array | None:
+        return self._operator.locate(space)
+
+    def _among_all(self) -> tuple[Indices, int] | None:
+        return among_all(self._operator)

@@ -1,0 +1,207 @@
+"""One update of a model's members: with its passengers, on its scale and inside its bounds."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dafilter._analysis.constraints import constrained
+from dafilter._analysis.kinds import PassiveStep, StaticStep
+from dafilter._analysis.learned_localisation import has_ample_members
+from dafilter._analysis.passengers import Boarded, Passengers, alighted, boarded
+from dafilter._analysis.periodic import with_periods
+from dafilter._analysis.scale import Scale
+from dafilter._analysis.self_tuning import localised_by, without_mixing
+from dafilter._analysis.sensor_parameters import OfWholeMembers, columns_read, learned_errors
+from dafilter._analysis.update import apply, is_empty
+from dafilter._core.ensemble import Ensemble, as_ensemble
+from dafilter._core.layout import Layout
+from dafilter._core.likelihood import CheckedLikelihood, Likelihood, LikelihoodLike
+from dafilter._core.model import ForecastModel
+from dafilter._core.operator import predict, takes_parameters
+from dafilter._core.step import Analysis, AnalysisStep
+from dafilter._numerics.computing import computing
+from dafilter._support.arguments import Array, Seed, as_generator
+from dafilter._support.errors import DafilterWarning, InputError
+
+_NONE = np.zeros(0, np.intp)
+
+
+def update(
+    prior: Ensemble | ArrayLike,
+    likelihood: LikelihoodLike,
+    step: AnalysisStep,
+    *,
+    model: ForecastModel | None = None,
+    seed: Seed = None,
+) -> Analysis:
+    """Turn a prior ensemble into a posterior one.
+
+    Args:
+        prior: an `Ensemble`, or members (N, d).
+        likelihood: a `Likelihood`, or any negative log-likelihood (N, d) → (N,).
+        step: the method.
+        model: lends its bounds, transforms and positions. It is not run.
+        seed: a whole number or a NumPy generator.
+    """
+    likelihood = as_likelihood(likelihood)
+    step, ensemble, rng = as_step(step), as_ensemble(prior), as_generator(seed)
+    with computing():
+        if model is None:
+            return apply(step, ensemble, likelihood, rng)
+        layout = Layout(model)
+        layout.require_members(ensemble.members.shape)
+        ensemble = dataclasses.replace(ensemble, space=layout.space)
+        return apply_within(layout, step, ensemble, likelihood, rng).analysis
+
+
+def as_likelihood(likelihood: LikelihoodLike) -> LikelihoodLike:
+    if not callable(likelihood):
+        raise InputError(
+            f"The likelihood must be a Likelihood or a function, not {likelihood!r:.60}."
+        )
+    return likelihood
+
+
+def as_step(step: object) -> AnalysisStep:
+    if not isinstance(step, AnalysisStep):
+        raise InputError(
+            f"The filter must be an instance of an AnalysisStep, such as ETKF(), not {step!r:.60}."
+        )
+    return step
+
+
+class Carried(NamedTuple):
+    """An `analysis` of the state. The other fields are of the state and its passengers together."""
+
+    analysis: Analysis
+    layout: Layout
+    prior: Ensemble
+    posterior: Ensemble
+    likelihood: LikelihoodLike  # of the prior's first `layout.observable` columns
+    step: AnalysisStep
+
+
+def apply_within(
+    layout: Layout,
+    step: AnalysisStep,
+    prior: Ensemble,
+    likelihood: LikelihoodLike,
+    rng: np.random.Generator,
+    predicted: Array | None = None,
+    passengers: Passengers | None = None,
+) -> Carried:
+    """`predicted` is what the likelihood's operator gives for the prior, if the caller has it."""
+    if layout.has_hidden_state:
+        step = without_mixing(step)
+    joint, whole, errors = layout, prior, None
+    if passengers is not None:
+        joint, whole = boarded(layout, prior, passengers)
+        n, d = prior.members.shape
+        if step.localisation == "auto" and (
+            has_ample_members(prior) or (d < n and not prior.space)
+        ):
+            step = localised_by(step, None)  # passengers make the state no harder to sample
+    if isinstance(likelihood, Likelihood) and len(likelihood.y):
+        operator, law, y = likelihood.operator, likelihood.error, likelihood.y
+        law = with_periods(layout, operator, law, len(y))
+        if passengers is not None and passengers.observed is not None:
+            is_placed = layout.locate(operator) is not None
+            operator = Boarded(operator, layout.size + passengers.observed, is_placed)
+        elif takes_parameters(operator):
+            operator = OfWholeMembers(layout, operator)
+            joint = joint.carrying(joint.space, _NONE, _NONE > 0, seen=True)
+        if (columns := columns_read(layout, law)) is not None:
+            if predicted is None:
+                predicted = predict(operator, whole.members[:, : joint.observable], len(y))
+            errors = learned_errors(
+                joint, whole, CheckedLikelihood(operator, law, y), predicted, columns
+            )
+            law = errors.law
+        if operator is not likelihood.operator or law is not likelihood.error:
+            likelihood = CheckedLikelihood(operator, law, y, likelihood.observed)
+    analysis = _on_scale(joint, step, whole, likelihood, rng, predicted, passengers)
+    if errors is not None and errors.columns and not isinstance(step, PassiveStep):
+        moved = dataclasses.replace(
+            analysis.ensemble, members=errors.placed_in(joint, analysis.ensemble)
+        )
+        analysis = Analysis(moved, analysis.log_evidence + errors.correction, analysis.diagnostics)
+    posterior = analysis.ensemble
+    if passengers is not None:
+        analysis = dataclasses.replace(analysis, ensemble=alighted(layout, posterior))
+    return Carried(analysis, joint, whole, posterior, likelihood, step)
+
+
+def _on_scale(
+    layout: Layout,
+    step: AnalysisStep,
+    prior: Ensemble,
+    likelihood: LikelihoodLike,
+    rng: np.random.Generator,
+    predicted: Array | None,
+    passengers: Passengers | None,
+) -> Analysis:
+    if layout.is_plain and not layout.is_constrained and not isinstance(step, StaticStep):
+        return apply(step, prior, likelihood, rng, predicted)
+    if is_empty(likelihood):
+        return _with_clips(layout, apply(step, prior, likelihood, rng), 0.0)
+    scale = Scale(layout, prior, step, rng)
+    if isinstance(step, StaticStep):
+        step = copy.copy(step)
+        step.as_seen = lambda states: _as_seen(states, scale, prior, passengers)
+    seen, predicted = scale.forward(prior), None if layout.circle else predicted
+    analysis = apply(step, seen, scale.likelihood(likelihood), rng, predicted)
+    members, clips = prior.members.copy(), 0.0
+    if not isinstance(step, PassiveStep):
+        members = scale.restored(analysis.ensemble, seen.members, likelihood, rng)
+        members, clips = constrained(layout, members, prior.members)
+    posterior = dataclasses.replace(analysis.ensemble, members=members)
+    return _with_clips(layout, dataclasses.replace(analysis, ensemble=posterior), clips)
+
+
+def _with_clips(layout: Layout, analysis: Analysis, clips: float) -> Analysis:
+    counted = {"clipped": clips} if layout.is_bounded else {}
+    return dataclasses.replace(analysis, diagnostics=analysis.diagnostics | counted)
+
+
+def _as_seen(states: Array, scale: Scale, prior: Ensemble, passengers: Passengers | None) -> Array:
+    """Stored states of the model's, as a step sees its prior. What they lack has no spread."""
+    layout, width = scale.layout, states.shape[1]
+    size = layout.size - (0 if passengers is None else passengers.values.shape[1])
+    if not layout.own <= width <= size:
+        raise InputError(
+            f"The static ensemble has {width} components, but {layout.owner} has {layout.own}. "
+            "Give states of the same model."
+        )
+    members = np.tile(prior.mean[:size], (len(states), 1))
+    members[:, :width] = states
+    if passengers is not None:
+        members = np.hstack([members, passengers.as_if_now(members)])
+    if len(outside := layout.transform.outside(members)):
+        raise InputError(
+            f"In the static ensemble, {layout.label(int(outside[0, 1]))} cannot be log-transformed. "
+            "Give positive states."
+        )
+    scaled = layout.transform.forward(members)
+    return layout.circle.unwrapped(scaled) if layout.circle else scaled
+
+
+def warn_if_mixing(step: AnalysisStep, layout: Layout) -> None:
+    if layout.has_hidden_state and (step.rotate or step.rejuvenation or step.takes_weights):
+        what = (
+            "its resampling parts"
+            if step.takes_weights
+            else "`rotate` and `rejuvenation` would part"
+        )
+        remedy = "Choose another filter" if step.takes_weights else "They are left out"
+        warnings.warn(
+            f"{layout.owner} keeps hidden state, and with {type(step).__name__} {what} the members "
+            f"from theirs. {remedy}.",
+            DafilterWarning,
+            stacklevel=5,
+        )

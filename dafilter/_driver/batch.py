@@ -1,0 +1,98 @@
+"""What one analysis has to assimilate, gaps included."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dafilter._core.compound_laws import Mixed
+from dafilter._core.error_law import ErrorLaw
+from dafilter._core.likelihood import CheckedLikelihood, Likelihood, without_gaps
+from dafilter._core.observations import Flag, Observations
+from dafilter._core.operator import ObservationOperator, Selection
+from dafilter._numerics.weights import moments
+from dafilter._support.arguments import Array, Indices, Mask
+
+
+class Batch(NamedTuple):
+    """One row of a `series`, or several that have been `joined`."""
+
+    time: float
+    series: Observations
+    operator: ObservationOperator
+    error: ErrorLaw
+    values: Array
+    flags: NDArray[np.int8]
+    observed: Indices | None  # the usable values, or None for all
+    sensors: Indices | None  # None if the values are those of all sensors, in order
+    truth: Array | None
+    spans: Array | None = None
+    late: Mask | None = None
+    times: Array | None = None  # each value's own, in a window
+
+    @property
+    def sensor_indices(self) -> Indices:
+        return np.arange(len(self.values)) if self.sensors is None else self.sensors
+
+    @property
+    def is_scored(self) -> Mask:
+        """Of each value: its prediction is wanted."""
+        return np.asarray((self.flags != Flag.MISSING) & (self.flags != Flag.INVALID))
+
+    def flagged(self, slots: Indices, flag: Flag) -> "Batch":
+        """The same, with these values left out."""
+        flags = self.flags.copy()
+        flags[slots] = flag
+        observed = np.flatnonzero(flags == Flag.USED) if flags.any() else None
+        return self._replace(flags=flags, observed=observed)
+
+    def screened(self, error: ErrorLaw, predictions: Array, weights: Array) -> "Batch":
+        """The same, with its outliers flagged and left out."""
+        usable, thresholds = np.flatnonzero(self.flags == Flag.USED), self.series.outlier_threshold
+        if thresholds is None or not len(usable):
+            return self
+        sizes = _normalised_innovations(
+            error.select(usable), self.values[usable], predictions[:, usable], weights
+        )
+        return self.flagged(usable[sizes > thresholds[self.sensor_indices[usable]]], Flag.OUTLIER)
+
+    def likelihood(self) -> Likelihood:
+        parts = without_gaps(self.operator, self.error, self.values, self.observed)
+        return CheckedLikelihood(*parts, self.observed)
+
+
+def _normalised_innovations(error: ErrorLaw, y: Array, predicted: Array, weights: Array) -> Array:
+    """(p,): their sizes, in standard deviations of the forecast and the error together."""
+    if not error.independent:  # whitening would spread one outlier over its neighbours
+        mean, spread = moments(np.ascontiguousarray(predicted), weights)
+        return np.asarray(abs(y - mean) / np.sqrt(spread**2 + error.variance(mean)))
+    mean, spread = moments(np.ascontiguousarray(error.standardise(y, predicted)[0]), weights)
+    return np.asarray(abs(mean) / np.sqrt(spread**2 + 1))
+
+
+def joined(rows: Sequence[Batch], time: float) -> Batch:
+    """A window's. The errors of different rows are independent."""
+    last, counts = rows[-1], [len(row.values) for row in rows]
+    series, sensors = last.series, np.concatenate([row.sensor_indices for row in rows])
+    assert series.operator is not None
+    error: ErrorLaw = Mixed([row.error for row in rows], np.repeat(np.arange(len(rows)), counts))
+    if last.error.independent and len(sensors) and all(row.error is series.error for row in rows):
+        error = last.error.select(sensors)
+
+    def all_of(name: str, dtype: type) -> Any:
+        parts = [getattr(row, name) for row in rows]
+        if all(part is None for part in parts):
+            return None
+        filled: Any = (
+            np.zeros(n, dtype) if part is None else part
+            for part, n in zip(parts, counts, strict=True)
+        )
+        return np.concatenate(list(filled))
+
+    flags = all_of("flags", np.int8)
+    return Batch(
+        time, series, Selection(series.operator, sensors, series.size), error, all_of("values", float),
+        flags, np.flatnonzero(flags == Flag.USED) if flags.any() else None, sensors, last.truth,
+        all_of("spans", float), all_of("late", bool), np.repeat([row.time for row in rows], counts),
+    )  # fmt: skip

@@ -1,0 +1,61 @@
+"""A second ensemble that assimilates nothing, as a yardstick for the first."""
+
+import warnings
+
+import numpy as np
+
+from dafilter._analysis.kinds import PassiveStep
+from dafilter._driver.loop import Outcome, one_cycle
+from dafilter._driver.recording.collector import Collector
+from dafilter._driver.schedule import Window
+from dafilter._driver.stepper import Stepper
+from dafilter._storage.archive import Tree
+from dafilter._storage.schema import Block, Rows
+from dafilter._support.arguments import Array
+from dafilter._support.errors import DafilterWarning, DivergenceError, ModelError
+
+
+class OpenLoopBeside(Collector):
+    """It starts from the same prior, with the same random numbers."""
+
+    def __init__(self, stepper: Stepper) -> None:
+        self.stepper = stepper.beside(PassiveStep())
+        self._state: Tree | None = self.stepper.state()  # None once it has failed
+        self._rows: list[Array] = []
+        self._first, self._means = 0, np.zeros(0)
+
+    def prepare(self, window: Window) -> None:
+        self._means, self._next = np.zeros(0), None
+        if self._state is None:
+            return
+        try:
+            outcome = one_cycle(self.stepper, window)
+        except (DivergenceError, ModelError) as error:
+            message = f"The open loop beside the run has failed, so its scores end here. {error}"
+            warnings.warn(message, DafilterWarning, stacklevel=2)
+            return
+        self._means, self._next = (
+            outcome.forecast.weights @ outcome.predictions,
+            self.stepper.state(),
+        )
+
+    def add(self, outcome: Outcome) -> None:
+        batch, self._state = outcome.batch, self._next
+        means = self._means if self._state else np.nan
+        self._rows.append(np.where(batch.is_scored, batch.values - means, np.nan))
+
+    def take(self) -> Block:
+        table = np.full((len(self._rows), max(map(len, self._rows))), np.nan)
+        for target, row in zip(table, self._rows, strict=True):
+            target[: len(row)] = row
+        block = {"open_loop_innovation": Rows(self._first, table)}
+        self._first, self._rows = self._first + len(table), []
+        return block
+
+    def state(self) -> Tree:
+        return {"open_loop": self._state}
+
+    def restore(self, state: Tree) -> None:
+        self._first, self._state = state["count"], state.get("open_loop")
+        if self._state is not None:
+            self.stepper.restore(self._state)
