@@ -104,10 +104,6 @@ def to_observations(
     for name, argument in zip(_OPTIONAL, ("span", "censored", "withhold"), strict=True):
         if (column := getattr(records, name)) is not None:
             labels[argument] = table(column[order].astype(bool if name == "withheld" else float), 0)
-    if "span" in labels and not is_ragged:  # a gap has its sensor's span, and so no prediction
-        labels["span"] = np.where(
-            np.isnan(table(values, np.nan)), labels["span"].max(axis=0), labels["span"]
-        )
     return Observations(
         times,
         table(values, np.nan),

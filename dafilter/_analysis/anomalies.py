@@ -1,6 +1,6 @@
 """Changes to an ensemble's anomalies that leave its mean alone."""
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -80,10 +80,25 @@ def _rejuvenated(members: Array, draws: Array, share: float) -> Array:
     return result
 
 
-def invariants_of(prior: Array) -> Callable[[Array], Array] | None:
-    """A map to the nearest members that keep every linear combination that these hold fixed.
+class Invariants(NamedTuple):
+    """Linear combinations `matrix` · (x − `mean`) that are zero in every member."""
 
-    A total mass is one. A Kalman update keeps it, but a factor, a taper or a bound for each
+    matrix: Array
+    mean: Array
+    spread: Array
+
+    def restored(self, members: Array, weights: Array | None = None) -> Array:
+        """The nearest that keep them. Values give way by their `weights`, or else their variance."""
+        misses = (members - self.mean) @ self.matrix.T
+        if weights is None:
+            return np.asarray(members - misses @ self.matrix * self.spread**2)
+        rows = self.matrix * weights[:, None]
+        steps = np.linalg.pinv(rows @ self.matrix.T, hermitian=True) @ misses[..., None]
+        return np.asarray(members - (steps * rows).sum(axis=1))
+
+
+def invariants_of(prior: Array) -> Invariants | None:
+    """A total mass is one. A Kalman update keeps it, but a factor, a taper or a bound for each
     component does not. None if there is none, or the members are too few to show it.
     """
     n, d = prior.shape
@@ -93,18 +108,12 @@ def invariants_of(prior: Array) -> Callable[[Array], Array] | None:
     varies = spread > 1e-12 * abs(mean)
     if not varies.any():
         return None
-    mean, spread = mean[varies], spread[varies]
-    _, values, axes = np.linalg.svd(
-        (prior[:, varies] - mean) / (spread * n**0.5), full_matrices=False
-    )
-    fixed = axes[values < 1e-13 * (1 + abs(axes) @ abs(mean / spread))]  # to within rounding
-
-    def kept(members: Array) -> Array:
-        result = members.copy()
-        result[:, varies] -= (members[:, varies] - mean) / spread @ fixed.T @ fixed * spread
-        return result
-
-    return kept if len(fixed) else None
+    centre, scale = mean[varies], spread[varies]
+    _, values, axes = np.linalg.svd((prior[:, varies] - centre) / (scale * n**0.5), full_matrices=False)
+    fixed = axes[values < 1e-13 * (1 + abs(axes) @ abs(centre / scale))]  # to within rounding
+    matrix = np.zeros((len(fixed), d))
+    matrix[:, varies] = fixed / scale
+    return Invariants(matrix, mean, spread) if len(fixed) else None
 
 
 @jit

@@ -7,29 +7,32 @@ from dafilter._core.layout import Layout
 from dafilter._support.arguments import Array
 
 _MOST_ROUNDS = 2000
-_LEAST_SHARE = 0.01  # of its value, that a logarithm's component keeps when a sum is restored
+_LEAST_SHARE = 1e-3  # of its value, that a logarithm's component keeps in each round
 
 
-def constrained(layout: Layout, members: Array, before: Array) -> tuple[Array, float]:
+def constrained(layout: Layout, members: Array, before: Array | None = None) -> tuple[Array, float]:
     """The members, and the number of values that were out of bounds.
 
-    Linear combinations that are the same in all of `before` stay so, as do the declared sums.
+    The declared sums hold. So does any linear combination that is the same in all of `before`, which
+    by default are the members themselves.
     """
     members = layout.circle.wrapped(members) if layout.circle else members
     inside = members.clip(layout.lower, layout.upper) if layout.is_bounded else members
     clips = float(np.count_nonzero(inside != members))
-    is_bent = clips or (before is not members and not layout.transform.is_identity)
-    kept = invariants_of(before) if is_bent and not layout.sums else None
+    before = members if before is None and clips else before
+    kept = None if before is None or layout.sums else invariants_of(before)
     if kept is None and not layout.sums:
         return inside, clips
-    # Alternating projections, from the members as they were, since those may have the sums right.
+    # Alternating projections: onto the sums, and into the bounds.
     floors, ceilings = layout.transform.lower, layout.transform.upper
-    with np.errstate(invalid="ignore"):
-        lower = np.fmax(layout.lower, floors + _LEAST_SHARE * (inside - floors))
-        upper = np.fmin(layout.upper, ceilings - _LEAST_SHARE * (ceilings - inside))
     size, miss = abs(inside).max(axis=0) + 1e-300, np.inf
     for _ in range(_MOST_ROUNDS):
-        members = kept(inside) if kept else _with_sums(layout, inside)
+        with np.errstate(invalid="ignore"):
+            lower = np.fmax(layout.lower, floors + _LEAST_SHARE * (inside - floors))
+            upper = np.fmin(layout.upper, ceilings - _LEAST_SHARE * (ceilings - inside))
+        # A logarithm's component gives way in proportion to its value.
+        weights = np.where(np.isfinite(floors), inside - floors, kept.spread if kept else size.mean())
+        members = kept.restored(inside, weights) if kept else _with_sums(layout, inside, weights)
         inside, last = members.clip(lower, upper), miss
         miss = float((((inside - members) / size) ** 2).sum())
         if miss < 1e-30 or abs(miss / last - 1) < 1e-6:
@@ -37,12 +40,12 @@ def constrained(layout: Layout, members: Array, before: Array) -> tuple[Array, f
     return inside, clips
 
 
-def _with_sums(layout: Layout, members: Array) -> Array:
+def _with_sums(layout: Layout, members: Array, weights: Array) -> Array:
     result = members.copy()
     for components, total in layout.sums:
-        result[:, components] += (total - result[:, components].sum(axis=1, keepdims=True)) / len(
-            components
-        )
+        shares = weights[:, components] + 1e-300
+        shares /= shares.sum(axis=1, keepdims=True)
+        result[:, components] += shares * (total - result[:, components].sum(axis=1, keepdims=True))
     return result
 
 

@@ -96,7 +96,7 @@ def apply(
         )
     is_uneven = isinstance(step, SelfTuningStep) or step.inflation == "adaptive"
     if is_uneven and (kept := invariants_of(forecast)):
-        members = kept(members)
+        members = kept.restored(members)
     memory = {**memory, **posterior.memory}
     posterior = Ensemble(members, posterior.log_weights, None, None, prior.space, memory)
     return Analysis(posterior, log_evidence + correction, analysis.diagnostics | diagnostics)

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import json
+import math
 from collections.abc import Iterator, Mapping
 from os import PathLike
 from pathlib import Path
@@ -70,6 +71,8 @@ def prepare(content: dict[str, Any], folder: Path, default_seed: int | None = No
         length, burn_in = case.twin.cycles, case.twin.burn_in
         end = time + length * case.twin.interval
         first = next(rest)
+        if case.window is not None:  # the result counts windows
+            burn_in = min(burn_in, math.ceil(burn_in * case.twin.interval / case.window - 1e-6))
     whole = inputs.with_parameters(model, case)
     observations = first.observations
     stepper = stepper_for(

@@ -135,7 +135,7 @@ class Boarding:
         operator = Selection(series.operator, sensors, series.size)
         like = np.where(factors == 1, quantities_of(operator, layout.observable, len(sensors)), -1)
         like[: len(spans)] = -1
-        has_no_zero = ~series.error.select(sensors).admits(np.zeros(len(sensors)))
+        has_no_zero = ~series.error.admits(np.zeros(series.size))[sensors]
         return Passengers(
             values, layout.locate(operator), like, has_no_zero & (values > 0).all(axis=0),
             lambda members: course.of_sensors(members, sensors) * factors,

@@ -73,7 +73,10 @@ class Course:
         predicted = self.stepper.predictions(row.operator, members, len(row.values), row.time)
         if row.spans is None:
             return predicted
-        predicted = np.where(row.spans > 0, np.nan, predicted)
+        is_spanned = np.array(row.series.statistics)[row.sensor_indices] != "point"
+        predicted = np.where(
+            is_spanned & ~row.is_scored, np.nan, predicted
+        )  # its span is not known
         if len(slots := np.flatnonzero((row.spans > 0) & row.is_scored)):
             sensors, lengths = row.sensor_indices[slots], row.spans[slots]
             own = np.column_stack([np.full(len(slots), row.time), sensors, lengths])

@@ -84,10 +84,10 @@ class Run:
         if isinstance(stepper.step, LaggedStep):
             trail = min(stepper.step.lag, timeline.length) * members * state
             require_memory(16.0 * _WORKING_COPIES * trail, "The filter's lag", "Shorten `lag`")
-        sizes = {"member": members, "state": state, "obs": slots}
+        sizes = {"member": members, "state": state, "obs": observations.values.shape[1]}
         weighted = stepper.step.takes_weights or stepper.ensemble.log_weights is not None
         thinning = as_count(ensembles, "ensembles", least=0)
-        recorder = Recorder(sizes, thinning, weighted, stepper.layout)
+        recorder = Recorder(sizes, thinning, weighted, stepper.layout, timeline.fullest())
         self.collectors: list[Collector] = [recorder]
         if as_count(lag, "lag", least=0):
             layout = stepper.layout

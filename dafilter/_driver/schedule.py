@@ -65,15 +65,13 @@ class Timeline:
         return (self._window(number, list(rows)) for number, rows in groups)
 
     def fullest(self) -> int:
-        """The most rows in a window, as far as the first part shows."""
+        """The most rows in a window, if later parts are like the first."""
         if self.window is None:
             return 1
         times = self.observations.times
-        return int(
-            (
-                np.searchsorted(times, times + self.window * (1 + _SLACK)) - np.arange(len(times))
-            ).max()
-        )
+        if len(times) < self.length:
+            return min(self.length, math.ceil(self.window * self.length / (self.end - self.start)))
+        return int((np.searchsorted(times, times + self.window) - np.arange(len(times))).max())
 
     def _number(self, time: float) -> int:
         assert self.window is not None
@@ -100,7 +98,7 @@ class Timeline:
         nothing = Observations(self.forecast_times, empty, sensors=sensors)
         nothing.operator, nothing.error, nothing.size = like.operator, like.error, like.size
         if like.spans is not None:
-            nothing.spans = np.broadcast_to(like.spans.max(axis=0), empty.shape)
+            nothing.spans, nothing.statistics = np.zeros(empty.shape), like.statistics
         rows = schedule(Part(nothing, None))
         return (Window(row.time, [row], is_joined=self.window is not None) for row in rows)
 

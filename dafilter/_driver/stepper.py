@@ -260,7 +260,7 @@ class Stepper:
     def _constrained(self, members: Array) -> Array:
         if not self.layout.is_constrained:
             return members
-        members, clips = constrained(self.layout, members, members)
+        members, clips = constrained(self.layout, members)
         if self.layout.is_bounded:
             self._repairs["clipped"] += clips
         return members

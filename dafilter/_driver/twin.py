@@ -94,7 +94,7 @@ def twin_parts(
         for row, then in enumerate(times.tolist()):
             if then > now:
                 state = _advanced(layout, model, state, now, then, model_noise, truth_rng)
-                state = constrained(layout, state, state)[0] if layout.is_constrained else state
+                state = constrained(layout, state)[0] if layout.is_constrained else state
             truth[row], now = state[0], then
         if len(outputs) and np.isnan(truth[0, layout.own]) and times[0] == time:
             raise InputError(

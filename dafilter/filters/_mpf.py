@@ -13,7 +13,7 @@ from dafilter._core.step import Adjustments, Analysis, AnalysisStep
 from dafilter._numerics.compiled import jit
 from dafilter._numerics.covariance import Covariance
 from dafilter._numerics.linalg import centred, product, row_products
-from dafilter._support.arguments import Array, as_choice, as_count, as_number
+from dafilter._support.arguments import Array, Indices, as_choice, as_count, as_number
 from dafilter._support.capacity import require_memory
 from dafilter._support.errors import InputError
 from dafilter.kme._kernel_matrices import RBF_CODE, exponential, kernel_matrices, squared_lengths
@@ -73,8 +73,13 @@ class MPF(AnalysisStep):
         self, prior: Ensemble, likelihood: LikelihoodLike, rng: np.random.Generator
     ) -> Analysis:
         mean, x = centred(prior.members)
+        gradient, back = _gradient_of(likelihood), None
+        if prior.noise_free is None and (free := _free_columns(x)) is not None:
+            # Steps that are scaled by component would tear apart those that follow from others.
+            back, whole, centre = np.linalg.lstsq(x[:, free], x, rcond=None)[0], gradient, mean
+            mean, x = np.zeros(len(free)), x.take(free, axis=1)
+            gradient = lambda points: whole(centre + points @ back) @ back.T  # noqa: E731
         setup, squares = self._setup(prior, mean, x), np.zeros_like(x)
-        gradient = _gradient_of(likelihood)
         if is_linear_gaussian(likelihood):  # the gradient is affine, so the loop needs no callback
             probes = gradient(mean + np.vstack([0 * mean, np.diag(setup.scales)]))
             slope = (probes[1:] - probes[0]) / setup.scales[:, None]
@@ -83,7 +88,10 @@ class MPF(AnalysisStep):
             for _ in range(self.iterations):
                 _descend(x, squares, np.ascontiguousarray(gradient(mean + x)), setup)
         mixture = float(len(setup.centres) > 1)
-        return Analysis(Ensemble(mean + x), diagnostics={"mixture_prior": mixture})
+        return Analysis(
+            Ensemble(mean + x if back is None else centre + x @ back),
+            diagnostics={"mixture_prior": mixture},
+        )
 
     def _setup(self, prior: Ensemble, mean: Array, anomalies: Array) -> _Setup:
         n, d = anomalies.shape
@@ -114,6 +122,24 @@ class MPF(AnalysisStep):
         units = scales if self.rate is None else np.ones(d)
         precision = np.ascontiguousarray(precision)
         return _Setup(centres, centres @ precision, precision, metric_root, rates, units)
+
+
+def _free_columns(anomalies: Array) -> Indices | None:
+    """Those that the ones before them leave free. None if that is all, or too few members tell."""
+    (n, d), scales = anomalies.shape, anomalies.std(axis=0)
+    if np.linalg.matrix_rank(anomalies / np.where(scales > 0, scales, 1.0), 1e-9) in (
+        0,
+        n - 1,
+        np.count_nonzero(scales),
+    ):
+        return None
+    free, frame = [], np.zeros((n, 0))
+    for k in range(d):
+        rest = anomalies[:, k] - frame @ (frame.T @ anomalies[:, k])
+        if (size := np.linalg.norm(rest)) > 1e-6 * scales[k]:
+            free.append(k)
+            frame = np.column_stack([frame, rest / size])
+    return np.array(free)
 
 
 def _definite_noise(prior: Ensemble) -> Covariance | None:

@@ -92,9 +92,11 @@ def _assimilate_serially(
 ) -> float:
     """`rows` holds the components, then the predictions, with one column for each member."""
     n, size, log_evidence = rows.shape[1], len(rows) - len(nodes), 0.0
-    anomalies, increments, values = np.empty(n), np.empty(n), np.empty(n)
+    own, anomalies, moved, values = np.empty(n), np.empty(n), np.empty(n), np.empty(n)
     for sensor in range(len(nodes)):
-        own, lower, upper = rows[size + sensor], limits[0, sensor], limits[1, sensor]
+        lower, upper = limits[0, sensor], limits[1, sensor]
+        for i in range(n):
+            own[i] = rows[size + sensor, i]
         mean, squares, order = 0.0, 0.0, _order(own)
         for i in range(n):
             mean += (own[i] - own[0]) / n
@@ -107,17 +109,19 @@ def _assimilate_serially(
         if squares == 0:
             continue
         for i in range(n):
-            increments[order[i]] = (values[i] - own[order[i]]) / squares
+            moved[order[i]] = values[i]
         first, stop = (
             (near.starts[sensor], near.starts[sensor + 1]) if len(near.starts) else (0, len(rows))
         )
         for entry in range(first, stop):
             row, slope = near.targets[entry] if len(near.starts) else entry, 0.0
+            taper = near.weights[entry] if len(near.starts) else 1.0
+            is_same = taper == 1  # the observed quantity itself, which must land on a bound exactly
             for i in range(n):
-                slope += (rows[row, i] - rows[row, 0]) * anomalies[i]
-            slope *= near.weights[entry] if len(near.starts) else 1.0
+                slope += (rows[row, i] - rows[row, 0]) * anomalies[i] * taper / squares
+                is_same &= rows[row, i] == own[i]
             for i in range(n):
-                rows[row, i] += slope * increments[i]
+                rows[row, i] = moved[i] if is_same else rows[row, i] + slope * (moved[i] - own[i])
     return log_evidence
 
 

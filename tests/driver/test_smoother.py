@@ -52,24 +52,35 @@ def test_smoothing_lowers_the_error_and_streams_to_a_file(tmp_path, monkeypatch)
         xr.testing.assert_equal(stored, run)
 
 
-@pytest.mark.parametrize("step", [LETKF(localisation=1e9, rotate=True), ETKF(localisation=1e9)], ids=str)
+@pytest.mark.parametrize(
+    "step", [LETKF(localisation=1e9, rotate=True), ETKF(localisation=1e9)], ids=str
+)
 def test_localised_with_a_huge_radius_it_is_exact(step):
     seen = rotor.observed(np.arange(9.0))
-    rotor.assert_exact(da.assimilate(rotor.model(), seen, step, rotor.prior(), lag=3), seen, "smoothed", 3)
+    rotor.assert_exact(
+        da.assimilate(rotor.model(), seen, step, rotor.prior(), lag=3), seen, "smoothed", 3
+    )
 
 
 @pytest.mark.parametrize(
     "table",
-    [{}, {"name": "letkf", "localisation": 7, "inflation": 1.03, "rotate": True}, {"name": "eakf", "localisation": 7, "inflation": 1.04}],
+    [
+        {},
+        {"name": "letkf", "localisation": 7, "inflation": 1.03, "rotate": True},
+        {"name": "eakf", "localisation": 7, "inflation": 1.04},
+    ],
     ids=str,
 )
 def test_with_ten_members_it_lowers_the_error_and_leaves_the_filter_alone(table):
     settings = {"filter": table, "prior.members": 10, "twin.cycles": 400}
-    run, plain = da.run_case("lorenz96", settings | {"output.lag": 6}), da.run_case("lorenz96", settings)
+    run, plain = (
+        da.run_case("lorenz96", settings | {"output.lag": 6}),
+        da.run_case("lorenz96", settings),
+    )
     assert (run.analysis_mean == plain.analysis_mean).all()
-    error = run.rmse_smoothed[150:].mean()
+    error = float(run.rmse_smoothed[150:].mean())
     assert error < 0.8 * run.rmse_analysis[150:].mean()
-    assert (run.smoothed_spread[150:] ** 2).mean() ** 0.5 == pytest.approx(error, rel=0.35)
+    assert float((run.smoothed_spread[150:] ** 2).mean()) ** 0.5 == pytest.approx(error, rel=0.35)
 
 
 def test_a_logarithm_is_smoothed_as_one():
@@ -82,7 +93,7 @@ def test_a_logarithm_is_smoothed_as_one():
 
 
 def test_it_stays_inside_the_bounds():
-    model = LinearModel([[1.0, 0.0], [-1.0, 0.0]])
+    model = LinearModel([[0.0, 0.0], [-1.0, 0.0]])
     model.bounds = {0: (0, None)}
     seen = da.Observations([0, 1], [np.nan, 3.0], Linear([[0, 1]]), Gaussian(0.01))
     run = da.assimilate(model, seen, ETKF(), abs(with_moments([1, 0], np.eye(2), 30)), lag=1)

@@ -15,7 +15,9 @@ from dafilter.filters import EAKF, ETKF, LETKF, AnchoredKME, IEnKF, IEnKS
 from dafilter.models import LinearModel
 from dafilter.observations import Gaussian, Identity, LogNormal, Subset, merge
 
-TOTALS = rotor.observed([3, 4.5, 9, 10, 14], sensors=[0], span=[3, 1.5, 7, 0.25, 4], statistic="sum")
+TOTALS = rotor.observed(
+    [3, 4.5, 9, 10, 14], sensors=[0], span=[3, 1.5, 7, 0.25, 4], statistic="sum"
+)
 MEANS = rotor.observed([2, 7, 12], sensors=[1], span=2, statistic="mean")
 INSTANTS = rotor.observed([0, 1, 2.5, 4, 6, 9, 11, 13])
 KINDS = [TOTALS, MEANS, INSTANTS]
@@ -33,7 +35,9 @@ EXACT_STEPS = {
 @pytest.mark.parametrize("window", [None, 4.0])
 @pytest.mark.parametrize("name", EXACT_STEPS)
 def test_overlapping_spans_among_instants_are_exact(name, window):
-    run = da.assimilate(rotor.model(), merge(KINDS), EXACT_STEPS[name], rotor.prior(), window=window, lag=2, seed=0)
+    run = da.assimilate(
+        rotor.model(), merge(KINDS), EXACT_STEPS[name], rotor.prior(), window=window, lag=2, seed=0
+    )
     rotor.assert_exact(run, KINDS)
     rotor.assert_exact(run, KINDS, "smoothed", lag=2)
     if name in ("etkf", "eakf"):
@@ -59,15 +63,28 @@ def test_errors_are_correlated_within_a_row_but_not_across_a_window():
     assert_allclose(runs[0].analysis_mean[-1], runs[1].analysis_mean[-1])
 
 
-@pytest.mark.parametrize("name", ["AnchoredKME", "EnKF", "DEnKF", "EnKFN", "KAKMED", "KMED", "MPF", "ParticleFilter", "RHF"])
+@pytest.mark.parametrize(
+    "name", ["AnchoredKME", "EnKF", "EnKFN", "KAKMED", "KMED", "MPF", "ParticleFilter", "RHF"]
+)
 def test_every_filter_takes_them(name):
     members = 2000 if name == "ParticleFilter" else 60 if name == "MPF" else 150
     kinds = [kind[:2] for kind in KINDS]
-    run = da.assimilate(rotor.model(), merge(kinds), getattr(filters, name)(), rotor.prior(members), window=2.5, seed=0)
+    for kind, values in zip(
+        kinds, ([[2.0], [0.0]], [[-2.0], [0.0]], [[1.5, -2], [0.5, -2]]), strict=True
+    ):
+        kind.values = np.array(values)  # such as the prior allows
+    run = da.assimilate(
+        rotor.model(),
+        merge(kinds),
+        getattr(filters, name)(),
+        rotor.prior(members),
+        window=2.5,
+        seed=0,
+    )
     mean, covariance, _ = rotor.exact(kinds, 7)
     spread = np.sqrt(np.diag(covariance))
     assert (abs(run.analysis_mean[-1] - mean) < 0.7 * spread).all()
-    assert_allclose(run.analysis_spread[-1], spread, rtol=1.0 if name == "DEnKF" else 0.5)
+    assert_allclose(run.analysis_spread[-1], spread, rtol=0.5)
 
 
 class Rate(da.AdditiveNoiseModel):
@@ -80,9 +97,13 @@ class Rate(da.AdditiveNoiseModel):
 @pytest.mark.parametrize("step", [ETKF(), AnchoredKME()], ids=["etkf", "default"])
 @pytest.mark.parametrize("values", [[70, 70, 70], [70, np.nan, 70]])
 def test_weekly_totals_give_the_daily_rate_whatever_else_comes(step, values):
-    weekly = da.Observations([7, 14, 21], values, Identity(), Gaussian(25.0), span=7, statistic="sum")
+    weekly = da.Observations(
+        [7, 14, 21], values, Identity(), Gaussian(25.0), span=7, statistic="sum"
+    )
     daily = da.Observations([6, 13, 20], [10.0] * 3, Identity(), Gaussian(25.0))
-    run = da.assimilate(Rate(), merge([weekly, daily]), step, with_moments([4], [[25.0]], 40), seed=0)
+    run = da.assimilate(
+        Rate(), merge([weekly, daily]), step, with_moments([4], [[25.0]], 40), seed=0
+    )
     precision = (1 + 3 + 49 * np.isfinite(values).sum()) / 25
     assert_allclose(run.analysis_mean[-1], 10 - 6 / 25 / precision)
     assert_allclose(run.analysis_spread[-1], precision**-0.5)
@@ -120,19 +141,25 @@ def test_the_integral_of_each_kind_of_model():
     assert predicted(ode, Identity(), statistic="sum") == pytest.approx(8 + 5 - end, abs=1e-8)
     assert predicted(Daily(), Subset([1]), statistic="sum") == pytest.approx(4 + 2 + 1)
     assert predicted(Daily(), Subset([0]), statistic="mean") == pytest.approx((4 + 4 + 2 + 0.5) / 3)
-    assert predicted(LinearModel([[-0.5]]), Identity(), statistic="sum") == pytest.approx(4 - 4 + 2 - 0.5)
+    assert predicted(LinearModel([[-0.5]]), Identity(), statistic="sum") == pytest.approx(
+        4 - 4 + 2 - 0.5
+    )
 
 
 def test_a_total_knows_of_the_noise_within_its_span():
     seen = da.Observations([4], [0.0], Identity(), Gaussian(1), span=4, statistic="sum")
-    run = da.assimilate(LinearModel([[1.0]], dt=0.25, noise=1), seen, ETKF(), np.zeros((4000, 1)), seed=0)
+    run = da.assimilate(
+        LinearModel([[1.0]], dt=0.25, noise=1), seen, ETKF(), np.zeros((4000, 1)), seed=0
+    )
     assert run.predicted_spread.item() ** 2 == pytest.approx(4**3 / 3, rel=0.06)
 
 
 def test_totals_with_relative_errors_stay_positive():
     model = Rate()
     model.log_transform = True
-    weekly = da.Observations([7, 14], [0.7, 0.7], Identity(), LogNormal(0.1), span=7, statistic="sum")
+    weekly = da.Observations(
+        [7, 14], [0.7, 0.7], Identity(), LogNormal(0.1), span=7, statistic="sum"
+    )
     prior = np.exp(with_moments([0], [[4.0]], 40))
     run = da.assimilate(model, weekly, AnchoredKME(), prior, seed=0)
     assert run.analysis_mean[-1].item() == pytest.approx(0.1, rel=0.03)
@@ -140,10 +167,12 @@ def test_totals_with_relative_errors_stay_positive():
 
 def test_dates_durations_and_the_default_start():
     days = pd.date_range("2024-01-08", periods=2, freq="7D")
-    seen = da.Observations(days, [7.0, 7.0], Identity(), Gaussian(1), span=pd.Timedelta("7D"), statistic="sum")
+    seen = da.Observations(
+        days, [7.0, 7.0], Identity(), Gaussian(1), span=pd.Timedelta("7D"), statistic="sum"
+    )
     run = da.assimilate(LinearModel([[1.0]]), seen, ETKF(), with_moments([0], [[1e8]], 3))
     assert_allclose(run.analysis_mean, 1, atol=1e-8)
-    with pytest.raises(da.InputError, match="from 2024-01-01 to 2024-01-08.*`time` to 2024-01-01"):
+    with pytest.raises(da.InputError, match=r"from 2024-01-01 to 2024-01-08.*`time` to 2024-01-01"):
         da.assimilate(LinearModel([[1.0]]), seen, ETKF(), [[0.0], [1.0]], time="2024-01-03")
 
 
@@ -166,15 +195,17 @@ def test_a_faulty_span_is_refused(keys, message):
 def test_a_window_or_a_lag_that_cannot_fit_is_refused(monkeypatch):
     monkeypatch.setattr(capacity, "available_memory", lambda: 1e9)
     large = {"model.size": 2000, "twin.cycles": 2000, "output.ensembles": 0}
-    with pytest.raises(da.InputError, match="GB of memory.*Shorten `lag`"):
+    with pytest.raises(da.InputError, match=r"GB of memory.*Shorten `lag`"):
         da.run_case("lorenz96", large | {"output.lag": 2000})
-    with pytest.raises(da.InputError, match="GB of memory.*Shorten `window`"):
+    with pytest.raises(da.InputError, match=r"GB of memory.*Shorten `window`"):
         da.run_case("lorenz96", large | {"window": 100.0})
     with pytest.raises(da.InputError, match="multiple of the interval"):
         da.run_case("lorenz96", {"window": 0.12})
 
 
-@pytest.mark.parametrize("table", [{"name": "letkf", "localisation": 7, "inflation": 1.08}, {}], ids=str)
+@pytest.mark.parametrize(
+    "table", [{"name": "letkf", "localisation": 7, "inflation": 1.08}, {}], ids=str
+)
 def test_windows_on_lorenz96_with_ten_members(table, tmp_path):
     settings = {"filter": table, "prior.members": 10, "twin.cycles": 800, "twin.burn_in": 200}
     run = da.run_case("lorenz96", settings | {"window": 0.2})

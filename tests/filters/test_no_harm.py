@@ -229,3 +229,10 @@ def test_random_models_laws_and_outliers_give_finite_members_inside_their_bounds
     members = da.assimilate(model, seen, AnchoredKME(), prior, seed=seed).analysis_ensemble.values
     assert np.isfinite(members).all()
     assert_array_equal(members, members.clip(lower, upper))
+
+
+def test_weight_on_a_member_far_out_in_a_tail_does_not_throw_the_others():
+    logs = np.log(np.random.default_rng(0).dirichlet([1, 1, 1], 40))
+    likelihood = da.Likelihood(lambda x: np.exp(x[:, 0]), Gaussian(0.05**2), [0.95])
+    posterior = da.update(logs, likelihood, AnchoredKME(), seed=0).ensemble
+    assert (posterior.spread < 2.5 * logs.std(axis=0)).all()

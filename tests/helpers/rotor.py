@@ -47,7 +47,9 @@ def exact(series, time, until=None):
             y.append(part.values[row, slot])
     mean, covariance, evidence = MEAN, COVARIANCE, 0.0
     if rows:
-        mean, covariance, evidence = kalman_update(MEAN, COVARIANCE, np.array(rows), VARIANCE * np.eye(len(y)), np.array(y))
+        mean, covariance, evidence = kalman_update(
+            MEAN, COVARIANCE, np.array(rows), VARIANCE * np.eye(len(y)), np.array(y)
+        )
     step = expm(GENERATOR * time)
     return step @ mean, step @ covariance @ step.T, evidence
 
@@ -57,4 +59,6 @@ def assert_exact(run, series, stage="analysis", lag=0, tolerance=1e-10):
     for row, time in enumerate(times):
         mean, covariance, _ = exact(series, time, times[min(row + lag, len(times) - 1)])
         np.testing.assert_allclose(run[f"{stage}_mean"][row], mean, atol=tolerance, rtol=0)
-        np.testing.assert_allclose(run[f"{stage}_spread"][row] ** 2, np.diag(covariance), atol=tolerance, rtol=0)
+        np.testing.assert_allclose(
+            run[f"{stage}_spread"][row] ** 2, np.diag(covariance), atol=tolerance, rtol=0
+        )

@@ -9,6 +9,7 @@ from dafilter._driver.loop import Outcome, one_cycle
 from dafilter._driver.recording.collector import Collector
 from dafilter._driver.schedule import Window
 from dafilter._driver.stepper import Stepper
+from dafilter._numerics.weights import moments
 from dafilter._storage.archive import Tree
 from dafilter._storage.schema import Block, Rows
 from dafilter._support.arguments import Array
@@ -35,7 +36,7 @@ class OpenLoopBeside(Collector):
             warnings.warn(message, DafilterWarning, stacklevel=2)
             return
         self._means, self._next = (
-            outcome.forecast.weights @ outcome.predictions,
+            moments(outcome.predictions, outcome.forecast.weights)[0],
             self.stepper.state(),
         )
 

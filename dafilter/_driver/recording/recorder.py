@@ -63,13 +63,18 @@ class Recorder(Collector):
     sees_free_forecast = True
 
     def __init__(
-        self, sizes: dict[str, int], thinning: int, weighted: bool, layout: Layout
+        self,
+        sizes: dict[str, int],
+        thinning: int,
+        weighted: bool,
+        layout: Layout,
+        rows_at_once: int,
     ) -> None:
         self._bounds = (layout.lower, layout.upper) if layout.is_bounded else None
         self.layout = layout
         self.sizes, self.thinning, self.weighted = sizes, thinning, weighted
         ensembles = 2 * sizes["member"] / thinning if thinning else 0
-        self.row_bytes = 8 * (sizes["state"] * (6 + ensembles) + 6 * sizes["obs"])
+        self.row_bytes = 8 * (sizes["state"] * (6 + ensembles) + 6 * sizes["obs"] * rows_at_once)
         self.capacity = int(np.clip(_BLOCK_BYTES / self.row_bytes, 1, _BLOCK_ROWS))
         self.first = 0
         self._equal = np.full(sizes["member"], 1 / sizes["member"])
@@ -153,7 +158,7 @@ class Recorder(Collector):
         if batch.times is not None:
             tables["observation_time"][row, :count] = batch.times
         if batch.spans is not None:
-            tables["observation_span"][row, :count] = batch.spans
+            tables["observation_span"][row, :count] = np.where(batch.is_scored, batch.spans, np.nan)
         if count and (sides := censored_sides(batch.error, batch.values)) is not None:
             tables["censored"][row, :count] = np.where(sides == 0, np.nan, sides)
 

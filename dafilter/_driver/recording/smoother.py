@@ -64,7 +64,11 @@ class Smoother(Collector):
         else:
             frame, basis = self._by_regression(forecast, posterior)
         blank = 0 * outcome.carried.analysis.ensemble.members[0]  # NaN for outputs not known yet
-        newest = {"mean": posterior.mean[:size] + blank, "basis": basis[:, :size], "rest": blank}
+        newest = {
+            "mean": posterior.mean[:size] + blank,
+            "basis": basis[:, :size].copy(),
+            "rest": blank,
+        }
         newest["truth"] = outcome.batch.truth
         if self.layout.is_constrained or not self.layout.transform.is_identity:
             scores = (posterior.members - posterior.mean) / np.where(
@@ -145,7 +149,7 @@ class Smoother(Collector):
             members = Transform(lower, upper).backward(mean + spread * scores)
             members = members.clip(np.maximum(layout.lower, layout.transform.lower), layout.upper)
             if layout.sums:
-                members = constrained(layout, members, members)[0]
+                members = constrained(layout, members)[0]
             mean, spread = moments(
                 layout.circle.unwrapped(members) if layout.circle else members, weights
             )

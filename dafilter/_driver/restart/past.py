@@ -128,6 +128,8 @@ def _listed(
     """A row for each value. Each time also gets one for the made-up sensor −1, so that a time
     without values is compared too."""
     is_there, slots = ~np.isnan(values), np.arange(values.shape[1]) if sensors is None else sensors
+    if spans is not None:
+        spans = np.where(flags == Flag.INVALID, 0.0, spans)
     spans, sides = (0.0 if x is None else np.nan_to_num(x) for x in (spans, sides))
     columns = times, slots, values, spans, flags == Flag.WITHHELD, errors, sides, flags == Flag.LATE
     distinct = np.unique(times[~np.isnan(times)])

@@ -16,6 +16,7 @@ from dafilter.kme._anchored.weighting import anchored, fewest_effective, tempere
 from dafilter.kme._frame import Frame, span_of, whitened
 
 _MOST_STAGES = 40
+_MOST_GROWTH = 2.0  # of a component's range over the stages, beyond which a Kalman step takes over
 _CLOUD, _LARGEST_CLOUD = 25, 20_000  # points for each member, and in all
 
 
@@ -41,7 +42,7 @@ def in_stages(
 ) -> Staged:
     """Weigh and match until the likelihood is used up, or a Kalman step can finish it."""
     n, tuning, is_linear = len(members), constants.TUNING, is_linear_gaussian(likelihood)
-    left, log_evidence, smallest = 1.0, 0.0, float(n)
+    left, log_evidence, smallest, prior = 1.0, 0.0, float(n), members
     for stage in range(_MOST_STAGES):
         frame, h = _frame_of(members), _misfits(likelihood, members)
         fewest = fewest_effective(n, frame.rank, index, tuning)
@@ -59,9 +60,12 @@ def in_stages(
             if has_several_modes(frame.points, sharper):
                 members, rest = _keeping_modes(frame, h, likelihood, left, rng)
                 return Staged(members, log_evidence + rest, 1.0, smallest, True)
-        members = supported(
+        moved = supported(
             anchored(frame, weights, tuning.estimation_loss), members, tuning.support, tuning.margin
         )
+        if not is_linear and isinstance(likelihood, Likelihood) and _is_thrown(moved, prior):
+            break
+        members = moved
         left, log_evidence = left - alpha, log_evidence + log_mean
         smallest = min(smallest, effective_size(weights))
         if left == 0 or is_linear:
@@ -91,6 +95,12 @@ def _keeping_modes(
         points = smoothed_sample(points, weights, max(n, min(_CLOUD * n, _LARGEST_CLOUD)), rng)
         h = _misfits(likelihood, frame.mean + points @ frame.axes)
     return frame.mean + matched_embedding(points, weights, n, rng) @ frame.axes, log_evidence
+
+
+def _is_thrown(members: Array, prior: Array) -> bool:
+    """Weight on a member far out in a tail widens the rest, and each further stage would do so again."""
+    ranges = np.ptp(prior, axis=0)
+    return bool((np.ptp(members, axis=0) > _MOST_GROWTH * ranges)[ranges > 0].any())
 
 
 def _misfits(likelihood: LikelihoodLike, members: Array) -> Array:
