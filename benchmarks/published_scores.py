@@ -33,6 +33,7 @@ SCORES = [
     (L96, 7, tuned("eakf", 1.07, rotate=True, localisation=10.92), 0.23),
     (HARD, 100, tuned("etkf", 1.10), 0.97),
     (HARD, 60, tuned("letkf", 1.02, localisation=7.28), 0.89),
+    (HARD, 60, tuned("ienks", 1.10, rotate=True), 0.47),
     (KS, 20, tuned("etkf", 1.03, rotate=True), 0.115),
     (KS, 6, tuned("letkf", 1.06, rotate=True, localisation=25), 0.14),
 ]

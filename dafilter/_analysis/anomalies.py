@@ -109,7 +109,9 @@ def invariants_of(prior: Array) -> Invariants | None:
     if not varies.any():
         return None
     centre, scale = mean[varies], spread[varies]
-    _, values, axes = np.linalg.svd((prior[:, varies] - centre) / (scale * n**0.5), full_matrices=False)
+    _, values, axes = np.linalg.svd(
+        (prior[:, varies] - centre) / (scale * n**0.5), full_matrices=False
+    )
     fixed = axes[values < 1e-13 * (1 + abs(axes) @ abs(centre / scale))]  # to within rounding
     matrix = np.zeros((len(fixed), d))
     matrix[:, varies] = fixed / scale

@@ -46,6 +46,8 @@ class Tuning(NamedTuple):
     # --- Inflation that is learned ---
     # The log of the best-tied component's largest variance factor; less for others.
     inflation_per_coupling: float = 4.0  # 1%, 1%
+    # † An unobserved one's is at most its coupling, plus this times the share that the model forgets.
+    forgetting: float = 5.0  # 0%, 0%
     # The variance of the shared level's steps. Higher follows faster, and is noisier.
     inflation_rate: float = 0.003  # 2%, 1%
     # The same for each component's offset, which has less data.

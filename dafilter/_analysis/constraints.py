@@ -6,7 +6,8 @@ from dafilter._analysis.anomalies import invariants_of
 from dafilter._core.layout import Layout
 from dafilter._support.arguments import Array
 
-_MOST_ROUNDS = 2000
+_MOST_ROUNDS = 200
+_HELD = 1e-7  # how little a value gives way once it has met its bound
 _LEAST_SHARE = 1e-3  # of its value, that a logarithm's component keeps in each round
 
 
@@ -26,16 +27,21 @@ def constrained(layout: Layout, members: Array, before: Array | None = None) -> 
     # Alternating projections: onto the sums, and into the bounds.
     floors, ceilings = layout.transform.lower, layout.transform.upper
     size, miss = abs(inside).max(axis=0) + 1e-300, np.inf
+    is_held = inside != members
     for _ in range(_MOST_ROUNDS):
         with np.errstate(invalid="ignore"):
             lower = np.fmax(layout.lower, floors + _LEAST_SHARE * (inside - floors))
             upper = np.fmin(layout.upper, ceilings - _LEAST_SHARE * (ceilings - inside))
         # A logarithm's component gives way in proportion to its value.
-        weights = np.where(np.isfinite(floors), inside - floors, kept.spread if kept else size.mean())
+        weights = np.where(
+            np.isfinite(floors), inside - floors, kept.spread if kept else size.mean()
+        )
+        weights = np.where(is_held, _HELD * weights, weights)
         members = kept.restored(inside, weights) if kept else _with_sums(layout, inside, weights)
         inside, last = members.clip(lower, upper), miss
+        is_held |= inside != members
         miss = float((((inside - members) / size) ** 2).sum())
-        if miss < 1e-30 or abs(miss / last - 1) < 1e-6:
+        if miss < 1e-30 or abs(miss / last - 1) < 1e-3:
             break
     return inside, clips
 

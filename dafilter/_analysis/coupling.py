@@ -99,21 +99,24 @@ def sensitivities(likelihood: Likelihood, members: Array) -> Array:
     return np.asarray(squares / np.maximum(squares.max(axis=0), 1e-300))
 
 
-def static_components(prior: Ensemble) -> Array:
-    """1 for those that the model only copies or rescales, so that no harm to them ever heals."""
+def persistence_of(prior: Ensemble) -> Array:
+    """Each component's r² with its value before the forecast.
+
+    It is exactly 1 for those that the model only copies or rescales, so that no harm to them heals.
+    """
     if prior.origin is None:
         return np.zeros(prior.members.shape[1])
-    return _copied(prior.origin, prior.members)
+    return _kept(prior.origin, prior.members)
 
 
 @jit
-def _copied(before: Array, after: Array) -> Array:
+def _kept(before: Array, after: Array) -> Array:
     a, b, result = unit_rows(before), unit_rows(after), np.zeros(before.shape[1])
     for k in range(len(a)):
         correlation = 0.0
         for i in range(a.shape[1]):
             correlation += a[k, i] * b[k, i]
-        result[k] = abs(correlation) > 1 - 1e-12
+        result[k] = 1.0 if abs(correlation) > 1 - 1e-12 else correlation**2
     return result
 
 

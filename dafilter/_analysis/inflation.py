@@ -14,7 +14,7 @@ import numpy as np
 from dafilter._analysis import constants
 from dafilter._analysis.anomalies import inflated_by_column
 from dafilter._analysis.constants import Tuning
-from dafilter._analysis.coupling import Coupling, coupling_of, sensitivities, static_components
+from dafilter._analysis.coupling import Coupling, coupling_of, persistence_of, sensitivities
 from dafilter._analysis.sites import Sites, one_site, reached
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.likelihood import Likelihood
@@ -37,7 +37,8 @@ class Inflation:
     """
 
     def __init__(self, prior: Ensemble, key: str, level: float = 0.0) -> None:
-        self._key, self.static = key, static_components(prior)
+        self._key, self._kept = key, persistence_of(prior)
+        self.static = np.floor(self._kept)
         self.level = float(prior.memory.get(f"{key}_level", level))
         self._cycles = float(prior.memory.get(f"{key}_cycles", 0.0))
         self._drift = float(prior.memory.get(f"{key}_drift", 0.0))
@@ -48,7 +49,7 @@ class Inflation:
             table = np.zeros((5, prior.members.shape[1]))
             table[2] = prior.spread
         self._table = table.copy()
-        self.limits, self.held = _limits(self._table[1], self.static, constants.TUNING)
+        self.limits, self.held = _limits(self._table[1], self._kept, constants.TUNING)
 
     def factors(self, prior: Ensemble, sites: Sites | None) -> Array:
         """(d,), for the anomalies."""
@@ -86,7 +87,7 @@ class Inflation:
             self._add_direct(found, likelihood, members, is_diffuse)
         self._cycles += 1
         self._table[1] += (found.strongest - self._table[1]) / min(self._cycles, tuning.brief)
-        self.limits, self.held = _limits(self._table[1], self.static, tuning)
+        self.limits, self.held = _limits(self._table[1], self._kept, tuning)
         return found
 
     def _add_direct(
@@ -134,13 +135,16 @@ class Inflation:
 
 
 @jit
-def _limits(coupling: Array, static: Array, tuning: Tuning) -> tuple[Array, Array]:
+def _limits(coupling: Array, kept: Array, tuning: Tuning) -> tuple[Array, Array]:
     limits, held, best = np.empty(len(coupling)), np.empty(len(coupling)), 4 * tuning.faint
     for value in coupling:
         best = max(best, value)
     for k in range(len(coupling)):
         limits[k] = tuning.inflation_per_coupling * max(coupling[k] - tuning.faint, 0.0) / best
-        held[k] = static[k] * (coupling[k] < tuning.observed)
+        held[k] = kept[k] == 1 and coupling[k] < tuning.observed
+        if kept[k] < 1 and coupling[k] < tuning.firm * best:
+            # The model hardly forgets a slow store, so only the analyses take its spread away.
+            limits[k] = min(limits[k], coupling[k] / best + tuning.forgetting * (1 - kept[k]))
     return limits, held
 
 

@@ -22,7 +22,7 @@ from dafilter._core.operator import ObservationOperator, among_all, quantities_o
 from dafilter._core.space import Space
 from dafilter._core.step import AnalysisStep
 from dafilter._numerics.weights import effective_size, normalised
-from dafilter._support.arguments import Array, Indices
+from dafilter._support.arguments import Array, Indices, Mask
 from dafilter._support.errors import DivergenceError, InputError
 
 _CLOUD, _FEWEST_EFFECTIVE = 500, 20  # pairs of points, and points
@@ -120,7 +120,12 @@ class Scale:
         """The posterior's states. With the default filter, observed components with a mass get
         their marginals by weighting a cloud like `seen`, the forecast on this scale.
         """
-        states, (n, d), ranked = self._restored(posterior.members), seen.shape, self._ranked
+        members, (n, d), ranked = posterior.members, seen.shape, self._ranked
+        if isinstance(self._step, SelfTuningStep) or self._step.inflation == "adaptive":
+            is_logged = np.isfinite(self.layout.transform.lower)
+            is_logged[ranked.columns if ranked else []] = False
+            members = _with_tails_held(members, seen, is_logged)
+        states = self._restored(members)
         is_wanted = isinstance(self._step, SelfTuningStep) and d < n and self._is_even
         if not (ranked and is_wanted and isinstance(likelihood, Likelihood)):
             return states
@@ -154,6 +159,23 @@ class Scale:
                     f"{members[member, component]:g}, which cannot be log-transformed. Start from a "
                     "positive prior, or give it the lower bound 0."
                 )
+
+
+def _with_tails_held(posterior: Array, prior: Array, is_logged: Mask) -> Array:
+    """Where the logarithms' variance has grown by some factor, only the values' may grow by it.
+
+    Otherwise a learned inflation makes the values' spread grow as an exponential of an exponential.
+    """
+    if not is_logged.any():
+        return posterior
+    before, after = prior.var(axis=0), posterior.var(axis=0)
+    if not len(grown := np.flatnonzero(is_logged & (after > before) & (before > 0))):
+        return posterior
+    before, after, result = before[grown], after[grown], posterior.copy()
+    allowed = before + np.log1p((1 - after / before) * np.expm1(-before))
+    mean = posterior[:, grown].mean(axis=0)
+    result[:, grown] = mean + (posterior[:, grown] - mean) * np.sqrt(allowed / after)
+    return result
 
 
 def _columns_with_a_mass(layout: Layout, members: Array, step: AnalysisStep) -> Indices:

@@ -159,6 +159,8 @@ def _on_scale(
     members, clips = prior.members.copy(), 0.0
     if not isinstance(step, PassiveStep):
         members = scale.restored(analysis.ensemble, seen.members, likelihood, rng)
+        for k, perturbation in enumerate(layout.perturbations, layout.first_perturbation):
+            members[:, k] = np.minimum(members[:, k], perturbation.highest)
         members, clips = constrained(layout, members, prior.members)
     posterior = dataclasses.replace(analysis.ensemble, members=members)
     return _with_clips(layout, dataclasses.replace(analysis, ensemble=posterior), clips)

@@ -67,7 +67,7 @@ class Layout:
         if priors:
             limits = transform_of(priors)
             self._append(list(priors), limits.lower, limits.upper)
-        self.perturbations = perturbations_of(model.forcing)
+        self.perturbations, self.first_perturbation = perturbations_of(model.forcing), self.size
         floors = [0.0 if p.neutral else -np.inf for p in self.perturbations]
         self._append([p.name for p in self.perturbations], floors)
         self.is_bounded = bool(np.isfinite([self.lower, self.upper]).any())

@@ -10,6 +10,7 @@ from dafilter._support.arguments import Array, as_number
 from dafilter._support.errors import InputError, require_known
 
 _KINDS = ("factor", "offset")
+_MOST_DEVIATIONS = 3.5
 
 
 class Perturbation(NamedTuple):
@@ -28,6 +29,11 @@ class Perturbation(NamedTuple):
     @property
     def neutral(self) -> float:
         return float(self.kind == "factor")
+
+    @property
+    def highest(self) -> float:
+        """That an analysis may give it. One gross innovation must not flood the next forecasts."""
+        return math.exp(_MOST_DEVIATIONS * self.deviation) if self.neutral else math.inf
 
     def renewed(self, values: Array, elapsed: float, rng: np.random.Generator | None) -> Array:
         """So much later. Without a generator it only fades."""

@@ -53,7 +53,7 @@ def forecast(
     """The members at `t1`. Without noise, as far as the model keeps that apart."""
     if layout.size == model.size:
         return _advanced(model, members, t0, t1, rng, is_noisy)
-    first = layout.size - len(layout.perturbations)
+    first = layout.first_perturbation
     changes, legs = members[:, first:].copy(), _legs(layout, model, t0, t1)
     failure, failed = None, np.zeros(len(members), bool)
     for start, end, elapsed in legs:

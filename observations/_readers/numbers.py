@@ -37,7 +37,8 @@ def decimal_mark(columns: Iterable[pd.Series], delimiter: str, options: Options)
     for cell in cells:
         mark = cell[max(cell.rfind("."), cell.rfind(","), 0)]
         if mark in proof and cell.count(mark) > 1:
-            proof[",."[mark == ","]].append(cell)
+            if grouped[mark].fullmatch(cell):  # and so no date
+                proof[",."[mark == ","]].append(cell)
         elif mark in proof:
             (doubt if grouped[mark].fullmatch(cell) else proof)[mark].append(cell)
     if proof["."] or proof[","]:

@@ -9,6 +9,7 @@ from scipy import stats
 
 import dafilter as da
 from dafilter import observations as obs
+from dafilter._analysis.scale import _with_tails_held
 from dafilter.filters import ETKF, AnchoredKME
 from dafilter.models import LinearModel, Lorenz63
 from dafilter.observations import Function, Gaussian, Identity, Linear, Subset
@@ -236,3 +237,29 @@ def test_weight_on_a_member_far_out_in_a_tail_does_not_throw_the_others():
     likelihood = da.Likelihood(lambda x: np.exp(x[:, 0]), Gaussian(0.05**2), [0.95])
     posterior = da.update(logs, likelihood, AnchoredKME(), seed=0).ensemble
     assert (posterior.spread < 2.5 * logs.std(axis=0)).all()
+
+
+class Seepage(da.AdditiveNoiseModel):
+    """A tank that a large, slow store feeds a little."""
+
+    size = 2
+
+    def propagate(self, members, t0, t1):
+        tank, store = members.T
+        return np.c_[0.5 * tank + 0.1 * np.tanh(store), store + 1e-3 * np.sin(7 * store)]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_inflation_for_a_wrong_model_does_not_pile_up_in_a_slow_store(seed):
+    values = np.random.default_rng(seed).normal(0, 1.5, 400)  # five times the stated error
+    seen = da.Observations(range(400), values, lambda x: x[:, :1], Gaussian(0.1))
+    prior = da.gaussian_ensemble([0, 0], 1.0, 60, seed=seed)
+    run = da.assimilate(Seepage(noise=[0.05, 0]), seen, AnchoredKME(), prior, seed=seed)
+    assert run.local_inflation[200:, 0].mean() > 1.5
+    assert run.analysis_spread[:, 1].max() < 10
+
+
+def test_inflating_logarithms_widens_their_values_by_no_more_than_that_factor():
+    logs = np.random.default_rng(0).normal(0, 2, (50, 1))
+    held = _with_tails_held(1.5 * logs, logs, np.array([True]))
+    assert np.expm1(held.var()) == pytest.approx(1.5**2 * np.expm1(logs.var()))

@@ -121,3 +121,8 @@ def test_a_file_beyond_the_limit_is_refused_unread(tmp_path):
         sparse.truncate(files.LARGEST_FILE + 1)
     with pytest.raises(da.InputError, match="limit for text is 500 MB"):
         read_observations(tmp_path / "huge.csv")
+
+
+def test_dates_with_points_do_not_pass_for_thousands(read):
+    found = read("date;x\n01.01.2012;\n02.01.2012;19.5\n13.01.2012;19.5\n")
+    assert_array_equal(found.values[1:, 0], [19.5, 19.5])

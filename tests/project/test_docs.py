@@ -6,6 +6,9 @@ from pathlib import Path
 
 import pytest
 
+import dafilter as da
+from dafilter.diagnostics import skill
+
 ROOT = Path(__file__).resolve().parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
@@ -27,3 +30,15 @@ def test_examples_run_and_links_lead_somewhere(page, cli, tmp_path, monkeypatch)
             for line in re.findall(r"^dafilter (.*)", code.replace("\\\n", ""), re.MULTILINE):
                 status, _, errors = cli(*shlex.split(line, comments=True))
                 assert (status, errors) == (0, ""), line
+
+
+@pytest.mark.filterwarnings("ignore:At time")  # one June flood has no rain to explain it
+def test_the_catchment_beats_the_open_loop_on_a_real_river(shared, tmp_path):
+    for _, title, code in BLOCK.findall((ROOT / "docs" / "catchment.md").read_text()):
+        if title:
+            (tmp_path / title).write_text(code)
+    (tmp_path / "river.csv").write_bytes((shared / "data/text/hymod_input.csv").read_bytes())
+    run = da.run_case(tmp_path / "hymod.toml")
+    scores = skill(run).sel(group="assimilated")
+    assert scores.forecast_rmse < 0.7 * scores.open_loop_rmse
+    assert run.analysis_ensemble.sel(state_name="rain_factor").max() < 10
