@@ -24,7 +24,10 @@ class BoundedStep(AnalysisStep):
 
 
 class LaggedStep(AnalysisStep):
-    """Its prior's `origin` lies `lag` cycles back, and the states since then are passengers."""
+    """Its prior's `origin` lies `lag` cycles back, and the states since then are passengers.
+
+    The diagnostic `restarted` says that those are no longer to be trusted.
+    """
 
     reruns_model = True
     lag = 1

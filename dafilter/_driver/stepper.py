@@ -206,7 +206,9 @@ class Stepper:
         except DafilterError as error:
             raise self.dated(error, self.time) from error.__cause__
         analysis = carried.analysis
-        if trail is not self._trail and isinstance(self.step, LaggedStep):
+        if analysis.diagnostics.get("restarted"):
+            self._trail = Trail()
+        elif trail is not self._trail and isinstance(self.step, LaggedStep):
             self._trail = trail.shifted(
                 self.step.lag, None if is_empty(likelihood) else carried.posterior.members
             )

@@ -8,6 +8,7 @@ from typing import Unpack
 
 import numpy as np
 
+from dafilter._analysis.anomalies import inflated
 from dafilter._analysis.kinds import LaggedStep
 from dafilter._analysis.learned_localisation import SiteStep, sites_of
 from dafilter._analysis.sites import Sites, site_members, site_residuals, store_site, with_columns
@@ -26,6 +27,9 @@ from dafilter._numerics.linalg import all_finite, centred, column_products, prod
 from dafilter._numerics.threads import in_parallel
 from dafilter._support.arguments import Array, as_count, as_number
 from dafilter._support.capacity import require_memory
+
+_LOST = 1.6  # times the χ² of the residuals that a good fit stays below
+_HIGHEST_FACTOR = 25.0  # on the variance, at a restart
 
 
 class IEnKF(SiteStep):
@@ -77,12 +81,16 @@ class IEnKS(IEnKF, LaggedStep):
     """The iterative ensemble Kalman smoother (Bocquet and Sakov 2014): ensemble 4D-Var.
 
     It is the `IEnKF`, but it adjusts the state of `lag` cycles ago, and reruns the model from there.
-    Each observation is assimilated once. The analysis is that of the present time.
+    Each observation is assimilated once. The analysis is that of the present time. If the iteration
+    ends far from the observations, it has found a false minimum. The smoother then takes one inflated
+    Kalman step instead, and starts afresh from the present.
 
     Args:
         lag: in cycles, which are windows if the run has them. 1 gives the `IEnKF`.
         iterations, tolerance: as for the `IEnKF`.
     """
+
+    diagnostic_names = IEnKF.diagnostic_names | {"restarted": "1 where the iteration was given up"}
 
     def __init__(
         self,
@@ -93,6 +101,34 @@ class IEnKS(IEnKF, LaggedStep):
     ) -> None:
         super().__init__(iterations, tolerance, **adjustments)
         self.lag = as_count(lag, "lag")
+
+    def analyse(
+        self, prior: Ensemble, likelihood: LikelihoodLike, rng: np.random.Generator
+    ) -> Analysis:
+        fitted, likelihood = (
+            super().analyse(prior, likelihood, rng),
+            require_likelihood(likelihood, self),
+        )
+        members, p = fitted.ensemble.members, len(likelihood.y)
+        # A linear problem needs two iterations, and has no false minimum.
+        is_lost = prior.rerun is not None and fitted.diagnostics["iterations"] > 2
+        if is_lost and all_finite(members):
+            is_lost = (likelihood.residuals(members)[0].mean(axis=0) ** 2).sum() > _LOST * (p + 5)
+        if is_lost:
+            mean, anomalies = centred(likelihood.residuals(prior.members)[0])
+            needed = (mean @ mean - p) / (anomalies.var(axis=0, ddof=1).sum() + 1e-300)
+            factor = math.sqrt(min(max(needed, 1.0), _HIGHEST_FACTOR))
+            wider, sites = (
+                inflated(prior.members, prior.weights, factor),
+                sites_of(prior, likelihood, self.localisation),
+            )
+            fit = _Whole(wider) if sites is None else _BySite(wider, sites, wider.shape[1])
+            members = fit.step(np.ascontiguousarray(mean + factor * anomalies))[0]
+        return Analysis(
+            Ensemble(members),
+            fitted.log_evidence,
+            fitted.diagnostics | {"restarted": float(is_lost)},
+        )
 
 
 class _Whole:

@@ -160,3 +160,14 @@ def test_the_iterative_smoother_on_the_hard_lorenz96(members, keys, limit):
         "lorenz96-hard", {"filter": table, "prior.members": members, "twin.cycles": 150}
     )
     assert run.rmse_analysis[30:].median() < limit
+
+
+def test_the_iterative_smoother_regains_a_lost_track():
+    elsewhere = 2 + 4 * np.random.default_rng(0).standard_normal(40)
+    table = {"name": "ienks", "inflation": 1.1, "rotate": True}
+    run = da.run_case(
+        "lorenz96-hard", {"filter": table, "twin.cycles": 70, "twin.start": list(elsewhere)}
+    )
+    assert run.rmse_analysis[0] > 2
+    assert run.restarted.any()
+    assert np.median(run.rmse_analysis[50:]) < 0.7

@@ -98,7 +98,7 @@ def _keeping_modes(
 
 
 def _is_thrown(members: Array, prior: Array) -> bool:
-    """Weight on a member far out in a tail widens the rest, and each further stage would do so again."""
+    """Weight on a member far out in a tail widens the rest, and each stage would do so again."""
     ranges = np.ptp(prior, axis=0)
     return bool((np.ptp(members, axis=0) > _MOST_GROWTH * ranges)[ranges > 0].any())
 
