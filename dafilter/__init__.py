@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from dafilter._api import *  # noqa: F403
 
 _SUBPACKAGES = (
+    "calibration",
     "cases",
     "checks",
     "diagnostics",

@@ -1,6 +1,7 @@
 """The public names of the top-level package."""
 
 from dafilter._analysis.within import update
+from dafilter._casefile.calibration import calibrate_case
 from dafilter._casefile.case import run_case
 from dafilter._casefile.sweep import sweep
 from dafilter._core.ensemble import Ensemble
@@ -28,6 +29,7 @@ from dafilter._support.errors import (
     ModelError,
     StorageError,
 )
+from dafilter.calibration._calibrate import calibrate
 
 __all__ = [
     "AdditiveNoiseModel",
@@ -53,6 +55,8 @@ __all__ = [
     "StorageError",
     "Twin",
     "assimilate",
+    "calibrate",
+    "calibrate_case",
     "gaussian_ensemble",
     "open_run",
     "run_case",

@@ -2,6 +2,7 @@
 
 from dafilter.models._bmi import BMIModel
 from dafilter.models._external import ExternalModel
+from dafilter.models._groundwater import Groundwater, Heads
 from dafilter.models._kuramoto_sivashinsky import KuramotoSivashinsky
 from dafilter.models._linear import LinearModel
 from dafilter.models._lorenz import Lorenz63, Lorenz96
@@ -10,6 +11,8 @@ from dafilter.models._lotka_volterra import LotkaVolterra
 __all__ = [
     "BMIModel",
     "ExternalModel",
+    "Groundwater",
+    "Heads",
     "KuramotoSivashinsky",
     "LinearModel",
     "Lorenz63",

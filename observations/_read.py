@@ -154,7 +154,8 @@ def read_ensemble(
 ) -> Ensemble:
     """An ensemble from netCDF, from a table with a row for each member, or from a .npy file.
 
-    From a result of dafilter, it is the last stored analysis, and a run starts at its date.
+    From a result of dafilter, it is the last stored analysis, and a run starts at its date. From a
+    calibration it is the posterior: the initial state, followed by the parameters.
 
     Args:
         path: the file.
@@ -175,7 +176,9 @@ def read_ensemble(
                     whole = reader.from_netcdf(data, as_list(variables), layout, count)
             if is_result:  # carry on from where an earlier run ended
                 with NETCDF_LOCK, open_afresh(file, decode_times=False) as data:
-                    whole = reader.last_analysis(data)
+                    whole = (reader.posterior_of if "posterior" in data else reader.last_analysis)(
+                        data
+                    )
         elif file.suffix == ".npy":
             whole = Ensemble(reader.from_numpy(file, count))
         else:

@@ -19,7 +19,7 @@ from dafilter._support.errors import InputError
 _VALUES, _SHAPES = "site_values:", "site_shapes:"
 
 
-class _Trailing(ObservationOperator):
+class Trailing(ObservationOperator):
     """Observes what follows the first `skipped` components."""
 
     is_linear = True
@@ -85,7 +85,7 @@ def analyse_by_site(
         joint = Ensemble(np.hstack([prior.members[:, own], seen]), memory=memories[site])
         # One seed for all sites, so that neighbours' random choices agree where they can.
         rng.bit_generator.state = start
-        analysis = step.analyse(joint, CheckedLikelihood(_Trailing(len(own)), law, y), rng)
+        analysis = step.analyse(joint, CheckedLikelihood(Trailing(len(own)), law, y), rng)
         posterior = analysis.ensemble
         for name, value in analysis.diagnostics.items():
             reports.setdefault(name, []).append(value)

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dafilter._casefile import source
+from dafilter._core.estimation import has_noise
 from dafilter._driver.assimilate import stepper_for, timeline_of
 from dafilter._driver.restart import warm_start
 from dafilter._driver.restart.resume import stored_seed
@@ -67,7 +68,12 @@ def prepare(content: dict[str, Any], folder: Path, default_seed: int | None = No
         length, end, burn_in = len(first.observations), first.observations.times[-1], 0
     else:
         time = model_time(case.prior.time or 0.0, None)
-        rest = inputs.twin_of(case, model, prior, folder, time, seed)
+        start = (
+            inputs.true_start(case.prior, model, prior, seed)
+            if case.twin.start is None
+            else case.twin.start
+        )
+        rest = inputs.twin_of(case, model, start, folder, time, seed)
         length, burn_in = case.twin.cycles, case.twin.burn_in
         end = time + length * case.twin.interval
         first = next(rest)
@@ -82,7 +88,7 @@ def prepare(content: dict[str, Any], folder: Path, default_seed: int | None = No
     if case.forecast is not None:
         beyond = end + case.forecast.interval * np.arange(1, case.forecast.cycles + 1)
 
-    resolved = case.model_dump(exclude_none=True)
+    resolved = case.model_dump(exclude_none=True, exclude={"calibration"})
     for table, component in (("model", model), ("filter", step)):
         defaults = {
             k: v for k, v in settings_of(component).items() if isinstance(v, str | float | int)
@@ -91,6 +97,11 @@ def prepare(content: dict[str, Any], folder: Path, default_seed: int | None = No
     if len(resolved["observations"]) == 1:
         (resolved["observations"],) = resolved["observations"]
     attributes = {"case": json.dumps(describe(resolved)), "burn_in": burn_in}
+    if case.parameters and not has_noise(whole):
+        attributes["advice"] = (
+            "These parameters are fixed, and the model has no noise. A filter can then settle on wrong "
+            "values with small error bars. Unless the model is chaotic, 'dafilter calibrate' is better."
+        )
     timeline, output = timeline_of(stepper, first, beyond, case.window), case.output
     timeline = dataclasses.replace(
         timeline, parts=itertools.chain([first], rest), length=length, end=end

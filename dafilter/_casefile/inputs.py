@@ -45,6 +45,8 @@ _VALUES_IN_A_PART = 50_000
 
 def model_of(case: schema.Case, folder: Path) -> ForecastModel:
     """The model as it is configured, which is also what makes a twin experiment's truth."""
+    if case.model is None:
+        raise InputError("The case lacks [model]. Add it.")
     model: ForecastModel = build("model", case.model, folder)
     if forcing := case.forcing:
         keys = forcing.model_dump(exclude={"file"}, exclude_none=True)
@@ -57,13 +59,18 @@ def model_of(case: schema.Case, folder: Path) -> ForecastModel:
 def with_parameters(model: ForecastModel, case: schema.Case) -> ForecastModel:
     if not case.parameters:
         return model
-    given = case.parameters.keys() & (case.model.model_extra or {})
+    given = case.parameters.keys() & ((case.model and case.model.model_extra) or {})
     if given and case.twin is None:  # in a twin experiment it is the true value
         message = f"{listing(sorted(given))} is estimated, so its value in [model] is not used."
         warnings.warn(f"{message} Remove one of the two.", DafilterWarning, stacklevel=2)
-    priors = {name: _distribution(name, table) for name, table in case.parameters.items()}
     drift = {name: table.drift for name, table in case.parameters.items()}
-    return Estimating(model, drift=drift, sensors=priors)  # the run checks that each is read
+    return Estimating(
+        model, drift=drift, sensors=distributions_of(case)
+    )  # the run checks their use
+
+
+def distributions_of(case: schema.Case) -> dict[str, Any]:
+    return {name: _distribution(name, table) for name, table in case.parameters.items()}
 
 
 def filter_of(case: schema.Case, model: ForecastModel, folder: Path) -> AnalysisStep:
@@ -123,11 +130,19 @@ def prior_of(table: schema.Prior, model: ForecastModel, folder: Path, seed: int)
         lacking = [key for key in ("mean", "variance", "members") if getattr(table, key) is None]
         raise InputError(f"[prior] lacks {listing(lacking)}. Add that, or give a file instead.")
     mean = as_vector(table.mean, "prior.mean", model.size)
-    drawn = gaussian_ensemble(mean, table.variance, table.members, method=table.method, seed=seed)
+    drawn = gaussian_ensemble(
+        mean,
+        table.variance,
+        table.members,
+        method=table.method,
+        seed=seed,
+        length=table.length,
+        model=model,
+    )
     return Ensemble(np.exp(drawn.members)) if table.log else drawn
 
 
-def observations_of(case: schema.Case, model: ForecastModel, folder: Path) -> Observations:
+def observations_of(case: schema.Case, model: ForecastModel | None, folder: Path) -> Observations:
     kinds = []
     for table in case.observations:
         if table.file is None:
@@ -135,8 +150,10 @@ def observations_of(case: schema.Case, model: ForecastModel, folder: Path) -> Ob
         keys = table.model_dump(include=set(READER_KEYS), exclude_none=True)
         if isinstance(table.columns, dict):
             keys["columns"] = list(table.columns.values())
-        if isinstance(axes := table.position, list) and (
-            order := reordering(axes, Layout(model).axes)
+        if (
+            model
+            and isinstance(axes := table.position, list)
+            and (order := reordering(axes, Layout(model).axes))
         ):
             keys["position"] = [axes[k] for k in order]
         series = read_observations(folder / table.file, **keys)
@@ -152,8 +169,14 @@ def observations_of(case: schema.Case, model: ForecastModel, folder: Path) -> Ob
 
 
 def _operator_of(
-    table: schema.Observed, series: Observations, model: ForecastModel, folder: Path
+    table: schema.Observed, series: Observations, model: ForecastModel | None, folder: Path
 ) -> ObservationOperator:
+    if model is None:
+        if table.operator is None:
+            raise InputError(
+                "The case lacks [model]. Add it, or name the simulator as the `operator`."
+            )
+        return build("operator", table.operator, folder)
     if isinstance(table.columns, dict):
         if table.operator is not None:
             raise InputError("With an operator, list `columns` in its order, as in ['a', 'b'].")
@@ -197,8 +220,15 @@ def _by_name(model: ForecastModel, sensors: list[str]) -> Named | None:
 
 
 def twin_of(
-    case: schema.Case, model: ForecastModel, prior: Ensemble, folder: Path, time: float, seed: int
+    case: schema.Case,
+    model: ForecastModel,
+    start: Any,
+    folder: Path,
+    time: float,
+    seed: int,
+    length: int = 0,
 ) -> Iterator[Part]:
+    """In parts of `length` cycles, or of a size that suits the model."""
     twin, (table, *others) = case.twin, case.observations
     assert twin is not None
     if others or table.file is not None or table.error is None:
@@ -221,8 +251,7 @@ def twin_of(
     require_known(
         "parameter of the model, which makes the truth:", case.parameters, model.parameters
     )
-    start = _true_start(case.prior, prior, seed) if twin.start is None else twin.start
-    length = max(1, _VALUES_IN_A_PART // model.size)
+    length = length or max(1, _VALUES_IN_A_PART // model.size)
     stretches = (
         time + twin.interval * (1 + np.arange(first, min(first + length, twin.cycles)))
         for first in range(0, twin.cycles, length)
@@ -239,12 +268,13 @@ def twin_of(
         yield Part(seen, truth)
 
 
-def _true_start(table: schema.Prior, prior: Ensemble, seed: int) -> Array:
+def true_start(table: schema.Prior, model: ForecastModel, prior: Ensemble, seed: int) -> Array:
     """A draw from the prior that does not depend on the number of members."""
     rng, (n, d) = stream(seed, "start"), prior.members.shape
     if table.mean is None or table.variance is None:
         return prior.mean + rng.standard_normal(n) @ (prior.members - prior.mean) / np.sqrt(n - 1)
-    draw = np.asarray(table.mean) + Covariance(table.variance, "variance").colour(
-        rng.standard_normal((d,))
-    )
+    white = rng.standard_normal(d)
+    if table.length is not None:
+        white = Layout(model).random_field(table.length).draw(1, rng)[0]
+    draw = np.asarray(table.mean) + Covariance(table.variance, "variance").colour(white)
     return np.exp(draw) if table.log else draw

@@ -59,6 +59,7 @@ class Prior(Table):
     members: int | None = Field(None, ge=2)
     method: Literal["random", "sobol"] = "random"
     log: bool = False
+    length: float | None = Field(None, gt=0)
     file: str | None = None
     variables: Names | None = None
     time: When | None = None
@@ -137,6 +138,16 @@ class Output(Table):
     open_loop: bool | None = None
 
 
+class Calibration(Table):
+    method: Literal["emulated", "esmda"] = "emulated"
+    runs: int | None = None
+    members: int | None = Field(None, ge=2)
+    steps: int | list[float] | str | None = None
+    filter: Named | None = None
+    timeout: float | None = None
+    failures: float = 0.5
+
+
 def _with_default_filter(table: Any) -> Any:
     return {"name": DEFAULT_FILTER, **table} if isinstance(table, dict) else table
 
@@ -146,8 +157,8 @@ class Case(Table):
     description: str = ""
     replace_failed: bool = False
     window: float | None = Field(None, gt=0)
-    model: Named
-    prior: Prior
+    model: Named | None = None
+    prior: Prior = Field(default_factory=lambda: Prior.model_validate({}))
     parameters: dict[str, Parameter] = {}
     forcing: Forcing | None = None
     observations: Annotated[
@@ -161,6 +172,7 @@ class Case(Table):
         default_factory=lambda: Component(name=DEFAULT_FILTER)
     )
     output: Output = Field(default_factory=lambda: Output.model_validate({}))
+    calibration: Calibration = Field(default_factory=lambda: Calibration.model_validate({}))
 
 
 def validated(table: type[AnyTable], content: dict[str, Any]) -> AnyTable:

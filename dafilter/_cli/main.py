@@ -33,6 +33,11 @@ def _parser() -> argparse.ArgumentParser:
         "--checkpoint-seconds", metavar="S", type=float, help="between checkpoints; default: 30"
     )
 
+    calibrate = commands.add_parser("calibrate", help="find the posterior of a case's parameters")
+    _add_case_arguments(calibrate)
+    calibrate.add_argument("--runs", metavar="N", type=int, help="the budget of simulator runs")
+    calibrate.add_argument("--resume", action="store_true", help="go on from the runs made so far")
+
     sweep = commands.add_parser("sweep", help="run filters × settings × seeds")
     _add_case_arguments(sweep)
     sweep.add_argument(
@@ -52,7 +57,7 @@ def _parser() -> argparse.ArgumentParser:
     recover.add_argument("--overwrite", action="store_true", help="replace another run's result")
 
     report = commands.add_parser("report", help="figures and verdicts in one HTML page")
-    report.add_argument("files", metavar="FILE", nargs="+", help="results of runs or sweeps")
+    report.add_argument("files", metavar="FILE", nargs="+", help="results of any command")
     report.add_argument("-o", "--out", metavar="FILE", default="report.html")
 
     commands.add_parser("list", help="show the cases, models, operators and filters")

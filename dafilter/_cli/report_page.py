@@ -1,6 +1,7 @@
 """One self-contained HTML page about runs and sweeps. Every text goes through `escape`."""
 
 import base64
+import collections
 import io
 import json
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -12,9 +13,12 @@ from matplotlib.figure import Figure
 
 from dafilter import diagnostics, plots
 from dafilter._casefile.sweep_scores import table_of
+from dafilter.diagnostics import _calibrated as calibrated
+from dafilter.diagnostics._calibrated import is_calibration
 from dafilter.diagnostics._series import scored
 from dafilter.diagnostics._summary import headline, key_figures
 from dafilter.diagnostics._yardsticks import is_open_loop_of
+from dafilter.plots._calibration import overview_of_calibration
 
 _MOST_ROWS = 12  # of sensors; the least healthy are shown
 _CYCLES_SHOWN = 300  # in the picture of the trajectory, where more would be a blur
@@ -50,7 +54,8 @@ def page(results: dict[str, xr.Dataset]) -> str:
     if len(runs) > 1:
         parts += _comparison(runs)
     for name, result in results.items():
-        parts += [_tag("h2", name), *(_run(result) if name in runs else _sweep(result))]
+        shown = _run if name in runs else _calibrated if is_calibration(result) else _sweep
+        parts += [_tag("h2", name), *shown(result)]
         settings = json.loads(result.attrs.get("case") or result.attrs["settings"])
         listed = _tag("pre", json.dumps(settings, indent=1))
         parts.append(f"<details><summary>Settings</summary>{listed}</details>")
@@ -97,6 +102,14 @@ def _side_by_side(
 
 
 def _verdicts(name: str, result: xr.Dataset) -> Iterator[str]:
+    if is_calibration(result):
+        found = diagnostics.verdicts(result)
+        yield from (
+            _note(False, f"{name}: {verdict.finding}.", verdict.remedy) for verdict in found
+        )
+        if not found:
+            yield _note(True, f"{name}: no fault found.", "It has converged, and fits the data.")
+        return
     if "analysis_mean" not in result:
         yield _note(
             True, f"{name}: the best setting by {result.attrs['best_by']} is", result.attrs["best"]
@@ -216,3 +229,16 @@ def _sweep(result: xr.Dataset) -> Iterator[str]:
     yield _picture(_side_by_side(result, plots.sweep_curves, height=4), caption)
     table = table_of(result)
     yield _table([name.replace("_", " ") for name in table.columns], table.itertuples(index=False))
+
+
+def _calibrated(result: xr.Dataset) -> Iterator[str]:
+    yield _tag("p", result.attrs["title"])
+    yield _table([], calibrated.key_figures(result).items())
+    table = calibrated.parameter_table(result)
+    yield _table(["parameter", *table.columns], table.itertuples())
+    yield _picture(plots.pairs(result), "The posterior's members. The prior is grey.")
+    caption = f"The fit. The posterior's predictions are {result.attrs['predictions']}."
+    yield _picture(overview_of_calibration(result), caption)
+    if causes := collections.Counter(filter(None, result.run_failure.values)):
+        yield _tag("h3", "Failed runs")
+        yield _table(["cause", "runs"], causes.most_common(_MOST_ROWS))

@@ -55,6 +55,8 @@ def execute(arguments: argparse.Namespace) -> None:
             print(headline(result))
             for label, value in key_figures(result).items():
                 print(f"  {label:<20}{value}")
+            if "advice" in result.attrs:
+                print(result.attrs["advice"])
             print(f"Wrote {out} in {time.perf_counter() - started:.1f} s")
         if (lost := divergence_time(result)) is not None:
             advice = f"The filter lost track at time {show(lost)}. See 'dafilter report {out}'."

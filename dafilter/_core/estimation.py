@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from dafilter._core.ensemble import Ensemble
+from dafilter._core.forcing import perturbations_of
 from dafilter._core.member_model import MemberFailure
 from dafilter._core.model import (
     ForecastModel,
@@ -130,6 +131,15 @@ class Estimating(ForecastModel):
 def inner_model(model: ForecastModel) -> ForecastModel:
     """The user's own, whether or not its parameters are estimated."""
     return model.model if isinstance(model, Estimating) else model
+
+
+def has_noise(whole: ForecastModel) -> bool:
+    """Of the kinds that can be declared. A model may still draw its own."""
+    model = inner_model(whole)
+    drift = whole.drift.values() if isinstance(whole, Estimating) else ()
+    noises = (getattr(model, name, 0.0) for name in ("noise", "continuous_noise"))
+    declared = (np.any(x) for x in (*noises, *drift) if not callable(x))
+    return any(declared) or bool(perturbations_of(model.forcing))
 
 
 def transform_of(priors: Mapping[str, Any]) -> Transform:

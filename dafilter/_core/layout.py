@@ -11,6 +11,7 @@ from dafilter._core.forcing import perturbations_of
 from dafilter._core.model import ForecastModel, outputs_of
 from dafilter._core.operator import ObservationOperator
 from dafilter._core.parameters import Parameters
+from dafilter._core.random_field import RandomField
 from dafilter._core.space import Space, grid_axes, space_of_grid
 from dafilter._numerics.circle import Circle
 from dafilter._numerics.transform import Transform
@@ -106,6 +107,17 @@ class Layout:
             space = Space(space.positions[: self.observable], space.period, space.radius)
         found = operator.locate(space)
         return found if found is not None and found.shape[1] == space.positions.shape[1] else None
+
+    def random_field(self, length: Any) -> RandomField:
+        """Over the model's own components. Each name is a field of its own."""
+        if (space := self.space) is None:
+            raise InputError(f"A correlation length needs positions. Give {self.owner} a `grid`.")
+        names = np.array((self.names or [""] * self.own)[: self.own])
+        if len(set(names)) == self.own:
+            names[:] = ""
+        own = Space(space.positions[: self.own], space.period, space.radius)
+        groups = [np.flatnonzero(names == name) for name in dict.fromkeys(names)]
+        return RandomField(own, groups, as_number(length, "length", above=0))
 
     def components(self, key: str | int) -> Indices:
         """The components with this name, or the one with this index."""

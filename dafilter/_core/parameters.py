@@ -26,3 +26,7 @@ class Parameters:
         if name.startswith("_"):
             raise AttributeError(name)
         return self[name]
+
+
+def table_of(parameters: Parameters) -> Mapping[str, Any]:
+    return parameters._values or {}

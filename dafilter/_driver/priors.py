@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dafilter._core.ensemble import Ensemble
+from dafilter._core.layout import Layout
+from dafilter._core.model import ForecastModel
 from dafilter._numerics.covariance import Covariance
 from dafilter._support.arguments import Array, Seed, as_choice, as_count, as_finite, as_vector
 from dafilter._support.capacity import require_memory
@@ -18,7 +20,14 @@ _SOBOL_DIMENSIONS = 21201  # SciPy's table of direction numbers ends here
 
 
 def gaussian_ensemble(
-    mean: ArrayLike, variance: ArrayLike, members: int, *, method: str = "random", seed: Seed = None
+    mean: ArrayLike,
+    variance: ArrayLike,
+    members: int,
+    *,
+    method: str = "random",
+    seed: Seed = None,
+    length: float | None = None,
+    model: ForecastModel | None = None,
 ) -> Ensemble:
     """Draw an ensemble from a normal distribution.
 
@@ -29,14 +38,34 @@ def gaussian_ensemble(
         method: "random", or "sobol" for evenly spread points. Sobol points are scrambled only
             if a seed is given; without one they are the plain sequence, less its first point.
         seed: decides the draw.
+        length: makes each of the `model`'s fields smooth. The correlation at a distance r is
+            exp(−r² / 2 length²), in the units of the positions.
+        model: has the positions, and gives the size if the mean and the variance are numbers.
+
+    Returns:
+        An `Ensemble` of shape (members, d).
     """
     covariance = Covariance(variance, "The prior variance")
     is_scalar = as_finite(mean, "The prior mean").ndim == 0
-    centre = as_vector(mean, "The prior mean", covariance.size if is_scalar else None)
+    centre = as_vector(
+        mean, "The prior mean", (covariance.size or (model and model.size)) if is_scalar else None
+    )
     covariance.require_size(len(centre), "in the mean")
     shape = as_count(members, "members", least=2), len(centre)
     require_memory(24.0 * shape[0] * shape[1], f"An ensemble of shape {shape}", "Use fewer members")
-    if as_choice(method, "method", ("random", "sobol")) == "sobol":
+    if length is not None:
+        if (
+            model is None
+            or method != "random"
+            or not covariance.is_diagonal
+            or shape[1] != model.size
+        ):
+            raise InputError(
+                "`length` needs the `model`, a mean of its size, variances and not a matrix, and the "
+                "method 'random'."
+            )
+        white = Layout(model).random_field(length).draw(members, stream(whole_seed(seed), "prior"))
+    elif as_choice(method, "method", ("random", "sobol")) == "sobol":
         white = _sobol_normal(*shape, seed)
     else:
         white = stream(whole_seed(seed), "prior").standard_normal(shape)

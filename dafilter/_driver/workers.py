@@ -9,11 +9,11 @@ import pickle
 import signal
 import sys
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, ProcessPoolExecutor, wait
+from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, as_completed
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from dafilter._core.model import ForecastModel, forcing_read_by
+from dafilter._core.model import forcing_read_by
 from dafilter._numerics.computing import computing
 from dafilter._support.arguments import as_count
 from dafilter._support.errors import InputError, ModelError
@@ -100,42 +100,61 @@ def _restore_environment(saved: dict[str, str]) -> None:
     os.environ.update(saved)
 
 
+def packed(model: object) -> tuple[tuple[str, ...], bytes]:
+    """For another process: the folders of the user's plugins, and a pickle."""
+    import cloudpickle
+
+    plugins = loaded_plugins()
+    for module in plugins:  # a worker cannot import these by name
+        cloudpickle.register_pickle_by_value(module)
+    folders = tuple(os.path.dirname(module.__file__ or "") for module in plugins)
+    try:
+        return folders, cloudpickle.dumps(model)
+    except (TypeError, pickle.PicklingError) as error:
+        raise InputError(
+            f"The model cannot be sent to workers: {error}. Open such resources inside its methods."
+        ) from error
+
+
 class ModelPool:
-    """Runs `function(model, *arguments)` on workers, each of which unpacks the model once."""
+    """Runs `function(model, *arguments)` on workers, each of which unpacks the model once.
 
-    def __init__(
-        self, model: ForecastModel, executor: Executor, workers: Callable[[], int]
-    ) -> None:
-        import cloudpickle
+    The model may be a calibration's simulator.
+    """
 
+    def __init__(self, model: Any, executor: Executor, workers: Callable[[], int]) -> None:
         self.executor, self._workers, self._read = executor, workers, forcing_read_by(model)
-        plugins = loaded_plugins()
-        for module in plugins:  # a worker cannot import these by name
-            cloudpickle.register_pickle_by_value(module)
-        folders = tuple(os.path.dirname(module.__file__ or "") for module in plugins)
-        try:
-            self._packed = folders, cloudpickle.dumps(model)
-        except (TypeError, pickle.PicklingError) as error:
-            raise InputError(
-                f"The model cannot be sent to workers: {error}. Open such resources inside its methods."
-            ) from error
+        self._packed = packed(model)
 
     def workers(self) -> int:
         with losing_workers():
             return self._workers()
 
     def map(self, function: Callable[..., Any], tasks: list[tuple[Any, ...]]) -> list[Any]:
+        results = dict(self.as_they_end(function, dict(enumerate(tasks))))
+        return [results[k] for k in range(len(tasks))]
+
+    def as_they_end(
+        self, function: Callable[..., Any], tasks: dict[int, Any], crashed: object = None
+    ) -> Iterator[tuple[int, Any]]:
+        """Each task's key and result. `crashed` stands for that of one which kills its workers."""
         with losing_workers():
-            futures = [self.executor.submit(_call, self._packed, function, task) for task in tasks]
-            wait(futures)
-        results = []
-        for future in futures:
-            if future.cancelled():
-                raise ModelError(_LOST)
-            result, read = future.result()
-            results.append(result)
-            self._read.update(read)
-        return results
+            keys = {
+                self.executor.submit(_call, self._packed, function, x): k for k, x in tasks.items()
+            }
+        try:
+            for future in as_completed(keys):
+                if future.cancelled() or isinstance(future.exception(), BrokenExecutor):
+                    raise ModelError(_LOST)
+                if crashed is not None and type(future.exception()).__name__ == "KilledWorker":
+                    yield keys[future], crashed
+                    continue
+                result, read = future.result()
+                self._read.update(read)
+                yield keys[future], result
+        finally:
+            for future in keys:
+                future.cancel()
 
 
 @contextmanager

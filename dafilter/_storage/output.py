@@ -10,8 +10,9 @@ import numpy as np
 
 from dafilter._storage import archive
 from dafilter._storage.archive import Tree
+from dafilter._storage.calibration_output import MANIFEST
 from dafilter._storage.claim import Claim
-from dafilter._storage.reading import open_netcdf, stored_blocks, stored_checkpoint
+from dafilter._storage.reading import kind_of, open_netcdf, stored_blocks, stored_checkpoint
 from dafilter._storage.result import to_dataset, write_netcdf
 from dafilter._storage.schema import Block, Rows, Shapes, grow
 from dafilter._support.errors import StorageError
@@ -58,6 +59,8 @@ class FileOutput(Claim):
 
     def begin(self, *, overwrite: bool, resume: bool) -> None:
         """Start afresh, or with `resume` load whatever there is to continue."""
+        if (self.journal / MANIFEST).exists():
+            raise StorageError(f"{self.journal} holds a calibration's runs. Choose another output.")
         if resume and self.load():
             return
         if not overwrite and (self.path.exists() or self._manifest.exists()):
@@ -74,6 +77,8 @@ class FileOutput(Claim):
             self.last = archive.load(self._manifest, self._manifest)
             self.segments, self.inherited = self.last["segments"], self.last["inherited"]
         elif self.path.exists():
+            if kind := kind_of(self.path):
+                raise StorageError(f"{self.path} holds a {kind}, not a run. Choose another output.")
             self.last = stored_checkpoint(self.path)
             self.segments, self.inherited = 0, self.last["shapes"]
         if self.last is not None:
@@ -172,6 +177,10 @@ def open_run(path: str | PathLike[str]) -> "xr.Dataset":
     """
     name = str(Path(path))
     output = FileOutput(name.removesuffix(".partial"))
+    if (output.journal / MANIFEST).exists() and not output.path.exists():
+        raise StorageError(
+            f"The calibration {output.path} is unfinished. Repeat its command to go on."
+        )
     if output.has_journal:
         output.load()
     if output.last is not None and (

@@ -62,6 +62,15 @@ def may_be_a_result(path: Path) -> bool:
         return True
 
 
+def kind_of(path: Path) -> str:
+    """Of a result. Those of runs and sweeps state none."""
+    try:
+        with NETCDF_LOCK, netCDF4.Dataset(path) as file:
+            return str(getattr(file, "kind", ""))
+    except OSError:
+        return ""
+
+
 def stored_checkpoint(path: Path) -> Tree:
     with NETCDF_LOCK, _opened(path) as file:
         require_known_format(getattr(file, "dafilter_format", None), path)

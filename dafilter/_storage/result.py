@@ -167,10 +167,26 @@ def write_netcdf(
                 if name == "time" and header["clock"] is None:
                     attributes |= {"standard_name": "time", **_NOMINAL_TIME}
                 _write_vector(file, name, axis, values, attributes)
-        group = file.createGroup("resume")
-        content = np.frombuffer(archive.dumps(checkpoint), np.int8)
-        group.createDimension("byte", len(content))
-        _write_vector(group, "checkpoint", "byte", content, {"long_name": "NumPy archive"})
+        _write_checkpoint(file, checkpoint)
+
+
+def write_dataset(path: Path, dataset: "xr.Dataset", checkpoint: Tree | None = None) -> None:
+    """A result that is whole in memory. Its labels become characters, as a run's do."""
+    texts = [name for name, v in dataset.variables.items() if v.dtype.kind in "UO"]
+    with NETCDF_LOCK:
+        dataset.to_netcdf(
+            path, engine="netcdf4", encoding={name: {"dtype": "S1"} for name in texts}
+        )
+        if checkpoint is not None:
+            with netCDF4.Dataset(path, "a") as file:
+                _write_checkpoint(file, checkpoint)
+
+
+def _write_checkpoint(file: Any, checkpoint: Tree) -> None:
+    group = file.createGroup("resume")
+    content = np.frombuffer(archive.dumps(checkpoint), np.int8)
+    group.createDimension("byte", len(content))
+    _write_vector(group, "checkpoint", "byte", content, {"long_name": "NumPy archive"})
 
 
 def _write_vector(file: Any, name: str, dimension: str, values: Any, attributes: Tree) -> None:

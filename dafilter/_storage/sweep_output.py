@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 from dafilter._storage.archive import replacing
 from dafilter._storage.claim import Claim
+from dafilter._storage.result import write_dataset
 from dafilter._storage.schema import FORMAT, require_known_format
 from dafilter._support.errors import StorageError
-from dafilter._support.netcdf_access import NETCDF_LOCK
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -57,8 +57,6 @@ class SweepOutput(Claim):
             ) from error
 
     def publish(self, result: "xr.Dataset") -> None:
-        texts = [name for name, v in result.variables.items() if v.dtype.kind in "UO"]
-        as_characters = {name: {"dtype": "S1"} for name in texts}  # as in a run's result
-        with replacing(self.path) as draft, NETCDF_LOCK:
-            result.to_netcdf(draft, engine="netcdf4", encoding=as_characters)
+        with replacing(self.path) as draft:
+            write_dataset(draft, result)
         shutil.rmtree(self.journal, ignore_errors=True)

@@ -60,7 +60,11 @@ class Workplace:
                 pipe.write(json.dumps([str(self.path), group]).encode() + b"\n")
 
     def run(
-        self, command: list[str], timeout: float, stop: threading.Event | None = None
+        self,
+        command: list[str],
+        timeout: float,
+        stop: threading.Event | None = None,
+        inside: bool = True,
     ) -> str | None:
         """What went wrong, if anything. Its output goes to stdout.txt and stderr.txt.
 
@@ -72,7 +76,7 @@ class Workplace:
         ):
             process = subprocess.Popen(
                 command,
-                cwd=self.path,
+                cwd=self.path if inside else None,
                 stdin=subprocess.DEVNULL,
                 stdout=out,
                 stderr=err,

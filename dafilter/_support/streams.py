@@ -16,6 +16,7 @@ STREAMS = {
     "start": 6,
     "parameters": 7,
     "forcing": 8,
+    "calibration": 9,
 }
 
 
@@ -28,5 +29,5 @@ def whole_seed(seed: Seed) -> int:
     return as_count(seed, "seed", least=0)
 
 
-def stream(seed: int, use: str) -> np.random.Generator:
-    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(STREAMS[use],)))
+def stream(seed: int, use: str, *parts: int) -> np.random.Generator:
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(STREAMS[use], *parts)))

@@ -9,6 +9,7 @@ import xarray as xr
 from dafilter._core.observations import Flag
 from dafilter._support.arguments import first_true
 from dafilter._support.errors import listing
+from dafilter.diagnostics._calibrated import calibration_verdicts, is_calibration
 from dafilter.diagnostics._components import faulty_components
 from dafilter.diagnostics._innovations import desroziers, innovation_statistics
 from dafilter.diagnostics._series import (
@@ -30,10 +31,12 @@ _WIDER = "Raise inflation or the model's noise, or use more members or localisat
 
 
 def verdicts(result: xr.Dataset, burn_in: int | None = None) -> list[Verdict]:
-    """What is wrong with a run; nothing if it looks healthy.
+    """What is wrong with a run or a calibration; nothing if it looks healthy.
 
     One fault upsets several statistics, so only the likeliest cause is named.
     """
+    if is_calibration(result):
+        return calibration_verdicts(result)
     kept, found = scored(result, burn_in), []
     if (status := result.attrs.get("status", "complete")) != "complete":
         found.append(

@@ -1,12 +1,15 @@
-"""Pictures of a result. All but `overview` take optional Matplotlib axes, and return them."""
+"""Pictures of a result. All but `overview` and `pairs` take optional axes, and return them."""
 
+from dafilter.plots._calibration import fit, pairs
 from dafilter.plots._distributions import prior_and_posterior, ranks
 from dafilter.plots._over_time import error_and_spread, overview, parameters, space_time, trajectory
 from dafilter.plots._sweeps import sweep_curves
 
 __all__ = [
     "error_and_spread",
+    "fit",
     "overview",
+    "pairs",
     "parameters",
     "prior_and_posterior",
     "ranks",

@@ -11,6 +11,7 @@ from dafilter._core.ensemble import Ensemble, StoredEnsemble
 from dafilter._core.layout import Layout
 from dafilter._support.arguments import Array
 from dafilter._support.capacity import require_memory
+from dafilter._support.clock import Clock
 from dafilter._support.errors import DafilterWarning, InputError, listing
 from dafilter._support.labels import folded, plain, reordering
 from dafilter._support.netcdf_access import date_coder
@@ -126,6 +127,21 @@ def last_analysis(result: xr.Dataset) -> Ensemble:
     names = result.state_name.values.tolist() if "state_name" in result.variables else []
     members = last.analysis_ensemble.values
     return StoredEnsemble(members, log_weights, time=time, time_origin=origin, names=names)
+
+
+def posterior_of(result: xr.Dataset) -> Ensemble:
+    """A calibration's. That of a forecast model is filled up to whole initial states."""
+    members, attributes = result.posterior.values, result.attrs
+    if "start" not in result:
+        return Ensemble(members)
+    states, time = np.tile(result.start.values, (len(members), 1)), attributes["start_time"]
+    states[:, result.state_index.values] = members
+    if origin := attributes.get("time_origin", ""):
+        time = Clock(origin, attributes["time_unit"], attributes["calendar"]).dates(
+            np.array([time])
+        )[0]
+    names = result.state_name.values.tolist() if "state_name" in result.variables else []
+    return StoredEnsemble(states, time=time, time_origin=origin, names=names)
 
 
 def from_numpy(path: Path, count: int | None) -> Array:

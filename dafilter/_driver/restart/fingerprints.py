@@ -13,7 +13,7 @@ from dafilter._core.estimation import inner_model
 from dafilter._core.forcing import unnoted
 from dafilter._core.model import ForecastModel
 from dafilter._core.ode import ODEModel
-from dafilter._core.operator import Function, Stack
+from dafilter._core.operator import Selection, Stack
 from dafilter._numerics.constants_in import Constants
 from dafilter._storage.archive import Tree
 
@@ -33,6 +33,10 @@ def fingerprints(model: ForecastModel, operator: object, until: float) -> Tree:
     return {key: total.hexdigest()[:16] for key, total in (sums | {"forcing": forcing}).items()}
 
 
+def code_checksum(operator: object) -> str:
+    return hashlib.sha256("".join(_code_of(operator, set())).encode()).hexdigest()[:16]
+
+
 def _constants_of(model: ForecastModel) -> Iterator[str]:
     """The numbers in a user's class, and those that Numba freezes into a tendency."""
     for base in type(model).__mro__:
@@ -49,8 +53,12 @@ def _constants_of(model: ForecastModel) -> Iterator[str]:
 
 def _code_of(part: object, seen: set[CodeType]) -> Iterator[str]:
     """Whatever of it a user wrote."""
-    if isinstance(part, Function):
-        yield from _instructions(part.function, getattr(part.function, "__module__", ""), seen)
+    if isinstance(part, Selection):
+        yield from _code_of(part.operator, seen)
+    if type(part).__module__.startswith("dafilter.") and (
+        function := getattr(part, "function", None)
+    ):
+        yield from _instructions(function, getattr(function, "__module__", ""), seen)
     for operator in part.operators if isinstance(part, Stack) else ():
         yield from _code_of(operator, seen)
     for base in type(part).__mro__:

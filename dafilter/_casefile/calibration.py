@@ -1,0 +1,173 @@
+"""From a case file to a calibration."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dafilter._casefile import source
+from dafilter._core.layout import Layout
+from dafilter._core.model import ForecastModel
+from dafilter._core.observations import Observations
+from dafilter._driver.run import Execution
+from dafilter._driver.workers import Scheduler
+from dafilter._numerics.covariance import Covariance
+from dafilter._support.arguments import Array, Indices, as_vector
+from dafilter._support.clock import model_time
+from dafilter._support.errors import InputError
+from dafilter._support.settings import describe
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from dafilter._casefile.schema import Case, Prior
+    from dafilter.calibration._priors import Block
+    from dafilter.calibration._problem import Method
+    from dafilter.calibration._study import Setup
+
+_LARGEST_DESCRIBED = 300  # components; a larger prior is drawn as members
+
+
+def calibrate_case(
+    case: str | PathLike[str],
+    settings: Mapping[str, Any] | None = None,
+    *,
+    out: str | PathLike[str] | None = None,
+    overwrite: bool = False,
+    resume: bool = False,
+    workers: int = 1,
+    scheduler: Scheduler = None,
+    progress: bool = False,
+) -> xr.Dataset:
+    """Calibrate a case file, or a bundled case by its name.
+
+    Args:
+        case: a path, or a name from `dafilter list`.
+        settings: changes by dotted key, such as `{"calibration.runs": 2000}`.
+        out, overwrite, resume, workers, scheduler, progress: as for `calibrate`.
+
+    Returns:
+        The same as `calibrate`.
+    """
+    from dafilter._casefile.schema import Case, validated  # these are slow to import
+    from dafilter.calibration._study import Plan, carried_out
+
+    how, path = (
+        Execution(out, overwrite, resume, None, workers, scheduler, progress),
+        source.locate(case),
+    )
+    read = validated(Case, source.load(path, settings or {}))
+    table = read.calibration
+    plan = Plan(_method_of(read, path.parent), table.runs, table.timeout, table.failures)
+    return carried_out(lambda seed: _setup_of(read, path.parent, seed), plan, read.seed, how)
+
+
+def _method_of(case: Case, folder: Path) -> Method:
+    from dafilter._casefile.components import build
+    from dafilter.calibration import ESMDA, EmulatedKME
+
+    table = case.calibration
+    if table.method == "emulated":
+        if table.steps is not None or table.filter is not None:
+            raise InputError(
+                '`steps` and `filter` in [calibration] need method = "esmda". Add that.'
+            )
+        return EmulatedKME()
+    step = None if table.filter is None else build("filter", table.filter, folder)
+    return ESMDA(step, "adaptive" if table.steps is None else table.steps)
+
+
+def _setup_of(case: Case, folder: Path, seed: int) -> Setup:
+    from dafilter._casefile import inputs
+    from dafilter.calibration import _setups
+
+    priors, members, truth = inputs.distributions_of(case), case.calibration.members, None
+    if case.model is None:
+        if not priors or case.twin is not None or len(case.observations) > 1:
+            raise InputError(
+                "Without a [model], a case needs [parameters], and one [observations] table whose "
+                "operator is the simulator."
+            )
+        setup = _setups.of_series(priors, inputs.observations_of(case, None, folder), members)
+    else:
+        model, table = inputs.model_of(case, folder), case.prior
+        inputs.with_parameters(model, case)  # for its checks
+        if members is None and (table.file is not None or model.size > _LARGEST_DESCRIBED):
+            members = table.members
+        blocks, columns, state = _initial_state(table, model, folder, members, seed)
+        if case.twin is None:
+            series = inputs.observations_of(case, model, folder)
+        else:
+            series, truth = _twin(case, model, folder, state, seed)
+        time = table.time
+        setup = _setups.of_blocks(blocks, columns, state, priors, series, model, time, members)
+        if truth is not None:
+            true = np.append(truth[columns], [model.parameters[name] for name in priors])
+            setup.labels["truth"] = ("parameter", true, {"long_name": "true value"})
+    setup.labels.attrs["case"] = json.dumps(
+        describe(case.model_dump(exclude_none=True) | {"seed": seed})
+    )
+    return setup
+
+
+def _initial_state(
+    table: Prior, model: ForecastModel, folder: Path, members: int | None, seed: int
+) -> tuple[list[Block], Indices, Array]:
+    """The prior of its uncertain components; which they are; and a whole state."""
+    from dafilter._casefile import inputs
+    from dafilter.calibration import _priors, _setups
+
+    layout, size = Layout(model), model.size
+    is_large = size > _LARGEST_DESCRIBED
+    if table.file is not None or (table.variance is not None and (is_large or table.length)):
+        count = members or _setups.USUAL_MEMBERS
+        if table.file is None:  # a small field is known well enough from many draws
+            table = table.model_copy(
+                update={"members": count if is_large else max(count, 50 * size)}
+            )
+        drawn = inputs.prior_of(table, model, folder, seed)
+        columns = np.flatnonzero(np.ptp(drawn.members[:, :size], axis=0))
+        blocks = [_setups.block_of(drawn, layout, columns)] if len(columns) else []
+        return blocks, columns, drawn.members[0, :size].copy()
+    if table.mean is None and model.initial_state is None:
+        raise InputError(
+            "Where does the model start? Give [prior] a mean, and a variance if it is uncertain."
+        )
+    mean = as_vector(model.initial_state if table.mean is None else table.mean, "prior.mean", size)  # type: ignore[arg-type]
+    covariance = Covariance(table.variance or 0.0, "The prior variance")
+    covariance.require_size(size, "in the mean")
+    root = covariance.colour(np.eye(size))
+    columns, root = np.flatnonzero(root.any(axis=0)), root[root.any(axis=1)]
+    limits = layout.lower[columns], layout.upper[columns]
+    blocks = (
+        [_priors.of_normal(mean[columns], root[:, columns], table.log, *limits)]
+        if len(columns)
+        else []
+    )
+    return blocks, columns, np.exp(mean) if table.log else mean
+
+
+def _twin(
+    case: Case, model: ForecastModel, folder: Path, state: Array, seed: int
+) -> tuple[Observations, Array]:
+    """Its observations, and its true start."""
+    from dafilter._casefile import inputs
+
+    assert case.twin is not None
+    is_known = case.prior.variance is None and case.prior.file is None
+    table = case.prior.model_copy(update={"members": case.prior.members or 2})
+    start = case.twin.start
+    if start is None:
+        start = (
+            state
+            if is_known
+            else inputs.true_start(table, model, inputs.prior_of(table, model, folder, seed), seed)
+        )  # type: ignore[assignment]
+    time = model_time(case.prior.time or 0.0, None)
+    part = next(inputs.twin_of(case, model, start, folder, time, seed, case.twin.cycles))
+    return part.observations, as_vector(start, "twin.start", model.size)  # type: ignore[arg-type]

@@ -1,0 +1,140 @@
+"""A calibration's result, and the journal of its runs."""
+
+from __future__ import annotations
+
+import csv
+import dataclasses
+import shutil
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dafilter._storage import archive
+from dafilter._storage.archive import Tree
+from dafilter._storage.claim import Claim
+from dafilter._storage.reading import open_netcdf, stored_checkpoint
+from dafilter._storage.result import write_dataset
+from dafilter._support.arguments import Array
+from dafilter._support.errors import StorageError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+MANIFEST = "calibration.npz"
+
+
+@dataclasses.dataclass(frozen=True)
+class Runs:
+    values: Array
+    predicted: Array  # NaN for those that failed
+    rounds: NDArray[np.int32]
+    causes: list[str]  # of failures, and else empty
+
+    def __len__(self) -> int:
+        return len(self.causes)
+
+    @staticmethod
+    def none(parameters: int, outputs: int) -> Runs:
+        return Runs(np.zeros((0, parameters)), np.zeros((0, outputs)), np.zeros(0, np.int32), [])
+
+    @staticmethod
+    def joined(parts: Sequence[Runs]) -> Runs:
+        arrays = (
+            np.concatenate([getattr(x, name) for x in parts])
+            for name in ("values", "predicted", "rounds")
+        )
+        return Runs(next(arrays), next(arrays), next(arrays), [c for x in parts for c in x.causes])
+
+
+class CalibrationOutput(Claim):
+    """The journal has a checkpoint of the method, and an archive for each batch of runs."""
+
+    _inherited = 0  # runs that are in the result, and not in the journal
+
+    def begin(self, *, overwrite: bool, resume: bool) -> Tree | None:
+        """The checkpoint to go on from. One that was interrupted needs no `resume`."""
+        manifest = self.journal / MANIFEST
+        if (self.journal / "checkpoint.npz").exists() or (self.journal / "runs.jsonl").exists():
+            raise StorageError(
+                f"{self.journal} holds other unfinished work. Choose another output."
+            )
+        if manifest.exists() and (resume or not overwrite):
+            checkpoint = archive.load(manifest, manifest)
+            self._inherited = checkpoint["inherited"]
+            return checkpoint
+        if self.path.exists() and resume:
+            if "method" not in (checkpoint := stored_checkpoint(self.path)):
+                raise StorageError(f"{self.path} is not a calibration. Choose another output.")
+            self._inherited = checkpoint["runs"]
+            self._discard_journal()
+            return checkpoint
+        if self.path.exists() and not overwrite:
+            raise StorageError(
+                f"{self.path} exists already. Choose another output, go on with --resume, "
+                "or replace it with --overwrite (in Python: resume=True, overwrite=True)."
+            )
+        self._discard_journal()
+        return None
+
+    def earlier(self, count: int, nothing: Runs) -> Runs:
+        """The first so many runs."""
+        parts = [nothing]
+        if self._inherited:
+            with open_netcdf(self.path) as result:
+                kept = result.isel(run=slice(self._inherited))
+                tables = (
+                    kept[f"run_{name}"].values for name in ("parameters", "predictions", "round")
+                )
+                parts.append(Runs(*tables, kept.run_failure.values.tolist()))  # type: ignore[call-arg,misc]
+        have = self._inherited
+        while have < count:
+            parts.append(self._load(have))
+            have += len(parts[-1])
+        return Runs.joined(parts)
+
+    def finished(self, batches: dict[int, Array]) -> dict[int, Runs]:
+        """Those of these batches, by their first run's number, that were run before a stop."""
+        found = {first: self._load(first) for first in batches if self._file(first).exists()}
+        return {k: runs for k, runs in found.items() if np.array_equal(runs.values, batches[k])}
+
+    def keep(self, first: int, runs: Runs) -> None:
+        archive.save(vars(runs), self._file(first))
+
+    def checkpoint(self, checkpoint: Tree) -> None:
+        self.make_journal()
+        archive.save(checkpoint | {"inherited": self._inherited}, self.journal / MANIFEST)
+
+    def set_failures_aside(self, first: int, runs: Runs, labels: Sequence[str]) -> Path:
+        """List those from run `first` on. They are tried again once the simulator is mended."""
+        listed = self.journal / "failures.csv"
+        with (
+            archive.replacing(listed) as draft,
+            open(draft, "w", newline="", encoding="utf-8") as file,
+        ):
+            rows = (
+                [runs.causes[k], *runs.values[k]] for k in range(first, len(runs)) if runs.causes[k]
+            )
+            csv.writer(file).writerows([["cause", *labels], *rows])
+        for number in range(first, len(runs)):
+            if self._file(number).exists() and all(self._load(number).causes):
+                self._file(number).unlink()
+        return listed
+
+    def publish(self, result: xr.Dataset, checkpoint: Tree) -> None:
+        self.make_journal()
+        with archive.replacing(self.path, self.journal) as draft:
+            write_dataset(draft, result, checkpoint)
+        self._discard_journal()
+
+    def _discard_journal(self) -> None:
+        (self.journal / MANIFEST).unlink(missing_ok=True)  # first, since it counts on the others
+        shutil.rmtree(self.journal, ignore_errors=True)
+
+    def _file(self, first: int) -> Path:
+        return self.journal / f"runs-{first:07d}.npz"
+
+    def _load(self, first: int) -> Runs:
+        return Runs(**archive.load(self._file(first), self._file(first)))

@@ -1,0 +1,109 @@
+"""`dafilter.calibrate`"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from os import PathLike
+from typing import TYPE_CHECKING
+
+from numpy.typing import ArrayLike
+
+from dafilter._core.likelihood import Likelihood
+from dafilter._core.model import ForecastModel
+from dafilter._core.observations import Observations
+from dafilter._driver.run import Execution
+from dafilter._driver.workers import Scheduler
+from dafilter._support.arguments import Seed
+from dafilter._support.clock import Time
+from dafilter._support.errors import InputError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from dafilter.calibration._problem import Method
+    from dafilter.calibration._setups import PriorLike
+
+
+def calibrate(
+    prior: PriorLike,
+    likelihood: Likelihood | Observations,
+    method: Method | None = None,
+    *,
+    runs: int | None = None,
+    members: int | None = None,
+    seed: Seed = None,
+    model: ForecastModel | None = None,
+    start: ArrayLike | None = None,
+    time: Time = None,
+    timeout: float | None = None,
+    failures: float = 0.5,
+    out: str | PathLike[str] | None = None,
+    overwrite: bool = False,
+    resume: bool = False,
+    workers: int = 1,
+    scheduler: Scheduler = None,
+    progress: bool = False,
+) -> xr.Dataset:
+    """The posterior of a simulator's parameters, from as few runs as possible.
+
+    Args:
+        prior: name → a frozen distribution of `scipy.stats`; or an `Ensemble`, or members (N, d).
+        likelihood: its operator is the simulator, from parameters (n, d) in the prior's order and
+            units to predictions (n, p), with NaN for a run that fails. Or else `Observations` of a
+            `model`.
+        method: by default `EmulatedKME()`; or `ESMDA(...)`. They are in `dafilter.calibration`.
+        runs: the most simulator runs that may be made, failed ones included. By default 1,000 for the
+            default method with up to 100 members, and what `ESMDA` needs for that.
+        members: in the posterior. By default 100, or as many as the prior has.
+        seed: decides every random number. Without one, a seed is drawn and recorded.
+        model: with `Observations`, it is the simulator. Named priors are then of its parameters or its
+            initial components, and members are initial states. With a `Likelihood`, it only lends its
+            bounds, transforms and positions to a prior of members.
+        start: (d,), the initial state where it has no prior. By default the model's `initial_state`.
+        time: of that state. By default the first observation's.
+        timeout: seconds after which a run has failed. Each run then gets a process of its own.
+        failures: the share of a round's runs that may fail before that is an error.
+        out: the netCDF file for the result. Each run is kept on disk as it ends, and after a kill the
+            same call goes on from there.
+        overwrite: start afresh, and replace `out`.
+        resume: go on from a finished `out`, to spend a larger budget.
+        workers: processes on this machine that share the runs.
+        scheduler: a Dask scheduler's address, or a client, whose workers do so instead.
+        progress: show a progress bar.
+
+    Returns:
+        A Dataset with `posterior` (member, parameter), the predictions, the evidence and all runs.
+        `attrs["runs"]` counts those.
+
+    Example:
+        >>> from scipy import stats
+        >>> import dafilter as da
+        >>> from dafilter.observations import Gaussian
+        >>> data = da.Likelihood(lambda x: x**2, Gaussian(0.01), [4.0])
+        >>> result = da.calibrate({"side": stats.uniform(0, 5)}, data, runs=200, seed=0)
+        >>> round(result.posterior.mean().item(), 1)
+        2.0
+    """
+    from dafilter.calibration import EmulatedKME, _setups  # these import scipy.stats
+    from dafilter.calibration._study import Plan, carried_out
+
+    how = Execution(out, overwrite, resume, None, workers, scheduler, progress)
+    plan = Plan(EmulatedKME() if method is None else method, runs, timeout, failures)
+    if (start is not None or time is not None) and (
+        model is None or isinstance(likelihood, Likelihood)
+    ):
+        raise InputError(
+            "`start` and `time` are for a `model` with its Observations. Leave them out."
+        )
+    if isinstance(likelihood, Likelihood):
+        setup = _setups.of_function(prior, likelihood, model, members)
+    elif isinstance(likelihood, Observations) and model is not None:
+        setup = _setups.of_model(prior, likelihood, model, start, time, members)
+    elif isinstance(likelihood, Observations) and isinstance(prior, Mapping):
+        setup = _setups.of_series(prior, likelihood, members)
+    else:
+        raise InputError(
+            "Calibration needs the simulator and the errors apart. Pass "
+            "Likelihood(simulator, error, y), or Observations with a `model`."
+        )
+    return carried_out(lambda _: setup, plan, seed, how)

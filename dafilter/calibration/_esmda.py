@@ -1,0 +1,256 @@
+"""The ensemble smoother with multiple data assimilation."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from dafilter._analysis.by_site import Trailing
+from dafilter._analysis.geometry import Extended
+from dafilter._analysis.learned_localisation import has_ample_members
+from dafilter._analysis.precomputed import Precomputed
+from dafilter._analysis.self_tuning import localised_by
+from dafilter._analysis.stand_in import is_gaussian_in_residuals, stand_in
+from dafilter._analysis.update import apply
+from dafilter._analysis.white_noise import WhiteNoise
+from dafilter._analysis.within import as_step
+from dafilter._core.ensemble import Ensemble
+from dafilter._core.error_law import ErrorLaw
+from dafilter._core.likelihood import CheckedLikelihood
+from dafilter._core.space import Space
+from dafilter._core.step import AnalysisStep
+from dafilter._numerics.kalman import gaussian_log_evidence
+from dafilter._numerics.weights import normalised, resample
+from dafilter._support.arguments import Array, as_choice, as_count, as_vector
+from dafilter._support.errors import InputError
+from dafilter.calibration._priors import even_normals
+from dafilter.calibration._problem import Conclusion, Method, Problem, State
+from dafilter.filters import EnKF
+
+_MOST_STEPS = 20  # if neither they nor the budget are given
+_GROWTH = 3.0  # from one adaptive step to the next, when the budget is short
+_LONGEST_STEP = (
+    3.0  # the predictions' spread in units of the error, that one step can be trusted with
+)
+_TRIAL_SIZES = 256  # of an unknown error
+
+
+class ESMDA(Method):
+    """The ensemble smoother with multiple data assimilation (Emerick and Reynolds 2013).
+
+    It assimilates the data several times with inflated errors, and reruns the simulator in between.
+    It is exact for a linear simulator with normal errors, and copes with any number of parameters.
+    Each step costs a run for each member, and the posterior's own predictions one more if the budget
+    allows. A member whose run fails is drawn afresh from the others.
+
+    Args:
+        step: any filter, with its `localisation`. By default `EnKF()`.
+        steps: how many equal ones; or the factors on the error variance, which are scaled so that
+            their inverses add up to 1; or "adaptive", to size them by the misfit (Iglesias and Yang
+            2021).
+    """
+
+    def __init__(
+        self, step: AnalysisStep | None = None, steps: int | Sequence[float] | str = "adaptive"
+    ) -> None:
+        self.step, self.steps = EnKF() if step is None else as_step(step), steps
+        self._shares: Array | None = None
+        if isinstance(steps, str):
+            as_choice(steps, "steps", ["adaptive"])
+        elif np.ndim(steps) == 0:
+            self._shares = np.ones(as_count(steps, "steps", most=10_000))
+        elif (factors := as_vector(steps, "steps")).min() > 0:
+            self._shares = 1 / factors
+        else:
+            raise InputError("The factors in `steps` must be above 0, as in [8, 4, 2, 2].")
+
+    def usual_budget(self, problem: Problem) -> int:
+        return problem.members * (3 + (_MOST_STEPS if self._shares is None else len(self._shares)))
+
+    def reserved(self, problem: Problem, state: State) -> int:
+        steps = 0 if self._shares is None else len(self._shares)
+        return problem.members * max(steps - state["steps"] - 1, 0)
+
+    def propose(
+        self, problem: Problem, state: State, left: int, rng: np.random.Generator
+    ) -> Array | None:
+        n = problem.members
+        if "done" not in state:
+            if left < (needed := n * (1 if self._shares is None else len(self._shares))):
+                raise InputError(
+                    f"ES-MDA needs {needed} runs here, {n} for each step, but runs = {left}. "
+                    "Raise runs, or use fewer members or steps."
+                )
+            begin(state, np.zeros(len(problem.y)))
+            return problem.prior.draw(n, rng)
+        if left < n or state["done"].min() == 1:
+            return None
+        return self._stepped(problem, state, left // n, rng)[0]
+
+    def absorb(self, problem: Problem, state: State, scores: Array, predicted: Array) -> None:
+        state["scores"], state["predicted"] = scores, predicted
+
+    def conclude(self, problem: Problem, state: State, rng: np.random.Generator) -> Conclusion:
+        state, is_simulated = dict(state), state["done"].min() == 1
+        scores, predicted = state["scores"], state["predicted"]
+        if not is_simulated:
+            scores, predicted = self._stepped(problem, state, 0, rng)
+        elif not (is_whole := np.isfinite(predicted[:, 0])).all():
+            # Others stand in, so that each member keeps its own predictions.
+            spares = rng.permutation(np.flatnonzero(is_whole))
+            rows = np.arange(len(scores))
+            rows[~is_whole] = np.resize(spares, (~is_whole).sum())
+            scores, predicted = scores[rows], predicted[rows]
+        if problem.read:
+            scores = _with_error_sizes(problem, scores, predicted, rng)
+        doubt = "The budget forced a last step that was too long" if state["was_hurried"] else ""
+        evidence = state["log_evidence"] if state["is_linear"] and not problem.read else math.nan
+        return Conclusion(scores, predicted, is_simulated, evidence, doubt)
+
+    def _stepped(
+        self, problem: Problem, state: State, rounds: int, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """The next scores and an estimate of their predictions. `rounds` more can be run."""
+        is_whole = np.isfinite(state["predicted"][:, 0])
+        scores, predicted = state["scores"][is_whole], state["predicted"][is_whole]
+        law = _likeliest_law(problem, state, predicted, rng)
+        rest = 1 - state["done"]
+        whole = law.standardise(problem.y, predicted)[0] * np.sqrt(rest)
+        state["is_linear"] = state["is_linear"] and _is_linear(scores, whole)
+        share = self._share(state, whole, rounds)
+        residuals, constant = _residuals(law, problem.y, predicted, share * rest)
+        # The predictions ride along twice: as the step sees them, and in their own units.
+        d, p, is_logged = scores.shape[1], len(problem.y), problem.is_positive
+        own = np.where(is_logged, np.log(np.where(is_logged, predicted, 1.0)), predicted)
+        joint = Ensemble(np.hstack([scores, own, residuals]), space=_joint_space(problem))
+        step, operator = self.step, Trailing(d + p)
+        operator.positions = problem.positions
+        if step.localisation == "auto" and (
+            has_ample_members(Ensemble(scores)) or (d < len(scores) and problem.prior.space is None)
+        ):
+            step = localised_by(step, None)
+        analysis = apply(step, joint, CheckedLikelihood(operator, WhiteNoise(), np.zeros(p)), rng)
+        members = analysis.ensemble.members[:, : d + p]
+        if analysis.ensemble.log_weights is not None:
+            members = members[resample(analysis.ensemble.weights, rng)]
+        members = _refilled(members, is_whole, rng)
+        state["steps"] += 1
+        state["done"] = np.ones(p) if share == 1 else state["done"] + share * rest
+        state["log_evidence"] += gaussian_log_evidence(residuals) - constant
+        own = members[:, d:]
+        return members[:, :d], np.where(is_logged, np.exp(np.where(is_logged, own, 0.0)), own)
+
+    def _share(self, state: State, residuals: Array, rounds: int) -> float:
+        """Of what is left of the likelihood, for this step."""
+        if self._shares is not None:
+            later = self._shares[state["steps"] :]
+            return float(later[0] / later.sum()) if rounds and len(later) else 1.0
+        misfits, half = 0.5 * (residuals**2).sum(axis=1), 0.5 * residuals.shape[1]
+        wanted = min(max(half / misfits.mean(), math.sqrt(half / (misfits.var() + 1e-300))), 1.0)
+        if not rounds and wanted < 1:
+            spread = np.linalg.norm(residuals - residuals.mean(axis=0), 2) / math.sqrt(
+                len(residuals)
+            )
+            state["was_hurried"] = bool(spread > _LONGEST_STEP) and not state["is_linear"]
+        # Steps that grow no faster than this must still get to the end within the budget.
+        return float(max(wanted, (_GROWTH - 1) / (_GROWTH ** min(rounds + 1, 100) - 1)))
+
+
+def begin(state: State, done: Array) -> None:
+    """`done` is the power of each datum's likelihood that the members have seen already."""
+    state |= {"done": done, "steps": 0, "log_evidence": 0.0, "was_hurried": False}
+    state["is_linear"] = not done.any()
+
+
+def _is_linear(scores: Array, residuals: Array) -> bool:
+    """As far as the data can tell. With few members for the parameters, that is not known."""
+    if len(scores) < 5 * scores.shape[1]:
+        return False
+    x, z = scores - scores.mean(axis=0), residuals - residuals.mean(axis=0)
+    return bool(((z - x @ np.linalg.lstsq(x, z)[0]) ** 2).sum(axis=1).mean() < 0.1)
+
+
+def _residuals(law: ErrorLaw, y: Array, predicted: Array, powers: Array) -> tuple[Array, float]:
+    """Those of a normal likelihood that stands in for the law's, raised to the `powers`."""
+    likelihood, power = CheckedLikelihood(Trailing(0), law, y), float(powers.mean())
+    residuals, constant = law.standardise(y, predicted)
+    if is_gaussian_in_residuals(likelihood, predicted, residuals):
+        return np.ascontiguousarray(residuals * np.sqrt(powers)), power * constant
+    seen = stand_in(Precomputed(likelihood, predicted, predicted), predicted, power)
+    return seen.residuals * np.sqrt(powers / power), seen.constant
+
+
+@functools.lru_cache(maxsize=1)  # so that neighbours are searched for once
+def _joint_space(problem: Problem) -> Space | None:
+    if (space := problem.prior.space) is None:
+        return None
+    places = problem.positions
+    places = (
+        np.full((len(problem.y), space.positions.shape[1]), np.nan) if places is None else places
+    )
+    return Extended(space, np.vstack([places, places]))
+
+
+def _refilled(members: Array, is_whole: Array, rng: np.random.Generator) -> Array:
+    if is_whole.all():
+        return members
+    result, mean = np.empty((len(is_whole), members.shape[1])), members.mean(axis=0)
+    mixing = rng.standard_normal((len(result) - len(members), len(members)))
+    result[is_whole] = members
+    result[~is_whole] = mean + mixing @ (members - mean) / np.sqrt(len(members) - 1)
+    return result
+
+
+def _trial_sizes(problem: Problem, centre: Array, width: Array, rng: np.random.Generator) -> Array:
+    """Scores that differ only in what the error law reads."""
+    trials = np.tile(problem.prior.mean, (_TRIAL_SIZES, 1))
+    trials[:, problem.read] = centre + width * even_normals(_TRIAL_SIZES, len(problem.read), rng)
+    return trials
+
+
+def _weighed_sizes(
+    problem: Problem, predicted: Array, each: bool, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Trials, and their weights: for `each` member's predictions, or else for the ensemble's."""
+    centre, width = np.zeros(len(problem.read)), np.full(len(problem.read), 2.0)
+    for _ in range(4):  # the trials close in on the mass
+        trials = _trial_sizes(problem, centre, width, rng)
+        own, laws = trials[:, problem.read], problem.laws_at(trials)
+        logs = 0.5 * (((own - centre) / width) ** 2 - own**2).sum(axis=1)[:, None]
+        if each:
+            logs = logs - [e.negative_log_density(problem.y, predicted).sum(axis=1) for e in laws]
+        else:
+            seen = (_residuals(law, problem.y, predicted, np.ones(len(problem.y))) for law in laws)
+            logs = logs + [[gaussian_log_evidence(z) - constant] for z, constant in seen]
+        weights = np.array([normalised(np.ascontiguousarray(column))[0] for column in logs.T])
+        centre = (overall := weights.mean(axis=0)) @ own
+        width = np.maximum(1.5 * np.sqrt(overall @ (own - centre) ** 2), width / 5)
+    return trials, weights
+
+
+def _likeliest_law(
+    problem: Problem, state: State, predicted: Array, rng: np.random.Generator
+) -> ErrorLaw:
+    """No correlation tells of an error's size, so that is taken from the evidence at each step."""
+    if not problem.read:
+        return problem.law_at(problem.prior.mean)
+    trials, weights = _weighed_sizes(problem, predicted, False, rng)
+    law = problem.law_at(weights[0] @ trials)
+    variance = law.variance(np.maximum(predicted.mean(axis=0), problem.y)) + 0 * problem.y
+    if "variance" in state:  # what was assimilated with larger errors counts for less
+        state["done"] = (state["done"] * variance / state["variance"]).clip(max=0.95)
+    state["variance"] = variance
+    return law
+
+
+def _with_error_sizes(
+    problem: Problem, scores: Array, predicted: Array, rng: np.random.Generator
+) -> Array:
+    trials, weights = _weighed_sizes(problem, predicted, True, rng)
+    chosen = (weights.cumsum(axis=1) < rng.random((len(scores), 1))).sum(axis=1)
+    result = scores.copy()
+    result[:, problem.read] = trials[chosen.clip(max=len(trials) - 1)][:, problem.read]
+    return result

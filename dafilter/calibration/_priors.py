@@ -1,0 +1,160 @@
+"""A calibration's prior, on a scale where each parameter is about normal and has no bounds.
+
+Members on that scale are called scores. A prior is a row of blocks, which are independent.
+"""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg, special, stats
+
+from dafilter._core.space import Space
+from dafilter._numerics.transform import Transform
+from dafilter._support.arguments import Array
+from dafilter._support.errors import InputError
+from dafilter._support.settings import describe
+
+_FARTHEST = 8.0  # scores, beyond which a quantile rounds to its limit
+_NOT_NORMAL = 1e-3  # the chance that a normal sample's marginals are taken for something else
+
+
+class Block(NamedTuple):
+    """Scores are about `mean` + white noise @ `root`. That is None if too little is known of them."""
+
+    mean: Array
+    root: Array | None
+    values: Callable[[Array], Array]  # from scores
+    lower: Array
+    upper: Array
+    description: Any
+    sample: Array | None = None  # scores, if the prior was given as members
+
+
+class Prior:
+    """Attributes: `labels`, one for each parameter, or None; `space`, their positions, or None."""
+
+    def __init__(
+        self, blocks: Sequence[Block], labels: Sequence[str] | None, space: Space | None = None
+    ) -> None:
+        self.blocks, self.labels, self.space = blocks, labels, space
+        self.mean, self.lower, self.upper = (
+            np.concatenate([getattr(block, name) for block in blocks])
+            for name in ("mean", "lower", "upper")
+        )
+        roots = [block.root for block in blocks if block.root is not None]
+        self.root: Array | None = linalg.block_diag(*roots) if len(roots) == len(blocks) else None
+        self.size = len(self.mean)
+        self.members = min((len(b.sample) for b in blocks if b.sample is not None), default=None)
+
+    def values(self, scores: Array) -> Array:
+        edges = np.cumsum([len(block.mean) for block in self.blocks])[:-1]
+        parts = zip(self.blocks, np.hsplit(scores, edges), strict=True)
+        return np.hstack([block.values(part) for block, part in parts])
+
+    def draw(self, members: int, rng: np.random.Generator) -> Array:
+        """Scores. The first so many are an even sample too."""
+        parts = []
+        for block in self.blocks:
+            if block.sample is not None and members <= len(block.sample):
+                parts.append(block.sample[:members])
+            elif block.root is not None:
+                parts.append(block.mean + even_normals(members, len(block.root), rng) @ block.root)
+            else:
+                raise InputError(
+                    f"The prior has {self.members} members, too few to draw {members} from. "
+                    "Give a larger one, or leave out `members`."
+                )
+        return np.hstack(parts)
+
+
+def even_normals(count: int, size: int, rng: np.random.Generator) -> Array:
+    if size > count / 4:  # Sobol points would be correlated
+        return rng.standard_normal((count, size))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The balance properties")
+        points = stats.qmc.Sobol(size, rng=rng).random(count)
+    return special.ndtri(points.clip(1e-9, 1 - 1e-9))
+
+
+def of_distributions(priors: Mapping[str, Any]) -> Block:
+    for name, prior in priors.items():
+        if not all(hasattr(prior, method) for method in ("ppf", "isf", "support", "pdf", "dist")):
+            raise InputError(
+                f"The prior of {name} must be a continuous distribution of scipy.stats, such as "
+                f"stats.uniform(0, 1), not {prior!r:.40}."
+            )
+        if np.ndim(prior.ppf(0.5)) or not prior.ppf(0.25) < prior.ppf(0.75):
+            raise InputError(f"The prior of {name} must be of one number, with a positive scale.")
+    lower, upper = np.array([prior.support() for prior in priors.values()], float).T
+
+    def values(scores: Array) -> Array:
+        tails = special.ndtr(-abs(scores).clip(max=_FARTHEST))  # the near tail keeps its digits
+        columns = [
+            np.where(z < 0, prior.ppf(tail), prior.isf(tail))
+            for prior, z, tail in zip(priors.values(), scores.T, tails.T, strict=True)
+        ]
+        return np.column_stack(columns).clip(np.nextafter(lower, upper), np.nextafter(upper, lower))
+
+    size = len(priors)
+    return Block(np.zeros(size), np.eye(size), values, lower, upper, describe(priors))
+
+
+def of_normal(mean: Array, root: Array, is_log: bool, lower: Array, upper: Array) -> Block:
+    def values(scores: Array) -> Array:
+        return (np.exp(scores) if is_log else scores).clip(lower, upper)
+
+    floor = np.maximum(lower, 0.0) if is_log else lower
+    return Block(mean, root, values, floor, upper, describe([mean, root.round(9), is_log]))
+
+
+def of_members(members: Array, transform: Transform, lower: Array, upper: Array) -> Block:
+    """A marginal that is plainly not normal is taken by its ranks, and so keeps its range."""
+    if len(outside := transform.outside(members)):
+        raise InputError(
+            f"Member {outside[0, 0]} of the prior is out of range in parameter {outside[0, 1]}, which "
+            "is log-transformed. Give positive members."
+        )
+    scores, n = transform.forward(members), len(members)
+    quantiles = special.ndtri((np.arange(n) + 0.5) / n)
+    tables = {k: np.sort(scores[:, k]) for k in _not_normal(scores)}
+    for k in tables:
+        scores[:, k] = special.ndtri((stats.rankdata(scores[:, k]) - 0.5) / n)
+
+    def values(scores: Array) -> Array:
+        plain = scores.copy()
+        for k, table in tables.items():
+            plain[:, k] = np.interp(scores[:, k], quantiles, table)
+        return transform.backward(plain).clip(lower, upper)
+
+    limits = np.maximum(lower, transform.lower), np.minimum(upper, transform.upper)
+    return Block(scores.mean(axis=0), _root_of(scores), values, *limits, describe(members), scores)
+
+
+def _not_normal(scores: Array) -> list[int]:
+    varies = np.flatnonzero(np.ptp(scores, axis=0) > 1e-9 * abs(scores[0]))
+    if len(scores) < 20 or not len(varies):
+        return []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        chances = stats.normaltest(scores[:, varies]).pvalue
+    # The test's tails are too heavy for a field's many values, so a field is judged as a whole.
+    if len(varies) > len(scores):
+        return varies.tolist() if np.median(chances) < 10 * _NOT_NORMAL else []
+    return varies[chances < _NOT_NORMAL / len(varies)].tolist()
+
+
+def _root_of(scores: Array) -> Array | None:
+    """Of the covariance, if there are members to spare beyond the directions in which they vary."""
+    n, spread = len(scores), scores.std(axis=0)
+    unit = (scores - scores.mean(axis=0)) / np.where(spread > 0, spread, 1.0)
+    if scores.shape[1] > n:
+        squares, vectors = np.linalg.eigh(unit @ unit.T)
+        kept = squares > 1e-12 * squares[-1]
+        root = vectors[:, kept].T @ unit if kept.sum() <= n / 2 else None
+    else:
+        _, sizes, axes = np.linalg.svd(unit, full_matrices=False)
+        kept = sizes > 1e-6 * sizes[0]
+        root = sizes[kept, None] * axes[kept] if kept.sum() <= n / 2 else None
+    return None if root is None else root * spread / np.sqrt(n - 1)

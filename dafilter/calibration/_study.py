@@ -1,0 +1,187 @@
+"""One calibration, from its rounds to its result."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import json
+import warnings
+from collections.abc import Callable
+from signal import SIGINT, SIGTERM
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dafilter._driver.restart.identity import require_same
+from dafilter._driver.run import Execution
+from dafilter._driver.workers import ModelPool, worker_pool
+from dafilter._numerics.computing import computing
+from dafilter._numerics.interrupts import Interrupts
+from dafilter._storage.archive import Tree
+from dafilter._storage.calibration_output import CalibrationOutput, Runs
+from dafilter._storage.reading import open_netcdf
+from dafilter._support.arguments import Seed, as_count, as_number
+from dafilter._support.capacity import require_memory
+from dafilter._support.errors import DafilterWarning, InputError
+from dafilter._support.settings import describe
+from dafilter._support.streams import stream, whole_seed
+from dafilter.calibration._problem import Method, Problem
+from dafilter.calibration._result import result_of
+from dafilter.calibration._runner import Runner
+from dafilter.calibration._simulators import Simulator
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+@dataclasses.dataclass
+class Setup:
+    """What is to be calibrated.
+
+    Attributes:
+        settings: what decides the simulator's results, for the record and to compare on resuming.
+        code: checksums of what the settings do not show.
+        labels: further variables, coordinates and attributes for the result.
+    """
+
+    problem: Problem
+    simulator: Simulator
+    settings: Tree
+    code: Tree
+    labels: xr.Dataset
+
+
+@dataclasses.dataclass
+class Plan:
+    """How. See `calibrate`."""
+
+    method: Method
+    runs: int | None
+    timeout: float | None
+    failures: float
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.method, Method):
+            raise InputError(
+                f"The method must be EmulatedKME() or ESMDA(...), not {self.method!r:.60}. "
+                "To use a filter, pass ESMDA(filter)."
+            )
+        if self.runs is not None:
+            as_count(self.runs, "runs", least=4, most=1e8)
+        if self.timeout is not None:
+            as_number(self.timeout, "timeout", above=0)
+        as_number(self.failures, "failures", least=0, most=1)
+
+
+def carried_out(
+    setup_for: Callable[[int], Setup], plan: Plan, seed: Seed, how: Execution
+) -> xr.Dataset:
+    """`setup_for` gets the seed, which may be that of an earlier try."""
+    with contextlib.ExitStack() as stack:
+        output = None if how.out is None else stack.enter_context(CalibrationOutput(how.out))
+        last = output and output.begin(overwrite=how.overwrite, resume=how.resume)
+        seed = whole_seed(last["settings"]["seed"] if last and seed is None else seed)
+        study = _Study(setup_for(seed), plan, seed, output)
+        if last:
+            study.restore(last)
+        try:
+            with Interrupts([SIGINT, SIGTERM] if output else [SIGINT]):
+                result = study.finished(how)
+        except BaseException as error:
+            if output and output.journal.exists():
+                error.add_note(
+                    f"The finished runs are in {output.journal}. The same command goes on."
+                )
+            raise
+        if output is None:
+            return result
+        output.publish(result, study.checkpoint())
+    return open_netcdf(output.path)
+
+
+class _Study:
+    def __init__(
+        self, setup: Setup, plan: Plan, seed: int, output: CalibrationOutput | None
+    ) -> None:
+        self.setup, self.method, self.seed, self.output = setup, plan.method, seed, output
+        problem = self.problem = setup.problem
+        self.budget, p = plan.runs or plan.method.usual_budget(problem), len(problem.y)
+        size = 8.0 * (problem.prior.size + p)
+        require_memory(
+            size * (2 * self.budget + 8 * problem.members), "Keeping every run", "Lower `runs`"
+        )
+        nothing = Runs.none(problem.prior.size, p)
+        self.runner = Runner(setup.simulator, p, nothing, output, plan.timeout, plan.failures)
+        self.settings = describe(
+            {"seed": seed, "members": problem.members, "method": plan.method, "y": problem.y}
+            | {"prior": {str(k): block.description for k, block in enumerate(problem.prior.blocks)}}
+            | setup.settings
+        )
+        self.state: Tree = {}
+        self.misfits: list[Any] = []  # of each round's members
+        self.pending = None  # the scores of the round in hand
+
+    def checkpoint(self) -> Tree:
+        own = {"settings": self.settings, "code": self.setup.code, "runs": len(self.runner.runs)}
+        return own | {"method": self.state, "misfits": self.misfits, "pending": self.pending}
+
+    def restore(self, last: Tree) -> None:
+        assert self.output is not None
+        require_same(last["settings"], self.settings, self.output.path)
+        if last["code"] != self.setup.code:
+            message = (
+                "The simulator's code has changed. Its old runs are used, unless you --overwrite."
+            )
+            warnings.warn(message, DafilterWarning, stacklevel=5)
+        self.state, self.misfits, self.pending = last["method"], last["misfits"], last["pending"]
+        self.runner.runs = self.output.earlier(last["runs"], self.runner.runs)
+        if (
+            begun := last["runs"] + (0 if self.pending is None else len(self.pending))
+        ) > self.budget:
+            raise InputError(f"{begun} runs have been begun already. Give runs = {begun} or more.")
+
+    def finished(self, how: Execution) -> xr.Dataset:
+        from tqdm import tqdm
+
+        problem, runner = self.problem, self.runner
+        shown = {"total": self.budget, "initial": len(runner.runs), "unit": "run", "leave": False}
+        bar = tqdm(disable=None if how.progress else True, **shown)
+        with worker_pool(how.workers, how.scheduler) as pool, computing(), bar:
+            runner.pool, runner.report = pool and ModelPool(runner.simulator, *pool), bar.update
+            while self.pending is not None or self._has_proposed():
+                self._run_round()
+            conclusion = self.method.conclude(problem, self.state, self._rng(1))
+            prior = problem.prior.draw(problem.members, self._rng(0, 0))
+        attributes = {
+            "seed": self.seed,
+            "budget": self.budget,
+            "settings": json.dumps(self.settings),
+        }
+        attributes["method"] = type(self.method).__name__
+        return result_of(
+            problem, prior, conclusion, runner.runs, self.misfits, self.setup.labels, attributes
+        )
+
+    def _rng(self, use: int, number: int | None = None) -> np.random.Generator:
+        """Each round has its own, so a checkpoint needs none."""
+        return stream(
+            self.seed, "calibration", len(self.misfits) if number is None else number, use
+        )
+
+    def _has_proposed(self) -> bool:
+        left = self.budget - len(self.runner.runs)
+        self.pending = self.method.propose(self.problem, self.state, left, self._rng(0))
+        if self.pending is not None and self.output is not None:
+            self.output.checkpoint(self.checkpoint())
+        return self.pending is not None
+
+    def _run_round(self) -> None:
+        problem, scores, prior = self.problem, self.pending, self.problem.prior
+        assert scores is not None
+        spare = self.budget - len(self.runner.runs) - len(scores)
+        spare = max(spare - self.method.reserved(problem, self.state), 0)
+        labels = prior.labels or [f"x[{k}]" for k in range(prior.size)]
+        predicted = self.runner.round(len(self.misfits), prior.values(scores), spare, labels)
+        predicted = problem.admissible(predicted)
+        self.method.absorb(problem, self.state, scores, predicted)
+        self.misfits, self.pending = [*self.misfits, problem.misfits(scores, predicted)], None
