@@ -48,7 +48,7 @@ class Heads(ObservationOperator):
         cells = np.rint(self.positions).astype(np.intp)
         if cells.shape[1] != 2 or cells.min() < 0 or cells.max() >= self._side:
             raise InputError(f"Give each well as [y, x], from 0 to {self._side - 1}.")
-        self._wells = cells @ [self._side, 1]
+        self._wells = cells[:, 0] * self._side + cells[:, 1]
 
     def __call__(self, members: Array) -> Array:
         return np.array([self._levels(row)[self._wells] for row in members])

@@ -30,6 +30,7 @@ NARROWING = "narrowing"  # by how many halvings the step wants the half-width na
 _BY_DISTANCE = "correlations_by_distance"  # (2, classes): mean r², and the cycles behind it
 BY_PAIR = "correlations_by_pair"  # (d + 1, sensors): the same, with the cycles in the last row
 _BEARABLE = "bearable_half_width"  # the cycles seen, and the latest
+_DOUBT = 0.25  # of the r² that chance gives
 _SURVEYED = 8  # places
 _MOST_REMEMBERED = 4_000_000  # pairs; beyond that each cycle stands alone
 _MOST_PAIRS = 50_000_000
@@ -89,7 +90,8 @@ def _learned_by_distance(prior: Ensemble, likelihood: Likelihood, pairs: Pairs) 
     n, distances, tuning = len(prior.members), pairs.distances, constants.TUNING
     table = np.array(prior.memory.get(_BY_DISTANCE, np.zeros((2, len(distances)))))
     _add_squares(table, prior.members, pairs, tuning.recent)
-    squares = np.maximum(table[0], 1e-9)
+    # In one ensemble, a mean r² just above chance is chance too, and the root below would magnify it.
+    squares = np.maximum(table[0] - _DOUBT * (1 - table[1] / tuning.recent) / (n - 1), 1e-9)
     best = np.sqrt(((1 - 1 / ((n - 1) * squares)) * (n - 1) / (n - 2)).clip(0, 1))
     # A ladder of half-widths, so that the search for neighbours is seldom repeated.
     ladder = distances[0] * 2 ** np.arange(0, math.log2(distances[-1] / distances[0]) + 1.1, 0.25)

@@ -161,7 +161,7 @@ def _twin(
     assert case.twin is not None
     is_known = case.prior.variance is None and case.prior.file is None
     table = case.prior.model_copy(update={"members": case.prior.members or 2})
-    start = case.twin.start
+    start: Any = case.twin.start
     if start is None:
         start = (
             state

@@ -273,7 +273,7 @@ def true_start(table: schema.Prior, model: ForecastModel, prior: Ensemble, seed:
     rng, (n, d) = stream(seed, "start"), prior.members.shape
     if table.mean is None or table.variance is None:
         return prior.mean + rng.standard_normal(n) @ (prior.members - prior.mean) / np.sqrt(n - 1)
-    white = rng.standard_normal(d)
+    white = rng.standard_normal((d,))
     if table.length is not None:
         white = Layout(model).random_field(table.length).draw(1, rng)[0]
     draw = np.asarray(table.mean) + Covariance(table.variance, "variance").colour(white)

@@ -17,7 +17,7 @@ class RandomField:
     """
 
     def __init__(self, space: Space, groups: list[Indices], length: float) -> None:
-        self._size, is_placed = len(space.positions), ~np.isnan(space.positions).any(axis=1)
+        self._size, is_placed = len(space.positions), ~np.isnan(space.positions.sum(axis=1))
         self._groups = [own for group in groups if len(own := group[is_placed[group]])]
         self._points = [_flat(space, space.positions[group]) / length for group in self._groups]
         self._roots = [_root(x) if len(x) <= _MOST_EXACT else None for x in self._points]

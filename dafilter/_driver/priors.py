@@ -48,7 +48,9 @@ def gaussian_ensemble(
     covariance = Covariance(variance, "The prior variance")
     is_scalar = as_finite(mean, "The prior mean").ndim == 0
     centre = as_vector(
-        mean, "The prior mean", (covariance.size or (model and model.size)) if is_scalar else None
+        mean,
+        "The prior mean",
+        (covariance.size or (None if model is None else model.size)) if is_scalar else None,
     )
     covariance.require_size(len(centre), "in the mean")
     shape = as_count(members, "members", least=2), len(centre)

@@ -88,7 +88,9 @@ class CalibrationOutput(Claim):
                 tables = (
                     kept[f"run_{name}"].values for name in ("parameters", "predictions", "round")
                 )
-                parts.append(Runs(*tables, kept.run_failure.values.tolist()))  # type: ignore[call-arg,misc]
+                parts.append(
+                    Runs(next(tables), next(tables), next(tables), kept.run_failure.values.tolist())
+                )
         have = self._inherited
         while have < count:
             parts.append(self._load(have))

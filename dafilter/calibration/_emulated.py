@@ -26,7 +26,6 @@ _EXACT = 0.01  # the same, below which more runs would teach nothing
 
 class _Carried(NamedTuple):
     points: Array  # of the members, where the prior is standard normal
-    posterior: EmulatedPosterior
     log_evidence: float
 
 
@@ -72,7 +71,7 @@ class EmulatedKME(Method):
         if not count or state.get("error", np.inf) < _EXACT:
             return None
         if not _can_emulate(state):
-            return prior.mean + even_normals(count, size, rng) @ prior.root
+            return prior.from_white(even_normals(count, size, rng))
         posterior = EmulatedPosterior(problem, state, _TRUSTED)
         if left >= 2 * n and _has_stalled(state["progress"], posterior, left // n):
             carried = _carried(posterior, n, 1.0, rng)
@@ -80,16 +79,16 @@ class EmulatedKME(Method):
                 f"The emulator was still poor after {len(state['points'])} runs, so ES-MDA took over"
             )
             _esmda.begin(state, posterior.powers.clip(max=0.99))
-            return prior.mean + carried.points @ prior.root
+            return prior.from_white(carried.points)
         carried = _carried(posterior, count, 1.0, rng)
         state |= posterior.remembered() | {"progress": [*state["progress"], posterior.progress]}
         state["expected"] = posterior.predictions(carried.points) if posterior.is_final else None
-        return prior.mean + carried.points @ prior.root
+        return prior.from_white(carried.points)
 
     def absorb(self, problem: Problem, state: State, scores: Array, predicted: Array) -> None:
         if "remark" in state:
             return self._esmda.absorb(problem, state, scores, predicted)
-        points = np.linalg.lstsq(problem.prior.root.T, (scores - problem.prior.mean).T)[0].T  # type: ignore[union-attr]
+        points = problem.prior.to_white(scores)
         state["points"] = np.vstack([state["points"], points])
         state["predicted"], state["latest"] = (
             np.vstack([state["predicted"], predicted]),
@@ -117,7 +116,7 @@ class EmulatedKME(Method):
             )
             doubt = "The members were still moving" if posterior.is_at_the_wall else doubt
         return Conclusion(
-            prior.mean + carried.points @ prior.root,
+            prior.from_white(carried.points),
             posterior.predictions(carried.points),
             False,
             math.nan if doubt else carried.log_evidence,
@@ -143,4 +142,4 @@ def _carried(
 ) -> _Carried:
     informed, log_evidence = posterior.sample(max(round(1000 * care), count), care, rng)
     chosen = informed[rng.permutation(herded(informed, count))]
-    return _Carried(posterior.completed(chosen, rng), posterior, log_evidence)
+    return _Carried(posterior.completed(chosen, rng), log_evidence)

@@ -34,7 +34,7 @@ class EmulatedPosterior:
         self.problem, self._all_points = problem, state["points"]
         self._is_whole = np.isfinite(state["predicted"][:, 0])
         self._mean, self._covariance = state["mean"], state["covariance"]
-        self._law = problem.law_at(self._scores(self._mean))
+        self._law = problem.law_at(problem.prior.from_white(self._mean))
         fitting, size = self._fitting(state), len(self._mean)
         metrics = [_inverse_root(self._covariance), state.get("metric", np.eye(size))]
         self.emulator = fitting.best(metrics, state.get("length", 1.0), state.get("nugget", 1e-7))
@@ -108,9 +108,6 @@ class EmulatedPosterior:
             "covariance": self._next[1],
             "powers": self.powers,
         }
-
-    def _scores(self, points: Array) -> Array:
-        return self.problem.prior.mean + points @ self.problem.prior.root
 
     def _fitting(self, state: State) -> Fitting:
         """The runs near the last cloud. The better half of the latest are those that matter."""

@@ -74,7 +74,7 @@ class Fitting:
 
     def __init__(self, points: Array, values: Array, wanted: Indices, errors: Errors) -> None:
         self.points, self.values, self.wanted, self.errors = points, values, wanted, errors
-        self.centre, is_positive = points[wanted].mean(axis=0), (values > 0).all(axis=0)
+        self.centre, is_positive = points[wanted].mean(axis=0), np.asarray((values > 0).all(axis=0))
         self._warps = []
         for is_log in [np.zeros_like(is_positive)] + [is_positive] * bool(is_positive.any()):
             near = np.where(is_log, np.log(np.where(is_log, values[wanted], 1.0)), values[wanted])
@@ -97,17 +97,14 @@ class Fitting:
             for direction in (1, -1):
                 rung = start = ladder.index(getattr(found, name))
                 while 0 <= (rung := rung + direction) < len(ladder):
-                    trial = found._replace(**{name: ladder[rung]})
-                    other = self.fit(trial.metric, trial.length, trial.nugget)
+                    settings = {"length": found.length, "nugget": found.nugget, name: ladder[rung]}
+                    other = self.fit(found.metric, **settings)
                     if other.score > found.score + 0.02:
                         break
                     found = min(found, other, key=_score)
                 if ladder.index(getattr(found, name)) != start:
                     break
         return found
-
-    def linear(self) -> Emulator:
-        return self.fit(np.eye(len(self.centre))[:, :1], 0.0, 1e9)
 
     def fit(self, metric: Array, length: float, nugget: float) -> Emulator:
         offsets, wanted = self.points - self.centre, self.wanted

@@ -10,7 +10,7 @@ import numpy as np
 
 from dafilter._analysis.by_site import Trailing
 from dafilter._analysis.geometry import Extended
-from dafilter._analysis.learned_localisation import has_ample_members
+from dafilter._analysis.learned_localisation import HALF_WIDTH, has_ample_members, learned
 from dafilter._analysis.precomputed import Precomputed
 from dafilter._analysis.self_tuning import localised_by
 from dafilter._analysis.stand_in import is_gaussian_in_residuals, stand_in
@@ -24,7 +24,7 @@ from dafilter._core.space import Space
 from dafilter._core.step import AnalysisStep
 from dafilter._numerics.kalman import gaussian_log_evidence
 from dafilter._numerics.weights import normalised, resample
-from dafilter._support.arguments import Array, as_choice, as_count, as_vector
+from dafilter._support.arguments import Array, Mask, as_choice, as_count, as_vector
 from dafilter._support.errors import InputError
 from dafilter.calibration._priors import even_normals
 from dafilter.calibration._problem import Conclusion, Method, Problem, State
@@ -35,7 +35,8 @@ _GROWTH = 3.0  # from one adaptive step to the next, when the budget is short
 _LONGEST_STEP = (
     3.0  # the predictions' spread in units of the error, that one step can be trusted with
 )
-_TRIAL_SIZES = 256  # of an unknown error
+_JITTER = 0.15  # of the spread, for a member that takes the place of a failed one
+_TRIAL_SIZES = 16  # for each parameter of an error law
 
 
 class ESMDA(Method):
@@ -44,7 +45,7 @@ class ESMDA(Method):
     It assimilates the data several times with inflated errors, and reruns the simulator in between.
     It is exact for a linear simulator with normal errors, and copes with any number of parameters.
     Each step costs a run for each member, and the posterior's own predictions one more if the budget
-    allows. A member whose run fails is drawn afresh from the others.
+    allows. A member whose run fails is replaced by a near copy of another.
 
     Args:
         step: any filter, with its `localisation`. By default `EnKF()`.
@@ -126,13 +127,8 @@ class ESMDA(Method):
         d, p, is_logged = scores.shape[1], len(problem.y), problem.is_positive
         own = np.where(is_logged, np.log(np.where(is_logged, predicted, 1.0)), predicted)
         joint = Ensemble(np.hstack([scores, own, residuals]), space=_joint_space(problem))
-        step, operator = self.step, Trailing(d + p)
-        operator.positions = problem.positions
-        if step.localisation == "auto" and (
-            has_ample_members(Ensemble(scores)) or (d < len(scores) and problem.prior.space is None)
-        ):
-            step = localised_by(step, None)
-        analysis = apply(step, joint, CheckedLikelihood(operator, WhiteNoise(), np.zeros(p)), rng)
+        step = self._localised(problem, state, scores, whole)
+        analysis = apply(step, joint, _likelihood_of_last(problem, d + p), rng)
         members = analysis.ensemble.members[:, : d + p]
         if analysis.ensemble.log_weights is not None:
             members = members[resample(analysis.ensemble.weights, rng)]
@@ -142,6 +138,26 @@ class ESMDA(Method):
         state["log_evidence"] += gaussian_log_evidence(residuals) - constant
         own = members[:, d:]
         return members[:, :d], np.where(is_logged, np.exp(np.where(is_logged, own, 0.0)), own)
+
+    def _localised(
+        self, problem: Problem, state: State, scores: Array, whole: Array
+    ) -> AnalysisStep:
+        """A half-width is learned once, for the `whole` residuals, which the members bear in the end.
+
+        Later steps bring no new sample, and the updates themselves add far correlations.
+        """
+        (n, d), space = scores.shape, problem.prior.space
+        if self.step.localisation != "auto":
+            return self.step
+        if has_ample_members(Ensemble(scores)) or (d < n and space is None):
+            return localised_by(self.step, None)
+        if "half_width" not in state:
+            joint = Ensemble(np.hstack([scores, whole, whole]), space=_joint_space(problem))
+            found = learned(joint, _likelihood_of_last(problem, d + whole.shape[1]))
+            state["half_width"] = float(found[HALF_WIDTH])
+        if math.isnan(half_width := state["half_width"]):  # it tapers by correlation
+            return self.step
+        return localised_by(self.step, half_width if half_width < math.inf else None)
 
     def _share(self, state: State, residuals: Array, rounds: int) -> float:
         """Of what is left of the likelihood, for this step."""
@@ -163,6 +179,13 @@ def begin(state: State, done: Array) -> None:
     """`done` is the power of each datum's likelihood that the members have seen already."""
     state |= {"done": done, "steps": 0, "log_evidence": 0.0, "was_hurried": False}
     state["is_linear"] = not done.any()
+
+
+def _likelihood_of_last(problem: Problem, skipped: int) -> CheckedLikelihood:
+    """For members that end with their own residuals."""
+    operator = Trailing(skipped)
+    operator.positions = problem.positions
+    return CheckedLikelihood(operator, WhiteNoise(), np.zeros(len(problem.y)))
 
 
 def _is_linear(scores: Array, residuals: Array) -> bool:
@@ -194,21 +217,18 @@ def _joint_space(problem: Problem) -> Space | None:
     return Extended(space, np.vstack([places, places]))
 
 
-def _refilled(members: Array, is_whole: Array, rng: np.random.Generator) -> Array:
+def _refilled(members: Array, is_whole: Mask, rng: np.random.Generator) -> Array:
     if is_whole.all():
         return members
     result, mean = np.empty((len(is_whole), members.shape[1])), members.mean(axis=0)
     mixing = rng.standard_normal((len(result) - len(members), len(members)))
     result[is_whole] = members
-    result[~is_whole] = mean + mixing @ (members - mean) / np.sqrt(len(members) - 1)
+    # Near another member, since a normal draw would leave a curved posterior.
+    mixing *= _JITTER / np.sqrt(len(members) - 1)
+    parents = np.resize(rng.permutation(len(members)), len(mixing))
+    mixing[range(len(mixing)), parents] += np.sqrt(1 - _JITTER**2)
+    result[~is_whole] = mean + mixing @ (members - mean)
     return result
-
-
-def _trial_sizes(problem: Problem, centre: Array, width: Array, rng: np.random.Generator) -> Array:
-    """Scores that differ only in what the error law reads."""
-    trials = np.tile(problem.prior.mean, (_TRIAL_SIZES, 1))
-    trials[:, problem.read] = centre + width * even_normals(_TRIAL_SIZES, len(problem.read), rng)
-    return trials
 
 
 def _weighed_sizes(
@@ -216,8 +236,10 @@ def _weighed_sizes(
 ) -> tuple[Array, Array]:
     """Trials, and their weights: for `each` member's predictions, or else for the ensemble's."""
     centre, width = np.zeros(len(problem.read)), np.full(len(problem.read), 2.0)
+    count = _TRIAL_SIZES * len(centre) * (8 if each else 1)
     for _ in range(4):  # the trials close in on the mass
-        trials = _trial_sizes(problem, centre, width, rng)
+        trials = np.tile(problem.prior.mean, (count, 1))
+        trials[:, problem.read] = centre + width * even_normals(count, len(centre), rng)
         own, laws = trials[:, problem.read], problem.laws_at(trials)
         logs = 0.5 * (((own - centre) / width) ** 2 - own**2).sum(axis=1)[:, None]
         if each:
@@ -240,6 +262,7 @@ def _likeliest_law(
     trials, weights = _weighed_sizes(problem, predicted, False, rng)
     law = problem.law_at(weights[0] @ trials)
     variance = law.variance(np.maximum(predicted.mean(axis=0), problem.y)) + 0 * problem.y
+    variance = variance.clip(1e-200, 1e200)  # that of withheld data is infinite
     if "variance" in state:  # what was assimilated with larger errors counts for less
         state["done"] = (state["done"] * variance / state["variance"]).clip(max=0.95)
     state["variance"] = variance

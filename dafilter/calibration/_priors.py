@@ -53,6 +53,15 @@ class Prior:
         parts = zip(self.blocks, np.hsplit(scores, edges), strict=True)
         return np.hstack([block.values(part) for block, part in parts])
 
+    def from_white(self, points: Array) -> Array:
+        """Scores, from points at which the prior is standard normal."""
+        assert self.root is not None
+        return self.mean + points @ self.root
+
+    def to_white(self, scores: Array) -> Array:
+        assert self.root is not None
+        return np.linalg.lstsq(self.root.T, (scores - self.mean).T)[0].T
+
     def draw(self, members: int, rng: np.random.Generator) -> Array:
         """Scores. The first so many are an even sample too."""
         parts = []

@@ -86,6 +86,7 @@ def result_of(
         coordinates["parameter"] = ("parameter", np.array(prior.labels, str), {"long_name": "name"})
     attributes = attributes | {
         "Conventions": "CF-1.11",
+        "history": "Created by dafilter",
         "dafilter_format": FORMAT,
         "kind": "calibration",
         "title": f"Calibration by {attributes['method']}",

@@ -143,7 +143,7 @@ class Runner:
             return Runs(
                 values, np.full((len(values), self._outputs), np.nan), rounds, [cause] * len(values)
             )
-        is_whole = (abs(outcome) < 1e100).all(axis=1)
+        is_whole = np.asarray((abs(outcome) < 1e100).all(axis=1))
         causes = ["" if whole else "Its predictions are not finite" for whole in is_whole]
         return Runs(values, np.where(is_whole[:, None], outcome, np.nan), rounds, causes)
 

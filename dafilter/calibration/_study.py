@@ -20,7 +20,7 @@ from dafilter._numerics.interrupts import Interrupts
 from dafilter._storage.archive import Tree
 from dafilter._storage.calibration_output import CalibrationOutput, Runs
 from dafilter._storage.reading import open_netcdf
-from dafilter._support.arguments import Seed, as_count, as_number
+from dafilter._support.arguments import Array, Seed, as_count, as_number
 from dafilter._support.capacity import require_memory
 from dafilter._support.errors import DafilterWarning, InputError
 from dafilter._support.settings import describe
@@ -119,7 +119,7 @@ class _Study:
         )
         self.state: Tree = {}
         self.misfits: list[Any] = []  # of each round's members
-        self.pending = None  # the scores of the round in hand
+        self.pending: Array | None = None  # the scores of the round in hand
 
     def checkpoint(self) -> Tree:
         own = {"settings": self.settings, "code": self.setup.code, "runs": len(self.runner.runs)}

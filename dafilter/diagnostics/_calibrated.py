@@ -104,7 +104,7 @@ def _of_the_fit(result: xr.Dataset) -> Iterator[Verdict]:
     count = result.sizes["obs"] - (int(result.withheld.sum()) if "withheld" in result.coords else 0)
     # Heavy-tailed laws expect a few large residuals, so the bulk must be off too.
     residuals, misfit = result.residual.values, result.posterior_misfit.median().item()
-    bulk = np.minimum(residuals**2, 25).sum() / count
+    bulk = np.minimum(residuals**2, max(4, 100 / count)).sum() / count
     if min(misfit, bulk) > max(special.chdtri(count, 1e-4) / count, 1.5):
         finding = (
             f"The data cannot be fitted: the residuals are {np.sqrt(misfit):.2g} times their errors"

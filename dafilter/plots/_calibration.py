@@ -28,7 +28,7 @@ def pairs(result: xr.Dataset) -> Figure:
             ax.plot(members[:, x], members[:, y], ".", markersize=3, alpha=0.6)
         else:
             edges = np.histogram_bin_edges(members[:, x], 15)
-            edges = np.linspace(*(edges[[0, -1]] + 0.2 * np.ptp(edges) * np.array([-1, 1])), 22)
+            edges = np.linspace(edges[0] - np.ptp(edges) / 5, edges[-1] + np.ptp(edges) / 5, 22)
             for values, style in ((prior, {"color": "0.8"}), (members, {"alpha": 0.7})):
                 ax.stairs(np.histogram(values[:, x], edges)[0], edges, fill=True, **style)
             ax.set_yticks([])

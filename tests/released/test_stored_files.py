@@ -96,3 +96,15 @@ def test_the_reference_files_of_the_release(run, shared):
     assert np.isfinite(xr.load_dataset("killed.nc").analysis_mean).all()
     cycle = da.Cycle.load("cycle.npz", LinearModel([[1.0]], noise=0.01), ETKF())
     assert np.isfinite(cycle.forecast(cycle.time + 1).members).all()
+
+
+def test_a_stored_calibration_opens_and_goes_on(run):
+    run("report pond.nc", Path(__file__).parent / "calibration-1")
+    before = xr.load_dataset("pond.nc")
+    run("calibrate pond.toml --runs 40 --resume")
+    run("calibrate pond.toml --set calibration.method=esmda -o killed.nc")
+    assert_array_equal(xr.load_dataset("pond.nc").run_parameters[:20], before.run_parameters)
+    gains = 0.9 ** np.arange(1, 4)
+    exact = (1 + gains @ before.observation.values / 0.04) / (1 + gains @ gains / 0.04)
+    for name in ("pond.nc", "killed.nc"):
+        assert xr.load_dataset(name).posterior.mean() == pytest.approx(exact, abs=0.15)
