@@ -8,7 +8,7 @@ demo: $(VENV)/.installed
 	$(BIN)/dafilter run lorenz63 -o lorenz63.nc --plot lorenz63.png --overwrite
 
 test: lint
-	$(BIN)/pytest -n auto --maxprocesses 4
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
 # mypy and the import check cannot follow package-dir, so they read a copy laid out as installed.
 lint: $(VENV)/.installed-test
@@ -49,5 +49,5 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.installed-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
 	touch $@ $(VENV)/.installed

@@ -4,9 +4,10 @@ from dafilter._analysis.censored import Censored
 from dafilter._core.compound_laws import Periodic
 from dafilter._core.operator import Function, Stack
 from dafilter.observations._gaussian import Gaussian
+from dafilter.observations._interpolate import Interpolate
 from dafilter.observations._laws import Laplace, LogNormal, NegativeBinomial, Poisson, StudentT
 from dafilter.observations._merge import merge
-from dafilter.observations._on_model import Interpolate, Named
+from dafilter.observations._on_model import Named
 from dafilter.observations._operators import Identity, Linear, Subset
 from dafilter.observations._read import read_ensemble, read_forcing, read_observations
 

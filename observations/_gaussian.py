@@ -55,3 +55,10 @@ class Gaussian(ErrorLaw):
 
     def gradient(self, y: Array, predicted: Array) -> Array:
         return self._covariance.solve(predicted - y)
+
+    def _groups(self, sensors: int) -> Indices:
+        from scipy.sparse.csgraph import connected_components  # slow to import
+
+        if self.independent:
+            return np.arange(sensors)
+        return np.asarray(connected_components(self._covariance.values != 0, directed=False)[1])

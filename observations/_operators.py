@@ -2,16 +2,36 @@
 
 from __future__ import annotations
 
-import numpy as np
-from numpy.typing import ArrayLike
+import copy
 
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from dafilter._core.observed_values import Flag
 from dafilter._core.operator import ObservationOperator
 from dafilter._core.space import Space
-from dafilter._support.arguments import Array, Indices, as_finite, as_floats
+from dafilter._support.arguments import Array, Indices, Mask, as_finite, as_floats
 from dafilter._support.errors import InputError
 
 
-class Identity(ObservationOperator):
+class _Reading(ObservationOperator):
+    """A sensor that reads a masked cell is flagged, so the others never meet one."""
+
+    _flags: NDArray[np.int8] | None = None
+
+    def _with_mask(self, is_masked: Mask, fill: Array) -> ObservationOperator:
+        masked = copy.copy(self)
+        masked._flags = np.where(self._reads(is_masked), Flag.MASKED, Flag.USED).astype(np.int8)
+        return masked
+
+    def _reads(self, is_masked: Mask) -> Mask:
+        return self(is_masked[None].astype(float))[0] > 0
+
+    def _unusable(self, sensors: int) -> NDArray[np.int8] | None:
+        return self._flags
+
+
+class Identity(_Reading):
     """Observes every component."""
 
     is_linear = True
@@ -29,7 +49,7 @@ class Identity(ObservationOperator):
         return np.arange(size)
 
 
-class Subset(ObservationOperator):
+class Subset(_Reading):
     """Observes the components at `indices`, counted from 0."""
 
     is_linear = True
@@ -63,7 +83,7 @@ class Subset(ObservationOperator):
         return self.indices
 
 
-class Linear(ObservationOperator):
+class Linear(_Reading):
     """Observes `matrix` (p, d) times the state. `positions` (p,) serve localisation."""
 
     is_linear = True
@@ -84,3 +104,7 @@ class Linear(ObservationOperator):
 
     def jacobian(self, members: Array) -> Array:
         return self.matrix
+
+    def _reads(self, is_masked: Mask) -> Mask:
+        self(is_masked[None].astype(float))  # which checks the size
+        return np.asarray(self.matrix[:, is_masked].any(axis=1))

@@ -71,7 +71,7 @@ def read_observations(
         stamp: whether the file's time is the span's "end", "middle" or "start".
         lower_limit, upper_limit: a value at or beyond one is censored there, and so is a cell such as
             "ND". A number, or sensor → number. "<0.5" needs none.
-        outlier_threshold, withhold, skip_undefined: as for `Observations`.
+        outlier_threshold, withhold, skip_undefined, localisation, updates: as for `Observations`.
     """
     require_known("key", keys, READER_KEYS)
     options = Options(**keys)
@@ -109,6 +109,8 @@ def read_observations(
             outlier_threshold=options.outlier_threshold,
             withhold=options.withhold,
             skip_undefined=options.skip_undefined,
+            localisation=options.localisation,
+            updates=options.updates,
             **labels,
         )
     if not has_told_of_copies:

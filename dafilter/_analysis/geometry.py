@@ -1,15 +1,17 @@
-"""Distances and searches in a `Space`."""
+"""Distances and searches in a `Space`. Distances are horizontal, if it has a vertical axis."""
 
 import functools
 import weakref
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dafilter._core.space import Space
+from dafilter._core.space import Extended, Space
 from dafilter._support.arguments import Array, Indices
 
 _ANCHORS, _BINS_PER_DOUBLING, _PAIRS_PER_BIN = 64, 4, 4
+_MASKED = -2  # in place of a field
 
 
 class Pairs(NamedTuple):
@@ -19,69 +21,129 @@ class Pairs(NamedTuple):
     distances: Array  # each class's mean, rising
 
 
-class Extended(Space):
-    """A state's space, followed by the places of passengers."""
-
-    def __init__(self, base: Space, positions: Array) -> None:
-        super().__init__(np.vstack([base.positions, positions]), base.period, base.radius)
-        self.base = base
-
-
 class Geometry:
     """What is worked out from a space. `searches` holds the latest, as (key, result)."""
 
     def __init__(self, space: Space) -> None:
-        self.positions, self.period, self.radius = space.positions, space.period, space.radius
+        self.positions, self.radius = space.positions, space.radius
+        self.vertical = None if space.vertical is None else space.vertical.axis
+        self._across = [k for k in range(space.positions.shape[1]) if k != self.vertical]
+        self.period = None if space.period is None else space.period[self._across]
+        self.fields = np.full(len(self.positions), -1) if space.fields is None else space.fields
+        if space.is_masked is not None:
+            self.fields = np.where(space.is_masked, _MASKED, self.fields)
+        self.is_placed = ~np.isnan(self.positions[:, self._across].sum(axis=1)) & (
+            self.fields != _MASKED
+        )
         self._base = geometry_of(space.base) if isinstance(space, Extended) else None
         self.searches: list[tuple[Any, Any]] = []
+        self._sites: dict[object, tuple[Indices, Indices, Indices]] = {}
+
+    def sites(
+        self, by_place: bool, by_level: bool, by_field: bool
+    ) -> tuple[Indices, Indices, Indices]:
+        """Components that every sensor reaches alike. All that are masked form one site.
+
+        Site i holds `components[starts[i]:starts[i + 1]]`, of which `firsts[i]` is one.
+        """
+        if (key := (by_place, by_level, by_field)) not in self._sites:
+            axes = [
+                k
+                for k in range(self.positions.shape[1])
+                if (by_level if k == self.vertical else by_place)
+            ]
+            columns = [
+                *self.positions[:, axes].T,
+                self.fields if by_field else np.zeros(len(self.fields)),
+            ]
+            columns = [np.where(self.fields == _MASKED, -np.inf, x) for x in columns]
+            components, starts = grouped(columns)
+            self._sites[key] = components[starts[:-1]], starts, components
+        return self._sites[key]
 
     @functools.cached_property
-    def sites(self) -> tuple[Array, Indices, Indices]:
-        """The distinct positions; site i holds `components[starts[i]:starts[i + 1]]`."""
-        marked = np.nan_to_num(self.positions, nan=np.inf)  # NaN would differ from itself
-        _, first, site = np.unique(marked, axis=0, return_index=True, return_inverse=True)
-        starts = np.concatenate([[0], np.cumsum(np.bincount(site.ravel()))])
-        return self.positions[first], starts, np.argsort(site.ravel(), kind="stable")
+    def columns(self) -> Array:
+        """One position for each place."""
+        firsts = self.sites(True, False, False)[0]
+        return self.positions[firsts[self.is_placed[firsts]]]
+
+    def embedded(self, positions: Array) -> Array:
+        """Points as a `tree` holds them."""
+        points = positions[:, self._across]
+        if self.radius:
+            east, north = np.radians(points).T
+            across = np.cos(north)
+            return np.column_stack([across * np.cos(east), across * np.sin(east), np.sin(north)])
+        if self.period is None:
+            return points
+        lengths = np.where(self.period > 0, self.period, 1.0)
+        return np.where(self.period > 0, points % lengths % lengths, points)  # −1e-17 % 1 is 1
 
     def tree(self, positions: Array) -> tuple[Any, Indices, Indices]:
         """A search tree of the points that lie somewhere, their indices, and the others'."""
         from scipy.spatial import KDTree  # slow to import
 
-        is_free = np.isnan(positions).any(axis=1)
-        points, box = positions[~is_free], None
-        if self.radius:
-            east, north = np.radians(points).T
-            across = np.cos(north)
-            points = np.column_stack([across * np.cos(east), across * np.sin(east), np.sin(north)])
-        elif self.period is not None:
-            box, lengths = self.period, np.where(self.period > 0, self.period, 1.0)
-            points = np.where(box > 0, points % lengths % lengths, points)  # −1e-17 % 1 is 1
-        return KDTree(points, boxsize=box), np.flatnonzero(~is_free), np.flatnonzero(is_free)
+        is_free = np.isnan(positions[:, self._across]).any(axis=1)
+        tree = KDTree(
+            self.embedded(positions[~is_free]), boxsize=None if self.radius else self.period
+        )
+        return tree, np.flatnonzero(~is_free), np.flatnonzero(is_free)
 
     @functools.cached_property
-    def pairs(self) -> "Pairs":
-        """A fixed sample of pairs of components, which covers every distance."""
+    def pairs(self) -> Pairs:
+        """A fixed sample of pairs of components, which covers every distance.
+
+        With a vertical axis, both are of one field, and of one level if others share that.
+        """
         if self._base is not None:
             return self._base.pairs
-        tree, placed, _ = self.tree(self.positions)
-        points, rng = tree.data, np.random.default_rng(0)  # part of the method, not of a run
-        found = []
-        for anchor in rng.permutation(len(points))[:_ANCHORS]:
+        placed = np.flatnonzero(self.is_placed)
+        points = self.embedded(self.positions[placed])
+
+        def apart(anchor: int) -> Array:
             distances = self.distances(points, points[anchor])
-            others = rng.permutation(np.flatnonzero(distances > 1e-9 * distances.max()))
-            bins = np.rint(_BINS_PER_DOUBLING * np.log2(distances[others])).astype(np.int16)
-            order = np.argsort(bins, kind="stable")
-            others, bins = others[order], bins[order]
-            kept = np.arange(len(bins)) - np.searchsorted(bins, bins) < _PAIRS_PER_BIN
-            chosen = others[kept]
-            found.append((np.full(len(chosen), anchor), chosen, bins[kept], distances[chosen]))
-        first, second, bins, distances = (np.concatenate(part) for part in zip(*found, strict=True))
-        bins = np.unique(bins, return_inverse=True)[1]
-        means = np.bincount(bins, distances) / np.bincount(bins)
-        return Pairs(placed[first], placed[second], bins, means)
+            if self.vertical is None:
+                return distances
+            is_own = self.fields[placed] == self.fields[placed[anchor]]
+            gaps = np.nan_to_num(
+                abs(
+                    self.positions[placed, self.vertical]
+                    - self.positions[placed[anchor], self.vertical]
+                )
+            )
+            layer = np.count_nonzero(is_own) // np.count_nonzero(is_own & (distances == 0))
+            is_level = (
+                gaps == 0
+                if (is_own & (gaps == 0)).sum() > 1
+                else gaps <= np.sort(gaps[is_own])[layer - 1]
+            )
+            return distances * (is_own & is_level)
+
+        return _sampled(placed, apart, _ANCHORS)
+
+    @functools.cached_property
+    def vertical_pairs(self) -> Pairs:
+        """The same within the columns of a field."""
+        if self._base is not None:
+            return self._base.vertical_pairs
+        placed = np.flatnonzero(self.is_placed)
+        order, starts = grouped([*self.positions[placed][:, self._across].T, self.fields[placed]])
+        deep = np.flatnonzero(np.diff(starts) > 1)
+        chosen = np.random.default_rng(0).permutation(deep)[: 4 * _ANCHORS]
+        columns = [order[starts[k] : starts[k + 1]] for k in chosen]
+        placed = placed[np.concatenate([np.zeros(0, np.intp), *columns])]
+        column_of, levels = (
+            np.repeat(chosen, np.diff(starts)[chosen]),
+            self.positions[placed, self.vertical],
+        )
+        return _sampled(
+            placed,
+            lambda k: np.nan_to_num(abs(levels - levels[k])) * (column_of == column_of[k]),
+            8 * _ANCHORS,
+        )
 
     def distances(self, points: Array, point: Array) -> Array:
-        """Both are as in a `tree`'s data."""
+        """Both are `embedded`."""
         offsets = abs(points - point)
         if self.period is not None and not self.radius:
             offsets = np.where(self.period > 0, np.minimum(offsets, self.period - offsets), offsets)
@@ -95,6 +157,36 @@ class Geometry:
 
     def arc(self, chords: Array) -> Array:
         return 2 * self.radius * np.arcsin(np.minimum(chords / 2, 1)) if self.radius else chords
+
+
+def grouped(columns: list[Any]) -> tuple[Indices, Indices]:
+    """The rows in order, and where each group of equal ones starts. NaN equals itself."""
+    keys = [np.where(np.isnan(x), np.inf, x) for x in columns]
+    order = np.lexsort(keys[::-1])
+    is_first = np.zeros(len(order), bool)
+    is_first[:1] = True
+    for key in (key[order] for key in keys):
+        is_first[1:] |= key[1:] != key[:-1]
+    return order, np.append(np.flatnonzero(is_first), len(order))
+
+
+def _sampled(components: Indices, apart: Callable[[int], Array], anchors: int) -> Pairs:
+    """`apart` gives one's distance from each, with 0 for those that make no pair with it."""
+    rng = np.random.default_rng(0)  # part of the method, not of a run
+    found = [(np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0, np.int16), np.zeros(0))]
+    for anchor in rng.permutation(len(components))[:anchors]:
+        distances = apart(anchor)
+        others = rng.permutation(np.flatnonzero(distances > 1e-9 * distances.max()))
+        bins = np.rint(_BINS_PER_DOUBLING * np.log2(distances[others])).astype(np.int16)
+        order = np.argsort(bins, kind="stable")
+        others, bins = others[order], bins[order]
+        kept = np.arange(len(bins)) - np.searchsorted(bins, bins) < _PAIRS_PER_BIN
+        chosen = others[kept]
+        found.append((np.full(len(chosen), anchor), chosen, bins[kept], distances[chosen]))
+    first, second, bins, distances = (np.concatenate(part) for part in zip(*found, strict=True))
+    bins = np.unique(bins, return_inverse=True)[1]
+    means = np.bincount(bins, distances) / np.bincount(bins)
+    return Pairs(components[first], components[second], bins, means)
 
 
 _KNOWN: weakref.WeakKeyDictionary[Space, Geometry] = weakref.WeakKeyDictionary()

@@ -10,24 +10,34 @@ What is learned lives in the ensemble's memory, under the keys below.
 
 import bisect
 import math
+from collections.abc import Mapping
 
 import numpy as np
 
 from dafilter._analysis import constants
 from dafilter._analysis.coupling import by_chance, is_linear, unit_rows
 from dafilter._analysis.geometry import Pairs, geometry_of
-from dafilter._analysis.localisation import gaspari_cohn, is_located, located, sites_within
+from dafilter._analysis.localisation import (
+    EVERYWHERE,
+    gaspari_cohn,
+    is_located,
+    located,
+    sites_within,
+)
 from dafilter._analysis.sites import Reach, Sites
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.likelihood import Likelihood
 from dafilter._core.operator import among_all
+from dafilter._core.space import HalfWidths
 from dafilter._core.step import AnalysisStep
 from dafilter._numerics.compiled import jit
 from dafilter._support.arguments import Array, Indices
 
 HALF_WIDTH = "half_width"  # infinite for no localisation, and NaN for a taper by correlation
+VERTICAL = "vertical_half_width"  # if the state has that axis
 NARROWING = "narrowing"  # by how many halvings the step wants the half-width narrower
 _BY_DISTANCE = "correlations_by_distance"  # (2, classes): mean r², and the cycles behind it
+_BY_LEVEL = "correlations_by_level"
 BY_PAIR = "correlations_by_pair"  # (d + 1, sensors): the same, with the cycles in the last row
 _BEARABLE = "bearable_half_width"  # the cycles seen, and the latest
 _DOUBT = 0.25  # of the r² that chance gives
@@ -49,7 +59,7 @@ def has_ample_members(prior: Ensemble) -> bool:
 def learned(prior: Ensemble, likelihood: Likelihood) -> dict[str, Array]:
     """The entries of the memory after this forecast has been seen."""
     n, d = prior.members.shape
-    off = {HALF_WIDTH: np.array(np.inf)}
+    off = {key: np.array(np.inf) for key in (HALF_WIDTH, *{VERTICAL} & prior.memory.keys())}
     if has_ample_members(prior) or n < 4:
         return off
     if (n > 2 * d and is_linear(prior, likelihood)) or (d >= n and _spans_all(prior.members)):
@@ -66,17 +76,30 @@ def learned(prior: Ensemble, likelihood: Likelihood) -> dict[str, Array]:
 
 
 def sites_of(
-    prior: Ensemble, likelihood: Likelihood, localisation: float | str | None
+    prior: Ensemble, likelihood: Likelihood, localisation: HalfWidths | str | None
 ) -> Sites | None:
     """For any setting of a step. None if the analysis is not to be localised."""
-    if localisation != "auto":
-        is_number = localisation is not None and not isinstance(localisation, str)
-        return sites_within(prior, likelihood, localisation) if is_number else None  # type: ignore[arg-type]
-    memory = prior.memory if HALF_WIDTH in prior.memory else learned(prior, likelihood)
-    half_width = float(memory[HALF_WIDTH])
-    if math.isnan(half_width):
-        return _sites_by_correlation(prior, likelihood, memory.get(BY_PAIR))
-    return None if math.isinf(half_width) else sites_within(prior, likelihood, half_width)
+    if localisation == "auto":
+        memory = prior.memory if HALF_WIDTH in prior.memory else learned(prior, likelihood)
+        if math.isnan(memory[HALF_WIDTH]):
+            return _sites_by_correlation(prior, likelihood, memory.get(BY_PAIR))
+        localisation = half_widths_in(memory)
+    if localisation is None or isinstance(localisation, str):
+        localisation = without_taper(prior)
+    return None if localisation is None else sites_within(prior, likelihood, localisation)
+
+
+def half_widths_in(memory: Mapping[str, Array]) -> HalfWidths | None:
+    """Those that were learned by distance."""
+    across, up = float(memory[HALF_WIDTH]), float(memory.get(VERTICAL, np.inf))
+    if min(across, up) == math.inf:
+        return None
+    return {"horizontal": across, "vertical": up} if VERTICAL in memory else across
+
+
+def without_taper(prior: Ensemble) -> HalfWidths | None:
+    """Some kinds of sensor may still have a reach of their own."""
+    return EVERYWHERE if prior.space is not None and prior.space.kinds else None
 
 
 def _spans_all(members: Array) -> bool:
@@ -86,30 +109,48 @@ def _spans_all(members: Array) -> bool:
     return bool(np.count_nonzero(values > 1e-7 * values[-1]) < 0.75 * (len(members) - 1))
 
 
-def _learned_by_distance(prior: Ensemble, likelihood: Likelihood, pairs: Pairs) -> dict[str, Array]:
+def _fitted(prior: Ensemble, pairs: Pairs, key: str) -> tuple[Array, Array, int]:
+    """The new table under `key`, a ladder of half-widths, and the rung that fits it best."""
     n, distances, tuning = len(prior.members), pairs.distances, constants.TUNING
-    table = np.array(prior.memory.get(_BY_DISTANCE, np.zeros((2, len(distances)))))
+    table = np.array(prior.memory.get(key, np.zeros((2, len(distances)))))
+    if table.shape[1] != len(distances):  # an earlier release sorted them otherwise
+        table = np.zeros((2, len(distances)))
     _add_squares(table, prior.members, pairs, tuning.recent)
     # In one ensemble, a mean r² just above chance is chance too, and the root below would magnify it.
     squares = np.maximum(table[0] - _DOUBT * (1 - table[1] / tuning.recent) / (n - 1), 1e-9)
     best = np.sqrt(((1 - 1 / ((n - 1) * squares)) * (n - 1) / (n - 2)).clip(0, 1))
-    # A ladder of half-widths, so that the search for neighbours is seldom repeated.
+    # A ladder, so that the search for neighbours is seldom repeated.
     ladder = distances[0] * 2 ** np.arange(0, math.log2(distances[-1] / distances[0]) + 1.1, 0.25)
     weights = squares * np.diff(distances, prepend=0)
     rung = int(((gaspari_cohn(distances / ladder[:, None]) - best) ** 2 @ weights).argmin())
+    return table, ladder, rung
+
+
+def _learned_by_distance(prior: Ensemble, likelihood: Likelihood, pairs: Pairs) -> dict[str, Array]:
+    n, tuning, space, upright = len(prior.members), constants.TUNING, prior.space, {}
+    table, ladder, rung = _fitted(prior, pairs, _BY_DISTANCE)
+    if space and space.vertical:
+        upright = {VERTICAL: np.array(np.inf)}
+        if len((columns := geometry_of(space).vertical_pairs).distances):
+            upright[_BY_LEVEL], heights, level = _fitted(prior, columns, _BY_LEVEL)
+            upright[VERTICAL] = np.array(np.inf if level == len(heights) - 1 else heights[level])
     cycles, bearable = prior.memory.get(_BEARABLE, (0, np.inf))
     if prior.members.shape[1] >= n and (cycles < tuning.brief or cycles % tuning.brief == 0):
-        bearable = _widest_bearable(prior, likelihood, ladder[: rung + 1])
+        bearable = _widest_bearable(
+            prior, likelihood, ladder[: rung + 1], float(upright.get(VERTICAL, np.inf))
+        )
     narrower = max(rung - round(4 * float(prior.memory.get(NARROWING, 0.0))), 0)
     half_width = min(np.inf if rung == len(ladder) - 1 else ladder[narrower], bearable)
-    return {
+    return upright | {
         HALF_WIDTH: np.array(half_width),
         _BY_DISTANCE: table,
         _BEARABLE: np.array([cycles + 1, bearable]),
     }
 
 
-def _widest_bearable(prior: Ensemble, likelihood: Likelihood, ladder: Array) -> float:
+def _widest_bearable(
+    prior: Ensemble, likelihood: Likelihood, ladder: Array, vertical: float
+) -> float:
     """Dense, sharp sensors decide more directions than the members span, however far they correlate.
 
     Infinite if the whole ladder is bearable. Compare Kirchgessner and others (2014).
@@ -121,15 +162,25 @@ def _widest_bearable(prior: Ensemble, likelihood: Likelihood, ladder: Array) -> 
     anomalies = (residuals - residuals.mean(axis=0))[:, placed] / math.sqrt(n - 1)
     anchors = np.unique(np.linspace(0, len(placed) - 1, _SURVEYED + 2)[1:-1].astype(int))
     apart = [geometry.distances(tree.data, tree.data[anchor]) for anchor in anchors]
+    levels = (
+        np.zeros(len(placed)) if space.vertical is None else sensors[placed, space.vertical.axis]
+    )
+    shares = [
+        gaspari_cohn(np.nan_to_num(abs(levels - levels[anchor])) / vertical) for anchor in anchors
+    ]
 
-    def degrees_of_freedom(distances: Array, half_width: float) -> float:
-        near = distances < 2 * half_width
-        local = anomalies[:, near] * np.sqrt(gaspari_cohn(distances[near] / half_width))
+    def degrees_of_freedom(distances: Array, share: Array, half_width: float) -> float:
+        near = (distances < 2 * half_width) & (share > 0)
+        local = anomalies[:, near] * np.sqrt(
+            gaspari_cohn(distances[near] / half_width) * share[near]
+        )
         values = abs(np.linalg.eigvalsh(local @ local.T if near.sum() > n else local.T @ local))
         return float((values / (1 + values)).sum())
 
     def is_too_wide(half_width: float) -> bool:
-        decided = np.mean([degrees_of_freedom(distances, half_width) for distances in apart])
+        decided = np.mean(
+            [degrees_of_freedom(*own, half_width) for own in zip(apart, shares, strict=True)]
+        )
         return bool(decided > constants.TUNING.decided_share * (n - 1))
 
     if not is_too_wide(ladder[-1]):

@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dafilter._analysis.coupling import unit_rows
-from dafilter._analysis.geometry import Extended, geometry_of
+from dafilter._analysis.geometry import geometry_of
 from dafilter._analysis.inflation import FACTORS
 from dafilter._analysis.learned_localisation import BY_PAIR
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.layout import Layout
 from dafilter._core.operator import ObservationOperator, among_all
-from dafilter._core.space import Space
+from dafilter._core.space import Extended, Space
 from dafilter._support.arguments import Array, Indices, Mask
 
 _MOST_PAIRS = 4_000_000  # of a component and a passenger
@@ -62,7 +62,7 @@ def boarded(layout: Layout, prior: Ensemble, passengers: Passengers) -> tuple[La
     if space is not None:
         places = passengers.positions
         places = np.full((count, space.positions.shape[1]), np.nan) if places is None else places
-        space = _extended(space, places.tobytes())
+        space = _extended(space, places.tobytes(), passengers.like.astype(np.intp).tobytes())
     seen = passengers.observed is not None
     joint = layout.carrying(space, passengers.like, passengers.is_positive, seen)
     memory = prior.memory
@@ -86,9 +86,13 @@ def alighted(layout: Layout, joint: Ensemble) -> Ensemble:
 
 
 @functools.lru_cache(maxsize=8)
-def _extended(space: Space, positions: bytes) -> Space:
+def _extended(space: Space, positions: bytes, like: bytes) -> Space:
     """The same one for the same places, so that their neighbours are searched once."""
-    return Extended(space, np.frombuffer(positions).reshape(-1, space.positions.shape[1]))
+    return Extended(
+        space,
+        np.frombuffer(positions).reshape(-1, space.positions.shape[1]),
+        np.frombuffer(like, np.intp),
+    )
 
 
 def _is_by_component(key: str) -> bool:

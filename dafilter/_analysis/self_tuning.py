@@ -3,6 +3,7 @@
 import copy
 from typing import TypeVar
 
+from dafilter._core.space import HalfWidths
 from dafilter._core.step import AnalysisStep
 
 Step = TypeVar("Step", bound=AnalysisStep)
@@ -18,16 +19,16 @@ class SelfTuningStep(AnalysisStep):
     localisation = "auto"
     _may_mix = True  # false for a model with hidden state
 
-    def _localisation_from(self, given: float | str | None) -> float | str | None:
+    def _localisation_from(self, given: HalfWidths | str | None) -> HalfWidths | str | None:
         return "auto" if given is None else given
 
 
-def localisation_of(step: AnalysisStep) -> float | str | None:
+def localisation_of(step: AnalysisStep) -> HalfWidths | str | None:
     """A half-width, "auto", or None."""
     return None if step.localisation == "none" else step.localisation
 
 
-def localised_by(step: Step, localisation: float | str | None) -> Step:
+def localised_by(step: Step, localisation: HalfWidths | str | None) -> Step:
     changed = copy.copy(step)
     changed.localisation = localisation
     return changed

@@ -20,10 +20,13 @@ from dafilter._analysis.inflation import FACTORS, adaptively_inflated
 from dafilter._analysis.kinds import PassiveStep
 from dafilter._analysis.learned_localisation import (
     HALF_WIDTH,
+    VERTICAL,
     SiteStep,
+    half_widths_in,
     has_ample_members,
     learned,
     sites_of,
+    without_taper,
 )
 from dafilter._analysis.periodic import circle_of, unwrapped
 from dafilter._analysis.precomputed import Precomputed
@@ -74,6 +77,8 @@ def apply(
         prior, likelihood, correction = _predicted(step, prior, likelihood, predicted)  # type: ignore[arg-type]
     diagnostics: dict[str, float] = {}
     sites = None
+    if localisation_of(step) is None and without_taper(prior):
+        step = localised_by(step, without_taper(prior))
     if localisation_of(step) is not None:
         step, prior, sites, diagnostics = _localised(step, prior, likelihood)
     memory, forecast = prior.memory, prior.members
@@ -125,12 +130,14 @@ def _localised(
         return step, prior, None, {}
     likelihood, diagnostics = require_likelihood(likelihood, step), {}
     if is_auto:
-        if has_ample_members(prior):
+        if has_ample_members(prior) and not without_taper(prior):
             return localised_by(step, None), prior, None, {}
         prior = dataclasses.replace(prior, memory={**prior.memory, **learned(prior, likelihood)})
         half_width = diagnostics["localisation"] = float(prior.memory[HALF_WIDTH])
         if not math.isnan(half_width):  # so that a step of any kind gets a plain setting
-            step = localised_by(step, half_width if half_width < math.inf else None)
+            step = localised_by(step, half_widths_in(prior.memory) or without_taper(prior))
+            if VERTICAL in prior.memory:
+                diagnostics["vertical_localisation"] = float(prior.memory[VERTICAL])
         elif not isinstance(step, SiteStep):
             sites = sites_of(prior, likelihood, "auto")
             step = localised_by(step, None)

@@ -25,6 +25,7 @@ from dafilter._core.likelihood import CheckedLikelihood, Likelihood, LikelihoodL
 from dafilter._core.model import ForecastModel
 from dafilter._core.operator import predict, takes_parameters
 from dafilter._core.step import Analysis, AnalysisStep
+from dafilter._core.whole_member import masked_prior
 from dafilter._numerics.computing import computing
 from dafilter._support.arguments import Array, Seed, as_generator
 from dafilter._support.errors import DafilterWarning, InputError
@@ -50,14 +51,31 @@ def update(
         seed: a whole number or a NumPy generator.
     """
     likelihood = as_likelihood(likelihood)
-    step, ensemble, rng = as_step(step), as_ensemble(prior), as_generator(seed)
+    step, rng = as_step(step), as_generator(seed)
     with computing():
         if model is None:
-            return apply(step, ensemble, likelihood, rng)
+            return apply(step, as_ensemble(prior), likelihood, rng)
         layout = Layout(model)
+        ensemble = masked_prior(layout, prior)
         layout.require_members(ensemble.members.shape)
         ensemble = dataclasses.replace(ensemble, space=layout.space)
-        return apply_within(layout, step, ensemble, likelihood, rng).analysis
+        analysis = apply_within(layout, step, ensemble, masking(layout, likelihood), rng).analysis
+    return dataclasses.replace(analysis, ensemble=unmasked(layout, analysis.ensemble))
+
+
+def masking(layout: Layout, likelihood: LikelihoodLike) -> LikelihoodLike:
+    """The same, for members with the layout's stand-ins."""
+    if layout.is_masked is None:
+        return likelihood
+    if not isinstance(likelihood, Likelihood):
+        return lambda members: likelihood(layout.unmasked(members))
+    return Likelihood(layout.masking(likelihood.operator), likelihood.error, likelihood.y)
+
+
+def unmasked(layout: Layout, ensemble: Ensemble) -> Ensemble:
+    if layout.is_masked is None:
+        return ensemble
+    return dataclasses.replace(ensemble, members=layout.unmasked(ensemble.members))
 
 
 def as_likelihood(likelihood: LikelihoodLike) -> LikelihoodLike:

@@ -14,6 +14,7 @@ import numpy as np
 from dafilter._casefile import source
 from dafilter._core.estimation import has_noise
 from dafilter._driver.assimilate import stepper_for, timeline_of
+from dafilter._driver.placing import placed_like
 from dafilter._driver.restart import warm_start
 from dafilter._driver.restart.resume import stored_seed
 from dafilter._driver.run import Execution, Run
@@ -104,6 +105,11 @@ def prepare(content: dict[str, Any], folder: Path, default_seed: int | None = No
         )
     timeline, output = timeline_of(stepper, first, beyond, case.window), case.output
     timeline = dataclasses.replace(
-        timeline, parts=itertools.chain([first], rest), length=length, end=end
+        timeline,
+        parts=itertools.chain(
+            timeline.parts, (placed_like(part, timeline.observations) for part in rest)
+        ),
+        length=length,
+        end=end,
     )
     return Run(stepper, timeline, output.ensembles, output.lag, output.open_loop, attributes)

@@ -259,7 +259,8 @@ def twin_of(
     true_values = [model.parameters[name] for name in case.parameters]
     for part in twin_parts(model, operator, error, start, stretches, time, twin.model_noise, seed):
         keys = table.model_dump(
-            include={"outlier_threshold", "withhold", "skip_undefined"}, exclude_none=True
+            include={"outlier_threshold", "withhold", "skip_undefined", "localisation", "updates"},
+            exclude_none=True,
         )
         seen = part.observations
         seen = Observations(seen.times, seen.values, seen.operator, seen.error, **keys)

@@ -110,6 +110,8 @@ class Observed(DataFile):
     withhold: bool | int | float | str | list[str | int] | None = None
     skip_undefined: bool | None = None
     period: Numbers | None = None
+    localisation: Any = None
+    updates: Names | None = None
 
 
 class Forcing(DataFile):
@@ -217,7 +219,9 @@ def _explained(table: type[BaseModel] | None, problem: Any) -> InputError:
 def _nested(table: type[BaseModel], key: str) -> list[str]:
     """Where a key that stands outside every table may belong."""
     inner = {name: _table_in(field.annotation) for name, field in table.model_fields.items()}
-    return [f"{name}.{key}" for name, found in inner.items() if found and key in found.model_fields]
+    return [
+        f"{name}.{key}" for name, found in inner.items() if found and key in found.model_fields
+    ][:1]
 
 
 def _table_in(annotation: Any) -> type[BaseModel] | None:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import copy
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from dafilter._core.error_law import ErrorLaw, censored_sides, law_given, periods_of
+from dafilter._core.error_law import ErrorLaw, censored_sides, groups_of, law_given, periods_of
 from dafilter._core.parameters import Parameters
 from dafilter._numerics.circle import Circle
 from dafilter._support.arguments import Array, Indices, as_floats
@@ -82,6 +83,9 @@ class Wrapping(ErrorLaw):
 
     def _censored_sides(self, y: Array) -> Array | None:
         return censored_sides(self.law, y)
+
+    def _groups(self, sensors: int) -> Indices | None:
+        return groups_of(self.law, sensors)
 
     def _with_parameters(self, parameters: Parameters) -> ErrorLaw:
         inner = law_given(self.law, parameters)
@@ -170,6 +174,15 @@ class Mixed(ErrorLaw):
         self.independent = all(law.independent for law in laws)
         self.is_gaussian = all(law.is_gaussian for law in laws)
 
+    @functools.cached_property
+    def _places(self) -> Indices:
+        """Each sensor's among those of its kind."""
+        order, result = np.argsort(self.kinds, kind="stable"), np.empty(len(self.kinds), np.intp)
+        result[order] = np.arange(len(order)) - np.searchsorted(
+            self.kinds[order], self.kinds[order]
+        )
+        return result
+
     def _parts(self) -> Iterator[tuple[ErrorLaw, NDArray[np.bool_]]]:
         for kind, law in enumerate(self.laws):
             if (own := self.kinds == kind).any():
@@ -206,7 +219,7 @@ class Mixed(ErrorLaw):
     def select(self, sensors: Indices) -> Mixed:
         kinds, laws = self.kinds[sensors], []
         for kind, law in enumerate(self.laws):
-            within = (np.cumsum(self.kinds == kind) - 1)[sensors[kinds == kind]]
+            within = self._places[sensors[kinds == kind]]
             laws.append(law.select(within) if len(within) else law)
         return Mixed(laws, kinds)
 
@@ -223,6 +236,14 @@ class Mixed(ErrorLaw):
 
     def _censored_sides(self, y: Array) -> Array | None:
         return self._if_any(lambda law, own: censored_sides(law, y[own]))
+
+    def _groups(self, sensors: int) -> Indices | None:
+        result = np.zeros(sensors, np.intp)
+        for law, own in self._parts():
+            if (found := groups_of(law, int(own.sum()))) is None:
+                return None
+            result[own] = found + result.max() + 1
+        return result
 
     def _if_any(self, part: Callable[[ErrorLaw, Any], Array | None]) -> Array | None:
         result = np.zeros(len(self.kinds))

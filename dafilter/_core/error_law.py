@@ -86,6 +86,10 @@ class ErrorLaw(Configured, ABC):
         """(p,): −1 or 1 where `y` is only a limit that the value lay below or above, and else 0."""
         return None
 
+    def _groups(self, sensors: int) -> Indices | None:
+        """(p,): equal for sensors whose errors are correlated. None if that is not known."""
+        return np.arange(sensors) if self.independent else None
+
     def _with_parameters(self, parameters: Parameters) -> ErrorLaw:
         """With one number for each parameter. Itself if it reads none."""
         return self
@@ -101,3 +105,7 @@ def censored_sides(law: ErrorLaw, y: Array) -> Array | None:
 
 def law_given(law: ErrorLaw, parameters: Parameters) -> ErrorLaw:
     return law._with_parameters(parameters)
+
+
+def groups_of(law: ErrorLaw, sensors: int) -> Indices | None:
+    return law._groups(sensors)

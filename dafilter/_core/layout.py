@@ -1,5 +1,6 @@
 """A model's optional description of its state, checked once and held as arrays."""
 
+import contextlib
 import copy
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
@@ -8,11 +9,12 @@ import numpy as np
 
 from dafilter._core.estimation import Estimating, inner_model, transform_of
 from dafilter._core.forcing import perturbations_of
+from dafilter._core.grid import grid_of
 from dafilter._core.model import ForecastModel, outputs_of
-from dafilter._core.operator import ObservationOperator
+from dafilter._core.operator import ObservationOperator, with_mask
 from dafilter._core.parameters import Parameters
 from dafilter._core.random_field import RandomField
-from dafilter._core.space import Space, grid_axes, space_of_grid
+from dafilter._core.space import Space, changed, conformed, part_of
 from dafilter._numerics.circle import Circle
 from dafilter._numerics.transform import Transform
 from dafilter._support.arguments import Array, Indices, Mask, as_count, as_floats, as_number
@@ -28,7 +30,10 @@ class Layout:
     Attributes:
         names, units: one for each component, or None.
         coordinates: grid axis → (its value at each component, its units).
+        grid: the model's fields, or None.
         space: the positions, or None.
+        is_masked: the cells that are no part of the analysis, or None. Members hold a stand-in there,
+            which has no spread, and the model is given their `fill`.
         lower, upper: the bounds.
         transform: to the scale on which components are updated.
         circle: those that wrap round, or None.
@@ -48,12 +53,20 @@ class Layout:
         self.size = self.own = as_count(model.size, f"{self.owner}.size")
         self.space: Space | None
         self._read_grid(model)
-        self.names, outputs = self._labels(model.names, "names"), outputs_of(model)
-        units, of_outputs = self._parted(model.units, len(outputs))
+        names, units, outputs = model.names, model.units, outputs_of(model)
+        if self.grid and hasattr(model.grid, "data_vars"):
+            names = [field.name for field in self.grid.fields]
+            own = [field.units for field in self.grid.fields]
+            units = own if units is None and any(own) else units
+        self.names = self._labels(names, "names")
+        units, of_outputs = self._parted(units, len(outputs))
         self.units = self._labels(units, "units")
         if (positions := model.positions) is not None:
             self.space = positions if isinstance(positions, Space) else Space(positions)
             self._require_count(len(self.space.positions), "positions")
+        if self.space is not None and self.names:
+            labels, fields = np.unique(self.names, return_inverse=True)
+            self.space = changed(self.space, fields=fields, field_names=labels.tolist())
         self.lower, self.upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
         self.transform = Transform(self.lower.copy(), self.upper.copy())
         self._append(outputs, units=of_outputs)
@@ -74,6 +87,64 @@ class Layout:
         self.is_bounded = bool(np.isfinite([self.lower, self.upper]).any())
         self.is_constrained = bool(self.is_bounded or self.sums or self.circle)
         self.is_plain = self.transform.is_identity and self.observable == self.size
+        self.is_masked: Mask | None = None
+        self.fill = np.full(self.size, np.nan)
+        if (declared := self._declared_mask(model)) is not None:
+            self.mask(declared)
+
+    def mask(self, is_masked: Mask, members: Array | None = None) -> None:
+        """Mask these of the first components too. `members` show what masked cells hold."""
+        whole = np.pad(is_masked, (0, self.size - len(is_masked)))
+        whole = whole if self.is_masked is None else whole | self.is_masked
+        if not whole.any():
+            return
+        if whole[: self.own].all():
+            raise InputError(
+                f"Every cell of {self.owner} is masked or NaN. Check the mask and the prior."
+            )
+        self.is_masked, self.space = whole, self.space and changed(self.space, is_masked=whole)
+        if members is not None:
+            is_same = (members == members[0]).all(axis=0)
+            self.fill[: members.shape[1]] = np.where(is_same, members[0], np.nan)
+
+    def masked(self, members: Array) -> Array:
+        """With the stand-ins. The last axis may lack the last components."""
+        if self.is_masked is None:
+            return members
+        own = slice(members.shape[-1])
+        return np.where(
+            self.is_masked[own], np.clip(1.0, self.lower[own], self.upper[own]), members
+        )
+
+    def unmasked(self, members: Array) -> Array:
+        own = slice(members.shape[-1])
+        return (
+            members
+            if self.is_masked is None
+            else np.where(self.is_masked[own], self.fill[own], members)
+        )
+
+    def masking(self, operator: ObservationOperator) -> ObservationOperator:
+        """The same, for members with the stand-ins."""
+        if self.is_masked is None:
+            return operator
+        return with_mask(operator, self.is_masked[: self.observable], self.fill[: self.observable])
+
+    def _declared_mask(self, model: ForecastModel) -> Mask | None:
+        found = self.grid and self.grid.is_masked()
+        if model.masked_cells is None:
+            return found
+        given = np.asarray(model.masked_cells)
+        if self.grid and given.size != self.own:
+            with contextlib.suppress(ValueError):
+                parts = [np.broadcast_to(given, field.shape).ravel() for field in self.grid.fields]
+                given = np.concatenate(parts)
+        if given.dtype != bool or given.size != self.own:
+            raise InputError(
+                f"{self.owner}.masked_cells must be true or false for each component, or each cell "
+                "of its grid. True marks those to leave out, such as land."
+            )
+        return given.ravel() if found is None else given.ravel() | found
 
     def carrying(self, space: Space | None, like: Indices, is_positive: Mask, seen: bool) -> Self:
         """With further components, each of which is treated `like` one of these, or freely for −1.
@@ -104,9 +175,8 @@ class Layout:
         if (space := self.space) is None:
             return None
         if self.observable < self.size:
-            space = Space(space.positions[: self.observable], space.period, space.radius)
-        found = operator.locate(space)
-        return found if found is not None and found.shape[1] == space.positions.shape[1] else None
+            space = part_of(space, slice(self.observable))
+        return conformed(space, operator.locate(space))
 
     def random_field(self, length: Any) -> RandomField:
         """Over the model's own components. Each name is a field of its own."""
@@ -115,7 +185,7 @@ class Layout:
         names = np.array((self.names or [""] * self.own)[: self.own])
         if len(set(names)) == self.own:
             names[:] = ""
-        own = Space(space.positions[: self.own], space.period, space.radius)
+        own = part_of(space, slice(self.own))
         groups = [np.flatnonzero(names == name) for name in dict.fromkeys(names)]
         return RandomField(own, groups, as_number(length, "length", above=0))
 
@@ -132,7 +202,9 @@ class Layout:
     @property
     def axes(self) -> list[str]:
         """The names of a position's coordinates, in order, as far as they have any."""
-        return ["lon", "lat"] if self.space and self.space.radius else list(self.coordinates)
+        if not (self.space and self.space.radius):
+            return list(self.coordinates)
+        return ["lon", "lat", *([self.space.vertical.name] if self.space.vertical else [])]
 
     def label(self, component: int) -> str:
         names = self.names or []
@@ -146,26 +218,27 @@ class Layout:
             )
 
     def _read_grid(self, model: ForecastModel) -> None:
-        axes = grid_axes(model.grid)
-        meshes = np.meshgrid(*(values for values, _ in axes.values()), indexing="ij")
-        self._points = meshes[0].size if axes else 1
-        if self.size % self._points:
-            raise InputError(
-                f"{self.owner} has {self.size} components, which do not fill its grid of "
-                f"{self._points} points. Leave `size` out, and name each field in `names`."
-            )
-        self.coordinates = {
-            name: (np.tile(mesh.ravel(), self.size // self._points), units)
-            for (name, (_, units)), mesh in zip(axes.items(), meshes, strict=True)
-        }
-        self.space = space_of_grid({k: v for k, (v, _) in self.coordinates.items()})
+        grid = grid_of(model.grid, model.names)
+        if grid and not hasattr(model.grid, "data_vars"):
+            if self.size % (points := grid.counts[0]):
+                raise InputError(
+                    f"{self.owner} has {self.size} components, which do not fill its grid of "
+                    f"{points} points. Leave `size` out, and name each field in `names`."
+                )
+            grid = grid_of(model.grid, model.names, self.size // points)
+        self.grid, self._counts = grid, grid.counts if grid else [1] * self.size
+        self._require_count(sum(self._counts), "values on its grid")
+        self.coordinates = grid.coordinates() if grid else {}
+        self.space = grid.space(self.coordinates) if grid else None
 
     def _labels(self, labels: Sequence[str] | str | None, what: str) -> list[str] | None:
         if labels is None:
             return None
         texts = [labels] * self.size if isinstance(labels, str) else [str(x) for x in labels]
-        if len(texts) * self._points == self.size:
-            texts = [text for text in texts for _ in range(self._points)]
+        if self.grid and len(texts) == len(self._counts):
+            texts = [
+                text for text, count in zip(texts, self._counts, strict=True) for _ in range(count)
+            ]
         self._require_count(len(texts), what)
         return texts
 
@@ -177,7 +250,7 @@ class Layout:
 
     def _parted(self, units: Any, outputs: int) -> tuple[Any, list[str]]:
         """Those of the state, and those of the outputs."""
-        counts = (self.size, self.size // self._points)
+        counts = (self.size, len(self._counts))
         if outputs and not isinstance(units, str | None) and len(units) - outputs in counts:
             return units[:-outputs], list(units[-outputs:])
         return units, []
@@ -235,14 +308,15 @@ class Layout:
         if not names:
             return
 
-        def padded(values: Array, fill: Any) -> Array:
+        def padded(values: Any, fill: Any) -> Any:
             return np.concatenate([values, np.full((len(names), *values.shape[1:]), fill)])
 
         self.names = [*(self.names or ["x"] * self.size), *names]
         self.units = self.units and [*self.units, *(units or [""] * len(names))]
         self.coordinates = {k: (padded(v, np.nan), u) for k, (v, u) in self.coordinates.items()}
         if space := self.space:
-            self.space = Space(padded(space.positions, np.nan), space.period, space.radius)
+            fields = None if space.fields is None else padded(space.fields, -1)
+            self.space = changed(space, positions=padded(space.positions, np.nan), fields=fields)
         self.lower, self.upper = padded(self.lower, -np.inf), padded(self.upper, np.inf)
         self.transform = Transform(
             padded(self.transform.lower, floors), padded(self.transform.upper, ceilings)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -16,10 +17,11 @@ from dafilter._core.operator import (
     Selection,
     as_operator,
     predict,
+    unusable_in,
 )
 from dafilter._numerics.linalg import all_finite
 from dafilter._support.arguments import Array, Indices, as_floats
-from dafilter._support.errors import DivergenceError, InputError, listing
+from dafilter._support.errors import DafilterWarning, DivergenceError, InputError, listing
 
 
 class Likelihood:
@@ -42,11 +44,17 @@ class Likelihood:
                 f"y[{impossible[0]}] is {values[impossible[0]]:g}, which {type(error).__name__} "
                 "errors cannot produce. Set it to NaN to leave it out."
             )
+        operator = as_operator(operator)
+        if (flags := unusable_in(operator, len(values))) is not None and flags[~missing].any():
+            left = listing(np.flatnonzero((flags > 0) & ~missing))
+            message = (
+                f"Observation {left} lies outside the grid or on a masked cell, and is left out."
+            )
+            warnings.warn(message, DafilterWarning, stacklevel=2)
+            missing = missing | (flags > 0)
         observed = np.flatnonzero(~missing) if missing.any() else None
         self.observed: Indices | None = observed
-        self.operator, self.error, self.y = without_gaps(
-            as_operator(operator), error, values, observed
-        )
+        self.operator, self.error, self.y = without_gaps(operator, error, values, observed)
 
     def __call__(self, members: ArrayLike) -> Array:
         """h (N,): the negative log-likelihood of each member, normalising constant included."""

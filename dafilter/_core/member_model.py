@@ -98,4 +98,6 @@ def attempt(
         return explain(error)
     if advanced.shape != (wanted := (len(state) + len(outputs_of(model)),)):
         return f"it returned shape {advanced.shape}, not {wanted}"
-    return advanced if np.isfinite(advanced).all() else "its state is not finite"
+    is_kept = np.isfinite(advanced)
+    is_kept[: len(state)] |= np.isnan(state)  # a masked cell
+    return advanced if is_kept.all() else "its state is not finite"

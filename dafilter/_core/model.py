@@ -15,7 +15,8 @@ from numpy.typing import ArrayLike
 
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.forcing import Forcing, forcing_for_run, names_read, perturbed_by
-from dafilter._core.space import Space, grid_axes
+from dafilter._core.grid import grid_of
+from dafilter._core.space import Space
 from dafilter._numerics.covariance import Covariance, with_variances
 from dafilter._support.arguments import Array, as_floats, as_number
 from dafilter._support.clock import Clock
@@ -36,7 +37,10 @@ class ForecastModel(Configured, ABC):
         names: one for each component, or with `grid` one for each field.
         units: one for the whole state, or one for each name, and then for each output.
         grid: axis name → its values, or (values, units). The state holds each field in turn,
-            flattened with the last axis fastest.
+            flattened with the last axis fastest. Or an xarray Dataset of one state, whose variables
+            may each have their own coordinates, and NaN where they are masked.
+        masked_cells: true for cells that are no part of the analysis, such as land. It has the shape
+            of the state, or broadcasts to each field. So are cells that the prior has as NaN.
         positions: (d,) or (d, axes), or a `Space` for a ring or a sphere. By default the grid's.
         bounds: name or index → (lowest, highest), with None for no limit; or one pair for all.
         log_transform: names or indices of positive components that are updated as logarithms,
@@ -54,7 +58,8 @@ class ForecastModel(Configured, ABC):
 
     names: Sequence[str] | None = None
     units: Sequence[str] | str | None = None
-    grid: Mapping[str, Any] | None = None
+    grid: Mapping[Any, Any] | None = None
+    masked_cells: ArrayLike | None = None
     positions: Space | ArrayLike | None = None
     bounds: Mapping[str | int, Limits] | Limits | None = None
     log_transform: Sequence[str | int] | bool = False
@@ -87,8 +92,9 @@ class ForecastModel(Configured, ABC):
         """d, the length of a state. It follows from `names` and `grid` unless it is set."""
         if self.names is None and self.grid is None:
             raise InputError(f"{type(self).__name__} needs `size` or `names`. Set one.")
-        fields = 1 if self.names is None or isinstance(self.names, str) else len(self.names)
-        return fields * math.prod(len(values) for values, _ in grid_axes(self.grid).values())
+        if grid := grid_of(self.grid, self.names):
+            return sum(grid.counts)
+        return 1 if self.names is None or isinstance(self.names, str) else len(self.names)
 
     @abstractmethod
     def advance(self, members: Array, t0: float, t1: float, rng: np.random.Generator) -> Array:

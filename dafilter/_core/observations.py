@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import enum
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
@@ -20,8 +19,9 @@ from dafilter._core.observed_values import (
     for_each_value,
     withheld_values,
 )
+from dafilter._core.observed_values import Flag as Flag
 from dafilter._core.operator import OperatorLike, as_operator, pairing_of
-from dafilter._core.space import as_positions
+from dafilter._core.space import HalfWidths, as_half_widths, as_positions
 from dafilter._support.arguments import Array, Indices, as_flag, as_floats, first_true
 from dafilter._support.clock import model_times, show_time
 from dafilter._support.errors import DafilterWarning, InputError, listing, require_known
@@ -30,19 +30,8 @@ from dafilter._support.labels import reordering
 _FILL_MAGNITUDE = 1e30  # netCDF's default fill value is 9.97e36
 
 
-class Flag(enum.IntEnum):
-    """What became of an observation."""
-
-    USED = 0
-    MISSING = 1
-    INVALID = 2  # infinite, a fill value, or impossible under the error law
-    OUTLIER = 3
-    WITHHELD = 4
-    UNDEFINED = 5  # the operator gave no number for some member
-    LATE = 6  # used, once the run had been taken back for it
-
-
 ASSIMILATED = (Flag.USED, Flag.LATE)
+UNPREDICTED = (Flag.MISSING, Flag.INVALID, Flag.OUTSIDE, Flag.MASKED)
 TABLES = (
     "values",
     "sensors",
@@ -92,9 +81,12 @@ class Observations:
             indices, a share such as 0.2, or a mask like `values`.
         skip_undefined: leave out and flag an observation for which the operator gives no number
             for some member, instead of stopping.
+        localisation: half-widths for these sensors, in place of the filter's.
+        updates: the names of the only fields that these sensors may change.
     """
 
     _provenance = Provenance()
+    unusable: NDArray[np.int8] | None = None  # each sensor's flag, once a run has placed them
 
     def __init__(
         self,
@@ -117,7 +109,11 @@ class Observations:
         upper_limit: ArrayLike | None = None,
         withhold: Any = False,
         skip_undefined: bool = False,
+        localisation: HalfWidths | None = None,
+        updates: Sequence[str] | str | None = None,
     ) -> None:
+        self.localisation = None if localisation is None else as_half_widths(localisation)
+        self.updates = [updates] if isinstance(updates, str) else updates and list(updates)
         self.times, self.clock = model_times(times, time_unit)
         require_rising(self.times)
         self.start = float(self.times[0])  # the default time of a prior
@@ -193,7 +189,10 @@ class Observations:
             filled = self.sensors >= 0
             usable[filled] &= self.error.select(self.sensors[filled]).admits(self.values[filled])
         dropped = np.where(np.isnan(self.values), Flag.MISSING, Flag.INVALID)
-        kept = Flag.USED if self.withheld is None else self.withheld * Flag.WITHHELD
+        kept: Any = Flag.USED if self.withheld is None else self.withheld * Flag.WITHHELD
+        if self.unusable is not None:
+            own = self.unusable if self.sensors is None else self.unusable[self.sensors]
+            kept = np.where((own > 0) & ((own != Flag.UNREACHED) | (kept == 0)), own, kept)
         return np.where(usable, kept, dropped).astype(np.int8)
 
     def _set_spans(self, span: Any, statistic: Sequence[str] | str | None, unit: str) -> None:

@@ -1,6 +1,7 @@
 """What can be said of each observed value: its span, its limit, and whether it is withheld."""
 
 import datetime
+import enum
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,6 +14,22 @@ from dafilter._support.errors import InputError, unknown
 from dafilter._support.labels import folded
 
 STATISTICS = ("sum", "mean", "point")
+
+
+class Flag(enum.IntEnum):
+    """What became of an observation."""
+
+    USED = 0
+    MISSING = 1
+    INVALID = 2  # infinite, a fill value, or impossible under the error law
+    OUTLIER = 3
+    WITHHELD = 4
+    UNDEFINED = 5  # the operator gave no number for some member
+    LATE = 6  # used, once the run had been taken back for it
+    OUTSIDE = 7  # of the grid
+    MASKED = 8  # on land, or below the sea floor
+    UNREACHED = 9  # beyond the localisation of every component
+    THINNED = 10
 
 
 def for_each_value(

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import copy
+import functools
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from dafilter._core.parameters import Parameters
-from dafilter._core.space import Space, as_positions
-from dafilter._support.arguments import Array, Indices, as_floats
+from dafilter._core.space import Space, as_positions, conformed
+from dafilter._support.arguments import Array, Indices, Mask, as_floats
 from dafilter._support.errors import DafilterError, InputError, ModelError
 from dafilter._support.registry import explain
 from dafilter._support.settings import Configured
@@ -64,6 +65,18 @@ class ObservationOperator(Configured, ABC):
     def _among_all(self) -> tuple[Indices, int] | None:
         """If these are only some of a run's sensors: which, and how many there are."""
         return None
+
+    def _only(self, sensors: Indices) -> ObservationOperator | None:
+        """One for these sensors, if that costs less than predicting all."""
+        return None
+
+    def _unusable(self, sensors: int) -> NDArray[np.int8] | None:
+        """A flag for each sensor, if some can never be predicted."""
+        return None
+
+    def _with_mask(self, is_masked: Mask, fill: Array) -> ObservationOperator:
+        """For members in which a stand-in has replaced the `fill` of masked cells."""
+        return _Unmasking(self, is_masked, fill)
 
 
 class Function(ObservationOperator):
@@ -124,14 +137,34 @@ class Selection(ObservationOperator):
         self._among = among
         self.operator, self.sensors, self.is_linear = operator, sensors, operator.is_linear
 
+    @functools.cached_property
+    def _part(self) -> ObservationOperator | None:
+        return self.operator._only(self.sensors) if len(self.sensors) else None
+
+    def _only(self, sensors: Indices) -> ObservationOperator | None:
+        return self.operator._only(self.sensors[sensors])
+
+    def _with_mask(self, is_masked: Mask, fill: Array) -> ObservationOperator:
+        return Selection(self.operator._with_mask(is_masked, fill), self.sensors, self._among)
+
+    def _unusable(self, sensors: int) -> NDArray[np.int8] | None:
+        whole = self.operator._unusable(self._among)
+        return None if whole is None else whole[self.sensors]
+
     def __call__(self, members: Array) -> Array:
+        if self._part is not None:
+            return self._part(members)
         return predict(self.operator, members, self._among).take(self.sensors, axis=1)
 
     def jacobian(self, members: Array) -> Array | None:
+        if self._part is not None:
+            return self._part.jacobian(members)
         whole = self.operator.jacobian(members)
         return None if whole is None else whole[..., self.sensors, :]
 
     def locate(self, space: Space) -> Array | None:
+        if self._part is not None:
+            return self._part.locate(space)
         whole = self.operator.locate(space)
         return None if whole is None else whole[self.sensors]
 
@@ -165,7 +198,8 @@ class Stack(ObservationOperator):
         return np.hstack([np.broadcast_to(j, (len(members), *j.shape[-2:])) for j in parts])
 
     def locate(self, space: Space) -> Array | None:
-        parts = [p for operator in self.operators if (p := operator.locate(space)) is not None]
+        places = (conformed(space, operator.locate(space)) for operator in self.operators)
+        parts = [own for own in places if own is not None]
         return np.vstack(parts) if len(parts) == len(self.operators) else None
 
     def _with_parameters(self, parameters: Parameters) -> ObservationOperator:
@@ -175,6 +209,46 @@ class Stack(ObservationOperator):
         stack = copy.copy(self)
         stack.operators = given
         return stack
+
+    def _with_mask(self, is_masked: Mask, fill: Array) -> ObservationOperator:
+        stack = copy.copy(self)
+        stack.operators = [operator._with_mask(is_masked, fill) for operator in self.operators]
+        return stack
+
+    def _unusable(self, sensors: int) -> NDArray[np.int8] | None:
+        if None in self._sizes:
+            return None
+        parts = [
+            (x._unusable(n or 0), n or 0) for x, n in zip(self.operators, self._sizes, strict=True)
+        ]
+        flags = np.concatenate([np.zeros(n, np.int8) if own is None else own for own, n in parts])
+        return flags if flags.any() else None
+
+    def _only(self, sensors: Indices) -> ObservationOperator | None:
+        if None in self._sizes or (np.diff(sensors) < 0).any():
+            return None
+        firsts = np.cumsum([0, *(size or 0 for size in self._sizes)])
+        groups = np.split(sensors, np.searchsorted(sensors, firsts[1:-1]))
+        parts = zip(self.operators, groups, firsts, np.diff(firsts), strict=False)
+        return Stack([Selection(x, own - first, size) for x, own, first, size in parts if len(own)])
+
+
+class _Unmasking(ObservationOperator):
+    """Shows a user's operator the masked cells as they are."""
+
+    def __init__(self, operator: ObservationOperator, is_masked: Mask, fill: Array) -> None:
+        self.operator, self._is_masked, self._fill = operator, is_masked, fill
+        self.positions, self.is_linear = operator.positions, False
+
+    def __call__(self, members: Array) -> Array:
+        return self.operator(np.where(self._is_masked, self._fill, members))
+
+    def locate(self, space: Space) -> Array | None:
+        return self.operator.locate(space)
+
+    def _with_parameters(self, parameters: Parameters) -> ObservationOperator:
+        inner = self.operator._with_parameters(parameters)
+        return self if inner is self.operator else _Unmasking(inner, self._is_masked, self._fill)
 
 
 OperatorLike = ObservationOperator | Callable[..., ArrayLike]
@@ -217,6 +291,15 @@ def takes_parameters(operator: ObservationOperator) -> bool:
 
 def limits_of(operator: ObservationOperator, sensors: int) -> tuple[Array, Array]:
     return operator._limits(sensors)
+
+
+def unusable_in(operator: ObservationOperator, sensors: int) -> NDArray[np.int8] | None:
+    flags = operator._unusable(sensors)
+    return flags if flags is not None and len(flags) == sensors else None
+
+
+def with_mask(operator: ObservationOperator, is_masked: Mask, fill: Array) -> ObservationOperator:
+    return operator._with_mask(is_masked, fill)
 
 
 def among_all(operator: ObservationOperator) -> tuple[Indices, int] | None:

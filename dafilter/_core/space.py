@@ -2,16 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._support.arguments import Array, as_floats, as_number, as_vector
+from dafilter._support.arguments import Array, Indices, Mask, as_floats, as_number
 from dafilter._support.errors import InputError
 
 EARTH_RADIUS = 6371.0  # km
+
+HalfWidths = float | Mapping[str, float]  # one in all directions, or "horizontal" and "vertical"
+
+
+class Vertical(NamedTuple):
+    """The column of the positions that holds the level."""
+
+    axis: int
+    name: str = "vertical"
+    units: str = ""
+    points_down: bool | None = None
+
+
+class Kind(NamedTuple):
+    """How far the sensors of one kind reach, where that differs from the filter's setting."""
+
+    localisation: HalfWidths | None
+    updates: Sequence[str] | None  # the only fields that they may change
 
 
 class Space:
@@ -22,11 +41,23 @@ class Space:
             parameter; every observation reaches it.
         period: the length of each axis that wraps round, with 0 for one that does not.
         radius: of a sphere. Positions are then (longitude, latitude) in degrees, and distances
-            are great circles in the unit of the radius.
+            are great circles in the unit of the radius. A third coordinate is the level.
+        vertical: which axis is the vertical one, counted from 0. It can have its own half-width.
     """
 
+    # A model's layout adds these.
+    fields: Indices | None = None  # each component's place in `field_names`
+    field_names: Sequence[str] = ()
+    is_masked: Mask | None = None
+    kinds: Sequence[Kind] = ()
+    kind_of: Indices | None = None  # for each of a run's sensors
+
     def __init__(
-        self, positions: ArrayLike, period: ArrayLike | None = None, radius: float | None = None
+        self,
+        positions: ArrayLike,
+        period: ArrayLike | None = None,
+        radius: float | None = None,
+        vertical: int | None = None,
     ) -> None:
         self.positions = as_positions(positions)
         axes = self.positions.shape[1]
@@ -37,32 +68,51 @@ class Space:
                 raise InputError(f"period must be a length, or one for each of the {axes} axes.")
             self.period = np.broadcast_to(lengths, axes).copy()
         self.radius = None if radius is None else as_number(radius, "radius", above=0)
-        if self.radius and (axes != 2 or (abs(self.positions[:, 1]) > 90).any()):
+        if self.radius and (axes not in (2, 3) or (abs(self.positions[:, 1]) > 90.001).any()):
             raise InputError("On a sphere, give positions as (longitude, latitude) in degrees.")
+        vertical = 2 if self.radius and axes == 3 else vertical
+        if vertical is not None and (vertical not in range(axes) or axes < 2 + bool(self.radius)):
+            raise InputError(f"vertical must count one of several axes, from 0 to {axes - 1}.")
+        self.vertical = None if vertical is None else Vertical(vertical)
 
 
-def grid_axes(grid: Mapping[str, Any] | None) -> dict[str, tuple[Array, str]]:
-    """Each axis as (values, units)."""
-    axes = {}
-    for name, given in (grid or {}).items():
-        if name in ("time", "state", "member", "obs", "sensor"):
-            raise InputError(f"A grid axis cannot be called {name!r}; the output uses that name.")
-        has_units = (
-            isinstance(given, tuple | list) and len(given) == 2 and isinstance(given[1], str)
-        )
-        values, units = given if has_units else (given, "")
-        axes[name] = as_vector(values, f"The grid axis {name}"), units
-    return axes
+def changed(space: Space, **attributes: Any) -> Space:
+    other = copy.copy(space)
+    vars(other).update(attributes)
+    return other
 
 
-def space_of_grid(coordinates: Mapping[str, Array]) -> Space | None:
-    """Axes called longitude and latitude put a grid on the Earth, with distances in km."""
-    for east, north in (("longitude", "latitude"), ("lon", "lat")):
-        if {east, north} <= coordinates.keys():
-            return Space(
-                np.column_stack([coordinates[east], coordinates[north]]), radius=EARTH_RADIUS
-            )
-    return Space(np.column_stack(list(coordinates.values()))) if coordinates else None
+def part_of(space: Space, components: Any) -> Space:
+    tables = {name: getattr(space, name) for name in ("positions", "fields", "is_masked")}
+    return changed(space, **{k: x[components] for k, x in tables.items() if x is not None})
+
+
+class Extended(Space):
+    """A state's space, followed by further places. Each is `like` a component, or none for −1."""
+
+    def __init__(self, base: Space, positions: Array, like: Indices | None = None) -> None:
+        vars(self).update(vars(base))
+        self.base, self.positions = base, np.vstack([base.positions, positions])
+        like = np.full(len(positions), -1) if like is None else like
+        if base.fields is not None:
+            self.fields = np.append(base.fields, np.where(like < 0, -1, base.fields[like]))
+        if base.is_masked is not None:
+            self.is_masked = np.append(base.is_masked, (like >= 0) & base.is_masked[like])
+
+
+def horizontal_of(space: Space, positions: Array) -> Array:
+    return (
+        positions if space.vertical is None else np.delete(positions, space.vertical.axis, axis=1)
+    )
+
+
+def conformed(space: Space, sensors: Array | None) -> Array | None:
+    """With the space's axes, or None if that cannot be. A sensor without a level reaches all."""
+    if sensors is None or (surplus := sensors.shape[1] - space.positions.shape[1]) == 0:
+        return sensors
+    if surplus == -1 and space.vertical is not None:
+        return np.insert(sensors, space.vertical.axis, np.nan, axis=1)
+    return sensors[:, :2] if surplus == 1 and space.radius and space.vertical is None else None
 
 
 def as_positions(positions: ArrayLike) -> Array:
@@ -71,3 +121,15 @@ def as_positions(positions: ArrayLike) -> Array:
     if array.ndim > 2 or not array.size or np.isinf(array).any():
         raise InputError("positions must be a list of numbers, or a list of coordinate lists.")
     return array.reshape(len(array), -1)
+
+
+def as_half_widths(given: Any, name: str = "localisation") -> HalfWidths:
+    """Infinity is allowed in a table, and means no taper."""
+    if not isinstance(given, Mapping):
+        return as_number(given, name, above=0)
+    if not given or len(given.keys() - {"horizontal"}) > 1:
+        raise InputError(f"Give {name} as a number, or as in {{horizontal = 300, depth = 100}}.")
+    return {
+        str(key): np.inf if x == np.inf else as_number(x, f"{name}.{key}", above=0)
+        for key, x in given.items()
+    }

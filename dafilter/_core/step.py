@@ -12,6 +12,7 @@ import numpy as np
 
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.likelihood import LikelihoodLike
+from dafilter._core.space import HalfWidths, as_half_widths
 from dafilter._support.arguments import as_choice, as_flag, as_number
 from dafilter._support.settings import Configured
 
@@ -39,7 +40,7 @@ class Adjustments(TypedDict, total=False):
     rotate: bool
     relaxation: float
     rejuvenation: float
-    localisation: float | str | None
+    localisation: HalfWidths | str | None
 
 
 class AnalysisStep(Configured, ABC):
@@ -58,7 +59,7 @@ class AnalysisStep(Configured, ABC):
     rotate: bool = False
     relaxation: float = 0.0
     rejuvenation: float = 0.0
-    localisation: float | str | None = None
+    localisation: HalfWidths | str | None = None
     takes_weights: bool = False
     localises: bool = False
     reruns_model: bool = False
@@ -72,7 +73,7 @@ class AnalysisStep(Configured, ABC):
         rotate: bool = False,
         relaxation: float = 0.0,
         rejuvenation: float = 0.0,
-        localisation: float | str | None = None,
+        localisation: HalfWidths | str | None = None,
     ) -> None:
         """`update` and the cycle driver apply these adjustments to whatever `analyse` returns.
 
@@ -85,7 +86,9 @@ class AnalysisStep(Configured, ABC):
                 keeping their mean and covariance. At 1 it is `rotate`.
             rotate: mixes the members by a random rotation that keeps their mean and covariance.
             localisation: the Gaspari-Cohn half-width, in the units of the model's positions. An
-                observation's weight is zero at twice this distance. "auto" learns it from the ensemble,
+                observation's weight is zero at twice this distance. A table such as
+                {"horizontal": 300, "depth": 100} gives each direction its own, and the two tapers are
+                multiplied. "auto" learns them from the ensemble,
                 or without positions tapers by correlation. "none" switches localisation off, which
                 is the default for every filter but `AnchoredKME`.
         """
@@ -99,10 +102,10 @@ class AnalysisStep(Configured, ABC):
         if isinstance(localisation, str):
             as_choice(localisation, "localisation", ["auto", "none"])
         elif localisation is not None:
-            localisation = as_number(localisation, "localisation", above=0)
+            localisation = as_half_widths(localisation)
         self.localisation = self._localisation_from(localisation)
 
-    def _localisation_from(self, given: float | str | None) -> float | str | None:
+    def _localisation_from(self, given: HalfWidths | str | None) -> HalfWidths | str | None:
         return None if given == "none" else given
 
     @abstractmethod

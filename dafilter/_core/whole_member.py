@@ -1,17 +1,19 @@
 """Forecast whole members, which hold more than a model takes: outputs, and perturbations."""
 
+import dataclasses
 import itertools
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from dafilter._core.ensemble import Ensemble
+from dafilter._core.ensemble import Ensemble, as_ensemble
 from dafilter._core.estimation import Estimating, inner_model, stratified_draws
 from dafilter._core.layout import Layout
 from dafilter._core.member_model import MemberFailure
 from dafilter._core.model import ForecastModel, with_parameters, without_noise
 from dafilter._core.ode import ODEModel
 from dafilter._numerics.covariance import with_variances
-from dafilter._support.arguments import Array
+from dafilter._support.arguments import Array, as_floats
 from dafilter._support.streams import stream
 
 _RENEWALS = 5  # in a correlation time, if the forcing has that many rows
@@ -52,7 +54,7 @@ def forecast(
 ) -> Ensemble:
     """The members at `t1`. Without noise, as far as the model keeps that apart."""
     if layout.size == model.size:
-        return _advanced(model, members, t0, t1, rng, is_noisy)
+        return _advanced(layout, model, members, t0, t1, rng, is_noisy)
     first = layout.first_perturbation
     changes, legs = members[:, first:].copy(), _legs(layout, model, t0, t1)
     failure, failed = None, np.zeros(len(members), bool)
@@ -65,7 +67,13 @@ def forecast(
         taken = np.hstack([members[:, : layout.own], members[:, layout.observable : first]])
         try:
             moved = _advanced(
-                with_parameters(model, own) if own else model, taken, start, end, rng, is_noisy
+                layout,
+                with_parameters(model, own) if own else model,
+                taken,
+                start,
+                end,
+                rng,
+                is_noisy,
             )
         except MemberFailure as error:  # the others must still get to the end
             failure, moved = failure or error, error.forecast
@@ -83,6 +91,7 @@ def forecast(
 
 
 def _advanced(
+    layout: Layout,
     model: ForecastModel,
     members: Array,
     t0: float,
@@ -90,9 +99,36 @@ def _advanced(
     rng: np.random.Generator,
     is_noisy: bool,
 ) -> Ensemble:
-    if is_noisy:
-        return model.forecast(members, t0, t1, rng)
-    return Ensemble(without_noise(model, members, t0, t1, rng))
+    members = layout.unmasked(members)
+    try:
+        moved = (
+            model.forecast(members, t0, t1, rng)
+            if is_noisy
+            else Ensemble(without_noise(model, members, t0, t1, rng))
+        )
+    except MemberFailure as failure:
+        failure.forecast = Ensemble(layout.masked(failure.forecast.members))
+        raise
+    if layout.is_masked is None:
+        return moved
+    noise_free, covariance = moved.noise_free, moved.noise_covariance
+    if noise_free is not None and covariance is not None:
+        is_kept = ~layout.is_masked[: noise_free.shape[1]]
+        noise_free = layout.masked(noise_free)
+        covariance = covariance * (np.outer(is_kept, is_kept) if covariance.ndim == 2 else is_kept)
+    return Ensemble(layout.masked(moved.members), None, noise_free, covariance)
+
+
+def masked_prior(layout: Layout, prior: Ensemble | ArrayLike) -> Ensemble:
+    """Checked, and with the stand-ins. Cells that are NaN in every member join the layout's mask."""
+    given = prior if isinstance(prior, Ensemble) else Ensemble(as_floats(prior, "The prior"))
+    if layout.own <= given.members.shape[1] <= layout.size and len(given.members):
+        own = given.members[:, : layout.own]
+        is_blank = np.asarray(np.isnan(own).all(axis=0) & (layout.space is not None))
+        layout.mask(is_blank, own)
+        if layout.is_masked is not None:
+            given = dataclasses.replace(given, members=layout.masked(given.members))
+    return as_ensemble(given)
 
 
 def _legs(

@@ -1,12 +1,10 @@
 """Hold the labels of the inputs against the model's, since the numbers are paired by position."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from dafilter._analysis.geometry import geometry_of
 from dafilter._analysis.sensor_parameters import typical_law
 from dafilter._core.estimation import inner_model
 from dafilter._core.layout import Layout
@@ -14,16 +12,14 @@ from dafilter._core.observations import Observations, provenance_of
 from dafilter._core.operator import components_measured, components_read
 from dafilter._driver.spans import Spans, starts_of
 from dafilter._driver.stepper import Stepper
-from dafilter._support.arguments import Array, Indices, as_finite
+from dafilter._support.arguments import Array, Indices, as_finite, as_floats
 from dafilter._support.clock import show_time
-from dafilter._support.errors import DafilterWarning, InputError, listing, unknown
+from dafilter._support.errors import InputError, listing, unknown
 from dafilter._support.labels import plain, reordering
 from dafilter._support.units import warn_if_different
 
 
-def check_sensors(
-    observations: Observations, layout: Layout, localisation: float | str | None
-) -> None:
+def check_sensors(observations: Observations, layout: Layout) -> None:
     """Refuse sensors that are plainly paired wrongly, and warn of other slips."""
     for kind in provenance_of(observations).kinds or [observations]:
         assert kind.operator is not None
@@ -38,8 +34,6 @@ def check_sensors(
             pairs = zip(kind.units, (layout.units[k] for k in measured), strict=True)
             for seen, modelled in dict.fromkeys(pairs):
                 warn_if_different("Observations", seen, modelled)
-    if isinstance(localisation, float):
-        _check_reach(observations, layout, localisation)
 
 
 def check_parameters(observations: Observations, stepper: Stepper) -> None:
@@ -74,12 +68,13 @@ def check_spans(spans: Spans, stepper: Stepper, names: Sequence[str] | None) -> 
 
 def checked_truth(truth: Any, times: int, layout: Layout) -> Array:
     """(T, d), with or without estimated parameters. A table's columns are taken by their names."""
-    table, wanted = as_finite(truth, "truth"), (times, layout.own)
+    table, wanted = as_floats(truth, "truth"), (times, layout.own)
     widths = layout.own, layout.observable, layout.observable + len(layout.parameters), layout.size
     if table.shape not in [(times, width) for width in widths]:
         raise InputError(
             f"truth has shape {table.shape}. Give the state at each observation time, {wanted}."
         )
+    table = as_finite(layout.masked(table), "truth")
     columns = list(getattr(truth, "columns", ()))
     order = columns and reordering(columns, (layout.names or [])[: len(columns)])
     return table[:, order] if order else table
@@ -112,28 +107,4 @@ def _check_grid(kind: Observations, components: Indices, layout: Layout) -> None
             raise InputError(
                 f"The observations lie in another order along {axis} than the state. Sort and "
                 "transpose them like the model's grid, or use the operator `interpolate`."
-            )
-
-
-def _check_reach(observations: Observations, layout: Layout, half_width: float) -> None:
-    space, operator = layout.space, observations.operator
-    if (
-        space is None
-        or operator is None
-        or components_read(operator, layout.observable) is not None
-    ):
-        return
-    sensors = operator.locate(space)
-    if sensors is None or sensors.shape[1] != space.positions.shape[1]:
-        return  # the filter explains that
-    geometry = geometry_of(space)
-    near, far = (geometry.tree(points)[0] for points in (sensors, space.positions))
-    if near.n and far.n:
-        gap = float(np.median(geometry.arc(far.query(near.data)[0])))
-        if gap > 2 * half_width:
-            warnings.warn(
-                f"With localisation = {half_width:g}, most sensors reach nothing: the nearest "
-                f"component is about {gap:.2g}{' km' if space.radius else ''} away. Raise it.",
-                DafilterWarning,
-                stacklevel=4,
             )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,6 +15,7 @@ from dafilter._core.model import ForecastModel
 from dafilter._core.observations import Observations, earliest_time
 from dafilter._core.step import AnalysisStep
 from dafilter._driver.agreement import check_parameters, check_sensors, checked_truth
+from dafilter._driver.placing import note_kinds, placed
 from dafilter._driver.restart import warm_start
 from dafilter._driver.restart.resume import stored_seed
 from dafilter._driver.run import Execution, Run
@@ -98,7 +100,8 @@ def assimilate(
 
 def timeline_of(stepper: Stepper, first: Part, beyond: Array, window: float | None) -> Timeline:
     """Of observations that come in one part."""
-    series = first.observations
+    series = placed(first.observations, stepper.layout, stepper.step.localisation)
+    first = first._replace(observations=series)
     window = None if window is None else as_number(window, "window", above=0)
     return Timeline(
         series,
@@ -127,7 +130,9 @@ def stepper_for(
     if time is None and start == observations.times[0] and not isinstance(prior, StoredEnsemble):
         start = earliest_time(observations)
     stepper = Stepper(model, step, prior, start, clock, seed, replace_failed)
-    check_sensors(observations, stepper.layout, stepper.step.localisation)
+    check_sensors(observations, stepper.layout)
+    note_kinds(stepper.layout, observations)
+    stepper.ensemble = dataclasses.replace(stepper.ensemble, space=stepper.layout.space)
     check_parameters(observations, stepper)
     return stepper
 

@@ -9,10 +9,12 @@ from numpy.typing import NDArray
 from dafilter._core.compound_laws import Mixed
 from dafilter._core.error_law import ErrorLaw
 from dafilter._core.likelihood import CheckedLikelihood, Likelihood, without_gaps
-from dafilter._core.observations import Flag, Observations
+from dafilter._core.observations import UNPREDICTED, Flag, Observations
 from dafilter._core.operator import ObservationOperator, Selection
 from dafilter._numerics.weights import moments
 from dafilter._support.arguments import Array, Indices, Mask
+
+_IS_PREDICTED = ~np.isin(list(Flag), UNPREDICTED)
 
 
 class Batch(NamedTuple):
@@ -38,7 +40,7 @@ class Batch(NamedTuple):
     @property
     def is_scored(self) -> Mask:
         """Of each value: its prediction is wanted."""
-        return np.asarray((self.flags != Flag.MISSING) & (self.flags != Flag.INVALID))
+        return _IS_PREDICTED[self.flags]
 
     def flagged(self, slots: Indices, flag: Flag) -> "Batch":
         """The same, with these values left out."""

@@ -11,6 +11,7 @@ from dafilter._analysis.sensor_parameters import predictions
 from dafilter._core.estimation import inner_model
 from dafilter._core.model import stride_of
 from dafilter._core.ode import ODEModel
+from dafilter._core.operator import Selection
 from dafilter._driver.batch import Batch
 from dafilter._driver.schedule import Window
 from dafilter._driver.spans import has_begun, places_of, slack_of, starts_of
@@ -60,8 +61,8 @@ class Course:
 
     def of_sensors(self, members: Array, sensors: Indices) -> Array:
         assert self.series.operator is not None
-        return predictions(self.layout, self.series.operator, members, self.series.size).take(
-            sensors, axis=1
+        return predictions(
+            self.layout, Selection(self.series.operator, sensors, self.series.size), members
         )
 
     def divisors(self, sensors: Indices, lengths: Array) -> Array:

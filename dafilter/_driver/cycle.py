@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import dataclasses
 import json
 from os import PathLike
 from pathlib import Path
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._analysis.within import as_likelihood
+from dafilter._analysis.within import as_likelihood, masking, unmasked
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.likelihood import LikelihoodLike
 from dafilter._core.model import ForecastModel
@@ -55,7 +56,6 @@ class Cycle:
         count: the analyses made so far.
     """
 
-    ensemble: Ensemble = _of_stepper("ensemble")
     time: float = _of_stepper("time")
     count: int = _of_stepper("count")
     model: ForecastModel = _of_stepper("model")
@@ -85,6 +85,16 @@ class Cycle:
         return twin
 
     @property
+    def ensemble(self) -> Ensemble:
+        return unmasked(self._stepper.layout, self._stepper.ensemble)
+
+    @ensemble.setter
+    def ensemble(self, ensemble: Ensemble) -> None:
+        if (layout := self._stepper.layout).is_masked is not None:
+            ensemble = dataclasses.replace(ensemble, members=layout.masked(ensemble.members))
+        self._stepper.ensemble = ensemble
+
+    @property
     def date(self) -> Any:
         """The present time as a date, if the cycle was started with one."""
         clock = self._stepper.clock
@@ -93,12 +103,15 @@ class Cycle:
     def forecast(self, time: Time) -> Ensemble:
         """Advance the ensemble to `time`, and return it."""
         with computing():
-            return self._stepper.forecast(model_time(time, self._stepper.clock))
+            self._stepper.forecast(model_time(time, self._stepper.clock))
+        return self.ensemble
 
     def assimilate(self, likelihood: LikelihoodLike) -> Analysis:
         """Update the ensemble with observations of the present time."""
         with computing():
-            return self._stepper.assimilate(as_likelihood(likelihood)).analysis
+            likelihood = masking(self._stepper.layout, as_likelihood(likelihood))
+            analysis = self._stepper.assimilate(likelihood).analysis
+        return dataclasses.replace(analysis, ensemble=self.ensemble)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write all that is needed to go on. A crash leaves the old file or the new one."""

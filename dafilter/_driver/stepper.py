@@ -22,7 +22,7 @@ from dafilter._analysis.sensor_parameters import predictions
 from dafilter._analysis.update import is_empty
 from dafilter._analysis.within import Carried, apply_within, as_step, warn_if_mixing
 from dafilter._core import whole_member
-from dafilter._core.ensemble import Ensemble, as_ensemble, broken_members, name_members
+from dafilter._core.ensemble import Ensemble, broken_members, name_members
 from dafilter._core.estimation import inner_model
 from dafilter._core.forcing import Forcing
 from dafilter._core.layout import Layout
@@ -93,7 +93,7 @@ class Stepper:
         warn_if_mixing(self.step, layout)
         self.replace_failed = as_flag(replace_failed, "replace_failed")
         self._repairs = self._no_repairs()  # counted until the next analysis reports them
-        given = as_ensemble(prior)
+        given = whole_member.masked_prior(layout, prior)
         members = in_order(given, layout)
         self.prior_checksum = hashlib.sha256(members.data).hexdigest()[:16]
         self.time, self.clock, self.count = time, clock, 0
@@ -327,6 +327,9 @@ class Stepper:
             "members": self.ensemble.members,
             "log_weights": self.ensemble.log_weights,
             "memory": dict(self.ensemble.memory),
+            "mask": None
+            if self.layout.is_masked is None
+            else (self.layout.is_masked, self.layout.fill),
             "totals": self.totals,
             "trail": self._trail,
             "lacks_outputs_at": self.lacks_outputs_at,
@@ -337,6 +340,10 @@ class Stepper:
     def restore(self, state: Tree) -> None:
         self.count, self.time, self.seed = state["count"], state["time"], state["seed"]
         self.replace_failed, self._repairs = state["replace_failed"], dict(state["notes"])
+        if state.get("mask") and self.layout.is_masked is None:
+            self.layout.mask(state["mask"][0])
+        if state.get("mask"):
+            self.layout.fill = state["mask"][1]
         self.clock = state["clock"] and Clock(*state["clock"])
         self.ensemble = Ensemble(
             state["members"], state["log_weights"], space=self.layout.space, memory=state["memory"]

@@ -71,7 +71,14 @@ def twin_parts(
 ) -> Iterator[Twin]:
     """One experiment in parts, so that a long one need not fit in memory."""
     layout = Layout(model)
-    given = as_vector(start, "start", model.size)
+    given = as_floats(start, "start")
+    if given.shape == (model.size,):
+        given = (
+            whole_member.masked_prior(layout, [given, given]).members[0]
+            if np.isnan(given).any()
+            else given
+        )
+    given = layout.masked(as_vector(given, "start", model.size))
     outputs, neutral = (
         np.ones(layout.observable - layout.own),
         [p.neutral for p in layout.perturbations],
@@ -105,14 +112,14 @@ def twin_parts(
                 f"The truth is not finite at time {times[lost]:g}. "
                 "Shorten the model's dt, or check its start."
             )
-        exact = predictions(layout, operator, truth)
+        exact = predictions(layout, layout.masking(operator), truth)
         error.require_size(exact.shape[1])
         law = with_periods(
             layout, operator, law_given(error, layout.parameters_of(truth[0])), exact.shape[1]
         )
         observations = Observations(times, law.sample(exact, error_rng), operator, error)
         observations.start = float(time)
-        yield Twin(observations, truth[:, : layout.size - len(neutral)])
+        yield Twin(observations, layout.unmasked(truth)[:, : layout.size - len(neutral)])
 
 
 def _advanced(

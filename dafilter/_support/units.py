@@ -33,6 +33,19 @@ def seconds_in(text: str) -> float | None:
     return float(f"{unit.convert(1.0, _parsed('s')):.15g}") if is_time else None
 
 
+def factor_between(source: str, target: str) -> float | None:
+    """What turns numbers in one unit into the other; None if no factor does."""
+    first, second = (_parsed(text.strip()) if text.strip() else None for text in (source, target))
+    if (
+        first is None
+        or second is None
+        or not first.is_convertible(second)
+        or first.convert(0.0, second)
+    ):
+        return None
+    return float(f"{first.convert(1.0, second):.15g}")
+
+
 def units_in(attributes: Mapping[Any, Any]) -> str:
     return attributes.get("units") or attributes.get("units_label", "")
 

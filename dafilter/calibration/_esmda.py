@@ -9,8 +9,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from dafilter._analysis.by_site import Trailing
-from dafilter._analysis.geometry import Extended
-from dafilter._analysis.learned_localisation import HALF_WIDTH, has_ample_members, learned
+from dafilter._analysis.learned_localisation import (
+    HALF_WIDTH,
+    VERTICAL,
+    half_widths_in,
+    has_ample_members,
+    learned,
+)
 from dafilter._analysis.precomputed import Precomputed
 from dafilter._analysis.self_tuning import localised_by
 from dafilter._analysis.stand_in import is_gaussian_in_residuals, stand_in
@@ -20,7 +25,7 @@ from dafilter._analysis.within import as_step
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.error_law import ErrorLaw
 from dafilter._core.likelihood import CheckedLikelihood
-from dafilter._core.space import Space
+from dafilter._core.space import Extended, Space
 from dafilter._core.step import AnalysisStep
 from dafilter._numerics.kalman import gaussian_log_evidence
 from dafilter._numerics.weights import normalised, resample
@@ -151,13 +156,13 @@ class ESMDA(Method):
             return self.step
         if has_ample_members(Ensemble(scores)) or (d < n and space is None):
             return localised_by(self.step, None)
-        if "half_width" not in state:
+        if HALF_WIDTH not in state:
             joint = Ensemble(np.hstack([scores, whole, whole]), space=_joint_space(problem))
             found = learned(joint, _likelihood_of_last(problem, d + whole.shape[1]))
-            state["half_width"] = float(found[HALF_WIDTH])
-        if math.isnan(half_width := state["half_width"]):  # it tapers by correlation
+            state |= {key: float(found[key]) for key in (HALF_WIDTH, VERTICAL) if key in found}
+        if math.isnan(state[HALF_WIDTH]):  # it tapers by correlation
             return self.step
-        return localised_by(self.step, half_width if half_width < math.inf else None)
+        return localised_by(self.step, half_widths_in(state))
 
     def _share(self, state: State, residuals: Array, rounds: int) -> float:
         """Of what is left of the likelihood, for this step."""

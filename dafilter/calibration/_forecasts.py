@@ -92,10 +92,11 @@ class OfModel(Simulator):
     def __init__(
         self, model: ForecastModel, series: Observations, start: Array, columns: Indices, time: Time
     ) -> None:
-        self.model, self.series, self.start, self.columns = model, series, start, columns
+        self.model, self.start, self.columns = model, start, columns
         first = stepper_for(model, OpenLoop(), np.vstack([start, start]), series, time, 0, False)
         self.time, self.layout, is_lacking = first.time, first.layout, None
         self._timeline = timeline_of(first, Part(series, None), np.zeros(0), None)
+        series = self.series = self._timeline.observations
         check_spans(self._timeline.spans, first, series.names)
         first.prepare_model(series.times[-1])
         row = next(schedule(Part(series, None)))

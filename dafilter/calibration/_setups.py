@@ -16,7 +16,7 @@ from dafilter._core.likelihood import Likelihood
 from dafilter._core.model import ForecastModel
 from dafilter._core.observations import Observations
 from dafilter._core.operator import Selection
-from dafilter._core.space import Space
+from dafilter._core.space import conformed, part_of
 from dafilter._driver.restart.fingerprints import code_checksum, fingerprints
 from dafilter._driver.restart.identity import in_effect
 from dafilter._driver.schedule import require_explained
@@ -61,7 +61,9 @@ def of_function(
         space = layout.space if layout and layout.space else ensemble.space
         prior = Prior([block_of(ensemble, layout, columns)], names, space)
     operator, y = likelihood.operator, likelihood.y
-    positions = None if prior.space is None else operator.locate(prior.space)
+    positions = (
+        None if prior.space is None else conformed(prior.space, operator.locate(prior.space))
+    )
     problem = Problem(prior, y, likelihood.error, _count(members, prior), positions)
     observed = np.arange(len(y)) if likelihood.observed is None else likelihood.observed
     labels = labels.assign_coords(
@@ -145,9 +147,7 @@ def of_blocks(
     layout, own = Layout(whole), len(state)
     shown = np.append(columns, list(layout.parameters.values())).astype(np.intp)
     columns = np.append(columns, own + np.arange(len(priors))).astype(np.intp)
-    space = layout.space and Space(
-        layout.space.positions[shown], layout.space.period, layout.space.radius
-    )
+    space = layout.space and part_of(layout.space, shown)
     space = None if space is None or np.isnan(space.positions).all() else space
     blocks = [*blocks, _priors.of_distributions(priors)] if priors else blocks
     prior, start = (

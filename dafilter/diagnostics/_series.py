@@ -39,6 +39,11 @@ def as_run(result: object) -> xr.Dataset:
 
 def _own_components(result: xr.Dataset) -> xr.Dataset:
     """Without the outputs and estimated parameters, which come last, unless there is nothing else."""
+    if "is_masked" in result.coords and (is_masked := result.is_masked.values > 0).any():
+        result = result.isel(state=np.flatnonzero(~is_masked)).drop_vars(
+            "sensor_component", errors="ignore"
+        )
+        result = result.assign_attrs(state_size=result.sizes["state"])
     marks = [result[name].values for name in ("is_output", "is_parameter") if name in result.coords]
     if marks and (count := int((np.sum(marks, axis=0) == 0).sum())):
         return result.isel(state=slice(count)).assign_attrs(state_size=count)

@@ -35,7 +35,7 @@ class AnchoredKME(SelfTuningStep, SiteStep):
     def analyse(
         self, prior: Ensemble, likelihood: LikelihoodLike, rng: np.random.Generator
     ) -> Analysis:
-        if not isinstance(likelihood, Likelihood) and not isinstance(self.localisation, float):
+        if not isinstance(likelihood, Likelihood) and isinstance(self.localisation, str | None):
             return update_by_function(prior, likelihood, self._may_mix, rng)
         likelihood = require_likelihood(likelihood, self)
         sites = sites_of(prior, likelihood, self.localisation)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dafilter._analysis.localisation import located, reach
+from dafilter._analysis.localisation import reach_of_sensors
 from dafilter._analysis.sites import Reach, everywhere
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.likelihood import LikelihoodLike, require_likelihood
@@ -28,8 +28,7 @@ class EAKF(AnalysisStep):
         residuals, constant = likelihood.residuals(prior.members)
         near = everywhere()
         if self.localisation is not None and not isinstance(self.localisation, str):
-            space, sensors = located(prior, likelihood)
-            near = reach(space, sensors, np.vstack([space.positions, sensors]), self.localisation)
+            near = reach_of_sensors(prior, likelihood, self.localisation)
         size = prior.members.shape[1]
         rows = np.ascontiguousarray(np.hstack([prior.members, residuals]).T)
         log_evidence = _assimilate_serially(rows, size, near)

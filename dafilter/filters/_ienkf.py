@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Unpack
 
 import numpy as np
@@ -13,7 +14,8 @@ from dafilter._analysis.kinds import LaggedStep
 from dafilter._analysis.learned_localisation import SiteStep, sites_of
 from dafilter._analysis.sites import Sites, site_members, site_residuals, store_site, with_columns
 from dafilter._core.ensemble import Ensemble
-from dafilter._core.likelihood import LikelihoodLike, require_likelihood
+from dafilter._core.error_law import censored_sides
+from dafilter._core.likelihood import Likelihood, LikelihoodLike, require_likelihood
 from dafilter._core.step import Adjustments, Analysis
 from dafilter._numerics.compiled import jit
 from dafilter._numerics.kalman import (
@@ -67,8 +69,9 @@ class IEnKF(SiteStep):
             controls = np.hstack([prior.origin, members - noise_free])
         sites = sites_of(prior, likelihood, self.localisation)
         fit = _Whole(controls) if sites is None else _BySite(controls, sites, size)
+        residuals_of = _with_fixed_limits(likelihood, members)
         for iteration in range(1, self.iterations + 1):  # noqa: B007
-            residuals, constant = likelihood.residuals(members)
+            residuals, constant = residuals_of(members)
             members, move = fit.step(np.ascontiguousarray(residuals))
             if rerun is not None and controls is not prior.members:
                 members = rerun(members[:, :size]) + members[:, size:]
@@ -129,6 +132,27 @@ class IEnKS(IEnKF, LaggedStep):
             fitted.log_evidence,
             fitted.diagnostics | {"restarted": float(is_lost)},
         )
+
+
+def _with_fixed_limits(
+    likelihood: Likelihood, prior: Array
+) -> Callable[[Array], tuple[Array, float]]:
+    """A censored value's stand-in is fitted to the prior. Fitted to an iterate, it would count less."""
+    sides = censored_sides(likelihood.error, likelihood.y)
+    if sides is None or not len(cut := np.flatnonzero(sides)):
+        return likelihood.residuals
+    predicted = likelihood.predict(prior)
+    first, constant = likelihood.error.standardise(likelihood.y, predicted)
+    (mean, x), (level, z) = (centred(table.take(cut, axis=1)) for table in (predicted, first))
+    slopes = (x * z).sum(axis=0) / ((x**2).sum(axis=0) + 1e-300)
+
+    def residuals(members: Array) -> tuple[Array, float]:
+        own = likelihood.predict(members)
+        result = likelihood.error.standardise(likelihood.y, own)[0]
+        result[:, cut] = level + slopes * (own[:, cut] - mean)
+        return result, constant
+
+    return residuals
 
 
 class _Whole:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dafilter._analysis.kinds import BoundedStep
-from dafilter._analysis.localisation import located, reach
+from dafilter._analysis.localisation import reach_of_sensors
 from dafilter._analysis.sites import Reach, everywhere
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.likelihood import Likelihood, LikelihoodLike, require_likelihood
@@ -55,8 +55,7 @@ class RHF(BoundedStep):
             raise InputError("RHF needs independent errors. Give variances, not a matrix.")
         near, size, p = everywhere(), prior.members.shape[1], len(likelihood.y)
         if self.localisation is not None and not isinstance(self.localisation, str):
-            space, sensors = located(prior, likelihood)
-            near = reach(space, sensors, np.vstack([space.positions, sensors]), self.localisation)
+            near = reach_of_sensors(prior, likelihood, self.localisation)
         limits = np.array(
             limits_of(likelihood.operator, p)
             if self._limits is None

@@ -9,14 +9,13 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from dafilter._support import axes
 from dafilter._support.arguments import Array, Mask
 from dafilter._support.clock import MONTHS, Clock
 from dafilter._support.errors import InputError
 from dafilter._support.netcdf_access import date_coder
 
 _PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
-_DEGREES = {"longitude": r"degrees?_?(east|E)", "latitude": r"degrees?_?(north|N)"}  # CF 4.1, 4.2
-_VERTICAL = {"z", "depth", "height", "altitude", "alt", "level", "lev", "plev"}
 _BAD = re.compile(
     r"(?<![a-z])(?<!not_)(?<!no_)(bad|fail|invalid|reject|erroneous|unusable|unreliable|suspect|"
     r"questionable|dubious|missing|non_?functional|do_not_use|out(side|_of)?_(valid_)?range)"
@@ -148,18 +147,7 @@ def _counted_in_months(numbers: Any, unit: str, origin: str, attributes: dict[st
 
 def role_of(name: object, variable: xr.Variable) -> str | None:
     """Whether it is a longitude, a latitude or vertical."""
-    standard, units = (str(variable.attrs.get(key, "")) for key in ("standard_name", "units"))
-    if variable.dtype.kind not in "fiu":
-        return None
-    for role, pattern in _DEGREES.items():
-        if (
-            re.fullmatch(pattern, units)
-            or standard == role
-            or str(name).lower() in (role, role[:3])
-        ):
-            return role
-    is_marked = str(variable.attrs.get("axis")) == "Z" or "positive" in variable.attrs
-    return "vertical" if is_marked or {standard, str(name).lower()} & _VERTICAL else None
+    return axes.role_of(name, variable.attrs) if variable.dtype.kind in "fiu" else None
 
 
 def flag_meanings(flags: xr.Variable) -> list[tuple[Any, Any, str]]:

@@ -49,6 +49,8 @@ class Options:
     upper_limit: Limits = None
     withhold: Any = False
     skip_undefined: bool = False
+    localisation: Any = None
+    updates: Names = None
 
     def __post_init__(self) -> None:
         if self.error_sd is not None and self.error_variance is not None:

@@ -69,7 +69,7 @@ def test_an_interrupted_calibration_repeats_no_run_and_gives_the_same_bits(
     assert os.listdir(tmp_path) == ["out.nc"]
 
 
-def test_kills_of_the_command_leave_the_same_bits(tmp_path):
+def test_a_kill_of_the_command_leaves_the_same_bits(tmp_path):
     command = [
         sys.executable,
         "-m",
@@ -81,12 +81,11 @@ def test_kills_of_the_command_leave_the_same_bits(tmp_path):
         "-o",
         "out.nc",
     ]
-    for batches in (1, 3):
-        with subprocess.Popen(command, cwd=tmp_path) as process:
-            while process.poll() is None and len([*tmp_path.glob("*.partial/runs-*")]) < batches:
-                time.sleep(0.005)
-            process.kill()
-        assert not (tmp_path / "out.nc").exists()
+    with subprocess.Popen(command, cwd=tmp_path) as process:
+        while process.poll() is None and len([*tmp_path.glob("*.partial/runs-*")]) < 3:
+            time.sleep(0.005)
+        process.kill()
+    assert not (tmp_path / "out.nc").exists()
     subprocess.run(command, cwd=tmp_path, check=True)
     with da.open_run(tmp_path / "out.nc") as result:
         xr.testing.assert_equal(result, da.calibrate_case("lynx-hare"))

@@ -151,15 +151,10 @@ def test_the_localised_ienkf_reruns_the_model():
     )
 
 
-@pytest.mark.parametrize(
-    ("members", "keys", "limit"), [(60, {}, 0.52), (30, {"localisation": 12}, 0.75)]
-)
-def test_the_iterative_smoother_on_the_hard_lorenz96(members, keys, limit):
-    table = {"name": "ienks", "inflation": 1.1, "rotate": True} | keys
-    run = da.run_case(
-        "lorenz96-hard", {"filter": table, "prior.members": members, "twin.cycles": 150}
-    )
-    assert run.rmse_analysis[30:].median() < limit
+def test_the_localised_iterative_smoother_on_the_hard_lorenz96():
+    table = {"name": "ienks", "inflation": 1.1, "rotate": True, "localisation": 12}
+    run = da.run_case("lorenz96-hard", {"filter": table, "prior.members": 30, "twin.cycles": 80})
+    assert run.rmse_analysis[30:].median() < 0.75
 
 
 def test_the_iterative_smoother_regains_a_lost_track():

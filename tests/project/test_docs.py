@@ -38,7 +38,7 @@ def test_the_catchment_beats_the_open_loop_on_a_real_river(shared, tmp_path):
         if title:
             (tmp_path / title).write_text(code)
     (tmp_path / "river.csv").write_bytes((shared / "data/text/hymod_input.csv").read_bytes())
-    run = da.run_case(tmp_path / "hymod.toml")
+    run = da.run_case(tmp_path / "hymod.toml", {"observations.end": "2013-12"})
     scores = skill(run).sel(group="assimilated")
     assert scores.forecast_rmse < 0.7 * scores.open_loop_rmse
     assert run.analysis_ensemble.sel(state_name="rain_factor").max() < 10

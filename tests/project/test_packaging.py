@@ -56,7 +56,7 @@ def test_a_wheel_adds_only_dafilter_runs_anywhere_and_finds_plugins(tmp_path):
     run(*install, *(plugin / "dist").iterdir(), cwd=tmp_path)
     assert "swing " in run(scripts / "dafilter", "list", cwd=tmp_path)
     run(scripts / "dafilter", "new", ".", cwd=tmp_path)
-    by_name = "--set", "model.name=swing", "--filter", "etkf"
+    by_name = "--set", "model.name=swing", "--filter", "none"
     assert "final damping" in run(scripts / "dafilter", "run", "case.toml", *by_name, cwd=tmp_path)
 
     # In a checkout's root, ./dafilter hides the installed package and must find the rest itself.

@@ -27,11 +27,19 @@ _DRIVER_DIAGNOSTICS = {
     "clipped": "values moved back inside their bounds",
     "inflation": "factor on the forecast anomalies, as a mean over the state",
     "localisation": "learned half-width; infinite if not localised, NaN if tapered by correlation",
+    "vertical_localisation": "learned vertical half-width",
     "replaced": "failed members that were drawn afresh",
 }
 _TAKEN = {*VARIABLES, "cycle", "model_time", "model_ensemble_time", "resume", "is_parameter"}
 _TAKEN |= {"state_name", "state_units", "sensor_name", "sensor_units", "sensor_component"}
-_TAKEN |= {"lower_bound", "upper_bound", "is_output", "state_period", "sensor_statistic"}
+_TAKEN |= {
+    "lower_bound",
+    "upper_bound",
+    "is_output",
+    "state_period",
+    "sensor_statistic",
+    "is_masked",
+}
 _GEOGRAPHIC = {
     name: {"standard_name": standard, "units": units}
     for standard, units in (("longitude", "degrees_east"), ("latitude", "degrees_north"))
@@ -61,6 +69,7 @@ def header_of(stepper: Stepper, observations: Observations, options: Tree, extra
         "operator": observations.operator,
         "error": observations.error,
         "statistic": observations.statistics,
+        "kinds": str(layout.space.kinds if layout.space else ()),
         "outlier_threshold": observations.outlier_threshold,
         "state": {
             "lower": layout.lower if layout.is_bounded else None,
@@ -122,6 +131,10 @@ def _state_coordinates(layout: Layout, diagnostics: Collection[str]) -> Tree:
             np.int8
         )
         found["is_output"] = _coordinate("state", is_output, "1 for an output of the model")
+    if layout.is_masked is not None:
+        found["is_masked"] = _coordinate(
+            "state", layout.is_masked.astype(np.int8), "1 for a masked cell"
+        )
     if layout.circle:
         periods = layout.circle.periods_of(np.arange(layout.size))
         found["state_period"] = _coordinate(
@@ -146,7 +159,7 @@ def _state_coordinates(layout: Layout, diagnostics: Collection[str]) -> Tree:
     if not axes and (space := layout.space):
         count = space.positions.shape[1]
         names = [f"position_{axis}" for axis in range(count)] if count > 1 else ["position"]
-        names = ["longitude", "latitude"] if space.radius else names
+        names = ["longitude", "latitude", "level"][:count] if space.radius else names
         axes = {name: (values, "") for name, values in zip(names, space.positions.T, strict=True)}
     for name, (values, units) in axes.items():
         if (

@@ -54,7 +54,19 @@ def rmse_of(layout: Layout, means: Array, truth: Array) -> Array:
     padded = np.zeros(means.shape)
     padded[..., : layout.own] = truth[..., : layout.own]
     errors = (layout.circle.near(means, padded) if layout.circle else means) - padded
-    return np.sqrt((errors[..., : layout.own] ** 2).mean(axis=-1))
+    errors = errors[..., : layout.own]
+    errors = errors if layout.is_masked is None else errors[..., ~layout.is_masked[: layout.own]]
+    return np.sqrt((errors**2).mean(axis=-1))
+
+
+def unmasked(layout: Layout, block: Block) -> Block:
+    """Masked cells as the model has them. They have no spread, or NaN."""
+    if (is_masked := layout.is_masked) is not None:
+        for name, (_, values) in block.items():
+            if name in VARIABLES and VARIABLES[name].dimensions[-1] == "state":
+                is_level = name.endswith(("mean", "ensemble", "truth"))
+                values[..., is_masked] = layout.fill[is_masked] * is_level
+    return block
 
 
 class Recorder(Collector):
@@ -178,4 +190,4 @@ class Recorder(Collector):
         block |= {name: Rows(first_kept, t[: self._kept]) for name, t in self._ensembles.items()}
         self.first += self.rows
         self._begin()
-        return block
+        return unmasked(self.layout, block)

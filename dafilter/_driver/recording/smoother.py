@@ -29,7 +29,7 @@ from dafilter._core.likelihood import CheckedLikelihood, Likelihood
 from dafilter._core.operator import predict
 from dafilter._driver.loop import Outcome
 from dafilter._driver.recording.collector import Collector
-from dafilter._driver.recording.recorder import rmse_of
+from dafilter._driver.recording.recorder import rmse_of, unmasked
 from dafilter._numerics.linalg import left_singular
 from dafilter._numerics.transform import Transform
 from dafilter._numerics.weights import moments
@@ -131,7 +131,7 @@ class Smoother(Collector):
             for name in names
         }
         self.first, self._finished = self.first + len(self._finished), []
-        return block
+        return unmasked(self.layout, block)
 
     def state(self) -> Tree:
         first = self.first + len(self._finished)

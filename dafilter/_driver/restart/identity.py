@@ -39,7 +39,11 @@ def in_effect(whole: ForecastModel) -> Tree:
         "periodic_range": str(model.periodic_range),
         "constant_sum": str(model.constant_sum),
         "positions": space
-        and {"of_state": space.positions, "period": space.period, "radius": space.radius},
+        and {
+            "of_state": space.positions[:, :2] if space.radius else space.positions,
+            "period": space.period,
+            "radius": space.radius,
+        },
     }
 
 

@@ -1,0 +1,91 @@
+"""Fit a series of observations to a run's mask and localisation."""
+
+import copy
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+
+from dafilter._analysis.localisation import EVERYWHERE, is_unreached, taper_of
+from dafilter._core.layout import Layout
+from dafilter._core.observations import Observations, provenance_of
+from dafilter._core.observed_values import Flag
+from dafilter._core.operator import components_read, unusable_in
+from dafilter._core.space import HalfWidths, Kind, changed
+from dafilter._driver.schedule import Part
+from dafilter._support.errors import DafilterWarning, InputError
+
+
+def note_kinds(layout: Layout, series: Observations) -> None:
+    """Tell the layout's space of kinds of sensor that have a reach of their own."""
+    parts = provenance_of(series).kinds or [series]
+    kinds = [Kind(part.localisation, part.updates) for part in parts]
+    if all(kind == Kind(None, None) for kind in kinds):
+        return
+    if layout.space is None:
+        raise InputError(
+            f"`localisation` and `updates` need positions. Give {layout.owner} `positions` or a `grid`."
+        )
+    kind_of = np.repeat(np.arange(len(parts)), [part.size for part in parts])
+    layout.space = changed(layout.space, kinds=kinds, kind_of=kind_of)
+    for kind in kinds:
+        taper_of(layout.space, EVERYWHERE, kind)  # a slip shows now, and not at its first use
+
+
+def placed(
+    series: Observations, layout: Layout, localisation: HalfWidths | str | None
+) -> Observations:
+    """With an operator that knows the mask, and flags for the sensors that can have no effect."""
+    assert series.operator is not None
+    result, space = copy.copy(series), layout.space
+    operator = result.operator = layout.masking(series.operator)
+    flags = unusable_in(operator, series.size)
+    flags = np.zeros(series.size, np.int8) if flags is None else flags.copy()
+    is_fixed = isinstance(localisation, float | Mapping)
+    if (
+        space is not None
+        and (is_fixed or space.kinds)
+        and components_read(operator, layout.observable) is None
+    ):
+        half_widths: HalfWidths = localisation if is_fixed else EVERYWHERE  # type: ignore[assignment]
+        sensors = layout.locate(operator)
+        if sensors is not None and len(sensors) == series.size:  # or else the filter explains
+            flags[is_unreached(space, sensors, half_widths) & (flags == 0)] = Flag.UNREACHED
+    for flag, problem in _PROBLEMS.items():
+        if np.count_nonzero(flags == flag) > series.size / 2:
+            message = problem.format(localisation=localisation)
+            warnings.warn(message, DafilterWarning, stacklevel=4)
+    if space and space.vertical and isinstance(localisation, float):
+        _check_depth(layout, localisation)
+    result.unusable = flags if flags.any() else None
+    return result
+
+
+def placed_like(part: Part, first: Observations) -> Part:
+    """A later part of the same series."""
+    series = copy.copy(part.observations)
+    series.operator, series.unusable = first.operator, first.unusable
+    return part._replace(observations=series)
+
+
+_PROBLEMS = {
+    Flag.OUTSIDE: "Most sensors lie outside the grid, and are left out. Check their positions.",
+    Flag.MASKED: "Most sensors lie on masked cells, and are left out. Check their positions.",
+    Flag.UNREACHED: "With localisation = {localisation}, most sensors reach nothing. Raise it.",
+}
+
+
+def _check_depth(layout: Layout, half_width: float) -> None:
+    space = layout.space
+    assert space is not None
+    assert space.vertical is not None
+    levels, name = space.positions[:, space.vertical.axis], space.vertical.name
+    extent = np.nanmax(levels) - np.nanmin(levels)
+    if space.radius and 0 < extent < taper_of(space, half_width).vertical / 2:
+        warnings.warn(
+            f"With localisation = {half_width:g}, an observation acts in full at every {name}. Set "
+            f"localisation = {{horizontal = {half_width:g}, {name} = ...}}, or leave `{name}` out "
+            "if this is what you want.",
+            DafilterWarning,
+            stacklevel=5,
+        )

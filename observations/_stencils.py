@@ -1,0 +1,161 @@
+"""The points of a grid that surround a place, and their weights in a linear interpolation."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from dafilter._support.arguments import Array, Indices, Mask
+from dafilter._support.errors import InputError
+
+_SLIVER = 3.0  # times its neighbours' size, beyond which a triangle bridges a bay and is no cell
+
+
+class Stencil(NamedTuple):
+    indices: Indices  # (corners, p)
+    weights: Array
+    is_outside: Mask
+
+
+def across(points: Array, places: Array, periods: Array, on_sphere: bool) -> Stencil:
+    """`points` are distinct. On a sphere both are (longitude from 0 to 360, latitude)."""
+    axes, cells = zip(*(np.unique(c, return_inverse=True) for c in points.T), strict=True)
+    if np.prod([len(axis) for axis in axes], dtype=float) != len(points):
+        if points.shape[1] != 2 or periods.any() or len(points) < 4:
+            raise InputError(
+                "The model's positions form no grid. Use Linear with your own weights."
+            )
+        return _in_triangles(points, places, on_sphere)
+    lookup = np.empty([len(axis) for axis in axes], np.intp)
+    lookup[cells] = np.arange(len(points))
+    if on_sphere:
+        return _on_meridians(lookup, axes[0], axes[1], places)
+    return _in_boxes(lookup, list(axes), places, periods.tolist())
+
+
+def _in_boxes(lookup: Indices, axes: list[Array], places: Array, periods: list[float]) -> Stencil:
+    brackets = [_bracket(*along) for along in zip(axes, places.T, periods, strict=True)]
+    corners = list(itertools.product(*(zip(b.indices, b.weights, strict=True) for b in brackets)))
+    return Stencil(
+        np.array([lookup[tuple(i for i, _ in corner)] for corner in corners]),
+        np.array([np.prod([w for _, w in corner], axis=0) for corner in corners]),
+        np.any([bracket.is_outside for bracket in brackets], axis=0),
+    )
+
+
+def _bracket(axis: Array, where: Array, period: float) -> Stencil:
+    count = len(axis)
+    if period:
+        where, axis = axis[0] + (where - axis[0]) % period, np.append(axis, axis[0] + period)
+    slack = 1e-6 * (np.ptp(axis) or 1.0)
+    fractional = np.interp(where, axis, np.arange(len(axis)))
+    below = fractional.astype(np.intp)
+    share, is_outside = fractional - below, (where < axis[0] - slack) | (where > axis[-1] + slack)
+    return Stencil(np.array([below, below + 1]) % count, np.array([1 - share, share]), is_outside)
+
+
+def _on_meridians(lookup: Indices, east: Array, north: Array, places: Array) -> Stencil:
+    """A region starts after its widest gap in longitude, wherever that is."""
+    gaps = np.diff(east, append=east[0] + 360)
+    is_global = len(east) > 2 and gaps.max() <= 1.01 * np.sort(gaps)[-2]
+    shift = 0 if is_global else -int(gaps.argmax()) - 1
+    lookup, east = np.roll(lookup, shift, axis=0), np.roll(east, shift)
+    start = east[0] - 1e-4 * (
+        not is_global
+    )  # single precision must not send an edge round the globe
+    axes, periods = [start + (east - start) % 360, north], [360.0 * is_global, 0.0]
+    places = np.column_stack([start + (places[:, 0] - start) % 360, places[:, 1]])
+    if not is_global or len(north) < 2:
+        return _in_boxes(lookup, axes, places, periods)
+    # Between the last row and the pole, the other end lies half-way round that row.
+    last = np.where(places[:, 1] > 0, north[-1], north[0])
+    is_polar = (abs(places[:, 1]) > abs(last)) & (90 - abs(last) <= 1.01 * np.diff(north).max())
+    is_polar &= abs(places[:, 1]) <= 90
+    if not is_polar.any():
+        return _in_boxes(lookup, axes, places, periods)
+    share = is_polar * (abs(places[:, 1]) - abs(last)) / np.maximum(180 - 2 * abs(last), 1e-9)
+    places[is_polar, 1] = last[is_polar]
+    near, far = (
+        _in_boxes(lookup, axes, places + np.array([turn, 0]), periods) for turn in (0, 180)
+    )
+    weights = np.vstack([near.weights * (1 - share), far.weights * share])
+    return Stencil(np.vstack([near.indices, far.indices]), weights, near.is_outside)
+
+
+def _in_triangles(points: Array, places: Array, on_sphere: bool) -> Stencil:
+    """For curvilinear and unstructured grids: those of Delaunay."""
+    from scipy.spatial import Delaunay, QhullError  # slow to import
+
+    nodes, wanted = (_unit_vectors(x) if on_sphere else x for x in (points, places))
+    flat_nodes, flat_wanted = _stereographic(nodes, wanted) if on_sphere else (nodes, wanted)
+    centre = flat_nodes.mean(axis=0)
+    try:
+        mesh = Delaunay(flat_nodes - centre)
+    except QhullError:
+        raise InputError(
+            "The model's positions lie on one line. Use Linear with your own weights."
+        ) from None
+    found = mesh.find_simplex(flat_wanted - centre, tol=1e-7)
+    corners = mesh.simplices[found]
+    if on_sphere:
+        weights = np.einsum("pij,pj->pi", np.linalg.pinv(nodes[corners].transpose(0, 2, 1)), wanted)
+    else:
+        own = np.einsum(
+            "pij,pj->pi", mesh.transform[found, :2], flat_wanted - centre - mesh.transform[found, 2]
+        )
+        weights = np.column_stack([own, 1 - own.sum(axis=1)])
+    weights = np.nan_to_num(weights, nan=1.0).clip(0) + 1e-300
+    weights /= weights.sum(axis=1, keepdims=True)
+    sizes = np.linalg.norm(
+        nodes[mesh.simplices] - nodes[np.roll(mesh.simplices, 1, axis=1)], axis=2
+    ).max(axis=1)
+    smallest = np.full(len(nodes), np.inf)
+    np.minimum.at(smallest, mesh.simplices.ravel(), sizes.repeat(3))
+    # On an edge between a cell and a sliver, either may have been found.
+    used = np.where((weights > 1e-6)[..., None], nodes[corners], np.nan)
+    longest = np.nan_to_num(np.linalg.norm(used - np.roll(used, 1, axis=1), axis=2)).max(axis=1)
+    is_outside = (found < 0) | (longest > _SLIVER * smallest[corners].max(axis=1))
+    return Stencil(corners.T.astype(np.intp), weights.T, is_outside)
+
+
+def _unit_vectors(points: Array) -> Array:
+    east, north = np.radians(points).T
+    return np.column_stack(
+        [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
+    )
+
+
+def _stereographic(nodes: Array, wanted: Array) -> tuple[Array, Array]:
+    """It keeps circles, and so Delaunay's triangles. Its pole is opposite the grid's middle."""
+    middle = nodes.mean(axis=0) + 1e-7 * np.array([1, 2, 3])
+    frame = np.linalg.qr(np.column_stack([middle, np.eye(3)]))[0]
+    frame *= np.sign(frame[:, 0] @ middle)
+    first, second = ((x @ frame[:, 1:]) / (1 + 1e-12 + x @ frame[:, :1]) for x in (nodes, wanted))
+    return first, second
+
+
+def within_columns(
+    levels: Array, starts: Indices, columns: Indices, wanted: Array, surface: int
+) -> Stencil:
+    """Column c has the rising `levels[starts[c]:starts[c + 1]]`. The indices count in `levels`.
+
+    At the end towards the `surface`, which is 0 or −1, the last level holds a little further.
+    """
+    first, last = starts[columns], starts[columns + 1] - 1
+    low, high = first.copy(), last.copy()
+    while (high - low > 1).any():
+        middle = (low + high) // 2
+        is_below = levels[middle] <= wanted
+        low, high = (
+            np.where(is_below, middle, low),
+            np.where(is_below | (high - low < 2), high, middle),
+        )
+    step = levels[high] - levels[low]
+    share = np.where(step > 0, (wanted - levels[low]) / np.where(step > 0, step, 1.0), 0.0).clip(
+        0, 1
+    )
+    slacks = [1e-6 * (levels[last] - levels[first] + abs(wanted))] * 2
+    edge = abs(levels[(first, last)[surface]])
+    slacks[surface] = slacks[surface] + np.where(edge <= step, edge, step / 2)
+    is_outside = (wanted < levels[first] - slacks[0]) | (wanted > levels[last] + slacks[1])
+    return Stencil(np.array([low, high]), np.array([1 - share, share]), is_outside)
