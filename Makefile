@@ -7,8 +7,9 @@ BIN = $(VENV)/bin
 demo: $(VENV)/.installed
 	$(BIN)/dafilter run lorenz63 -o lorenz63.nc --plot lorenz63.png --overwrite
 
+# Many tests start a process, which without stored bytecode would compile its imports anew.
 test: lint
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
 # mypy and the import check cannot follow package-dir, so they read a copy laid out as installed.
 lint: $(VENV)/.installed-test

@@ -20,6 +20,7 @@ from dafilter._driver.assimilate import assimilate
 from dafilter._driver.cycle import Cycle
 from dafilter._driver.priors import gaussian_ensemble
 from dafilter._driver.twin import Twin, simulate
+from dafilter._offline.datasets import analyse
 from dafilter._storage.output import open_run
 from dafilter._support.errors import (
     DafilterError,
@@ -54,6 +55,7 @@ __all__ = [
     "Space",
     "StorageError",
     "Twin",
+    "analyse",
     "assimilate",
     "calibrate",
     "calibrate_case",

@@ -9,12 +9,15 @@ from numpy.typing import ArrayLike, NDArray
 
 from dafilter._analysis.geometry import grouped
 from dafilter._core.layout import Layout
-from dafilter._core.model import ForecastModel
+from dafilter._core.model import AtRest, ForecastModel
+from dafilter._core.observations import Observations, provenance_of
 from dafilter._core.observed_values import Flag
 from dafilter._core.operator import ObservationOperator
-from dafilter._core.space import Space, as_positions, horizontal_of
+from dafilter._core.space import Space, Vertical, as_positions, horizontal_of
 from dafilter._support.arguments import Array, Indices, Mask
 from dafilter._support.errors import InputError, listing
+from dafilter._support.labels import plain
+from dafilter._support.units import factor_between
 from dafilter.observations._stencils import Stencil, across, within_columns
 
 
@@ -25,7 +28,7 @@ class Interpolate(ObservationOperator):
     grid, or whose nearest cell is masked, is predicted as NaN, and a run flags it and leaves it out.
 
     Args:
-        model: has a `grid` or `positions`.
+        model: has a `grid` or `positions`. For `analyse`, the Dataset of fields.
         positions: (p,) or (p, axes), in the order of the grid's axes; on a sphere (longitude,
             latitude), and then the level. A field without levels needs none.
         field: its name, if the model has several.
@@ -36,7 +39,8 @@ class Interpolate(ObservationOperator):
     def __init__(
         self, model: ForecastModel, positions: ArrayLike, field: str | None = None
     ) -> None:
-        layout = Layout(model)
+        model = AtRest(model) if hasattr(model, "data_vars") else model
+        layout, self._field = Layout(model), field
         if (space := layout.space) is None:
             raise InputError(f"Interpolation needs positions. Give {layout.owner} a `grid`.")
         self.positions, self._axes = as_positions(positions), layout.axes
@@ -101,6 +105,46 @@ class Interpolate(ObservationOperator):
         part._indices, part._weights = self._indices[:, sensors], self._weights[:, sensors]
         part._places, part._flags = self._places[sensors], self._flags[sensors]
         return part
+
+
+def on_model(operator: Interpolate, model: ForecastModel) -> Interpolate:
+    """The same field at the same places, in another model's state."""
+    return Interpolate(model, np.asarray(operator.positions), operator._field)
+
+
+def interpolation_for(series: Observations, model: ForecastModel, field: str | None) -> Interpolate:
+    """By default, of the field that has the name of the observed variable."""
+    if series.positions is None:
+        raise InputError(
+            "Where are the sensors? Name their coordinates with `position`, or give the operator its "
+            "`positions` in the order of `columns`."
+        )
+    layout, known = Layout(model), provenance_of(series)
+    named = [
+        name for name in set(layout.names or ()) if plain([name]) == plain(set(known.quantities))
+    ]
+    positions, vertical = series.positions.copy(), layout.space and layout.space.vertical
+    if vertical and vertical.axis < positions.shape[1] == len(layout.axes):
+        positions[:, vertical.axis] = _levels(positions, vertical, *known.levels)
+    return Interpolate(model, positions, field or next(iter(named), None))
+
+
+def _levels(positions: Array, vertical: Vertical, units: str, points_down: bool | None) -> Array:
+    """The sensors' own, as the model counts them."""
+    levels = positions[:, vertical.axis]
+    levels = -levels if {points_down, vertical.points_down} == {True, False} else levels
+    if not (units and vertical.units) or units == vertical.units:
+        return levels
+    if factor := factor_between(units, vertical.units):
+        return levels * factor
+    if units in ("dbar", "decibar") and (factor := factor_between("m", vertical.units)):
+        # The sea's pressure as a depth, after Saunders (1981).
+        gravity = 5.92e-3 + 5.25e-3 * np.sin(np.radians(positions[:, 1])) ** 2
+        return levels * (1 - gravity - 2.21e-6 * abs(levels)) * factor
+    raise InputError(
+        f"The observations' vertical levels are in {units}, but the model's {vertical.name} is in "
+        f"{vertical.units}. Convert them, or give your own operator."
+    )
 
 
 def _stencil(space: Space, components: Indices, sensors: Array) -> tuple[Stencil, Array]:

@@ -41,6 +41,7 @@ def merge(kinds: Sequence[Observations]) -> Observations:
         joined._replace(variances=np.nan_to_num(joined.variances, nan=1.0)),
         each_sensor("names", "") or [""] * sum(sizes),
         with_variances=not np.isnan(joined.variances).all(),
+        is_moving=any(provenance_of(kind).is_moving for kind in kinds),
         units=each_sensor("units", ""),
         outlier_threshold=each_sensor("outlier_threshold", np.inf),
         statistic=each_sensor("statistics", "point"),

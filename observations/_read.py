@@ -31,7 +31,7 @@ from dafilter._support.errors import (
 from dafilter._support.netcdf_access import NETCDF_LOCK, open_afresh, open_as_stored
 from dafilter.observations._gaussian import Gaussian
 from dafilter.observations._readers import files
-from dafilter.observations._readers.options import Options, as_list
+from dafilter.observations._readers.options import FOUND, Options, as_list
 from dafilter.observations._records import Content, to_observations, warn_of_copies
 
 READER_KEYS = tuple(field.name for field in dataclasses.fields(Options))
@@ -97,13 +97,14 @@ def read_observations(
                 labels[key] = limits_for(options, side, names)[None]
         has_errors = not np.isnan(records.variances).all()
         provenance = Provenance(
-            axes=as_list(options.position),
+            axes=() if options.position == FOUND else as_list(options.position),
             **{key: labels.pop(key) for key in Provenance._fields if key in labels},
         )
         observations = to_observations(
             records,
             names,
             with_variances=has_errors,
+            is_moving=provenance.is_moving,
             error=error or (Gaussian(1.0) if has_errors else None),
             time_unit=options.time_unit,
             outlier_threshold=options.outlier_threshold,

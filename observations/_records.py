@@ -76,7 +76,12 @@ class Content(NamedTuple):
 
 
 def to_observations(
-    records: Records, names: Sequence[str], *, with_variances: bool, **labels: Any
+    records: Records,
+    names: Sequence[str],
+    *,
+    with_variances: bool,
+    is_moving: bool = False,
+    **labels: Any,
 ) -> Observations:
     """A column for each sensor where that fits, and else rows of only what was observed."""
     times, rows = np.unique(records.times, return_inverse=True)
@@ -87,7 +92,9 @@ def to_observations(
         order = order[np.lexsort((records.variances[order], records.values[order], slots[order]))]
     rows, sensors = rows[order], records.sensors[order]
     values, variances = records.values[order], records.variances[order]
-    is_ragged = repeats or len(times) * len(names) > max(10**6, _SPARSEST_TABLE * len(values))
+    is_ragged = repeats or len(times) * len(names) > max(
+        0 if is_moving else 10**6, (2 if is_moving else _SPARSEST_TABLE) * len(values)
+    )
     columns = np.arange(len(rows)) - np.searchsorted(rows, rows) if is_ragged else sensors
     shape = len(times), int(columns.max(initial=0)) + 1 if is_ragged else len(names)
     if shape[0] * shape[1] > MOST_VALUES:

@@ -11,10 +11,9 @@ from dafilter._core.ensemble import Ensemble
 from dafilter._core.error_law import groups_of
 from dafilter._core.likelihood import Likelihood
 from dafilter._core.operator import among_all
-from dafilter._core.space import HalfWidths, Kind, Space, conformed
+from dafilter._core.space import HalfWidths, Kind, Space, by_direction, conformed
 from dafilter._support.arguments import Array, Indices, Mask
-from dafilter._support.errors import InputError, require_known, unknown
-from dafilter._support.units import factor_between
+from dafilter._support.errors import InputError, require_known
 
 EVERYWHERE = {"horizontal": np.inf}
 _REMEMBERED = 4  # results of searches kept for each space, so that a fixed network is searched once
@@ -51,7 +50,7 @@ class Taper(NamedTuple):
 
 
 def taper_of(space: Space, given: HalfWidths, kind: Kind | None = None) -> Taper:
-    vertical, fields = space.vertical, None
+    fields = None
     if kind is not None and kind.updates is not None:
         require_known("field in `updates`:", kind.updates, space.field_names)
         fields = (-1, *(space.field_names.index(name) for name in kind.updates))
@@ -64,15 +63,8 @@ def taper_of(space: Space, given: HalfWidths, kind: Kind | None = None) -> Taper
                 taper if own.keys() - {"horizontal"} else taper._replace(vertical=usual.vertical)
             )
         return taper
-    if not isinstance(given, Mapping):
-        factor = factor_between("km", vertical.units) if vertical and space.radius else 1.0
-        return Taper(given, given * factor if vertical and factor else np.inf, True, fields)
-    key = next((key for key in given if key != "horizontal"), None)
-    if key is not None and (vertical is None or key not in ("vertical", vertical.name)):
-        known = ["horizontal", *(("vertical", vertical.name) if vertical else ())]
-        raise unknown("direction of localisation", key, known)
     return Taper(
-        given.get("horizontal", np.inf), np.inf if key is None else given[key], False, fields
+        *by_direction(space, given, "localisation"), not isinstance(given, Mapping), fields
     )
 
 

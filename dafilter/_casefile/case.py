@@ -60,7 +60,7 @@ def prepare(content: dict[str, Any], folder: Path, default_seed: int | None = No
     case = validated(Case, content)
     seed = case.seed = whole_seed(default_seed if case.seed is None else case.seed)
     model = inputs.model_of(case, folder)
-    step = inputs.filter_of(case, model, folder)
+    step = inputs.filter_of(case.filter, model, folder)
     prior = inputs.prior_of(case.prior, model, folder, seed)
     if case.twin is None:
         series = inputs.observations_of(case, model, folder)

@@ -2,7 +2,7 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +15,8 @@ from dafilter._core.ensemble import Ensemble
 from dafilter._core.error_law import ErrorLaw
 from dafilter._core.estimation import Estimating
 from dafilter._core.layout import Layout
-from dafilter._core.model import ForecastModel
-from dafilter._core.observations import Observations, provenance_of
+from dafilter._core.model import AtRest, ForecastModel
+from dafilter._core.observations import Observations
 from dafilter._core.operator import ObservationOperator
 from dafilter._core.step import AnalysisStep
 from dafilter._driver.priors import gaussian_ensemble
@@ -26,7 +26,7 @@ from dafilter._numerics.covariance import Covariance
 from dafilter._support.arguments import Array, as_count, as_vector
 from dafilter._support.capacity import require_room_for_ensemble
 from dafilter._support.errors import DafilterWarning, InputError, listing, require_known
-from dafilter._support.labels import folded, plain, reordering, without_units
+from dafilter._support.labels import axis_order, folded, without_units
 from dafilter._support.streams import stream
 from dafilter.observations import (
     Censored,
@@ -38,7 +38,9 @@ from dafilter.observations import (
     read_forcing,
     read_observations,
 )
+from dafilter.observations._interpolate import interpolation_for
 from dafilter.observations._read import READER_KEYS
+from dafilter.observations._readers.options import FOUND
 
 _VALUES_IN_A_PART = 50_000
 
@@ -73,8 +75,7 @@ def distributions_of(case: schema.Case) -> dict[str, Any]:
     return {name: _distribution(name, table) for name, table in case.parameters.items()}
 
 
-def filter_of(case: schema.Case, model: ForecastModel, folder: Path) -> AnalysisStep:
-    table = case.filter
+def filter_of(table: schema.Component, model: ForecastModel, folder: Path) -> AnalysisStep:
     if table.name == "enoi" and isinstance(file := (table.model_extra or {}).get("static"), str):
         static = read_ensemble(folder / file, model)
         table = schema.Component(name=table.name, **(table.model_extra or {}) | {"static": static})
@@ -82,13 +83,13 @@ def filter_of(case: schema.Case, model: ForecastModel, folder: Path) -> Analysis
 
 
 def _law_of(
-    table: schema.Observed, case: schema.Case, folder: Path, otherwise: ErrorLaw | None
+    table: schema.Observed, parameters: Collection[str], folder: Path, otherwise: ErrorLaw | None
 ) -> LawLike | None:
     """A setting may be the name of an estimated parameter."""
     error, law = table.error, otherwise
     if error is not None:
         given = error.model_extra or {}
-        named = {key: x for key, x in given.items() if isinstance(x, str) and x in case.parameters}
+        named = {key: x for key, x in given.items() if isinstance(x, str) and x in parameters}
 
         def made(p: Any) -> ErrorLaw:
             values = {key: float(p[name]) for key, name in named.items()}
@@ -143,29 +144,46 @@ def prior_of(table: schema.Prior, model: ForecastModel, folder: Path, seed: int)
 
 
 def observations_of(case: schema.Case, model: ForecastModel | None, folder: Path) -> Observations:
-    kinds = []
-    for table in case.observations:
-        if table.file is None:
-            raise InputError("The case has nothing to assimilate. Add observations.file or [twin].")
-        keys = table.model_dump(include=set(READER_KEYS), exclude_none=True)
-        if isinstance(table.columns, dict):
-            keys["columns"] = list(table.columns.values())
-        if (
-            model
-            and isinstance(axes := table.position, list)
-            and (order := reordering(axes, Layout(model).axes))
-        ):
-            keys["position"] = [axes[k] for k in order]
-        series = read_observations(folder / table.file, **keys)
-        operator = _operator_of(table, series, model, folder)
-        error = _law_of(table, case, folder, series.error)
-        if error is None:
-            raise InputError(
-                f'How accurate is {table.file}? Add error = {{ name = "gaussian", variance = ... }} '
-                "to [observations], or name a column with error_sd."
-            )
-        kinds.append(series.using(operator, error))
+    kinds = [series_of(table, case.parameters, model, folder) for table in case.observations]
     return kinds[0] if len(kinds) == 1 else merge(kinds)
+
+
+def series_of(
+    table: schema.Observed,
+    parameters: Collection[str],
+    model: ForecastModel | None,
+    folder: Path,
+    is_explained: bool = True,
+) -> Observations:
+    """Unless it `is_explained`, its operator is a placeholder."""
+    if table.file is None:
+        raise InputError("The case has nothing to assimilate. Add observations.file or [twin].")
+    keys = table.model_dump(include=set(READER_KEYS), exclude_none=True)
+    if isinstance(table.columns, dict):
+        keys["columns"] = list(table.columns.values())
+    if (
+        model
+        and isinstance(axes := table.position, list)
+        and (order := axis_order(axes, Layout(model).axes))
+    ):
+        keys["position"] = [axes[k] for k in order]
+    if isinstance(model, AtRest) and table.operator is None and not isinstance(table.columns, dict):
+        table = table.model_copy(update={"operator": schema.Component(name="interpolate")})
+    if (
+        table.operator
+        and table.operator.name == "interpolate"
+        and "positions" not in (table.operator.model_extra or {})
+    ):
+        keys.setdefault("position", FOUND)
+    series = read_observations(folder / str(table.file), **keys)
+    operator = _operator_of(table, series, model, folder) if is_explained else Identity()
+    error = _law_of(table, parameters, folder, series.error)
+    if error is None:
+        raise InputError(
+            f'How accurate is {table.file}? Add error = {{ name = "gaussian", variance = ... }} '
+            "to [observations], or name a column with error_sd."
+        )
+    return series.using(operator, error)
 
 
 def _operator_of(
@@ -182,9 +200,12 @@ def _operator_of(
             raise InputError("With an operator, list `columns` in its order, as in ['a', 'b'].")
         return Named(model, list(table.columns))
     if table.operator is not None:
-        operator = table.operator
-        if operator.name == "interpolate":
-            operator = _interpolation(operator, series, model, table.file)
+        operator, given = table.operator, table.operator.model_extra or {}
+        if operator.name == "interpolate" and given.keys() <= {"field"}:
+            try:
+                return interpolation_for(series, model, given.get("field"))
+            except InputError as error:
+                raise InputError(f"{table.file}: {error}") from None
         offered = {"model": model, "positions": series.positions, "names": series.names}
         return build("operator", operator, folder, offered)
     if found := series.operator or _by_name(model, series.names or []):
@@ -195,21 +216,6 @@ def _operator_of(
             'as in columns = { component = "column" }, or give an `operator`.'
         )
     return Identity()
-
-
-def _interpolation(
-    table: schema.Component, series: Observations, model: ForecastModel, file: str | None
-) -> schema.Component:
-    """By default, of the field that has the name of the observed variable."""
-    given = table.model_extra or {}
-    if series.positions is None and "positions" not in given:
-        raise InputError(
-            f"Where are the sensors of {file}? Name the column of their coordinates with "
-            "`position`, or give the operator its `positions` in the order of `columns`."
-        )
-    fields, observed = set(Layout(model).names or ()), plain(set(provenance_of(series).quantities))
-    named = [field for field in fields if plain([field]) == observed]
-    return schema.Component(name=table.name, **({"field": named[0]} if named else {}) | given)
 
 
 def _by_name(model: ForecastModel, sensors: list[str]) -> Named | None:
@@ -239,7 +245,7 @@ def twin_of(
     operator = Identity()
     if table.operator is not None:
         operator = build("operator", table.operator, folder, {"model": model})
-    error = _law_of(table, case, folder, None)
+    error = _law_of(table, case.parameters, folder, None)
     assert error is not None
     if table.lower_limit is not None or table.upper_limit is not None:
         limits = {"lower": table.lower_limit, "upper": table.upper_limit}

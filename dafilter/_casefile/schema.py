@@ -59,7 +59,7 @@ class Prior(Table):
     members: int | None = Field(None, ge=2)
     method: Literal["random", "sobol"] = "random"
     log: bool = False
-    length: float | None = Field(None, gt=0)
+    length: float | dict[str, float] | None = None
     file: str | None = None
     variables: Names | None = None
     time: When | None = None
@@ -154,6 +154,13 @@ def _with_default_filter(table: Any) -> Any:
     return {"name": DEFAULT_FILTER, **table} if isinstance(table, dict) else table
 
 
+def as_tables(given: Any) -> Any:
+    return given if type(given) is list else [given]
+
+
+Filter = Annotated[Named, BeforeValidator(_with_default_filter)]
+
+
 class Case(Table):
     seed: int | None = Field(None, ge=0)
     description: str = ""
@@ -166,13 +173,11 @@ class Case(Table):
     observations: Annotated[
         list[Observed],
         Field(min_length=1),
-        BeforeValidator(lambda x: x if type(x) is list else [x]),
+        BeforeValidator(as_tables),
     ]
     twin: Twin | None = None
     forecast: Forecast | None = None
-    filter: Annotated[Named, BeforeValidator(_with_default_filter)] = Field(
-        default_factory=lambda: Component(name=DEFAULT_FILTER)
-    )
+    filter: Filter = Field(default_factory=lambda: Component(name=DEFAULT_FILTER))
     output: Output = Field(default_factory=lambda: Output.model_validate({}))
     calibration: Calibration = Field(default_factory=lambda: Calibration.model_validate({}))
 

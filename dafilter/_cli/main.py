@@ -38,6 +38,16 @@ def _parser() -> argparse.ArgumentParser:
     calibrate.add_argument("--runs", metavar="N", type=int, help="the budget of simulator runs")
     calibrate.add_argument("--resume", action="store_true", help="go on from the runs made so far")
 
+    analyse = commands.add_parser("analyse", help="make one analysis of a model's own files")
+    analyse.add_argument("case", metavar="CASE", help="a TOML file")
+    analyse.add_argument(
+        "-o", "--out", metavar="FOLDER", required=True, help="for the analysed files"
+    )
+    _add_set(analyse, "change one key of the case, such as observations.file=today.csv")
+    analyse.add_argument("--filter", metavar="NAME", help="replace the whole [filter] table")
+    analyse.add_argument("--overwrite", action="store_true", help="replace an earlier analysis")
+    analyse.add_argument("-q", "--quiet", action="store_true", help="print only problems")
+
     sweep = commands.add_parser("sweep", help="run filters × settings × seeds")
     _add_case_arguments(sweep)
     sweep.add_argument(

@@ -2,6 +2,7 @@
 
 import base64
 import collections
+import contextlib
 import io
 import json
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -13,12 +14,14 @@ from matplotlib.figure import Figure
 
 from dafilter import diagnostics, plots
 from dafilter._casefile.sweep_scores import table_of
+from dafilter._support.errors import InputError
+from dafilter.diagnostics import _analysed as analysed
 from dafilter.diagnostics import _calibrated as calibrated
-from dafilter.diagnostics._calibrated import is_calibration
 from dafilter.diagnostics._series import scored
 from dafilter.diagnostics._summary import headline, key_figures
 from dafilter.diagnostics._yardsticks import is_open_loop_of
 from dafilter.plots._calibration import overview_of_calibration
+from dafilter.plots._maps import maps_of
 
 _MOST_ROWS = 12  # of sensors; the least healthy are shown
 _CYCLES_SHOWN = 300  # in the picture of the trajectory, where more would be a blur
@@ -54,7 +57,7 @@ def page(results: dict[str, xr.Dataset]) -> str:
     if len(runs) > 1:
         parts += _comparison(runs)
     for name, result in results.items():
-        shown = _run if name in runs else _calibrated if is_calibration(result) else _sweep
+        shown = _run if name in runs else _OF_KIND.get(result.attrs.get("kind", ""), _sweep)
         parts += [_tag("h2", name), *shown(result)]
         settings = json.loads(result.attrs.get("case") or result.attrs["settings"])
         listed = _tag("pre", json.dumps(settings, indent=1))
@@ -102,13 +105,13 @@ def _side_by_side(
 
 
 def _verdicts(name: str, result: xr.Dataset) -> Iterator[str]:
-    if is_calibration(result):
+    if "kind" in result.attrs:
         found = diagnostics.verdicts(result)
         yield from (
             _note(False, f"{name}: {verdict.finding}.", verdict.remedy) for verdict in found
         )
         if not found:
-            yield _note(True, f"{name}: no fault found.", "It has converged, and fits the data.")
+            yield _note(True, f"{name}: no fault found.", "It fits the data as well as it expects.")
         return
     if "analysis_mean" not in result:
         yield _note(
@@ -242,3 +245,15 @@ def _calibrated(result: xr.Dataset) -> Iterator[str]:
     if causes := collections.Counter(filter(None, result.run_failure.values)):
         yield _tag("h3", "Failed runs")
         yield _table(["cause", "runs"], causes.most_common(_MOST_ROWS))
+
+
+def _analysed(record: xr.Dataset) -> Iterator[str]:
+    yield _tag("p", f"{record.attrs['title']}: {record.attrs['members']} members")
+    yield _table([], analysed.key_figures(record).items())
+    for field in analysed.fields_of(record)[:_MOST_ROWS]:
+        caption = f"{field}. Dots are observations that were used, and crosses the others."
+        with contextlib.suppress(InputError):  # a field without positions has no map
+            yield _picture(maps_of(record, field), caption)
+
+
+_OF_KIND = {"calibration": _calibrated, "analysis": _analysed}

@@ -17,6 +17,7 @@ from dafilter._support.units import factor_between
 if TYPE_CHECKING:
     import xarray as xr
 
+MEMBER_DIMENSIONS = ("member", "members", "realization", "ensemble", "ens", "number")
 _RESERVED = ("time", "state", "member", "obs", "sensor")
 
 
@@ -160,6 +161,26 @@ def from_dataset(data: xr.Dataset, names: Sequence[str] | None) -> Grid:
     return Grid(fields, units, ("lon", "lat") if on_earth else None, vertical)
 
 
+def coordinates_of(data: xr.Dataset, name: str) -> dict[str, xr.Variable]:
+    """The variables that place this one."""
+    return {k: axis for k, axis in _axes_of(data, name).values() if k in data.variables}
+
+
+def member_dimension(data: xr.Dataset) -> str:
+    marked = [
+        v.dims[0]
+        for v in data.variables.values()
+        if v.ndim == 1 and str(v.attrs.get("standard_name")) == "realization"
+    ]
+    if (
+        along := next((str(k) for k in (*MEMBER_DIMENSIONS, *marked) if k in data.dims), None)
+    ) is None:
+        raise InputError(
+            f"No dimension counts the members. Call it one of: {listing(MEMBER_DIMENSIONS)}."
+        )
+    return along
+
+
 def fields_in(data: xr.Dataset) -> list[str]:
     """The variables that are no coordinates."""
     others = {
@@ -171,7 +192,7 @@ def fields_in(data: xr.Dataset) -> list[str]:
     return [
         str(name)
         for name, v in data.data_vars.items()
-        if v.ndim and v.dtype.kind in "fiu" and name not in others
+        if v.ndim and v.dims != (name,) and v.dtype.kind in "fiu" and name not in others
         if role_of(name, v.attrs) not in ("longitude", "latitude")
     ]
 

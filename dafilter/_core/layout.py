@@ -14,7 +14,7 @@ from dafilter._core.model import ForecastModel, outputs_of
 from dafilter._core.operator import ObservationOperator, with_mask
 from dafilter._core.parameters import Parameters
 from dafilter._core.random_field import RandomField
-from dafilter._core.space import Space, changed, conformed, part_of
+from dafilter._core.space import Space, as_half_widths, changed, conformed, part_of
 from dafilter._numerics.circle import Circle
 from dafilter._numerics.transform import Transform
 from dafilter._support.arguments import Array, Indices, Mask, as_count, as_floats, as_number
@@ -187,7 +187,7 @@ class Layout:
             names[:] = ""
         own = part_of(space, slice(self.own))
         groups = [np.flatnonzero(names == name) for name in dict.fromkeys(names)]
-        return RandomField(own, groups, as_number(length, "length", above=0))
+        return RandomField(own, groups, as_half_widths(length, "length"))
 
     def components(self, key: str | int) -> Indices:
         """The components with this name, or the one with this index."""

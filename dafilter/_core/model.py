@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.forcing import Forcing, forcing_for_run, names_read, perturbed_by
-from dafilter._core.grid import grid_of
+from dafilter._core.grid import MEMBER_DIMENSIONS, grid_of
 from dafilter._core.space import Space
 from dafilter._numerics.covariance import Covariance, with_variances
 from dafilter._support.arguments import Array, as_floats, as_number
@@ -231,6 +231,18 @@ class AdditiveNoiseModel(ForecastModel):
         if self._checked_noise is None or self._checked_noise[0] is not self.noise:
             self._checked_noise = self.noise, Covariance(self.noise, "The model's noise")
         return self._checked_noise[1]
+
+
+class AtRest(AdditiveNoiseModel):
+    """Stands for the model that wrote these fields. Of an ensemble, the first member describes them."""
+
+    def __init__(self, fields: Any, names: Sequence[str] | None = None) -> None:
+        along = {name: 0 for name in MEMBER_DIMENSIONS if name in fields.dims}
+        self.grid, self.names = fields.isel(along, drop=True), names
+        super().__init__()
+
+    def propagate(self, members: Array, t0: float, t1: float) -> Array:
+        return members
 
 
 # The driver's side of the hooks above, which are no part of a model's public interface.

@@ -25,7 +25,7 @@ from dafilter._core.space import HalfWidths, as_half_widths, as_positions
 from dafilter._support.arguments import Array, Indices, as_flag, as_floats, first_true
 from dafilter._support.clock import model_times, show_time
 from dafilter._support.errors import DafilterWarning, InputError, listing, require_known
-from dafilter._support.labels import reordering
+from dafilter._support.labels import axis_order
 
 _FILL_MAGNITUDE = 1e30  # netCDF's default fill value is 9.97e36
 
@@ -49,6 +49,8 @@ class Provenance(NamedTuple):
     axes: Sequence[str] = ()  # the names of the columns of `positions`
     quantities: Sequence[str] = ()  # the variable that each sensor belongs to
     grid: Mapping[str, Array] = {}  # axis → each sensor's coordinate, if they form a grid
+    levels: tuple[str, bool | None] = ("", None)  # their units, and whether they count downwards
+    is_moving: bool = False  # each value has a place of its own
     kinds: Sequence[Observations] = ()  # the series that were merged
 
 
@@ -233,8 +235,12 @@ class Observations:
         known = self._provenance = self._provenance._replace(kinds=())
         is_by_name, axes = pairing_of(self.operator)
         places = self.operator.positions
-        is_placed = places is not None and np.array_equal(as_positions(places), self.positions)  # type: ignore[arg-type]
-        if is_placed and (order := reordering(known.axes, axes)):
+        is_placed = (
+            places is not None
+            and self.positions is not None
+            and np.array_equal(as_positions(places)[:, :2], self.positions[:, :2])
+        )
+        if is_placed and (order := axis_order(known.axes, axes)):
             raise InputError(
                 f"The model's axes are {listing(axes)}. "
                 f"Give position = {[known.axes[k] for k in order]}."

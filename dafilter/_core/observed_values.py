@@ -29,7 +29,6 @@ class Flag(enum.IntEnum):
     OUTSIDE = 7  # of the grid
     MASKED = 8  # on land, or below the sea floor
     UNREACHED = 9  # beyond the localisation of every component
-    THINNED = 10
 
 
 def for_each_value(

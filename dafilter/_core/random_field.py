@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dafilter._core.space import Space
+from dafilter._core.space import HalfWidths, Space, by_direction, horizontal_of
 from dafilter._support.arguments import Array, Indices
 
 _MOST_EXACT = 2000  # points
@@ -16,10 +16,10 @@ class RandomField:
     waves (Rahimi and Recht 2007), whose correlations are off by about 0.02 in any one draw.
     """
 
-    def __init__(self, space: Space, groups: list[Indices], length: float) -> None:
+    def __init__(self, space: Space, groups: list[Indices], length: HalfWidths) -> None:
         self._size, is_placed = len(space.positions), ~np.isnan(space.positions.sum(axis=1))
         self._groups = [own for group in groups if len(own := group[is_placed[group]])]
-        self._points = [_flat(space, space.positions[group]) / length for group in self._groups]
+        self._points = [_scaled(space, space.positions[group], length) for group in self._groups]
         self._roots = [_root(x) if len(x) <= _MOST_EXACT else None for x in self._points]
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
@@ -31,6 +31,12 @@ class RandomField:
         return result
 
 
+def _scaled(space: Space, positions: Array, length: HalfWidths) -> Array:
+    across, up = by_direction(space, length, "length")
+    levels = [] if space.vertical is None else [positions[:, space.vertical.axis] / up]
+    return np.column_stack([_flat(space, horizontal_of(space, positions)) / across, *levels])
+
+
 def _flat(space: Space, positions: Array) -> Array:
     """Points whose straight distances are the chords of a sphere or a ring."""
     if space.radius:
@@ -38,7 +44,12 @@ def _flat(space: Space, positions: Array) -> Array:
         return space.radius * np.column_stack(
             [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
         )
-    periods, columns = np.zeros(positions.shape[1]) if space.period is None else space.period, []
+    periods, columns = (
+        np.zeros(positions.shape[1])
+        if space.period is None
+        else horizontal_of(space, space.period[None])[0],
+        [],
+    )
     for values, radius in zip(positions.T, periods / (2 * np.pi), strict=True):
         ring = radius and [radius * np.cos(values / radius), radius * np.sin(values / radius)]
         columns += ring or [values - values.mean()]

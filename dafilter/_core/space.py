@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dafilter._support.arguments import Array, Indices, Mask, as_floats, as_number
-from dafilter._support.errors import InputError
+from dafilter._support.errors import InputError, unknown
+from dafilter._support.units import factor_between
 
 EARTH_RADIUS = 6371.0  # km
 
@@ -133,3 +134,16 @@ def as_half_widths(given: Any, name: str = "localisation") -> HalfWidths:
         str(key): np.inf if x == np.inf else as_number(x, f"{name}.{key}", above=0)
         for key, x in given.items()
     }
+
+
+def by_direction(space: Space, given: HalfWidths, name: str) -> tuple[float, float]:
+    """The horizontal one and the vertical one, each in its own unit, and infinite if there is none."""
+    vertical = space.vertical
+    if not isinstance(given, Mapping):
+        factor = factor_between("km", vertical.units) if vertical and space.radius else 1.0
+        return given, given * factor if vertical and factor else np.inf
+    key = next((key for key in given if key != "horizontal"), None)
+    if key is not None and (vertical is None or key not in ("vertical", vertical.name)):
+        known = ["horizontal", *(("vertical", vertical.name) if vertical else ())]
+        raise unknown(f"direction of {name}", key, known)
+    return given.get("horizontal", np.inf), np.inf if key is None else given[key]

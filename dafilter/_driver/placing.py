@@ -53,7 +53,7 @@ def placed(
             flags[is_unreached(space, sensors, half_widths) & (flags == 0)] = Flag.UNREACHED
     for flag, problem in _PROBLEMS.items():
         if np.count_nonzero(flags == flag) > series.size / 2:
-            message = problem.format(localisation=localisation)
+            message = problem.format(localisation, " km" if space and space.radius else "")
             warnings.warn(message, DafilterWarning, stacklevel=4)
     if space and space.vertical and isinstance(localisation, float):
         _check_depth(layout, localisation)
@@ -71,7 +71,7 @@ def placed_like(part: Part, first: Observations) -> Part:
 _PROBLEMS = {
     Flag.OUTSIDE: "Most sensors lie outside the grid, and are left out. Check their positions.",
     Flag.MASKED: "Most sensors lie on masked cells, and are left out. Check their positions.",
-    Flag.UNREACHED: "With localisation = {localisation}, most sensors reach nothing. Raise it.",
+    Flag.UNREACHED: "Most sensors reach nothing within a half-width of {}{}. Raise `localisation`.",
 }
 
 

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.layout import Layout
 from dafilter._core.model import ForecastModel
+from dafilter._core.space import HalfWidths
 from dafilter._numerics.covariance import Covariance
 from dafilter._support.arguments import Array, Seed, as_choice, as_count, as_finite, as_vector
 from dafilter._support.capacity import require_memory
@@ -26,7 +27,7 @@ def gaussian_ensemble(
     *,
     method: str = "random",
     seed: Seed = None,
-    length: float | None = None,
+    length: HalfWidths | None = None,
     model: ForecastModel | None = None,
 ) -> Ensemble:
     """Draw an ensemble from a normal distribution.
@@ -39,7 +40,8 @@ def gaussian_ensemble(
             if a seed is given; without one they are the plain sequence, less its first point.
         seed: decides the draw.
         length: makes each of the `model`'s fields smooth. The correlation at a distance r is
-            exp(−r² / 2 length²), in the units of the positions.
+            exp(−r² / 2 length²), in the units of the positions. Like a localisation, it may be a
+            table such as {"horizontal": 300, "depth": 100}.
         model: has the positions, and gives the size if the mean and the variance are numbers.
 
     Returns:

@@ -78,7 +78,9 @@ class FileOutput(Claim):
             self.segments, self.inherited = self.last["segments"], self.last["inherited"]
         elif self.path.exists():
             if kind := kind_of(self.path):
-                raise StorageError(f"{self.path} holds a {kind}, not a run. Choose another output.")
+                raise StorageError(
+                    f"{self.path} holds one {kind}, not a run. Choose another output."
+                )
             self.last = stored_checkpoint(self.path)
             self.segments, self.inherited = 0, self.last["shapes"]
         if self.last is not None:

@@ -30,3 +30,12 @@ def reordering(given: Sequence[object], wanted: Sequence[object]) -> list[int] |
     if have == need or sorted(have) != sorted(need) or len(set(have)) != len(have):
         return None
     return [have.index(name) for name in need]
+
+
+def axis_order(given: Sequence[object], wanted: Sequence[object]) -> list[int] | None:
+    """Like `reordering`, but the level on a sphere may have any name, or be absent."""
+    have = plain(given)
+    if plain(wanted[:2]) != ["lon", "lat"] or not {"lon", "lat"} <= set(have):
+        return reordering(given, wanted)
+    order = sorted(range(len(have)), key=lambda k: {"lon": 0, "lat": 1}.get(have[k], 2))
+    return None if order == sorted(order) else order

@@ -9,6 +9,7 @@ import xarray as xr
 from dafilter._core.observations import Flag
 from dafilter._support.arguments import first_true
 from dafilter._support.errors import listing
+from dafilter.diagnostics._analysed import analysis_verdicts, is_analysis
 from dafilter.diagnostics._calibrated import calibration_verdicts, is_calibration
 from dafilter.diagnostics._components import faulty_components
 from dafilter.diagnostics._innovations import desroziers, innovation_statistics
@@ -35,6 +36,8 @@ def verdicts(result: xr.Dataset, burn_in: int | None = None) -> list[Verdict]:
 
     One fault upsets several statistics, so only the likeliest cause is named.
     """
+    if is_analysis(result):
+        return analysis_verdicts(result)
     if is_calibration(result):
         return calibration_verdicts(result)
     kept, found = scored(result, burn_in), []

@@ -2,11 +2,13 @@
 
 from dafilter.plots._calibration import fit, pairs
 from dafilter.plots._distributions import prior_and_posterior, ranks
+from dafilter.plots._maps import field_map
 from dafilter.plots._over_time import error_and_spread, overview, parameters, space_time, trajectory
 from dafilter.plots._sweeps import sweep_curves
 
 __all__ = [
     "error_and_spread",
+    "field_map",
     "fit",
     "overview",
     "pairs",

@@ -14,7 +14,7 @@ from dafilter._support.clock import MICROSECONDS
 from dafilter._support.errors import DafilterWarning, InputError, listing
 from dafilter.observations._readers.files import decoded
 from dafilter.observations._readers.fills import Fills
-from dafilter.observations._readers.options import Options, as_list, position_of
+from dafilter.observations._readers.options import FOUND, Options, as_list, position_of
 from dafilter.observations._readers.period import in_period
 from dafilter.observations._records import Content, Records
 
@@ -28,6 +28,8 @@ _NO_OPERATOR = -2
 _LOCATIONS = {"loc1d": (1, 1), "loc3d": (4, 2), "loc2s": (2, 2), "loc2D": (2, 2), "loc1c": (2, 1)}
 _LOCATIONS |= dict.fromkeys(("loc3D", "loc3Dxyz", "loc3Dchan"), (3, 3))
 _ON_A_SPHERE = ("loc3d", "loc2s")  # longitude and latitude come first, in radians
+# The code of a vertical coordinate → its units, and whether it counts downwards, if that is known.
+_LEVELS = {1: ("1", None), 2: ("Pa", True), 3: ("m", None), 4: ("1", None)}
 _FIRST_REAL_DAY = 70_000  # in 1792; idealised models count from 0
 
 
@@ -119,6 +121,17 @@ def from_dart(raw: bytes, options: Options) -> Content:
     if location in _ON_A_SPHERE:
         places[:, :2] = np.degrees(places[:, :2])
     labels: dict[str, Any] = {"positions": places[:, : _LOCATIONS[location][1]]}
+    if (
+        location == "loc3d"
+        and options.position == FOUND
+        and (codes := set(places[:, 3]) & _LEVELS.keys())
+    ):
+        if len(codes) > 1:
+            raise InputError(
+                "The kinds have different vertical coordinates. Choose some with `columns`."
+            )
+        levels = np.where(places[:, 3] == (code := codes.pop()), places[:, 2], np.nan)
+        labels |= {"positions": np.column_stack([places[:, :2], levels]), "levels": _LEVELS[code]}
     on_ring = _RING_KIND if location == "loc1d" else None
     elements = np.array(
         [

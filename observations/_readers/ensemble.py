@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from dafilter._core.ensemble import Ensemble, StoredEnsemble
+from dafilter._core.grid import MEMBER_DIMENSIONS, member_dimension
 from dafilter._core.layout import Layout
 from dafilter._support.arguments import Array
 from dafilter._support.capacity import require_memory
@@ -22,7 +23,6 @@ from dafilter.observations._readers.numbers import decimal_mark, parse_number, t
 from dafilter.observations._readers.options import Lookup, Options, position_of
 from dafilter.observations._readers.text import find_table
 
-_MEMBER_DIMENSIONS = ("member", "members", "realization", "ensemble", "ens", "number")
 _NO_MEMBERS = "This result holds no analysed members. Make it again with ensembles = 1."
 
 
@@ -30,16 +30,7 @@ def from_netcdf(
     data: xr.Dataset, variables: Sequence[str], layout: Layout | None, count: int | None
 ) -> Ensemble:
     """Only the first `count` members are read."""
-    marked = [
-        v.dims[0]
-        for v in data.variables.values()
-        if v.ndim == 1 and str(v.attrs.get("standard_name")) == "realization"
-    ]
-    along = next((str(name) for name in (*_MEMBER_DIMENSIONS, *marked) if name in data.dims), None)
-    if along is None:
-        raise InputError(
-            f"No dimension counts the members. Call it one of: {listing(_MEMBER_DIMENSIONS)}."
-        )
+    along = member_dimension(data)
     labels = {
         along,
         *" ".join(str(v.attrs.get("coordinates", "")) for v in data.variables.values()).split(),
@@ -166,7 +157,7 @@ def from_table(path: Path, variables: Sequence[str], layout: Layout | None) -> A
     header = [str(name) for name in frame.columns]
     names = list(layout.names or ()) if layout else []
     by_name = len(set(names)) == len(names) and {*map(folded, names)} <= {*map(folded, header)}
-    unnamed = [name for name in header if name and folded(name) not in _MEMBER_DIMENSIONS]
+    unnamed = [name for name in header if name and folded(name) not in MEMBER_DIMENSIONS]
     chosen = variables or (names if by_name and names else unnamed)
     lookup = Lookup(header, "column")
     columns = [frame.iloc[:, lookup[name]] for name in chosen]

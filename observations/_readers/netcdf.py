@@ -10,12 +10,13 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from dafilter._support.arguments import Array, Indices, Mask
+from dafilter._support.axes import points_down
 from dafilter._support.clock import is_date
 from dafilter._support.errors import DafilterWarning, InputError, listing
 from dafilter._support.labels import plain
 from dafilter.observations._readers import cf
 from dafilter.observations._readers.fills import Fills
-from dafilter.observations._readers.options import Options, as_list
+from dafilter.observations._readers.options import FOUND, Options, as_list
 from dafilter.observations._readers.period import in_period
 from dafilter.observations._readers.sampling import Sampling, require_size
 from dafilter.observations._readers.spans import lengths_between, statistic_of
@@ -38,6 +39,12 @@ def from_xarray(source: xr.Dataset | xr.DataArray, options: Options) -> Content:
         if isinstance(source, xr.DataArray)
         else source
     )
+    if (
+        options.position
+        and not options.time
+        and not any(map(_may_be_a_time, data.variables.items()))
+    ):
+        data = data.assign(time=0.0)  # a single analysis needs none
     reader = _Reader(data, options)
     names, fills = reader.names, Fills(options, list(reader.file.variables))
     errors = options.errors_for(len(names)) or [""] * len(names)
@@ -54,6 +61,7 @@ def from_xarray(source: xr.Dataset | xr.DataArray, options: Options) -> Content:
         "units": [str(reader.file.variables[name].attrs.get("units", "")) for name in owners],
         "positions": None if any(p is None for p in places) else np.vstack(places),  # type: ignore[arg-type]
         "quantities": owners,
+        "levels": reader.levels,
         "statistic": [reader.statistics[name] for name in owners],
         "grid": {
             a: np.hstack([g[a] for g in grids]) for a in grids[0] if all(a in g for g in grids)
@@ -61,6 +69,17 @@ def from_xarray(source: xr.Dataset | xr.DataArray, options: Options) -> Content:
     }
     records = Records.joined(parts)
     return Content(records, [label for s in all_sensors for label in s.names], labels)
+
+
+def _may_be_a_time(entry: tuple[Hashable, xr.Variable]) -> bool:
+    name, v = entry
+    marks = f"{name} {v.attrs.get('standard_name')} {cf.attribute(v, 'units')}"
+    return (
+        v.dtype.kind in "MO"
+        or "time" in marks
+        or " since " in marks
+        or str(v.attrs.get("axis")) == "T"
+    )
 
 
 class _Reader:
@@ -71,6 +90,7 @@ class _Reader:
             set(map(str, data.coords)),
         )
         self.statistics: dict[str, str] = {}
+        self.levels: tuple[str, bool | None] = ("", None)
         self._feature = str(data.attrs.get("featureType", "")).lower()
         file = self.file
         self.names = [file.name(name) for name in as_list(options.columns or options.value)]
@@ -246,7 +266,16 @@ class _Reader:
         file, dims = self.file, self.file.variables[name].dims
         along, placing = self._along(dims), self._placing(name)
         axes = [*(file.lineage(along)[1:][-1:] if along else ()), *(d for d in dims if d != along)]
-        chosen = [file.name(other) for other in as_list(self.options.position)]
+        if self.options.position == FOUND:
+            chosen = [
+                placing[role] for role in ("longitude", "latitude", "vertical") if role in placing
+            ]
+            chosen = chosen if {"longitude", "latitude"} <= placing.keys() else []
+        else:
+            chosen = [file.name(other) for other in as_list(self.options.position)]
+        if len(chosen) == 3:
+            attributes = file.variables[chosen[2]].attrs
+            self.levels = str(attributes.get("units", "")), points_down(chosen[2], attributes)
         if wrong := [other for other in chosen if not file.covers(dims, other)]:
             raise InputError(f"{listing(wrong)} must vary by sensor alone. Check `position`.")
         numbers, places = self._numbered(axes, dims), chosen or list(placing.values())
@@ -254,7 +283,8 @@ class _Reader:
         # A buoy that swings on its mooring is one sensor. Places are told apart where they must be.
         if moving and not chosen and self._feature not in ("point", "profile", "timeseriesprofile"):
             slots = (ticks * (numbers.max() + 1) + numbers)[is_kept & is_present]
-            moving = moving if len(np.unique(slots)) < len(slots) else []
+            is_swath = any(file.variables[n].ndim > 1 for n in moving) and not self._feature
+            moving = moving if is_swath or len(np.unique(slots)) < len(slots) else []
         if moving:  # a level's number says nothing if its height changes
             own = {d for other in moving for d in file.variables[other].dims}
             axes = [d for d in axes if d not in own or d == self._station(dims)]

@@ -15,6 +15,7 @@ from dafilter._support.labels import folded, without_units
 Names = str | Sequence[str] | None
 Fills = Sequence[float | str] | float | str
 Limits = float | Mapping[str, float] | None
+FOUND = "auto"  # as `position`: each value's own place and level, as the file marks them
 STAMPS = {"end": 0.0, "middle": 0.5, "start": 1.0}  # the share of a span that follows its time
 ONE_ERROR = 'For one error throughout, give error = { name = "gaussian", variance = ... }.'
 

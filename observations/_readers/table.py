@@ -20,7 +20,7 @@ from dafilter.observations._readers.numbers import (
     parse_number,
     to_numbers,
 )
-from dafilter.observations._readers.options import Lookup, Options, as_list, position_of
+from dafilter.observations._readers.options import FOUND, Lookup, Options, as_list, position_of
 from dafilter.observations._readers.period import in_period
 from dafilter.observations._readers.spans import CALENDAR_SPANS
 from dafilter.observations._readers.text import Table
@@ -47,6 +47,8 @@ def from_pandas(source: pd.DataFrame | pd.Series, options: Options) -> Content:
         (not isinstance(frame.index, pd.DatetimeIndex) or "stamp" in meanings_of(frame.columns))
         and time_columns(list(map(str, frame.columns)), frame.iloc[0].tolist())[0]
     )
+    if _has_own_places(options) and not isinstance(frame.index, pd.DatetimeIndex):
+        return from_table(Table(frame.reset_index() if any(frame.index.names) else frame), options)
     index_names = [name or "time" for name in frame.index.names]
     if any(frame.index.names) or not has_time_column:
         frame = frame.reset_index(names=index_names)
@@ -55,15 +57,31 @@ def from_pandas(source: pd.DataFrame | pd.Series, options: Options) -> Content:
     return from_table(Table(frame), options)
 
 
+def _has_own_places(options: Options) -> bool:
+    return bool(options.sensor is None and options.value and options.position)
+
+
 def from_table(table: Table, options: Options) -> Content:
-    table, options = turned(table, options)
+    options = dataclasses.replace(options, position=None) if options.position == FOUND else options
+    places, has_own_places = options.position, _has_own_places(options)
+    if has_own_places:  # it is read as one column, and then each row becomes a sensor
+        options = dataclasses.replace(options, columns=options.value, value=None, position=None)
+        header = [str(name) for name in table.frame.columns]
+        if (
+            not options.time
+            and len(table.frame)
+            and not time_columns(header, table.frame.iloc[0].tolist())[0]
+        ):
+            table = table._replace(frame=table.frame.assign(time=0.0))
+    else:
+        table, options = turned(table, options)
     if (options.sensor is None) != (options.value is None):
         raise InputError(
-            "For a row for each observation, name both the `sensor` and `value` column."
+            "For a row for each observation, name the `value` column, and a `sensor` or `position`."
         )
     if options.position and options.sensor is None:
         raise InputError(
-            "`position` needs a row for each observation, with `sensor` and `value`. "
+            "`position` needs a row for each observation, with its `value`. "
             "Here, give the operator its `positions`."
         )
     frame, place = table.frame, table.place
@@ -121,7 +139,8 @@ def from_table(table: Table, options: Options) -> Content:
             fills.cleaned(_measured(x, sides), c.name)
             for x, (c, sides) in zip(numbers, parted, strict=True)
         ]
-        _warn_of_repeats(pd.Series(times, frame.index), place)
+        if not has_own_places:
+            _warn_of_repeats(pd.Series(times, frame.index), place)
     else:
         sensors, names, labels = _sensors(columns(options.sensor), options, place)
         quantity, others = header[wanted[0]], labels.pop("others")
@@ -156,6 +175,22 @@ def from_table(table: Table, options: Options) -> Content:
         sizes, known = numbers_in(error_names, decimal), records.values.reshape(observed.shape)
         variances = _variances(sizes, known, frame.index, place, options)
         records = records._replace(variances=variances.ravel())
+    if has_own_places:
+        rows = numbers_in(
+            places, decimal_mark([*measured, *columns(places)], table.delimiter, options)
+        )
+        if (row := first_true(np.isnan(rows).any(axis=1) & ~np.isnan(records.values))) is not None:
+            raise InputError(
+                f"{place} {frame.index[row]} has no whole position. Give it, or remove the row."
+            )
+        rows = pd.DataFrame(rows).ffill().bfill().to_numpy()  # those without a value need none
+        labels = {
+            "units": units[0],
+            "positions": rows,
+            "quantities": names * len(rows),
+            "is_moving": True,
+        }
+        return Content(records._replace(sensors=np.arange(len(rows))), names * len(rows), labels)
     if options.sensor is None:
         return Content(records, names, labels, has_told_of_copies=True)
     if options.position:
@@ -263,7 +298,7 @@ def _positions(names: list[str], sensors: Indices, rows: Array) -> Array:
         count = "no" if np.isnan(low[sensor]).any() else "more than one"
         raise InputError(
             f"The sensor {names[sensor]} has {count} position. Give each sensor one place; "
-            "one that moves needs a name for each."
+            "if it moves, leave out `sensor`."
         )
     return low
 

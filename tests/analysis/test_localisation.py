@@ -4,10 +4,10 @@ from exact import kalman_update, moments
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dafilter as da
-from dafilter._analysis.localisation import gaspari_cohn, reach
+from dafilter._analysis.localisation import gaspari_cohn, sites_within
 from dafilter.filters import EAKF, ETKF, KAKMED, LETKF, AnchoredKME, DEnKF, ParticleFilter
 from dafilter.models import Lorenz96
-from dafilter.observations import Gaussian, Identity, Subset
+from dafilter.observations import Gaussian, Identity, Linear, Subset
 
 
 def test_the_taper_has_gaspari_and_cohns_values():
@@ -40,9 +40,10 @@ def on_a_cylinder(a, b):
 def test_the_neighbour_search_equals_all_pairs(geometry, distance, half_width):
     points, sensors = np.random.default_rng(0).uniform(-1, 1, (2, 40, 2)) * [180, 90]
     points[3] = sensors[5] = np.nan  # these reach everything
-    near = reach(da.Space(points, **geometry), points, sensors, half_width)
-    dense = np.zeros((40, 40))
-    dense[np.repeat(np.arange(40), np.diff(near.starts)), near.targets] = near.weights
+    prior = da.Ensemble(np.eye(40), space=da.Space(points, **geometry))
+    seen = da.Likelihood(Linear(np.eye(40), sensors), Gaussian(1.0), np.zeros(40))
+    (_, components, near), dense = sites_within(prior, seen, half_width), np.zeros((40, 40))
+    dense[np.repeat(components, np.diff(near.starts)), near.targets] = near.weights
     assert_allclose(
         dense, gaspari_cohn(np.nan_to_num(distance(points, sensors)) / half_width), atol=1e-9
     )

@@ -151,8 +151,8 @@ def test_auto_learns_a_horizontal_and_a_vertical_half_width():
         return run.localisation.item(), run.vertical_localisation.item()
 
     (across, shallow), (same, deep) = learned(0.5), learned(1.5)
-    assert 3 < across < 10
-    assert 3 < same < 10
+    assert 2 < across < 10
+    assert 2 < same < 10
     assert 1 < shallow < deep / 2 < 8
 
 

@@ -128,7 +128,7 @@ def test_interpolation_matches_scipy():
     assert_allclose(
         operator(fields.reshape(1, -1))[0], RegularGridInterpolator((ys, xs), fields[1])(where)
     )
-    with pytest.raises(da.InputError, match="Sensor 0 lies at 8, outside"):
+    with pytest.raises(da.InputError, match="outside the grid, the first at 1, 8"):
         obs.Interpolate(on_grid(y=ys, x=xs), [[1, 8]], field="a")
     with pytest.raises(da.InputError, match="Choose a `field`"):
         obs.Interpolate(on_grid(y=ys, x=xs), where)

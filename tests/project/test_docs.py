@@ -1,7 +1,10 @@
-"""Run the manual. A block with a title is a file; other Python and `dafilter` lines are run."""
+"""Run the manual. A block with a title is a file. Scripts, Python and `dafilter` lines are run."""
 
+import os
 import re
 import shlex
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -24,6 +27,9 @@ def test_examples_run_and_links_lead_somewhere(page, cli, tmp_path, monkeypatch)
     for language, title, code in BLOCK.findall(text):
         if title:
             (tmp_path / title).write_text(code)
+            if language == "sh":
+                path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+                subprocess.run(["sh", "-e", title], env=os.environ | {"PATH": path}, check=True)
         elif language == "python":
             exec(compile(code, page.name, "exec"), names)
         elif language == "sh":

@@ -1,0 +1,110 @@
+"""From a case file to one analysis of a model's own files."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import BeforeValidator, Field
+
+from dafilter._casefile import inputs, schema, source
+from dafilter._offline.analysis import analysed, explained, model_of
+from dafilter._offline.record import NAME, learned_in, record_of
+from dafilter._offline.restarts import Restarts, files_matching, new_folder, opened
+from dafilter._storage.archive import replacing
+from dafilter._storage.result import write_dataset
+from dafilter._support.arguments import Array
+from dafilter._support.errors import InputError, listing
+from dafilter.observations import read_ensemble
+from dafilter.observations._readers import cf, files
+from dafilter.observations._readers.options import as_list
+
+
+class Members(schema.Table):
+    model_config = schema.ModelAttributes.model_config
+    file: str
+    variables: schema.Names | None = None
+    grid: str | None = None
+    learned: str | None = None
+    bounds: dict[str, list[float]] | None = None
+    log_transform: list[str] | None = None
+
+
+class Observed(schema.Observed):
+    predicted: str | None = None
+    predicted_variable: str | None = None
+
+
+class Case(schema.Table):
+    seed: int | None = Field(None, ge=0)
+    description: str = ""
+    prior: Members
+    observations: Annotated[list[Observed], Field(min_length=1), BeforeValidator(schema.as_tables)]
+    filter: schema.Filter = Field(
+        default_factory=lambda: schema.Component(name=schema.DEFAULT_FILTER)
+    )
+
+
+def analyse_case(path: Path, settings: Mapping[str, Any], out: Path, overwrite: bool) -> None:
+    content, folder = source.load(path, settings), path.parent
+    if "model" in content:
+        raise InputError(
+            "An analysis of files runs no model. Remove [model], or use 'dafilter run'."
+        )
+    case = schema.validated(Case, content)
+    prior = case.prior
+    paths, earlier = files_matching(folder / prior.file), None
+    if prior.learned is not None:
+        earlier = learned_in(folder / prior.learned)
+    others = [folder / name for name in (prior.grid, *(t.file for t in case.observations)) if name]
+    with new_folder(out, [*paths, *others, path], overwrite) as draft:
+        restarts = Restarts(
+            paths, as_list(prior.variables), folder / prior.grid if prior.grid else None
+        )
+        described = {"bounds": prior.bounds, "log_transform": prior.log_transform}
+        model, count, kinds = (
+            model_of(restarts.template, restarts.names, described),
+            len(restarts.members),
+            [],
+        )
+        for table in case.observations:
+            predicted = (
+                None if table.predicted is None else _predicted(folder / table.predicted, table)
+            )
+            series = inputs.series_of(table, {}, model, folder, is_explained=predicted is None)
+            kinds.append(explained(series, model, predicted, count))
+        step = inputs.filter_of(case.filter, model, folder)
+        done = analysed(model, restarts.members, kinds, step, case.seed, earlier)
+        restarts.copy_to(
+            draft, {field.name: values for field, values in done.by_field(done.posterior)}
+        )
+        with replacing(draft / NAME) as record:
+            write_dataset(record, record_of(done, restarts.template, step), done.learned)
+
+
+def _predicted(pattern: Path, table: Observed) -> Array:
+    """One file with all members, or one for each."""
+    name, rows = table.predicted_variable, []
+    if len(paths := files_matching(pattern)) == 1:
+        return read_ensemble(paths[0], variables=name).members
+    for path in paths:
+        if not files.start_of(path).startswith(files.NETCDF_MARKS):
+            try:
+                rows.append(np.loadtxt(path).ravel())
+            except ValueError as error:
+                raise InputError(
+                    f"{path} must hold only numbers, one for each observation: {error}"
+                ) from None
+            continue
+        with opened(path, as_list(name)) as data:
+            known = [str(other) for other in data.data_vars]
+            if name not in known and (name or len(known) > 1):
+                raise InputError(
+                    f"Which are the predictions? Set `predicted_variable` from: {listing(known)}."
+                )
+            rows.append(cf.known_numbers(data.variables[name or known[0]]).ravel())
+    if odd := [path for path, row in zip(paths, rows, strict=True) if len(row) != len(rows[0])]:
+        raise InputError(
+            f"{odd[0]} does not hold {len(rows[0])} predictions, as {paths[0]} does. Restore it."
+        )
+    return np.array(rows)

@@ -1,0 +1,24 @@
+"""`dafilter analyse`"""
+
+import argparse
+import time
+from pathlib import Path
+
+from dafilter._casefile import source
+from dafilter._casefile.analysis import analyse_case
+from dafilter._offline.record import NAME
+from dafilter._storage.output import open_run
+from dafilter.diagnostics._analysed import key_figures
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    started, path = time.perf_counter(), source.locate(arguments.case)
+    settings = {"filter": arguments.filter} if arguments.filter else {}
+    out = Path(arguments.out)
+    analyse_case(path, settings | source.parse_settings(arguments.set), out, arguments.overwrite)
+    if not arguments.quiet:
+        with open_run(out / NAME) as record:
+            print(f"{record.attrs['title']}: {record.attrs['members']} members")
+            for label, value in key_figures(record).items():
+                print(f"  {label:<20}{value}")
+        print(f"Wrote {out} in {time.perf_counter() - started:.1f} s")

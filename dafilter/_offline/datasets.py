@@ -1,0 +1,104 @@
+"""`dafilter.analyse`"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dafilter._core.grid import fields_in, member_dimension
+from dafilter._core.observations import Observations
+from dafilter._core.step import AnalysisStep
+from dafilter._offline.analysis import analysed, explained, model_of, require_same_mask
+from dafilter._storage.archive import replacing
+from dafilter._storage.claim import Claim
+from dafilter._storage.result import write_dataset
+from dafilter._support.arguments import Seed
+from dafilter._support.errors import InputError, require_known
+from dafilter.filters import AnchoredKME
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def analyse(
+    ensemble: xr.Dataset,
+    observations: Observations | Sequence[Observations],
+    step: AnalysisStep | None = None,
+    *,
+    variables: Sequence[str] | str | None = None,
+    predicted: ArrayLike | Sequence[ArrayLike | None] | None = None,
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    log_transform: Sequence[str] | None = None,
+    seed: Seed = None,
+    record: str | PathLike[str] | None = None,
+    learned: str | PathLike[str] | None = None,
+) -> xr.Dataset:
+    """One analysis of an ensemble of fields.
+
+    Args:
+        ensemble: has a dimension such as `member`. Coordinates are found by CF's attributes, and NaN
+            marks a masked cell.
+        observations: one kind, or a list of them. Their times do not matter. Without an operator, the
+            field that has their name, or the only one, is interpolated to their positions.
+        step: the filter. By default `AnchoredKME()`.
+        variables: those to analyse. By default all that have members and real numbers.
+        predicted: (N, p), what each member predicts for each observation, in place of an operator.
+            For a list of kinds, a list with None for those that need none.
+        bounds, log_transform: by the fields' names, as for a model.
+        seed: decides every random number.
+        record: write the mean, the spread, the increment, the innovations and the flags to this file.
+        learned: such a file from the last cycle, whose inflation and localisation are picked up.
+
+    Returns:
+        A Dataset like `ensemble`, with the analysed members. Masked cells are as they were.
+    """
+    import xarray as xr
+
+    from dafilter._offline.record import learned_in, record_of
+
+    if not isinstance(ensemble, xr.Dataset):
+        raise InputError(
+            f"The ensemble must be an xarray Dataset, not a {type(ensemble).__name__}."
+        )
+    along, step = member_dimension(ensemble), AnchoredKME() if step is None else step
+    known = [name for name in fields_in(ensemble) if along in ensemble[name].dims]
+    names = [variables] if isinstance(variables, str) else list(variables or ())
+    require_known("variable with members:", names, known)
+    names = names or [name for name in known if ensemble[name].dtype.kind == "f"]
+    if not names:
+        raise InputError(f"No variable has real numbers along {along}. Check the Dataset.")
+    count, fields = ensemble.sizes[along], [ensemble[name].transpose(along, ...) for name in names]
+    for name, field in zip(names, fields, strict=True):
+        if field.attrs.keys() & {"scale_factor", "add_offset", "_FillValue", "missing_value"}:
+            raise InputError(
+                f"{name} is still packed, or has fill values. Apply xarray.decode_cf first."
+            )
+        require_same_mask(field.values, name, [f"Member {k}" for k in range(count)])
+    template = ensemble.isel({along: 0}, drop=True)
+    model = model_of(template, names, {"bounds": bounds, "log_transform": log_transform})
+    is_list = isinstance(observations, Sequence)
+    kinds: Any = observations if is_list else [observations]
+    given: Any = [None] * len(kinds) if predicted is None else predicted if is_list else [predicted]
+    if len(given) != len(kinds):
+        raise InputError(
+            f"`predicted` needs an entry for each of the {len(kinds)} kinds. None is one."
+        )
+    kinds = [explained(kind, model, own, count) for kind, own in zip(kinds, given, strict=True)]
+    members = np.hstack([field.values.reshape(count, -1) for field in fields], dtype=np.float64)
+    done = analysed(
+        model, members, kinds, step, seed, None if learned is None else learned_in(Path(learned))
+    )
+    if record is not None:
+        with Claim(record) as claim, replacing(claim.path) as draft:
+            write_dataset(draft, record_of(done, template, step), done.learned)
+    result = ensemble.copy()
+    for old, (own, values) in zip(fields, done.by_field(done.posterior), strict=True):
+        values = np.where(np.isnan(values), old.values, values)
+        values = values.astype(old.dtype) if old.dtype.kind == "f" else values
+        result[own.name] = old.copy(data=values).transpose(*ensemble[own.name].dims)
+    return result
