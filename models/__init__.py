@@ -7,6 +7,7 @@ from dafilter.models._kuramoto_sivashinsky import KuramotoSivashinsky
 from dafilter.models._linear import LinearModel
 from dafilter.models._lorenz import Lorenz63, Lorenz96
 from dafilter.models._lotka_volterra import LotkaVolterra
+from dafilter.models._quasi_geostrophic import QuasiGeostrophic
 
 __all__ = [
     "BMIModel",
@@ -18,4 +19,5 @@ __all__ = [
     "Lorenz63",
     "Lorenz96",
     "LotkaVolterra",
+    "QuasiGeostrophic",
 ]

@@ -71,16 +71,19 @@ def read_observations(
         stamp: whether the file's time is the span's "end", "middle" or "start".
         lower_limit, upper_limit: a value at or beyond one is censored there, and so is a cell such as
             "ND". A number, or sensor → number. "<0.5" needs none.
+        thin, average: keep the most central value in each cell, or take the cell's mean. The sizes are
+            along each coordinate of the position, and then perhaps along model time.
         outlier_threshold, withhold, skip_undefined, localisation, updates: as for `Observations`.
     """
     require_known("key", keys, READER_KEYS)
     options = Options(**keys)
     as_choice(options.time_unit, "time_unit", TIME_UNITS)
-    from dafilter.observations._readers.limits import limits_for  # these import pandas
+    from dafilter.observations._readers.cells import coarsened  # these import pandas
+    from dafilter.observations._readers.limits import limits_for
     from dafilter.observations._readers.spans import with_spans
 
     with _blaming(source):
-        records, names, labels, has_told_of_copies = _content(source, options)
+        records, names, labels, has_told_of_copies = coarsened(_content(source, options), options)
         if records.times.dtype.kind == "f":
             scale = as_number(options.time_scale, "time_scale", above=0)
             records = records._replace(times=records.times * scale)

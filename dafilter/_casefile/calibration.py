@@ -124,7 +124,9 @@ def _initial_state(
 
     layout, size = Layout(model), model.size
     is_large = size > _LARGEST_DESCRIBED
-    if table.file is not None or (table.variance is not None and (is_large or table.length)):
+    if table.file is not None or (
+        table.variance is not None and (is_large or table.length or table.spacing)
+    ):
         count = members or _setups.USUAL_MEMBERS
         if table.file is None:  # a small field is known well enough from many draws
             table = table.model_copy(

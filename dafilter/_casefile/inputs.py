@@ -19,7 +19,7 @@ from dafilter._core.model import AtRest, ForecastModel
 from dafilter._core.observations import Observations
 from dafilter._core.operator import ObservationOperator
 from dafilter._core.step import AnalysisStep
-from dafilter._driver.priors import gaussian_ensemble
+from dafilter._driver.priors import gaussian_ensemble, snapshots
 from dafilter._driver.schedule import Part
 from dafilter._driver.twin import twin_parts
 from dafilter._numerics.covariance import Covariance
@@ -140,7 +140,15 @@ def prior_of(table: schema.Prior, model: ForecastModel, folder: Path, seed: int)
         length=table.length,
         model=model,
     )
-    return Ensemble(np.exp(drawn.members)) if table.log else drawn
+    drawn = Ensemble(np.exp(drawn.members)) if table.log else drawn
+    if table.spin_up is None and table.spacing is None:
+        return drawn
+    if table.spacing is None or model.forcing is not None:
+        raise InputError(
+            "A prior of snapshots needs `spacing` beside `spin_up`, and a model without forcing."
+        )
+    times = (table.spin_up or 0.0) + table.spacing * np.arange(1, table.members + 1)
+    return Ensemble(snapshots(model, drawn.members[0], times, stream(seed, "prior", 1)))
 
 
 def observations_of(case: schema.Case, model: ForecastModel | None, folder: Path) -> Observations:
@@ -262,6 +270,7 @@ def twin_of(
         time + twin.interval * (1 + np.arange(first, min(first + length, twin.cycles)))
         for first in range(0, twin.cycles, length)
     )
+    tracks = stream(seed, "observations", 1)
     true_values = [model.parameters[name] for name in case.parameters]
     for part in twin_parts(model, operator, error, start, stretches, time, twin.model_noise, seed):
         keys = table.model_dump(
@@ -269,7 +278,12 @@ def twin_of(
             exclude_none=True,
         )
         seen = part.observations
-        seen = Observations(seen.times, seen.values, seen.operator, seen.error, **keys)
+        values, size = seen.values, seen.size
+        if twin.sensors is not None and twin.sensors < size:
+            offsets = tracks.integers(size // twin.sensors, size=(len(values), 1))
+            keys["sensors"] = size * np.arange(twin.sensors) // twin.sensors + offsets
+            values, keys["names"] = np.take_along_axis(values, keys["sensors"], 1), [""] * size
+        seen = Observations(seen.times, values, seen.operator, seen.error, **keys)
         seen.start = time
         truth = np.hstack([part.truth, np.tile(true_values, (len(part.truth), 1))])
         yield Part(seen, truth)
@@ -278,6 +292,8 @@ def twin_of(
 def true_start(table: schema.Prior, model: ForecastModel, prior: Ensemble, seed: int) -> Array:
     """A draw from the prior that does not depend on the number of members."""
     rng, (n, d) = stream(seed, "start"), prior.members.shape
+    if table.spacing is not None:  # the same run goes on, until it has forgotten the last member
+        return snapshots(model, prior.members[-1], np.array([4 * table.spacing]), rng)[0]
     if table.mean is None or table.variance is None:
         return prior.mean + rng.standard_normal(n) @ (prior.members - prior.mean) / np.sqrt(n - 1)
     white = rng.standard_normal((d,))

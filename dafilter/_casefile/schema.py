@@ -51,6 +51,7 @@ class ModelAttributes(Table):
     periodic_range: dict[str, list[float]] | None = None
     constant_sum: dict[str, float] | None = None
     output_names: list[str] = []
+    noise_length: float | dict[str, float] | None = None
 
 
 class Prior(Table):
@@ -59,6 +60,8 @@ class Prior(Table):
     members: int | None = Field(None, ge=2)
     method: Literal["random", "sobol"] = "random"
     log: bool = False
+    spin_up: float | None = Field(None, ge=0)
+    spacing: float | None = Field(None, gt=0)
     length: float | dict[str, float] | None = None
     file: str | None = None
     variables: Names | None = None
@@ -112,6 +115,8 @@ class Observed(DataFile):
     period: Numbers | None = None
     localisation: Any = None
     updates: Names | None = None
+    thin: Numbers | None = None
+    average: Numbers | None = None
 
 
 class Forcing(DataFile):
@@ -127,6 +132,7 @@ class Twin(Table):
     burn_in: int = Field(0, ge=0)
     start: Numbers | None = None
     model_noise: bool = False
+    sensors: int | None = Field(None, ge=1)
 
 
 class Forecast(Table):

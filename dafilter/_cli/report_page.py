@@ -17,7 +17,7 @@ from dafilter._casefile.sweep_scores import table_of
 from dafilter._support.errors import InputError
 from dafilter.diagnostics import _analysed as analysed
 from dafilter.diagnostics import _calibrated as calibrated
-from dafilter.diagnostics._series import scored
+from dafilter.diagnostics._series import assimilated_cycles, scored
 from dafilter.diagnostics._summary import headline, key_figures
 from dafilter.diagnostics._yardsticks import is_open_loop_of
 from dafilter.plots._calibration import overview_of_calibration
@@ -183,6 +183,7 @@ def _run(result: xr.Dataset) -> Iterator[str]:
     yield _picture(
         _side_by_side(result, *drawings), "Ranks should be flat; a U means too little spread."
     )  # type: ignore[arg-type]
+    yield from _maps(result.isel(time=assimilated_cycles(result) - 1))
     yield from _sensors(result)
     yield from _withheld(result)
 
@@ -242,6 +243,7 @@ def _calibrated(result: xr.Dataset) -> Iterator[str]:
     yield _picture(plots.pairs(result), "The posterior's members. The prior is grey.")
     caption = f"The fit. The posterior's predictions are {result.attrs['predictions']}."
     yield _picture(overview_of_calibration(result), caption)
+    yield from _maps(result)
     if causes := collections.Counter(filter(None, result.run_failure.values)):
         yield _tag("h3", "Failed runs")
         yield _table(["cause", "runs"], causes.most_common(_MOST_ROWS))
@@ -250,6 +252,14 @@ def _calibrated(result: xr.Dataset) -> Iterator[str]:
 def _analysed(record: xr.Dataset) -> Iterator[str]:
     yield _tag("p", f"{record.attrs['title']}: {record.attrs['members']} members")
     yield _table([], analysed.key_figures(record).items())
+    yield from _maps(record)
+
+
+def _maps(result: xr.Dataset) -> Iterator[str]:
+    described = json.loads(result.attrs.get("grid", "[]"))
+    if not (analysed.is_analysis(result) or any(len(field["axes"]) > 1 for field in described)):
+        return
+    record = diagnostics.on_grid(result)
     for field in analysed.fields_of(record)[:_MOST_ROWS]:
         caption = f"{field}. Dots are observations that were used, and crosses the others."
         with contextlib.suppress(InputError):  # a field without positions has no map

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -80,6 +81,35 @@ class Grid(NamedTuple):
             np.broadcast_to(f.is_masked is not None and f.is_masked, f.shape) for f in self.fields
         )
         return np.concatenate([mask.ravel() for mask in masks])
+
+    def described(self) -> str:
+        """As JSON: each field's shape, and the dimensions along which each axis varies."""
+
+        def of_axis(axis: str, field: Field) -> tuple[list[str], dict[str, str]]:
+            used = [
+                d for d, size in zip(field.sizes, field.axes[axis].shape, strict=True) if size > 1
+            ]
+            attributes = {"units": self.units[axis]} if self.units[axis] else {}
+            if self.on_earth and axis in self.on_earth:
+                attributes = {
+                    "units": "degrees_east" if axis == self.on_earth[0] else "degrees_north"
+                }
+            if self.vertical and axis == self.vertical.name:
+                direction = {True: "down", False: "up", None: None}[self.vertical.points_down]
+                attributes |= {"axis": "Z"} | ({"positive": direction} if direction else {})
+            return used, attributes
+
+        return json.dumps(
+            [
+                {
+                    "name": f.name,
+                    "sizes": f.sizes,
+                    "units": f.units,
+                    "axes": {k: of_axis(k, f) for k in f.axes},
+                }
+                for f in self.fields
+            ]
+        )
 
     def _surface(self) -> float:
         assert self.vertical is not None

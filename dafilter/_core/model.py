@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.forcing import Forcing, forcing_for_run, names_read, perturbed_by
 from dafilter._core.grid import MEMBER_DIMENSIONS, grid_of
-from dafilter._core.space import Space
+from dafilter._core.space import HalfWidths, Space
 from dafilter._numerics.covariance import Covariance, with_variances
 from dafilter._support.arguments import Array, as_floats, as_number
 from dafilter._support.clock import Clock
@@ -149,9 +149,14 @@ class AdditiveNoiseModel(ForecastModel):
     Args:
         noise: variance per unit of model time; a number, (d,) or (d, d). It is added once, at
             the end of each forecast.
+
+    Attributes:
+        noise_length: makes that noise a smooth field, as `length` does in `gaussian_ensemble`.
     """
 
     noise: ArrayLike = 0.0
+    noise_length: HalfWidths | None = None
+    _noise_field: tuple[object, Any] = (None, None)
     _pool: Any = None
     _checked_noise: tuple[ArrayLike, Covariance] | None = None
 
@@ -216,12 +221,24 @@ class AdditiveNoiseModel(ForecastModel):
         if rate.is_zero or scale == 0:
             return Ensemble(noise_free)
         rate.require_size(self.size, "state components")
+        if self.noise_length is not None:
+            noise = rate.colour(self._smooth_noise(len(noise_free), rng) * math.sqrt(scale))
+            return Ensemble(
+                noise_free + np.pad(noise, ((0, 0), (0, len(outputs_of(self))))), None, noise_free
+            )
         noise = rate.colour(rng.standard_normal((len(noise_free), self.size)) * math.sqrt(scale))
         covariance = np.asarray(rate.values * scale)
         if outputs := noise_free.shape[1] - self.size:
             noise = np.pad(noise, ((0, 0), (0, outputs)))
             covariance = with_variances(covariance, self.size, np.zeros(outputs))
         return Ensemble(noise_free + noise, None, noise_free, covariance)
+
+    def _smooth_noise(self, count: int, rng: np.random.Generator) -> Array:
+        from dafilter._core.layout import Layout  # which builds on this module
+
+        if self._noise_field[0] != self.noise_length:
+            self._noise_field = self.noise_length, Layout(self).random_field(self.noise_length)
+        return self._noise_field[1].draw(count, rng)
 
     def _noise_over(self, elapsed: float) -> tuple[Covariance, float]:
         """The covariance of a forecast's noise, as a matrix and a factor."""

@@ -112,9 +112,9 @@ def _advanced(
     if layout.is_masked is None:
         return moved
     noise_free, covariance = moved.noise_free, moved.noise_covariance
-    if noise_free is not None and covariance is not None:
-        is_kept = ~layout.is_masked[: noise_free.shape[1]]
-        noise_free = layout.masked(noise_free)
+    noise_free = None if noise_free is None else layout.masked(noise_free)
+    if covariance is not None:
+        is_kept = ~layout.is_masked[: moved.members.shape[1]]
         covariance = covariance * (np.outer(is_kept, is_kept) if covariance.ndim == 2 else is_kept)
     return Ensemble(layout.masked(moved.members), None, noise_free, covariance)
 

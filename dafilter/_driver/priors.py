@@ -7,14 +7,16 @@ import warnings
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dafilter._core import whole_member
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.layout import Layout
 from dafilter._core.model import ForecastModel
 from dafilter._core.space import HalfWidths
+from dafilter._numerics.computing import computing
 from dafilter._numerics.covariance import Covariance
 from dafilter._support.arguments import Array, Seed, as_choice, as_count, as_finite, as_vector
 from dafilter._support.capacity import require_memory
-from dafilter._support.errors import InputError
+from dafilter._support.errors import DivergenceError, InputError
 from dafilter._support.streams import stream, whole_seed
 
 _SOBOL_DIMENSIONS = 21201  # SciPy's table of direction numbers ends here
@@ -91,3 +93,18 @@ def _sobol_normal(members: int, size: int, seed: Seed) -> Array:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The balance properties")  # any N will do here
         return np.asarray(ndtri(points.random(members)))
+
+
+def snapshots(model: ForecastModel, start: Array, times: Array, rng: np.random.Generator) -> Array:
+    """The states of one run from time 0."""
+    layout, states, now = Layout(model), [], 0.0
+    state = layout.masked(np.append(start, np.ones(layout.size - layout.own))[None])
+    with computing():
+        for time in times.tolist():
+            state, now = whole_member.forecast(layout, model, state, now, time, rng).members, time
+            if not np.isfinite(state).all():
+                raise DivergenceError(
+                    f"The spin-up is not finite at time {time:g}. Shorten the model's dt."
+                )
+            states.append(layout.unmasked(state.clip(layout.lower, layout.upper))[0, : layout.own])
+    return np.array(states)

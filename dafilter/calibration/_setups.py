@@ -161,7 +161,7 @@ def of_blocks(
     positions = layout.locate(operator) if space else None
     positions = None if positions is None else positions[data.sensors]
     problem = Problem(prior, data.y, data.law, _count(members, prior), positions, model.parameters)
-    labels = _of_data(data, series).merge(_places(layout, shown))
+    labels = _places(layout, shown).merge(_of_data(data, series), combine_attrs="override")
     labels["start"] = (
         "state",
         start,
@@ -253,7 +253,12 @@ def _places(layout: Layout, columns: Indices) -> xr.Dataset:
         name: ("parameter", x[columns], {"long_name": name})
         for name, (x, _) in layout.coordinates.items()
     }
-    return xr.Dataset(coords=axes)
+    is_whole = layout.grid is not None and np.array_equal(
+        columns[: layout.own], np.arange(layout.own)
+    )
+    return xr.Dataset(
+        coords=axes, attrs={"grid": layout.grid.described()} if layout.grid and is_whole else {}
+    )
 
 
 def _of_data(data: Data, series: Observations) -> xr.Dataset:

@@ -1,5 +1,6 @@
 """Maps and sections of gridded fields."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dafilter._core.grid import from_dataset
-from dafilter._core.observations import ASSIMILATED
+from dafilter._core.observations import ASSIMILATED, Flag
 from dafilter._support.errors import InputError, require_known
 from dafilter.plots._axes import axes_or_new, literal, with_units
 
@@ -21,7 +22,7 @@ def field_map(
     """A map or a section of a variable, with the observations of its field.
 
     Args:
-        fields: an `analysis.nc`.
+        fields: an `analysis.nc`, or what `diagnostics.on_grid` makes of one time of a result.
         name: of the variable, such as "temp_increment".
         at: dimension → index. It must leave two dimensions, or the nodes of an unstructured grid. By
             default the top level, which gives a map; fix a latitude instead for a section.
@@ -112,6 +113,7 @@ def _observations(fields: xr.Dataset, name: str, shown: list[str], west: float, 
     is_own = np.array(
         [not own or name.startswith(f"{own}_") for own in fields.observed_field.values]
     )
+    is_own = is_own.astype(bool) & (fields.observation_flag.values != Flag.WITHHELD)
     x, y = (fields[f"observation_{axis}"].values for axis in shown)
     x = west + (x - west) % 360 if shown[0] == "lon" else x
     is_used = np.isin(fields.observation_flag.values, ASSIMILATED)
@@ -121,7 +123,7 @@ def _observations(fields: xr.Dataset, name: str, shown: list[str], west: float, 
 
 
 def maps_of(record: xr.Dataset, field: str) -> Figure:
-    """The mean, the spread and the increment; and a section through the largest increment."""
+    """The mean, spread, increment and error; and a section through the largest increment."""
     grid, increment = from_dataset(record, [f"{field}_mean"]), record[f"{field}_increment"]
     cuts: list[dict[str, int] | None] = [None]
     (own,) = grid.fields
@@ -134,8 +136,13 @@ def maps_of(record: xr.Dataset, field: str) -> Figure:
                 )
             }
         )  # type: ignore[arg-type]
-    figure = Figure(figsize=(11, 2.8 * len(cuts)), layout="constrained")
-    for at, axes in zip(cuts, figure.subplots(len(cuts), 3, squeeze=False), strict=True):
-        for quantity, ax in zip(("mean", "spread", "increment"), axes, strict=True):
-            field_map(record, f"{field}_{quantity}", at=at, ax=ax)
+    quantities = [name for name in ("mean", "spread", *_SIGNED) if f"{field}_{name}" in record]
+    is_strip = (
+        increment.ndim > 1 and increment.shape[-1] > 4 * increment.shape[-2] and len(cuts) == 1
+    )
+    shape = (len(quantities), 1) if is_strip else (len(cuts), len(quantities))
+    figure = Figure(figsize=(11, (1.7 if is_strip else 2.7) * shape[0]), layout="constrained")
+    panels = itertools.product(cuts, quantities)
+    for (at, quantity), ax in zip(panels, figure.subplots(*shape, squeeze=False).flat, strict=True):
+        field_map(record, f"{field}_{quantity}", at=at, ax=ax)
     return figure

@@ -127,7 +127,11 @@ def times_of(variable: xr.Variable, name: str) -> tuple[NDArray[Any], Mask]:
             try:
                 if (unit := unit.strip().lower().removesuffix("s") + "s") in MONTHS:
                     return _counted_in_months(numbers, unit, origin, attributes), is_known
-                times = date_coder().decode(xr.Variable(variable.dims, numbers, attributes)).values
+                with warnings.catch_warnings():  # of digits finer than a microsecond
+                    warnings.simplefilter("ignore", xr.SerializationWarning)
+                    times = (
+                        date_coder().decode(xr.Variable(variable.dims, numbers, attributes)).values
+                    )
             except (ValueError, OverflowError):
                 raise InputError(
                     f"The time {name} cannot be read as {units!r}. Count in days since a date, "

@@ -52,6 +52,8 @@ class Options:
     skip_undefined: bool = False
     localisation: Any = None
     updates: Names = None
+    thin: Sequence[float] | float | None = None
+    average: Sequence[float] | float | None = None
 
     def __post_init__(self) -> None:
         if self.error_sd is not None and self.error_variance is not None:

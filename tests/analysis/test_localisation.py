@@ -132,7 +132,7 @@ def test_kernel_filters_keep_track_of_hundreds_of_variables_with_twenty_members(
 def test_what_localisation_needs_is_named():
     model, prior, *_ = ring_problem(8, 1)
     seen = da.Likelihood(Identity(), Gaussian(1), np.zeros(12))
-    correlated = da.Likelihood(Subset([0, 1]), Gaussian([[1, 0.5], [0.5, 1]]), [0, 0])
+    correlated = da.Likelihood(Subset([0, 5]), Gaussian([[1, 0.5], [0.5, 1]]), [0, 0])
     for evidence, step, given, message in [
         (seen, LETKF(localisation=2), None, "Give the model `positions`"),
         (

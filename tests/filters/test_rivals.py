@@ -157,6 +157,7 @@ SHORT = {"lorenz96-hard": (250, 50), "kuramoto-sivashinsky": (700, 200), "lorenz
 @pytest.mark.parametrize(("case", "members", "table", "published"), MET_IN_SHORT, ids=str)
 def test_published_scores_in_short(case, members, table, published):
     cycles, burn_in = SHORT.get(case, (600, 64))
+    cycles //= 1 + (table["name"] == "ienks")  # it reruns the model many times
     short = {"twin.cycles": cycles, "twin.burn_in": burn_in}
     median = np.median([rmse(case, members, table, seed, **short) for seed in range(3)])
     assert median == pytest.approx(published, rel=0.2)  # short runs scatter more

@@ -27,7 +27,7 @@ def run(*command, cwd):
 
 def test_a_wheel_adds_only_dafilter_runs_anywhere_and_finds_plugins(tmp_path):
     source, scripts = tmp_path / "source", tmp_path / "venv/bin"
-    ignored = shutil.ignore_patterns(".*", "build", "*.egg-info", "__pycache__", "*.nc")
+    ignored = shutil.ignore_patterns(".*", "build", "*.egg-info", "__pycache__", "tests")
     shutil.copytree(ROOT, source, ignore=ignored)
     run(sys.executable, "-m", "build", "--wheel", "--no-isolation", cwd=source)
     (wheel,) = (source / "dist").iterdir()
@@ -62,3 +62,8 @@ def test_a_wheel_adds_only_dafilter_runs_anywhere_and_finds_plugins(tmp_path):
     # In a checkout's root, ./dafilter hides the installed package and must find the rest itself.
     where = run(scripts / "python", "-c", "import dafilter.models as m; print(m)", cwd=source)
     assert str(source / "models") in where
+
+
+def test_every_folder_of_tests_is_run(pytestconfig):
+    folders = {f"tests/{path.parent.name}" for path in ROOT.glob("tests/*/test_*.py")}
+    assert folders == set(pytestconfig.getini("testpaths"))

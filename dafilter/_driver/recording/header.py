@@ -13,7 +13,7 @@ import numpy as np
 from dafilter._analysis.kinds import PassiveStep
 from dafilter._core.layout import Layout
 from dafilter._core.observations import Observations
-from dafilter._core.operator import components_read
+from dafilter._core.operator import components_read, quantities_of
 from dafilter._driver.restart.identity import in_effect
 from dafilter._driver.stepper import Stepper
 from dafilter._storage.archive import Tree
@@ -98,6 +98,7 @@ def header_of(stepper: Stepper, observations: Observations, options: Tree, extra
         "versions": json.dumps(_versions()),
         "status": "complete",
         **({"assimilates": "nothing"} if isinstance(stepper.step, PassiveStep) else {}),
+        **({"grid": layout.grid.described()} if layout.grid else {}),
         **extra,
     }
     descriptions = {**_DRIVER_DIAGNOSTICS, **stepper.step.diagnostic_names}
@@ -105,7 +106,7 @@ def header_of(stepper: Stepper, observations: Observations, options: Tree, extra
     return {
         "attributes": attributes,
         "coordinates": _state_coordinates(stepper.layout, descriptions)
-        | _sensor_coordinates(observations, layout.observable, options["window"] is not None),
+        | _sensor_coordinates(observations, layout, options["window"] is not None),
         "clock": observations.clock and dataclasses.asdict(observations.clock),
         "units": {key: u[0] for key, u in units.items() if u and u[0] and len(set(u)) == 1},
         "descriptions": descriptions,
@@ -176,7 +177,7 @@ def _state_coordinates(layout: Layout, diagnostics: Collection[str]) -> Tree:
     return found
 
 
-def _sensor_coordinates(observations: Observations, size: int, has_window: bool) -> Tree:
+def _sensor_coordinates(observations: Observations, layout: Layout, has_window: bool) -> Tree:
     dimension = "obs" if observations.sensors is None and not has_window else "sensor"
     labels = {
         "name": observations.names,
@@ -188,6 +189,17 @@ def _sensor_coordinates(observations: Observations, size: int, has_window: bool)
         for kind, values in labels.items()
         if values and any(values)
     }
+    size, operator = layout.observable, observations.operator
+    places = layout.locate(operator) if operator and layout.grid else None
+    if operator and places is not None and len(places) == observations.size:
+        for axis, values in zip(layout.axes, places.T, strict=False):
+            found.setdefault(
+                f"sensor_{axis}", _coordinate(dimension, values, f"{axis} of the sensor")
+            )
+        fields = np.array([*(layout.names or ["x"] * size), ""])[
+            quantities_of(operator, size, len(places))
+        ]
+        found["sensor_field"] = _coordinate(dimension, fields, "field that it measures, if known")
     components = (
         None if observations.operator is None else components_read(observations.operator, size)
     )

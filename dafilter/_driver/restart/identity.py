@@ -26,7 +26,10 @@ def in_effect(whole: ForecastModel) -> Tree:
     """What decides a model's forecasts and where they lie, however it was set."""
     model, layout = inner_model(whole), Layout(whole)
     forcing, space = model.forcing, layout.space
-    plain = {key: getattr(model, key, None) for key in ("dt", "noise", "continuous_noise")}
+    plain = {
+        key: getattr(model, key, None)
+        for key in ("dt", "noise", "continuous_noise", "noise_length")
+    }
     return {
         "parameters": dict(model.parameters),
         "stepping": {key: x for key, x in plain.items() if not callable(x)},
