@@ -1,15 +1,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+WHICH = not slow
 
-.PHONY: demo test lint bench scores figures clean-cache
+.PHONY: demo test test-all lint bench scores figures clean-cache
 
 demo: $(VENV)/.installed
 	$(BIN)/dafilter run lorenz63 -o lorenz63.nc --plot lorenz63.png --overwrite
 
 # Many tests start a process, which without stored bytecode would compile its imports anew.
 test: lint
-	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m "$(WHICH)"
+
+test-all:
+	$(MAKE) test WHICH=
 
 # mypy and the import check cannot follow package-dir, so they read a copy laid out as installed.
 lint: $(VENV)/.installed-test

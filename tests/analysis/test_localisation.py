@@ -122,6 +122,7 @@ def test_far_components_are_untouched_and_threads_change_no_bit(monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["anchored", "kakmed"])
+@pytest.mark.slow
 def test_kernel_filters_keep_track_of_hundreds_of_variables_with_twenty_members(name):
     table = {"name": name, "localisation": 5} | ({"inflation": 1.02} if name == "kakmed" else {})
     settings = {"model.size": 200, "prior.members": 20, "prior.mean": 3, "prior.variance": 0.3}

@@ -39,6 +39,7 @@ def test_the_normalising_constants_are_reproduced(size, members, bandwidth, expe
     assert (exact_log_z(size), *found) == pytest.approx(expected, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_one_command_draws_every_figure(cli, tmp_path):
     assert cli("paper", "--quick", "-o", "figures")[0] == 0
     for name in EXPERIMENTS:

@@ -125,6 +125,7 @@ def test_sensors_of_a_changing_network_are_told_apart():
 
 def test_a_file_is_read_in_blocks_with_the_same_answers(tmp_path, calibrated, monkeypatch):
     functions = [getattr(diagnostics, name) for name in diagnostics.__all__ if name.islower()]
+    functions.remove(diagnostics.on_grid)  # which loads what it is given
     expected = [function(calibrated) for function in functions]
     calibrated.to_netcdf(tmp_path / "run.nc")
     monkeypatch.setattr(_series, "_VALUES_AT_ONCE", 3000)

@@ -193,6 +193,7 @@ def test_a_cycle_is_never_saved_over_a_result(tmp_path):
     assert da.open_run(out).sizes["time"] == 3
 
 
+@pytest.mark.slow
 def test_the_nile_one_year_at_a_time_equals_one_run(tmp_path):
     model, step, state = LinearModel([[1.0]], noise=1469.1), AnchoredKME(), tmp_path / "state.npz"
     prior = da.gaussian_ensemble(0, 1e7, 200, seed=1)

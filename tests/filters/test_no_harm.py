@@ -34,6 +34,7 @@ def observed_walk(cycles, seed, drift=0.0):
 
 
 @pytest.mark.parametrize("effect", [0.0, 0.01])
+@pytest.mark.slow
 def test_a_constant_follows_the_kalman_filter_for_ten_thousand_cycles(effect):
     matrix, noise = np.array([[1, effect], [0, 1.0]]), np.diag([1.0, 0])
     seen, prior = observed_walk(10_000, 0, 0.8 * effect), with_moments([0, 0], np.eye(2), 40)

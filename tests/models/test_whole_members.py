@@ -197,6 +197,7 @@ def test_the_analysis_corrects_a_lasting_error_of_the_forcing():
     assert_allclose(run.forecast_mean[-1], [30, 1], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_workers_give_the_same_bits():
     def run(**keys):
         model = driven(Tank, 2.0, {"rain": {"factor": 0.3}}, continuous_noise=0.1, dt=0.25)

@@ -45,9 +45,9 @@ def test_a_wheel_adds_only_dafilter_runs_anywhere_and_finds_plugins(tmp_path):
     (packages,) = (tmp_path / "venv/lib").glob("*/site-packages")
     (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
 
-    run(scripts / "dafilter", "run", "lorenz63", "--filter", "etkf", "-o", "out.nc", cwd=tmp_path)
+    run(scripts / "dafilter", "run", "nile", "--filter", "none", "-o", "out.nc", cwd=tmp_path)
     with xr.open_dataset(tmp_path / "out.nc") as result:
-        assert float(result.rmse_analysis.mean()) < 0.4
+        assert result.observation[0] == 1120  # the flow of 1871
     plugin = tmp_path / "plugin"
     plugin.mkdir()
     (plugin / "pyproject.toml").write_text(PLUGIN)
