@@ -94,6 +94,7 @@ def test_a_uniform_aquifer_has_the_parabola_of_dupuit():
 
 
 @pytest.mark.filterwarnings("ignore:It has not converged")
+@pytest.mark.slow
 def test_groundwater_needs_no_radius(cli):
     def error(settings):
         results = (da.calibrate_case("groundwater", {"seed": seed} | settings) for seed in range(1))

@@ -69,6 +69,7 @@ def test_an_interrupted_calibration_repeats_no_run_and_gives_the_same_bits(
     assert os.listdir(tmp_path) == ["out.nc"]
 
 
+@pytest.mark.slow
 def test_a_kill_of_the_command_leaves_the_same_bits(tmp_path):
     command = [
         sys.executable,

@@ -115,6 +115,7 @@ def keys_of(table, prefix=""):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_any_value_for_any_key_of_a_case(case):
     keys = [*keys_of(source.load(source.locate(case), CASES[case])), *EXTRA_KEYS]
     rng = np.random.default_rng(0)

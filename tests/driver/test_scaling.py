@@ -122,6 +122,7 @@ def test_an_interrupted_sweep_repeats_no_finished_run(tmp_path, monkeypatch):
     same_scores(resumed, da.sweep("lorenz96", seeds=4, settings=SHORT))
 
 
+@pytest.mark.slow
 def test_two_workers_give_the_same_bits_also_with_a_users_model(cli, tmp_path, scheduler):
     cli("new", ".")
     arguments = tmp_path / "case.toml", ["enkf", "anchored"]
@@ -164,6 +165,7 @@ def test_a_local_cluster_listens_on_loopback_only_and_its_workers_use_one_thread
         assert (executor.submit(os.getenv, "DAFILTER_THREADS").result(), workers) == ("1", 2)
 
 
+@pytest.mark.slow
 def test_without_dask_workers_are_plain_processes(monkeypatch):
     find = importlib.util.find_spec
     monkeypatch.setattr(

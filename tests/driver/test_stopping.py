@@ -94,6 +94,7 @@ def test_workers_that_join_late_are_counted(cluster):
         eventually(lambda: count() == 2)
 
 
+@pytest.mark.slow
 def test_a_sweep_that_loses_its_scheduler_fails_and_can_be_finished(cluster, tmp_path):
     keys = {"seeds": 12, "settings": {"twin.cycles": 600}, "out": tmp_path / "sweep.nc"}
     journal = tmp_path / "sweep.nc.partial/runs.jsonl"

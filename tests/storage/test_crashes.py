@@ -130,6 +130,7 @@ def test_a_signal_leaves_a_plain_file_that_resumes(tmp_path, launcher, stop):
     xr.testing.assert_equal(xr.load_dataset(tmp_path / "run.nc"), unbroken(cycles))
 
 
+@pytest.mark.slow
 def test_a_result_too_large_to_write_is_kept_in_the_journal(tmp_path, launcher, cli):
     launcher.start(200, file_limit=100_000)
     assert launcher.finish() == 3
@@ -211,6 +212,7 @@ def test_two_runs_cannot_write_one_output(tmp_path, launcher):
         ("filter.name=kmed filter.steps=1000000000000", "beyond any use"),
     ],
 )
+@pytest.mark.slow
 def test_absurd_sizes_are_refused(cli, settings, message):
     code, _, errors = cli("run", "lorenz96", *(f"--set={setting}" for setting in settings.split()))
     assert code == 1
