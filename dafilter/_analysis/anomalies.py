@@ -5,44 +5,51 @@ from typing import NamedTuple
 import numpy as np
 
 from dafilter._core.ensemble import Ensemble
+from dafilter._core.space import Space
 from dafilter._numerics.compiled import jit
 from dafilter._numerics.linalg import centred, column_products, orthonormalise, product
+from dafilter._numerics.mixing import is_wide, mixed
 from dafilter._support.arguments import Array
 
 
-@jit
-def inflated(members: Array, weights: Array, factor: float) -> Array:
-    return inflated_by_column(members, weights, np.full(members.shape[1], factor))
-
-
-@jit
-def inflated_by_column(members: Array, weights: Array, factors: Array) -> Array:
-    n, d = members.shape
-    mean, result = np.zeros(d), np.empty((n, d))
-    for i in range(n):
-        for k in range(d):
-            mean[k] += weights[i] * (members[i, k] - members[0, k])
-    for i in range(n):
-        for k in range(d):
-            anomaly = (members[i, k] - members[0, k]) - mean[k]
-            result[i, k] = members[i, k] + (factors[k] - 1) * anomaly
+def inflated(members: Array, weights: Array, factors: Array | float) -> Array:
+    """By one factor, or by one for each column."""
+    result = members.copy()
+    inflate(result, weights, np.full(members.shape[1], factors))
     return result
 
 
-def relaxed(posterior: Ensemble, prior: Ensemble, share: float) -> Array:
-    """The posterior's members, with their spread moved `share` of the way to the prior's."""
+@jit
+def inflate(members: Array, weights: Array, factors: Array) -> None:
+    n, d = members.shape
+    mean = np.zeros(d)
+    for i in range(n):
+        for k in range(d):
+            mean[k] += weights[i] * (members[i, k] - members[0, k])
+    for i in range(n - 1, -1, -1):
+        for k in range(d):
+            members[i, k] += (factors[k] - 1) * ((members[i, k] - members[0, k]) - mean[k])
+
+
+def relaxing(posterior: Ensemble, prior: Ensemble, share: float) -> Array:
+    """The factors that move the posterior's spread `share` of the way to the prior's."""
     spread = posterior.spread
-    growth = share * (prior.spread - spread) / np.where(spread > 0, spread, 1.0)
-    return posterior.members + growth * (posterior.members - posterior.mean)
+    return 1 + share * (prior.spread - spread) / np.where(spread > 0, spread, 1.0)
 
 
-def rotated(members: Array, rng: np.random.Generator) -> Array:
-    """Members with the same mean and covariance, turned by a uniformly random rotation."""
-    return rejuvenated(members, 1.0, rng)
+def rejuvenate(members: Array, space: Space | None, share: float, rng: np.random.Generator) -> None:
+    """As `rejuvenated`, in place. Every part of a larger state is turned alike."""
+    if is_wide(members) or (space is not None and space.is_part):
+        mixed(members, rejuvenated(np.eye(len(members)), share, rng), members)
+    else:
+        members[:] = rejuvenated(members, share, rng)
 
 
 def rejuvenated(members: Array, share: float, rng: np.random.Generator) -> Array:
-    """Members with the same mean and covariance, whose anomalies are `share` fresh noise."""
+    """Members with the same mean and covariance, whose anomalies are `share` fresh noise.
+
+    For 1 that is a uniformly random rotation.
+    """
     n, d = members.shape
     return _rejuvenated(members, rng.standard_normal((min(d, n - 1), n)), share)
 

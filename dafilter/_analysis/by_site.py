@@ -4,7 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from dafilter._analysis.sites import Sites
+from dafilter._analysis.kinds import analysed_tiles
+from dafilter._analysis.sites import Tiles
 from dafilter._analysis.stand_in import is_gaussian_in_residuals
 from dafilter._analysis.white_noise import WhiteNoise
 from dafilter._core.ensemble import Ensemble
@@ -58,20 +59,19 @@ def analyse_by_site(
     step: AnalysisStep,
     prior: Ensemble,
     likelihood: Likelihood,
-    sites: Sites,
+    tiles: Tiles,
     rng: np.random.Generator,
 ) -> Analysis:
     """A site's state is its components and the predictions near it. Each has its own memory."""
-    near, predicted = sites.near, likelihood.predict(prior.members)
+    if (compiled := analysed_tiles(step, prior, likelihood, tiles, rng)) is not None:
+        return compiled
+    predicted = likelihood.predict(prior.members)
     residuals, constant = likelihood.error.standardise(likelihood.y, predicted)
     is_white = is_gaussian_in_residuals(likelihood, predicted, residuals)
     members, rng = prior.members.copy(), np.random.default_rng(rng.integers(2**63))
-    start, memories = rng.bit_generator.state, _unpacked(prior.memory, len(sites.starts) - 1)
+    start, memories = rng.bit_generator.state, _unpacked(prior.memory, tiles.edges[-1])
     reports: dict[str, list[float]] = {}
-    for site in np.flatnonzero(np.diff(near.starts)):
-        own = sites.components[sites.starts[site] : sites.starts[site + 1]]
-        span = slice(near.starts[site], near.starts[site + 1])
-        sensors, tapers = near.targets[span], near.weights[span]
+    for site, own, sensors, tapers in tiles.reached_sites():
         law: ErrorLaw = WhiteNoise()
         if is_white:
             seen, y = residuals[:, sensors] * np.sqrt(tapers), np.zeros(len(sensors))

@@ -5,11 +5,14 @@ when it is halved, and when it is doubled, from `benchmarks/constants.py`. Those
 against situations that the benchmark hardly has, so its figures say only that they cost nothing there.
 """
 
-from typing import NamedTuple
+import functools
+from typing import NamedTuple, cast
+
+import numpy as np
 
 
 class Tuning(NamedTuple):
-    """A tuple, so that compiled code can take it."""
+    """Compiled code takes it `packed`."""
 
     # --- Memories, in cycles ---
     # Of a component's coupling, and between surveys. Short, so that a new sensor soon counts.
@@ -129,3 +132,13 @@ class Tuning(NamedTuple):
 
 
 TUNING = Tuning()
+
+
+def packed() -> Tuning:
+    """`TUNING` as one record, which is far quicker to compile for and to pass than fifty numbers."""
+    return _packed(TUNING)
+
+
+@functools.lru_cache(maxsize=1)
+def _packed(tuning: Tuning) -> Tuning:
+    return cast(Tuning, np.array(tuple(tuning), [(name, "f8") for name in Tuning._fields])[()])

@@ -1,13 +1,15 @@
 """How strongly each component is tied to the observations, beyond what chance would give."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
-from dafilter._analysis.sites import Sites
+from dafilter._analysis.sites import Sites, Tiles
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.likelihood import Likelihood
 from dafilter._numerics.compiled import jit
+from dafilter._numerics.intrinsics import at
 from dafilter._numerics.linalg import centred, column_products, orthonormalise, product
 from dafilter._support.arguments import Array
 
@@ -44,41 +46,67 @@ def by_chance(members: float, level: float) -> float:
     return min(-np.expm1(-level / max(members - 2.0, 1.0)), 0.95)
 
 
-@jit
 def coupling_of(
     members: Array,
     residuals: Array,
-    sites: Sites,
+    tiles: Tiles,
     scores: Array,
     informations: Array,
     effective: float,
     level: float,
 ) -> Coupling:
-    n, d = members.shape
-    x, z, near = unit_rows(members), unit_rows(residuals), sites.near
-    found = Coupling(np.zeros(d), np.full(d, np.nan), np.zeros(d), np.zeros(d), np.zeros(len(z)))
-    for site in range(len(sites.starts) - 1):
+    z, found = unit_rows(residuals), np.zeros((4, members.shape[1]))
+    found[1] = np.nan
+    work = functools.partial(_couple, members, z, scores, informations, effective, level, found)
+    closest = functools.reduce(np.maximum, tiles.each(work, 2e-8 * len(members)))
+    return Coupling(found[0], found[1], found[2], found[3], closest)
+
+
+@jit
+def _couple(
+    members: Array,
+    z: Array,
+    scores: Array,
+    informations: Array,
+    effective: float,
+    level: float,
+    found: Array,
+    sites: Sites,
+    first_site: int,
+    last_site: int,
+) -> Array:
+    """Fill the first four parts of a `Coupling` into `found`, and return the last."""
+    n, near, closest, x = len(members), sites.near, np.zeros(len(z)), np.zeros(len(members))
+    for site in range(first_site, last_site):
         first, stop = near.starts[site], near.starts[site + 1]
         if first == stop:
             continue
         chance = by_chance(
             effective, level + 2 * np.log(stop - first)
         )  # for the largest of so many
-        for k in sites.components[sites.starts[site] : sites.starts[site + 1]]:
-            squares, tapers = 0.0, 0.0
+        for place in range(sites.starts[site], sites.starts[site + 1]):
+            k, mean, length, squares, tapers = sites.components[place], 0.0, 0.0, 0.0, 0.0
+            for i in range(n):
+                x[i] = members[i, k] - members[0, k]
+            for i in range(n):
+                mean += x[i] / n
+            for i in range(n):
+                length += (x[i] - mean) ** 2
+            scale = 1 / np.sqrt(length) if length > 0 else 0.0
             for entry in range(first, stop):
-                sensor, taper, correlation = near.targets[entry], near.weights[entry], 0.0
+                sensor, taper, product = near.targets[entry], near.weights[entry], 0.0
                 for i in range(n):
-                    correlation += x[k, i] * z[sensor, i]
-                squares, tapers = squares + taper * correlation**2, tapers + taper
-                found.closest[sensor] = max(found.closest[sensor], correlation**2)
-                if correlation**2 > chance:
-                    weight = taper * (correlation**2 - chance) / (1 - chance)
-                    found.strongest[k] = max(found.strongest[k], weight)
-                    found.score[k] += weight * scores[sensor]
-                    found.information[k] += weight * informations[sensor]
-            found.mean_square[k] = squares / tapers
-    return found
+                    product += x[i] * at(z, sensor, i)
+                square = (scale * product) ** 2
+                squares, tapers = squares + taper * square, tapers + taper
+                closest[sensor] = max(closest[sensor], square)
+                if square > chance:
+                    weight = taper * (square - chance) / (1 - chance)
+                    found[0, k] = max(found[0, k], weight)
+                    found[2, k] += weight * scores[sensor]
+                    found[3, k] += weight * informations[sensor]
+            found[1, k] = squares / tapers
+    return closest
 
 
 def sensitivities(likelihood: Likelihood, members: Array) -> Array:

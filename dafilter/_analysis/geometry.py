@@ -22,7 +22,7 @@ class Pairs(NamedTuple):
 
 
 class Geometry:
-    """What is worked out from a space. `searches` holds the latest, as (key, result)."""
+    """What is worked out from a space. `searches` holds the latest, as (key, result, pairs)."""
 
     def __init__(self, space: Space) -> None:
         self.positions, self.radius = space.positions, space.radius
@@ -36,7 +36,7 @@ class Geometry:
             self.fields != _MASKED
         )
         self._base = geometry_of(space.base) if isinstance(space, Extended) else None
-        self.searches: list[tuple[Any, Any]] = []
+        self.searches: list[tuple[Any, Any, int]] = []
         self._sites: dict[object, tuple[Indices, Indices, Indices]] = {}
 
     def sites(
@@ -81,13 +81,15 @@ class Geometry:
 
     def tree(self, positions: Array) -> tuple[Any, Indices, Indices]:
         """A search tree of the points that lie somewhere, their indices, and the others'."""
+        is_free = np.isnan(positions[:, self._across]).any(axis=1)
+        tree = self.tree_of(self.embedded(positions[~is_free]))
+        return tree, np.flatnonzero(~is_free), np.flatnonzero(is_free)
+
+    def tree_of(self, points: Array) -> Any:
+        """They are `embedded`."""
         from scipy.spatial import KDTree  # slow to import
 
-        is_free = np.isnan(positions[:, self._across]).any(axis=1)
-        tree = KDTree(
-            self.embedded(positions[~is_free]), boxsize=None if self.radius else self.period
-        )
-        return tree, np.flatnonzero(~is_free), np.flatnonzero(is_free)
+        return KDTree(points, 16, boxsize=None if self.radius else self.period)
 
     @functools.cached_property
     def pairs(self) -> Pairs:

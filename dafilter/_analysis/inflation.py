@@ -12,10 +12,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from dafilter._analysis import constants
-from dafilter._analysis.anomalies import inflated_by_column
+from dafilter._analysis.anomalies import inflated
 from dafilter._analysis.constants import Tuning
 from dafilter._analysis.coupling import Coupling, coupling_of, persistence_of, sensitivities
-from dafilter._analysis.sites import Sites, one_site, reached
+from dafilter._analysis.sites import Tiles, one_site
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.likelihood import Likelihood
 from dafilter._numerics.compiled import jit
@@ -49,11 +49,11 @@ class Inflation:
             table = np.zeros((5, prior.members.shape[1]))
             table[2] = prior.spread
         self._table = table.copy()
-        self.limits, self.held = _limits(self._table[1], self._kept, constants.TUNING)
+        self.limits, self.held = _limits(self._table[1], self._kept, constants.packed())
 
-    def factors(self, prior: Ensemble, sites: Sites | None) -> Array:
+    def factors(self, prior: Ensemble, sites: Tiles | None) -> Array:
         """(d,), for the anomalies."""
-        limits = self.limits if sites is None else self.limits * reached(sites)
+        limits = self.limits if sites is None else self.limits * sites.reached
         factors = _factors(self.level, self._table[0], limits, constants.TUNING.highest_factor)
         if self.held.any():  # it is never wider than its prior
             room = self._table[2] / np.maximum(prior.spread, 1e-300)
@@ -65,7 +65,7 @@ class Inflation:
         members: Array,
         residuals: Array,
         likelihood: Likelihood,
-        sites: Sites | None,
+        sites: Tiles | None,
         effective: float,
     ) -> Coupling:
         """Look at the inflated forecast, and bring `limits` and `held` up to date.
@@ -87,7 +87,7 @@ class Inflation:
             self._add_direct(found, likelihood, members, is_diffuse)
         self._cycles += 1
         self._table[1] += (found.strongest - self._table[1]) / min(self._cycles, tuning.brief)
-        self.limits, self.held = _limits(self._table[1], self._kept, tuning)
+        self.limits, self.held = _limits(self._table[1], self._kept, constants.packed())
         return found
 
     def _add_direct(
@@ -114,7 +114,7 @@ class Inflation:
         self.level = min(max(level, 0.0), math.log(tuning.highest_factor))
         # Without localisation, sensors are not told apart well enough for haste.
         boost = 0.0 if len(spectrum.eigenvectors) else 2 * tuning.boost
-        _step_offsets(self._table[0], self._table[3], coupling, boost, tuning)
+        _step_offsets(self._table[0], self._table[3], coupling, boost, constants.packed())
 
     @property
     def coupling(self) -> Array:
@@ -210,18 +210,14 @@ def _sensor_scores(marginal: Spectrum, largest: float) -> tuple[Array, Array]:
 
 
 def adaptively_inflated(
-    prior: Ensemble, likelihood: Likelihood, sites: Sites | None
+    prior: Ensemble, likelihood: Likelihood, sites: Tiles | None
 ) -> tuple[Ensemble, Mapping[str, Array]]:
     """For `inflation = "adaptive"`: the inflated prior, and its new entries of the memory."""
     inflation, weights = Inflation(prior, "inflation"), prior.weights
     factors = inflation.factors(prior, sites)
     if factors.max() > 1:
         by_member = {name: getattr(prior, name) for name in ("members", "noise_free", "origin")}
-        wider = {
-            k: inflated_by_column(x, weights, factors)
-            for k, x in by_member.items()
-            if x is not None
-        }
+        wider = {k: inflated(x, weights, factors) for k, x in by_member.items() if x is not None}
         prior = dataclasses.replace(prior, **wider)  # type: ignore[arg-type]
     members, residuals = prior.members, likelihood.residuals(prior.members)[0]
     if prior.log_weights is not None:

@@ -19,12 +19,12 @@ from dafilter._analysis.coupling import by_chance, is_linear, unit_rows
 from dafilter._analysis.geometry import Pairs, geometry_of
 from dafilter._analysis.localisation import (
     EVERYWHERE,
-    gaspari_cohn,
     is_located,
     located,
     sites_within,
 )
-from dafilter._analysis.sites import Reach, Sites
+from dafilter._analysis.neighbours import gaspari_cohn
+from dafilter._analysis.sites import Reach, Tiles, one_tile
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.likelihood import Likelihood
 from dafilter._core.operator import among_all
@@ -77,7 +77,7 @@ def learned(prior: Ensemble, likelihood: Likelihood) -> dict[str, Array]:
 
 def sites_of(
     prior: Ensemble, likelihood: Likelihood, localisation: HalfWidths | str | None
-) -> Sites | None:
+) -> Tiles | None:
     """For any setting of a step. None if the analysis is not to be localised."""
     if localisation == "auto":
         memory = prior.memory if HALF_WIDTH in prior.memory else learned(prior, likelihood)
@@ -247,7 +247,7 @@ def _sensors_are_local(members: int, squares: Array, cycles: Array) -> bool:
     return bool(np.median((squares.max(axis=0) - chance) / (1 - chance)) > constants.TUNING.clear)
 
 
-def _sites_by_correlation(prior: Ensemble, likelihood: Likelihood, table: Array | None) -> Sites:
+def _sites_by_correlation(prior: Ensemble, likelihood: Likelihood, table: Array | None) -> Tiles:
     (n, d), tuning, now = prior.members.shape, constants.TUNING, _squares(prior, likelihood)
     squares, cycles = _remembered(prior, likelihood, table)
     chance = _chance(n, cycles, 1.0)
@@ -258,4 +258,4 @@ def _sites_by_correlation(prior: Ensemble, likelihood: Likelihood, table: Array 
     rows, columns = np.nonzero(tapers > 0.01)
     weights = np.minimum(tapers[rows, columns], 1.0)
     near = Reach(np.searchsorted(rows, np.arange(d + 1)), np.ascontiguousarray(columns), weights)
-    return Sites(np.arange(d + 1), np.arange(d), near)
+    return one_tile(np.arange(d + 1), np.arange(d), near)

@@ -1,118 +1,223 @@
-"""The square-root Kalman update at each site, which the LETKF and the smoother share."""
+"""The Kalman update at each site: as a square root, with half the gain, or with perturbations."""
 
-import functools
+from typing import NamedTuple
 
 import numpy as np
 
-from dafilter._analysis.sites import Sites, site_members, site_residuals, store_site
-from dafilter._numerics.compiled import NO, YES, jit
-from dafilter._numerics.kalman import spectrum_of, square_root_update
-from dafilter._numerics.linalg import centred, multiply_into
-from dafilter._numerics.threads import in_parallel
-from dafilter._support.arguments import Array
+from dafilter._analysis.sites import Reach, Sites, Tiles, site_members, site_residuals, store_site
+from dafilter._numerics.compiled import jit, jit_in_place
+from dafilter._numerics.intrinsics import LANES, at, fma, lanes, load, store
+from dafilter._numerics.kalman import perturbed_update, spectrum_of, square_root_update, transformed
+from dafilter._numerics.tiles import padded
+from dafilter._numerics.tridiagonal import (
+    MOST_POLES,
+    add_solution,
+    factorise,
+    pole_table,
+    reflect,
+    tridiagonalise,
+)
+from dafilter._support.arguments import Array, Indices
 
-_RANGES = 2.0 ** np.arange(-3, 7)  # of the eigenvalues of S Sᵀ that each series covers
-_MOST_TERMS = 150
+NOTHING = np.zeros((0, 0))
 
 
-def updated_by_site(prior: Array, residuals: Array, sites: Sites) -> Array:
-    members, (means, anomalies) = prior.copy(), centred(residuals)
-    arguments = members, residuals, means, anomalies.T.copy(), sites, _chebyshev_series()
-    work = functools.partial(_update_sites, *arguments)
-    in_parallel(work, len(sites.starts) - 1, 2e-7 * len(members))
+class Room(NamedTuple):
+    """For one site at a time. See `_numerics.tridiagonal`."""
+
+    rows: Array
+    gram: Array
+    mirrors: Array
+    band: Array
+    pivots: Array
+    block: Array
+
+
+def updated_by_site(
+    prior: Array, residuals: Array, tiles: Tiles, gain: float = 0.0, noise: Array = NOTHING
+) -> Array:
+    """The anomalies take this share of the `gain`, or for 0 the symmetric square root.
+
+    `noise` (p, N) has the perturbations of the whitened observations, if any.
+    """
+    members, table, n = prior.copy(), by_sensor(np.ascontiguousarray(residuals)), len(prior)
+    poles = NOTHING if gain else pole_table()
+
+    def work(sites: Sites, first: int, stop: int) -> None:
+        if len(
+            left := _update_sites(members, table, noise, poles, gain or 1.0, sites, first, stop)
+        ):
+            _update_by_spectra(members, residuals, noise, gain, sites, left)
+
+    tiles.each(work, 2e-7 * n)
     return members
 
 
-@functools.cache
-def _chebyshev_series() -> Array:
-    """(range, term, 2): coefficients of (1 + λ)^(−½) and (1 + λ)^(−1), zero once below rounding."""
-    angles = np.pi * (np.arange(2 * _MOST_TERMS) + 0.5) / (2 * _MOST_TERMS)
-    values = (1 + _RANGES[:, None, None] * (1 + np.cos(angles))[:, None] / 2) ** [-0.5, -1.0]
-    series = np.cos(np.outer(np.arange(_MOST_TERMS), angles)) @ values / _MOST_TERMS
-    series[:, 0] /= 2
-    return np.where(np.minimum.accumulate(abs(series), axis=1) > 1e-14, series, 0.0)
+@jit
+def by_sensor(residuals: Array) -> Array:
+    """A row for each sensor: its anomalies, padded, and in the last column its mean."""
+    n, p = residuals.shape
+    table = np.zeros((p, -(-n // LANES) * LANES + 1))
+    for k in range(p):
+        offset = 0.0
+        for i in range(n):
+            offset += residuals[i, k] - residuals[0, k]
+        for i in range(n):
+            table[k, i] = (residuals[i, k] - residuals[0, k]) - offset / n
+        table[k, -1] = residuals[0, k] + offset / n
+    return table
+
+
+@jit
+def room_for(n: int, near: Reach, first_site: int, stop: int) -> Room:
+    most = 1
+    for site in range(first_site, stop):
+        most = max(most, near.starts[site + 1] - near.starts[site])
+    side = n if n <= 4 * most + 20 else 0
+    return Room(
+        padded(most, side), padded(side, side), padded(side + 1, side), padded(side + 3, side),
+        padded(side, MOST_POLES), padded(side, 3 * LANES),
+    )  # fmt: skip
+
+
+@jit_in_place
+def reduced(table: Array, near: Reach, site: int, n: int, room: Room) -> int:
+    """Gather the tapered anomalies of a site's sensors, and `tridiagonalise` them.
+
+    Returns 0 for a site that needs its spectrum: the sensors are very sharp, or few for the members.
+    """
+    first, count, rows, mirrors = (
+        near.starts[site],
+        near.starts[site + 1] - near.starts[site],
+        room.rows,
+        room.mirrors,
+    )
+    if n > 4 * count + 20:
+        return 0
+    mirrors[0] = 0.0
+    for k in range(count):
+        sensor, root = near.targets[first + k], np.sqrt(near.weights[first + k] / (n - 1))
+        innovation = -root * table[sensor, -1]
+        for j in range(0, n, LANES):
+            strip = fma(root, load(table, sensor, j), -0.0)
+            store(rows, k, j, strip)
+            store(mirrors, 0, j, fma(innovation, strip, load(mirrors, 0, j)))
+    return tridiagonalise(rows, count, n, room.gram, mirrors, room.band)
+
+
+@jit_in_place
+def move(
+    members: Array,
+    sites: Sites,
+    site: int,
+    room: Room,
+    size: int,
+    factor: float,
+    poles: Array,
+    share: float,
+    scales: Array,
+    noise: Array,
+) -> None:
+    """Update a site that has been `reduced`, as if its sensors' variances were `factor` times larger.
+
+    The anomalies go this `share` of the way to M^(−½) of themselves, or without `poles` to M⁻¹. They
+    are first multiplied by their component's entry in `scales`, if there are any.
+    """
+    n, block, band, mirrors, pivots = len(members), room.block, room.band, room.mirrors, room.pivots
+    count = factorise(band, size, factor, poles, pivots)
+    for first in range(sites.starts[site], sites.starts[site + 1], LANES):
+        columns = sites.components[first : min(first + LANES, sites.starts[site + 1])]
+        total = lanes(0.0)
+        for i in range(n):
+            store(block, i, 0, 0.0)
+        for i in range(n):
+            for lane in range(len(columns)):
+                block[i, lane] = at(members, i, columns[lane]) - at(members, 0, columns[lane])
+        for i in range(n):
+            total = fma(1.0, load(block, i, 0), total)
+        for i in range(n):
+            store(block, i, 0, fma(-1 / n, total, load(block, i, 0)))
+        for lane in range(len(columns) if len(scales) else 0):
+            for i in range(n):
+                members[i, columns[lane]] += (scales[columns[lane]] - 1) * block[i, lane]
+                block[i, lane] *= scales[columns[lane]]
+        reflect(block, 0, mirrors, size, n, 1)
+        for i in range(n):
+            store(block, i, 2 * LANES, fma(-share * (i < size), load(block, i, 0), -0.0))
+        for pole in range(count, -1, -1):
+            weight = share * poles[2 * count + 1, pole] if count else share
+            add_solution(block, band, size, factor, pivots, pole, weight)
+        shift = fma(factor * band[1, 0], load(block, 0, LANES), -0.0)
+        reflect(block, 2 * LANES, mirrors, size, n, -1)
+        if len(noise):
+            reflect(block, 0, mirrors, size, n, -1)
+            _add_noise(block, room.rows, sites.near, site, noise)
+        for i in range(n):
+            store(block, i, 0, fma(1.0, shift, load(block, i, 2 * LANES)))
+        for i in range(n):
+            for lane in range(len(columns)):
+                members[i, columns[lane]] += at(block, i, lane)
+
+
+@jit_in_place
+def _add_noise(block: Array, rows: Array, near: Reach, site: int, noise: Array) -> None:
+    """Add the gain times the noise to the changes. The first strip has the anomalies."""
+    n, first = noise.shape[1], near.starts[site]
+    for i in range(n):
+        both = fma(1.0, load(block, i, 0), load(block, i, 2 * LANES))
+        store(block, i, 0, fma(1 / np.sqrt(n - 1.0), both, -0.0))
+    for k in range(near.starts[site + 1] - first):
+        gain, sensor = lanes(0.0), near.targets[first + k]
+        for i in range(n):
+            gain = fma(at(rows, k, i), load(block, i, 0), gain)
+        for i in range(n):
+            store(block, i, 2 * LANES, fma(at(noise, sensor, i), gain, load(block, i, 2 * LANES)))
 
 
 @jit
 def _update_sites(
     members: Array,
-    residuals: Array,
-    means: Array,
-    by_sensor: Array,
+    table: Array,
+    noise: Array,
+    poles: Array,
+    share: float,
     sites: Sites,
-    series: Array,
     first_site: int,
     stop: int,
-) -> None:
-    """Update in place. `by_sensor` holds the residuals' anomalies, one sensor a row."""
+) -> Indices:
+    """Update in place. Returns the sites that are left."""
     n, near = len(members), sites.near
-    gram, projected, work = np.empty((n, n)), np.empty(n), np.empty((4, n))
+    room, left, count = room_for(n, near, first_site, stop), np.empty(stop - first_site, np.intp), 0
     for site in range(first_site, stop):
-        first, count = near.starts[site], near.starts[site + 1] - near.starts[site]
-        if count == 0:
+        if near.starts[site] == near.starts[site + 1]:
             continue
-        # A site has few components, so applying a polynomial in S Sᵀ to each is far cheaper
-        # than decomposing it. Sharp observations would need too many terms.
-        level = len(series)
-        if n <= 4 * count + 20 and sites.starts[site + 1] - sites.starts[site] <= max(2, n // 4):
-            tapered = np.empty((count, n))
-            projected.fill(0.0)
-            for k in range(count):
-                sensor, root = near.targets[first + k], np.sqrt(near.weights[first + k] / (n - 1))
-                for i in range(n):
-                    tapered[k, i] = root * by_sensor[sensor, i]
-                    projected[i] -= tapered[k, i] * (root * means[sensor])
-            multiply_into(gram, tapered, tapered, YES, NO, 0.0)
-            squares = 0.0
-            for i in range(n):
-                for j in range(n):
-                    squares += gram[i, j] ** 2
-            level = 0
-            while level < len(series) and not squares <= _RANGES[level] ** 2:
-                level += 1
-        if level < len(series):
-            for entry in range(sites.starts[site], sites.starts[site + 1]):
-                column = sites.components[entry]
-                _apply_series(members, column, gram, projected, series[level], _RANGES[level], work)
+        size = reduced(table, near, site, n, room)
+        if size:
+            move(members, sites, site, room, size, 1.0, poles, share, near.weights[:0], noise)
         else:
-            spectrum = spectrum_of(site_residuals(residuals, near, site))
-            local = square_root_update(site_members(members, sites, site), spectrum, 1.0)
-            store_site(members, sites, site, local)
+            left[count], count = site, count + 1
+    return left[:count]
 
 
 @jit
-def _apply_series(
-    members: Array,
-    column: int,
-    gram: Array,
-    projected: Array,
-    series: Array,
-    top: float,
-    work: Array,
+def _update_by_spectra(
+    members: Array, residuals: Array, noise: Array, gain: float, sites: Sites, left: Indices
 ) -> None:
-    """With A = I + S Sᵀ, anomalies a become A^(−½) a, and their mean gains projected · A⁻¹ a."""
-    n = len(projected)
-    older, newer, root, inverse = work[0], work[1], work[2], work[3]
-    offset = 0.0
-    for i in range(n):
-        offset += (members[i, column] - members[0, column]) / n
-    mean = members[0, column] + offset
-    for i in range(n):
-        older[i], newer[i] = 0.0, members[i, column] - mean
-        root[i], inverse[i] = series[0, 0] * newer[i], series[0, 1] * newer[i]
-    for term in range(1, len(series)):
-        if series[term, 1] == 0:
-            break
-        twice = 1.0 if term == 1 else 2.0
-        for i in range(n):
-            total = 0.0
-            for j in range(n):
-                total += gram[i, j] * newer[j]
-            older[i] = twice * (2 / top * total - newer[i]) - older[i]
-            root[i] += series[term, 0] * older[i]
-            inverse[i] += series[term, 1] * older[i]
-        older, newer = newer, older
-    for i in range(n):
-        mean += projected[i] * inverse[i]
-    for i in range(n):
-        members[i, column] = mean + root[i]
+    near = sites.near
+    for site in left:
+        z, x = site_residuals(residuals, near, site), site_members(members, sites, site)
+        if len(noise):
+            own = np.empty(z.shape)
+            for k in range(z.shape[1]):
+                for i in range(len(z)):
+                    own[i, k] = noise[near.targets[near.starts[site] + k], i]
+            x = perturbed_update(x, z, own)[0]
+        elif gain:
+            spectrum = spectrum_of(z)
+            kept = spectrum.eigenvalues.copy()
+            for j in range(len(kept)):
+                kept[j] = 1 - gain * kept[j] / (1 + kept[j])
+            x = transformed(x, spectrum, 1.0, kept)
+        else:
+            x = square_root_update(x, spectrum_of(z), 1.0)
+        store_site(members, sites, site, x)

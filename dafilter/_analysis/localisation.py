@@ -1,12 +1,14 @@
 """Which observations reach which components, and how strongly."""
 
-from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+import itertools
+from collections.abc import Callable, Iterator, Mapping
+from typing import TypeVar
 
 import numpy as np
 
 from dafilter._analysis.geometry import Geometry, geometry_of
-from dafilter._analysis.sites import Reach, Sites
+from dafilter._analysis.neighbours import PAIRS_IN_A_TILE, Search, Taper
+from dafilter._analysis.sites import Reach, Tiles, everywhere
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.error_law import groups_of
 from dafilter._core.likelihood import Likelihood
@@ -15,38 +17,10 @@ from dafilter._core.space import HalfWidths, Kind, Space, by_direction, conforme
 from dafilter._support.arguments import Array, Indices, Mask
 from dafilter._support.errors import InputError, require_known
 
+Found = TypeVar("Found")
+
 EVERYWHERE = {"horizontal": np.inf}
 _REMEMBERED = 4  # results of searches kept for each space, so that a fixed network is searched once
-_PAIRS_AT_ONCE = 2_000_000
-
-
-def gaspari_cohn(distances: Array) -> Array:
-    """Gaspari and Cohn's (1999) taper, of distances in half-widths. It is zero from 2 on."""
-    r = np.minimum(distances, 2.0)
-    near = 1 + r**2 * (-5 / 3 + r * (5 / 8 + r * (1 / 2 - r / 4)))
-    far = (2 - r) ** 4 * (r**2 + 2 * r - 0.5) / (12 * np.maximum(r, 1.0))
-    return np.where(r <= 1, near, far)
-
-
-class Taper(NamedTuple):
-    """Half-widths, each in its own axis' units.
-
-    A round one is a function of the whole distance, and any other the product of two.
-    """
-
-    horizontal: float
-    vertical: float
-    is_round: bool
-    fields: tuple[int, ...] | None  # the only ones that it reaches
-
-    def weights(self, across: Array, up: Array) -> Array:
-        """From the horizontal and the vertical distances. Those of unknown levels are NaN."""
-        across, up = across / self.horizontal, np.nan_to_num(abs(up)) / self.vertical
-        return (
-            gaspari_cohn(np.hypot(across, up))
-            if self.is_round
-            else gaspari_cohn(across) * gaspari_cohn(up)
-        )
 
 
 def taper_of(space: Space, given: HalfWidths, kind: Kind | None = None) -> Taper:
@@ -125,24 +99,44 @@ def _tapers(
     return space, sensors, tapers, chosen
 
 
-def sites_within(prior: Ensemble, likelihood: Likelihood, half_widths: HalfWidths) -> Sites:
+def sites_within(prior: Ensemble, likelihood: Likelihood, half_widths: HalfWidths) -> Tiles:
     space, sensors, tapers, chosen = _tapers(prior, likelihood, half_widths)
     geometry = geometry_of(space)
-    distinctions = (
-        any(taper.horizontal < np.inf for taper in tapers),
-        any(taper.vertical < np.inf for taper in tapers),
-        any(taper.fields for taper in tapers),
-    )
-    firsts, starts, components = geometry.sites(*distinctions)
-    return Sites(
-        starts, components, _remembered(geometry, distinctions, firsts, sensors, tapers, chosen)
-    )
+
+    def searched() -> tuple[Tiles, Search]:
+        firsts, starts, components = geometry.sites(
+            any(taper.horizontal < np.inf for taper in tapers),
+            any(taper.vertical < np.inf for taper in tapers),
+            any(taper.fields for taper in tapers),
+        )
+        places, fields = geometry.positions[firsts], geometry.fields[firsts]
+        search = Search(geometry, places, fields, sensors, tapers, chosen, False)
+        return Tiles(starts, components, search.edges, search.near), search
+
+    return _remembered(geometry, ("sites", tapers, sensors.tobytes(), chosen.tobytes()), searched)
 
 
-def reach_of_sensors(prior: Ensemble, likelihood: Likelihood, half_widths: HalfWidths) -> Reach:
-    """For a serial filter: what each sensor reaches, of the components followed by the sensors."""
+def reach_of_sensors(
+    prior: Ensemble, likelihood: Likelihood, half_widths: HalfWidths | str | None
+) -> Iterator[tuple[Reach, int, int]]:
+    """For a serial filter: what each sensor reaches, of the components followed by the sensors.
+
+    They come a few at a time, with the first and the stop. Without localisation it is `everywhere`.
+    """
+    if half_widths is None or isinstance(half_widths, str):
+        return iter([(everywhere(), 0, len(likelihood.y))])
     space, sensors, tapers, chosen = _tapers(prior, likelihood, half_widths)
-    return _remembered(geometry_of(space), "serial", None, sensors, tapers, chosen)
+    geometry = geometry_of(space)
+
+    def searched() -> tuple[Search, Search]:
+        places = np.vstack([geometry.positions, sensors])
+        fields = np.append(geometry.fields, np.full(len(sensors), -1))
+        return (Search(geometry, places, fields, sensors, tapers, chosen, True),) * 2
+
+    search = _remembered(
+        geometry, ("serial", tapers, sensors.tobytes(), chosen.tobytes()), searched
+    )
+    return ((search.near(k), *own) for k, own in enumerate(itertools.pairwise(search.edges)))
 
 
 def is_unreached(space: Space, sensors: Array, half_widths: HalfWidths) -> Mask:
@@ -168,77 +162,13 @@ def is_unreached(space: Space, sensors: Array, half_widths: HalfWidths) -> Mask:
 
 
 def _remembered(
-    geometry: Geometry,
-    purpose: object,
-    firsts: Indices | None,
-    sensors: Array,
-    tapers: list[Taper],
-    chosen: Indices,
-) -> Reach:
-    """The reach of the components `firsts`; or for None, that of the sensors."""
-    key = purpose, tapers, sensors.tobytes(), chosen.tobytes()
-    for known, found in geometry.searches:
+    geometry: Geometry, key: object, searched: Callable[[], tuple[Found, Search]]
+) -> Found:
+    for known, found, _ in geometry.searches:
         if known == key:
             return found  # type: ignore[no-any-return]
-    places, fields = geometry.positions, geometry.fields
-    if firsts is None:
-        places, fields = np.vstack([places, sensors]), np.append(fields, np.full(len(sensors), -1))
-    else:
-        places, fields = places[firsts], fields[firsts]
-    parts = [(np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0))]
-    for number, taper in enumerate(tapers):
-        own = np.flatnonzero(chosen == number)
-        rows = np.flatnonzero(np.isin(fields, taper.fields) if taper.fields else fields >= -1)
-        if len(own) and len(rows):
-            parts += [
-                (rows[i], own[j], w)
-                for i, j, w in _pairs(geometry, places[rows], sensors[own], taper)
-            ]
-    rows, columns, weights = (np.concatenate(part) for part in zip(*parts, strict=True))
-    rows, columns, count = (
-        (columns, rows, len(sensors)) if firsts is None else (rows, columns, len(places))
-    )
-    order = np.argsort(rows * (columns.max(initial=0) + 1) + columns)
-    found = Reach(
-        np.searchsorted(rows[order], np.arange(count + 1)), columns[order], weights[order]
-    )
-    geometry.searches = [(key, found), *geometry.searches[: _REMEMBERED - 1]]
+    small = [entry for entry in geometry.searches if entry[2] <= PAIRS_IN_A_TILE]
+    geometry.searches = small[: _REMEMBERED - 1]
+    found, search = searched()
+    geometry.searches.insert(0, (key, found, search.pairs))
     return found
-
-
-def _pairs(
-    geometry: Geometry, places: Array, sensors: Array, taper: Taper
-) -> Iterator[tuple[Indices, Indices, Array]]:
-    """Each place and sensor within reach, and their weight. What lies nowhere is near to everything."""
-    sensor_tree, placed, free = geometry.tree(sensors)
-    levels = [
-        np.zeros(len(x)) if geometry.vertical is None else x[:, geometry.vertical]
-        for x in (places, sensors)
-    ]
-    first, count = 0, 1000
-    while first < len(places):
-        tree, own, nowhere = geometry.tree(places[first : first + count])
-        pairs = tree.sparse_distance_matrix(
-            sensor_tree, geometry.chord(2 * taper.horizontal), output_type="ndarray"
-        )
-        rows = (
-            np.concatenate([own[pairs["i"]], nowhere.repeat(len(sensors)), own.repeat(len(free))])
-            + first
-        )
-        columns = np.concatenate(
-            [
-                placed[pairs["j"]],
-                np.tile(np.arange(len(sensors)), len(nowhere)),
-                np.tile(free, len(own)),
-            ]
-        )
-        across = np.append(geometry.arc(pairs["v"]), np.zeros(len(rows) - len(pairs)))
-        if taper.vertical == np.inf:
-            weights = gaspari_cohn(across / taper.horizontal)
-        else:
-            weights = taper.weights(across, levels[0][rows] - levels[1][columns])
-        yield rows[weights > 0], columns[weights > 0], weights[weights > 0]
-        first, count = (
-            first + count,
-            int(np.clip(count * _PAIRS_AT_ONCE / (len(rows) + 1), 1, 10 * count)),
-        )

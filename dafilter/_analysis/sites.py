@@ -1,12 +1,17 @@
-"""The pieces of a local analysis, as compiled code takes them."""
+"""The pieces of a local analysis: its sites, tile by tile, as compiled code takes them."""
 
 import functools
-from typing import NamedTuple
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from dafilter._numerics.compiled import jit
+from dafilter._numerics.threads import in_parallel
 from dafilter._support.arguments import Array, Indices
+
+Result = TypeVar("Result")
 
 
 class Reach(NamedTuple):
@@ -23,7 +28,7 @@ def everywhere() -> Reach:
 
 
 class Sites(NamedTuple):
-    """The state's distinct positions, and the observations `near` each.
+    """One tile: some of the state's distinct positions, and the observations `near` each.
 
     Site i holds `components[starts[i]:starts[i + 1]]`.
     """
@@ -33,31 +38,84 @@ class Sites(NamedTuple):
     near: Reach
 
 
+class Tiles:
+    """All the sites. `starts` and `components` are as in `Sites`.
+
+    Tile k has the sites from `edges[k]` on. Their neighbours are `near(k)`, which may search for them
+    anew, so that a large state never holds all its pairs.
+    """
+
+    def __init__(
+        self,
+        starts: Indices,
+        components: Indices,
+        edges: Sequence[int],
+        near: Callable[[int], Reach],
+    ) -> None:
+        self.starts, self.components, self.edges, self.near = starts, components, edges, near
+        self._counts: dict[int, Indices] = {}
+
+    def __len__(self) -> int:
+        return len(self.edges) - 1
+
+    def __getitem__(self, k: int) -> Sites:
+        near = self.near(k)
+        if k not in self._counts:
+            self._counts[k] = np.diff(near.starts)
+        return Sites(self.starts[self.edges[k] : self.edges[k + 1] + 1], self.components, near)
+
+    def __iter__(self) -> Iterator[Sites]:
+        return map(self.__getitem__, range(len(self)))
+
+    def each(self, work: Callable[[Sites, int, int], Result], seconds: float) -> list[Result]:
+        """Call `work(sites, first, stop)` until all sites are done. One takes about `seconds`."""
+        if len(self) == 1:
+            return in_parallel(functools.partial(work, self[0]), self.edges[1], seconds)
+
+        def whole_tiles(first: int, stop: int) -> list[Result]:
+            return [work(self[k], 0, self.edges[k + 1] - self.edges[k]) for k in range(first, stop)]
+
+        shares = in_parallel(whole_tiles, len(self), seconds * self.edges[1])
+        return list(itertools.chain.from_iterable(shares))
+
+    def reached_sites(self) -> Iterator[tuple[int, Indices, Indices, Array]]:
+        """Each one's number, components, sensors and tapers."""
+        for (starts, components, near), first in zip(self, self.edges, strict=False):
+            for site in np.flatnonzero(np.diff(near.starts)):
+                own, span = slice(*starts[site : site + 2]), slice(*near.starts[site : site + 2])
+                yield first + int(site), components[own], near.targets[span], near.weights[span]
+
+    @functools.cached_property
+    def counts(self) -> Indices:
+        """Of the sensors near each site."""
+        for k in set(range(len(self))) - self._counts.keys():
+            self[k]
+        return np.concatenate([self._counts[k] for k in range(len(self))])
+
+    @functools.cached_property
+    def reached(self) -> Array:
+        """(d,): 1 for the components that some sensor reaches, and 0 for the others."""
+        result = np.empty(len(self.components))
+        result[self.components] = np.repeat(self.counts > 0, np.diff(self.starts))
+        return result
+
+    def with_columns(self, hosts: Indices) -> "Tiles":
+        """For a table whose columns lie where the components `hosts` do."""
+        site_of = np.empty(len(self.components), np.intp)
+        site_of[self.components] = np.repeat(np.arange(self.edges[-1]), np.diff(self.starts))
+        starts = np.append(0, np.bincount(site_of[hosts], minlength=self.edges[-1]).cumsum())
+        return Tiles(starts, np.argsort(site_of[hosts], kind="stable"), self.edges, self.near)
+
+
+def one_tile(starts: Indices, components: Indices, near: Reach) -> Tiles:
+    return Tiles(starts, components, [0, len(starts) - 1], lambda _: near)
+
+
 @functools.lru_cache(maxsize=16)
-def one_site(size: int, sensors: int) -> Sites:
+def one_site(size: int, sensors: int) -> Tiles:
     """No localisation: every sensor reaches every component in full."""
     near = Reach(np.array([0, sensors]), np.arange(sensors), np.ones(sensors))
-    return Sites(np.array([0, size]), np.arange(size), near)
-
-
-def with_columns(sites: Sites, hosts: Indices) -> Sites:
-    """For a table whose columns lie where the components `hosts` do."""
-    site_of = np.empty(len(sites.components), np.intp)
-    site_of[sites.components] = np.repeat(np.arange(len(sites.starts) - 1), np.diff(sites.starts))
-    counts = np.bincount(site_of[hosts], minlength=len(sites.starts) - 1)
-    return Sites(
-        np.append(0, counts.cumsum()), np.argsort(site_of[hosts], kind="stable"), sites.near
-    )
-
-
-@jit
-def reached(sites: Sites) -> Array:
-    """(d,): 1 for the components that some sensor reaches, and 0 for the others."""
-    result, near = np.empty(len(sites.components)), sites.near
-    for site in range(len(sites.starts) - 1):
-        for entry in range(sites.starts[site], sites.starts[site + 1]):
-            result[sites.components[entry]] = near.starts[site + 1] > near.starts[site]
-    return result
+    return one_tile(np.array([0, size]), np.arange(size), near)
 
 
 @jit

@@ -7,17 +7,10 @@ import math
 
 import numpy as np
 
-from dafilter._analysis.anomalies import (
-    inflated,
-    inflated_by_column,
-    invariants_of,
-    rejuvenated,
-    relaxed,
-    rotated,
-)
+from dafilter._analysis.anomalies import inflate, invariants_of, rejuvenate, relaxing
 from dafilter._analysis.by_site import analyse_by_site
 from dafilter._analysis.inflation import FACTORS, adaptively_inflated
-from dafilter._analysis.kinds import PassiveStep
+from dafilter._analysis.kinds import PassiveStep, is_bundled
 from dafilter._analysis.learned_localisation import (
     HALF_WIDTH,
     VERTICAL,
@@ -36,7 +29,7 @@ from dafilter._analysis.self_tuning import (
     localisation_of,
     localised_by,
 )
-from dafilter._analysis.sites import Sites, reached
+from dafilter._analysis.sites import Tiles
 from dafilter._core.ensemble import Ensemble, broken_members, name_members
 from dafilter._core.likelihood import (
     CheckedLikelihood,
@@ -123,7 +116,7 @@ def _predicted(
 
 def _localised(
     step: AnalysisStep, prior: Ensemble, likelihood: LikelihoodLike
-) -> tuple[AnalysisStep, Ensemble, Sites | None, dict[str, float]]:
+) -> tuple[AnalysisStep, Ensemble, Tiles | None, dict[str, float]]:
     """The step and the prior after learning; the sites, if anything here needs them; diagnostics."""
     is_auto = step.localisation == "auto"
     if is_auto and isinstance(step, SelfTuningStep) and not isinstance(likelihood, Likelihood):
@@ -157,19 +150,23 @@ def _adjusted(
     step: AnalysisStep,
     posterior: Ensemble,
     prior: Ensemble,
-    sites: Sites | None,
+    sites: Tiles | None,
     rng: np.random.Generator,
 ) -> Array:
-    members = relaxed(posterior, prior, step.relaxation) if step.relaxation else posterior.members
-    if step.inflation != 1 and not isinstance(step.inflation, str):
-        if sites is None:
-            members = inflated(members, posterior.weights, step.inflation)
-        else:
-            factors = 1 + (step.inflation - 1) * reached(sites)
-            members = inflated_by_column(members, posterior.weights, factors)
-    if posterior.log_weights is None:  # these two mix members, which must then be equal
-        members = rejuvenated(members, step.rejuvenation, rng) if step.rejuvenation else members
-        members = rotated(members, rng) if step.rotate else members
+    members, is_equal = posterior.members, posterior.log_weights is None
+    inflation = 1.0 if isinstance(step.inflation, str) else step.inflation
+    if not (step.relaxation or inflation != 1 or step.rejuvenation or step.rotate):
+        return members
+    if members is prior.members or not is_bundled(step):  # or else nothing else holds them
+        members = members.copy()
+    if step.relaxation:
+        inflate(members, posterior.weights, relaxing(posterior, prior, step.relaxation))
+    if inflation != 1:
+        reached = np.ones(members.shape[1]) if sites is None else sites.reached
+        inflate(members, posterior.weights, 1 + (inflation - 1) * reached)
+    for share in (step.rejuvenation, float(step.rotate)):
+        if share and is_equal:  # this mixes the members
+            rejuvenate(members, prior.space, share, rng)
     return members
 
 

@@ -52,6 +52,7 @@ class Space:
     is_masked: Mask | None = None
     kinds: Sequence[Kind] = ()
     kind_of: Indices | None = None  # for each of a run's sensors
+    is_part = False  # of a larger state, so that no result may depend on what else it holds
 
     def __init__(
         self,

@@ -1,11 +1,12 @@
 """The one place that decides how Numba compiles and caches."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
-import numpy as np
 
+from dafilter._numerics import quick_compiler
 from dafilter._numerics.numba_internals import supported
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -21,18 +22,22 @@ OPTIONS: dict[str, Any] = {
     "fastmath": {"reassoc", "contract"},
 }
 
-# Numba compiles a function once for a literal True and again for False. These avoid the second.
-YES, NO = cast(bool, np.True_), cast(bool, np.False_)
+_dispatcher = quick_compiler.dispatcher_class() if quick_compiler.IS_TESTED else None
 
 
-def jit(function: Function, *, cache: bool = True, **options: bool) -> Function:
+def jit(function: Function, *, cache: bool = True, allocates: bool = True) -> Function:
     """Compile at the first call, and keep the result on disk wherever that is possible."""
-    try:
-        return cast(Function, numba.njit(function, cache=cache, **OPTIONS, **options))
-    except RuntimeError:  # neither the install nor the home directory is writable
-        return cast(Function, numba.njit(function, **OPTIONS, **options))
+    options = OPTIONS | supported(_nrt=allocates)
+    if _dispatcher is None or numba.config.DISABLE_JIT:
+        compiled = numba.njit(function, **options)
+    else:
+        compiled = _dispatcher(function, targetoptions=options | {"nopython": True})
+    if cache and compiled is not function:
+        with contextlib.suppress(RuntimeError):  # neither the install nor the home is writable
+            compiled.enable_caching()
+    return cast(Function, compiled)
 
 
 def jit_in_place(function: Function) -> Function:
     """`jit` for code that makes no array. It skips reference counts, which rival small loops."""
-    return jit(function, **supported(_nrt=False))
+    return jit(function, allocates=False)

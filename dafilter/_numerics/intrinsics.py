@@ -1,4 +1,4 @@
-"""The two things that are written in LLVM's language: calls to Fortran, and a tile of a product.
+"""The two things that are written in LLVM's language: calls to Fortran, and lanes of numbers.
 
 Only this module uses llvmlite, `numba.core.cgutils` and Numba's code-generation context, which
 may change with any release of Numba. tests/numerics/test_internals.py then says which.
@@ -10,9 +10,9 @@ import llvmlite.binding
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import get_cython_function_address, intrinsic
+from numba.extending import get_cython_function_address, intrinsic, models, register_model
 
-TILE_HEIGHT, TILE_WIDTH = 4, 8
+LANES = 8
 
 
 def fortran_routine(library: str, name: str) -> Any:
@@ -45,39 +45,111 @@ def fortran_routine(library: str, name: str) -> Any:
     return intrinsic(call)
 
 
-def _generate_tile(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    *arrays, row, column, inner = values
-    out, a, b = (context.make_array(signature.args[0])(context, builder, x) for x in arrays)
-    vector, index = ir.VectorType(ir.DoubleType(), TILE_WIDTH), ir.IntType(32)
+class _Lanes(types.Type):  # type: ignore[misc]
+    """Eight numbers in registers. Numba cannot be led to keep a short loop's sums there.
 
-    def element(array: Any, i: Any, j: Any) -> Any:
-        columns = builder.extract_value(array.shape, 1)
-        return builder.gep(array.data, [builder.add(builder.mul(i, columns), j)])
+    Each lane is computed alike, so its bits do not depend on its place or on the other lanes.
+    """
 
-    def strip(array: Any, i: Any) -> Any:
-        return builder.bitcast(element(array, i, column), vector.as_pointer())
 
-    rows = [builder.add(row, row.type(r)) for r in range(TILE_HEIGHT)]
-    sums = [cgutils.alloca_once_value(builder, vector([0.0] * TILE_WIDTH)) for _ in rows]
-    with cgutils.for_range(builder, inner) as loop:
-        right = builder.load(strip(b, loop.index), align=8)
-        for i, total in zip(rows, sums, strict=True):
-            left = builder.load(element(a, loop.index, i))
-            left = builder.insert_element(vector(None), left, index(0))
-            left = builder.shuffle_vector(
-                left, left, ir.VectorType(index, TILE_WIDTH)([0] * TILE_WIDTH)
-            )
-            term = builder.fmul(left, right, flags=["contract"])
-            builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
-    for i, total in zip(rows, sums, strict=True):
-        builder.store(builder.load(total), strip(out, i), align=8)
-    return context.get_dummy_value()
+_LANES, _VECTOR = _Lanes("dafilter_lanes"), ir.VectorType(ir.DoubleType(), LANES)
+_MATRIX, _INDEX = types.float64[:, ::1], ir.IntType(32)
+
+
+@register_model(_Lanes)
+class _LanesModel(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _VECTOR)
+
+
+def _shuffled(builder: Any, vector: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.VectorType(_INDEX, LANES)(order))
+
+
+def _widened(builder: Any, value: Any) -> Any:
+    if value.type == _VECTOR:
+        return value
+    return _shuffled(builder, builder.insert_element(_VECTOR(None), value, _INDEX(0)), [0] * LANES)
+
+
+def _kinds(*operands: Any) -> list[Any]:
+    return [kind if kind == _LANES else types.float64 for kind in operands]
+
+
+def _address(context: Any, builder: Any, matrix: Any, row: Any, column: Any) -> Any:
+    array = context.make_array(_MATRIX)(context, builder, matrix)
+    offset = builder.add(builder.mul(row, builder.extract_value(array.shape, 1)), column)
+    return builder.gep(array.data, [offset])
+
+
+def _strip(context: Any, builder: Any, *place: Any) -> Any:
+    return builder.bitcast(_address(context, builder, *place), _VECTOR.as_pointer())
 
 
 @intrinsic
-def tile_product(
-    typing_context: Any, out: Any, a: Any, b: Any, row: Any, column: Any, inner: Any
-) -> Any:
-    """One tile of aᵀ b. Numba cannot be led to keep it in registers, so this is LLVM's language."""
-    matrix = types.float64[:, ::1]
-    return types.void(matrix, matrix, matrix, types.intp, types.intp, types.intp), _generate_tile
+def at(typing_context: Any, matrix: Any, row: Any, column: Any) -> Any:
+    """matrix[row, column], without the test for negative indices."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, *values))
+
+    return types.float64(_MATRIX, types.intp, types.intp), generate
+
+
+@intrinsic
+def load(typing_context: Any, matrix: Any, row: Any, column: Any) -> Any:
+    """matrix[row, column : column + LANES], unchecked."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_strip(context, builder, *values), align=8)
+
+    return _LANES(_MATRIX, types.intp, types.intp), generate
+
+
+@intrinsic
+def store(typing_context: Any, matrix: Any, row: Any, column: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.store(_widened(builder, values[3]), _strip(context, builder, *values[:3]), 8)
+        return context.get_dummy_value()
+
+    return types.void(_MATRIX, types.intp, types.intp, *_kinds(value)), generate
+
+
+@intrinsic
+def lanes(typing_context: Any, value: Any) -> Any:
+    """The same number in each."""
+    return _LANES(types.float64), lambda _, builder, __, values: _widened(builder, values[0])
+
+
+@intrinsic
+def fma(typing_context: Any, a: Any, b: Any, c: Any) -> Any:
+    """a b + c. Here and below, a number stands for all lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        prototype = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
+        function = cgutils.get_or_insert_function(
+            builder.module, prototype, f"llvm.fmuladd.v{LANES}f64"
+        )
+        return builder.call(function, [_widened(builder, value) for value in values])
+
+    return _LANES(*_kinds(a, b, c)), generate
+
+
+@intrinsic
+def quotient(typing_context: Any, a: Any, b: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.fdiv(*(_widened(builder, value) for value in values))
+
+    return _LANES(*_kinds(a, b)), generate
+
+
+@intrinsic
+def total_of(typing_context: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = values[0]
+        for half in (4, 2, 1):
+            other = _shuffled(builder, vector, [k ^ half for k in range(LANES)])
+            vector = builder.fadd(vector, other)
+        return builder.extract_element(vector, _INDEX(0))
+
+    return types.float64(_LANES), generate

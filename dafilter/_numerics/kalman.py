@@ -13,13 +13,14 @@ from dafilter._numerics.linalg import (
     centred,
     column_products,
     eigen,
+    multiply_into,
     product,
     row_products,
     singular,
 )
 from dafilter._support.arguments import Array, Indices
 
-_SQUARING_IS_SAFE_BELOW = 1e6  # beyond it, S Sᵀ would lose the weakly observed directions
+SQUARING_IS_SAFE_BELOW = 1e6  # beyond it, S Sᵀ would lose the weakly observed directions
 
 
 class Spectrum(NamedTuple):
@@ -50,7 +51,7 @@ def spectrum_of(residuals: Array) -> Spectrum:
         squared_innovation += mean[k] ** 2
     if not total < np.inf:
         eigenvectors, eigenvalues = np.zeros((1, n)), np.full(1, np.nan)
-    elif total > _SQUARING_IS_SAFE_BELOW:
+    elif total > SQUARING_IS_SAFE_BELOW:
         return _sharp_spectrum(s, mean)
     elif p < n:
         vectors = column_products(s, s)
@@ -167,6 +168,24 @@ def square_root_update(members: Array, spectrum: Spectrum, power: float) -> Arra
     for j in range(len(kept)):
         kept[j] = 1 / np.sqrt(1 + power * spectrum.eigenvalues[j])
     return transformed(members, spectrum, power, kept)
+
+
+@jit
+def perturbed_update(members: Array, residuals: Array, perturbations: Array) -> tuple[Array, float]:
+    """Each member assimilates its own perturbed observations. Also returns the log evidence."""
+    n = len(members)
+    spectrum = spectrum_of(residuals)
+    kept = np.empty(len(spectrum.eigenvalues))
+    for j in range(len(kept)):
+        kept[j] = 1 / (1 + spectrum.eigenvalues[j])
+    result = transformed(members, spectrum, 1.0, kept)  # the gain times y − H(xᵢ)
+    mixing = row_products(perturbations, product(spectrum.eigenvectors, centred(residuals)[1]))
+    for i in range(n):
+        for j in range(len(kept)):
+            mixing[i, j] *= kept[j] / (n - 1) if spectrum.eigenvalues[j] > 0 else 0.0
+    components = product(spectrum.eigenvectors, centred(members)[1])
+    multiply_into(result, mixing, components, False, False, 1.0)
+    return result, log_evidence_of(spectrum, 1.0)
 
 
 @jit

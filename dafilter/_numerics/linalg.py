@@ -7,7 +7,7 @@ product, so these call the routines that SciPy exports. Fortran sees every matri
 import numpy as np
 import scipy.linalg.cython_blas  # noqa: F401  (loaded before thread limits are set)
 
-from dafilter._numerics.compiled import NO, YES, jit
+from dafilter._numerics.compiled import jit
 from dafilter._numerics.intrinsics import fortran_routine
 from dafilter._numerics.small_eigen import small_eigen
 from dafilter._support.arguments import Array
@@ -40,7 +40,7 @@ def multiply_into(out: Array, a: Array, b: Array, flip_a: bool, flip_b: bool, ke
 def product(a: Array, b: Array) -> Array:
     """a b"""
     out = np.empty((a.shape[0], b.shape[1]))
-    multiply_into(out, a, b, NO, NO, 0.0)
+    multiply_into(out, a, b, False, False, 0.0)
     return out
 
 
@@ -48,7 +48,7 @@ def product(a: Array, b: Array) -> Array:
 def column_products(a: Array, b: Array) -> Array:
     """aᵀ b"""
     out = np.empty((a.shape[1], b.shape[1]))
-    multiply_into(out, a, b, YES, NO, 0.0)
+    multiply_into(out, a, b, True, False, 0.0)
     return out
 
 
@@ -56,7 +56,7 @@ def column_products(a: Array, b: Array) -> Array:
 def row_products(a: Array, b: Array) -> Array:
     """a bᵀ"""
     out = np.empty((a.shape[0], b.shape[0]))
-    multiply_into(out, a, b, NO, YES, 0.0)
+    multiply_into(out, a, b, False, True, 0.0)
     return out
 
 

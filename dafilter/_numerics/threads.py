@@ -10,12 +10,17 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from typing import TypeVar
 
 from threadpoolctl import LibController, ThreadpoolController
 
 import dafilter._numerics.linalg  # noqa: F401  (loads SciPy's BLAS, so that it is found)
 
+Result = TypeVar("Result")
+
 _WORTH_A_THREAD = 1e-3  # seconds of work
+_SHARES = 8  # for each thread, since some take longer than others
+_local = threading.local()
 _lock = threading.Lock()
 _users = 0
 _previous: list[int] = []
@@ -57,17 +62,31 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def in_parallel(work: Callable[[int, int], None], count: int, seconds_each: float) -> None:
+def in_parallel(
+    work: Callable[[int, int], Result], count: int, seconds_each: float
+) -> list[Result]:
     """Call `work(first, stop)` on shares of range(count), in threads if that is worth it.
 
     The work is compiled code that lets go of the interpreter. Plain threads that end with the
     call are safe across a fork, which Numba's own threading layers are not.
     """
-    threads = min(int(count * seconds_each / _WORTH_A_THREAD), count)
-    threads = min(threads, cores()) if threads > 1 else 1
+    worth = min(int(count * seconds_each / _WORTH_A_THREAD), count)
+    threads = min(worth, cores()) if worth > 1 and not getattr(_local, "is_busy", False) else 1
     if threads == 1:
-        work(0, count)
-        return
-    edges = [count * share // threads for share in range(threads + 1)]
-    with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(work, edges[:-1], edges[1:]))
+        return [work(0, count)]
+    shares = min(worth, _SHARES * threads) // threads * threads
+    edges = [count * share // shares for share in range(shares + 1)]
+    with ThreadPoolExecutor(
+        threads, initializer=setattr, initargs=(_local, "is_busy", True)
+    ) as pool:
+        return list(pool.map(work, edges[:-1], edges[1:]))
+
+
+@contextmanager
+def without_threads() -> Iterator[None]:
+    """For work that is one of several already."""
+    before, _local.is_busy = getattr(_local, "is_busy", False), True
+    try:
+        yield
+    finally:
+        _local.is_busy = before

@@ -7,8 +7,10 @@ makes every tile whole. What lands in the padding has no meaning, and never reac
 import numpy as np
 
 from dafilter._numerics.compiled import jit, jit_in_place
-from dafilter._numerics.intrinsics import TILE_HEIGHT, TILE_WIDTH, tile_product
+from dafilter._numerics.intrinsics import LANES, at, fma, lanes, load, store
 from dafilter._support.arguments import Array
+
+TILE_HEIGHT, TILE_WIDTH = 4, LANES
 
 
 @jit
@@ -18,6 +20,20 @@ def padded(rows: int, columns: int) -> Array:
     room = np.zeros(rows * columns + TILE_WIDTH)
     first = -np.int64(room.ctypes.data // np.uint64(8)) % TILE_WIDTH
     return room[first : first + rows * columns].reshape(rows, columns)
+
+
+@jit_in_place
+def tile_product(out: Array, a: Array, b: Array, row: int, column: int, inner: int) -> None:
+    """One tile of aᵀ b."""
+    first = second = third = fourth = lanes(0.0)
+    for k in range(inner):
+        strip = load(b, k, column)
+        first, second = fma(at(a, k, row), strip, first), fma(at(a, k, row + 1), strip, second)
+        third, fourth = fma(at(a, k, row + 2), strip, third), fma(at(a, k, row + 3), strip, fourth)
+    store(out, row, column, first)
+    store(out, row + 1, column, second)
+    store(out, row + 2, column, third)
+    store(out, row + 3, column, fourth)
 
 
 @jit_in_place

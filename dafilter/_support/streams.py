@@ -4,7 +4,7 @@ import secrets
 
 import numpy as np
 
-from dafilter._support.arguments import Seed, as_count
+from dafilter._support.arguments import Array, Indices, Seed, as_count
 
 # Each use of randomness has its own stream, so that one seed can serve them all.
 STREAMS = {
@@ -31,3 +31,21 @@ def whole_seed(seed: Seed) -> int:
 
 def stream(seed: int, use: str, *parts: int) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(STREAMS[use], *parts)))
+
+
+def normals_for(keys: Indices, count: int, rng: np.random.Generator) -> Array:
+    """(keys, count) standard normals. A key's do not depend on which others are drawn with it.
+
+    They are read at the key's place in a SplitMix64 stream (Steele and others 2014). A key that comes
+    again gets new ones.
+    """
+    from scipy.special import ndtri  # slow to import
+
+    order = np.argsort(keys, kind="stable")
+    repeats = np.empty(len(keys), np.intp)
+    repeats[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
+    places = np.add.outer(keys * count + (repeats << 44), np.arange(count)).astype(np.uint64)
+    bits = places * np.uint64(0x9E3779B97F4A7C15) + np.uint64(rng.integers(2**63))
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
+    return np.asarray(ndtri(((bits >> np.uint64(12)) + 0.5) / 2**52))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from dafilter._analysis.localisation import reach_of_sensors
-from dafilter._analysis.sites import Reach, everywhere
+from dafilter._analysis.sites import Reach
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.likelihood import LikelihoodLike, require_likelihood
 from dafilter._core.step import Analysis, AnalysisStep
@@ -26,21 +26,19 @@ class EAKF(AnalysisStep):
     ) -> Analysis:
         likelihood = require_likelihood(likelihood, self)
         residuals, constant = likelihood.residuals(prior.members)
-        near = everywhere()
-        if self.localisation is not None and not isinstance(self.localisation, str):
-            near = reach_of_sensors(prior, likelihood, self.localisation)
         size = prior.members.shape[1]
         rows = np.ascontiguousarray(np.hstack([prior.members, residuals]).T)
-        log_evidence = _assimilate_serially(rows, size, near)
+        parts = reach_of_sensors(prior, likelihood, self.localisation)
+        log_evidence = sum(_assimilate_serially(rows, size, *part) for part in parts)
         return Analysis(Ensemble(rows[:size].T), log_evidence - constant)
 
 
 @jit
-def _assimilate_serially(rows: Array, size: int, near: Reach) -> float:
+def _assimilate_serially(rows: Array, size: int, near: Reach, first_sensor: int, end: int) -> float:
     """`rows` holds `size` components, then the residuals, with one column for each member."""
     n = rows.shape[1]
     anomalies, increments, log_evidence = np.empty(n), np.empty(n), 0.0
-    for observed in range(size, len(rows)):
+    for number, observed in enumerate(range(size + first_sensor, size + end)):
         mean, variance = 0.0, 0.0
         for i in range(n):
             mean += rows[observed, i] / n
@@ -54,7 +52,7 @@ def _assimilate_serially(rows: Array, size: int, near: Reach) -> float:
             increments[i] = -mean / (1 + variance) - anomalies[i] / (root * (1 + root))
         first, stop = 0, len(rows)
         if len(near.starts):
-            first, stop = near.starts[observed - size], near.starts[observed - size + 1]
+            first, stop = near.starts[number], near.starts[number + 1]
         for entry in range(first, stop):
             row = near.targets[entry] if len(near.starts) else entry
             if size <= row <= observed:

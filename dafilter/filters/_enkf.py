@@ -6,49 +6,39 @@ from typing import Unpack
 
 import numpy as np
 
-from dafilter._core.ensemble import Ensemble
-from dafilter._core.likelihood import LikelihoodLike, require_likelihood
-from dafilter._core.step import Adjustments, Analysis, AnalysisStep
-from dafilter._numerics.compiled import NO, jit
-from dafilter._numerics.kalman import log_evidence_of, spectrum_of, transformed
-from dafilter._numerics.linalg import centred, multiply_into, product, row_products
+from dafilter._analysis.linear import LinearStep
+from dafilter._core.likelihood import Likelihood
+from dafilter._core.operator import among_all
+from dafilter._core.step import Adjustments
+from dafilter._numerics.kalman import perturbed_update
+from dafilter._numerics.linalg import centred
 from dafilter._support.arguments import Array, as_flag
+from dafilter._support.streams import normals_for
 
 
-class EnKF(AnalysisStep):
+class EnKF(LinearStep):
     """Each member assimilates its own perturbed observations (Burgers and others 1998).
 
     Args:
         centred: remove the perturbations' mean, so that the analysis mean is Kalman's.
     """
 
+    _gain = 1.0
+
     def __init__(self, *, centred: bool = False, **adjustments: Unpack[Adjustments]) -> None:
         super().__init__(**adjustments)
         self.centred = as_flag(centred, "centred")
 
-    def analyse(
-        self, prior: Ensemble, likelihood: LikelihoodLike, rng: np.random.Generator
-    ) -> Analysis:
-        residuals, constant = require_likelihood(likelihood, self).residuals(prior.members)
+    def _update(
+        self, members: Array, residuals: Array, rng: np.random.Generator
+    ) -> tuple[Array, float, dict[str, float]]:
         perturbations = rng.standard_normal(residuals.shape)
         if self.centred:
             perturbations = centred(perturbations)[1]
-        members, log_evidence = _update(prior.members, residuals, perturbations)
-        return Analysis(Ensemble(members), log_evidence - constant)
+        return *perturbed_update(members, residuals, perturbations), {}
 
-
-@jit
-def _update(members: Array, residuals: Array, perturbations: Array) -> tuple[Array, float]:
-    n = len(members)
-    spectrum = spectrum_of(residuals)
-    kept = np.empty(len(spectrum.eigenvalues))
-    for j in range(len(kept)):
-        kept[j] = 1 / (1 + spectrum.eigenvalues[j])
-    result = transformed(members, spectrum, 1.0, kept)  # the gain times y − H(xᵢ)
-    mixing = row_products(perturbations, product(spectrum.eigenvectors, centred(residuals)[1]))
-    for i in range(n):
-        for j in range(len(kept)):
-            mixing[i, j] *= kept[j] / (n - 1) if spectrum.eigenvalues[j] > 0 else 0.0
-    components = product(spectrum.eigenvectors, centred(members)[1])
-    multiply_into(result, mixing, components, NO, NO, 1.0)
-    return result, log_evidence_of(spectrum, 1.0)
+    def _noise(self, likelihood: Likelihood, members: int, rng: np.random.Generator) -> Array:
+        """A sensor's are the same at every site and in every tile."""
+        own = among_all(likelihood.operator)
+        noise = normals_for(own[0] if own else np.arange(len(likelihood.y)), members, rng)
+        return noise - noise.mean(axis=1, keepdims=True) if self.centred else noise

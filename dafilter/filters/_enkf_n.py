@@ -5,9 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from dafilter._analysis.anomalies import inflated
-from dafilter._core.ensemble import Ensemble
-from dafilter._core.likelihood import LikelihoodLike, require_likelihood
-from dafilter._core.step import Analysis, AnalysisStep
+from dafilter._analysis.linear import LinearStep
 from dafilter._numerics.compiled import jit
 from dafilter._numerics.kalman import (
     Spectrum,
@@ -16,9 +14,10 @@ from dafilter._numerics.kalman import (
     square_root_update,
     widened,
 )
+from dafilter._support.arguments import Array
 
 
-class EnKFN(AnalysisStep):
+class EnKFN(LinearStep):
     """An ETKF that infers its own inflation at each analysis (Bocquet and others 2015).
 
     This is the dual form, with the correction that keeps the factor at 1 when the observations
@@ -27,16 +26,14 @@ class EnKFN(AnalysisStep):
 
     diagnostic_names = {"inflation": "factor on the forecast anomalies"}
 
-    def analyse(
-        self, prior: Ensemble, likelihood: LikelihoodLike, rng: np.random.Generator
-    ) -> Analysis:
-        residuals, constant = require_likelihood(likelihood, self).residuals(prior.members)
-        spectrum = spectrum_of(residuals)
-        variance_factor = _dual_minimum(spectrum, len(residuals))
-        wider = inflated(prior.members, prior.weights, variance_factor**0.5)
+    def _update(
+        self, members: Array, residuals: Array, rng: np.random.Generator
+    ) -> tuple[Array, float, dict[str, float]]:
+        spectrum, n = spectrum_of(residuals), len(residuals)
+        variance_factor = _dual_minimum(spectrum, n)
+        wider = inflated(members, np.full(n, 1 / n), variance_factor**0.5)
         members = square_root_update(wider, widened(spectrum, variance_factor), 1.0)
-        log_evidence = log_evidence_of(spectrum, 1.0) - constant
-        return Analysis(Ensemble(members), log_evidence, {"inflation": variance_factor**0.5})
+        return members, log_evidence_of(spectrum, 1.0), {"inflation": variance_factor**0.5}
 
 
 @jit

@@ -19,7 +19,6 @@ from dafilter._core.step import Adjustments, Analysis
 from dafilter._numerics.compiled import jit
 from dafilter._numerics.kalman import gaussian_log_evidence, marginal_log_evidence, spectrum_of
 from dafilter._numerics.linalg import centred, product, row_products
-from dafilter._numerics.threads import in_parallel
 from dafilter._support.arguments import Array, as_number
 from dafilter._support.errors import InputError
 
@@ -91,9 +90,8 @@ class EnOI(SiteStep, StaticStep):
         )
         misfits = residuals + centred(rng.standard_normal(residuals.shape))[1]
         sites, members = sites_of(prior, likelihood, self.localisation), prior.members.copy()
-        near = sites or one_site(d, len(likelihood.y))
-        work = functools.partial(_update_sites, members, misfits, states, spreads, near)
-        in_parallel(work, len(near.starts) - 1, 1e-6 * total)
+        work = functools.partial(_update_sites, members, misfits, states, spreads)
+        (sites or one_site(d, len(likelihood.y))).each(work, 1e-6 * total)
         evidence = gaussian_log_evidence if sites is None else marginal_log_evidence
         return Analysis(Ensemble(members), evidence(spreads + residuals.mean(axis=0)) - constant)
 

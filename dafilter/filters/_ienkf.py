@@ -5,14 +5,14 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable
-from typing import Unpack
+from typing import Any, Unpack
 
 import numpy as np
 
 from dafilter._analysis.anomalies import inflated
 from dafilter._analysis.kinds import LaggedStep
 from dafilter._analysis.learned_localisation import SiteStep, sites_of
-from dafilter._analysis.sites import Sites, site_members, site_residuals, store_site, with_columns
+from dafilter._analysis.sites import Sites, Tiles, site_members, site_residuals, store_site
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.error_law import censored_sides
 from dafilter._core.likelihood import Likelihood, LikelihoodLike, require_likelihood
@@ -179,13 +179,13 @@ class _Whole:
 class _BySite:
     """The same for each site. Its evidence is the forecast's, with independent observations."""
 
-    def __init__(self, controls: Array, sites: Sites, size: int) -> None:
-        (n, width), count = controls.shape, len(sites.starts) - 1
-        rank = min(n, int(np.diff(sites.near.starts).max()))
+    def __init__(self, controls: Array, sites: Tiles, size: int) -> None:
+        (n, width), count = controls.shape, len(sites.counts)
+        rank = min(n, int(sites.counts.max()))
         require_memory(
             8.0 * count * rank * n, "The localised iteration", "Use fewer members, or the LETKF"
         )
-        self.controls, self.sites = controls, with_columns(sites, np.arange(width) % size)
+        self.controls, self.sites = controls, sites.with_columns(np.arange(width) % size)
         self.kept = np.zeros((count, rank, n)), np.zeros((count, rank)), np.zeros((count, n))
         self.log_evidence = math.nan
 
@@ -193,8 +193,10 @@ class _BySite:
         if math.isnan(self.log_evidence):
             self.log_evidence = marginal_log_evidence(residuals)
         members, moves = self.controls.copy(), np.zeros(len(self.kept[0]))
-        work = functools.partial(_step_sites, members, residuals, self.sites, *self.kept, moves)
-        in_parallel(work, len(moves), 1e-6 * len(members))
+        for sites, first in zip(self.sites, self.sites.edges, strict=False):
+            own: Any = [table[first:] for table in (*self.kept, moves)]
+            work = functools.partial(_step_sites, members, residuals, sites, *own)
+            in_parallel(work, len(sites.starts) - 1, 1e-6 * len(members))
         return members, float(np.sqrt(np.mean(moves)))
 
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from dafilter._analysis.kinds import BoundedStep
 from dafilter._analysis.localisation import reach_of_sensors
-from dafilter._analysis.sites import Reach, everywhere
+from dafilter._analysis.sites import Reach
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.likelihood import Likelihood, LikelihoodLike, require_likelihood
 from dafilter._core.operator import limits_of
@@ -53,9 +53,7 @@ class RHF(BoundedStep):
         likelihood = require_likelihood(likelihood, self)
         if not likelihood.error.independent:
             raise InputError("RHF needs independent errors. Give variances, not a matrix.")
-        near, size, p = everywhere(), prior.members.shape[1], len(likelihood.y)
-        if self.localisation is not None and not isinstance(self.localisation, str):
-            near = reach_of_sensors(prior, likelihood, self.localisation)
+        size, p = prior.members.shape[1], len(likelihood.y)
         limits = np.array(
             limits_of(likelihood.operator, p)
             if self._limits is None
@@ -64,7 +62,9 @@ class RHF(BoundedStep):
         )
         predicted = likelihood.predict(prior.members)
         rows = np.ascontiguousarray(np.hstack([prior.members, predicted]).T)
-        log_evidence = _assimilate_serially(rows, *_tabulated(likelihood, predicted), limits, near)
+        given = rows, *_tabulated(likelihood, predicted), limits
+        parts = reach_of_sensors(prior, likelihood, self.localisation)
+        log_evidence = sum(_assimilate_serially(*given, *part) for part in parts)
         return Analysis(Ensemble(rows[:size].T), log_evidence)
 
 
@@ -87,12 +87,12 @@ def _tabulated(likelihood: Likelihood, predicted: Array) -> tuple[Array, Array]:
 
 @jit
 def _assimilate_serially(
-    rows: Array, nodes: Array, terms: Array, limits: Array, near: Reach
+    rows: Array, nodes: Array, terms: Array, limits: Array, near: Reach, first_sensor: int, end: int
 ) -> float:
     """`rows` holds the components, then the predictions, with one column for each member."""
     n, size, log_evidence = rows.shape[1], len(rows) - len(nodes), 0.0
     own, anomalies, moved, values = np.empty(n), np.empty(n), np.empty(n), np.empty(n)
-    for sensor in range(len(nodes)):
+    for number, sensor in enumerate(range(first_sensor, end)):
         lower, upper = limits[0, sensor], limits[1, sensor]
         for i in range(n):
             own[i] = rows[size + sensor, i]
@@ -110,7 +110,7 @@ def _assimilate_serially(
         for i in range(n):
             moved[order[i]] = values[i]
         first, stop = (
-            (near.starts[sensor], near.starts[sensor + 1]) if len(near.starts) else (0, len(rows))
+            (near.starts[number], near.starts[number + 1]) if len(near.starts) else (0, len(rows))
         )
         for entry in range(first, stop):
             row, slope = near.targets[entry] if len(near.starts) else entry, 0.0

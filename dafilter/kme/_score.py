@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dafilter._core.ensemble import Ensemble, as_ensemble
-from dafilter._numerics.compiled import NO, YES
 from dafilter._support.arguments import Array, as_finite
 from dafilter._support.errors import InputError
 from dafilter.kme._flow.field import Fields
@@ -62,7 +61,7 @@ def estimate_score(
     fields = Fields(with_default_bandwidth(chosen, view.bandwidth / 6), view.points, matrix)
     known: Callable[[Array], Array] = np.zeros_like
     if scheme.whiten:
-        known, seen = gaussian_score(view.points, shares), into_frame(view.frame, where, YES)
+        known, seen = gaussian_score(view.points, shares), into_frame(view.frame, where, True)
     else:
         seen = where + (view.points[0] - x[0])
     axes = live_axes(view, scheme)
@@ -70,4 +69,4 @@ def estimate_score(
     score = known(seen) + fields.at(coefficients, seen)
     if not scheme.whiten:
         return score
-    return np.asarray(score @ into_frame(view.frame, np.eye(d), NO).T)
+    return np.asarray(score @ into_frame(view.frame, np.eye(d), False).T)

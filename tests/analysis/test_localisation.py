@@ -4,7 +4,9 @@ from exact import kalman_update, moments
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dafilter as da
-from dafilter._analysis.localisation import gaspari_cohn, sites_within
+from dafilter._analysis import neighbours
+from dafilter._analysis.localisation import sites_within
+from dafilter._analysis.neighbours import gaspari_cohn
 from dafilter.filters import EAKF, ETKF, KAKMED, LETKF, AnchoredKME, DEnKF, ParticleFilter
 from dafilter.models import Lorenz96
 from dafilter.observations import Gaussian, Identity, Linear, Subset
@@ -37,13 +39,17 @@ def on_a_cylinder(a, b):
     ids=["plane", "cylinder", "sphere"],
 )
 @pytest.mark.parametrize("half_width", [30, 400])
-def test_the_neighbour_search_equals_all_pairs(geometry, distance, half_width):
-    points, sensors = np.random.default_rng(0).uniform(-1, 1, (2, 40, 2)) * [180, 90]
+@pytest.mark.parametrize("pairs", [900, 10**6], ids=["tiles", "whole"])
+def test_the_neighbour_search_equals_all_pairs(geometry, distance, half_width, pairs, monkeypatch):
+    monkeypatch.setattr(neighbours, "PAIRS_IN_A_TILE", pairs)
+    points, sensors = np.random.default_rng(0).uniform(-1, 1, (2, 140, 2)) * [180, 90]
     points[3] = sensors[5] = np.nan  # these reach everything
-    prior = da.Ensemble(np.eye(40), space=da.Space(points, **geometry))
-    seen = da.Likelihood(Linear(np.eye(40), sensors), Gaussian(1.0), np.zeros(40))
-    (_, components, near), dense = sites_within(prior, seen, half_width), np.zeros((40, 40))
-    dense[np.repeat(components, np.diff(near.starts)), near.targets] = near.weights
+    prior = da.Ensemble(np.eye(140), space=da.Space(points, **geometry))
+    seen = da.Likelihood(Linear(np.eye(140), sensors), Gaussian(1.0), np.zeros(140))
+    tiles, dense = sites_within(prior, seen, half_width), np.zeros((140, 140))
+    assert (len(tiles) > 1) == (pairs == 900)
+    for _, components, near, tapers in tiles.reached_sites():
+        dense[components[0], near] = tapers
     assert_allclose(
         dense, gaspari_cohn(np.nan_to_num(distance(points, sensors)) / half_width), atol=1e-9
     )

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import dafilter as da
 from dafilter._numerics import numba_internals
-from dafilter._numerics.intrinsics import TILE_HEIGHT, TILE_WIDTH, fortran_routine, tile_product
+from dafilter._numerics.intrinsics import at, fma, fortran_routine, load, quotient, store, total_of
 from dafilter._support import netcdf_access
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -39,15 +39,20 @@ def test_numba_says_when_it_compiles():
     assert modules == [__name__], "Numba's events have changed; see numba_internals.on_compiling"
 
 
-def test_numba_generates_a_call_to_fortran_and_a_tile():
+def test_numba_generates_a_call_to_fortran_and_lanes():
     """Compiled afresh, since code from the cache would hide a change in `cgutils`."""
     dscal, x = fortran_routine("blas", "dscal"), np.arange(3.0)
     numba.njit(lambda x: dscal((3, 2.0, x, 1)))(x)
     assert_allclose(x, [0, 2, 4], err_msg="see intrinsics.fortran_routine")
-    a, b, out = np.random.default_rng(0).normal(size=(3, TILE_WIDTH, TILE_WIDTH))
-    numba.njit(lambda out, a, b: tile_product(out, a, b, 0, 0, 5))(out, a, b)
-    expected = (a[:5].T @ b[:5])[:TILE_HEIGHT]
-    assert_allclose(out[:TILE_HEIGHT], expected, err_msg="see intrinsics.tile_product")
+
+    @numba.njit
+    def combined(a):
+        store(a, 2, 0, quotient(fma(load(a, 0, 0), at(a, 1, 3), load(a, 1, 0)), 2.0))
+        return total_of(load(a, 0, 0))
+
+    a = np.random.default_rng(0).normal(size=(3, 8))
+    assert_allclose(combined(a), a[0].sum(), err_msg="see intrinsics.total_of")
+    assert_allclose(a[2], (a[0] * a[1, 3] + a[1]) / 2, err_msg="see the lanes in intrinsics")
 
 
 def test_the_lock_is_the_one_that_xarray_reads_under(tmp_path):

@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from dafilter._numerics import tiles
+from dafilter._numerics import tiles, tridiagonal
 from dafilter._numerics.linalg import eigen
+from dafilter._numerics.mixing import mixed
+from dafilter._numerics.tiles import padded
 
 
 def awkward_matrices(n, rng):
@@ -55,3 +57,37 @@ def test_the_padded_solve_whatever_lies_in_the_padding(n):
     assert not tiles.solve_in_place(-system, work, solution, n)
     assert tiles.solve_in_place(system, work, solution, n)
     assert_allclose(solution, np.linalg.solve(root @ root.T, rhs), rtol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("n", "count", "scale"), [(7, 30, 1), (20, 3, 30), (33, 50, 20), (8, 9, 1e-3)]
+)
+def test_functions_of_a_tridiagonal_form_equal_those_of_the_spectrum(n, count, scale):
+    rng, f = np.random.default_rng(n), 1.3
+    rows, gram, mirrors, band = (padded(m, n) for m in (count, n, n + 1, n + 3))
+    s = rows[:count, :n] = scale * rng.normal(size=(count, n))
+    b = mirrors[0, :n] = s.T @ rng.normal(size=count)
+    size = tridiagonal.tridiagonalise(rows, count, n, gram, mirrors, band)
+    values, vectors = np.linalg.eigh(s.T @ s)
+    assert_allclose(tridiagonal.power_sums(band, size), [(values**k).sum() for k in (1, 2, 3, 4)])
+    kept = 1 / (1 + f * values)
+    expected = (1 - kept).sum(), (kept - kept**2).sum(), ((b @ vectors * kept) ** 2).sum()
+    assert_allclose(tridiagonal.traces(band, size, f), expected, rtol=1e-7, atol=1e-9)
+
+
+def test_each_row_of_poles_gives_the_inverse_root_over_its_range():
+    table = tridiagonal.pole_table()
+    for count in range(6, 37):
+        x = np.exp(np.linspace(0, count / 1.8 - 3, 200))
+        found = (table[2 * count + 1] / (table[2 * count] + x[:, None])).sum(axis=1)
+        assert_allclose(found, x**-0.5, rtol=1e-13 if count < 25 else 1e-11)
+
+
+def test_mixing_a_column_does_not_depend_on_the_others():
+    rng = np.random.default_rng(0)
+    members, weights = rng.normal(size=(11, 300)), rng.dirichlet(np.ones(11), 11)
+    members[:, 5] = 0.1
+    found = mixed(members, weights)
+    assert_allclose(found, weights @ members, atol=1e-14)
+    assert (found[:, 5] == 0.1).all()
+    assert (mixed(members[:, 131:134].copy(), weights) == found[:, 131:134]).all()

@@ -20,7 +20,7 @@ from dafilter._analysis.local_kalman import updated_by_site
 from dafilter._analysis.precomputed import Precomputed
 from dafilter._analysis.self_tuning import localisation_of
 from dafilter._analysis.sensor_parameters import OfWholeMembers
-from dafilter._analysis.sites import Sites, with_columns
+from dafilter._analysis.sites import Tiles
 from dafilter._analysis.stand_in import stand_in
 from dafilter._analysis.within import Carried
 from dafilter._core.ensemble import Ensemble
@@ -102,7 +102,7 @@ class Smoother(Collector):
         return frame, basis
 
     def _by_sites(
-        self, forecast: Array, posterior: Array, residuals: Array, sites: Sites
+        self, forecast: Array, posterior: Array, residuals: Array, sites: Tiles
     ) -> tuple[Array, Array]:
         """The same. The coordinates are then the members themselves."""
         (n, width), size = forecast.shape, self.layout.size
@@ -111,7 +111,7 @@ class Smoother(Collector):
             [forecast, *(root * self._frame @ entry["basis"] for entry in self.window)]
         )
         hosts = np.concatenate([np.arange(width), *[np.arange(size)] * len(self.window)])
-        table = updated_by_site(table, residuals, with_columns(sites, hosts))
+        table = updated_by_site(table, residuals, sites.with_columns(hosts))
         shifts, basis = table.mean(axis=0), (posterior - posterior.mean(axis=0)) / root
         table = (table - shifts) / root
         turn = _rotation(table[:, :width], basis)
@@ -183,7 +183,7 @@ def _on_scale(carried: Carried) -> tuple[Ensemble, Ensemble, Transform]:
     return Ensemble(before, both[0].log_weights), Ensemble(after, both[1].log_weights), transform
 
 
-def _local(carried: Carried) -> tuple[Array, Sites] | None:
+def _local(carried: Carried) -> tuple[Array, Tiles] | None:
     """The forecast's residuals and the filter's sites, if it was localised."""
     layout, given, localisation = carried.layout, carried.likelihood, localisation_of(carried.step)
     if localisation is None or isinstance(carried.step, PassiveStep):

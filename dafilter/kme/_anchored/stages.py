@@ -45,7 +45,7 @@ def in_stages(
     left, log_evidence, smallest, prior = 1.0, 0.0, float(n), members
     for stage in range(_MOST_STAGES):
         frame, h = _frame_of(members), _misfits(likelihood, members)
-        fewest = fewest_effective(n, frame.rank, index, tuning)
+        fewest = fewest_effective(n, frame.rank, index, constants.packed())
         if not is_linear:  # more stages can follow, so each can be gentle
             fewest = max(fewest, tuning.stage_share * n)
         if not isinstance(likelihood, Likelihood):

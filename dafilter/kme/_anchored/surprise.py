@@ -3,9 +3,10 @@
 import numpy as np
 
 from dafilter._analysis.constants import Tuning
-from dafilter._numerics.compiled import jit
+from dafilter._numerics.compiled import jit, jit_in_place
 from dafilter._numerics.kalman import Spectrum
-from dafilter._numerics.linalg import centred, product
+from dafilter._numerics.linalg import centred
+from dafilter._numerics.tridiagonal import traces
 from dafilter._support.arguments import Array
 
 
@@ -19,32 +20,46 @@ def degrees_of_freedom(spectrum: Spectrum) -> float:
 
 
 @jit
-def variance_factor(spectrum: Spectrum, n: int, tuning: Tuning) -> float:
-    """The likeliest factor, under an inverse-gamma prior that is firmer with more members."""
+def variance_factor(spectrum: Spectrum, n: int, untapered: float, tuning: Tuning) -> float:
+    """The likeliest factor, under an inverse-gamma prior that is firmer with more members.
+
+    Tapering shrinks the innovations' noise, which would pass for a good fit. The share `untapered` of
+    it is put back.
+    """
     factor = expected = 1 + tuning.sampling_loss * degrees_of_freedom(spectrum) / n
-    firmness = tuning.firmness * n * max(1.0, n / 25)
     for _ in range(30):
         surprise, observed = 0.0, 0.0
         for j in range(len(spectrum.innovations)):
+            square = spectrum.innovations[j] ** 2 + untapered * spectrum.eigenvalues[j]
             total = 1 + factor * spectrum.eigenvalues[j]
-            surprise += (factor * spectrum.innovations[j] / total) ** 2
+            surprise += square * (factor / total) ** 2
             observed += (total - 1) / total
-        factor = (firmness * expected + surprise) / (firmness + observed)
-        factor = min(max(factor, 1.0), tuning.highest_surprise)
+        factor = _likelier(expected, surprise, observed, n, tuning)
     return factor
 
 
-@jit
-def untapered(spectrum: Spectrum, residuals: Array, tapers: Array) -> Spectrum:
-    """Tapering shrinks the innovations' noise, which would pass for a good fit. This puts it back."""
-    n, innovations = len(residuals), spectrum.innovations.copy()
-    along = product(spectrum.eigenvectors, centred(residuals)[1])
-    for j in range(len(innovations)):
-        missing = 0.0
-        for k in range(len(tapers)):
-            missing += along[j, k] ** 2 * (1 - tapers[k]) / (n - 1)
-        innovations[j] = np.sqrt(innovations[j] ** 2 + missing)
-    return Spectrum(spectrum.eigenvectors, spectrum.eigenvalues, innovations, 0.0, spectrum.squares)
+@jit_in_place
+def factor_from_band(
+    band: Array, size: int, n: int, untapered: float, tuning: Tuning
+) -> tuple[float, float]:
+    """The same from a tridiagonal form, and the degrees of freedom."""
+    decided = traces(band, size, 1.0)[0]
+    factor = expected = 1 + tuning.sampling_loss * decided / n
+    for _ in range(30):
+        observed, noise, squares = traces(band, size, factor)
+        surprise = factor * (factor * squares + untapered * noise)
+        factor, before = _likelier(expected, surprise, observed, n, tuning), factor
+        if abs(factor - before) < 1e-4:
+            break
+    return factor, decided
+
+
+@jit_in_place
+def _likelier(expected: float, surprise: float, observed: float, n: int, tuning: Tuning) -> float:
+    firmness = tuning.firmness * n * max(1.0, n / 25)
+    return min(
+        max((firmness * expected + surprise) / (firmness + observed), 1.0), tuning.highest_surprise
+    )
 
 
 @jit

@@ -6,11 +6,11 @@ import math
 import numpy as np
 
 from dafilter._analysis import constants
-from dafilter._analysis.anomalies import inflated_by_column, rejuvenated
+from dafilter._analysis.anomalies import inflated, rejuvenated
 from dafilter._analysis.coupling import Coupling, is_linear, sensitivities
 from dafilter._analysis.inflation import FACTORS, Inflation
 from dafilter._analysis.learned_localisation import NARROWING
-from dafilter._analysis.sites import Sites
+from dafilter._analysis.sites import Tiles
 from dafilter._analysis.stand_in import StandIn, stand_in
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.likelihood import Likelihood, LikelihoodLike, is_linear_gaussian
@@ -22,7 +22,6 @@ from dafilter._numerics.kalman import (
     spectrum_of,
     widened,
 )
-from dafilter._numerics.threads import in_parallel
 from dafilter._support.arguments import Array
 from dafilter.kme._anchored.gates import direct_effects, gates
 from dafilter.kme._anchored.guards import renewed, supported, with_variances_held
@@ -33,7 +32,7 @@ from dafilter.kme._anchored.surprise import degrees_of_freedom, limited, varianc
 from dafilter.kme._anchored.weighting import fewest_effective, non_gaussianity
 
 _GATES = "anchored_gates"
-_NO_EXCESS, _NONE = np.zeros((0, 0)), np.zeros(0, np.intp)
+_NONE = np.zeros(0, np.intp)
 
 
 def update_by_function(
@@ -55,7 +54,7 @@ class Update:
         self,
         prior: Ensemble,
         likelihood: Likelihood,
-        sites: Sites | None,
+        sites: Tiles | None,
         may_mix: bool,
         rng: np.random.Generator,
     ) -> None:
@@ -112,7 +111,7 @@ class Update:
         self.members, self.factors = self.prior.members, np.ones(self.prior.members.shape[1])
         if self.learned.cycles and not self.learned.is_exact:
             self.factors = self.inflation.factors(self.prior, self.sites)
-            self.members = inflated_by_column(self.members, self.prior.weights, self.factors)
+            self.members = inflated(self.members, self.prior.weights, self.factors)
 
     def _observe(self) -> int:
         """Returns how many gross innovations were doubted. They are believed if they come again."""
@@ -135,10 +134,10 @@ class Update:
         self._loosen()
         (n, d), spectrum, index = self.members.shape, self.spectrum, self.learned.index
         if_lost = self._factor_if_lost()
-        factor = max(variance_factor(spectrum, n, self.tuning), if_lost)
+        factor = max(variance_factor(spectrum, n, 0.0, constants.packed()), if_lost)
         factors = np.sqrt(np.minimum(factor, np.exp(self._limits())))
         members, wider = (
-            inflated_by_column(self.members, self.prior.weights, factors),
+            inflated(self.members, self.prior.weights, factors),
             widened(spectrum, factor),
         )
         # The shape of a forecast that needs much inflation is not to be trusted either.
@@ -146,7 +145,7 @@ class Update:
         may_weigh = d < n and not by_kalman_alone and if_lost == 1
         if may_weigh and not is_linear_gaussian(self.likelihood):
             index += n * min(missed_by_kalman(self.members, self.seen), 1.0)  # that is a bias too
-        if may_weigh and fewest_effective(n, 1, index, self.tuning) < n:
+        if may_weigh and fewest_effective(n, 1, index, constants.packed()) < n:
             staged = in_stages(members, self.likelihood, index, self.may_mix, self.rng)
         else:
             staged = by_kalman(members, wider, self.seen.constant)
@@ -192,18 +191,16 @@ class Update:
             self.seen = stand_in(self.likelihood, self.members)
             self.spectrum = spectrum_of(self.seen.residuals)
 
-    def _by_sites(self, sites: Sites) -> tuple[Staged, Array]:
+    def _by_sites(self, sites: Tiles) -> tuple[Staged, Array]:
         """The same, site by site."""
-        (n, d), seen, learned = self.members.shape, self.seen, self.learned
-        members, factors, losses = self.members.copy(), np.ones(d), np.zeros(d)
-        reports = np.full((len(sites.starts) - 1, 3), np.nan)
-        excess = _NO_EXCESS if seen.excess is None else seen.excess
-        given = members, seen.residuals, excess, sites, self._limits(), learned.index, self.tuning
-        work = functools.partial(update_sites, *given, factors, losses, reports)
-        in_parallel(work, len(reports), 2e-6 * n)
-        self.factors, share = self.factors * factors, 0.0
-        if len(reached := reports[reports[:, 1] >= 0]):
-            indices, shares, noises = reached.T
+        n, learned = len(self.members), self.learned
+        members = self.members.copy()
+        report = update_sites(
+            members, self.seen, sites, self._limits(), learned.index, constants.packed()
+        )
+        self.factors, share, losses = self.factors * report.factors, 0.0, report.losses
+        if (is_reached := report.shares >= 0).any():
+            indices, shares, noises = (row[is_reached] for row in report[2:])
             share = shares.sum() / len(shares)
             learned.note_weights(
                 noises.sum() / len(noises) - 1 / n, np.count_nonzero(shares) / len(shares)
@@ -226,7 +223,9 @@ class Update:
         effects = (
             direct_effects(self.prior, inflation.static) if inflation.held.any() else np.zeros(0)
         )
-        shares = gates(table, coupling, effects, inflation.held, 1 / (effective - 1), tuning)
+        shares = gates(
+            table, coupling, effects, inflation.held, 1 / (effective - 1), constants.packed()
+        )
         is_weak = inflation.coupling.min() < tuning.firm
         if self.prior.origin is not None and (is_weak or inflation.held.any()):
             growths = np.where(inflation.held > 0, np.inf, inflation.limits)

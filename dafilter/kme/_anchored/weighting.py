@@ -32,6 +32,15 @@ def non_gaussianity(residuals: Array, eigenvalues: Array) -> float:
         s1, s2, s3, s4 = s1 + biased, s2 + biased**2, s3 + biased**3, s4 + biased**4
     for value in skew:
         third += value**2
+    return index_from(third, fourth, (s1, s2, s3, s4), n)
+
+
+@jit
+def index_from(
+    third: float, fourth: float, sums: tuple[float, float, float, float], n: int
+) -> float:
+    """From |mean of |z|² z|², the mean of |z|⁴, and the sums of the variances' first four powers."""
+    s1, s2, s3, s4 = sums
     if n < 5 or not 0 < s4 < np.inf:
         return 1.0
     chance = (n - 2) / (n + 1) / (n + 3)

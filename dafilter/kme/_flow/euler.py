@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dafilter._numerics.compiled import jit, jit_in_place
-from dafilter._numerics.intrinsics import TILE_WIDTH
 from dafilter._numerics.tiles import (
+    TILE_WIDTH,
     column_products_into,
     padded,
     solve_in_place,

@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dafilter._numerics.compiled import NO
 from dafilter._numerics.weights import normalised
 from dafilter._support.arguments import Array
 from dafilter.kme._flow.field import Fields
@@ -60,7 +59,7 @@ class GeneralMotion:
         fields = Fields(with_default_bandwidth(self.kernel, view.bandwidth), points, metric)
         kalman = kalman_velocity(view.anomalies, residuals) if scheme.kalman else np.zeros((n, d))
         own = np.zeros((n, d)) if self.baseline is None else self.baseline(x)
-        seen_own = into_frame(view.frame, own, NO) if scheme.whiten else own
+        seen_own = into_frame(view.frame, own, False) if scheme.whiten else own
 
         rhs = fields.values @ (misfits + anchor.gain) / n + fields.embed(kalman + seen_own, equal)
         if anchor.gain:

@@ -4,13 +4,13 @@ It is written once. Compiled, it serves linear operators with Gaussian errors; r
 calls back for any other likelihood, kernel or baseline.
 """
 
+import types
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.extending import overload
 
-from dafilter._numerics.compiled import OPTIONS, jit
+from dafilter._numerics.compiled import jit
 from dafilter._numerics.kalman import log_evidence_of, spectrum_of, square_root_update
 from dafilter._numerics.linalg import all_finite, product
 from dafilter._numerics.weights import effective_size, normalised
@@ -64,8 +64,8 @@ def _affine_misfits(problem: Affine, x: Array) -> tuple[Array, Array]:
     return h, residuals
 
 
-# What the loops ask of their problem. In Python it is `Callbacks`; Numba takes the overloads
-# instead, where it is `Affine`.
+# What the loops ask of their problem. In Python it is `Callbacks`; compiled, it is `Affine`, and
+# `_for_affine` puts other functions in their place.
 
 
 def _evaluate(problem: Callbacks, x: Array) -> tuple[Array, Array]:
@@ -80,19 +80,19 @@ def _accepted(problem: Callbacks, dt: float) -> None:
     problem.accepted(dt)
 
 
-@overload(_evaluate, jit_options=OPTIONS, strict=False)
-def _evaluate_affine(problem: Any, x: Any) -> Any:
-    return lambda problem, x: _affine_misfits(problem, x)
+@jit
+def _affine_motion(problem: Affine, arguments: Any) -> Motion:
+    return compiled_motion(*arguments)
 
 
-@overload(_motion, jit_options=OPTIONS, strict=False)
-def _motion_affine(problem: Any, arguments: Any) -> Any:
-    return lambda problem, arguments: compiled_motion(*arguments)
+@jit
+def _affine_accepted(problem: Affine, dt: float) -> None:
+    pass
 
 
-@overload(_accepted, jit_options=OPTIONS, strict=False)
-def _accepted_affine(problem: Any, dt: Any) -> Any:
-    return lambda problem, dt: None
+def _for_affine(loop: Any) -> Any:
+    own = {"_evaluate": _affine_misfits, "_motion": _affine_motion, "_accepted": _affine_accepted}
+    return jit(types.FunctionType(loop.__code__, globals() | own))
 
 
 @jit
@@ -201,7 +201,7 @@ def _adaptive_steps(x: Array, problem: Any, scheme: Scheme) -> Outcome:
     return Outcome(x, t, steps, regularisation, log_evidence, gain > 0)
 
 
-_COMPILED = jit(_fixed_steps), jit(_adaptive_steps)
+_COMPILED = _for_affine(_fixed_steps), _for_affine(_adaptive_steps)
 
 
 def integrate_compiled(x: Array, problem: Affine, scheme: Scheme) -> Outcome:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dafilter._numerics.compiled import NO, YES, jit
+from dafilter._numerics.compiled import jit
 from dafilter._numerics.linalg import centred, product
 from dafilter._support.arguments import Array
 from dafilter.kme._flow.dense import dense_velocity
@@ -50,7 +50,7 @@ def seen_anchor(anchor: Anchor, x: Array, view: View, scheme: Scheme) -> Anchor:
     if anchor.gain == 0:
         return anchor
     if scheme.whiten:
-        return Anchor(into_frame(view.frame, anchor.points, YES), anchor.weights, anchor.gain)
+        return Anchor(into_frame(view.frame, anchor.points, True), anchor.weights, anchor.gain)
     points = anchor.points.copy()
     for i in range(len(x)):
         for k in range(x.shape[1]):
@@ -74,7 +74,7 @@ def motion_of(seen: Array, view: View, scheme: Scheme, regularisation: float) ->
     """From a velocity in the kernel's coordinates."""
     speed = 0.0
     if scheme.steps == 0:
-        white = seen if scheme.whiten else into_frame(view.frame, seen, NO)
+        white = seen if scheme.whiten else into_frame(view.frame, seen, False)
         for length in squared_lengths(white, white):
             speed = length if not length <= speed else speed  # NaN wins
         speed = np.sqrt(speed / max(view.frame.rank, 1))

@@ -1,0 +1,54 @@
+"""Replace members by combinations of them, a batch of columns at a time."""
+
+import functools
+
+import numpy as np
+
+from dafilter._numerics.compiled import jit
+from dafilter._numerics.intrinsics import LANES
+from dafilter._numerics.threads import in_parallel
+from dafilter._numerics.tiles import column_products_into, padded
+from dafilter._support.arguments import Array
+
+_BATCH = 16 * LANES
+
+
+def is_wide(members: Array) -> bool:
+    """Whether it pays to find weights first."""
+    return members.shape[1] > 8 * len(members)
+
+
+def mixed(members: Array, weights: Array, out: Array | None = None) -> Array:
+    """weights · members, for weights (N, N) whose rows add up to 1. `out` may be `members`.
+
+    A column's bits depend on no other column, and one without spread stays as it is.
+    """
+    (n, d), out = members.shape, np.empty_like(members) if out is None else out
+    changes = padded(n, n)
+    changes[:n, :n] = weights.T - np.eye(n)
+    work = functools.partial(_mix, members, changes, out)
+    in_parallel(work, -(-d // _BATCH), 5e-11 * _BATCH * n * n)
+    return out
+
+
+@jit
+def _mix(members: Array, changes: Array, out: Array, first_batch: int, stop: int) -> None:
+    n, d = members.shape
+    offsets, moves = (
+        padded(n, _BATCH + LANES),
+        padded(n, _BATCH + LANES),
+    )  # or rows share cache sets
+    for first in range(first_batch * _BATCH, min(stop * _BATCH, d), _BATCH):
+        last = min(first + _BATCH, d)
+        base = members[0, first:last]
+        for i in range(n):
+            row, own = members[i, first:last], offsets[i]
+            for k in range(len(row)):
+                own[k] = row[k] - base[k]
+        column_products_into(moves, changes, offsets, n, n)
+        for i in range(n):
+            row, own, result = members[i, first:last], moves[i], out[i, first:last]
+            for k in range(len(row)):
+                own[k] += row[k]
+            for k in range(len(row)):
+                result[k] = own[k]
