@@ -122,6 +122,14 @@ class Tuning(NamedTuple):
     # † The share of members on a bound that makes a mass; fewer were just clipped there.
     least_mass: float = 0.05  # 0%, 0%
 
+    # --- Smooth fields † ---
+    # The r² of neighbouring cells from which a state is one.
+    smooth: float = 0.8
+    # The variance of its level's steps. Its spread follows slowly, so a quick level would overshoot.
+    smooth_rate: float = 0.003
+    # Times their expected mean square, from which innovations make it learn faster.
+    smooth_lost: float = 2.0
+
     # --- Localisation that is learned † ---
     # Members for each component, from which it no longer helps.
     ample_members: float = 5.0  # 0%, 0%

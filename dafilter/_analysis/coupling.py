@@ -139,12 +139,22 @@ def persistence_of(prior: Ensemble) -> Array:
 
 @jit
 def _kept(before: Array, after: Array) -> Array:
-    a, b, result = unit_rows(before), unit_rows(after), np.zeros(before.shape[1])
-    for k in range(len(a)):
-        correlation = 0.0
-        for i in range(a.shape[1]):
-            correlation += a[k, i] * b[k, i]
-        result[k] = 1.0 if abs(correlation) > 1 - 1e-12 else correlation**2
+    n, d = before.shape
+    sums, result = np.zeros((5, d)), np.zeros(d)
+    for i in range(n):
+        for k in range(d):
+            a, b = before[i, k] - before[0, k], after[i, k] - after[0, k]
+            sums[0, k], sums[1, k] = sums[0, k] + a, sums[1, k] + b
+            sums[2, k], sums[3, k], sums[4, k] = (
+                sums[2, k] + a * a,
+                sums[3, k] + b * b,
+                sums[4, k] + a * b,
+            )
+    for k in range(d):
+        a, b = sums[2, k] - sums[0, k] ** 2 / n, sums[3, k] - sums[1, k] ** 2 / n
+        if a > 0 and b > 0:
+            square = (sums[4, k] - sums[0, k] * sums[1, k] / n) ** 2 / a / b
+            result[k] = 1.0 if square > 1 - 2e-12 else square
     return result
 
 

@@ -31,6 +31,7 @@ from dafilter._core.operator import among_all
 from dafilter._core.space import HalfWidths
 from dafilter._core.step import AnalysisStep
 from dafilter._numerics.compiled import jit
+from dafilter._numerics.intrinsics import at
 from dafilter._support.arguments import Array, Indices
 
 HALF_WIDTH = "half_width"  # infinite for no localisation, and NaN for a taper by correlation
@@ -104,7 +105,7 @@ def without_taper(prior: Ensemble) -> HalfWidths | None:
 
 def _spans_all(members: Array) -> bool:
     """Whether there are members to spare beyond the directions in which the state varies at all."""
-    rows = unit_rows(members)
+    rows = unit_rows(np.ascontiguousarray(members[:, :: 1 + members.shape[1] // 20_000]))
     values = np.linalg.eigvalsh(rows.T @ rows)
     return bool(np.count_nonzero(values > 1e-7 * values[-1]) < 0.75 * (len(members) - 1))
 
@@ -190,13 +191,15 @@ def _widest_bearable(
 
 @jit
 def _add_squares(table: Array, members: Array, pairs: Pairs, memory: float) -> None:
-    x, sums = unit_rows(members), np.zeros(table.shape)
+    n, sums = len(members), np.zeros(table.shape)
     for pair in range(len(pairs.bins)):
-        a, b, correlation = x[pairs.first[pair]], x[pairs.second[pair]], 0.0
-        for i in range(len(a)):
-            correlation += a[i] * b[i]
-        sums[0, pairs.bins[pair]] += correlation**2
-        sums[1, pairs.bins[pair]] += correlation != 0  # a component without spread tells nothing
+        j, k, a, b, aa, bb, ab = pairs.first[pair], pairs.second[pair], 0.0, 0.0, 0.0, 0.0, 0.0
+        for i in range(n):
+            x, y = at(members, i, j) - at(members, 0, j), at(members, i, k) - at(members, 0, k)
+            a, b, aa, bb, ab = a + x, b + y, aa + x * x, bb + y * y, ab + x * y
+        if aa > 0 and bb > 0:  # a component without spread tells nothing
+            sums[0, pairs.bins[pair]] += (ab - a * b / n) ** 2 / (aa - a * a / n) / (bb - b * b / n)
+            sums[1, pairs.bins[pair]] += 1
     for k in range(table.shape[1]):
         if sums[1, k]:
             table[1, k] = min(table[1, k] + 1, memory)

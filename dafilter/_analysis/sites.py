@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -53,15 +53,17 @@ class Tiles:
         near: Callable[[int], Reach],
     ) -> None:
         self.starts, self.components, self.edges, self.near = starts, components, edges, near
-        self._counts: dict[int, Indices] = {}
+        self._sums: dict[int, tuple[Indices, Array]] = {}
 
     def __len__(self) -> int:
         return len(self.edges) - 1
 
     def __getitem__(self, k: int) -> Sites:
         near = self.near(k)
-        if k not in self._counts:
-            self._counts[k] = np.diff(near.starts)
+        if k not in self._sums:
+            counts = np.diff(near.starts)
+            self._sums[k] = counts, (totals := np.zeros(len(counts)))
+            totals[counts > 0] = np.add.reduceat(near.weights, near.starts[:-1][counts > 0])
         return Sites(self.starts[self.edges[k] : self.edges[k + 1] + 1], self.components, near)
 
     def __iter__(self) -> Iterator[Sites]:
@@ -88,15 +90,26 @@ class Tiles:
     @functools.cached_property
     def counts(self) -> Indices:
         """Of the sensors near each site."""
-        for k in set(range(len(self))) - self._counts.keys():
-            self[k]
-        return np.concatenate([self._counts[k] for k in range(len(self))])
+        return self._summed(0)
 
     @functools.cached_property
     def reached(self) -> Array:
         """(d,): 1 for the components that some sensor reaches, and 0 for the others."""
+        return self._by_component(self.counts > 0)
+
+    @functools.cached_property
+    def cover(self) -> Array:
+        """The same, but falling smoothly to 0 with the sum of the tapers."""
+        return self._by_component(-np.expm1(-2 * self._summed(1)))
+
+    def _summed(self, which: int) -> Any:
+        for k in set(range(len(self))) - self._sums.keys():
+            self[k]
+        return np.concatenate([self._sums[k][which] for k in range(len(self))])
+
+    def _by_component(self, values: Any) -> Array:
         result = np.empty(len(self.components))
-        result[self.components] = np.repeat(self.counts > 0, np.diff(self.starts))
+        result[self.components] = np.repeat(values, np.diff(self.starts))
         return result
 
     def with_columns(self, hosts: Indices) -> "Tiles":
@@ -147,6 +160,17 @@ def site_residuals(residuals: Array, near: Reach, site: int) -> Array:
         for i in range(len(residuals)):
             local[i, k] = root * residuals[i, near.targets[first + k]]
     return local
+
+
+@jit
+def site_joint(members: Array, residuals: Array, sites: Sites, site: int) -> Array:
+    """The site's members, and then its residuals."""
+    x, z = site_members(members, sites, site), site_residuals(residuals, sites.near, site)
+    joint = np.empty((len(x), x.shape[1] + z.shape[1]))
+    for i in range(len(x)):
+        for k in range(joint.shape[1]):
+            joint[i, k] = x[i, k] if k < x.shape[1] else z[i, k - x.shape[1]]
+    return joint
 
 
 @jit

@@ -38,6 +38,14 @@ def is_gaussian_in_residuals(likelihood: Likelihood, predicted: Array, residuals
     return bool((abs(excess - excess[0]) <= 1e-9 * (1 + abs(terms).min(axis=0))).all())
 
 
+def white_residuals(likelihood: Likelihood, members: Array) -> tuple[Array, float] | None:
+    """As `Likelihood.residuals`, if those tell all."""
+    predicted = likelihood.predict(members)
+    residuals, constant = likelihood.error.standardise(likelihood.y, predicted)
+    is_white = is_gaussian_in_residuals(likelihood, predicted, residuals)
+    return (np.ascontiguousarray(residuals), constant) if is_white else None
+
+
 def stand_in(likelihood: Likelihood, members: Array, power: float = 1.0) -> StandIn:
     """For the likelihood raised to `power`."""
     error, y, predicted = likelihood.error, likelihood.y, likelihood.predict(members)

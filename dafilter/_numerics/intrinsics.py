@@ -4,6 +4,7 @@ Only this module uses llvmlite, `numba.core.cgutils` and Numba's code-generation
 may change with any release of Numba. tests/numerics/test_internals.py then says which.
 """
 
+import functools
 from typing import Any
 
 import llvmlite.binding
@@ -86,6 +87,12 @@ def _strip(context: Any, builder: Any, *place: Any) -> Any:
     return builder.bitcast(_address(context, builder, *place), _VECTOR.as_pointer())
 
 
+def _generate_call(name: str, context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    prototype = ir.FunctionType(_VECTOR, [_VECTOR] * len(values))
+    function = cgutils.get_or_insert_function(builder.module, prototype, f"llvm.{name}.v{LANES}f64")
+    return builder.call(function, [_widened(builder, value) for value in values])
+
+
 @intrinsic
 def at(typing_context: Any, matrix: Any, row: Any, column: Any) -> Any:
     """matrix[row, column], without the test for negative indices."""
@@ -125,14 +132,12 @@ def lanes(typing_context: Any, value: Any) -> Any:
 def fma(typing_context: Any, a: Any, b: Any, c: Any) -> Any:
     """a b + c. Here and below, a number stands for all lanes."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        prototype = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
-        function = cgutils.get_or_insert_function(
-            builder.module, prototype, f"llvm.fmuladd.v{LANES}f64"
-        )
-        return builder.call(function, [_widened(builder, value) for value in values])
+    return _LANES(*_kinds(a, b, c)), functools.partial(_generate_call, "fmuladd")
 
-    return _LANES(*_kinds(a, b, c)), generate
+
+@intrinsic
+def root(typing_context: Any, value: Any) -> Any:
+    return _LANES(_LANES), functools.partial(_generate_call, "sqrt")
 
 
 @intrinsic

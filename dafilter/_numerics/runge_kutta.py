@@ -1,18 +1,20 @@
 """Classical Runge-Kutta over a whole ensemble, compiled together with a model's tendency."""
 
+import contextlib
 import functools
-import hashlib
-import inspect
+import types
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
 from numba import literal_unroll
-from numba.extending import overload, register_jitable
+from numba.extending import overload
 
-from dafilter._numerics.compiled import OPTIONS, jit
+from dafilter._numerics.compiled import jit
+from dafilter._numerics.constants_in import Constants
 from dafilter._support.arguments import Array
 from dafilter._support.errors import DafilterWarning
 
@@ -22,6 +24,10 @@ Evaluator = Callable[[Array, float, Array, Array], None]
 _BATCH_VALUES = 2048  # members are stepped in batches that fit the fastest cache
 _OFFSETS = np.array([0.0, 0.5, 0.5, 1.0, 0.0])
 _SHARES = np.array([1, 2, 2, 1]) / 6
+_MOST_KEPT = 200  # tendencies on disk
+# Each model gets a copy of the code below with its own. Numba could not inline or cache an argument.
+_TENDENCY: Any = None
+_RECORD: Any = None
 
 
 def _store(slopes: Array, row: int, slope: Any) -> None:
@@ -44,67 +50,59 @@ def _compiled_store(slopes: Any, row: Any, slope: Any) -> Any:
     return from_mixed_tuple if isinstance(slope, numba.types.Tuple) else from_sequence
 
 
-def _runge_kutta(tendency: Callable[..., Any], record: np.dtype[Any]) -> Integrator:
-    """A closure, since Numba can inline and cache what it captures, but not an argument."""
+def _integrate(
+    states: Array,
+    t0: float,
+    dt: float,
+    steps: int,
+    table: Array,
+    forcing: Array,
+    changes: Array,
+    kicks: Array,
+) -> None:
+    """Advance `states` in place.
 
-    def integrate(
-        states: Array,
-        t0: float,
-        dt: float,
-        steps: int,
-        table: Array,
-        forcing: Array,
-        changes: Array,
-        kicks: Array,
-    ) -> None:
-        """Advance `states` in place.
-
-        `table` holds each member's record of parameters. Its last columns are filled from `forcing`
-        (step, stage, series), with the factors and offsets in `changes` (2, member, series) unless
-        that is empty. `kicks` (step, member, component) are added after each step, if there are any.
-        """
-        n, d = states.shape
-        parameters, driven = table.reshape(-1).view(record), forcing.shape[2]
-        batch = min(n, max(1, _BATCH_VALUES // d))
-        trial, slopes, total = np.empty((batch, d)), np.empty((batch, d)), np.empty(batch * d)
-        flat_trial, flat_slopes = trial.reshape(-1), slopes.reshape(-1)
-        for first in range(0, n, batch):
-            count = min(batch, n - first)
-            x = states[first : first + count].reshape(-1)
-            for step in range(steps):
-                for k in range(len(x)):
-                    flat_trial[k] = total[k] = x[k]
-                for stage in range(4):
-                    t = t0 + (step + _OFFSETS[stage]) * dt
-                    for k in range(driven):
-                        for i in range(count):
-                            value = forcing[step, stage, k]
-                            if len(changes):
-                                value = value * changes[0, first + i, k] + changes[1, first + i, k]
-                            table[first + i, k - driven] = value
+    `table` holds each member's record of parameters. Its last columns are filled from `forcing`
+    (step, stage, series), with the factors and offsets in `changes` (2, member, series) unless
+    that is empty. `kicks` (step, member, component) are added after each step, if there are any.
+    """
+    n, d = states.shape
+    parameters, driven = table.reshape(-1).view(_RECORD), forcing.shape[2]
+    batch = min(n, max(1, _BATCH_VALUES // d))
+    trial, slopes, total = np.empty((batch, d)), np.empty((batch, d)), np.empty(batch * d)
+    flat_trial, flat_slopes = trial.reshape(-1), slopes.reshape(-1)
+    for first in range(0, n, batch):
+        count = min(batch, n - first)
+        x = states[first : first + count].reshape(-1)
+        for step in range(steps):
+            for k in range(len(x)):
+                flat_trial[k] = total[k] = x[k]
+            for stage in range(4):
+                t = t0 + (step + _OFFSETS[stage]) * dt
+                for k in range(driven):
                     for i in range(count):
-                        _store(slopes, i, tendency(trial[i], t, parameters[first + i]))
-                    share, reach = _SHARES[stage] * dt, _OFFSETS[stage + 1] * dt
-                    for k in range(len(x)):
-                        total[k] += share * flat_slopes[k]
-                        flat_trial[k] = x[k] + reach * flat_slopes[k]
+                        value = forcing[step, stage, k]
+                        if len(changes):
+                            value = value * changes[0, first + i, k] + changes[1, first + i, k]
+                        table[first + i, k - driven] = value
+                for i in range(count):
+                    _store(slopes, i, _TENDENCY(trial[i], t, parameters[first + i]))
+                share, reach = _SHARES[stage] * dt, _OFFSETS[stage + 1] * dt
                 for k in range(len(x)):
-                    x[k] = total[k]
-                if len(kicks):
-                    own = kicks[step, first : first + count].reshape(-1)
-                    for k in range(len(x)):
-                        x[k] += own[k]
+                    total[k] += share * flat_slopes[k]
+                    flat_trial[k] = x[k] + reach * flat_slopes[k]
+            for k in range(len(x)):
+                x[k] = total[k]
+            if len(kicks):
+                own = kicks[step, first : first + count].reshape(-1)
+                for k in range(len(x)):
+                    x[k] += own[k]
 
-    return integrate
 
-
-def _evaluator(tendency: Callable[..., Any], record: np.dtype[Any]) -> Evaluator:
-    def evaluate(states: Array, t: float, table: Array, results: Array) -> None:
-        parameters = table.reshape(-1).view(record)
-        for i in range(len(states)):
-            _store(results, i, tendency(states[i], t, parameters[i]))
-
-    return evaluate
+def _evaluate(states: Array, t: float, table: Array, results: Array) -> None:
+    parameters = table.reshape(-1).view(_RECORD)
+    for i in range(len(states)):
+        _store(results, i, _TENDENCY(states[i], t, parameters[i]))
 
 
 def integrator_for(
@@ -117,7 +115,7 @@ def integrator_for(
     real, table, cube = numba.float64, numba.float64[:, ::1], numba.float64[:, :, ::1]
     signature = table, real, real, numba.intp, table, cube, cube, cube
     function = getattr(tendency, "py_func", tendency)
-    return _compiled(_runge_kutta, signature, function, record, constants)
+    return _compiled(_integrate, signature, function, record, constants)
 
 
 def evaluator_for(
@@ -125,23 +123,19 @@ def evaluator_for(
 ) -> Evaluator:
     """Likewise, a function that fills a table with all that the tendency returns for each member."""
     table, function = numba.float64[:, ::1], getattr(tendency, "py_func", tendency)
-    return _compiled(_evaluator, (table, numba.float64, table, table), function, record, constants)
+    return _compiled(_evaluate, (table, numba.float64, table, table), function, record, constants)
 
 
 @functools.lru_cache(maxsize=64)
 def _compiled(
     around: Any, signature: Any, function: Any, record: np.dtype[np.void], frozen: object
 ) -> Any:
-    # Only bundled models are cached on disk: a user's may call code that has since been edited.
-    bundled = function.__module__.startswith("dafilter.")
-    if bundled:
-        # A dispatcher would give the closure another key in the cache in every process.
-        closure = around(_jitable(function), record)
-        source = f"{inspect.getsource(function)}{record}"
-        closure.__qualname__ += hashlib.sha256(source.encode()).hexdigest()[:12]
-    else:
-        closure = around(jit(function, cache=False), record)
-    compiled: Any = jit(closure, cache=bundled)
+    digest, loop = (
+        Constants(function).digest(record),
+        _with(around, jit(function, cache=False), record),
+    )
+    loop.__qualname__ += f"_{digest}"  # which names its files
+    compiled = jit(loop, cache=digest is not None)
     try:
         compiled.compile(signature)
     except numba.NumbaError as error:
@@ -152,10 +146,19 @@ def _compiled(
             DafilterWarning,
             stacklevel=5,
         )
-        return around(function, np.dtype((np.record, record)))
+        return _with(around, function, np.dtype((np.record, record)))
+    if compiled.stats.cache_path and compiled.stats.cache_misses:
+        _forget_the_oldest(Path(compiled.stats.cache_path))
     return compiled
 
 
-@functools.cache
-def _jitable(function: Any) -> Any:
-    return register_jitable(**OPTIONS)(function)
+def _with(loop: Any, tendency: Any, record: np.dtype[Any]) -> Any:
+    return types.FunctionType(loop.__code__, globals() | {"_TENDENCY": tendency, "_RECORD": record})
+
+
+def _forget_the_oldest(folder: Path) -> None:
+    with contextlib.suppress(OSError):  # another process may be doing the same
+        indices = sorted(folder.glob("runge_kutta.*.nbi"), key=lambda path: path.stat().st_mtime)
+        for index in indices[:-_MOST_KEPT]:
+            for path in (index, *folder.glob(f"{index.stem}.*.nbc")):
+                path.unlink()

@@ -9,7 +9,7 @@ from dafilter._analysis.self_tuning import SelfTuningStep
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.likelihood import Likelihood, LikelihoodLike, require_likelihood
 from dafilter._core.step import Analysis
-from dafilter.kme._anchored.update import Update, update_by_function
+from dafilter.kme._anchored.update import update, update_by_function
 
 
 class AnchoredKME(SelfTuningStep, SiteStep):
@@ -39,4 +39,4 @@ class AnchoredKME(SelfTuningStep, SiteStep):
             return update_by_function(prior, likelihood, self._may_mix, rng)
         likelihood = require_likelihood(likelihood, self)
         sites = sites_of(prior, likelihood, self.localisation)
-        return Update(prior, likelihood, sites, self._may_mix, rng).analysis()
+        return update(prior, likelihood, sites, self._may_mix, rng)

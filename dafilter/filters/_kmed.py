@@ -8,25 +8,33 @@ from typing import ClassVar, Unpack
 
 import numpy as np
 
+from dafilter._analysis.kinds import TileStep
+from dafilter._analysis.sites import Tiles
+from dafilter._analysis.stand_in import white_residuals
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.likelihood import Likelihood, LikelihoodLike, misfit, require_likelihood
-from dafilter._core.step import Adjustments, Analysis, AnalysisStep
-from dafilter._numerics.kalman import log_evidence_of, spectrum_of, square_root_update
+from dafilter._core.step import Adjustments, Analysis
+from dafilter._numerics.kalman import (
+    log_evidence_of,
+    marginal_log_evidence,
+    spectrum_of,
+    square_root_update,
+)
 from dafilter._numerics.linalg import all_finite
 from dafilter._numerics.weights import normalised
 from dafilter._support.arguments import Array, as_flag
 from dafilter._support.errors import DafilterWarning, InputError
 from dafilter.kme._flow.forms import Baseline, flow
 from dafilter.kme._flow.options import scheme_for
-from dafilter.kme._flow.scheme import Scheme, members_per_moment
+from dafilter.kme._flow.scheme import Scheme, has_too_few_members
+from dafilter.kme._flow.sites import flow_by_site
 from dafilter.kme._frame import whitened
+from dafilter.kme._kernel_matrices import QUADRATIC_CODE
 from dafilter.kme._kernels import Kernel, as_kernel
 from dafilter.kme._matching import equalised
 
-_FEWEST_MEMBERS_PER_MOMENT = 2.5
 
-
-class KMED(AnalysisStep):
+class KMED(TileStep):
     """KME-dynamics (Wang and Nüsken 2024): a flow that keeps the kernel mean embedding on course.
 
     It needs only values of the negative log-likelihood. With `bandwidth`, `regularisation` and
@@ -90,12 +98,7 @@ class KMED(AnalysisStep):
         )
         members, log_evidence = outcome.members, outcome.log_evidence
         if outcome.reached < 1:
-            warnings.warn(
-                f"{type(self).__name__}'s flow stalled, and a simpler method finished the update. "
-                "The diagnostic `fallback` says how much of it. More members may help.",
-                DafilterWarning,
-                stacklevel=2,
-            )
+            self._warn_of_stall()
             members, rest = _finish_simply(members, likelihood, 1 - outcome.reached)
             log_evidence += rest
         posterior = Ensemble(members)
@@ -116,16 +119,52 @@ class KMED(AnalysisStep):
         }
         return Analysis(posterior, log_evidence, diagnostics)
 
-    def _scheme_for(self, members: Array, likelihood: LikelihoodLike) -> Scheme:
-        """A plain flow cannot learn second moments from too few members, so it takes Kalman's."""
-        scheme, (n, d) = self._scheme, members.shape
-        if self.localisation is not None and scheme.kalman:
-            scheme = scheme._replace(longest_step=0.25)  # each site's correction is small
+    def _analyse_tiles(
+        self, prior: Ensemble, likelihood: Likelihood, tiles: Tiles, rng: np.random.Generator
+    ) -> Analysis | None:
+        is_plain = self._scheme.kernel < QUADRATIC_CODE and not (
+            self._baseline or self.takes_weights
+        )
+        if not is_plain or (white := white_residuals(likelihood, prior.members)) is None:
+            return None
+        members, schemes = (
+            prior.members.copy(),
+            [s._replace(fades=s.kalman) for s in self._schemes()],
+        )
+        reports = flow_by_site(members, white[0], tiles, *schemes)
+        names = "steps", "regularisation", "anchored", "kalman_adjusted", "fallback"
+        means = dict(zip(names, reports.sum(axis=0) / max(len(reports), 1), strict=True))
+        if means["fallback"]:
+            self._warn_of_stall()
+        log_evidence = marginal_log_evidence(white[0]) - white[1]
+        return Analysis(Ensemble(members), log_evidence, means | {"effective_size": len(members)})
+
+    def _warn_of_stall(self) -> None:
+        warnings.warn(
+            f"{type(self).__name__}'s flow stalled, and a simpler method finished the update. "
+            "The diagnostic `fallback` says how much of it. More members may help.",
+            DafilterWarning,
+            stacklevel=3,
+        )
+
+    def _schemes(self) -> tuple[Scheme, Scheme]:
+        """The usual one, and that for too few members, where an untuned plain flow takes Kalman's."""
+        scheme, adjusted = self._scheme, self._scheme._replace(kalman=True)
+        if self.localisation is not None:
+            adjusted = adjusted._replace(longest_step=0.25)  # each site's correction is small
         untuned = scheme.whiten and not (scheme.regularisation or scheme.steps or self._baseline)
-        if scheme.kalman or not untuned or not isinstance(likelihood, Likelihood):
-            return scheme
-        rank = whitened(members).rank if d < n else n - 1
-        return scheme._replace(kalman=members_per_moment(n, rank) < _FEWEST_MEMBERS_PER_MOMENT)
+        return (
+            adjusted if scheme.kalman else scheme,
+            adjusted if scheme.kalman or untuned else scheme,
+        )
+
+    def _scheme_for(self, members: Array, likelihood: LikelihoodLike) -> Scheme:
+        (usual, if_few), (n, d) = self._schemes(), members.shape
+        if usual == if_few or not isinstance(likelihood, Likelihood):
+            return usual
+        return (
+            if_few if has_too_few_members(n, whitened(members).rank if d < n else n - 1) else usual
+        )
 
     def _starting_point(self, prior: Ensemble) -> tuple[Array, Array | None]:
         """Members and log-weights whose weights have mean 1."""

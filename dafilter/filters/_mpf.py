@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, Unpack
 
 import numpy as np
 
+from dafilter._analysis.kinds import TileStep
+from dafilter._analysis.sites import Tiles
+from dafilter._analysis.stand_in import white_residuals
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.likelihood import Likelihood, LikelihoodLike, is_linear_gaussian, misfit
-from dafilter._core.step import Adjustments, Analysis, AnalysisStep
+from dafilter._core.step import Adjustments, Analysis
 from dafilter._numerics.compiled import jit
 from dafilter._numerics.covariance import Covariance
+from dafilter._numerics.kalman import marginal_log_evidence
 from dafilter._numerics.linalg import centred, product, row_products
 from dafilter._support.arguments import Array, Indices, as_choice, as_count, as_number
 from dafilter._support.capacity import require_memory
 from dafilter._support.errors import InputError
+from dafilter.filters._mpf_sites import map_sites
 from dafilter.kme._kernel_matrices import RBF_CODE, exponential, kernel_matrices, squared_lengths
 
 
@@ -30,7 +36,7 @@ class _Setup(NamedTuple):
     scales: Array  # of the components, so that Adagrad's floor has no units
 
 
-class MPF(AnalysisStep):
+class MPF(TileStep):
     """The mapping particle filter (Pulido and van Leeuwen 2019): Stein descent with Adagrad.
 
     It uses the operator's Jacobian, or else a linear fit to the ensemble. It builds d×d matrices.
@@ -92,6 +98,19 @@ class MPF(AnalysisStep):
             Ensemble(mean + x if back is None else centre + x @ back),
             diagnostics={"mixture_prior": mixture},
         )
+
+    def _analyse_tiles(
+        self, prior: Ensemble, likelihood: Likelihood, tiles: Tiles, rng: np.random.Generator
+    ) -> Analysis | None:
+        needs_noise = self.prior_score == "mixture" or self.kernel_scale == "noise"
+        if needs_noise or (white := white_residuals(likelihood, prior.members)) is None:
+            return None
+        members, by_spread = prior.members.copy(), self.kernel_scale == "spread"
+        settings = by_spread, self.bandwidth or 0.0, self.rate or 0.0, self.iterations
+        work = functools.partial(map_sites, members, white[0], *settings)
+        tiles.each(work, 1e-7 * len(members) * self.iterations)
+        log_evidence = marginal_log_evidence(white[0]) - white[1]
+        return Analysis(Ensemble(members), log_evidence, {"mixture_prior": 0.0})
 
     def _setup(self, prior: Ensemble, mean: Array, anomalies: Array) -> _Setup:
         n, d = anomalies.shape

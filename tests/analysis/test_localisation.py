@@ -7,7 +7,19 @@ import dafilter as da
 from dafilter._analysis import neighbours
 from dafilter._analysis.localisation import sites_within
 from dafilter._analysis.neighbours import gaspari_cohn
-from dafilter.filters import EAKF, ETKF, KAKMED, LETKF, AnchoredKME, DEnKF, ParticleFilter
+from dafilter._support.streams import normals_for
+from dafilter.filters import (
+    EAKF,
+    ETKF,
+    KAKMED,
+    KMED,
+    LETKF,
+    MPF,
+    AnchoredKME,
+    DEnKF,
+    EnKF,
+    ParticleFilter,
+)
 from dafilter.models import Lorenz96
 from dafilter.observations import Gaussian, Identity, Linear, Subset
 
@@ -153,3 +165,53 @@ def test_what_localisation_needs_is_named():
     ]:
         with pytest.raises(da.InputError, match=message):
             da.update(prior, evidence, step, model=given)
+
+
+@pytest.mark.parametrize("half_width", [0.7, 4.0])
+@pytest.mark.parametrize(
+    ("kind", "settings"),
+    [
+        (DEnKF, {}),
+        (KAKMED, {}),
+        (KMED, {}),
+        (KMED, {"bandwidth": 8.0, "regularisation": 1e-3, "steps": 10}),
+        (MPF, {"iterations": 8}),
+        (MPF, {"iterations": 8, "bandwidth": 2.0, "rate": 0.1}),
+    ],
+)
+def test_a_compiled_local_form_equals_the_step_run_at_each_site(kind, settings, half_width):
+    class Users(kind):
+        def analyse(self, prior, likelihood, rng):
+            return super().analyse(prior, likelihood, rng)
+
+    model, prior, indices, y, R = ring_problem(8, 1.0, size=24)
+    seen = da.Likelihood(Subset(indices), Gaussian(R), y)
+    found, expected = (
+        da.update(prior, seen, k(**settings, localisation=half_width), model=model)
+        for k in (kind, Users)
+    )
+    assert_allclose(found.ensemble.members, expected.ensemble.members, atol=1e-5)
+    assert found.diagnostics == pytest.approx(expected.diagnostics, rel=1e-4)
+
+
+@pytest.mark.parametrize("variance", [1.0, 1e-8])
+def test_the_local_enkf_gives_each_member_the_gain_times_its_own_perturbed_innovation(variance):
+    model, prior, indices, y, R = ring_problem(9, variance)
+    seen = da.Likelihood(Subset(indices), Gaussian(R), y)
+    found = da.update(prior, seen, EnKF(localisation=2), model=model, seed=np.random.default_rng(1))
+    noise, P = normals_for(np.arange(6), 9, np.random.default_rng(1)).T, np.cov(prior.T)
+    for k in range(12):
+        taper = gaspari_cohn(np.minimum(abs(indices - k), 12 - abs(indices - k)) / 2)
+        own, errors = indices[taper > 0], (R / np.maximum(taper, 1e-99))[taper > 0]
+        gain = np.linalg.solve(P[np.ix_(own, own)] + np.diag(errors), P[own, k])
+        innovations = y[taper > 0] + noise[:, taper > 0] * np.sqrt(errors) - prior[:, own]
+        assert_allclose(found.ensemble.members[:, k], prior[:, k] + innovations @ gain, atol=1e-9)
+
+
+def test_perturbations_are_independent_normals_that_belong_to_their_sensor():
+    keys = np.append(np.arange(4000), 7)
+    draws = normals_for(keys, 10, np.random.default_rng(0))
+    assert_allclose(np.cov(np.hstack([draws[1:], draws[:-1]]).T), np.eye(20), atol=0.07)
+    assert abs((draws**4).mean() - 3) < 0.15
+    assert (draws[[90, 7]] == normals_for(np.array([90, 7]), 10, np.random.default_rng(0))).all()
+    assert (draws[7] != draws[-1]).all()

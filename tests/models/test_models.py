@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -148,3 +152,42 @@ def test_a_changed_constant_reaches_the_next_run():
     for rate in (1.0, 2.0):
         forecast = da.Cycle(model, da.filters.ETKF(), np.ones((2, 1))).forecast(1)
         assert forecast.mean == pytest.approx(np.exp(-rate))
+
+
+DECAY = """
+import numba, numpy as np, dafilter as da, rates
+from dafilter._numerics.numba_internals import on_compiling
+
+class Decay(da.ODEModel):
+    size = 1
+    @staticmethod
+    def tendency(x, t, p):
+        return (-rates.SCALE * rates.rate(x[0]),)
+
+compiled = []
+with on_compiling(compiled.append):
+    print(-np.log(Decay().propagate(np.ones((1, 1)), 0, 1).item()), any("runge_kutta" in name for name in compiled))
+"""
+
+
+def test_a_users_tendency_is_compiled_once_and_again_after_any_edit(tmp_path):
+    def run(scale, factor):
+        helper = f"@numba.njit\ndef rate(x):\n    return {factor} * x"
+        (tmp_path / "rates.py").write_text(f"import numba\nSCALE = {scale}\n{helper}")
+        environment = os.environ | {
+            "NUMBA_CACHE_DIR": str(tmp_path),
+            "PYTHONDONTWRITEBYTECODE": "1",
+        }
+        done = subprocess.run(
+            [sys.executable, "-c", DECAY],
+            cwd=tmp_path,
+            env=environment,
+            capture_output=True,
+            text=True,
+            check=True,
+        )
+        rate, compiled = done.stdout.split()
+        return round(float(rate), 4), compiled
+
+    found = [run(*own) for own in ((1, 2), (1, 2), (1, 3), (2, 3))]
+    assert found == [(2, "True"), (2, "False"), (3, "True"), (6, "True")]

@@ -24,6 +24,8 @@ class Learned:
     weighted_sites: float = 0.0  # the recent share of sites that used weights
     weight_noise: float = 0.0  # the recent mean of 1 / (effective size) − 1 / N
     was_far: float = 0.0  # the last cycle's innovations were large as a whole
+    innovation: float = 0.0  # their recent mean square, on a smooth field
+    is_smooth: float = 0.0  # neighbouring cells are nearly alike
 
     def stored(self) -> Array:
         return np.array([*vars(self).values()], float)
@@ -45,6 +47,13 @@ class Learned:
             limit = constants.TUNING.alarm  # no one cycle can reach it
             size = min(score / math.sqrt(information), limit / 2)
             self.alarm = min(max(self.alarm + size - constants.TUNING.allowance, 0.0), 1.5 * limit)
+
+    def doubts(self, marginal: Spectrum) -> int:
+        """How many gross innovations are taken only in part. They are believed if they come again."""
+        limits = constants.TUNING.gross**2 * (1 + marginal.eigenvalues)
+        gross, was_gross = int(np.count_nonzero(marginal.squares > limits)), self.was_gross
+        self.was_gross = gross > 0
+        return gross if self.cycles and not was_gross else 0
 
     def looks_gaussian(self, index: float) -> bool:
         """And with a right model. A linear cycle keeps a normal law, so it is tested only on entry."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dafilter._analysis.anomalies import inflate
-from dafilter._analysis.constants import Tuning
+from dafilter._analysis.constants import Tuning, packed
 from dafilter._analysis.local_kalman import NOTHING, by_sensor, move, reduced, room_for
 from dafilter._analysis.sites import (
     Reach,
@@ -48,13 +48,7 @@ class Report(NamedTuple):
 
 
 def update_sites(
-    members: Array,
-    seen: StandIn,
-    tiles: Tiles,
-    limits: Array,
-    index: float,
-    tuning: Tuning,
-    kept: float = 1.0,
+    members: Array, seen: StandIn, tiles: Tiles, limits: Array, index: float
 ) -> Report:
     """Update in place.
 
@@ -64,10 +58,13 @@ def update_sites(
     """
     table, poles, report = by_sensor(seen.residuals), pole_table(), np.zeros((5, len(limits)))
     report[0], report[3] = 1.0, _UNREACHED
-    excess, given = NOTHING if seen.excess is None else seen.excess, (limits, index, tuning, report)
+    excess, given = (
+        NOTHING if seen.excess is None else seen.excess,
+        (limits, index, packed(), report),
+    )
 
     def work(sites: Sites, first: int, stop: int) -> None:
-        if len(left := _by_kalman(members, table, poles, kept, *given, sites, first, stop)):
+        if len(left := _by_kalman(members, table, poles, *given, sites, first, stop)):
             _with_weights(members, seen.residuals, excess, *given, sites, left)
 
     tiles.each(work, 3e-7 * len(members))
@@ -79,7 +76,6 @@ def _by_kalman(
     members: Array,
     table: Array,
     poles: Array,
-    kept: float,
     limits: Array,
     index: float,
     tuning: Tuning,
@@ -110,7 +106,7 @@ def _by_kalman(
         report[2, own[0]], report[3, own[0]], report[4, own[0]] = own_index, 0.0, 1 / n
         for k in own:
             report[0, k], report[1, k] = np.sqrt(min(factor, np.exp(limits[k]))), decided / (n - 1)
-        move(members, sites, site, room, size, factor, poles, kept, report[0], table[:0])
+        move(members, sites, site, room, size, factor, poles, 1.0, report[0], table[:0])
     return left[:count]
 
 
@@ -208,10 +204,9 @@ def _with_weights(
             joint = np.empty((n, own + p))
             h = site_misfits(excess, near, site) if len(excess) else np.zeros(n)
             for i in range(n):
-                for k in range(own):
-                    joint[i, k] = x[i, k]
+                for k in range(own + p):
+                    joint[i, k] = x[i, k] if k < own else z[i, k - own]
                 for k in range(p):
-                    joint[i, own + k] = z[i, k]
                     h[i] += 0.5 * z[i, k] ** 2
             alpha, weights, _ = tempered(h, 1.0, fewest)
             report[4, first] = 1 / effective_size(weights)

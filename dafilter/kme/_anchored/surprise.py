@@ -62,17 +62,8 @@ def _likelier(expected: float, surprise: float, observed: float, n: int, tuning:
     )
 
 
-@jit
-def limited(residuals: Array, gross: float) -> tuple[Array, int]:
-    """Residuals whose innovations are at most `gross` standard deviations, and how many were more."""
-    n, p = residuals.shape
-    (mean, anomalies), result, count = centred(residuals), residuals.copy(), 0
-    for k in range(p):
-        variance = 1.0
-        for i in range(n):
-            variance += anomalies[i, k] ** 2 / (n - 1)
-        if abs(mean[k]) > gross * np.sqrt(variance):
-            count += 1
-            for i in range(n):
-                result[i, k] = anomalies[i, k] + np.sign(mean[k]) * gross * np.sqrt(variance)
-    return result, count
+def limited(residuals: Array, gross: float) -> Array:
+    """With innovations of at most `gross` standard deviations."""
+    mean, anomalies = centred(residuals)
+    most = gross * np.sqrt(1 + (anomalies**2).sum(axis=0) / (len(residuals) - 1))
+    return np.where(abs(mean) > most, anomalies + mean.clip(-most, most), residuals)

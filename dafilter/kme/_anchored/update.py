@@ -7,13 +7,14 @@ import numpy as np
 
 from dafilter._analysis import constants
 from dafilter._analysis.anomalies import inflated, rejuvenated
-from dafilter._analysis.coupling import Coupling, is_linear, sensitivities
+from dafilter._analysis.coupling import Coupling, is_linear, persistence_of, sensitivities
 from dafilter._analysis.inflation import FACTORS, Inflation
 from dafilter._analysis.learned_localisation import NARROWING
 from dafilter._analysis.sites import Tiles
 from dafilter._analysis.stand_in import StandIn, stand_in
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.likelihood import Likelihood, LikelihoodLike, is_linear_gaussian
+from dafilter._core.space import horizontal_of
 from dafilter._core.step import Analysis
 from dafilter._numerics.kalman import (
     log_evidence_of,
@@ -22,11 +23,17 @@ from dafilter._numerics.kalman import (
     spectrum_of,
     widened,
 )
-from dafilter._support.arguments import Array
+from dafilter._support.arguments import Array, Mask
 from dafilter.kme._anchored.gates import direct_effects, gates
 from dafilter.kme._anchored.guards import renewed, supported, with_variances_held
 from dafilter.kme._anchored.learned import Learned
 from dafilter.kme._anchored.sites import update_sites
+from dafilter.kme._anchored.smooth import (
+    next_level,
+    note_smoothness,
+    smooth_factors,
+    update_smooth,
+)
 from dafilter.kme._anchored.stages import Staged, by_kalman, in_stages, missed_by_kalman
 from dafilter.kme._anchored.surprise import degrees_of_freedom, limited, variance_factor
 from dafilter.kme._anchored.weighting import fewest_effective, non_gaussianity
@@ -47,20 +54,42 @@ def update_by_function(
     return Analysis(Ensemble(members), staged.log_evidence, diagnostics)
 
 
+def update(
+    prior: Ensemble,
+    likelihood: Likelihood,
+    sites: Tiles | None,
+    may_mix: bool,
+    rng: np.random.Generator,
+) -> Analysis:
+    """`sites` is None if it is not localised."""
+    learned, is_smooth = Learned(*prior.memory.get("anchored", _NONE).tolist()), None
+    if sites is not None and (space := prior.space) is not None:
+        note_smoothness(space, prior.members, learned)
+        if learned.is_smooth:  # but parameters and constants still need their guards
+            is_free = np.isnan(horizontal_of(space, space.positions)).any(axis=1)
+            is_smooth = ~is_free & (persistence_of(prior) < 1)
+            if space.is_part or is_smooth.all():
+                return update_smooth(prior, likelihood, sites, learned, may_mix, rng)
+            is_smooth = is_smooth if is_smooth.any() else None
+    return Update(prior, likelihood, sites, learned, is_smooth, may_mix, rng).analysis()
+
+
 class Update:
-    """One analysis with a `Likelihood`. `sites` is None if it is not localised."""
+    """One analysis with a `Likelihood`. Components that are marked `is_smooth` go as in `smooth`."""
 
     def __init__(
         self,
         prior: Ensemble,
         likelihood: Likelihood,
         sites: Tiles | None,
+        learned: Learned,
+        is_smooth: Mask | None,
         may_mix: bool,
         rng: np.random.Generator,
     ) -> None:
         self.prior, self.likelihood, self.sites = prior, likelihood, sites
         self.may_mix, self.rng, self.tuning = may_mix, rng, constants.TUNING
-        self.learned = Learned(*prior.memory.get("anchored", _NONE).tolist())
+        self.learned, self.is_smooth = learned, is_smooth
         self.inflation = Inflation(prior, "anchored", self.learned.level)
         self.memory: dict[str, Array] = {}
 
@@ -87,6 +116,8 @@ class Update:
             inflation.learn(
                 coupling, self.spectrum, self.tuning.inflation_rate, self.tuning.largest_score
             )
+            if self.is_smooth is not None:
+                inflation.level = next_level(learned, self.spectrum)
             staged = staged._replace(members=self._guarded(staged, losses, coupling, effective))
 
         learned.cycles, learned.level = learned.cycles + 1, inflation.level
@@ -111,22 +142,24 @@ class Update:
         self.members, self.factors = self.prior.members, np.ones(self.prior.members.shape[1])
         if self.learned.cycles and not self.learned.is_exact:
             self.factors = self.inflation.factors(self.prior, self.sites)
+            if self.is_smooth is not None and self.sites is not None:
+                self.factors[self.is_smooth] = smooth_factors(self.learned.level, self.sites)[
+                    self.is_smooth
+                ]
             self.members = inflated(self.members, self.prior.weights, self.factors)
 
     def _observe(self) -> int:
-        """Returns how many gross innovations were doubted. They are believed if they come again."""
+        """Returns how many gross innovations were doubted."""
         decompose = spectrum_of if self.sites is None else marginal_spectrum
         self.seen = stand_in(self.likelihood, self.members)
         self.spectrum = decompose(self.seen.residuals)
         self.log_evidence = log_evidence_of(self.spectrum, 1.0) - self.seen.constant
-        residuals, gross = limited(self.seen.residuals, self.tuning.gross)
-        doubted = gross if self.learned.cycles and not self.learned.was_gross else 0
-        self.learned.was_gross = gross > 0
-        if doubted:
-            self.seen, self.spectrum = (
-                StandIn(residuals, None, self.seen.constant),
-                decompose(residuals),
+        marginal = marginal_spectrum(self.seen.residuals) if self.sites is None else self.spectrum
+        if doubted := self.learned.doubts(marginal):
+            self.seen = StandIn(
+                limited(self.seen.residuals, self.tuning.gross), None, self.seen.constant
             )
+            self.spectrum = decompose(self.seen.residuals)
         return doubted
 
     def _whole(self, by_kalman_alone: bool) -> tuple[Staged, Array]:
@@ -195,9 +228,8 @@ class Update:
         """The same, site by site."""
         n, learned = len(self.members), self.learned
         members = self.members.copy()
-        report = update_sites(
-            members, self.seen, sites, self._limits(), learned.index, constants.packed()
-        )
+        index = learned.index if self.is_smooth is None else math.nan
+        report = update_sites(members, self.seen, sites, self._limits(), index)
         self.factors, share, losses = self.factors * report.factors, 0.0, report.losses
         if (is_reached := report.shares >= 0).any():
             indices, shares, noises = (row[is_reached] for row in report[2:])
@@ -211,7 +243,8 @@ class Update:
 
     def _limits(self) -> Array:
         """Of this cycle's own inflation."""
-        return self.inflation.limits * (1 - self.inflation.held)
+        limits = self.inflation.limits * (1 - self.inflation.held)
+        return limits if self.is_smooth is None else np.where(self.is_smooth, np.inf, limits)
 
     def _guarded(
         self, staged: Staged, losses: Array, coupling: Coupling, effective: float
@@ -248,10 +281,13 @@ class Update:
             )
             losses = tuning.given_back * losses * weakness
             members = with_variances_held(members, forecast, losses, growths, ceilings)
+        if self.is_smooth is not None:
+            members = np.where(self.is_smooth, staged.members, members)
         # An affine map keeps the forecast's outliers, so some shape is renewed at each cycle.
         if self.may_mix and not staged.several_modes:
             members = renewed(members, tuning.renewal, kept, self.rng)
-        return supported(members, forecast, tuning.support, tuning.margin)
+        clipped = supported(members, forecast, tuning.support, tuning.margin)
+        return clipped if self.is_smooth is None else np.where(self.is_smooth, members, clipped)
 
 
 def _diagnostics(staged: Staged, is_whole: bool) -> dict[str, float]:

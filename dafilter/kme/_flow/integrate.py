@@ -201,11 +201,11 @@ def _adaptive_steps(x: Array, problem: Any, scheme: Scheme) -> Outcome:
     return Outcome(x, t, steps, regularisation, log_evidence, gain > 0)
 
 
-_COMPILED = _for_affine(_fixed_steps), _for_affine(_adaptive_steps)
+fixed_steps, adaptive_steps = _for_affine(_fixed_steps), _for_affine(_adaptive_steps)
 
 
 def integrate_compiled(x: Array, problem: Affine, scheme: Scheme) -> Outcome:
-    return _COMPILED[scheme.steps == 0](x, problem, scheme)
+    return (fixed_steps if scheme.steps else adaptive_steps)(x, problem, scheme)
 
 
 def integrate_calling_back(x: Array, problem: Callbacks, scheme: Scheme) -> Outcome:

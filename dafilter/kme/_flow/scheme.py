@@ -8,6 +8,7 @@ from dafilter._numerics.compiled import jit
 from dafilter._support.arguments import Array
 
 _MOST_PAIRS = 2000
+_FEWEST_MEMBERS_PER_MOMENT = 2.5
 
 
 class Scheme(NamedTuple):
@@ -61,6 +62,12 @@ def default_bandwidth(points: Array) -> float:
 def members_per_moment(members: int, rank: int) -> float:
     """How well the ensemble pins down its own mean and covariance."""
     return members / ((rank + 1) * (rank + 2) / 2)
+
+
+@jit
+def has_too_few_members(members: int, rank: int) -> bool:
+    """For a plain flow to learn second moments."""
+    return members_per_moment(members, rank) < _FEWEST_MEMBERS_PER_MOMENT
 
 
 @jit
