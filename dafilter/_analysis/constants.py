@@ -124,7 +124,7 @@ class Tuning(NamedTuple):
 
     # --- Smooth fields † ---
     # The r² of neighbouring cells from which a state is one.
-    smooth: float = 0.8
+    smooth: float = 0.65
     # The variance of its level's steps. Its spread follows slowly, so a quick level would overshoot.
     smooth_rate: float = 0.003
     # Times their expected mean square, from which innovations make it learn faster.

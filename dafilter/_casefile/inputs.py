@@ -290,10 +290,10 @@ def twin_of(
 
 
 def true_start(table: schema.Prior, model: ForecastModel, prior: Ensemble, seed: int) -> Array:
-    """A draw from the prior that does not depend on the number of members."""
+    """A draw from the prior. That from a mean and a variance does not depend on the members."""
     rng, (n, d) = stream(seed, "start"), prior.members.shape
-    if table.spacing is not None:  # the same run goes on, until it has forgotten the last member
-        return snapshots(model, prior.members[-1], np.array([4 * table.spacing]), rng)[0]
+    if table.spacing is not None:  # half-way between two members, so that it is as typical as they
+        return snapshots(model, prior.members[rng.integers(n - 1)], np.array([table.spacing / 2]), rng)[0]
     if table.mean is None or table.variance is None:
         return prior.mean + rng.standard_normal(n) @ (prior.members - prior.mean) / np.sqrt(n - 1)
     white = rng.standard_normal((d,))

@@ -166,7 +166,8 @@ class Decay(da.ODEModel):
 
 compiled = []
 with on_compiling(compiled.append):
-    print(-np.log(Decay().propagate(np.ones((1, 1)), 0, 1).item()), any("runge_kutta" in name for name in compiled))
+    rate = -np.log(Decay().propagate(np.ones((1, 1)), 0, 1).item())
+print(rate, any("runge_kutta" in name for name in compiled))
 """
 
 

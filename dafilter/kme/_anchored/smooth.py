@@ -40,7 +40,7 @@ def note_smoothness(space: Space, members: Array, learned: Learned) -> None:
         )
         squares = (a * b).sum(axis=1) ** 2
         # A field that has been made a little rough must not lose its protection.
-        least = tuning.smooth / 2 if learned.is_smooth else tuning.smooth
+        least = 0.8 * tuning.smooth if learned.is_smooth else tuning.smooth
         learned.is_smooth = bool(squares.any() and np.median(squares[squares > 0]) > least)
 
 
