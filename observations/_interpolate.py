@@ -3,22 +3,25 @@
 from __future__ import annotations
 
 import copy
+import functools
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from dafilter._analysis.geometry import grouped
-from dafilter._core.layout import Layout
+from dafilter._core.grid import grid_of, is_blank
+from dafilter._core.layout import outline_of
 from dafilter._core.model import AtRest, ForecastModel
 from dafilter._core.observations import Observations, provenance_of
 from dafilter._core.observed_values import Flag
 from dafilter._core.operator import ObservationOperator
-from dafilter._core.space import Space, Vertical, as_positions, horizontal_of
+from dafilter._core.space import Space, Vertical, as_positions
 from dafilter._support.arguments import Array, Indices, Mask
 from dafilter._support.errors import InputError, listing
 from dafilter._support.labels import plain
 from dafilter._support.units import factor_between
-from dafilter.observations._stencils import Stencil, across, within_columns
+from dafilter.observations._columns import Cells, Gridded, Listed, turned
+from dafilter.observations._stencils import Stencil, within_columns
 
 
 class Interpolate(ObservationOperator):
@@ -35,76 +38,100 @@ class Interpolate(ObservationOperator):
     """
 
     is_linear = True
+    _state: tuple[Any, int] | None = None  # a Dataset's field, and where it begins in the state
 
     def __init__(
         self, model: ForecastModel, positions: ArrayLike, field: str | None = None
     ) -> None:
         model = AtRest(model) if hasattr(model, "data_vars") else model
-        layout, self._field = Layout(model), field
+        layout, self._field = outline_of(model), field
         if (space := layout.space) is None:
             raise InputError(f"Interpolation needs positions. Give {layout.owner} a `grid`.")
         self.positions, self._axes = as_positions(positions), layout.axes
         names = (layout.names or [])[: layout.own]
-        if field is None and len(names) > len(fields := dict.fromkeys(names)) > 1:
+        is_at_rest = isinstance(model, AtRest)
+        if field is None and len(names) + is_at_rest > len(fields := dict.fromkeys(names)) > 1:
             raise InputError(
                 f"The model has several fields. Choose a `field` of: {listing(fields)}."
             )
         components = np.arange(layout.own) if field is None else layout.components(field)
-        components = components[
-            ~np.isnan(horizontal_of(space, space.positions[components]).sum(axis=1))
-        ]
-        stencil, self._places = _stencil(space, components, self.positions)
-        self._whole = stencil._replace(indices=components[stencil.indices])
-        if stencil.is_outside.all():
-            first = ", ".join(f"{x:g}" for x in self.positions[0])
+        self._is_masked: Mask | None = None  # at the stencil's cells
+        if is_at_rest and (grid := grid_of(model.grid, model.names)):
+            grid, first = grid.with_surface(), sum(grid.counts[: components[0]])
+            own = grid.fields[components[0]]
+            self._whole, self._places = _stencil(space, Gridded(grid, own, first), self.positions)
+            self._state = own.state, first
+        else:
+            self._whole, self._places = _stencil(space, Listed(space, components), self.positions)
+            if space.is_masked is not None:
+                self._is_masked = space.is_masked[self._whole.indices]
+        if self._whole.is_outside.all():
+            example = ", ".join(f"{x:g}" for x in self.positions[0])
             order = f": {listing(self._axes)}" if self._axes else ""
             raise InputError(
-                f"Every sensor lies outside the grid, the first at {first}. Check the units, and the "
+                f"Every sensor lies outside the grid, the first at {example}. Check the units, and the "
                 f"order of the coordinates{order}."
             )
-        self._set_mask(space.is_masked)
 
-    def _set_mask(self, is_masked: Mask | None) -> None:
-        indices, weights, is_outside = self._whole
+    @functools.cached_property
+    def _used(self) -> tuple[Indices, Array, NDArray[np.int8]]:
+        """The cells, their weights and the sensors' flags. A Dataset's mask is read only now."""
+        (indices, weights, is_outside), is_masked = self._whole, self._is_masked
+        if is_masked is None and self._state is not None:
+            is_masked = is_blank(self._state[0].values.ravel()[indices - self._state[1]])
         sensors, nearest = np.arange(len(is_outside)), weights.argmax(axis=0)
-        self._flags = np.where(is_outside, Flag.OUTSIDE, Flag.USED).astype(np.int8)
-        if is_masked is not None:
-            weights = weights * ~is_masked[indices]
+        flags = np.where(is_outside, Flag.OUTSIDE, Flag.USED).astype(np.int8)
+        if is_masked is not None and is_masked.any():
+            weights = weights * ~is_masked
             nearest = weights.argmax(axis=0)
             is_dry = weights[nearest, sensors] < (1 - 1e-9) * self._whole.weights.max(axis=0)
-            self._flags[is_dry & ~is_outside] = Flag.MASKED
+            flags[is_dry & ~is_outside] = Flag.MASKED
             weights = weights / np.maximum(weights.sum(axis=0), 1e-300)
-        self._indices = np.where(weights > 0, indices, indices[nearest, sensors])  # 0 × NaN is NaN
-        self._weights = np.where(self._flags > 0, np.nan, weights)
+        indices = np.where(weights > 0, indices, indices[nearest, sensors])  # 0 × NaN is NaN
+        return indices, np.where(flags > 0, np.nan, weights), flags
 
     def __call__(self, members: Array) -> Array:
-        pairs = zip(self._indices, self._weights, strict=True)
+        pairs = zip(*self._used[:2], strict=True)
         return np.asarray(sum(members[:, indices] * weights for indices, weights in pairs))
 
     def jacobian(self, members: Array) -> Array:
-        matrix = np.zeros((self._indices.shape[1], members.shape[1]))
-        np.add.at(matrix, (np.arange(len(matrix)), self._indices), self._weights)
+        matrix, (indices, weights, _) = np.zeros((len(self._places), members.shape[1])), self._used
+        np.add.at(matrix, (np.arange(len(matrix)), indices), weights)
         return matrix
 
     def locate(self, space: Space) -> Array:
         return self._places
 
     def _measured(self, size: int) -> Indices:
-        return self._indices[0]
+        return self._used[0][0]
 
     def _unusable(self, sensors: int) -> NDArray[np.int8] | None:
-        return self._flags if self._flags.any() else None
+        return self._used[2] if self._used[2].any() else None
 
     def _with_mask(self, is_masked: Mask, fill: Array) -> Interpolate:
         masked = copy.copy(self)
-        masked._set_mask(is_masked)
+        masked._is_masked, masked._state = is_masked[self._whole.indices], None
+        vars(masked).pop("_used", None)
         return masked
 
     def _only(self, sensors: Indices) -> Interpolate:
-        part = copy.copy(self)
-        part._indices, part._weights = self._indices[:, sensors], self._weights[:, sensors]
-        part._places, part._flags = self._places[sensors], self._flags[sensors]
+        part, (indices, weights, flags) = copy.copy(self), self._used
+        part._used = indices[:, sensors], weights[:, sensors], flags[sensors]
+        part._places = self._places[sensors]
         return part
+
+
+def cells_read_by(operator: Interpolate) -> Indices:
+    return operator._whole.indices.ravel()
+
+
+def on_cells(operator: Interpolate, cells: Indices, is_masked: Mask) -> Interpolate:
+    """For a state of these components alone, which rise."""
+    compact = copy.copy(operator)
+    compact._whole = operator._whole._replace(
+        indices=np.searchsorted(cells, operator._whole.indices)
+    )
+    return compact._with_mask(is_masked, np.zeros(0))
 
 
 def on_model(operator: Interpolate, model: ForecastModel) -> Interpolate:
@@ -119,7 +146,7 @@ def interpolation_for(series: Observations, model: ForecastModel, field: str | N
             "Where are the sensors? Name their coordinates with `position`, or give the operator its "
             "`positions` in the order of `columns`."
         )
-    layout, known = Layout(model), provenance_of(series)
+    layout, known = outline_of(model), provenance_of(series)
     named = [
         name for name in set(layout.names or ()) if plain([name]) == plain(set(known.quantities))
     ]
@@ -147,69 +174,57 @@ def _levels(positions: Array, vertical: Vertical, units: str, points_down: bool 
     )
 
 
-def _stencil(space: Space, components: Indices, sensors: Array) -> tuple[Stencil, Array]:
-    """Its indices count in `components`. Also returns the sensors' positions, with the space's axes."""
-    points, vertical = space.positions[components], space.vertical
-    flat, count = horizontal_of(space, points), space.positions.shape[1] - (vertical is not None)
-    levels = np.zeros(len(points)) if vertical is None else points[:, vertical.axis]
-    column = 2 if vertical is None else vertical.axis
+def _stencil(space: Space, columns: Listed | Gridded, sensors: Array) -> tuple[Stencil, Array]:
+    """Also returns the sensors' positions, with the space's axes."""
+    vertical, axes = space.vertical, space.positions.shape[1]
+    count, column = axes - (vertical is not None), 2 if vertical is None else vertical.axis
     has_levels = sensors.shape[1] == count + 1 and (vertical is not None or bool(space.radius))
     places, wanted = (
         (np.delete(sensors, column, axis=1), sensors[:, column]) if has_levels else (sensors, None)
     )
     if places.shape[1] != count or np.isnan(places).any():
-        raise InputError(f"Each sensor's position needs {points.shape[1]} coordinate(s).")
-    if space.radius:  # longitudes may be counted from −180 or from 0
-        flat, places = (np.column_stack([x[:, 0] % 360 % 360, x[:, 1]]) for x in (flat, places))
-    order, starts = grouped([*flat.T, levels])
-    if len(starts) - 1 <= len(points) / 2:  # a few repeats are a halo
-        raise InputError("Several components share a position. Use Linear with your own weights.")
-    order = order[starts[:-1]]
-    order = order[~np.isnan(levels[order])]
-    starts = grouped(list(flat[order].T))[1]
-    periods = (
-        np.zeros(count) if space.period is None else horizontal_of(space, space.period[None])[0]
-    )
-    found = across(flat[order[starts[:-1]]], places, periods, bool(space.radius))
-    if len(starts) - 1 == len(order):
+        raise InputError(f"Each sensor's position needs {axes} coordinate(s).")
+    found = columns.around(places := turned(places) if space.radius else places)
+    cells = columns.cells(found.indices)
+    if len(cells.starts) - 1 == len(cells.levels):
         if wanted is not None and len(np.unique(wanted[~np.isnan(wanted)])) > 1:
             raise InputError(
                 "The sensors lie at several vertical levels, but the field has only one. Keep one "
                 "level with `select`, or give only their horizontal positions."
             )
-        found, wanted = (
-            found._replace(indices=order[found.indices]),
-            levels[order[found.indices[0]]],
-        )
+        found = found._replace(indices=cells.components[cells.numbers] + cells.shifts)
+        wanted = cells.levels[cells.numbers[0]]
     elif wanted is None or np.isnan(wanted).all():
         assert vertical is not None
         raise InputError(
             f"The field varies with {vertical.name}. Give that in each sensor's position."
         )
     else:
-        found = _with_levels(found, levels[order], starts, wanted)
-        found = found._replace(indices=order[found.indices])
+        found = _with_levels(found, cells, wanted)
     if vertical is not None:
         places = np.insert(places, column, wanted, axis=1)
     return found, places
 
 
-def _with_levels(found: Stencil, levels: Array, starts: Indices, wanted: Array) -> Stencil:
+def _with_levels(found: Stencil, cells: Cells, wanted: Array) -> Stencil:
     """Each corner's column is taken at the sensor's level. One that does not reach it has no say."""
-    surface = 0 if abs(levels.min()) <= abs(levels.max()) else -1
+    levels, starts, components, numbers, shifts = cells
+    surface = 0 if abs(np.nanmin(levels)) <= abs(np.nanmax(levels)) else -1
     own = [
         within_columns(levels, starts, columns, np.nan_to_num(wanted), surface)
-        for columns in found.indices
+        for columns in numbers
     ]
-    is_short = np.array([stencil.is_outside for stencil in own])
+    is_short = np.array([stencil.is_outside for stencil in own]) | np.isnan(levels[starts[numbers]])
     is_outside = (
         found.is_outside
         | np.isnan(wanted)
         | is_short[found.weights.argmax(axis=0), range(len(wanted))]
     )
     shares = np.where(is_short & ~is_outside, 0.0, found.weights)
-    weights = [
-        stencil.weights * share
-        for stencil, share in zip(own, shares / shares.sum(axis=0), strict=True)
-    ]
-    return Stencil(np.vstack([stencil.indices for stencil in own]), np.vstack(weights), is_outside)
+    weights = (
+        np.array([stencil.weights for stencil in own]) * (shares / shares.sum(axis=0))[:, None]
+    )
+    indices = (
+        components[np.array([stencil.indices for stencil in own])] + (shifts + 0 * numbers)[:, None]
+    )
+    return Stencil(np.vstack(indices), np.vstack(weights), is_outside)  # type: ignore[call-overload]

@@ -28,16 +28,34 @@ def across(points: Array, places: Array, periods: Array, on_sphere: bool) -> Ste
         return _in_triangles(points, places, on_sphere)
     lookup = np.empty([len(axis) for axis in axes], np.intp)
     lookup[cells] = np.arange(len(points))
+    offsets = [
+        np.arange(len(axis)) * stride // lookup.itemsize
+        for axis, stride in zip(axes, lookup.strides, strict=True)
+    ]
+    found = along_axes(offsets, list(axes), places, periods, on_sphere)
+    return found._replace(indices=lookup.ravel()[found.indices])
+
+
+def along_axes(
+    offsets: list[Indices], axes: list[Array], places: Array, periods: Array, on_sphere: bool
+) -> Stencil:
+    """On a regular grid with rising axes. A point's index is the sum of its `offsets` along each."""
     if on_sphere:
-        return _on_meridians(lookup, axes[0], axes[1], places)
-    return _in_boxes(lookup, list(axes), places, periods.tolist())
+        return _on_meridians(offsets, axes[0], axes[1], places)
+    return _in_boxes(offsets, axes, places, periods.tolist())
 
 
-def _in_boxes(lookup: Indices, axes: list[Array], places: Array, periods: list[float]) -> Stencil:
+def _in_boxes(
+    offsets: list[Indices], axes: list[Array], places: Array, periods: list[float]
+) -> Stencil:
     brackets = [_bracket(*along) for along in zip(axes, places.T, periods, strict=True)]
-    corners = list(itertools.product(*(zip(b.indices, b.weights, strict=True) for b in brackets)))
+    sides = (
+        zip(own[b.indices], b.weights, strict=True)
+        for own, b in zip(offsets, brackets, strict=True)
+    )
+    corners = list(itertools.product(*sides))
     return Stencil(
-        np.array([lookup[tuple(i for i, _ in corner)] for corner in corners]),
+        np.array([sum(i for i, _ in corner) for corner in corners]),
         np.array([np.prod([w for _, w in corner], axis=0) for corner in corners]),
         np.any([bracket.is_outside for bracket in brackets], axis=0),
     )
@@ -54,29 +72,29 @@ def _bracket(axis: Array, where: Array, period: float) -> Stencil:
     return Stencil(np.array([below, below + 1]) % count, np.array([1 - share, share]), is_outside)
 
 
-def _on_meridians(lookup: Indices, east: Array, north: Array, places: Array) -> Stencil:
+def _on_meridians(offsets: list[Indices], east: Array, north: Array, places: Array) -> Stencil:
     """A region starts after its widest gap in longitude, wherever that is."""
     gaps = np.diff(east, append=east[0] + 360)
     is_global = len(east) > 2 and gaps.max() <= 1.01 * np.sort(gaps)[-2]
     shift = 0 if is_global else -int(gaps.argmax()) - 1
-    lookup, east = np.roll(lookup, shift, axis=0), np.roll(east, shift)
+    offsets, east = [np.roll(offsets[0], shift), offsets[1]], np.roll(east, shift)
     start = east[0] - 1e-4 * (
         not is_global
     )  # single precision must not send an edge round the globe
     axes, periods = [start + (east - start) % 360, north], [360.0 * is_global, 0.0]
     places = np.column_stack([start + (places[:, 0] - start) % 360, places[:, 1]])
     if not is_global or len(north) < 2:
-        return _in_boxes(lookup, axes, places, periods)
+        return _in_boxes(offsets, axes, places, periods)
     # Between the last row and the pole, the other end lies half-way round that row.
     last = np.where(places[:, 1] > 0, north[-1], north[0])
     is_polar = (abs(places[:, 1]) > abs(last)) & (90 - abs(last) <= 1.01 * np.diff(north).max())
     is_polar &= abs(places[:, 1]) <= 90
     if not is_polar.any():
-        return _in_boxes(lookup, axes, places, periods)
+        return _in_boxes(offsets, axes, places, periods)
     share = is_polar * (abs(places[:, 1]) - abs(last)) / np.maximum(180 - 2 * abs(last), 1e-9)
     places[is_polar, 1] = last[is_polar]
     near, far = (
-        _in_boxes(lookup, axes, places + np.array([turn, 0]), periods) for turn in (0, 180)
+        _in_boxes(offsets, axes, places + np.array([turn, 0]), periods) for turn in (0, 180)
     )
     weights = np.vstack([near.weights * (1 - share), far.weights * share])
     return Stencil(np.vstack([near.indices, far.indices]), weights, near.is_outside)

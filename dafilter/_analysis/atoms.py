@@ -12,13 +12,16 @@ from dafilter._support.arguments import Array, Indices
 
 
 class Anamorphosis:
-    """For these `columns` of the members. `scores` (N, columns) are the members' own."""
+    """For these `columns` of the members. `scores` (N, columns) are the members' own.
 
-    def __init__(self, members: Array, columns: Indices, rng: np.random.Generator) -> None:
+    Equal values are ranked by `ties`, which are random.
+    """
+
+    def __init__(self, members: Array, columns: Indices, ties: Array) -> None:
         from scipy.special import ndtri  # slow to import
 
         values, n = members[:, columns], len(members)
-        order = np.lexsort((rng.random(values.shape), values), axis=0)  # ties in random order
+        order = np.lexsort((np.broadcast_to(ties, values.shape), values), axis=0)
         self.columns, self.scores = columns, np.empty(values.shape)
         self._knots = np.asarray(ndtri((np.arange(n) + 0.5) / n))
         self._values = np.ascontiguousarray(np.take_along_axis(values, order, axis=0).T)

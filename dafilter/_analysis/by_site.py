@@ -101,6 +101,10 @@ def analyse_by_site(
     return Analysis(Ensemble(members, memory=_packed(memories)), log_evidence, means)
 
 
+def has_site_memory(memory: Mapping[str, Array]) -> bool:
+    return any(key.startswith(_VALUES) for key in memory)
+
+
 def _packed(memories: list[dict[str, Array]]) -> dict[str, Array]:
     """Two arrays for each name, however many sites: all values, and rows (site, axes, *shape)."""
     packed = {}

@@ -1,5 +1,6 @@
 """Transforms, applied around any step so that none needs to know of them."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,11 @@ class Scale:
     ) -> None:
         self.layout, self._step, self._is_even = layout, step, prior.log_weights is None
         columns = _columns_with_a_mass(layout, prior.members, step)
-        self._ranked = Anamorphosis(prior.members, columns, rng) if len(columns) else None
+        self._ranked, self._is_part = None, prior.space is not None and prior.space.is_part
+        if len(columns):  # every part must draw alike, whatever columns it has
+            n, own = len(prior.members), copy.deepcopy(rng) if self._is_part else rng
+            ties = own.random((n, 1 if self._is_part else len(columns)))
+            self._ranked = Anamorphosis(prior.members, columns, ties)
         self._require_transformable(prior.members, columns)
         is_logged = np.isfinite(layout.transform.lower[: layout.observable]).any()
         self.keeps_states = not is_logged and self._ranked is None  # parameters may still change
@@ -126,7 +131,9 @@ class Scale:
             is_logged[ranked.columns if ranked else []] = False
             members = _with_tails_held(members, seen, is_logged)
         states = self._restored(members)
-        is_wanted = isinstance(self._step, SelfTuningStep) and d < n and self._is_even
+        is_wanted = (
+            isinstance(self._step, SelfTuningStep) and d < n and self._is_even and not self._is_part
+        )
         if not (ranked and is_wanted and isinstance(likelihood, Likelihood)):
             return states
         mean, draws = seen.mean(axis=0), rng.standard_normal((_CLOUD, d))

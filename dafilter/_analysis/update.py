@@ -93,7 +93,8 @@ def apply(
             f"{step.remedy}"
         )
     is_uneven = isinstance(step, SelfTuningStep) or step.inflation == "adaptive"
-    if is_uneven and (kept := invariants_of(forecast)):
+    is_whole = prior.space is None or not prior.space.is_part
+    if is_uneven and is_whole and (kept := invariants_of(forecast)):
         members = kept.restored(members)
     memory = {**memory, **posterior.memory}
     posterior = Ensemble(members, posterior.log_weights, None, None, prior.space, memory)

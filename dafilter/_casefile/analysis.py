@@ -8,11 +8,14 @@ import numpy as np
 from pydantic import BeforeValidator, Field
 
 from dafilter._casefile import inputs, schema, source
-from dafilter._offline.analysis import analysed, explained, model_of
-from dafilter._offline.record import NAME, learned_in, record_of
-from dafilter._offline.restarts import Restarts, files_matching, new_folder, opened
+from dafilter._driver.workers import Scheduler, worker_pool
+from dafilter._offline.by_tiles import plan_for
+from dafilter._offline.folders import new_folder
+from dafilter._offline.model_files import files_matching, opened
+from dafilter._offline.record import NAME, learned_in, write_record
+from dafilter._offline.restarts import Restarts
+from dafilter._offline.sensors import explained
 from dafilter._storage.archive import replacing
-from dafilter._storage.result import write_dataset
 from dafilter._support.arguments import Array
 from dafilter._support.errors import InputError, listing
 from dafilter.observations import read_ensemble
@@ -45,7 +48,14 @@ class Case(schema.Table):
     )
 
 
-def analyse_case(path: Path, settings: Mapping[str, Any], out: Path, overwrite: bool) -> None:
+def analyse_case(
+    path: Path,
+    settings: Mapping[str, Any],
+    out: Path,
+    overwrite: bool,
+    workers: int = 1,
+    scheduler: Scheduler = None,
+) -> None:
     content, folder = source.load(path, settings), path.parent
     if "model" in content:
         raise InputError(
@@ -57,29 +67,29 @@ def analyse_case(path: Path, settings: Mapping[str, Any], out: Path, overwrite: 
     if prior.learned is not None:
         earlier = learned_in(folder / prior.learned)
     others = [folder / name for name in (prior.grid, *(t.file for t in case.observations)) if name]
-    with new_folder(out, [*paths, *others, path], overwrite) as draft:
-        restarts = Restarts(
-            paths, as_list(prior.variables), folder / prior.grid if prior.grid else None
+    with (
+        new_folder(out, [*paths, *others, path], overwrite) as draft,
+        worker_pool(workers, scheduler) as pool,
+    ):
+        described, grid = (
+            {"bounds": prior.bounds, "log_transform": prior.log_transform},
+            prior.grid and folder / prior.grid,
         )
-        described = {"bounds": prior.bounds, "log_transform": prior.log_transform}
-        model, count, kinds = (
-            model_of(restarts.template, restarts.names, described),
-            len(restarts.members),
-            [],
-        )
+        restarts = Restarts(paths, as_list(prior.variables), grid or None, described, draft, pool)
+        model, kinds = restarts.model, []
         for table in case.observations:
             predicted = (
                 None if table.predicted is None else _predicted(folder / table.predicted, table)
             )
             series = inputs.series_of(table, {}, model, folder, is_explained=predicted is None)
-            kinds.append(explained(series, model, predicted, count))
-        step = inputs.filter_of(case.filter, model, folder)
-        done = analysed(model, restarts.members, kinds, step, case.seed, earlier)
-        restarts.copy_to(
-            draft, {field.name: values for field, values in done.by_field(done.posterior)}
+            kinds += explained(series, model, predicted, len(restarts.labels))
+        plan = plan_for(
+            restarts, kinds, inputs.filter_of(case.filter, model, folder), case.seed, earlier
         )
-        with replacing(draft / NAME) as record:
-            write_dataset(record, record_of(done, restarts.template, step), done.learned)
+        with replacing(draft / f".{NAME}") as record:
+            write_record(record, plan, restarts.analysed(plan), restarts.kinds)
+        restarts.copy()
+        (draft / f".{NAME}").rename(draft / NAME)  # last, since it marks a finished analysis
 
 
 def _predicted(pattern: Path, table: Observed) -> Array:

@@ -14,7 +14,7 @@ from dafilter._core.compound_laws import LawLike, as_error_law
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.error_law import ErrorLaw
 from dafilter._core.estimation import Estimating
-from dafilter._core.layout import Layout
+from dafilter._core.layout import Layout, outline_of
 from dafilter._core.model import AtRest, ForecastModel
 from dafilter._core.observations import Observations
 from dafilter._core.operator import ObservationOperator
@@ -172,7 +172,7 @@ def series_of(
     if (
         model
         and isinstance(axes := table.position, list)
-        and (order := axis_order(axes, Layout(model).axes))
+        and (order := axis_order(axes, outline_of(model).axes))
     ):
         keys["position"] = [axes[k] for k in order]
     if isinstance(model, AtRest) and table.operator is None and not isinstance(table.columns, dict):
@@ -293,7 +293,9 @@ def true_start(table: schema.Prior, model: ForecastModel, prior: Ensemble, seed:
     """A draw from the prior. That from a mean and a variance does not depend on the members."""
     rng, (n, d) = stream(seed, "start"), prior.members.shape
     if table.spacing is not None:  # half-way between two members, so that it is as typical as they
-        return snapshots(model, prior.members[rng.integers(n - 1)], np.array([table.spacing / 2]), rng)[0]
+        return snapshots(
+            model, prior.members[rng.integers(n - 1)], np.array([table.spacing / 2]), rng
+        )[0]
     if table.mean is None or table.variance is None:
         return prior.mean + rng.standard_normal(n) @ (prior.members - prior.mean) / np.sqrt(n - 1)
     white = rng.standard_normal((d,))

@@ -15,7 +15,14 @@ def execute(arguments: argparse.Namespace) -> None:
     started, path = time.perf_counter(), source.locate(arguments.case)
     settings = {"filter": arguments.filter} if arguments.filter else {}
     out = Path(arguments.out)
-    analyse_case(path, settings | source.parse_settings(arguments.set), out, arguments.overwrite)
+    analyse_case(
+        path,
+        settings | source.parse_settings(arguments.set),
+        out,
+        arguments.overwrite,
+        arguments.workers,
+        arguments.scheduler,
+    )
     if not arguments.quiet:
         with open_run(out / NAME) as record:
             print(f"{record.attrs['title']}: {record.attrs['members']} members")

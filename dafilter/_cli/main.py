@@ -46,6 +46,7 @@ def _parser() -> argparse.ArgumentParser:
     _add_set(analyse, "change one key of the case, such as observations.file=today.csv")
     analyse.add_argument("--filter", metavar="NAME", help="replace the whole [filter] table")
     analyse.add_argument("--overwrite", action="store_true", help="replace an earlier analysis")
+    _add_workers(analyse)
     analyse.add_argument("-q", "--quiet", action="store_true", help="print only problems")
 
     sweep = commands.add_parser("sweep", help="run filters × settings × seeds")

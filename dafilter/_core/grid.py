@@ -29,7 +29,7 @@ class Field(NamedTuple):
     sizes: dict[str, int]
     axes: dict[str, Array]  # of the grid; each broadcasts to the field's shape
     units: str = ""
-    is_masked: Mask | None = None
+    state: Any = None  # a variable, not yet read, in which NaN marks the masked cells
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -75,12 +75,40 @@ class Grid(NamedTuple):
         return changed(space, vertical=self.vertical)
 
     def is_masked(self) -> Mask | None:
-        if all(field.is_masked is None for field in self.fields):
+        if any(field.state is None for field in self.fields):
             return None
-        masks = (
-            np.broadcast_to(f.is_masked is not None and f.is_masked, f.shape) for f in self.fields
+        found = np.concatenate([is_blank(field.state.values).ravel() for field in self.fields])
+        return found if found.any() else None
+
+    def part(self, chosen: Mapping[str, Any], names: Sequence[str] | None = None) -> Grid:
+        """With these slices or indices of some dimensions, and perhaps only these fields."""
+        fields = []
+        for field in (f for f in self.with_surface().fields if names is None or f.name in names):
+            sizes, axes = dict(field.sizes), field.axes
+            for k, (dimension, size) in enumerate(field.sizes.items()):
+                sizes[dimension] = len(own := np.arange(size)[chosen.get(dimension, slice(None))])
+                if dimension in chosen:
+                    axes = {a: x.take(own, k) if x.shape[k] > 1 else x for a, x in axes.items()}
+            fields.append(Field(field.name, sizes, axes, field.units))
+        return self._replace(fields=fields)
+
+    def with_surface(self) -> Grid:
+        """The same, but a field without levels has one."""
+        if self.vertical is None or all(self.vertical.name in f.axes for f in self.fields):
+            return self
+        name, level = self.vertical.name, self._surface()
+        fields = (
+            f._replace(axes={name: np.full([1] * len(f.sizes), level)} | f.axes)
+            for f in self.fields
         )
-        return np.concatenate([mask.ravel() for mask in masks])
+        return self._replace(fields=list(fields))
+
+    def horizontal_axes(self, field: Field) -> list[Array]:
+        vertical, nowhere = (
+            self.vertical and self.vertical.name,
+            np.full([1] * len(field.sizes), np.nan),
+        )
+        return [field.axes.get(axis, nowhere) for axis in self.position_axes if axis != vertical]
 
     def described(self) -> str:
         """As JSON: each field's shape, and the dimensions along which each axis varies."""
@@ -119,10 +147,15 @@ class Grid(NamedTuple):
         return float(np.nanmax(levels) if is_air else levels[np.nanargmin(abs(levels))])
 
 
+def is_blank(values: Array) -> Mask:
+    """Missing, or so large that it must be a fill value."""
+    return ~(abs(values) < 1e30)
+
+
 def grid_of(given: Any, names: Sequence[str] | str | None, count: int | None = None) -> Grid | None:
     """From a model's `grid`. Without names, a table of axes has `count` fields, or one."""
-    if given is None or not len(given):
-        return None
+    if given is None or isinstance(given, Grid) or not len(given):
+        return given if isinstance(given, Grid) else None
     if hasattr(given, "data_vars"):
         return from_dataset(given, [names] if isinstance(names, str) else names)
     axes, units = {}, {}
@@ -184,10 +217,9 @@ def from_dataset(data: xr.Dataset, names: Sequence[str] | None) -> Grid:
         axes = {
             labels[role]: _beside(axis, variable, roles[role][1]) for role, (_, axis) in own.items()
         }
-        is_masked = ~(abs(variable.values) < 1e30)
         sizes = {str(dimension): size for dimension, size in variable.sizes.items()}
         unit = str(variable.attrs.get("units", ""))
-        fields.append(Field(name, sizes, axes, unit, is_masked if is_masked.any() else None))
+        fields.append(Field(name, sizes, axes, unit, variable))
     return Grid(fields, units, ("lon", "lat") if on_earth else None, vertical)
 
 

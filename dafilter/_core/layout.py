@@ -9,8 +9,8 @@ import numpy as np
 
 from dafilter._core.estimation import Estimating, inner_model, transform_of
 from dafilter._core.forcing import perturbations_of
-from dafilter._core.grid import grid_of
-from dafilter._core.model import ForecastModel, outputs_of
+from dafilter._core.grid import Grid, grid_of
+from dafilter._core.model import AtRest, ForecastModel, outputs_of
 from dafilter._core.operator import ObservationOperator, with_mask
 from dafilter._core.parameters import Parameters
 from dafilter._core.random_field import RandomField
@@ -54,7 +54,7 @@ class Layout:
         self.space: Space | None
         self._read_grid(model)
         names, units, outputs = model.names, model.units, outputs_of(model)
-        if self.grid and hasattr(model.grid, "data_vars"):
+        if self.grid and not _is_table(model.grid):
             names = [field.name for field in self.grid.fields]
             own = [field.units for field in self.grid.fields]
             units = own if units is None and any(own) else units
@@ -65,8 +65,9 @@ class Layout:
             self.space = positions if isinstance(positions, Space) else Space(positions)
             self._require_count(len(self.space.positions), "positions")
         if self.space is not None and self.names:
-            labels, fields = np.unique(self.names, return_inverse=True)
-            self.space = changed(self.space, fields=fields, field_names=labels.tolist())
+            codes = {name: k for k, name in enumerate(sorted(set(self.names)))}
+            fields = np.fromiter(map(codes.__getitem__, self.names), np.intp)
+            self.space = changed(self.space, fields=fields, field_names=list(codes))
         self.lower, self.upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
         self.transform = Transform(self.lower.copy(), self.upper.copy())
         self._append(outputs, units=of_outputs)
@@ -165,6 +166,28 @@ class Layout:
         joint.is_plain = joint.transform.is_identity and joint.observable == joint.size
         return joint
 
+    def repeated(self, like: Indices, space: Space | None) -> Self:
+        """For other components, each of which has the bounds and scale of one of these; −1 has none."""
+
+        def taken(values: Array, free: float) -> Array:
+            return np.append(values, free)[like]
+
+        other = copy.copy(self)
+        other.size = other.own = other.observable = len(like)
+        other.space, other.grid, other.names, other.units, other.coordinates = (
+            space,
+            None,
+            None,
+            None,
+            {},
+        )
+        other.lower, other.upper = taken(self.lower, -np.inf), taken(self.upper, np.inf)
+        other.transform = Transform(
+            taken(self.transform.lower, -np.inf), taken(self.transform.upper, np.inf)
+        )
+        other.is_plain = other.transform.is_identity
+        return other
+
     def parameters_of(self, values: Array) -> Parameters:
         """`values` has a number or a row for each component."""
         estimated = {name: values[column] for name, column in self.parameters.items()}
@@ -219,7 +242,7 @@ class Layout:
 
     def _read_grid(self, model: ForecastModel) -> None:
         grid = grid_of(model.grid, model.names)
-        if grid and not hasattr(model.grid, "data_vars"):
+        if grid and _is_table(model.grid):
             if self.size % (points := grid.counts[0]):
                 raise InputError(
                     f"{self.owner} has {self.size} components, which do not fill its grid of "
@@ -322,6 +345,19 @@ class Layout:
             padded(self.transform.lower, floors), padded(self.transform.upper, ceilings)
         )
         self.size += len(names)
+
+
+def outline_of(model: ForecastModel) -> Layout:
+    """For its names and axes. Fields at rest may be huge, so each of them gets a single component."""
+    if isinstance(model, AtRest) and (grid := grid_of(model.grid, model.names)):
+        model = copy.copy(model)
+        model.grid = grid.part({name: slice(1) for field in grid.fields for name in field.sizes})  # type: ignore[assignment]
+        model.size = len(grid.fields)
+    return Layout(model)
+
+
+def _is_table(grid: object) -> bool:
+    return not (isinstance(grid, Grid) or hasattr(grid, "data_vars"))
 
 
 def _table(given: Any, name: str) -> list[tuple[Any, Any]]:

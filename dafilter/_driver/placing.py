@@ -5,13 +5,14 @@ import warnings
 from collections.abc import Mapping
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dafilter._analysis.localisation import EVERYWHERE, is_unreached, taper_of
 from dafilter._core.layout import Layout
 from dafilter._core.observations import Observations, provenance_of
 from dafilter._core.observed_values import Flag
 from dafilter._core.operator import components_read, unusable_in
-from dafilter._core.space import HalfWidths, Kind, changed
+from dafilter._core.space import HalfWidths, Kind, Space, changed
 from dafilter._driver.schedule import Part
 from dafilter._support.errors import DafilterWarning, InputError
 
@@ -37,28 +38,37 @@ def placed(
 ) -> Observations:
     """With an operator that knows the mask, and flags for the sensors that can have no effect."""
     assert series.operator is not None
-    result, space = copy.copy(series), layout.space
-    operator = result.operator = layout.masking(series.operator)
+    operator, space = layout.masking(series.operator), layout.space
     flags = unusable_in(operator, series.size)
     flags = np.zeros(series.size, np.int8) if flags is None else flags.copy()
-    is_fixed = isinstance(localisation, float | Mapping)
     if (
         space is not None
-        and (is_fixed or space.kinds)
+        and (half_widths := fixed_reach(space, localisation)) is not None
         and components_read(operator, layout.observable) is None
     ):
-        half_widths: HalfWidths = localisation if is_fixed else EVERYWHERE  # type: ignore[assignment]
         sensors = layout.locate(operator)
         if sensors is not None and len(sensors) == series.size:  # or else the filter explains
             flags[is_unreached(space, sensors, half_widths) & (flags == 0)] = Flag.UNREACHED
-    for flag, problem in _PROBLEMS.items():
-        if np.count_nonzero(flags == flag) > series.size / 2:
-            message = problem.format(localisation, " km" if space and space.radius else "")
-            warnings.warn(message, DafilterWarning, stacklevel=4)
-    if space and space.vertical and isinstance(localisation, float):
-        _check_depth(layout, localisation)
-    result.unusable = flags if flags.any() else None
+    warn_of_misplaced(flags, space, localisation)
+    result = copy.copy(series)
+    result.operator, result.unusable = operator, flags if flags.any() else None
     return result
+
+
+def fixed_reach(space: Space, localisation: HalfWidths | str | None) -> HalfWidths | None:
+    """The half-widths, if some are known beforehand."""
+    if isinstance(localisation, float | Mapping):
+        return localisation
+    return EVERYWHERE if space.kinds else None
+
+
+def warn_of_misplaced(flags: NDArray[np.int8], space: Space | None, localisation: object) -> None:
+    for flag, problem in _PROBLEMS.items():
+        if np.count_nonzero(flags == flag) > len(flags) / 2:
+            message = problem.format(localisation, " km" if space and space.radius else "")
+            warnings.warn(message, DafilterWarning, stacklevel=5)
+    if space and space.vertical and isinstance(localisation, float):
+        _check_depth(space, localisation)
 
 
 def placed_like(part: Part, first: Observations) -> Part:
@@ -75,9 +85,7 @@ _PROBLEMS = {
 }
 
 
-def _check_depth(layout: Layout, half_width: float) -> None:
-    space = layout.space
-    assert space is not None
+def _check_depth(space: Space, half_width: float) -> None:
     assert space.vertical is not None
     levels, name = space.positions[:, space.vertical.axis], space.vertical.name
     extent = np.nanmax(levels) - np.nanmin(levels)

@@ -1,5 +1,6 @@
 """Other processes to work in: a Dask cluster, or without Dask a pool on this machine."""
 
+import collections
 import functools
 import importlib.util
 import logging
@@ -8,8 +9,9 @@ import os
 import pickle
 import signal
 import sys
-from collections.abc import Callable, Iterator
-from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, as_completed
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor, as_completed
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -20,7 +22,9 @@ from dafilter._support.errors import InputError, ModelError
 from dafilter._support.registry import loaded_plugins
 
 Scheduler = Any  # the address of a Dask scheduler, or a `distributed.Client`
+Pool = tuple[Executor, Callable[[], int]]  # and how many workers it has just now
 
+_TASKS_AHEAD = 4  # for each worker
 _LOST = (
     "The workers or their scheduler were lost. Start them again, and go on from what was stored."
 )
@@ -28,10 +32,8 @@ _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "DAFILTE
 
 
 @contextmanager
-def worker_pool(
-    workers: int, scheduler: Scheduler
-) -> Iterator[tuple[Executor, Callable[[], int]] | None]:
-    """An executor and how many workers it has just now, or None if everything is to run here."""
+def worker_pool(workers: int, scheduler: Scheduler) -> Iterator[Pool | None]:
+    """None if everything is to run here."""
     if as_count(workers, "workers") == 1 and scheduler is None:
         yield None
         return
@@ -155,6 +157,46 @@ class ModelPool:
         finally:
             for future in keys:
                 future.cancel()
+
+
+def in_order(pool: Pool | None, tasks: Iterable[Callable[[], Any]]) -> Iterator[Any]:
+    """The result of each task. Only a few are under way at once, so that neither end piles up.
+
+    A task may be run again if its worker dies.
+    """
+    if pool is None:
+        yield from (task() for task in tasks)
+        return
+    waiting, (executor, workers) = collections.deque[Future[Any]](), pool
+    with losing_workers():
+        most = _TASKS_AHEAD * workers()
+    try:
+        for task in tasks:
+            sent = packed(task)
+            with losing_workers(), warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Sending large graph")
+                waiting.append(executor.submit(_run, sent))
+            if len(waiting) >= most:
+                yield _result(waiting.popleft())
+        while waiting:
+            yield _result(waiting.popleft())
+    finally:
+        for future in waiting:
+            future.cancel()
+
+
+def _result(future: Future[Any]) -> Any:
+    with losing_workers():
+        error = future.exception()
+    if type(error).__name__ == "KilledWorker":
+        raise ModelError("A task killed every worker that took it. Give the workers more memory.")
+    if isinstance(error, BrokenExecutor):
+        raise ModelError(_LOST)
+    return future.result()
+
+
+def _run(task: tuple[tuple[str, ...], bytes]) -> Any:
+    return _unpacked.__wrapped__(*task)()
 
 
 @contextmanager

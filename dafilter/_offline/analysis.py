@@ -1,68 +1,38 @@
-"""From an ensemble of fields and some observations to the analysed fields."""
+"""One analysis of an ensemble of fields: what is decided once, and what is left to the tiles."""
 
 from __future__ import annotations
 
+import copy
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from dafilter._core.grid import Field
-from dafilter._core.layout import Layout
+from dafilter._core.grid import is_blank
 from dafilter._core.model import AtRest
-from dafilter._core.observations import Observations, provenance_of
-from dafilter._core.operator import ObservationOperator
+from dafilter._core.observations import Observations
+from dafilter._core.operator import quantities_of
 from dafilter._core.step import AnalysisStep
 from dafilter._driver.assimilate import stepper_for
 from dafilter._driver.batch import joined
 from dafilter._driver.loop import Outcome, one_cycle
 from dafilter._driver.placing import placed
 from dafilter._driver.schedule import Part, Window, schedule
+from dafilter._driver.stepper import Stepper
 from dafilter._numerics.computing import computing
+from dafilter._offline.sensors import Source, as_one
+from dafilter._offline.tile_update import TileUpdate, common_mask
+from dafilter._offline.tiling import Cells, Tile
 from dafilter._storage.archive import Tree
-from dafilter._support.arguments import Array, Seed, as_floats
-from dafilter._support.errors import InputError, listing
-from dafilter.observations import Interpolate, merge
-from dafilter.observations._interpolate import interpolation_for, on_model
+from dafilter._support.arguments import Array, Seed
+from dafilter._support.capacity import require_memory
+from dafilter._support.errors import InputError
 
 if TYPE_CHECKING:
     import xarray as xr
 
-
-class Predicted(ObservationOperator):
-    """What each member predicts, as the user's own operator has worked it out."""
-
-    def __init__(self, values: ArrayLike, positions: ArrayLike | None) -> None:
-        self._values, self.positions = as_floats(values, "predicted"), positions
-
-    def __call__(self, members: Array) -> Array:
-        return (
-            self._values if len(members) == len(self._values) else self._values.mean(axis=0)[None]
-        )
-
-    def _with_mask(self, is_masked: Any, fill: Array) -> ObservationOperator:
-        return self
-
-
-class Analysed(NamedTuple):
-    """`prior` and `posterior` are (N, d), with NaN in masked cells."""
-
-    layout: Layout
-    prior: Array
-    posterior: Array
-    outcome: Outcome
-    learned: Tree  # what the next analysis picks up
-    seed: int
-
-    def by_field(self, values: Array) -> list[tuple[Field, Array]]:
-        """Rows (..., d), cut up and in each field's shape."""
-        grid = self.layout.grid
-        assert grid is not None
-        parts = np.split(values, np.cumsum(grid.counts)[:-1], axis=-1)
-        return [
-            (f, x.reshape(*x.shape[:-1], *f.shape)) for f, x in zip(grid.fields, parts, strict=True)
-        ]
+_WORKING_COPIES = 6
 
 
 def model_of(
@@ -73,112 +43,113 @@ def model_of(
     return model
 
 
-def explained(
-    series: Observations, model: AtRest, predicted: ArrayLike | None, members: int
-) -> Observations:
-    """With an operator for this very state."""
-    if not isinstance(series, Observations):
-        raise InputError(
-            f"The observations are a {type(series).__name__}. Read them with read_observations."
-        )
-    if parts := provenance_of(series).kinds:
-        if predicted is not None:
-            raise InputError("`predicted` needs one entry for each kind. Pass the kinds as a list.")
-        return merge([explained(part, model, None, members) for part in parts])
-    if series.error is None:
-        raise InputError(
-            "How accurate are the observations? Give them an `error` law, or `error_sd`."
-        )
-    operator = series.operator
-    if predicted is not None:
-        operator = Predicted(predicted, series.positions)
-        if (shape := np.shape(predicted)) != (members, series.size):
-            raise InputError(
-                f"The predicted observations have shape {shape}. Give one for each of the {members} "
-                f"members and the {series.size} observations that were read."
-            )
-    elif operator is None:
-        operator = interpolation_for(series, model, None)
-    elif isinstance(operator, Interpolate):
-        operator = on_model(operator, model)
-    result = series.using(operator, series.error)
-    # Such a sensor's predictions ride along with the state, so the operator is not asked again.
-    result.skip_undefined = series.skip_undefined | (predicted is not None)
-    return result
+class Plan(ABC):
+    """Attributes:
+    outcome: for the observations and the diagnostics. Its state need not be the fields'.
+    stepper: that made it.
+    """
 
+    outcome: Outcome
+    stepper: Stepper
 
-def analysed(
-    model: AtRest,
-    members: Array,
-    kinds: Sequence[Observations],
-    step: AnalysisStep,
-    seed: Seed,
-    earlier: Tree | None,
-) -> Analysed:
-    """All observations count as if they were made at the time of the fields."""
-    if not kinds:
-        raise InputError("There are no observations. Give at least one series.")
-    series = kinds[0] if len(kinds) == 1 else merge([_timeless(kind) for kind in kinds])
-    if totals := {
-        name
-        for name, own in zip(series.names or (), series.statistics or (), strict=False)
-        if own == "sum"
-    }:
-        raise InputError(
-            f"{listing(totals)} is a total over time, which one state cannot give. Use rates."
-        )
-    stepper = stepper_for(model, step, members, series, float(series.times[0]), seed, False)
-    series, layout = placed(series, stepper.layout, stepper.step.localisation), stepper.layout
-    series.spans = series.statistics = None
-    rows = list(schedule(Part(series, None)))
-    batch = rows[0] if len(rows) == 1 else joined(rows, stepper.time)._replace(times=None)
-    if earlier is not None:
-        if earlier["shape"] != [layout.size, type(step).__name__]:
+    def __init__(self, source: Source, step: AnalysisStep, earlier: Tree | None) -> None:
+        self.source, self.step, self.earlier = source, step, earlier
+        self._shape = [sum(source.grid.counts), type(step).__name__]
+        if earlier is not None and earlier["shape"] != self._shape:
             raise InputError(
                 "The earlier analysis was of other fields, or by another filter. Leave it out."
             )
-        state = stepper.state() | {
-            "memory": earlier["memory"],
-            "analysis_rng": earlier["analysis_rng"],
+
+    @abstractmethod
+    def update_of(self, tile: Tile) -> TileUpdate: ...
+
+    def note(self, tile: Tile, summaries: Sequence[Any]) -> None:  # noqa: B027
+        """Called with each tile's, before `finished`."""
+
+    @abstractmethod
+    def finished(self) -> tuple[Outcome, Array | None, Any]:
+        """The outcome, each observation's place, and the name of the field that it measures."""
+
+    def learned(self) -> Tree:
+        """What the next analysis picks up."""
+        state = self.stepper.state()
+        return {
+            "memory": state["memory"],
+            "analysis_rng": state["analysis_rng"],
+            "shape": self._shape,
         }
-        stepper.restore(state)
-    with computing():
-        outcome = one_cycle(stepper, Window(stepper.time, [batch]))
-    state, posterior = stepper.state(), stepper.ensemble
-    if posterior.log_weights is not None:
-        raise InputError(
-            f"{type(step).__name__} weights its members, which files cannot hold. Choose another."
+
+    def _idle(self, tile: Tile) -> TileUpdate:
+        grid = self.source.grid
+        corners = [[own.start for own in tile.region(grid.fields[k])] for k in tile.fields]
+        return TileUpdate(tile.part_of(grid), tile.fields, corners, self.source.labels)
+
+    def _resume(self) -> None:
+        if self.earlier is not None:
+            kept = {key: self.earlier[key] for key in ("memory", "analysis_rng")}
+            self.stepper.restore(self.stepper.state() | kept)
+
+    def _analyse(self, series: Observations) -> None:
+        stepper, rows = self.stepper, list(schedule(Part(series, None)))
+        batch = rows[0] if len(rows) == 1 else joined(rows, stepper.time)._replace(times=None)
+        with computing():
+            self.outcome = one_cycle(
+                stepper, Window(stepper.time, [batch._replace(time=stepper.time)])
+            )
+        if stepper.ensemble.log_weights is not None:
+            name = type(self.step).__name__
+            raise InputError(
+                f"{name} weights its members, which files cannot hold. Choose another."
+            )
+
+
+class InMemory(Plan):
+    """For a tiny state, or a step that must see all of it."""
+
+    def __init__(
+        self,
+        source: Source,
+        kinds: Sequence[Observations],
+        step: AnalysisStep,
+        seed: Seed,
+        earlier: Tree | None,
+    ) -> None:
+        super().__init__(source, step, earlier)
+        grid, n, series = source.grid, len(source.labels), as_one(kinds)
+        purpose = f"{type(step).__name__}, as it is set, cannot go tile by tile. It"
+        require_memory(
+            8.0 * _WORKING_COPIES * n * sum(grid.counts), purpose, "Use the LETKF or the default"
         )
-    learned = {key: state[key] for key in ("memory", "analysis_rng")} | {
-        "shape": [layout.size, type(step).__name__]
-    }
-    is_masked = False if layout.is_masked is None else layout.is_masked
-    return Analysed(
-        layout,
-        members,
-        np.where(is_masked, np.nan, posterior.members),
-        outcome,
-        learned,
-        stepper.seed,
-    )
-
-
-def _timeless(kind: Observations) -> Observations:
-    """So that kinds with dates and without can be merged."""
-    result = kind[:]
-    result.clock = None
-    return result
-
-
-def require_same_mask(values: Array, name: str, labels: Sequence[object]) -> None:
-    """`values` are one field's (N, ...). `labels` name the members."""
-    is_blank = ~(abs(values) < 1e30).reshape(len(values), -1)
-    usual = is_blank.mean(axis=0) > 0.5
-    if len(odd := np.argwhere(is_blank != usual)):
-        member, cell = odd[0]
-        place = tuple(int(k) for k in np.unravel_index(cell, values.shape[1:]))
-        state = "has a value" if usual[cell] else "is missing or invalid"
-        raise InputError(
-            f"{labels[member]}: {name} {state} at {place}, unlike in the other members. "
-            "All must have the same mask; check that member's run."
+        members = source.values_at(Cells(grid, np.arange(sum(grid.counts)))).astype(float)
+        for field, own in zip(grid.fields, self._by_field(members), strict=True):
+            common_mask(own, field.name, source.labels)
+        members[is_blank(members)] = np.nan
+        model = copy.copy(source.model)
+        model.grid, model.masked_cells = grid.part({}), np.isnan(members[0])  # type: ignore[assignment]
+        self.stepper = stepper_for(
+            model, step, members, series, float(series.times[0]), seed, False
         )
+        self._resume()
+        self._analyse(placed(series, self.stepper.layout, step.localisation))
+
+    def update_of(self, tile: Tile) -> TileUpdate:
+        fields, parts = self.source.grid.fields, self._by_field(self.stepper.ensemble.members)
+        return self._idle(tile)._replace(
+            known=[parts[k][:, *tile.region(fields[k])] for k in tile.fields]
+        )
+
+    def finished(self) -> tuple[Outcome, Array | None, Any]:
+        layout, batch = self.stepper.layout, self.outcome.batch
+        measured = quantities_of(batch.operator, layout.size, len(batch.values))
+        return (
+            self.outcome,
+            layout.locate(batch.operator),
+            np.array([*(layout.names or ()), ""])[measured],
+        )
+
+    def _by_field(self, members: Any) -> list[Array]:
+        grid = self.source.grid
+        parts = np.split(members, np.cumsum(grid.counts)[:-1], axis=1)
+        return [
+            x.reshape(len(x), *field.shape) for field, x in zip(grid.fields, parts, strict=True)
+        ]

@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
+import collections
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
+from dafilter._analysis.within import as_step
 from dafilter._core.grid import fields_in, member_dimension
 from dafilter._core.observations import Observations
 from dafilter._core.step import AnalysisStep
-from dafilter._offline.analysis import analysed, explained, model_of, require_same_mask
+from dafilter._offline.by_tiles import goes_by_tiles, is_tiny, plan_for
+from dafilter._offline.fields import Fields
+from dafilter._offline.sensors import explained
 from dafilter._storage.archive import replacing
 from dafilter._storage.claim import Claim
-from dafilter._storage.result import write_dataset
 from dafilter._support.arguments import Seed
 from dafilter._support.errors import InputError, require_known
 from dafilter.filters import AnchoredKME
@@ -55,11 +57,12 @@ def analyse(
         learned: such a file from the last cycle, whose inflation and localisation are picked up.
 
     Returns:
-        A Dataset like `ensemble`, with the analysed members. Masked cells are as they were.
+        A Dataset like `ensemble`, with the analysed members. Masked cells are as they were. If
+        `ensemble` is backed by Dask, so is the result, and neither is ever loaded whole.
     """
     import xarray as xr
 
-    from dafilter._offline.record import learned_in, record_of
+    from dafilter._offline.record import learned_in, write_record
 
     if not isinstance(ensemble, xr.Dataset):
         raise InputError(
@@ -72,15 +75,7 @@ def analyse(
     names = names or [name for name in known if ensemble[name].dtype.kind == "f"]
     if not names:
         raise InputError(f"No variable has real numbers along {along}. Check the Dataset.")
-    count, fields = ensemble.sizes[along], [ensemble[name].transpose(along, ...) for name in names]
-    for name, field in zip(names, fields, strict=True):
-        if field.attrs.keys() & {"scale_factor", "add_offset", "_FillValue", "missing_value"}:
-            raise InputError(
-                f"{name} is still packed, or has fill values. Apply xarray.decode_cf first."
-            )
-        require_same_mask(field.values, name, [f"Member {k}" for k in range(count)])
-    template = ensemble.isel({along: 0}, drop=True)
-    model = model_of(template, names, {"bounds": bounds, "log_transform": log_transform})
+    source = Fields(ensemble, along, names, {"bounds": bounds, "log_transform": log_transform})
     is_list = isinstance(observations, Sequence)
     kinds: Any = observations if is_list else [observations]
     given: Any = [None] * len(kinds) if predicted is None else predicted if is_list else [predicted]
@@ -88,17 +83,27 @@ def analyse(
         raise InputError(
             f"`predicted` needs an entry for each of the {len(kinds)} kinds. None is one."
         )
-    kinds = [explained(kind, model, own, count) for kind, own in zip(kinds, given, strict=True)]
-    members = np.hstack([field.values.reshape(count, -1) for field in fields], dtype=np.float64)
-    done = analysed(
-        model, members, kinds, step, seed, None if learned is None else learned_in(Path(learned))
+    pairs = zip(kinds, given, strict=True)
+    kinds = [
+        own
+        for kind, table in pairs
+        for own in explained(kind, source.model, table, len(source.labels))
+    ]
+    if source.is_lazy and not (is_tiny(source) or goes_by_tiles(as_step(step), kinds, source)):
+        raise InputError(
+            f"{type(step).__name__}, as it is set, must see the whole ensemble. Call .load() on the "
+            "Dataset first, or use a filter that goes tile by tile, such as the LETKF or the default."
+        )
+    plan = plan_for(
+        source, kinds, step, seed, None if learned is None else learned_in(Path(learned))
     )
-    if record is not None:
+    fields, summaries = (source.lazily if source.is_lazy else source.at_once)(plan)
+    if record is None:
+        collections.deque(() if source.is_lazy else summaries, maxlen=0)
+    else:
         with Claim(record) as claim, replacing(claim.path) as draft:
-            write_dataset(draft, record_of(done, template, step), done.learned)
+            write_record(draft, plan, summaries, source.kinds)
     result = ensemble.copy()
-    for old, (own, values) in zip(fields, done.by_field(done.posterior), strict=True):
-        values = np.where(np.isnan(values), old.values, values)
-        values = values.astype(old.dtype) if old.dtype.kind == "f" else values
-        result[own.name] = old.copy(data=values).transpose(*ensemble[own.name].dims)
+    for name, old, values in zip(names, source.arrays, fields, strict=True):
+        result[name] = old.copy(data=values).transpose(*ensemble[name].dims)
     return result

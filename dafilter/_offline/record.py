@@ -3,64 +3,95 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
+import netCDF4
 import numpy as np
 import xarray as xr
 
-from dafilter._core.grid import coordinates_of
+from dafilter._core.grid import Field, coordinates_of
+from dafilter._core.layout import outline_of
 from dafilter._core.observations import Flag
-from dafilter._core.operator import quantities_of
-from dafilter._core.step import AnalysisStep
 from dafilter._driver.recording.recorder import Recorder
-from dafilter._offline.analysis import Analysed
+from dafilter._offline.analysis import Plan
+from dafilter._offline.tile_update import SUMMARIES
+from dafilter._offline.tiling import Tile
 from dafilter._storage.archive import Tree
 from dafilter._storage.reading import kind_of, stored_checkpoint
+from dafilter._storage.result import write_dataset
 from dafilter._storage.schema import FORMAT, VARIABLES
 from dafilter._support.errors import InputError
+from dafilter._support.netcdf_access import NETCDF_LOCK
 from dafilter._support.settings import describe
 
 NAME = "analysis.nc"
 
 
-def record_of(done: Analysed, template: xr.Dataset, step: AnalysisStep) -> xr.Dataset:
-    before = done.prior.mean(axis=0)
-    summaries = {
-        "mean": (done.posterior.mean(axis=0), "analysis mean"),
-        "spread": (done.posterior.std(axis=0, ddof=1), "analysis standard deviation"),
-        "increment": (done.posterior.mean(axis=0) - before, "analysis mean minus forecast mean"),
-        "forecast_spread": (done.prior.std(axis=0, ddof=1), "forecast standard deviation"),
-    }
-    record, names = xr.Dataset(), []
-    for suffix, (values, meaning) in summaries.items():
-        for field, own in done.by_field(values):
-            attributes = {"long_name": f"{meaning} of {field.name}"} | (
-                {"units": field.units} if field.units else {}
-            )
-            axes = coordinates_of(template, field.name)
-            record = record.assign_coords(axes)
-            record[f"{field.name}_{suffix}"] = xr.Variable(tuple(field.sizes), own, attributes)
-            if listed := [name for name, axis in axes.items() if axis.dims != (name,)]:
-                record[f"{field.name}_{suffix}"].encoding["coordinates"] = " ".join(listed)
-            names.append(field.name)
-    record.attrs = {
+def write_record(
+    path: Path, plan: Plan, summaries: Iterable[tuple[Tile, Sequence[Any]]], kinds: Sequence[Any]
+) -> None:
+    """`summaries` are each tile's, and are written as they come. `kinds` are the fields' types."""
+    fields, template = plan.source.grid.fields, plan.source.model.grid
+    axes = [coordinates_of(template, field.name) for field in fields]  # type: ignore[arg-type]
+    attributes = {
         "Conventions": "CF-1.11",
-        "title": f"Analysis by {type(step).__name__}",
+        "title": f"Analysis by {type(plan.step).__name__}",
         "history": "Created by dafilter",
         "dafilter_format": FORMAT,
         "kind": "analysis",
-        "fields": json.dumps(list(dict.fromkeys(names))),
-        "members": len(done.prior),
-        "seed": done.seed,
-        "settings": json.dumps(describe({"filter": step})),
+        "fields": json.dumps([field.name for field in fields]),
+        "members": len(plan.source.labels),
+        "seed": plan.stepper.seed,
+        "settings": json.dumps(describe({"filter": plan.step})),
     }
-    return record.assign(_of_observations(done))
+    write_dataset(
+        path, xr.Dataset({k: v for own in axes for k, v in own.items()}, attrs=attributes)
+    )
+    with NETCDF_LOCK:
+        file = netCDF4.Dataset(path, "a")
+    try:
+        with NETCDF_LOCK:
+            file.set_fill_off()
+            for field, own, kind in zip(fields, axes, kinds, strict=True):
+                _define(
+                    file, field, [name for name, axis in own.items() if axis.dims != (name,)], kind
+                )
+        for tile, tables in summaries:
+            plan.note(tile, tables)
+            for field, table in zip((fields[k] for k in tile.fields), tables, strict=True):
+                for suffix, values in zip(SUMMARIES, table, strict=True):
+                    with NETCDF_LOCK:
+                        file[f"{field.name}_{suffix}"][tile.region(field)] = values
+    finally:
+        with NETCDF_LOCK:
+            file.close()
+    write_dataset(path, xr.Dataset(_of_observations(plan)), plan.learned(), mode="a")
 
 
-def _of_observations(done: Analysed) -> dict[str, xr.Variable]:
-    batch, layout, (n, d) = done.outcome.batch, done.layout, done.prior.shape
-    recorder = Recorder({"member": n, "state": d, "obs": len(batch.values)}, 0, False, layout, 1)
-    recorder.add(done.outcome)
+def _define(file: Any, field: Field, listed: list[str], kind: Any) -> None:
+    for dimension in (name for name in field.sizes if name not in file.dimensions):
+        file.createDimension(dimension, field.sizes[dimension])
+    for suffix, meaning in SUMMARIES.items():
+        variable = file.createVariable(
+            f"{field.name}_{suffix}", kind, tuple(field.sizes), fill_value=np.nan
+        )
+        attributes = {
+            "long_name": f"{meaning} of {field.name}",
+            "units": field.units,
+            "coordinates": " ".join(listed),
+        }
+        variable.setncatts({key: text for key, text in attributes.items() if text})
+
+
+def _of_observations(plan: Plan) -> dict[str, xr.Variable]:
+    outcome, places, fields = plan.finished()
+    batch, (n, d) = outcome.batch, outcome.forecast.members.shape
+    recorder = Recorder(
+        {"member": n, "state": d, "obs": len(batch.values)}, 0, False, plan.stepper.layout, 1
+    )
+    recorder.add(outcome)
     is_there, found = batch.flags != Flag.MISSING, {}
     for name, (_, values) in recorder.take().items():
         variable = VARIABLES.get(name)
@@ -79,16 +110,15 @@ def _of_observations(done: Analysed) -> dict[str, xr.Variable]:
         found["sensor_name"] = xr.Variable(
             "obs", np.array(series.names)[sensors], {"long_name": "sensor"}
         )
-    if (places := layout.locate(batch.operator)) is not None:
-        for axis, column in zip(layout.axes, places[is_there].T, strict=True):
+    if places is not None:
+        for axis, column in zip(
+            outline_of(plan.source.model).axes, places[is_there].T, strict=True
+        ):
             found[f"observation_{axis}"] = xr.Variable(
                 "obs", column, {"long_name": f"{axis} of the observation"}
             )
-    fields = np.array([*(layout.names or ()), ""])[
-        quantities_of(batch.operator, d, len(is_there))[is_there]
-    ]
     found["observed_field"] = xr.Variable(
-        "obs", fields, {"long_name": "field that it measures, if known"}
+        "obs", fields[is_there], {"long_name": "field that it measures, if known"}
     )
     return found
 

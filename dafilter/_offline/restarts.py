@@ -1,267 +1,301 @@
-"""A model's own netCDF files: read as an ensemble, and copied with the analysis in them."""
+"""A model's own files as an ensemble, and their copies with the analysis in them.
+
+The work has three rounds of tasks, each of which may run anywhere, and again if its worker dies. Each
+member is unpacked into a scratch folder, since a compressed file cannot be read by tiles. Each tile is
+analysed from there, into a file of its own. Each member's file is then copied and filled from those.
+"""
 
 from __future__ import annotations
 
 import contextlib
-import glob
+import functools
 import os
-import re
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import filelock
-import netCDF4
 import numpy as np
 import xarray as xr
 
-from dafilter._core.grid import MEMBER_DIMENSIONS, coordinates_of, fields_in
-from dafilter._offline.analysis import require_same_mask
-from dafilter._offline.record import NAME
-from dafilter._storage.archive import make_durable
+from dafilter._core.grid import MEMBER_DIMENSIONS, Field, coordinates_of, fields_in, from_dataset
+from dafilter._driver.workers import Pool, in_order
+from dafilter._offline.analysis import Plan, model_of
+from dafilter._offline.model_files import (
+    kind_when_unpacked,
+    opened,
+    opened_to_write,
+    packed,
+    unpacked,
+)
+from dafilter._offline.tile_update import TileUpdate
+from dafilter._offline.tiling import Cells, Tile, slabs_of, tiles_of, within
+from dafilter._storage.archive import make_durable, replacing, unwritable_as
 from dafilter._support.arguments import Array
-from dafilter._support.capacity import require_disk, require_memory
-from dafilter._support.errors import DafilterError, InputError, StorageError, listing, require_known
-from dafilter._support.netcdf_access import NETCDF_LOCK, open_as_stored
+from dafilter._support.capacity import require_disk
+from dafilter._support.errors import InputError, listing, require_known
 from dafilter.observations._readers import cf
 
-_NUMBER = re.compile(r"(\d+)")
-
-
-def files_matching(pattern: Path) -> list[Path]:
-    """In the order of their numbers, of which none may be missing."""
-    names = [str(pattern)] if pattern.is_file() else glob.glob(str(pattern.expanduser()))
-    names = [name for name in names if Path(name).name != NAME]
-    if not names:
-        raise InputError(f"No file matches {pattern}. Check the path.")
-    parts = sorted(
-        [int(x) if k % 2 else x for k, x in enumerate(_NUMBER.split(name))] + [name]
-        for name in names
-    )
-    if len({len(part) for part in parts}) == 1:
-        varying = [column for column in [*zip(*parts, strict=True)][:-1] if len(set(column)) > 1]
-        numbers = varying[0] if len(varying) == 1 and varying[0][0] in (0, 1) else ()
-        steps = np.diff(numbers)
-        if len(gaps := np.flatnonzero(steps > 1)) and steps.min() == 1:
-            raise InputError(
-                f"The member after {parts[gaps[0]][-1]} is missing. Make it, or renumber the rest."
-            )
-    return [Path(str(part[-1])) for part in parts]
-
-
-@contextlib.contextmanager
-def opened(path: Path, variables: Sequence[str]) -> Iterator[xr.Dataset]:
-    """As stored. Whatever goes wrong names the file."""
-    try:
-        with NETCDF_LOCK, open_as_stored(path) as data:
-            _require_whole(path, data)
-            yield data
-    except DafilterError as error:
-        raise InputError(f"{path}: {error}") from None
-    except (OSError, RuntimeError, ValueError, TypeError, IndexError) as error:
-        cause = getattr(error, "strerror", None) or " ".join(str(error).split())[:100]
-        raise InputError(
-            f"{path}: Cannot read {listing(variables) or 'it'} ({cause}). "
-            "It is cut short, or no netCDF file. Restore it."
-        ) from error
-
-
-def _require_whole(path: Path, data: xr.Dataset) -> None:
-    """The library reads the lost end of a classic file as zeros."""
-    with open(path, "rb") as file:
-        mark = file.read(4)
-    if mark.startswith(b"CDF") and path.stat().st_size < sum(
-        v.nbytes for v in data.variables.values() if v.dtype.kind != "O"
-    ):
-        raise ValueError("it is smaller than its variables")
-    if mark in (b"CDF\x01", b"CDF\x02"):
-        from scipy.io import netcdf_file
-
-        with open(path, "rb") as file:
-            netcdf_file(file, mmap=False).close()
+_SCRATCH = ".scratch"
 
 
 class Restarts:
-    """One file for each member, or one file with a dimension for them.
+    """One file for each member, or one file with a dimension for them, as a `Source`.
 
-    Attributes:
-        template: one member, unpacked, with its coordinates.
-        members: (N, d), with NaN in masked cells.
+    The copies go into `folder`, which all workers must see.
     """
 
-    def __init__(self, paths: list[Path], variables: Sequence[str], grid: Path | None) -> None:
-        self.paths, self._grid = paths, grid
+    def __init__(
+        self,
+        paths: list[Path],
+        variables: Sequence[str],
+        grid: Path | None,
+        description: Mapping[str, Any],
+        folder: Path,
+        pool: Pool | None,
+    ) -> None:
+        self.paths, self._folder, self._pool = paths, folder, pool
         with opened(paths[0], variables) as data:
             known = fields_in(data)
             if not variables and len(known) != 1:
                 raise InputError(
                     f"Which are to be analysed? Set `variables` from: {listing(known, 20)}."
                 )
-            self.names, size = (
-                list(variables or known),
-                sum(data[k].size for k in variables or known if k in data),
-            )
-            self._along = (
-                next((d for d in MEMBER_DIMENSIONS if d in data.dims), None)
-                if len(paths) == 1
-                else None
-            )
-        if len(paths) == 1 and self._along is None:
-            raise InputError(
-                f"{paths[0]} is a single member. Match all their files, as in member_*.nc."
-            )
-        require_memory(
-            48.0 * size * len(paths), "The ensemble", "Analyse fewer variables or members"
-        )
-        states = [self._read(path) for path in paths]
-        for path, state in zip(paths[1:], states[1:], strict=True):
-            self._require_same_grid(path, state, states[0])
-        if self._along is not None:
-            states = [
-                states[0].isel({self._along: k}, drop=True)
-                for k in range(states[0].sizes[self._along])
-            ]
-        labels = (
-            paths
-            if self._along is None
-            else [f"{paths[0]}, member {k}" for k in range(len(states))]
-        )
-        stacks = [np.array([state[name].values for state in states]) for name in self.names]
-        for name, values in zip(self.names, stacks, strict=True):
-            require_same_mask(values, name, labels)
-        self.template = states[0]
-        self.members = np.hstack([values.reshape(len(states), -1) for values in stacks])
-        self.members[~(abs(self.members) < 1e30)] = np.nan
-
-    def _read(self, path: Path) -> xr.Dataset:
-        with opened(path, self.names) as data, contextlib.ExitStack() as stack:
-            require_known("variable", self.names, fields_in(data))
-            if self._grid is not None:
-                other = stack.enter_context(opened(self._grid, ()))
-                data = data.assign(
-                    {k: v for k, v in other.variables.items() if k not in data.variables}
+            names, along = list(variables or known), None
+            require_known("variable", names, known)
+            if len(paths) == 1:
+                along = next(
+                    (name for name in MEMBER_DIMENSIONS if name in data[names[0]].dims), None
                 )
-            axes = {k: v for name in self.names for k, v in coordinates_of(data, name).items()}
-            fields = {name: data.variables[name] for name in self.names}
-            return xr.Dataset(
-                {k: _unpacked(v) for k, v in fields.items()},
-                {k: _unpacked(v) for k, v in axes.items()},
-            )
+                if along is None or data.sizes[along] < 2:
+                    raise InputError(
+                        "It is a single member. Match all their files, as in member_*.nc."
+                    )
+                if lacking := [name for name in names if along not in data[name].dims]:
+                    raise InputError(f"{lacking[0]} has no members. Leave it out of `variables`.")
+            count = len(paths) if along is None else data.sizes[along]
+            self.kinds = [kind_when_unpacked(data.variables[name]) for name in names]
+            template = _template(data, names, grid, along)
+        self.labels: Sequence[object] = (
+            paths if along is None else [f"{paths[0]}, member {k}" for k in range(count)]
+        )
+        self.model, self.grid = (
+            model_of(template, names, description),
+            from_dataset(template, names).with_surface(),
+        )
+        fields = [field._replace(axes={}, state=None) for field in self.grid.fields]
+        self._files = _Files(Path.cwd(), paths, grid, along, fields, self.kinds, folder / _SCRATCH)
+        self._tiles = tiles_of(self.grid, count)
+        one = sum(
+            size * kind.itemsize for size, kind in zip(self.grid.counts, self.kinds, strict=True)
+        )
+        copies = sum(file.stat().st_size for path in paths for file in (path, *path.rglob("*")))
+        require_disk((count + 4) * one + max(count * one, copies), folder, "Choose another folder")
 
-    def _require_same_grid(self, path: Path, state: xr.Dataset, first: xr.Dataset) -> None:
-        for name in self.names:
-            problem = None
-            if (
-                dict(state[name].sizes) != dict(first[name].sizes)
-                or state[name].dims != first[name].dims
+    def values_at(self, cells: Cells) -> Any:
+        self._files.scratch.mkdir()
+        np.save(self._files.scratch / "cells.npy", cells.components)
+        values = np.empty((len(self.labels), len(cells.components)), np.result_type(*self.kinds))
+        tasks = (functools.partial(self._files.unpack, k) for k in range(len(values)))
+        for row, found in zip(values, in_order(self._pool, tasks), strict=True):
+            row[:] = found
+        return values
+
+    def member(self, number: int) -> Array:
+        files = (self._files.unpacked(number, k) for k in range(len(self.kinds)))
+        return np.concatenate([np.load(file).ravel() for file in files], dtype=np.float64)
+
+    def analysed(self, plan: Plan) -> Iterator[tuple[Tile, Any]]:
+        """Analyse each tile, and give its summaries."""
+        tasks = (
+            functools.partial(self._files.analyse, k, tile, plan.update_of(tile))
+            for k, tile in enumerate(self._tiles)
+        )
+        return zip(self._tiles, in_order(self._pool, tasks), strict=True)
+
+    def copy(self) -> None:
+        """Once all tiles are analysed."""
+        for file in self._files.scratch.glob("member_*"):
+            file.unlink()
+        root, tasks = os.path.commonpath([path.absolute().parent for path in self.paths]), []
+        for k, path in enumerate(self.paths):
+            (target := self._folder / path.absolute().relative_to(root)).parent.mkdir(
+                parents=True, exist_ok=True
+            )
+            tasks.append(functools.partial(self._files.copy, k, target, self._tiles))
+        list(in_order(self._pool, tasks))
+        shutil.rmtree(self._files.scratch)
+
+
+class _Files(NamedTuple):
+    """All that a task needs to know. Paths are as the user gave them, from `home`."""
+
+    home: Path
+    paths: list[Path]
+    grid: Path | None
+    along: str | None
+    fields: list[Field]
+    kinds: list[Any]
+    scratch: Path
+
+    @property
+    def names(self) -> list[str]:
+        return [field.name for field in self.fields]
+
+    def unpacked(self, member: int, field: int) -> Path:
+        return self.scratch / f"member_{member}_{field}.npy"
+
+    def unpack(self, member: int) -> Any:
+        """Returns its values at the cells that were asked for."""
+        cells, found = np.load(self.scratch / "cells.npy"), []
+        with self._opened(0 if self.along else member) as data:
+            require_known("variable", self.names, fields_in(data))
+            if member and self.along is None:
+                self._require_same_grid(data)
+            for k, (field, kind) in enumerate(zip(self.fields, self.kinds, strict=True)):
+                stored = self._stored(data, field, member)
+                own, cells = np.split(cells, [np.searchsorted(cells, stored.size)])
+                indices, values, cells = (
+                    np.unravel_index(own, field.shape),
+                    np.empty(len(own), kind),
+                    cells - stored.size,
+                )
+                _make_room(target := self.unpacked(member, k), kind, field.shape)
+                for slab in slabs_of(field.shape, _chunks_of(stored)):
+                    np.load(target, "r+")[slab] = block = unpacked(stored[slab])
+                    places, local = within(indices, slab)
+                    values[places] = block[local]
+                found.append(values)
+        return np.concatenate(found)
+
+    def analyse(self, number: int, tile: Tile, update: TileUpdate) -> Any:
+        """Returns its summaries."""
+        blocks = []
+        for k, field in zip(tile.fields, update.grid.fields, strict=True):
+            blocks.append(np.empty((len(update.labels), *field.shape), self.kinds[k]))
+            for member, block in enumerate(blocks[-1]):
+                block[...] = np.load(self.unpacked(member, k), "r")[tile.region(self.fields[k])]
+        done = update(*blocks)
+        for k, values in zip(tile.fields, done.members, strict=True):
+            with (
+                replacing(self.scratch / f"tile_{number}_{k}.npy", durable=False) as draft,
+                open(draft, "wb") as file,
             ):
-                problem = f"has the dimensions {dict(state[name].sizes)}"
-            for axis, values in coordinates_of(first, name).items() if problem is None else ():
-                own = state.variables.get(axis)
+                np.save(file, values)
+        return done.summaries
+
+    def copy(self, number: int, target: Path, tiles: list[Tile]) -> None:
+        source, draft = (
+            self.home / self.paths[number],
+            self.scratch / f"copy_{number}_{os.getpid()}",
+        )
+        shutil.rmtree(draft, ignore_errors=True)
+        with unwritable_as(target):
+            (shutil.copytree if source.is_dir() else shutil.copyfile)(source, draft)
+        with self._opened(number) as data, unwritable_as(target), opened_to_write(draft) as file:
+            for k, field in enumerate(self.fields):
+                stored = data.variables[field.name]
+                axis = None if self.along is None else stored.dims.index(self.along)
+                for slab in slabs_of(stored.shape, _chunks_of(stored)):
+                    members = slice(number, number + 1) if axis is None else slab[axis]
+                    values = self._collected(
+                        k, tiles, members, [s for j, s in enumerate(slab) if j != axis]
+                    )
+                    values = values[0] if axis is None else np.moveaxis(values, 0, axis)
+                    file[field.name][slab] = packed(field.name, values, stored[slab].load())
+        for path in (draft, *draft.rglob("*")):
+            if path.is_file():
+                make_durable(path)
+        shutil.rmtree(target, ignore_errors=True)
+        os.replace(draft, target)
+
+    def _collected(self, k: int, tiles: list[Tile], members: slice, slab: list[slice]) -> Any:
+        """These members' analysis in a slab of field `k`."""
+        values = np.empty([own.stop - own.start for own in (members, *slab)], self.kinds[k])
+        for number, tile in enumerate(tiles):
+            region = tile.region(self.fields[k])
+            common = [
+                (max(a.start, b.start), min(a.stop, b.stop))
+                for a, b in zip(slab, region, strict=True)
+            ]
+            if k in tile.fields and all(start < stop for start, stop in common):
+                here, there = (
+                    [
+                        slice(start - own.start, stop - own.start)
+                        for (start, stop), own in zip(common, block, strict=True)
+                    ]
+                    for block in (slab, region)
+                )
+                values[:, *here] = np.load(self.scratch / f"tile_{number}_{k}.npy", "r")[
+                    members, *there
+                ]
+        return values
+
+    def _opened(self, number: int) -> contextlib.AbstractContextManager[xr.Dataset]:
+        return opened(self.paths[number], self.names, self.home)
+
+    def _stored(self, data: xr.Dataset, field: Field, member: int) -> xr.Variable:
+        stored = data.variables[field.name]
+        return stored if self.along is None else stored.isel({self.along: member})
+
+    def _require_same_grid(self, data: xr.Dataset) -> None:
+        grid = self.grid and self.home / self.grid
+        for field in self.fields:
+            if list((sizes := data[field.name].sizes).items()) != list(field.sizes.items()):
+                raise InputError(
+                    f"{field.name} has the dimensions {dict(sizes)}, unlike in {self.paths[0]}. "
+                    "Give one grid."
+                )
+        with self._opened(0) as other:
+            first = _template(other, self.names, grid, None)
+        state = _template(data, self.names, grid, None)
+        for name in self.names:
+            for axis, values in coordinates_of(first, name).items():
                 # Levels that follow the sea surface or the pressure differ a little between members.
-                slack = 0.05 if values.ndim > 2 else 1e-6
+                own, slack = state.variables.get(axis), 0.05 if values.ndim > 2 else 1e-6
                 if own is None or not np.allclose(
                     own, values, 0, slack * np.nanmax(abs(values)), True
                 ):
-                    problem = f"has another {axis}"
-            if problem is not None:
-                raise InputError(
-                    f"{path}: {name} {problem}, unlike in {self.paths[0]}. Give one grid."
-                )
-
-    def copy_to(self, folder: Path, fields: dict[str, Array]) -> None:
-        """`fields` are the analysed members (N, ...), with NaN in masked cells."""
-        require_disk(
-            sum(path.stat().st_size for path in self.paths), folder, "Choose another folder"
-        )
-        root = os.path.commonpath([path.absolute().parent for path in self.paths])
-        for number, path in enumerate(self.paths):
-            target = folder / path.absolute().relative_to(root)
-            target.parent.mkdir(parents=True, exist_ok=True)
-            shutil.copyfile(path, target)
-            with opened(path, self.names) as data, netCDF4.Dataset(target, "r+") as file:
-                file.set_auto_maskandscale(False)
-                for name, values in fields.items():
-                    old = data.variables[name]
-                    new = (
-                        values[number]
-                        if self._along is None
-                        else np.moveaxis(values, 0, old.dims.index(self._along))
+                    raise InputError(
+                        f"{name} has another {axis}, unlike in {self.paths[0]}. Give one grid."
                     )
-                    file[name][...] = _packed(name, new, old)
-            make_durable(target)
 
 
-def _unpacked(stored: xr.Variable) -> xr.Variable:
+def _template(
+    data: xr.Dataset, names: Sequence[str], grid: Path | None, along: str | None
+) -> xr.Dataset:
+    """One member's coordinates, unpacked. Its fields are zeros that take no room."""
+    with contextlib.ExitStack() as stack:
+        data = data if along is None else data.isel({along: 0}, drop=True)
+        if grid is not None:
+            other = stack.enter_context(opened(grid, ()))
+            data = data.assign(
+                {k: v for k, v in other.variables.items() if k not in data.variables}
+            )
+        axes = {k: v for name in names for k, v in coordinates_of(data, name).items()}
+        fields = {name: data.variables[name] for name in names}
+        return xr.Dataset(
+            {k: _described(v, np.broadcast_to(0.0, v.shape)) for k, v in fields.items()},
+            {k: _described(v, cf.known_numbers(v)) for k, v in axes.items()},
+        )
+
+
+def _described(stored: xr.Variable, values: Array) -> xr.Variable:
     kept = ("units", "standard_name", "long_name", "axis", "positive", "coordinates")
-    attributes = {key: stored.attrs[key] for key in kept if key in stored.attrs}
-    return xr.Variable(stored.dims, cf.known_numbers(stored), attributes)
-
-
-def _packed(name: str, values: Array, old: xr.Variable) -> Any:
-    """As `old` is stored. Cells that the analysis has not changed keep their bits."""
-    stored, is_new = old.values.copy(), ~np.isnan(values) & (values != cf.numbers_of(old))
-    scale, offset = (
-        np.ravel(old.attrs.get(key, k))[0] for key, k in (("scale_factor", 1), ("add_offset", 0))
+    return xr.Variable(
+        stored.dims, values, {key: stored.attrs[key] for key in kept if key in stored.attrs}
     )
-    numbers, kind = (values[is_new] - np.float64(offset)) / np.float64(scale), stored.dtype
-    if kind.kind == "i" and str(old.attrs.get("_Unsigned")).lower() == "true":
-        kind = np.dtype(f"u{kind.itemsize}")
-    limits: Any = np.finfo(kind) if kind.kind == "f" else np.iinfo(kind)
-    numbers = numbers if kind.kind == "f" else np.rint(numbers)
-    fits = (numbers >= limits.min) & (numbers <= limits.max)
-    stored[is_new] = np.where(fits, numbers, 0).astype(kind).astype(stored.dtype)
-    fits &= (
-        abs(cf.numbers_of(old.copy(data=stored))[is_new]) < 1e30
-    )  # a fill value, or out of range
-    if not fits.all():
-        raise InputError(
-            f"The analysis of {name} has the value {values[is_new][~fits][0]:.6g}, which its "
-            "packing or valid range cannot hold. Give it `bounds`, or store it as floats."
-        )
-    return stored
 
 
-@contextlib.contextmanager
-def new_folder(folder: Path, inputs: Sequence[Path], overwrite: bool) -> Iterator[Path]:
-    """Yields a draft, which takes the folder's place only once it is whole."""
-    folder = folder.expanduser().resolve()
-    draft, old, lock = (
-        folder.with_name(f"{folder.name}.{end}") for end in ("partial", "replaced", "lock")
-    )
-    if held := [p for p in inputs if {folder, draft, old} & set(p.resolve().parents)]:
-        raise StorageError(
-            f"{folder} holds {held[0].name}, and inputs are never touched. Choose another."
-        )
-    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
-        if not (folder / NAME).is_file():
-            raise StorageError(
-                f"{folder} is not an analysis, so it is left alone. Choose another output."
-            )
-        if not overwrite:
-            raise StorageError(
-                f"{folder} exists already. Choose another output, or use --overwrite."
-            )
-    try:
-        with filelock.FileLock(lock, timeout=0):
-            try:
-                for leftover in (draft, old):
-                    shutil.rmtree(leftover, ignore_errors=True)
-                draft.mkdir()
-                yield draft
-                if folder.exists():
-                    folder.rename(old)
-                draft.rename(folder)
-                shutil.rmtree(old, ignore_errors=True)
-            finally:
-                shutil.rmtree(draft, ignore_errors=True)
-                lock.unlink(missing_ok=True)
-    except filelock.Timeout:
-        raise StorageError(f"Another analysis is writing {folder}. Wait for it.") from None
-    except OSError as error:
-        if isinstance(error, DafilterError):
-            raise
-        raise StorageError(
-            f"Cannot write {folder}: {error.strerror}. Check the free space."
-        ) from error
+def _chunks_of(stored: xr.Variable) -> list[int]:
+    chunks = stored.encoding.get("preferred_chunks", {})
+    return [min(chunks.get(name, 1), size) for name, size in stored.sizes.items()]
+
+
+def _make_room(path: Path, kind: Any, shape: tuple[int, ...]) -> None:
+    """Writing through a map to a full disk would crash the process."""
+    with unwritable_as(path):
+        np.lib.format.open_memmap(path, "w+", kind, shape)
+        if hasattr(os, "posix_fallocate"):
+            with open(path, "r+b") as file:
+                os.posix_fallocate(file.fileno(), 0, path.stat().st_size)

@@ -12,7 +12,7 @@ from typing import IO, Any
 import numpy as np
 
 from dafilter._storage.schema import FORMAT, require_known_format
-from dafilter._support.errors import StorageError
+from dafilter._support.errors import DafilterError, StorageError
 
 Tree = dict[str, Any]
 
@@ -86,7 +86,7 @@ def replacing(path: Path, folder: Path | None = None, *, durable: bool = True) -
         if durable and os.name == "posix":
             _sync(path.parent, os.O_RDONLY)
     except (OSError, RuntimeError) as error:  # netCDF4 reports a full disk as a RuntimeError
-        if isinstance(error, StorageError):
+        if isinstance(error, DafilterError):
             raise
         raise _unwritable(path, error) from error
     finally:
@@ -94,9 +94,17 @@ def replacing(path: Path, folder: Path | None = None, *, durable: bool = True) -
 
 
 def make_durable(path: Path) -> None:
-    try:
+    with unwritable_as(path):
         _sync(path, os.O_RDWR)
-    except OSError as error:
+
+
+@contextmanager
+def unwritable_as(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, RuntimeError) as error:  # netCDF4 reports a full disk as a RuntimeError
+        if isinstance(error, DafilterError):
+            raise
         raise _unwritable(path, error) from error
 
 

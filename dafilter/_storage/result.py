@@ -170,12 +170,14 @@ def write_netcdf(
         _write_checkpoint(file, checkpoint)
 
 
-def write_dataset(path: Path, dataset: "xr.Dataset", checkpoint: Tree | None = None) -> None:
+def write_dataset(
+    path: Path, dataset: "xr.Dataset", checkpoint: Tree | None = None, mode: Any = "w"
+) -> None:
     """A result that is whole in memory. Its labels become characters, as a run's do."""
     texts = [name for name, v in dataset.variables.items() if v.dtype.kind in "UO"]
     with NETCDF_LOCK:
         dataset.to_netcdf(
-            path, engine="netcdf4", encoding={name: {"dtype": "S1"} for name in texts}
+            path, mode, engine="netcdf4", encoding={name: {"dtype": "S1"} for name in texts}
         )
         if checkpoint is not None:
             with netCDF4.Dataset(path, "a") as file:

@@ -19,7 +19,14 @@ def fields_of(record: xr.Dataset) -> list[str]:
 
 
 def _rms(values: xr.DataArray) -> float:
-    return float(np.sqrt((values**2).mean()))
+    """A few million at a time, since a field may be larger than memory."""
+    step, total, count = max(len(values) * 4_000_000 // max(values.size, 1), 1), 0.0, 0
+    if values.ndim > 1 and len(values) == 1:
+        return _rms(values[0])
+    for first in range(0, len(values), step):
+        own = values[first : first + step].values.astype(np.float64)
+        total, count = total + np.nansum(own**2), count + int(np.count_nonzero(own == own))
+    return float(np.sqrt(total / count)) if count else np.nan
 
 
 def _sizes(record: xr.Dataset) -> xr.DataArray:

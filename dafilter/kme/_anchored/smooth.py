@@ -79,7 +79,12 @@ def update_smooth(
     )
     if learned.level:
         inflate(members, prior.weights, factors)
-    seen = stand_in(likelihood, members)
+    is_part = prior.space is not None and prior.space.is_part
+    seen = stand_in(likelihood, prior.members if is_part else members)
+    if is_part and learned.level:  # the operator reads cells that it lacks
+        inflate(
+            seen.residuals, prior.weights, np.full(len(likelihood.y), math.exp(learned.level / 2))
+        )
     log_evidence = (
         log_evidence_of(marginal := marginal_spectrum(seen.residuals), 1.0) - seen.constant
     )

@@ -1,0 +1,66 @@
+"""The peak memory of localised cycles on 500×500 points, in ensembles, above that of the imports."""
+
+import resource
+import subprocess
+import sys
+
+import numpy as np
+
+import dafilter as da
+from dafilter.filters import LETKF, AnchoredKME, EnKF
+from dafilter.observations import Gaussian, Subset
+
+SIDE, MEMBERS = 500, 40
+STEPS = {
+    "letkf": LETKF(localisation=5, inflation=1.04, rotate=True),
+    "enkf": EnKF(localisation=5),
+    "default": AnchoredKME(localisation=5),
+}
+
+
+class Damped(da.AdditiveNoiseModel):
+    def __init__(self, side: int) -> None:
+        self.grid = {"y": np.arange(side), "x": np.arange(side)}
+        super().__init__()
+
+    def propagate(self, members, t0, t1):
+        result = np.roll(members, 1, axis=1)
+        result *= 0.9
+        return result
+
+
+def cycle(name: str, side: int, cycles: int) -> None:
+    rng, sensors = (
+        np.random.default_rng(0),
+        np.arange(side * side).reshape(side, side)[::2, ::2].ravel(),
+    )
+    prior, values = (
+        rng.standard_normal((MEMBERS, side * side)),
+        rng.normal(size=(cycles, len(sensors))),
+    )
+    seen = da.Observations(1 + np.arange(cycles), values, Subset(sensors), Gaussian(1.0))
+    run = da.assimilate(Damped(side), seen, STEPS[name], prior, time=0, ensembles=0, seed=0)
+    assert run.analysis_spread[0].mean() < run.forecast_spread[0].mean()
+
+
+def peak() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+
+
+if __name__ == "__main__":
+    if sys.argv[1:]:
+        cycle(sys.argv[1], 30, 2)  # so that the imports include the compiled code
+        before = peak()
+        cycle(sys.argv[1], SIDE, int(sys.argv[2]))
+        print(f"{(peak() - before) / (8 * MEMBERS * SIDE**2):.1f}")
+    else:
+        print("| Filter | One cycle | Three cycles |")
+        for name in STEPS:
+            cycle(name, 30, 2)
+            found = [
+                subprocess.check_output([sys.executable, __file__, name, k], text=True)
+                for k in "13"
+            ]
+            print(f"| {name} | {found[0].strip()} | {found[1].strip()} |", flush=True)

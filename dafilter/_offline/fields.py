@@ -1,0 +1,188 @@
+"""An ensemble in a Dataset, cut into tiles: in memory, or as Dask's tasks."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dafilter._core.grid import from_dataset
+from dafilter._numerics.threads import without_threads
+from dafilter._offline.analysis import Plan, model_of
+from dafilter._offline.tile_update import TileUpdate
+from dafilter._offline.tiling import Cells, Tile, dimensions_across, tiles_of
+from dafilter._support.arguments import Array
+from dafilter._support.errors import DafilterWarning, InputError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_TILES_AT_ONCE = 32  # whose summaries are held
+_LARGEST_STRIP = 1e9  # bytes
+
+
+class Fields:
+    """A Dataset as a `Source`. `arrays` are its fields, with the members first."""
+
+    def __init__(
+        self, ensemble: xr.Dataset, along: str, names: list[str], description: Mapping[str, Any]
+    ) -> None:
+        self.arrays = [ensemble.variables[name].transpose(along, ...) for name in names]
+        for name, field in zip(names, self.arrays, strict=True):
+            if field.attrs.keys() & {"scale_factor", "add_offset", "_FillValue", "missing_value"}:
+                raise InputError(
+                    f"{name} is still packed, or has fill values. Apply xarray.decode_cf first."
+                )
+        self.labels: Sequence[object] = [f"Member {k}" for k in range(ensemble.sizes[along])]
+        if len(self.labels) < 2:
+            raise InputError(
+                f"The Dataset has {len(self.labels)} along {along}. Give at least 2 members."
+            )
+        self.model = model_of(ensemble.isel({along: 0}, drop=True), names, description)
+        self.grid = from_dataset(self.model.grid, names).with_surface()  # type: ignore[arg-type]
+        self.kinds = [x.dtype if x.dtype.kind == "f" else np.dtype(float) for x in self.arrays]
+        self.is_lazy = any(x.chunks for x in self.arrays)
+        self._tiles = tiles_of(self.grid, len(self.labels), [x.chunksizes for x in self.arrays])
+        self._blocks = self._cut() if self.is_lazy else None
+
+    def values_at(self, cells: Cells) -> Any:
+        values, places, picked = (
+            np.empty((len(self.labels), len(cells.components)), np.result_type(*self.kinds)),
+            [],
+            [],
+        )
+        for number, tile in enumerate(self._tiles):
+            for slot, k in enumerate(tile.fields):
+                own, indices = cells.within(k, tile.region(self.grid.fields[k]))
+                if len(own) and self._blocks is None:
+                    values[:, own] = self._block(tile, k)[:, *indices]
+                elif len(own) and self._blocks is not None:
+                    places.append(own)
+                    picked.append(
+                        _dask().delayed(_picked)(self._blocks[number][slot], np.array(indices))
+                    )
+        for own, found in zip(places, _dask().compute(*picked) if picked else (), strict=True):
+            values[:, own] = found
+        return values
+
+    def member(self, number: int) -> Array:
+        return np.concatenate([x[number].values.ravel() for x in self.arrays], dtype=np.float64)
+
+    def at_once(self, plan: Plan) -> tuple[list[Any], Iterator[tuple[Tile, Any]]]:
+        """The analysed fields, which are filled in as one goes through the tiles' summaries."""
+        results = [np.empty(x.shape, kind) for x, kind in zip(self.arrays, self.kinds, strict=True)]
+
+        def summaries() -> Iterator[tuple[Tile, Any]]:
+            for tile in self._tiles:
+                done = plan.update_of(tile)(*(self._block(tile, k) for k in tile.fields))
+                for k, values in zip(tile.fields, done.members, strict=True):
+                    results[k][:, *tile.region(self.grid.fields[k])] = values
+                yield tile, done.summaries
+
+        return results, summaries()
+
+    def lazily(self, plan: Plan) -> tuple[list[Any], Iterator[tuple[Tile, Any]]]:
+        """The same as Dask's arrays. Going through the summaries computes the tiles for those alone."""
+        import dask.array
+
+        assert self._blocks is not None
+        tasks = [
+            dask.delayed(_updated)(
+                dask.delayed(_Opaque(plan.update_of(tile)), traverse=False), *blocks
+            )
+            for tile, blocks in zip(self._tiles, self._blocks, strict=True)
+        ]
+        results = []
+        for k, field in enumerate(self.grid.fields):
+            pieces = np.empty([len(own) for own in self._chunks(k)], object)
+            for place, tile, task in self._placed(k, tasks):
+                shape = len(self.labels), *(own.stop - own.start for own in tile.region(field))
+                pieces[place] = dask.array.from_delayed(
+                    task[0][tile.fields.index(k)], shape, self.kinds[k]
+                )
+            results.append(dask.array.block(pieces.tolist()))
+
+        def summaries() -> Iterator[tuple[Tile, Any]]:
+            for first in range(0, len(tasks), _TILES_AT_ONCE):
+                own = slice(first, first + _TILES_AT_ONCE)
+                yield from zip(
+                    self._tiles[own], dask.compute(*(task[1] for task in tasks[own])), strict=True
+                )
+
+        return results, summaries()
+
+    def _block(self, tile: Tile, number: int) -> Any:
+        return self.arrays[number][:, *tile.region(self.grid.fields[number])].values
+
+    def _chunks(self, number: int) -> list[list[tuple[int, int]]]:
+        """For each of a field's dimensions, where its tiles start and stop."""
+        regions = [
+            tile.region(self.grid.fields[number]) for tile in self._tiles if number in tile.fields
+        ]
+        ends = [
+            sorted({(own.start, own.stop) for own in along}) for along in zip(*regions, strict=True)
+        ]
+        return [[(0, len(self.labels))], *ends]
+
+    def _placed(
+        self, number: int, items: Sequence[Any]
+    ) -> Iterator[tuple[tuple[int, ...], Tile, Any]]:
+        """Each of the field's tiles, after its place among the chunks, and with its item."""
+        places = [
+            {start: k for k, (start, _) in enumerate(own)} for own in self._chunks(number)[1:]
+        ]
+        for tile, item in zip(self._tiles, items, strict=True):
+            if number in tile.fields:
+                pairs = zip(places, tile.region(self.grid.fields[number]), strict=True)
+                yield (0, *(known[own.start] for known, own in pairs)), tile, item
+
+    def _cut(self) -> list[list[Any]]:
+        """Each tile's blocks, not yet read."""
+        blocks: list[list[Any]] = [[] for _ in self._tiles]
+        for k, (field, array) in enumerate(zip(self.grid.fields, self.arrays, strict=True)):
+            across = dimensions_across(self.grid, field)
+            share = (
+                math.prod(max(array.chunksizes[name]) / field.sizes[name] for name in across)
+                if array.chunks
+                else 0
+            )
+            if share * array.nbytes > _LARGEST_STRIP:
+                warnings.warn(
+                    f"With its present chunks, {share * array.nbytes / 1e9:.1f} GB of {field.name} "
+                    "must be read for each tile. Open it with smaller ones, as in "
+                    f"chunks={{{(*across, 'lat')[0]!r}: 20}}.",
+                    DafilterWarning,
+                    stacklevel=4,
+                )
+            lengths = tuple(tuple(stop - start for start, stop in own) for own in self._chunks(k))
+            pieces = array.chunk(dict(zip(array.dims, lengths, strict=True))).data.to_delayed(
+                optimize_graph=False
+            )
+            for place, _, own in self._placed(k, blocks):
+                own.append(pieces[place])
+        return blocks
+
+
+class _Opaque:
+    """Dask would look into a tuple."""
+
+    def __init__(self, update: TileUpdate) -> None:
+        self.update = update
+
+
+def _dask() -> Any:
+    import dask
+
+    return dask
+
+
+def _picked(block: Any, indices: Any) -> Any:
+    return block[:, *indices]
+
+
+def _updated(given: _Opaque, *blocks: Any) -> tuple[Any, ...]:
+    with without_threads():  # Dask has its own
+        return tuple(given.update(*blocks))

@@ -1,0 +1,161 @@
+"""A model's own netCDF files or Zarr stores: finding and opening them, and their packing."""
+
+from __future__ import annotations
+
+import contextlib
+import glob
+import importlib.util
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+import xarray as xr
+
+from dafilter._core.grid import is_blank
+from dafilter._offline.record import NAME
+from dafilter._support.arguments import Array
+from dafilter._support.errors import DafilterError, InputError, StorageError, listing
+from dafilter._support.netcdf_access import NETCDF_LOCK, open_as_stored
+from dafilter.observations._readers import cf
+
+_NOT_PLAIN = {"scale_factor", "add_offset", "valid_min", "valid_max", "valid_range"}
+_NUMBER = re.compile(r"(\d+)")
+
+
+def files_matching(pattern: Path) -> list[Path]:
+    """In the order of their numbers, of which none may be missing."""
+    names = [str(pattern)] if pattern.exists() else glob.glob(str(pattern.expanduser()))
+    names = [name for name in names if Path(name).name != NAME]
+    if not names:
+        raise InputError(f"No file matches {pattern}. Check the path.")
+    parts = sorted(
+        [int(x) if k % 2 else x for k, x in enumerate(_NUMBER.split(name))] + [name]
+        for name in names
+    )
+    if len({len(part) for part in parts}) == 1:
+        varying = [column for column in [*zip(*parts, strict=True)][:-1] if len(set(column)) > 1]
+        numbers = varying[0] if len(varying) == 1 and varying[0][0] in (0, 1) else ()
+        steps = np.diff(numbers)
+        if len(gaps := np.flatnonzero(steps > 1)) and steps.min() == 1:
+            raise InputError(
+                f"The member after {parts[gaps[0]][-1]} is missing. Make it, or renumber the rest."
+            )
+    return [Path(str(part[-1])) for part in parts]
+
+
+@contextlib.contextmanager
+def opened(path: Path, variables: Sequence[str], home: Path = Path()) -> Iterator[xr.Dataset]:
+    """As stored. Whatever goes wrong names the file."""
+    try:
+        if (home / path).is_dir():
+            with _open_zarr(home / path) as data:
+                yield data
+            return
+        with NETCDF_LOCK, open_as_stored(home / path) as data:
+            _require_whole(home / path, data)
+            yield data
+    except StorageError:
+        raise
+    except DafilterError as error:
+        raise InputError(f"{path}: {error}") from None
+    except (OSError, RuntimeError, ValueError, TypeError, IndexError, KeyError) as error:
+        cause = getattr(error, "strerror", None) or " ".join(str(error).split())[:100]
+        raise InputError(
+            f"{path}: Cannot read {listing(variables) or 'it'} ({cause}). "
+            "It is cut short, or no netCDF file or Zarr store. Restore it."
+        ) from error
+
+
+def _require_whole(path: Path, data: xr.Dataset) -> None:
+    """The library reads the lost end of a classic file as zeros."""
+    with open(path, "rb") as file:
+        mark = file.read(4)
+    if mark.startswith(b"CDF") and path.stat().st_size < sum(
+        v.nbytes for v in data.variables.values() if v.dtype.kind != "O"
+    ):
+        raise ValueError("it is smaller than its variables")
+    if mark in (b"CDF\x01", b"CDF\x02"):
+        from scipy.io import netcdf_file
+
+        with open(path, "rb") as file, warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)  # of its own references to the map
+            netcdf_file(file, mmap=True).close()
+
+
+def _open_zarr(path: Path) -> xr.Dataset:
+    if not importlib.util.find_spec("zarr"):
+        raise InputError("Reading a Zarr store needs the package zarr. Install it.")
+    return xr.open_dataset(
+        path, engine="zarr", decode_cf=False, consolidated=False, create_default_indexes=False
+    )
+
+
+@contextlib.contextmanager
+def opened_to_write(path: Path) -> Iterator[Any]:
+    """Its variables by name, which take values as they are stored."""
+    if path.is_dir():
+        import zarr
+
+        yield zarr.open_group(path, mode="r+", use_consolidated=False)
+        return
+    with NETCDF_LOCK, netCDF4.Dataset(path, "r+") as file:
+        file.set_auto_maskandscale(False)
+        yield file
+
+
+def _fills_of(stored: xr.Variable) -> list[Any] | None:
+    """Its fill values, if those are all that there is to its packing."""
+    fills = [
+        x for key in ("_FillValue", "missing_value") for x in np.ravel(stored.attrs.get(key, []))
+    ]
+    is_plain = stored.dtype.kind == "f" and not stored.attrs.keys() & _NOT_PLAIN
+    if not is_plain or any(isinstance(x, str) for x in fills):
+        return None
+    return [stored.dtype.type(x) for x in fills if abs(x) < 1e30]
+
+
+def kind_when_unpacked(stored: xr.Variable) -> np.dtype[Any]:
+    return np.dtype("f4" if stored.dtype.itemsize == 4 and _fills_of(stored) is not None else "f8")
+
+
+def unpacked(stored: xr.Variable) -> Any:
+    """Masked cells are blank."""
+    if (fills := _fills_of(stored)) is None:
+        return cf.known_numbers(stored)
+    values = stored.values.astype(kind_when_unpacked(stored), copy=False)
+    return np.where(np.isin(values, fills), np.nan, values) if fills else values
+
+
+def packed(name: str, values: Array, old: xr.Variable) -> Any:
+    """As `old` is stored. Cells that the analysis has not changed keep their bits."""
+    if (fills := _fills_of(old)) is not None:  # the usual case, in a tenth of the time
+        is_masked = is_blank(unpacked(old))
+        if (is_masked == is_blank(values)).all() and not (
+            np.isin(values, fills) & ~is_masked
+        ).any():
+            return np.where(is_masked, old.values, values)
+        values = np.where(is_masked, np.nan, values)
+    stored, is_new = old.values.copy(), ~np.isnan(values) & (values != cf.numbers_of(old))
+    scale, offset = (
+        np.ravel(old.attrs.get(key, k))[0] for key, k in (("scale_factor", 1), ("add_offset", 0))
+    )
+    numbers, kind = (values[is_new] - np.float64(offset)) / np.float64(scale), stored.dtype
+    if kind.kind == "i" and str(old.attrs.get("_Unsigned")).lower() == "true":
+        kind = np.dtype(f"u{kind.itemsize}")
+    limits: Any = np.finfo(kind) if kind.kind == "f" else np.iinfo(kind)
+    numbers = numbers if kind.kind == "f" else np.rint(numbers)
+    fits = (numbers >= limits.min) & (numbers <= limits.max)
+    stored[is_new] = np.where(fits, numbers, 0).astype(kind).astype(stored.dtype)
+    fits &= (
+        abs(cf.numbers_of(old.copy(data=stored))[is_new]) < 1e30
+    )  # a fill value, or out of range
+    if not fits.all():
+        raise InputError(
+            f"The analysis of {name} has the value {values[is_new][~fits][0]:.6g}, which its "
+            "packing or valid range cannot hold. Give it `bounds`, or store it as floats."
+        )
+    return stored
