@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 
 import dafilter as da
 from dafilter.filters import LETKF, AnchoredKME, EnKF
@@ -15,6 +16,7 @@ STEPS = {
     "letkf": LETKF(localisation=5, inflation=1.04, rotate=True),
     "enkf": EnKF(localisation=5),
     "default": AnchoredKME(localisation=5),
+    "default, white noise": AnchoredKME(localisation=5),
 }
 
 
@@ -38,6 +40,8 @@ def cycle(name: str, side: int, cycles: int) -> None:
         rng.standard_normal((MEMBERS, side * side)),
         rng.normal(size=(cycles, len(sensors))),
     )
+    for member in prior if name == "default" else ():
+        member[:] = 10 * gaussian_filter(member.reshape(side, side), 3).ravel()
     seen = da.Observations(1 + np.arange(cycles), values, Subset(sensors), Gaussian(1.0))
     run = da.assimilate(Damped(side), seen, STEPS[name], prior, time=0, ensembles=0, seed=0)
     assert run.analysis_spread[0].mean() < run.forecast_spread[0].mean()

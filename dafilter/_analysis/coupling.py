@@ -29,9 +29,13 @@ class Coupling(NamedTuple):
 @jit
 def unit_rows(table: Array) -> Array:
     """The columns as rows, centred and of length 1, so that their products are correlations."""
-    rows = centred(table)[1].T.copy()
+    rows = table.T.copy()
     for k in range(len(rows)):
-        total = 0.0
+        first, offset, total = rows[k, 0], 0.0, 0.0
+        for i in range(rows.shape[1]):
+            offset += (rows[k, i] - first) / rows.shape[1]
+        for i in range(rows.shape[1]):
+            rows[k, i] = (rows[k, i] - first) - offset
         for i in range(rows.shape[1]):
             total += rows[k, i] ** 2
         scale = 1 / np.sqrt(total) if total > 0 else 0.0
@@ -57,8 +61,11 @@ def coupling_of(
 ) -> Coupling:
     z, found = unit_rows(residuals), np.zeros((4, members.shape[1]))
     found[1] = np.nan
-    work = functools.partial(_couple, members, z, scores, informations, effective, level, found)
-    closest = functools.reduce(np.maximum, tiles.each(work, 2e-8 * len(members)))
+    closest = np.zeros(len(z))  # threads would race for it, but it is read only with a single site
+    work = functools.partial(
+        _couple, members, z, scores, informations, effective, level, found, closest
+    )
+    tiles.each(work, 2e-8 * len(members))
     return Coupling(found[0], found[1], found[2], found[3], closest)
 
 
@@ -71,12 +78,13 @@ def _couple(
     effective: float,
     level: float,
     found: Array,
+    closest: Array,
     sites: Sites,
     first_site: int,
     last_site: int,
-) -> Array:
-    """Fill the first four parts of a `Coupling` into `found`, and return the last."""
-    n, near, closest, x = len(members), sites.near, np.zeros(len(z)), np.zeros(len(members))
+) -> None:
+    """Fill the first four parts of a `Coupling` into `found`."""
+    n, near, x = len(members), sites.near, np.zeros(len(members))
     for site in range(first_site, last_site):
         first, stop = near.starts[site], near.starts[site + 1]
         if first == stop:
@@ -106,7 +114,6 @@ def _couple(
                     found[2, k] += weight * scores[sensor]
                     found[3, k] += weight * informations[sensor]
             found[1, k] = squares / tapers
-    return closest
 
 
 def sensitivities(likelihood: Likelihood, members: Array) -> Array:

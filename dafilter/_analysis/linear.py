@@ -5,9 +5,9 @@ from abc import abstractmethod
 import numpy as np
 
 from dafilter._analysis.kinds import TileStep
-from dafilter._analysis.local_kalman import NOTHING, updated_by_site
+from dafilter._analysis.local_kalman import NOTHING, update_by_site
 from dafilter._analysis.sites import Tiles
-from dafilter._core.ensemble import Ensemble
+from dafilter._core.ensemble import Ensemble, writable
 from dafilter._core.likelihood import Likelihood, LikelihoodLike, require_likelihood
 from dafilter._core.step import Analysis
 from dafilter._numerics.kalman import marginal_log_evidence
@@ -18,7 +18,7 @@ from dafilter._support.arguments import Array
 class LinearStep(TileStep):
     """For a large state, the weights are found once and applied in batches."""
 
-    _gain: float | None = None  # as `updated_by_site` takes it, if that is its local form
+    _gain: float | None = None  # as `update_by_site` takes it, if that is its local form
 
     @abstractmethod
     def _update(
@@ -51,5 +51,5 @@ class LinearStep(TileStep):
             self._noise(likelihood, len(residuals), rng),
             marginal_log_evidence(residuals),
         )
-        members = updated_by_site(prior.members, residuals, tiles, self._gain, noise)
+        update_by_site(members := writable(prior), residuals, tiles, self._gain, noise)
         return Analysis(Ensemble(members), log_evidence - constant)

@@ -33,14 +33,14 @@ class Room(NamedTuple):
     block: Array
 
 
-def updated_by_site(
-    prior: Array, residuals: Array, tiles: Tiles, gain: float = 0.0, noise: Array = NOTHING
-) -> Array:
-    """The anomalies take this share of the `gain`, or for 0 the symmetric square root.
+def update_by_site(
+    members: Array, residuals: Array, tiles: Tiles, gain: float = 0.0, noise: Array = NOTHING
+) -> None:
+    """In place. The anomalies take this share of the `gain`, or for 0 the symmetric square root.
 
     `noise` (p, N) has the perturbations of the whitened observations, if any.
     """
-    members, table, n = prior.copy(), by_sensor(np.ascontiguousarray(residuals)), len(prior)
+    table = by_sensor(residuals := np.ascontiguousarray(residuals))
     poles = NOTHING if gain else pole_table()
 
     def work(sites: Sites, first: int, stop: int) -> None:
@@ -49,8 +49,7 @@ def updated_by_site(
         ):
             _update_by_spectra(members, residuals, noise, gain, sites, left)
 
-    tiles.each(work, 2e-7 * n)
-    return members
+    tiles.each(work, 2e-7 * len(members))
 
 
 @jit

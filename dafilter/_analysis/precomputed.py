@@ -20,3 +20,12 @@ class Precomputed(CheckedLikelihood):
         if members is self._members or np.array_equal(members, self._members):
             return finite_predictions(self._predicted)
         return super().predict(members)
+
+
+def afresh(likelihood: Likelihood) -> Likelihood:
+    """For members that have been changed in place."""
+    if not isinstance(likelihood, Precomputed):
+        return likelihood
+    return CheckedLikelihood(
+        likelihood.operator, likelihood.error, likelihood.y, likelihood.observed
+    )

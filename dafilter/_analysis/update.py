@@ -30,7 +30,7 @@ from dafilter._analysis.self_tuning import (
     localised_by,
 )
 from dafilter._analysis.sites import Tiles
-from dafilter._core.ensemble import Ensemble, broken_members, name_members
+from dafilter._core.ensemble import Ensemble, SpareEnsemble, broken_members, name_members
 from dafilter._core.likelihood import (
     CheckedLikelihood,
     Likelihood,
@@ -158,7 +158,8 @@ def _adjusted(
     inflation = 1.0 if isinstance(step.inflation, str) else step.inflation
     if not (step.relaxation or inflation != 1 or step.rejuvenation or step.rotate):
         return members
-    if members is prior.members or not is_bundled(step):  # or else nothing else holds them
+    is_shared = members is prior.members and not isinstance(prior, SpareEnsemble)
+    if is_shared or not is_bundled(step):  # or else nothing else holds them
         members = members.copy()
     if step.relaxation:
         inflate(members, posterior.weights, relaxing(posterior, prior, step.relaxation))

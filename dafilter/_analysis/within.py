@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dafilter._analysis.constraints import constrained
-from dafilter._analysis.kinds import PassiveStep, StaticStep
+from dafilter._analysis.kinds import PassiveStep, StaticStep, is_bundled
 from dafilter._analysis.learned_localisation import has_ample_members
 from dafilter._analysis.passengers import Boarded, Passengers, alighted, boarded
 from dafilter._analysis.periodic import with_periods
 from dafilter._analysis.scale import Scale
-from dafilter._analysis.self_tuning import localised_by, without_mixing
+from dafilter._analysis.self_tuning import localisation_of, localised_by, without_mixing
 from dafilter._analysis.sensor_parameters import OfWholeMembers, columns_read, learned_errors
 from dafilter._analysis.update import apply, is_empty
 from dafilter._core.ensemble import Ensemble, as_ensemble
@@ -209,6 +209,16 @@ def _as_seen(states: Array, scale: Scale, prior: Ensemble, passengers: Passenger
         )
     scaled = layout.transform.forward(members)
     return layout.circle.unwrapped(scaled) if layout.circle else scaled
+
+
+def may_overwrite(step: AnalysisStep, layout: Layout) -> bool:
+    """Whether nothing in an update reads the forecast once the step has made its local analysis."""
+    needs_it = (
+        layout.is_constrained or layout.has_hidden_state or step.relaxation or step.reruns_model
+    )
+    return (
+        layout.is_plain and not needs_it and is_bundled(step) and localisation_of(step) is not None
+    )
 
 
 def warn_if_mixing(step: AnalysisStep, layout: Layout) -> None:

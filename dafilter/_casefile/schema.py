@@ -142,7 +142,7 @@ class Forecast(Table):
 
 class Output(Table):
     lag: int = Field(0, ge=0)
-    ensembles: int = Field(1, ge=0)
+    ensembles: int | None = Field(None, ge=0)
     open_loop: bool | None = None
 
 

@@ -74,6 +74,15 @@ class Ensemble:
         return moments(self.members, self.weights)[1]
 
 
+class SpareEnsemble(Ensemble):
+    """A large forecast that nothing will read again, so that its analysis may take its place."""
+
+
+def writable(prior: Ensemble) -> Array:
+    """Its members, for a local step to update in place."""
+    return prior.members if isinstance(prior, SpareEnsemble) else prior.members.copy()
+
+
 @functools.lru_cache(maxsize=8)
 def _equal_weights(members: int) -> Array:
     """Copying these takes a tenth of the time of making them, which counts in a small cycle."""

@@ -45,7 +45,7 @@ def assimilate(
     lag: int = 0,
     open_loop: bool | None = None,
     forecast_times: Any = (),
-    ensembles: int = 1,
+    ensembles: int | None = None,
     out: str | PathLike[str] | None = None,
     overwrite: bool = False,
     resume: bool = False,
@@ -74,7 +74,8 @@ def assimilate(
         open_loop: also run an ensemble that assimilates nothing, to measure the skill against. By
             default if some observations are withheld.
         forecast_times: go on to these times after the last observation.
-        ensembles: store the members of every n-th cycle, or of none for 0.
+        ensembles: store the members of every n-th cycle, or of none for 0. By default all are
+            stored, with a warning if they take over a gigabyte.
         out: stream the result to this netCDF file, and return it opened lazily.
         overwrite: replace `out` if it exists.
         resume: continue `out` from its last checkpoint, or start it if there is none.

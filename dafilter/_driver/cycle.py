@@ -77,6 +77,8 @@ class Cycle:
         clock = Clock.starting(time, time_unit) if is_date(time) else None
         start = model_time(time, clock)
         self._stepper = Stepper(model, step, prior, start, clock, seed, replace_failed)
+        own = self._stepper.ensemble  # the caller may go on to change the prior's array
+        self._stepper.ensemble = dataclasses.replace(own, members=own.members.copy())
 
     def __copy__(self) -> Cycle:
         """A cycle that can be moved on without moving this one's ensemble."""

@@ -8,7 +8,7 @@ import numpy as np
 from dafilter._analysis.periodic import circle_of, with_periods
 from dafilter._analysis.sensor_parameters import typical_law
 from dafilter._analysis.within import Carried
-from dafilter._core.ensemble import Ensemble, broken_members, name_members
+from dafilter._core.ensemble import Ensemble, SpareEnsemble, broken_members, name_members
 from dafilter._core.observations import Flag
 from dafilter._driver.batch import Batch, joined
 from dafilter._driver.boarding import Boarding
@@ -17,6 +17,7 @@ from dafilter._driver.schedule import Window
 from dafilter._driver.stepper import Stepper
 from dafilter._numerics.interrupts import Interrupts
 from dafilter._numerics.linalg import all_finite
+from dafilter._numerics.weights import moments
 from dafilter._support.arguments import Array
 from dafilter._support.errors import DafilterError, DivergenceError, listing
 
@@ -30,6 +31,7 @@ class Outcome(NamedTuple):
     predictions: Array  # (N, p), of every value in the batch
     carried: Carried
     fitted: Array | None  # (p,), the analysis of the predictions, if they were passengers
+    moments: tuple[Array, Array] | None = None  # the forecast's, if its members are gone
 
 
 def run_cycles(
@@ -76,13 +78,16 @@ def one_cycle(stepper: Stepper, window: Window) -> Outcome:
     shown = predictions
     if circle := circle_of(law, len(batch.values)):
         shown = circle.near(predictions, circle.near(circle.centre(predictions), batch.values))
+    kept = (
+        moments(forecast.members, forecast.weights) if isinstance(forecast, SpareEnsemble) else None
+    )
     if boarding is None:
         used = predictions if batch.observed is None else predictions.take(batch.observed, axis=1)
         carried, fitted = stepper.assimilate(batch.likelihood(), used), None
     else:
         carried, fitted = boarding.assimilate(batch, law)
     batch = batch if law is batch.error else batch._replace(error=law)
-    return Outcome(window, batch, forecast, shown, carried, fitted)
+    return Outcome(window, batch, forecast, shown, carried, fitted, kept)
 
 
 def _without_undefined(stepper: Stepper, batch: Batch, predictions: Array) -> Batch:

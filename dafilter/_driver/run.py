@@ -1,6 +1,7 @@
 """A whole run: set up the collectors and the output, go through the loop, and publish."""
 
 import math
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from os import PathLike
@@ -8,7 +9,8 @@ from signal import SIGINT, SIGTERM
 from typing import TYPE_CHECKING
 
 from dafilter._analysis.kinds import LaggedStep, PassiveStep
-from dafilter._analysis.self_tuning import localisation_of
+from dafilter._analysis.self_tuning import SelfTuningStep, localisation_of
+from dafilter._analysis.within import may_overwrite
 from dafilter._core.model import spread_over
 from dafilter._driver.agreement import check_spans
 from dafilter._driver.loop import run_cycles
@@ -30,13 +32,14 @@ from dafilter._storage.archive import Tree
 from dafilter._storage.output import FileOutput, MemoryOutput
 from dafilter._storage.reading import open_netcdf
 from dafilter._support.arguments import as_count, as_flag, as_number
-from dafilter._support.capacity import require_disk, require_memory
-from dafilter._support.errors import InputError
+from dafilter._support.capacity import require_disk, require_memory, show_size
+from dafilter._support.errors import DafilterWarning, InputError
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _WORKING_COPIES = 12  # of the passengers, alive at once in an analysis
+_LARGE, _WORTH_A_WORD = 2e7, 1e9  # bytes: of an ensemble, and of those that are stored unasked
 _THIN = "Store fewer ensembles (ensembles = 0, or 10 for every tenth), or run fewer cycles"
 
 
@@ -69,7 +72,7 @@ class Run:
         self,
         stepper: Stepper,
         timeline: Timeline,
-        ensembles: int,
+        ensembles: int | None,
         lag: int,
         open_loop: bool | None,
         attributes: Tree,
@@ -86,6 +89,7 @@ class Run:
             require_memory(16.0 * _WORKING_COPIES * trail, "The filter's lag", "Shorten `lag`")
         sizes = {"member": members, "state": state, "obs": observations.values.shape[1]}
         weighted = stepper.step.takes_weights or stepper.ensemble.log_weights is not None
+        self._is_asked, ensembles = ensembles is not None, 1 if ensembles is None else ensembles
         thinning = as_count(ensembles, "ensembles", least=0)
         recorder = Recorder(sizes, thinning, weighted, stepper.layout, timeline.fullest())
         self.collectors: list[Collector] = [recorder]
@@ -121,10 +125,46 @@ class Run:
         if timeline.window is not None:
             cycles = min(cycles, math.ceil((timeline.end - timeline.start) / timeline.window) + 1)
         self._analyses, self._cycles = cycles, cycles + len(timeline.forecast_times)
-        self._row_bytes = recorder.row_bytes
+        self._row_bytes, self._state_bytes = recorder.row_bytes, 8 * members * state
+        is_simple = (
+            timeline.window is None
+            and observations.spans is None
+            and not observations.skip_undefined.any()
+        )
+        stepper.spares_forecast = (
+            (
+                self._state_bytes > _LARGE
+                and is_simple
+                and not thinning
+                and len(self.collectors) == 1
+            )
+            and may_overwrite(stepper.step, stepper.layout)
+            and members < state
+        )
+
+    @property
+    def size(self) -> float:
+        """Of the result, in bytes."""
+        return self._cycles * self._row_bytes
 
     def execute(self, how: Execution) -> "xr.Dataset":
+        if (
+            not self._is_asked
+            and (ensembles := 2 * self._cycles * self._state_bytes) > _WORTH_A_WORD
+        ):
+            warnings.warn(
+                f"The result will take about {show_size(self.size)}, of which "
+                f"{show_size(ensembles)} are every cycle's members. Set ensembles = 0 to store none, "
+                "10 for every tenth, or 1 for all.",
+                DafilterWarning,
+                stacklevel=3,
+            )
         if how.out is None:
+            step = (
+                self.stepper.step
+            )  # a checkpoint needs the last analysis, and self-tuning does too
+            is_tuned = isinstance(step, SelfTuningStep) or step.inflation == "adaptive"
+            self.stepper.spares_analysis = self.stepper.spares_forecast and not is_tuned
             return self._in_memory(how)
         with FileOutput(how.out) as output:
             self._into_file(output, how)

@@ -22,7 +22,7 @@ from dafilter._analysis.sensor_parameters import predictions
 from dafilter._analysis.update import is_empty
 from dafilter._analysis.within import Carried, apply_within, as_step, warn_if_mixing
 from dafilter._core import whole_member
-from dafilter._core.ensemble import Ensemble, broken_members, name_members
+from dafilter._core.ensemble import Ensemble, SpareEnsemble, broken_members, name_members
 from dafilter._core.estimation import inner_model
 from dafilter._core.forcing import Forcing
 from dafilter._core.layout import Layout
@@ -74,9 +74,11 @@ class Stepper:
         model: the same on the run's clock, and perhaps on workers.
         totals: of the spans that are open.
         lacks_outputs_at: the prior's time, if the model's outputs are unknown then. They are NaN.
+        spares_forecast: nothing but the step reads a forecast's members, so it may overwrite them.
+        spares_analysis: likewise, nothing but the model reads an analysis once it is recorded.
     """
 
-    _has_forecast = False
+    spares_forecast = spares_analysis = _has_forecast = False
 
     def __init__(
         self,
@@ -146,7 +148,16 @@ class Stepper:
         if rerun and self.layout.perturbations:  # it has those, which a rerun has not
             noise_free = None
         members = members if origin is None else self._constrained(members)
-        self.time, self.ensemble = time, Ensemble(
+        # A view may be of something that the model keeps.
+        is_whole = members.base is None or getattr(members.base, "size", 0) == members.size
+        is_spare = (
+            self.spares_forecast and origin is not None and is_whole and members.flags.writeable
+        )
+        kind, origin = (
+            SpareEnsemble if is_spare else Ensemble,
+            None if self.spares_analysis else origin,
+        )
+        self.time, self.ensemble = time, kind(
             members, start.log_weights, noise_free, moved.noise_covariance,
             self.layout.space, start.memory, origin, rerun,
         )  # fmt: skip
@@ -281,7 +292,7 @@ class Stepper:
         name, cause = self.layout.owner, None
         try:
             # A copy, so that a model that works in place cannot spoil the last good state.
-            members = start.members.copy()
+            members = start.members if self.spares_analysis and self.count else start.members.copy()
             forecast = whole_member.forecast(
                 self.layout, self.model, members, self.time, time, self._model_rng
             )

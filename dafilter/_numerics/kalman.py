@@ -200,14 +200,16 @@ def marginal_spectrum(residuals: Array) -> Spectrum:
     A localised filter does not believe its ensemble's correlations, so it judges by this.
     """
     n, p = residuals.shape
-    mean, anomalies = centred(residuals)
-    eigenvalues, innovations, squares = np.zeros(p), np.empty(p), np.empty(p)
+    eigenvalues, innovations, squares = np.zeros(p), np.zeros(p), np.zeros(p)
     for i in range(n):
         for k in range(p):
-            eigenvalues[k] += anomalies[i, k] ** 2 / (n - 1)
+            squares[k] += (residuals[i, k] - residuals[0, k]) / n
+    for i in range(n):
+        for k in range(p):
+            eigenvalues[k] += ((residuals[i, k] - residuals[0, k]) - squares[k]) ** 2 / (n - 1)
     for k in range(p):
-        innovations[k] = -np.sqrt(eigenvalues[k]) * mean[k]
-        squares[k] = mean[k] ** 2
+        mean = residuals[0, k] + squares[k]
+        innovations[k], squares[k] = -np.sqrt(eigenvalues[k]) * mean, mean**2
     return Spectrum(np.zeros((0, n)), eigenvalues, innovations, 0.0, squares)
 
 

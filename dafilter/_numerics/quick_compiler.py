@@ -38,7 +38,11 @@ def dispatcher_class() -> Callable[..., Any]:
                     function.linkage = llvm.Linkage.internal
             tuning = llvm.create_pipeline_tuning_options(speed_level=2)
             tuning.loop_vectorization, tuning.slp_vectorization = True, False
-            tuning.loop_unrolling = tuning.loop_interleaving = False  # most loops are short
+            tuning.loop_interleaving = False  # most loops are short
+            first = llvm.create_new_module_pass_manager()  # reference counts would stop vectorising
+            for name in ("sroa", "instruction_combine", "simplify_cfg", "jump_threading", "refprune"):
+                getattr(first, f"add_{name}_pass")()
+            first.run(self._final_module, llvm.create_pass_builder(self._codegen._tm, tuning))
             builder = llvm.create_pass_builder(self._codegen._tm, tuning)
             passes = builder.getModulePassManager()
             passes.add_refprune_pass()

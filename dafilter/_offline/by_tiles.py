@@ -28,7 +28,7 @@ from dafilter._core.likelihood import CheckedLikelihood, Likelihood
 from dafilter._core.model import AdditiveNoiseModel
 from dafilter._core.observations import Flag, Observations
 from dafilter._core.operator import predict
-from dafilter._core.space import HalfWidths, Space, changed
+from dafilter._core.space import HalfWidths, Kind, Space, changed
 from dafilter._core.step import AnalysisStep
 from dafilter._driver.loop import Outcome
 from dafilter._driver.placing import fixed_reach, note_kinds, warn_of_misplaced
@@ -261,6 +261,7 @@ class ByTiles(Plan):
             np.repeat(np.arange(len(survey.fields)), survey.counts),
         )
         space = self.settings.space(space.positions, fields)
+        assert space is not None
         space = changed(space, is_masked=is_masked, is_part=False)
         layout = self.settings.outline.repeated(fields, space)
         members[:, is_masked] = 1.0

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import itertools
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -10,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dafilter._analysis.by_site import has_site_memory
-from dafilter._analysis.within import apply_within
-from dafilter._core.ensemble import Ensemble
+from dafilter._analysis.within import apply_within, may_overwrite
+from dafilter._core.ensemble import Ensemble, SpareEnsemble
 from dafilter._core.grid import Grid, is_blank
 from dafilter._core.layout import Layout
 from dafilter._core.likelihood import Likelihood, LikelihoodLike
@@ -20,6 +21,7 @@ from dafilter._core.step import Analysis, AnalysisStep
 from dafilter._numerics.computing import computing
 from dafilter._numerics.mixing import mixed
 from dafilter._numerics.weights import moments
+from dafilter._offline.tiling import dimensions_across
 from dafilter._support.arguments import Array, Indices, Mask
 from dafilter._support.errors import DafilterWarning, InputError
 
@@ -64,11 +66,10 @@ class Settings(NamedTuple):
         )
 
     def updated(self, members: Array, positions: Array, fields: Indices, seen: Likelihood) -> Array:
-        space, memory = self.space(positions, fields), self.memory
-        prior, layout = (
-            Ensemble(members, space=space, memory=memory),
-            self.outline.repeated(fields, space),
-        )
+        """`members` may be overwritten."""
+        layout = self.outline.repeated(fields, space := self.space(positions, fields))
+        kind = SpareEnsemble if may_overwrite(self.step, layout) else Ensemble
+        prior = kind(members, space=space, memory=self.memory)
         with computing():
             posterior = apply_within(
                 layout, self.step, prior, seen, copy.deepcopy(self.rng)
@@ -98,51 +99,47 @@ class TileUpdate(NamedTuple):
     known: list[Array] | None = None  # the result, if it has been found in another way
 
     def __call__(self, *blocks: Any) -> Updated:
-        n, fields = len(self.labels), self.grid.fields
-        masks = [
-            common_mask(block, field.name, self.labels, corner)
-            for block, field, corner in zip(blocks, fields, self.corners, strict=True)
-        ]
-        is_wet = ~np.concatenate([mask.ravel() for mask in masks])
-        edges = np.cumsum([0, *(mask.size - np.count_nonzero(mask) for mask in masks)])
+        n, grid, cells = len(self.labels), self.grid, []
+        for block, field, corner in zip(blocks, grid.fields, self.corners, strict=True):
+            # Column by column, so that a site's values lie together.
+            across, names = dimensions_across(grid, field), list(field.sizes)
+            axes = sorted(range(len(names)), key=lambda k: names[k] not in across)
+            order = np.arange(block[0].size).reshape(field.shape).transpose(axes).ravel()
+            cells.append(order[~common_mask(block, field.name, self.labels, corner).ravel()[order]])
+        spans = [slice(*ends) for ends in itertools.pairwise(np.cumsum([0, *map(len, cells)]))]
 
         def wet(parts: Sequence[Any]) -> Array:
-            members = np.empty((n, edges[-1]))
-            for part, mask, first, stop in zip(parts, masks, edges, edges[1:], strict=False):
-                flat = part.reshape(n, -1)
-                members[:, first:stop] = (
-                    flat.compress(~mask.ravel(), axis=1) if mask.any() else flat
-                )
+            members = np.empty((n, spans[-1].stop))
+            for part, own, span in zip(parts, cells, spans, strict=True):
+                for row, values in zip(members, part, strict=True):
+                    row[span] = values.take(own)
             return members
 
-        after = before = wet(blocks)
+        members, equal = wet(blocks), np.full(n, 1 / n)
+        old_mean, old_spread = moments(members, equal)
         if self.known is not None:
-            after = wet(self.known)
-        elif self.settings is not None and self.seen is not None and edges[-1]:
-            coordinates = self.grid.coordinates()
-            positions = np.array(
-                [coordinates[axis][0][is_wet] for axis in self.grid.position_axes]
-            ).T
-            own = np.repeat(self.fields, np.diff(edges))
-            after = self.settings.updated(before, np.ascontiguousarray(positions), own, self.seen)
-        (mean, spread), (old_mean, old_spread) = (
-            moments(x, np.full(n, 1 / n)) for x in (after, before)
-        )
-        summaries, result = np.array([mean, spread, mean - old_mean, old_spread]), Updated([], [])
-        for block, mask, first, stop in zip(blocks, masks, edges, edges[1:], strict=False):
-            kind = block.dtype if block.dtype.kind == "f" else np.float64
-            members, own_summaries = (
-                block.astype(kind, order="C"),
-                np.full((4, *mask.shape), np.nan, kind),
+            members = wet(self.known)
+        elif self.settings is not None and self.seen is not None and members.size:
+            firsts, coordinates = np.cumsum([0, *grid.counts]), grid.coordinates()
+            chosen = np.concatenate(
+                [first + own for first, own in zip(firsts, cells, strict=False)]
             )
-            chosen = np.flatnonzero(~mask) if mask.any() else slice(None)
+            positions = np.column_stack(
+                [coordinates[axis][0][chosen] for axis in grid.position_axes]
+            )
+            fields = np.repeat(self.fields, [len(own) for own in cells])
+            members = self.settings.updated(members, positions, fields, self.seen)
+        (mean, spread), result = moments(members, equal), Updated([], [])
+        rows = *members, mean, spread, mean - old_mean, old_spread
+        for block, own, span in zip(blocks, cells, spans, strict=True):
+            kind = block.dtype if block.dtype.kind == "f" else np.float64
+            result.members.append(block.astype(kind, order="C"))
+            result.summaries.append(np.full((len(SUMMARIES), *block.shape[1:]), np.nan, kind))
             with np.errstate(over="ignore"):
-                for row, values in zip(
-                    (*members, *own_summaries), (*after, *summaries), strict=True
+                for target, row in zip(
+                    (*result.members[-1], *result.summaries[-1]), rows, strict=True
                 ):
-                    row.reshape(-1)[chosen] = values[first:stop]
-            result.members.append(members)
-            result.summaries.append(own_summaries)
+                    target.reshape(-1)[own] = row[span].astype(kind)
         return result
 
 
@@ -150,9 +147,10 @@ def common_mask(
     values: Any, name: str, labels: Sequence[object], corner: Sequence[int] = ()
 ) -> Mask:
     """`values` are a block (N, ...) of one field. `labels` name the members."""
+    first = is_blank(values[0])
+    if all(np.array_equal(is_blank(own), first) for own in values[1:]):
+        return first
     blanks = is_blank(values)
-    if (blanks == blanks[0]).all():
-        return blanks[0].copy()
     usual = blanks.mean(axis=0) > 0.5
     member, *cell = np.argwhere(blanks != usual)[0].tolist()
     place = tuple(k + (corner[axis] if corner else 0) for axis, k in enumerate(cell))

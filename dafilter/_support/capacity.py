@@ -49,7 +49,8 @@ def _text(path: Path) -> str:
 def require_memory(needed: float, purpose: str, remedy: str) -> None:
     if needed > _SURELY_FITS and needed > (free := available_memory()):
         raise InputError(
-            f"{purpose} needs about {_size(needed)} of memory, but {_size(free)} is free. {remedy}."
+            f"{purpose} needs about {show_size(needed)} of memory, but {show_size(free)} is free. "
+            f"{remedy}."
         )
 
 
@@ -61,12 +62,12 @@ def require_room_for_ensemble(members: int, size: int) -> None:
 def require_disk(needed: float, folder: Path, remedy: str) -> None:
     if needed > (free := shutil.disk_usage(folder).free):
         raise InputError(
-            f"Writing the result needs about {_size(needed)} of disk, but {_size(free)} is free. "
-            f"{remedy}."
+            f"Writing the result needs about {show_size(needed)} of disk, but {show_size(free)} is "
+            f"free. {remedy}."
         )
 
 
-def _size(count: float) -> str:
+def show_size(count: float) -> str:
     for unit in ("MB", "GB", "TB"):
         if (scaled := count / 1e6) < 1000:
             return f"{scaled:.3g} {unit}"

@@ -11,7 +11,7 @@ import numpy as np
 from dafilter._analysis.kinds import TileStep
 from dafilter._analysis.sites import Tiles
 from dafilter._analysis.stand_in import white_residuals
-from dafilter._core.ensemble import Ensemble
+from dafilter._core.ensemble import Ensemble, writable
 from dafilter._core.likelihood import Likelihood, LikelihoodLike, misfit, require_likelihood
 from dafilter._core.step import Adjustments, Analysis
 from dafilter._numerics.kalman import (
@@ -128,7 +128,7 @@ class KMED(TileStep):
         if not is_plain or (white := white_residuals(likelihood, prior.members)) is None:
             return None
         members, schemes = (
-            prior.members.copy(),
+            writable(prior),
             [s._replace(fades=s.kalman) for s in self._schemes()],
         )
         reports = flow_by_site(members, white[0], tiles, *schemes)

@@ -7,8 +7,8 @@ from typing import Unpack
 import numpy as np
 
 from dafilter._analysis.learned_localisation import SiteStep, sites_of
-from dafilter._analysis.local_kalman import updated_by_site
-from dafilter._core.ensemble import Ensemble
+from dafilter._analysis.local_kalman import update_by_site
+from dafilter._core.ensemble import Ensemble, writable
 from dafilter._core.likelihood import LikelihoodLike, require_likelihood
 from dafilter._core.step import Adjustments, Analysis
 from dafilter._numerics.kalman import (
@@ -43,5 +43,5 @@ class LETKF(SiteStep):
             spectrum = spectrum_of(residuals)
             posterior = Ensemble(square_root_update(prior.members, spectrum, 1.0))
             return Analysis(posterior, log_evidence_of(spectrum, 1.0) - constant)
-        members = updated_by_site(prior.members, residuals, sites)
+        update_by_site(members := writable(prior), residuals, sites)
         return Analysis(Ensemble(members), marginal_log_evidence(residuals) - constant)

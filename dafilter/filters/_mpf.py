@@ -11,7 +11,7 @@ import numpy as np
 from dafilter._analysis.kinds import TileStep
 from dafilter._analysis.sites import Tiles
 from dafilter._analysis.stand_in import white_residuals
-from dafilter._core.ensemble import Ensemble
+from dafilter._core.ensemble import Ensemble, writable
 from dafilter._core.likelihood import Likelihood, LikelihoodLike, is_linear_gaussian, misfit
 from dafilter._core.step import Adjustments, Analysis
 from dafilter._numerics.compiled import jit
@@ -105,7 +105,7 @@ class MPF(TileStep):
         needs_noise = self.prior_score == "mixture" or self.kernel_scale == "noise"
         if needs_noise or (white := white_residuals(likelihood, prior.members)) is None:
             return None
-        members, by_spread = prior.members.copy(), self.kernel_scale == "spread"
+        members, by_spread = writable(prior), self.kernel_scale == "spread"
         settings = by_spread, self.bandwidth or 0.0, self.rate or 0.0, self.iterations
         work = functools.partial(map_sites, members, white[0], *settings)
         tiles.each(work, 1e-7 * len(members) * self.iterations)

@@ -18,9 +18,10 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import dafilter as da
 from dafilter import kme
 from dafilter._casefile import sweep as sweeping
+from dafilter._driver import run as run_module
 from dafilter._driver.workers import worker_pool
 from dafilter._support.registry import find
-from dafilter.filters import ETKF, KAKMED, KMED
+from dafilter.filters import ETKF, KAKMED, KMED, LETKF, AnchoredKME, EnKF
 from dafilter.models import Lorenz96
 from dafilter.observations import Gaussian, Identity
 
@@ -256,3 +257,42 @@ def test_a_sweep_says_when_its_ranking_is_in_doubt(cli):
 def test_a_sweep_explains_its_arguments(arguments, message):
     with pytest.raises(da.InputError, match=message):
         da.sweep("nile", **arguments)
+
+
+@pytest.mark.parametrize("name", ["letkf", "anchored", "enkf"])
+def test_a_large_run_that_works_in_place_gives_the_same_and_spares_the_prior(name, monkeypatch):
+    class InPlace(Lorenz96):
+        def propagate(self, members, t0, t1):
+            members[:] = super().propagate(members, t0, t1)
+            return members
+
+    model, steps = InPlace(), {"letkf": LETKF, "anchored": AnchoredKME, "enkf": EnKF}
+    twin = da.simulate(
+        Lorenz96(),
+        Identity(),
+        Gaussian(1.0),
+        start=np.sin(np.arange(40.0)),
+        times=0.1 * np.arange(1, 30),
+        seed=0,
+    )
+    prior, step = (
+        np.random.default_rng(0).normal(size=(10, 40)),
+        steps[name](localisation=4, inflation=1.05),
+    )
+    kept, expected = (
+        prior.copy(),
+        da.assimilate(model, twin.observations, step, prior, ensembles=0, seed=0),
+    )
+    monkeypatch.setattr(run_module, "_LARGE", 0)
+    xr.testing.assert_equal(
+        da.assimilate(model, twin.observations, step, prior, ensembles=0, seed=0), expected
+    )
+    assert (prior == kept).all()
+
+
+def test_a_run_says_what_its_default_output_will_cost(monkeypatch):
+    monkeypatch.setattr(run_module, "_WORTH_A_WORD", 1e6)
+    settings = {"twin.cycles": 100, "twin.burn_in": 0, "prior.members": 25}
+    with pytest.warns(da.DafilterWarning, match="of which 1.6 MB are every cycle's members"):
+        da.run_case("lorenz96", settings)
+    da.run_case("lorenz96", settings | {"output.ensembles": 1})

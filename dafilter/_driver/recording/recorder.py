@@ -118,7 +118,10 @@ class Recorder(Collector):
             tables["truth"][row, : len(batch.truth)] = batch.truth
         before = self._equal if forecast.log_weights is None else forecast.weights
         after = self._equal if posterior.log_weights is None else posterior.weights
-        self._add_moments("forecast_mean", "forecast_spread", forecast.members, before)
+        if outcome.moments is None:
+            self._add_moments("forecast_mean", "forecast_spread", forecast.members, before)
+        else:
+            tables["forecast_mean"][row], tables["forecast_spread"][row] = outcome.moments
         self._add_moments("analysis_mean", "analysis_spread", posterior.members, after)
         if self._bounds:  # rounding can take a mean past them, and the operator is called with it
             tables["analysis_mean"][row].clip(*self._bounds, out=tables["analysis_mean"][row])

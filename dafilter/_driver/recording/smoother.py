@@ -16,7 +16,7 @@ import numpy as np
 from dafilter._analysis.constraints import constrained
 from dafilter._analysis.kinds import PassiveStep
 from dafilter._analysis.learned_localisation import sites_of
-from dafilter._analysis.local_kalman import updated_by_site
+from dafilter._analysis.local_kalman import update_by_site
 from dafilter._analysis.precomputed import Precomputed
 from dafilter._analysis.self_tuning import localisation_of
 from dafilter._analysis.sensor_parameters import OfWholeMembers
@@ -111,7 +111,7 @@ class Smoother(Collector):
             [forecast, *(root * self._frame @ entry["basis"] for entry in self.window)]
         )
         hosts = np.concatenate([np.arange(width), *[np.arange(size)] * len(self.window)])
-        table = updated_by_site(table, residuals, sites.with_columns(hosts))
+        update_by_site(table, residuals, sites.with_columns(hosts))
         shifts, basis = table.mean(axis=0), (posterior - posterior.mean(axis=0)) / root
         table = (table - shifts) / root
         turn = _rotation(table[:, :width], basis)

@@ -41,11 +41,11 @@ def following(prior: Ensemble | ArrayLike, observations: Observations, time: Tim
 
 
 def in_order(prior: Ensemble, layout: Layout) -> Array:
-    """A copy of the members, with a result's components where the model has those names."""
+    """The members, with a result's components where the model has those names."""
     stored = prior.names if isinstance(prior, StoredEnsemble) else []
     wanted = (layout.names or [])[: len(stored)]
     if not wanted or len(wanted) != len(stored) or stored == wanted:
-        return prior.members.copy()
+        return prior.members
     if sorted(stored) == sorted(wanted):
         members = np.empty_like(prior.members)
         places = [np.argsort(names, kind="stable") for names in (wanted, stored)]
@@ -57,7 +57,7 @@ def in_order(prior: Ensemble, layout: Layout) -> Array:
             f"The prior's result estimated {listing(stored[own:])}, but this run estimates "
             f"{listing(wanted[own:])}. Estimate the same parameters, or give another prior."
         )
-    return prior.members.copy()
+    return prior.members
 
 
 def _warn(message: str) -> None:

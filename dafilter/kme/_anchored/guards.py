@@ -2,72 +2,76 @@
 
 import numpy as np
 
-from dafilter._analysis.anomalies import rejuvenated
-from dafilter._numerics.compiled import jit
+from dafilter._analysis.anomalies import rejuvenate
+from dafilter._numerics.compiled import jit, jit_in_place
 from dafilter._numerics.linalg import centred, column_products, orthonormalise, product
-from dafilter._support.arguments import Array, Indices
+from dafilter._support.arguments import Array, Indices, Mask
 
 
 @jit
-def supported(posterior: Array, prior: Array, reach: float, margin: float) -> Array:
-    """Each value within `reach` standard deviations of the new mean, or else within the prior's
+def support(posterior: Array, prior: Array, is_chosen: Mask, reach: float, margin: float) -> None:
+    """Keep each value within `reach` standard deviations of the new mean, or else within the prior's
     range, widened on each side by the share `margin` of it.
 
     An affine map can throw a member that lay apart far beyond anything that the model has produced.
     """
     n, d = posterior.shape
-    (mean, anomalies), result = centred(posterior), posterior.copy()
     for k in range(d):
-        variance = 0.0
-        for i in range(n):
-            variance += anomalies[i, k] ** 2 / (n - 1)
-        low, high = mean[k] - reach * np.sqrt(variance), mean[k] + reach * np.sqrt(variance)
-        least, most = np.inf, -np.inf
+        (mean, squares), least, most = _scatter(posterior, k), np.inf, -np.inf
         for i in range(n):
             least, most = min(least, prior[i, k]), max(most, prior[i, k])
-        low, high = (
-            min(low, least - margin * (most - least)),
-            max(high, most + margin * (most - least)),
-        )
-        for i in range(n):
-            result[i, k] = min(max(posterior[i, k], low), high)
-    return result
+        low = min(mean - reach * np.sqrt(squares / (n - 1)), least - margin * (most - least))
+        high = max(mean + reach * np.sqrt(squares / (n - 1)), most + margin * (most - least))
+        for i in range(n if is_chosen[k] else 0):
+            posterior[i, k] = min(max(posterior[i, k], low), high)
 
 
 @jit
-def with_variances_held(
-    posterior: Array, forecast: Array, losses: Array, growths: Array, ceilings: Array
-) -> Array:
-    """Each component with its variance put right, as far as the observations did not decide it.
+def hold(
+    posterior: Array, forecast: Array, taken: Array, losses: Array, growths: Array, ceilings: Array
+) -> None:
+    """Put each component's variance right, as far as the observations did not decide it.
 
     Args:
+        taken: the share of its update that it takes, first.
         losses: the share of the forecast's variance that chance has taken. It is given back, but
             only up to the forecast's variance.
         growths: the log of the largest factor by which the variance may have grown.
         ceilings: the spread beyond which it may not grow at all.
     """
     n, d = posterior.shape
-    before, after, result = centred(forecast)[1], centred(posterior)[1], posterior.copy()
     for k in range(d):
-        old, new = 0.0, 0.0
-        for i in range(n):
-            old, new = old + before[i, k] ** 2, new + after[i, k] ** 2
+        for i in range(n if taken[k] < 1 else 0):
+            posterior[i, k] = forecast[i, k] + taken[k] * (posterior[i, k] - forecast[i, k])
+        old, (mean, new) = _scatter(forecast, k)[1], _scatter(posterior, k)
         if new < old:
             wanted = min(old, new + losses[k] * old)
         else:
             wanted = min(new, old * np.exp(growths[k]), max(old, (n - 1) * ceilings[k] ** 2))
-        if new > 0 and wanted != new:
-            for i in range(n):
-                result[i, k] += (np.sqrt(wanted / new) - 1) * after[i, k]
-    return result
+        for i in range(n if new > 0 and wanted != new else 0):
+            posterior[i, k] += (np.sqrt(wanted / new) - 1) * (posterior[i, k] - mean)
 
 
-def renewed(members: Array, share: float, kept: Indices, rng: np.random.Generator) -> Array:
-    """As `rejuvenated`, but the columns `kept` stay as they are, if that leaves room to mix."""
+@jit_in_place
+def _scatter(x: Array, k: int) -> tuple[float, float]:
+    """A column's mean, and its sum of squares about that."""
+    offset, squares = 0.0, 0.0
+    for i in range(len(x)):
+        offset += (x[i, k] - x[0, k]) / len(x)
+    for i in range(len(x)):
+        squares += ((x[i, k] - x[0, k]) - offset) ** 2
+    return x[0, k] + offset, squares
+
+
+def renew(members: Array, share: float, kept: Indices, rng: np.random.Generator) -> None:
+    """As `rejuvenate`, but the columns `kept` stay as they are, if that leaves room to mix."""
     n, d = members.shape
-    if not 0 < len(kept) < n / 2:
-        return rejuvenated(members, share, rng)
-    return _renewed(members, kept, rng.standard_normal((min(d, n - 1) + len(kept), n)), share)
+    if 0 < len(kept) < n / 2:
+        members[:] = _renewed(
+            members, kept, rng.standard_normal((min(d, n - 1) + len(kept), n)), share
+        )
+    else:
+        rejuvenate(members, None, share, rng)
 
 
 @jit

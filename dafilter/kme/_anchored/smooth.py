@@ -14,9 +14,10 @@ from dafilter._analysis.anomalies import inflate, rejuvenate
 from dafilter._analysis.coupling import unit_rows
 from dafilter._analysis.geometry import geometry_of
 from dafilter._analysis.inflation import FACTORS, spread_score
+from dafilter._analysis.precomputed import afresh
 from dafilter._analysis.sites import Tiles
 from dafilter._analysis.stand_in import stand_in
-from dafilter._core.ensemble import Ensemble
+from dafilter._core.ensemble import Ensemble, writable
 from dafilter._core.likelihood import Likelihood
 from dafilter._core.space import Space
 from dafilter._core.step import Analysis
@@ -73,14 +74,17 @@ def update_smooth(
 ) -> Analysis:
     """For a state that is smooth throughout. It learns from the sensors alone."""
     members, factors, tuning = (
-        prior.members.copy(),
+        writable(prior),
         smooth_factors(learned.level, tiles),
         constants.TUNING,
     )
     if learned.level:
         inflate(members, prior.weights, factors)
     is_part = prior.space is not None and prior.space.is_part
-    seen = stand_in(likelihood, prior.members if is_part else members)
+    if is_part or not learned.level:
+        seen = stand_in(likelihood, prior.members)
+    else:
+        seen = stand_in(afresh(likelihood), members)
     if is_part and learned.level:  # the operator reads cells that it lacks
         inflate(
             seen.residuals, prior.weights, np.full(len(likelihood.y), math.exp(learned.level / 2))

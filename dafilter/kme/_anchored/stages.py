@@ -10,7 +10,7 @@ from dafilter._core.likelihood import Likelihood, LikelihoodLike, is_linear_gaus
 from dafilter._numerics.kalman import Spectrum, log_evidence_of, spectrum_of, square_root_update
 from dafilter._numerics.weights import checked_log_weights, effective_size
 from dafilter._support.arguments import Array
-from dafilter.kme._anchored.guards import supported
+from dafilter.kme._anchored.guards import support
 from dafilter.kme._anchored.modes import has_several_modes, matched_embedding, smoothed_sample
 from dafilter.kme._anchored.weighting import anchored, fewest_effective, tempered
 from dafilter.kme._frame import Frame, span_of, whitened
@@ -60,9 +60,8 @@ def in_stages(
             if has_several_modes(frame.points, sharper):
                 members, rest = _keeping_modes(frame, h, likelihood, left, rng)
                 return Staged(members, log_evidence + rest, 1.0, smallest, True)
-        moved = supported(
-            anchored(frame, weights, tuning.estimation_loss), members, tuning.support, tuning.margin
-        )
+        moved = anchored(frame, weights, tuning.estimation_loss)
+        support(moved, members, np.ones(moved.shape[1], bool), tuning.support, tuning.margin)
         if not is_linear and isinstance(likelihood, Likelihood) and _is_thrown(moved, prior):
             break
         members = moved

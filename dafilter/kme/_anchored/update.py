@@ -6,13 +6,14 @@ import math
 import numpy as np
 
 from dafilter._analysis import constants
-from dafilter._analysis.anomalies import inflated, rejuvenated
+from dafilter._analysis.anomalies import inflate, inflated, rejuvenated
 from dafilter._analysis.coupling import Coupling, is_linear, persistence_of, sensitivities
 from dafilter._analysis.inflation import FACTORS, Inflation
 from dafilter._analysis.learned_localisation import NARROWING
+from dafilter._analysis.precomputed import afresh
 from dafilter._analysis.sites import Tiles
 from dafilter._analysis.stand_in import StandIn, stand_in
-from dafilter._core.ensemble import Ensemble
+from dafilter._core.ensemble import Ensemble, writable
 from dafilter._core.likelihood import Likelihood, LikelihoodLike, is_linear_gaussian
 from dafilter._core.space import horizontal_of
 from dafilter._core.step import Analysis
@@ -25,7 +26,7 @@ from dafilter._numerics.kalman import (
 )
 from dafilter._support.arguments import Array, Mask
 from dafilter.kme._anchored.gates import direct_effects, gates
-from dafilter.kme._anchored.guards import renewed, supported, with_variances_held
+from dafilter.kme._anchored.guards import hold, renew, support
 from dafilter.kme._anchored.learned import Learned
 from dafilter.kme._anchored.sites import update_sites
 from dafilter.kme._anchored.smooth import (
@@ -146,7 +147,10 @@ class Update:
                 self.factors[self.is_smooth] = smooth_factors(self.learned.level, self.sites)[
                     self.is_smooth
                 ]
-            self.members = inflated(self.members, self.prior.weights, self.factors)
+            self.members = writable(self.prior)
+            if self.members is self.prior.members:
+                self.likelihood = afresh(self.likelihood)
+            inflate(self.members, self.prior.weights, self.factors)
 
     def _observe(self) -> int:
         """Returns how many gross innovations were doubted."""
@@ -250,7 +254,7 @@ class Update:
         self, staged: Staged, losses: Array, coupling: Coupling, effective: float
     ) -> Array:
         """The members once all that the observations do not support has been taken back."""
-        members, forecast, tuning = staged.members, self.members, self.tuning
+        members, forecast, tuning = np.ascontiguousarray(staged.members), self.members, self.tuning
         inflation, d, kept = self.inflation, forecast.shape[1], _NONE
         table = self.memory[_GATES] = np.array(self.prior.memory.get(_GATES, np.zeros((4, d))))
         effects = (
@@ -273,21 +277,25 @@ class Update:
                     inflation.coupling < tuning.firm
                 )
                 shares[read], growths[read], ceilings[read] = 1.0, np.inf, 2 * ceilings[read]
+            if self.is_smooth is not None:
+                shares[self.is_smooth], growths[self.is_smooth], losses[self.is_smooth] = (
+                    1.0,
+                    np.inf,
+                    0.0,
+                )
+            taken = np.ones(d)
             if shares.min() < 1 and not (self.learned.weight_noise < 1e-6 and self._is_linear):
-                members = np.where(shares < 1, forecast + shares * (members - forecast), members)
-                kept = np.flatnonzero((shares == 0) & (inflation.held > 0))
+                taken, kept = shares, np.flatnonzero((shares == 0) & (inflation.held > 0))
             weakness = np.maximum(1 - inflation.coupling / tuning.firm, 0.0) * np.where(
                 inflation.held > 0, tuning.held_back * shares, 1.0
             )
-            losses = tuning.given_back * losses * weakness
-            members = with_variances_held(members, forecast, losses, growths, ceilings)
-        if self.is_smooth is not None:
-            members = np.where(self.is_smooth, staged.members, members)
+            hold(members, forecast, taken, tuning.given_back * losses * weakness, growths, ceilings)
         # An affine map keeps the forecast's outliers, so some shape is renewed at each cycle.
         if self.may_mix and not staged.several_modes:
-            members = renewed(members, tuning.renewal, kept, self.rng)
-        clipped = supported(members, forecast, tuning.support, tuning.margin)
-        return clipped if self.is_smooth is None else np.where(self.is_smooth, members, clipped)
+            renew(members, tuning.renewal, kept, self.rng)
+        is_rough = np.ones(d, bool) if self.is_smooth is None else ~self.is_smooth
+        support(members, forecast, is_rough, tuning.support, tuning.margin)
+        return members
 
 
 def _diagnostics(staged: Staged, is_whole: bool) -> dict[str, float]:

@@ -1,0 +1,91 @@
+"""`dafilter analyse` on 40 float32 restart files, by workers that may use 1 GB each.
+
+It needs 25 GB of disk. The first argument is a folder in which to keep the files for another time.
+"""
+
+import logging
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import distributed
+import numpy as np
+import pandas as pd
+import psutil
+import xarray as xr
+
+MEMBERS, LEVELS, COLUMNS_PER_SENSOR = 40, 50, 20
+CASE = """seed = 0
+[prior]
+file = "member_*.nc"
+[observations]
+file = "casts.csv"
+value = "temp"
+position = ["x", "y", "depth"]
+error = { name = "gaussian", variance = 1.0 }
+[filter]
+name = "letkf"
+localisation = { horizontal = 10 }
+inflation = 1.02
+"""
+
+
+def make(folder: Path, side: int) -> None:
+    """Each column is a profile times a normal number, plus noise. The truth is 1 everywhere."""
+    if (folder / "case.toml").exists():
+        return
+    folder.mkdir(parents=True, exist_ok=True)
+    rng, depths = np.random.default_rng(0), np.arange(LEVELS) * 10.0
+    axes = {"depth": depths, "y": np.arange(side), "x": np.arange(side)}
+    for k in range(MEMBERS):
+        temp = rng.random((LEVELS, side, side), np.float32) + np.float32(rng.normal() - 0.5)
+        xr.Dataset({"temp": (("depth", "y", "x"), temp)}, axes).to_netcdf(folder / f"member_{k}.nc")
+    places = rng.uniform(0, [side - 1, side - 1, depths[-1]], (side**2 // COLUMNS_PER_SENSOR, 3))
+    table = pd.DataFrame(places, columns=["x", "y", "depth"])
+    table.assign(temp=1 + rng.normal(size=len(table))).to_csv(folder / "casts.csv", index=False)
+    (folder / "case.toml").write_text(CASE)
+
+
+def measure(folder: Path, workers: int) -> float:
+    threads = dict.fromkeys(("OPENBLAS_NUM_THREADS", "DAFILTER_THREADS"), "1")
+    with (
+        distributed.LocalCluster(
+            n_workers=workers, threads_per_worker=1, memory_limit="1GB", host="127.0.0.1",
+            dashboard_address=None, silence_logs=logging.ERROR, env=threads,
+        ) as cluster,
+        distributed.Client(cluster) as client,
+    ):  # fmt: skip
+        own = [psutil.Process(pid) for pid in client.run(lambda: psutil.Process().pid).values()]
+        command = [sys.executable, "-m", "dafilter", "analyse", "case.toml", "-o", "out", "-q"]
+        started, peaks = time.perf_counter(), np.zeros(1 + workers)
+        with psutil.Popen([*command, "--scheduler", cluster.scheduler_address], cwd=folder) as main:
+            while main.poll() is None:
+                peaks = np.maximum(peaks, [process.memory_info().rss for process in (main, *own)])
+                time.sleep(0.1)
+        seconds = time.perf_counter() - started
+    assert not main.returncode
+    with xr.open_dataset(folder / "out/member_7.nc") as member:
+        assert abs(member.temp[3].mean() - 1) < 0.3
+    shutil.rmtree(folder / "out")
+    size = sum(path.stat().st_size for path in folder.glob("*.nc")) / 1e9
+    memory = f"{peaks[0] / 1e6:.0f} | {peaks[1:].max() / 1e6:.0f}"
+    print(f"| {size:.1f} GB | {workers} | {seconds:.0f} | {memory} |", flush=True)
+    return seconds
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as temporary:
+        small, large = (Path(*sys.argv[1:] or [temporary], name) for name in ("small", "large"))
+        make(small, 316)
+        make(large, 1000)
+        subprocess.run(
+            [sys.executable, "-m", "dafilter", "analyse", "ostia", "-qo", f"{temporary}/o"],
+            check=True,
+        )
+        print("| Ensemble | Workers | Seconds | MB, the command | MB, a worker |")
+        tenth, two, one = measure(small, 2), measure(large, 2), measure(large, 1)
+        print(f"Ten times the state takes {two / tenth:.1f} times as long.")
+        print(f"Two workers are {one / two:.2f} times as fast as one.")
