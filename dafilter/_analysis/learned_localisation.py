@@ -63,6 +63,15 @@ def learned(prior: Ensemble, likelihood: Likelihood) -> dict[str, Array]:
     off = {key: np.array(np.inf) for key in (HALF_WIDTH, *{VERTICAL} & prior.memory.keys())}
     if has_ample_members(prior) or n < 4:
         return off
+    cycles, bearable = prior.memory.get(_BEARABLE, (0, np.inf))
+    is_due = cycles < constants.TUNING.recent or not cycles % constants.TUNING.brief
+    if not is_due and prior.space is not None and math.isfinite(prior.memory[HALF_WIDTH]):
+        geometry = geometry_of(prior.space)  # the half-widths stay until the next survey
+        tables = {_BY_DISTANCE: _with_squares(prior, geometry.pairs, _BY_DISTANCE)}
+        if _BY_LEVEL in prior.memory:
+            tables[_BY_LEVEL] = _with_squares(prior, geometry.vertical_pairs, _BY_LEVEL)
+        kept = {key: prior.memory[key] for key in (HALF_WIDTH, VERTICAL) if key in prior.memory}
+        return kept | tables | {_BEARABLE: np.array([cycles + 1, bearable])}
     if (n > 2 * d and is_linear(prior, likelihood)) or (d >= n and _spans_all(prior.members)):
         return off
     if prior.space is not None and is_located(prior, likelihood):
@@ -110,13 +119,20 @@ def _spans_all(members: Array) -> bool:
     return bool(np.count_nonzero(values > 1e-7 * values[-1]) < 0.75 * (len(members) - 1))
 
 
+def _with_squares(prior: Ensemble, pairs: Pairs, key: str) -> Array:
+    """The table under `key`, once it has seen this forecast."""
+    table, shape = prior.memory.get(key, np.zeros(0)), (2, len(pairs.distances))
+    table = (
+        table.copy() if table.shape == shape else np.zeros(shape)
+    )  # an earlier release's differs
+    _add_squares(table, prior.members, pairs, constants.TUNING.recent)
+    return table
+
+
 def _fitted(prior: Ensemble, pairs: Pairs, key: str) -> tuple[Array, Array, int]:
     """The new table under `key`, a ladder of half-widths, and the rung that fits it best."""
     n, distances, tuning = len(prior.members), pairs.distances, constants.TUNING
-    table = np.array(prior.memory.get(key, np.zeros((2, len(distances)))))
-    if table.shape[1] != len(distances):  # an earlier release sorted them otherwise
-        table = np.zeros((2, len(distances)))
-    _add_squares(table, prior.members, pairs, tuning.recent)
+    table = _with_squares(prior, pairs, key)
     # In one ensemble, a mean r² just above chance is chance too, and the root below would magnify it.
     squares = np.maximum(table[0] - _DOUBT * (1 - table[1] / tuning.recent) / (n - 1), 1e-9)
     best = np.sqrt(((1 - 1 / ((n - 1) * squares)) * (n - 1) / (n - 2)).clip(0, 1))
@@ -136,7 +152,10 @@ def _learned_by_distance(prior: Ensemble, likelihood: Likelihood, pairs: Pairs) 
             upright[_BY_LEVEL], heights, level = _fitted(prior, columns, _BY_LEVEL)
             upright[VERTICAL] = np.array(np.inf if level == len(heights) - 1 else heights[level])
     cycles, bearable = prior.memory.get(_BEARABLE, (0, np.inf))
-    if prior.members.shape[1] >= n and (cycles < tuning.brief or cycles % tuning.brief == 0):
+    if prior.members.shape[1] >= n and (
+        cycles < tuning.brief
+        or cycles % (tuning.brief if cycles < tuning.lasting else tuning.recent) == 0
+    ):
         bearable = _widest_bearable(
             prior, likelihood, ladder[: rung + 1], float(upright.get(VERTICAL, np.inf))
         )

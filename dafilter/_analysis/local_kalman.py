@@ -53,6 +53,26 @@ def update_by_site(
 
 
 @jit
+def small_root_update(prior: Array, residuals: Array, poles: Array) -> tuple[Array, float]:
+    """The whole state as one site, and the log evidence; that is NaN if it needs its spectrum."""
+    (n, d), p, members = prior.shape, residuals.shape[1], prior.copy()
+    table, near = by_sensor(residuals), Reach(np.array([0, p]), np.arange(p), np.ones(p))
+    room = room_for(n, near, 0, 1)
+    size = reduced(table, near, 0, n, room)
+    if not size:
+        return members, np.nan
+    sites, band = Sites(np.array([0, d]), np.arange(d), near), room.band
+    move(members, sites, 0, room, size, 1.0, poles, 1.0, near.weights[:0], table[:0])
+    total, pivot = 0.0, 1.0
+    for i in range(size - 1, -1, -1):  # from the last, so that the final pivot is 1 / (M⁻¹)₀₀
+        pivot = 1 + band[0, i] - (band[1, i + 1] ** 2 / pivot if i + 1 < size else 0.0)
+        total += np.log(pivot)
+    for k in range(p):
+        total += table[k, -1] ** 2
+    return members, -0.5 * (total - (n - 1) * band[1, 0] ** 2 / pivot)
+
+
+@jit
 def by_sensor(residuals: Array) -> Array:
     """A row for each sensor: its anomalies, padded, and in the last column its mean."""
     n, p = residuals.shape

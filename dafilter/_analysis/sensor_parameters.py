@@ -61,7 +61,7 @@ class OfWholeMembers(ObservationOperator):
 
 def columns_read(layout: Layout, law: ErrorLaw) -> list[int] | None:
     """The estimated parameters that it reads. None if it reads no parameter at all."""
-    read = set[str]()
+    read: set[str] = set()
     if law_given(law, Parameters(None, read)) is law:
         return None
     return [column for name, column in layout.parameters.items() if name in read]

@@ -164,8 +164,9 @@ def _adjusted(
     if step.relaxation:
         inflate(members, posterior.weights, relaxing(posterior, prior, step.relaxation))
     if inflation != 1:
-        reached = np.ones(members.shape[1]) if sites is None else sites.reached
-        inflate(members, posterior.weights, 1 + (inflation - 1) * reached)
+        factors = np.empty(members.shape[1])
+        factors[:] = inflation if sites is None else 1 + (inflation - 1) * sites.reached
+        inflate(members, posterior.weights, factors)
     for share in (step.rejuvenation, float(step.rotate)):
         if share and is_equal:  # this mixes the members
             rejuvenate(members, prior.space, share, rng)

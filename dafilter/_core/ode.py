@@ -110,7 +110,8 @@ class ODEModel(AdditiveNoiseModel):
         self, members: Array, t0: float, t1: float, rng: np.random.Generator
     ) -> Ensemble:
         """Half a step's noise comes before each step and half after it, which is Strang's splitting."""
-        if not (np.any(self.continuous_noise) and t1 > t0):
+        rate: Any = self.continuous_noise
+        if not (t1 > t0 and (rate if isinstance(rate, float) else np.any(rate))):
             return super()._forecast_with_noise(members, t0, t1, rng)
         require_forecast(self, members, t0, t1)
         rate, steps = (

@@ -56,7 +56,7 @@ def one_cycle(stepper: Stepper, window: Window) -> Outcome:
         window.is_joined
         or batch.spans is not None
         or len(window.spans)
-        or batch.series.skip_undefined.any()
+        or np.count_nonzero(batch.series.skip_undefined)
     ):
         boarding = Boarding(stepper, Course(stepper, window))
         batch = joined(window.rows, window.time) if window.is_joined else batch

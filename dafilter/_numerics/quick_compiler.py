@@ -40,7 +40,13 @@ def dispatcher_class() -> Callable[..., Any]:
             tuning.loop_vectorization, tuning.slp_vectorization = True, False
             tuning.loop_interleaving = False  # most loops are short
             first = llvm.create_new_module_pass_manager()  # reference counts would stop vectorising
-            for name in ("sroa", "instruction_combine", "simplify_cfg", "jump_threading", "refprune"):
+            for name in (
+                "sroa",
+                "instruction_combine",
+                "simplify_cfg",
+                "jump_threading",
+                "refprune",
+            ):
                 getattr(first, f"add_{name}_pass")()
             first.run(self._final_module, llvm.create_pass_builder(self._codegen._tm, tuning))
             builder = llvm.create_pass_builder(self._codegen._tm, tuning)

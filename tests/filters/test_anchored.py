@@ -160,3 +160,30 @@ def test_it_beats_the_letkf_on_the_hard_lorenz96():
 
     rival = typical_error({"name": "letkf", "inflation": 1.05, "rotate": True})
     assert typical_error({}) < min(0.75, rival)
+
+
+@pytest.mark.parametrize("with_parameter", [False, True])
+def test_a_smooth_field_stays_smooth(with_parameter):
+    """The model restores nothing, so any roughness that an analysis adds would pile up."""
+
+    class Drifting(da.AdditiveNoiseModel):
+        size, positions, noise_length = 120, da.Space(np.arange(120.0), period=120), 8.0
+        parameters = {"unused": 0.0}
+
+        def propagate(self, members, t0, t1):
+            return 0.98 * np.roll(members, 2, axis=1)
+
+    def roughness(members):
+        return np.diff(members[..., :120], 2).std()
+
+    model = Drifting(noise=0.004)
+    start, *prior = da.gaussian_ensemble(0.0, 1.0, 17, length=8.0, model=model, seed=0).members
+    seen = obs.Subset(range(0, 120, 5)), obs.Gaussian(0.3)
+    twin = da.simulate(
+        Drifting(noise=0.04), *seen, start=start, times=range(1, 151), model_noise=True, seed=0
+    )
+    model = da.Estimating(model, unused=stats.norm()) if with_parameter else model
+    run = da.assimilate(model, twin.observations, AnchoredKME(), prior, truth=twin.truth, seed=0)
+    assert run.rmse_analysis[50:].mean() < 0.5  # the model lacks nine tenths of the noise
+    assert roughness(run.analysis_ensemble.values[-30:]) < 4 * roughness(twin.truth[-30:])
+    assert not with_parameter or run.analysis_spread[-1, -1] > 0.6

@@ -115,3 +115,20 @@ def test_a_users_step_gets_the_adjustments_and_an_evidence():
     analysis = da.update(prior, da.Likelihood(Linear(H), Gaussian(R), y), Idle(inflation=2))
     assert_allclose(analysis.ensemble.spread, 2 * prior.std(axis=0, ddof=1))
     assert_allclose(analysis.log_evidence, kalman_update(*moments(prior), H, R, y)[2])
+
+
+@pytest.mark.parametrize("size", [30, 400], ids=["tridiagonal", "by weights"])
+@pytest.mark.parametrize("variance", [1.0, 1e-7])
+def test_each_form_of_the_etkf_is_kalmans(size, variance):
+    rng = np.random.default_rng(0)
+    prior, y = rng.normal(size=(20, size)), rng.normal(size=18)
+    P, misfit = np.cov(prior.T), y - prior.mean(axis=0)[:18]
+    S = P[:18, :18] + variance * np.eye(18)
+    found, gain = (
+        da.update(prior, da.Likelihood(lambda x: x[:, :18], Gaussian(variance), y), ETKF()),
+        P[:, :18] @ np.linalg.inv(S),
+    )
+    assert_allclose(found.ensemble.mean, prior.mean(axis=0) + gain @ misfit, atol=1e-8)
+    assert_allclose(np.cov(found.ensemble.members.T), P - gain @ P[:18], atol=1e-8)
+    exact = -0.5 * (misfit @ np.linalg.solve(S, misfit) + np.linalg.slogdet(2 * np.pi * S)[1])
+    assert found.log_evidence == pytest.approx(exact)

@@ -14,6 +14,7 @@ from dafilter._core.observations import Flag
 from dafilter._driver.batch import Batch
 from dafilter._driver.loop import Outcome
 from dafilter._driver.recording.collector import Collector
+from dafilter._numerics.linalg import all_finite
 from dafilter._numerics.weights import moments_into
 from dafilter._storage.archive import Tree
 from dafilter._storage.schema import VARIABLES, Block, Rows
@@ -154,7 +155,8 @@ class Recorder(Collector):
             tables.widen(count)
         if fitted is None:
             mean = tables["analysis_mean"][row : row + 1]
-            fitted = predicted_by(self.layout, batch.operator, np.where(mean == mean, mean, 1.0))[0]
+            mean = mean.copy() if all_finite(mean) else np.where(mean == mean, mean, 1.0)
+            fitted = predicted_by(self.layout, batch.operator, mean)[0]
         if circle := circle_of(batch.error, count):
             fitted = circle.near(fitted, batch.values)
         tables["analysis_residual"][row, :count] = fitted
