@@ -79,7 +79,11 @@ def joined(rows: Sequence[Batch], time: float) -> Batch:
     series, sensors = last.series, np.concatenate([row.sensor_indices for row in rows])
     assert series.operator is not None
     error: ErrorLaw = Mixed([row.error for row in rows], np.repeat(np.arange(len(rows)), counts))
-    if last.error.independent and len(sensors) and all(row.error is series.error for row in rows):
+    if (
+        last.error.independent
+        and len(sensors)
+        and all(row.error is row.series.error for row in rows)
+    ):
         error = last.error.select(sensors)
 
     def all_of(name: str, dtype: type) -> Any:

@@ -2,6 +2,7 @@
 
 import hashlib
 import inspect
+import sys
 import types
 import weakref
 from collections.abc import Callable, Iterator
@@ -38,7 +39,11 @@ class Constants:
         parts = [_code_of(self._function), *(_lasting(get()) for get in self._getters)]
         if None in parts or not (IS_TESTED or _is_library(self._function.__module__)):
             return None
-        versions = np.__version__, numba.config.BOUNDSCHECK
+        # Numba imports these modules when it loads the code, so each gets a copy of its own.
+        homes = [own.__module__ for own in (self._function, *self._helpers)]
+        if not all(home in sys.modules for home in homes):
+            return None
+        versions = np.__version__, numba.config.BOUNDSCHECK, homes
         return hashlib.sha256(repr((parts, self._names, more, versions)).encode()).hexdigest()[:24]
 
     def refresh_helpers(self) -> None:

@@ -281,7 +281,7 @@ def test_the_bits_do_not_depend_on_where_small_arrays_lie_in_memory(function, me
     def compute(rows):
         if function == "normalised":
             return normalised(rows[0])[0]
-        return np.array([_assimilate_serially(rows, 0, everywhere())])
+        return np.array([_assimilate_serially(rows, 0, everywhere(), 0, 1)])
 
     for values in np.random.default_rng(0).normal(size=(20, 1, members)):
         # The copies stay alive, so that each lies somewhere new, and some beside a work array.

@@ -1,4 +1,5 @@
 import os
+import shutil
 import subprocess
 import sys
 
@@ -192,3 +193,12 @@ def test_a_users_tendency_is_compiled_once_and_again_after_any_edit(tmp_path):
 
     found = [run(*own) for own in ((1, 2), (1, 2), (1, 3), (2, 3))]
     assert found == [(2, "True"), (2, "False"), (3, "True"), (6, "True")]
+
+
+def test_a_stored_tendency_does_not_need_the_file_that_it_first_came_from(cli, tmp_path):
+    cli("new", "first")
+    shutil.copytree("first", "second")
+    for folder in ("first", "second"):
+        command = [sys.executable, "-m", "dafilter", "check", f"{folder}/my_model.py:MyModel"]
+        subprocess.run(command, check=True)
+        shutil.rmtree(folder)

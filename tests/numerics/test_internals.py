@@ -23,7 +23,13 @@ def test_they_are_used_in_one_place_each():
         f for d in ("dafilter", "models", "observations", "cases") for f in (ROOT / d).rglob("*.py")
     )
     users = {file.name for file in files if private.search(file.read_text())}
-    assert users == {"compiled.py", "intrinsics.py", "netcdf_access.py", "numba_internals.py"}
+    assert users == {
+        "compiled.py",
+        "intrinsics.py",
+        "netcdf_access.py",
+        "numba_internals.py",
+        "quick_compiler.py",
+    }
 
 
 def test_numba_has_the_options_that_save_time():
