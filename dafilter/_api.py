@@ -21,6 +21,7 @@ from dafilter._driver.cycle import Cycle
 from dafilter._driver.priors import gaussian_ensemble
 from dafilter._driver.twin import Twin, simulate
 from dafilter._offline.datasets import analyse
+from dafilter._report.report import report
 from dafilter._storage.output import open_run
 from dafilter._support.errors import (
     DafilterError,
@@ -30,6 +31,7 @@ from dafilter._support.errors import (
     ModelError,
     StorageError,
 )
+from dafilter._support.spelling import suggest_arguments
 from dafilter.calibration._calibrate import calibrate
 
 __all__ = [
@@ -61,8 +63,10 @@ __all__ = [
     "calibrate_case",
     "gaussian_ensemble",
     "open_run",
+    "report",
     "run_case",
     "simulate",
     "sweep",
     "update",
 ]
+suggest_arguments(globals(), __all__, "dafilter")

@@ -24,6 +24,19 @@ from dafilter.observations._readers.options import as_list
 
 
 class Members(schema.Table):
+    """The model's files.
+
+    Attributes:
+        file: a pattern that matches the members' netCDF files or Zarr stores, or a single one with
+            a `member` dimension.
+        variables: those to analyse.
+        grid: a file with coordinates that the members' files lack.
+        learned: the folder of the last analysis. Its learned inflation and localisation, and its
+            random stream, go on.
+        bounds: a variable's name → [lowest, highest].
+        log_transform: the names of positive variables that are updated as logarithms.
+    """
+
     model_config = schema.ModelAttributes.model_config
     file: str
     variables: schema.Names | None = None
@@ -34,11 +47,26 @@ class Members(schema.Table):
 
 
 class Observed(schema.Observed):
+    """One kind of observation. It takes the keys of any case's, and these.
+
+    Attributes:
+        operator: by default `interpolate`.
+        predicted, predicted_variable: files with what each member predicts, from your own operator,
+            and the variable in them. Each has one number for each observation that is read, as text
+            or netCDF.
+    """
+
     predicted: str | None = None
     predicted_variable: str | None = None
 
 
 class Case(schema.Table):
+    """A case for `dafilter analyse`. It has no `[model]`.
+
+    Attributes:
+        prior: the model's files.
+    """
+
     seed: int | None = Field(None, ge=0)
     description: str = ""
     prior: Members

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from dafilter._casefile.schema import Case, Prior
     from dafilter.calibration._priors import Block
     from dafilter.calibration._problem import Method
-    from dafilter.calibration._study import Setup
+    from dafilter.calibration._study import Plan, Setup
 
 _LARGEST_DESCRIBED = 300  # components; a larger prior is drawn as members
 
@@ -54,17 +54,28 @@ def calibrate_case(
     Returns:
         The same as `calibrate`.
     """
-    from dafilter._casefile.schema import Case, validated  # these are slow to import
-    from dafilter.calibration._study import Plan, carried_out
+    from dafilter.calibration._study import carried_out  # slow to import
 
-    how, path = (
-        Execution(out, overwrite, resume, None, workers, scheduler, progress),
-        source.locate(case),
-    )
-    read = validated(Case, source.load(path, settings or {}))
-    table = read.calibration
-    plan = Plan(_method_of(read, path.parent), table.runs, table.timeout, table.failures)
+    how = Execution(out, overwrite, resume, None, workers, scheduler, progress)
+    path = source.locate(case)
+    read, plan = _planned(source.load(path, settings or {}), path.parent)
     return carried_out(lambda seed: _setup_of(read, path.parent, seed), plan, read.seed, how)
+
+
+def rehearse_calibration(content: dict[str, Any], folder: Path, runs: int) -> None:
+    from dafilter.calibration._study import rehearse
+
+    case, plan = _planned(content, folder)
+    rehearse(_setup_of(case, folder, case.seed or 0), plan, runs)
+
+
+def _planned(content: dict[str, Any], folder: Path) -> tuple[Case, Plan]:
+    from dafilter._casefile.schema import Case, validated
+    from dafilter.calibration._study import Plan
+
+    case = validated(Case, content)
+    table = case.calibration
+    return case, Plan(_method_of(case, folder), table.runs, table.timeout, table.failures)
 
 
 def _method_of(case: Case, folder: Path) -> Method:

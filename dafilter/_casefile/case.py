@@ -21,6 +21,7 @@ from dafilter._driver.run import Execution, Run
 from dafilter._driver.schedule import Part
 from dafilter._driver.workers import Scheduler
 from dafilter._support.clock import model_time
+from dafilter._support.errors import InputError
 from dafilter._support.settings import describe, settings_of
 from dafilter._support.streams import whole_seed
 
@@ -46,6 +47,14 @@ def run_case(
         case: a path, or a name from `dafilter list`.
         settings: changes by dotted key, such as `{"filter": "etkf", "prior.members": 40}`.
         out, overwrite, resume, checkpoint_seconds, workers, scheduler, progress: as for `assimilate`.
+
+    Returns:
+        The same as `assimilate`.
+
+    Example:
+        >>> import dafilter as da
+        >>> da.run_case("nile", {"filter": "etkf"}).sizes["time"]
+        100
     """
     how = Execution(out, overwrite, resume, checkpoint_seconds, workers, scheduler, progress)
     earlier_seed = stored_seed(Path(out)) if resume and out is not None else None
@@ -57,6 +66,10 @@ def prepare(content: dict[str, Any], folder: Path, default_seed: int | None = No
     from dafilter._casefile import inputs  # pydantic is slow to import
     from dafilter._casefile.schema import Case, validated
 
+    if "model" not in content and (command := source.commands_for(content)[0]) != "run":
+        raise InputError(
+            f"The case lacks [model]. Add it, or use 'dafilter {command}' on this case."
+        )
     case = validated(Case, content)
     seed = case.seed = whole_seed(default_seed if case.seed is None else case.seed)
     model = inputs.model_of(case, folder)

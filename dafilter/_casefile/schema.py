@@ -55,6 +55,24 @@ class ModelAttributes(Table):
 
 
 class Prior(Table):
+    """The initial ensemble.
+
+    Attributes:
+        mean: a number or a list. By default the model's `initial_state`.
+        variance: a number, a list or a matrix.
+        members: N, at least 2.
+        method: "random", or "sobol" for evenly spread members.
+        log: the mean and the variance are those of the logarithms.
+        spin_up, spacing: the members are snapshots of one long run, `spacing` apart, after
+            `spin_up`. That run starts from a draw, and a twin's truth lies half-way between two
+            snapshots.
+        length: makes each field smooth: the correlation at a distance r is exp(−r² / 2 length²). It
+            may be a table by direction, like a localisation.
+        file, variables: read the members from these variables of a file instead.
+        time: when the prior holds. By default 0 in a twin experiment, the date of a `file` that is
+            a result, or else the first observation's time, or the start of its span.
+    """
+
     mean: Numbers | None = None
     variance: Variance | None = None
     members: int | None = Field(None, ge=2)
@@ -69,6 +87,17 @@ class Prior(Table):
 
 
 class Parameter(Table):
+    """One parameter that is estimated.
+
+    Attributes:
+        prior: "uniform", "normal" or "lognormal".
+        low, high: the ends of a uniform prior. They may also cut a normal one off.
+        mean, sd: of a normal prior.
+        median, sigma: of a log-normal prior; `sigma` is the standard deviation of the logarithm.
+        drift: the variance per unit of model time of a random walk. It acts on the logarithm or the
+            logit of a bounded parameter.
+    """
+
     prior: Literal["uniform", "normal", "lognormal"]
     low: float | None = None
     high: float | None = None
@@ -96,6 +125,18 @@ class DataFile(Table):
 
 
 class Observed(DataFile):
+    """One kind of observation.
+
+    Attributes:
+        file: a table, netCDF or DART's obs_seq.
+        operator: its name, or a table such as `{ name = "subset", indices = [0, 2] }`. By default
+            sensors observe the components that they are named after, or else all in order.
+        error: the law, such as `{ name = "gaussian", variance = 1.0 }`.
+        columns: the columns, sensors or variables to read, or a table from the component that each
+            observes to its name in the file.
+        period: of readings that wrap round, such as 360; a number, or one for each sensor.
+    """
+
     operator: Named | None = None
     error: Named | None = None
     file: str | None = None
@@ -120,6 +161,13 @@ class Observed(DataFile):
 
 
 class Forcing(DataFile):
+    """Series that drive the model.
+
+    Attributes:
+        file: read like that of `[observations]`, with its time unit.
+        columns: the series to read, or a table from the model's name for each to the file's.
+    """
+
     file: str
     columns: Names | dict[str, str] | None = None
     interpolation: str = "linear"
@@ -127,6 +175,17 @@ class Forcing(DataFile):
 
 
 class Twin(Table):
+    """A made-up truth, and observations of it.
+
+    Attributes:
+        interval: the model time between observations.
+        cycles: how many there are.
+        burn_in: cycles left out of the scores. A run that ends within them is scored whole.
+        start: the true start. By default a draw from the prior.
+        model_noise: give the truth the model's noise too.
+        sensors: observe only so many, evenly spread, with a new offset at each time.
+    """
+
     interval: float = Field(gt=0)
     cycles: int = Field(ge=1)
     burn_in: int = Field(0, ge=0)
@@ -136,17 +195,38 @@ class Twin(Table):
 
 
 class Forecast(Table):
+    """A free forecast after the last observation.
+
+    Attributes:
+        interval: the model time between its rows.
+        cycles: how many there are.
+    """
+
     interval: float = Field(gt=0)
     cycles: int = Field(ge=1, le=10**7)
 
 
 class Output(Table):
+    """What is stored."""
+
     lag: int = Field(0, ge=0)
     ensembles: int | None = Field(None, ge=0)
     open_loop: bool | None = None
 
 
 class Calibration(Table):
+    """How `dafilter calibrate` works.
+
+    Attributes:
+        method: "emulated" or "esmda".
+        runs: the most simulator runs that may be made. By default 1,000.
+        members: in the posterior. By default 100, or those of `[prior]` for a file or a large field.
+        steps: for ES-MDA: how many, or their factors on the error variance, or "adaptive".
+        filter: for ES-MDA: a table like `[filter]`.
+        timeout: seconds after which a run has failed.
+        failures: the share of a round's runs that may fail.
+    """
+
     method: Literal["emulated", "esmda"] = "emulated"
     runs: int | None = None
     members: int | None = Field(None, ge=2)
@@ -168,6 +248,25 @@ Filter = Annotated[Named, BeforeValidator(_with_default_filter)]
 
 
 class Case(Table):
+    """A case for `run`, `sweep`, `calibrate` and `check`.
+
+    Attributes:
+        seed: decides every random number. Without it, one is drawn and recorded.
+        description: shown by `dafilter list` for bundled cases.
+        replace_failed: draw a member that fails afresh from the others, instead of stopping.
+        window: make one analysis for each such stretch of model time.
+        model: its `name`, its arguments and parameters, and what describes its state.
+        prior: the initial ensemble.
+        parameters: a table for each parameter that is estimated.
+        forcing: series that drive the model.
+        observations: the data. Repeat it as `[[observations]]` for several kinds.
+        twin: make a truth and observe it, instead of reading a file.
+        forecast: a free forecast after the last observation.
+        filter: its `name` and its arguments. By default `anchored`.
+        output: what is stored.
+        calibration: for `dafilter calibrate`. `dafilter run` ignores it.
+    """
+
     seed: int | None = Field(None, ge=0)
     description: str = ""
     replace_failed: bool = False

@@ -53,6 +53,18 @@ def read(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
 
 
+def commands_for(content: Mapping[str, Any]) -> list[str]:
+    """Which of run, calibrate and analyse a case is written for."""
+    prior = content["prior"] if isinstance(content.get("prior"), dict) else {}
+    is_calibration = "calibration" in content or (
+        "parameters" in content and "members" not in prior
+    )
+    if "model" not in content:
+        return ["calibrate" if is_calibration else "analyse" if "file" in prior else "run"]
+    is_run = not is_calibration or "members" in prior or "file" in prior
+    return ["run"] * is_run + ["calibrate"] * ("calibration" in content or not is_run)
+
+
 def parse_value(text: str) -> Any:
     """A value as TOML would read it; a bare word is a string."""
     try:

@@ -59,6 +59,12 @@ def sweep(
 
     Returns:
         Each run's scores, and their means over the seeds; see docs/scaling.md.
+
+    Example:
+        >>> import dafilter as da
+        >>> scores = da.sweep("nile", ["etkf", "enkf"], {"prior.members": [10, 20, 40]}, seeds=2)
+        >>> dict(scores.log_evidence.sizes)
+        {'filter': 2, 'prior_members': 3, 'seed': 2}
     """
     path = source.locate(case).resolve()
     content, folder = source.load(path, {**(settings or {}), "output.ensembles": 0}), path.parent

@@ -1,25 +1,36 @@
 """`dafilter check`"""
 
 import argparse
+import tempfile
+import warnings
 from pathlib import Path
 from typing import Any
 
 from dafilter._analysis.sensor_parameters import OfWholeMembers
 from dafilter._casefile import source
+from dafilter._casefile.analysis import analyse_case
+from dafilter._casefile.calibration import rehearse_calibration
 from dafilter._casefile.case import prepare
 from dafilter._casefile.components import BASES, build
 from dafilter._casefile.schema import Component
 from dafilter._core.operator import takes_parameters
-from dafilter._support.errors import InputError, unknown
+from dafilter._driver.run import Run
+from dafilter._offline.record import NAME
+from dafilter._storage.output import open_run
+from dafilter._support.capacity import show_size
+from dafilter._support.errors import DafilterWarning, InputError, unknown
 from dafilter._support.registry import find_object, registered
 from dafilter.checks import check_filter, check_model, check_operator
+from dafilter.diagnostics._verdicts import gross_misfits, verdicts
 
 _KINDS = ("model", "filter", "operator")
+_FEW = 5  # cycles, or runs of a simulator
 
 
 def execute(arguments: argparse.Namespace) -> None:
     target, settings = arguments.target, source.parse_settings(arguments.set)
-    if target.endswith(".toml") or Path(target, "case.toml").is_file():
+    is_bundled = target in source.bundled_cases() and target not in registered("model")
+    if is_bundled or target.endswith(".toml") or Path(target, "case.toml").is_file():
         _check_case(source.locate(target), settings)
         return
     kind = _kind_of(target)
@@ -51,7 +62,25 @@ def _kind_of(target: str) -> str:
 
 
 def _check_case(path: Path, settings: dict[str, Any]) -> None:
-    run = prepare(source.load(path, settings), path.parent)
+    """Try a little of each kind of work that the case is written for."""
+    content = source.load(path, settings)
+    kinds = source.commands_for(content)
+    if "run" in kinds:
+        _check_run(prepare(content, path.parent))
+    if "calibrate" in kinds:
+        rehearse_calibration(content, path.parent, _FEW)
+        _report("calibration", [f"{_FEW} runs of the simulator, at draws from the prior"])
+    if "analyse" in kinds:
+        with tempfile.TemporaryDirectory(prefix=".dafilter-check-", dir=".") as folder:
+            analyse_case(path, settings, Path(folder, "trial"), overwrite=False)
+            with open_run(Path(folder, "trial", NAME)) as record:
+                found = verdicts(record)
+        for verdict in found:
+            warnings.warn(f"{verdict.finding}. {verdict.remedy}", DafilterWarning, stacklevel=1)
+        _report("analysis", ["made in full, and thrown away"])
+
+
+def _check_run(run: Run) -> None:
     stepper, observations = run.stepper, run.timeline.observations
     model, members, layout = (
         stepper.given_model,
@@ -69,6 +98,11 @@ def _check_case(path: Path, settings: dict[str, Any]) -> None:
     else:
         _report("operator", check_operator(operator, members[:, : layout.observable]))
     _report("filter", check_filter(stepper.step))
+    tried = run.rehearse(_FEW)
+    for misfit in gross_misfits(tried):
+        warnings.warn(f"{misfit.finding}. {misfit.remedy}", DafilterWarning, stacklevel=1)
+    cycles = f"its first {tried.sizes['time']} cycle(s)"
+    _report("run", [cycles, f"room for a result of about {show_size(run.size)}"])
 
 
 def _report(subject: str, passed: list[str]) -> None:

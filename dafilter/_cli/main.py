@@ -18,7 +18,11 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="dafilter", description="Ensemble data assimilation.")
+    description = (
+        "Ensemble data assimilation: cycle a model (run), calibrate a simulator (calibrate), or "
+        "analyse a model's own files (analyse). 'dafilter new' starts each."
+    )
+    parser = _Parser(prog="dafilter", description=description)
     parser.add_argument("--version", action="store_true", help="print the version")
     parser.add_argument("--debug", action="store_true", help="show the traceback of an error")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
@@ -69,14 +73,22 @@ def _parser() -> argparse.ArgumentParser:
 
     report = commands.add_parser("report", help="figures and verdicts in one HTML page")
     report.add_argument("files", metavar="FILE", nargs="+", help="results of any command")
-    report.add_argument("-o", "--out", metavar="FILE", default="report.html")
+    report.add_argument(
+        "-o", "--out", metavar="FILE", default="report.html", help="default: report.html"
+    )
 
     commands.add_parser("list", help="show the cases, models, operators and filters")
 
-    new = commands.add_parser("new", help="write a working model and case to edit")
-    new.add_argument("folder", metavar="DIR")
+    new = commands.add_parser("new", help="write a working example to edit")
+    new.add_argument("folder", metavar="DIR", help="for its files")
+    new.add_argument(
+        "--kind",
+        choices=("run", "calibrate", "analyse"),
+        default="run",
+        help="cycle a model, calibrate a simulator, or analyse a model's files; default: run",
+    )
 
-    check = commands.add_parser("check", help="test a model, an operator or a filter")
+    check = commands.add_parser("check", help="try out a case, or test a model, operator or filter")
     check.add_argument(
         "target", metavar="WHAT", help="file.py:Class, a listed name, or a case file"
     )
@@ -86,7 +98,9 @@ def _parser() -> argparse.ArgumentParser:
 
     paper = commands.add_parser("paper", help="redo the experiments of Wang and Nüsken (2024)")
     paper.add_argument("experiments", metavar="EXPERIMENT", nargs="*", help="default: all")
-    paper.add_argument("-o", "--out", metavar="DIR", default="paper-figures")
+    paper.add_argument(
+        "-o", "--out", metavar="DIR", default="paper-figures", help="default: paper-figures"
+    )
     paper.add_argument("--quick", action="store_true", help="coarse grids and few seeds")
     _add_workers(paper)
     return parser

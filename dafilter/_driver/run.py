@@ -1,10 +1,12 @@
 """A whole run: set up the collectors and the output, go through the loop, and publish."""
 
+import itertools
 import math
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from os import PathLike
+from pathlib import Path
 from signal import SIGINT, SIGTERM
 from typing import TYPE_CHECKING
 
@@ -148,17 +150,6 @@ class Run:
         return self._cycles * self._row_bytes
 
     def execute(self, how: Execution) -> "xr.Dataset":
-        if (
-            not self._is_asked
-            and (ensembles := 2 * self._cycles * self._state_bytes) > _WORTH_A_WORD
-        ):
-            warnings.warn(
-                f"The result will take about {show_size(self.size)}, of which "
-                f"{show_size(ensembles)} are every cycle's members. Set ensembles = 0 to store none, "
-                "10 for every tenth, or 1 for all.",
-                DafilterWarning,
-                stacklevel=3,
-            )
         if how.out is None:
             step = (
                 self.stepper.step
@@ -169,6 +160,14 @@ class Run:
         with FileOutput(how.out) as output:
             self._into_file(output, how)
         return open_netcdf(output.path)
+
+    def rehearse(self, cycles: int) -> "xr.Dataset":
+        """The first cycles alone, after every check that the whole run would get."""
+        require_disk(2 * self.size, Path(), _THIN)
+        memory = MemoryOutput()
+        with Interrupts([SIGINT]) as interrupts:
+            self._run(Writer(self.collectors, memory), Execution(), interrupts, cycles)
+        return memory.dataset(self.header)
 
     def _in_memory(self, how: Execution) -> "xr.Dataset":
         remedy = f"Stream it to a file with `out`. {_THIN}"
@@ -213,13 +212,26 @@ class Run:
             error.add_note(f"Every cycle is safe in {output.journal}; --resume finishes the file.")
             raise
 
-    def _run(self, writer: Writer, how: Execution, interrupts: Interrupts) -> None:
+    def _run(
+        self, writer: Writer, how: Execution, interrupts: Interrupts, most: int | None = None
+    ) -> None:
         stepper, timeline = self.stepper, self.timeline
+        if (
+            not self._is_asked
+            and (ensembles := 2 * self._cycles * self._state_bytes) > _WORTH_A_WORD
+        ):
+            warnings.warn(
+                f"The result will take about {show_size(self.size)}, of which "
+                f"{show_size(ensembles)} are every cycle's members. Set ensembles = 0 to store none, "
+                "10 for every tenth, or 1 for all.",
+                DafilterWarning,
+                stacklevel=6,
+            )
         if not stepper.count:
             check_spans(timeline.spans, stepper, timeline.observations.names)
         for each in self._steppers:
             each.prepare_model(timeline.forecast_times.max(initial=timeline.end))
-        windows: Iterable[Window] = timeline.windows()
+        windows: Iterable[Window] = itertools.islice(timeline.windows(), most)
         if how.progress:
             from tqdm import tqdm
 
@@ -235,7 +247,7 @@ class Run:
             writer.finish()
             interrupts.release()
             self.header["attributes"]["assimilated_cycles"] = stepper.count
-            if len(timeline.forecast_times):
+            if len(timeline.forecast_times) and most is None:
                 # These rows follow the last checkpoint, so new observations can take their place.
                 free = Writer([c for c in self.collectors if c.sees_free_forecast], writer.output)
                 run_cycles(stepper, timeline.free_forecast(), free.prepare, free.record, interrupts)

@@ -99,6 +99,14 @@ def carried_out(
     return open_netcdf(output.path)
 
 
+def rehearse(setup: Setup, plan: Plan, runs: int) -> None:
+    """Plan the first round, and make a few of its runs. So few may all but one fail by chance."""
+    study = _Study(setup, dataclasses.replace(plan, failures=1 - 0.5 / runs), 0, None)
+    with computing():
+        if study.has_proposed() and study.pending is not None:
+            study.make_runs(study.pending[:runs], spare=runs)
+
+
 class _Study:
     def __init__(
         self, setup: Setup, plan: Plan, seed: int, output: CalibrationOutput | None
@@ -148,7 +156,7 @@ class _Study:
         bar = tqdm(disable=None if how.progress else True, **shown)
         with worker_pool(how.workers, how.scheduler) as pool, computing(), bar:
             runner.pool, runner.report = pool and ModelPool(runner.simulator, *pool), bar.update
-            while self.pending is not None or self._has_proposed():
+            while self.pending is not None or self.has_proposed():
                 self._run_round()
             conclusion = self.method.conclude(problem, self.state, self._rng(1))
             prior = problem.prior.draw(problem.members, self._rng(0, 0))
@@ -168,20 +176,24 @@ class _Study:
             self.seed, "calibration", len(self.misfits) if number is None else number, use
         )
 
-    def _has_proposed(self) -> bool:
+    def has_proposed(self) -> bool:
         left = self.budget - len(self.runner.runs)
         self.pending = self.method.propose(self.problem, self.state, left, self._rng(0))
         if self.pending is not None and self.output is not None:
             self.output.checkpoint(self.checkpoint())
         return self.pending is not None
 
+    def make_runs(self, scores: Array, spare: int) -> Array:
+        prior = self.problem.prior
+        labels = prior.labels or [f"x[{k}]" for k in range(prior.size)]
+        predicted = self.runner.round(len(self.misfits), prior.values(scores), spare, labels)
+        return self.problem.admissible(predicted)
+
     def _run_round(self) -> None:
-        problem, scores, prior = self.problem, self.pending, self.problem.prior
+        problem, scores = self.problem, self.pending
         assert scores is not None
         spare = self.budget - len(self.runner.runs) - len(scores)
         spare = max(spare - self.method.reserved(problem, self.state), 0)
-        labels = prior.labels or [f"x[{k}]" for k in range(prior.size)]
-        predicted = self.runner.round(len(self.misfits), prior.values(scores), spare, labels)
-        predicted = problem.admissible(predicted)
+        predicted = self.make_runs(scores, spare)
         self.method.absorb(problem, self.state, scores, predicted)
         self.misfits, self.pending = [*self.misfits, problem.misfits(scores, predicted)], None

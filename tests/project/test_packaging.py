@@ -53,7 +53,7 @@ def test_a_wheel_adds_only_dafilter_runs_anywhere_and_finds_plugins(tmp_path):
     plugin = tmp_path / "plugin"
     plugin.mkdir()
     (plugin / "pyproject.toml").write_text(PLUGIN)
-    shutil.copy(source / "cases/_starter/my_model.py", plugin / "swinging.py")
+    shutil.copy(source / "cases/_starter/run/my_model.py", plugin / "swinging.py")
     run(sys.executable, "-m", "build", "--wheel", "--no-isolation", cwd=plugin)
     run(*install, *(plugin / "dist").iterdir(), cwd=tmp_path)
     assert "swing " in run(scripts / "dafilter", "list", cwd=tmp_path)

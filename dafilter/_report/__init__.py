@@ -1,0 +1,1 @@
+"""The report: figures and verdicts about results, in one web page."""
