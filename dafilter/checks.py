@@ -23,6 +23,7 @@ from dafilter._driver.stepper import warn_of_unread_forcing
 from dafilter._support.arguments import Array, as_floats, as_vector
 from dafilter._support.clock import Clock
 from dafilter._support.errors import DafilterError
+from dafilter._support.spelling import suggest_arguments
 from dafilter.models import BMIModel
 from dafilter.observations import Gaussian, Linear
 
@@ -65,9 +66,16 @@ def check_model(
     interval: float | None = None,
     _clock: Clock | None = None,
 ) -> list[str]:
-    """Forecast states near `start` (d,), or members (N, d), from `time` over `interval`.
+    """Forecast a few states, and test that the model keeps the interface's rules.
 
-    The interval is by default the model's `dt`, or 1.
+    Args:
+        model: to be tested.
+        start: a sensible state (d,), or members (N, d). By default its `initial_state`.
+        time: at which the forecasts start.
+        interval: their length in model time. By default the model's `dt`, or 1.
+
+    Returns:
+        The list of what was verified. A breach raises `CheckFailure`.
     """
     layout, checks = Layout(model), _Checklist(model)
     if start is None:
@@ -112,7 +120,15 @@ def check_model(
 
 
 def check_operator(operator: OperatorLike, start: ArrayLike) -> list[str]:
-    """Apply the operator to states near `start` (d,), or to members (N, d)."""
+    """Apply an operator to a few states, and test its shape, its linearity and its Jacobian.
+
+    Args:
+        operator: an `ObservationOperator`, or a function (N, d) → (N, p).
+        start: a sensible state (d,), or members (N, d).
+
+    Returns:
+        The list of what was verified. A breach raises `CheckFailure`.
+    """
     operator = as_operator(operator)
     members, checks = _members_near(start, None), _Checklist(operator)
     given = members.copy()
@@ -145,7 +161,13 @@ def check_operator(operator: OperatorLike, start: ArrayLike) -> list[str]:
 def check_filter(step: AnalysisStep, *, members: int = 400, tolerance: float = 0.25) -> list[str]:
     """Update a Gaussian prior with a linear observation, and compare with the exact posterior.
 
-    `tolerance` is in posterior standard deviations. Inflation is allowed for.
+    Args:
+        step: the filter. Its inflation is allowed for.
+        members: in the prior.
+        tolerance: in posterior standard deviations.
+
+    Returns:
+        The list of what was verified. A breach raises `CheckFailure`.
     """
     step, checks = as_step(step), _Checklist(step)
     if isinstance(step, PassiveStep | StaticStep):
@@ -176,3 +198,6 @@ def check_filter(step: AnalysisStep, *, members: int = 400, tolerance: float = 0
         close = (abs(found - exact) <= tolerance * exact_spread).all()
         checks.require(close, claim, f"It gives {found.round(3)}, and Kalman's is {exact.round(3)}")
     return checks
+
+
+suggest_arguments(globals(), __all__)

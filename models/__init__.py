@@ -1,5 +1,6 @@
 """The bundled forecast models, and adapters for inherited ones."""
 
+from dafilter._support.spelling import suggest_arguments
 from dafilter.models._bmi import BMIModel
 from dafilter.models._external import ExternalModel
 from dafilter.models._groundwater import Groundwater, Heads
@@ -21,3 +22,4 @@ __all__ = [
     "LotkaVolterra",
     "QuasiGeostrophic",
 ]
+suggest_arguments(globals(), __all__)

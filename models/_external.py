@@ -85,9 +85,11 @@ class ExternalModel(MemberModel):
         ]
 
     def write_input(self, path: Path, state: Array) -> None:
+        """Write one `state` (d,) to the file at `path`, for the program to read."""
         np.savetxt(path, state, fmt="%.17g")
 
     def read_output(self, path: Path) -> ArrayLike:
+        """The state (d,), followed by any outputs, from the file that the program wrote at `path`."""
         return [float(word) for word in path.read_text().upper().replace("D", "E").split()]
 
     def advance_member(

@@ -25,7 +25,12 @@ class Lorenz63(ODEModel):
 
 
 class Lorenz96(ODEModel):
-    """Waves on a ring of `size` points (Lorenz 1996). Its parameter is the forcing `F`."""
+    """Waves on a ring (Lorenz 1996). Its parameter is the forcing `F`.
+
+    Args:
+        size: points on the ring. Positions count them.
+        F: the forcing. At 8 the model is chaotic.
+    """
 
     parameters = {"F": 8.0}
 

@@ -3,6 +3,7 @@
 from dafilter._analysis.censored import Censored
 from dafilter._core.compound_laws import Periodic
 from dafilter._core.operator import Function, Stack
+from dafilter._support.spelling import suggest_arguments
 from dafilter.observations._gaussian import Gaussian
 from dafilter.observations._interpolate import Interpolate
 from dafilter.observations._laws import Laplace, LogNormal, NegativeBinomial, Poisson, StudentT
@@ -32,3 +33,4 @@ __all__ = [
     "read_forcing",
     "read_observations",
 ]
+suggest_arguments(globals(), __all__)

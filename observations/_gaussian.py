@@ -11,7 +11,11 @@ from dafilter._support.arguments import Array, Indices
 
 
 class Gaussian(ErrorLaw):
-    """Normal errors with covariance R. `variance` is a number, (p,) or (p, p)."""
+    """Normal errors with covariance R.
+
+    Args:
+        variance: a number, (p,) or (p, p), in the sensors' units squared.
+    """
 
     is_gaussian = True
 

@@ -74,6 +74,10 @@ class StudentT(_Additive):
     """Heavy-tailed errors: `scale` times Student's t with `dof` degrees of freedom.
 
     Below three degrees of freedom, Kalman steps take the variance to be 3 scale².
+
+    Args:
+        scale: in the sensors' units; a number, or one for each sensor.
+        dof: the fewer, the likelier are outliers. 4 is a common choice.
     """
 
     def __init__(self, scale: ArrayLike, dof: float) -> None:
@@ -97,7 +101,11 @@ class StudentT(_Additive):
 
 
 class Laplace(_Additive):
-    """Errors with the density exp(−|error| / scale) / (2 scale)."""
+    """Errors with the density exp(−|error| / scale) / (2 scale).
+
+    Args:
+        scale: in the sensors' units; a number, or one for each sensor.
+    """
 
     def __init__(self, scale: ArrayLike) -> None:
         super().__init__(scale, "scale")
@@ -120,6 +128,9 @@ class LogNormal(_PerSensor):
     """Relative errors: log y is normal about the log of the prediction, with deviation `sigma`.
 
     Kalman steps work on the logarithms, so they approximate nothing in the law.
+
+    Args:
+        sigma: about the relative error, such as 0.1 for 10%; a number, or one for each sensor.
     """
 
     def __init__(self, sigma: ArrayLike) -> None:
@@ -185,7 +196,11 @@ class Poisson(ErrorLaw):
 
 
 class NegativeBinomial(_PerSensor):
-    """Overdispersed counts, with mean m the prediction and variance m + m² / `dispersion`."""
+    """Overdispersed counts, with mean m the prediction and variance m + m² / `dispersion`.
+
+    Args:
+        dispersion: a number, or one for each sensor. A large one gives Poisson's law.
+    """
 
     def __init__(self, dispersion: ArrayLike) -> None:
         super().__init__(dispersion, "dispersion")

@@ -13,7 +13,14 @@ from dafilter.observations._records import Records, to_observations
 
 
 def merge(kinds: Sequence[Observations]) -> Observations:
-    """One series from several, each of which has its operator and error law."""
+    """One series from several, each of which has its operator and error law.
+
+    Args:
+        kinds: a list of `Observations`, whose times may differ.
+
+    Returns:
+        `Observations` with the sensors of each kind in turn.
+    """
     operators = [kind.operator for kind in kinds if kind.operator is not None]
     laws = [kind.error for kind in kinds if kind.error is not None]
     if not kinds or not len(operators) == len(laws) == len(kinds):

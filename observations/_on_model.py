@@ -10,7 +10,12 @@ from dafilter.observations._operators import Subset
 
 
 class Named(Subset):
-    """Observes the components of `model` that have these `names`, in this order."""
+    """Observes some components, by their names.
+
+    Args:
+        model: has `names`.
+        names: of the observed components, in the sensors' order.
+    """
 
     _is_by_name = True
 

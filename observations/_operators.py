@@ -50,7 +50,11 @@ class Identity(_Reading):
 
 
 class Subset(_Reading):
-    """Observes the components at `indices`, counted from 0."""
+    """Observes some components, by their indices.
+
+    Args:
+        indices: (p,), counted from 0.
+    """
 
     is_linear = True
 
@@ -84,7 +88,12 @@ class Subset(_Reading):
 
 
 class Linear(_Reading):
-    """Observes `matrix` (p, d) times the state. `positions` (p,) serve localisation."""
+    """Observes a matrix times the state.
+
+    Args:
+        matrix: (p, d), a row for each sensor.
+        positions: (p,) or (p, axes), where the sensors lie. For localisation.
+    """
 
     is_linear = True
 

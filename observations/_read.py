@@ -74,6 +74,17 @@ def read_observations(
         thin, average: keep the most central value in each cell, or take the cell's mean. The sizes are
             along each coordinate of the position, and then perhaps along model time.
         outlier_threshold, withhold, skip_undefined, localisation, updates: as for `Observations`.
+
+    Returns:
+        `Observations`, with NaN for gaps.
+
+    Example:
+        >>> import pandas as pd
+        >>> from dafilter.observations import Gaussian, Identity, read_observations
+        >>> table = pd.DataFrame({"date": ["2024-03-13", "2024-03-16"], "level": [1.52, 1.95]})
+        >>> gauge = read_observations(table, Identity(), Gaussian(0.01))
+        >>> gauge.times.tolist(), gauge.values.tolist()
+        ([0.0, 3.0], [[1.52], [1.95]])
     """
     require_known("key", keys, READER_KEYS)
     options = Options(**keys)
@@ -130,10 +141,16 @@ def read_forcing(
     perturb: Mapping[str, Mapping[str, float]] | None = None,
     **keys: Any,
 ) -> Forcing:
-    """Forcing from anything that `read_observations` reads, with its keys.
+    """Forcing from anything that `read_observations` reads.
 
-    `columns` lists the series, or maps the model's name for each to the file's.
-    `interpolation` and `perturb` are as for `Forcing`.
+    Args:
+        source: a path, or a pandas or xarray object.
+        columns: the series to read, or the model's name for each → the file's.
+        interpolation, perturb: as for `Forcing`.
+        **keys: those of `read_observations` that say how to read the file.
+
+    Returns:
+        A `Forcing`.
     """
     in_file = list(columns.values()) if isinstance(columns, Mapping) else columns
     keys.setdefault("statistic", "point")
@@ -168,6 +185,9 @@ def read_ensemble(
         model: its names and grid decide the order of the variables and their axes.
         variables: those that make up the state; in its order, unless they have its names.
         members: keep only the first so many.
+
+    Returns:
+        An `Ensemble` (N, d).
     """
     from dafilter.observations._readers import ensemble as reader
 

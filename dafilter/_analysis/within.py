@@ -49,6 +49,17 @@ def update(
         step: the method.
         model: lends its bounds, transforms and positions. It is not run.
         seed: a whole number or a NumPy generator.
+
+    Returns:
+        An `Analysis`, whose `ensemble` is the posterior.
+
+    Example:
+        >>> import dafilter as da
+        >>> from dafilter.filters import ETKF
+        >>> from dafilter.observations import Gaussian, Identity
+        >>> reading = da.Likelihood(Identity(), Gaussian(1.0), [4.0])
+        >>> da.update([[-1.0], [0.0], [1.0]], reading, ETKF()).ensemble.mean
+        array([2.])
     """
     likelihood = as_likelihood(likelihood)
     step, rng = as_step(step), as_generator(seed)

@@ -66,11 +66,12 @@ class Ensemble:
 
     @property
     def mean(self) -> Array:
+        """(d,), with the weights."""
         return moments(self.members, self.weights)[0]
 
     @property
     def spread(self) -> Array:
-        """Standard deviations with divisor N − 1, or 1 − Σ w² for weights."""
+        """(d,), standard deviations with divisor N − 1, or 1 − Σ w² for weights."""
         return moments(self.members, self.weights)[1]
 
 

@@ -29,51 +29,87 @@ class ErrorLaw(Configured, ABC):
 
     @abstractmethod
     def negative_log_density(self, y: Array, predicted: Array) -> Array:
-        """(N, p): terms whose sum over a row is −log p(y | predicted), constants included."""
+        """How badly each member explains each observation.
+
+        Args:
+            y: (p,), the observations.
+            predicted: (N, p), the members' predictions of them.
+
+        Returns:
+            (N, p): terms whose sum over a row is −log p(y | predicted), constants included.
+        """
 
     @abstractmethod
     def variance(self, predicted: Array) -> Array:
-        """(p,): the errors' variances, if the true values are `predicted` (p,)."""
+        """The errors' variances.
+
+        Args:
+            predicted: (p,), the true values.
+
+        Returns:
+            (p,), in the sensors' units squared.
+        """
 
     def sample(self, predicted: Array, rng: np.random.Generator) -> Array:
-        """Noisy observations, in the shape of `predicted` (N, p)."""
+        """Draw noisy observations.
+
+        Args:
+            predicted: (N, p), the true values.
+            rng: the only source of random numbers.
+
+        Returns:
+            (N, p)
+        """
         raise InputError(f"{type(self).__name__} cannot be simulated. Give it a `sample` method.")
 
     def log_tail(self, y: Array, predicted: Array, sides: Array) -> Array:
-        """(N, p): the log probability of a value below `y` where `sides` is −1, and above it for 1."""
+        """The log probability of a value beyond `y`.
+
+        Args:
+            y, predicted: as for `negative_log_density`.
+            sides: (p,), −1 for a value below `y`, and 1 for one above.
+
+        Returns:
+            (N, p)
+        """
         raise InputError(
             f"{type(self).__name__} errors cannot be censored. Give the law a `log_tail` method."
         )
 
     def select(self, sensors: Indices) -> ErrorLaw:
-        """The law of these sensors alone."""
+        """The law of these `sensors` alone, which are given by their indices."""
         return self
 
     def with_variance(self, variances: Array) -> ErrorLaw:
-        """The same kind of law, with a variance for each observation; NaN keeps the law's."""
+        """The same kind of law with these `variances` (p,); NaN keeps the law's own."""
         raise InputError(
             f"{type(self).__name__} errors cannot take an error for each observation. "
             "Leave out the observations' own errors, or choose another law."
         )
 
     def admits(self, y: Array) -> NDArray[np.bool_]:
-        """Which observations (..., p) this law can produce at all."""
+        """A mask of the observations `y` (..., p) that this law can produce at all."""
         return np.isfinite(y)
 
     def require_size(self, sensors: int) -> None:
-        """Raise if the law's settings are for another number of sensors."""
+        """Raise if the law's settings are for another number of `sensors`."""
 
     def standardise(self, y: Array, predicted: Array) -> tuple[Array, float]:
         """The Gaussian stand-in that Kalman steps use: −log p ≈ ½ |residual|² + constant.
 
-        Returns the residuals (N, p) and the constant. By default it has the law's variance at
-        the mean prediction.
+        By default it has the law's variance at the mean prediction.
+
+        Args:
+            y, predicted: as for `negative_log_density`.
+
+        Returns:
+            The residuals (N, p) and the constant.
         """
         variance = np.broadcast_to(self.variance(predicted.mean(axis=0)), y.shape)
         return (predicted - y) / np.sqrt(variance), 0.5 * np.log(2 * np.pi * variance).sum()
 
     def gradient(self, y: Array, predicted: Array) -> Array:
-        """(N, p): the derivative of −log p by each prediction. By default, by differences."""
+        """(N, p): the derivative of −log p(`y`) by the `predicted`. By default, by differences."""
         step = 1e-6 * np.sqrt(self.variance(predicted.mean(axis=0)))
         above = self.negative_log_density(y, predicted + step)
         return np.asarray((above - self.negative_log_density(y, predicted - step)) / (2 * step))

@@ -88,7 +88,7 @@ class Forcing:
         self._perturbations = perturbations_from(perturb or {}, list(arrays))
 
     def at(self, time: ArrayLike) -> dict[str, Any]:
-        """Each series at a model time, or at an array of them."""
+        """Name → the value of each series at a model `time`, or at an array of times."""
         times, series = as_floats(time, "time"), unnoted(self.series).items()
         self._require(times.min(), times.max())
         if self.interpolation == "linear":

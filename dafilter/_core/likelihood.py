@@ -30,6 +30,11 @@ class Likelihood:
     NaN in `y` means not observed. The attributes `operator`, `error` and `y` cover only what
     was observed, so an analysis step never meets a gap; `observed` holds those sensors' indices,
     or None if there is no gap.
+
+    Args:
+        operator: predicts the observations: an `ObservationOperator`, or a function (N, d) → (N, p).
+        error: the `ErrorLaw` of their errors.
+        y: (p,), the observed values.
     """
 
     def __init__(self, operator: OperatorLike, error: LawLike, y: ArrayLike) -> None:
@@ -71,13 +76,20 @@ class Likelihood:
         return np.asarray(terms.sum(axis=1))
 
     def predict(self, members: Array) -> Array:
-        """(N, p): what each member says that the observations should be."""
+        """(N, p): what each of the `members` (N, d) says that the observations should be."""
         return finite_predictions(predict(self.operator, members, len(self.y)))
 
     def residuals(self, members: Array) -> tuple[Array, float]:
-        """R^(−½) (predicted − y), (N, p), and the constant in h = ½ |residual|² + constant.
+        """The misfits, in units of the error.
 
         For errors that are not Gaussian this is the stand-in of `ErrorLaw.standardise`.
+
+        Args:
+            members: (N, d).
+
+        Returns:
+            R^(−½) (predicted − y), which is (N, p), and the constant in −log p = ½ |residual|² +
+            constant.
         """
         return self.error.standardise(self.y, self.predict(members))
 

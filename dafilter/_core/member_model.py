@@ -23,8 +23,9 @@ class MemberFailure(ModelError):
 
 
 class MemberModel(AdditiveNoiseModel):
-    """A subclass writes `advance_member`, in which `parameters` are always plain numbers.
+    """A model that runs one member at a time.
 
+    A subclass writes `advance_member`, in which `parameters` are always plain numbers.
     Every member is tried, and those that fail are reported together.
     """
 
@@ -34,7 +35,16 @@ class MemberModel(AdditiveNoiseModel):
     def advance_member(
         self, state: Array, t0: float, t1: float, rng: np.random.Generator
     ) -> ArrayLike:
-        """One state (d,) at `t1`. `state` is a copy, and `rng` is this member's own."""
+        """Forecast one member.
+
+        Args:
+            state: (d,), a copy that may be changed.
+            t0, t1: the model times at which the forecast starts and ends.
+            rng: this member's own source of random numbers.
+
+        Returns:
+            The state (d,) at `t1`, followed by any outputs.
+        """
 
     def propagate(self, members: Array, t0: float, t1: float) -> Array:
         return self._dynamics(as_floats(members, "members"), t0, t1, np.random.default_rng(0))

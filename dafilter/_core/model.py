@@ -98,10 +98,26 @@ class ForecastModel(Configured, ABC):
 
     @abstractmethod
     def advance(self, members: Array, t0: float, t1: float, rng: np.random.Generator) -> Array:
-        """The members (N, d) at `t1`, noise included. Leave the input unchanged."""
+        """Forecast the members, noise included.
+
+        Args:
+            members: (N, d), one state in each row. Leave them unchanged.
+            t0, t1: the model times at which the forecast starts and ends.
+            rng: the only source of random numbers.
+
+        Returns:
+            The members (N, d) at `t1`, followed by any outputs.
+        """
 
     def forecast(self, members: Array, t0: float, t1: float, rng: np.random.Generator) -> Ensemble:
-        """`advance`, with whatever the model can tell about its noise."""
+        """`advance`, with whatever the model can tell about its noise.
+
+        Args:
+            members, t0, t1, rng: as for `advance`.
+
+        Returns:
+            An `Ensemble`.
+        """
         return Ensemble(checked_states(self, self.advance(members, t0, t1, rng), members))
 
     def _without_noise(
@@ -168,7 +184,15 @@ class AdditiveNoiseModel(ForecastModel):
 
     @abstractmethod
     def propagate(self, members: Array, t0: float, t1: float) -> Array:
-        """The members (N, d) at `t1`, without noise. Leave the input unchanged."""
+        """Forecast the members, without noise.
+
+        Args:
+            members: (N, d), one state in each row. Leave them unchanged.
+            t0, t1: the model times at which the forecast starts and ends.
+
+        Returns:
+            The members (N, d) at `t1`, followed by any outputs.
+        """
 
     def advance(self, members: Array, t0: float, t1: float, rng: np.random.Generator) -> Array:
         return self._forecast_with_noise(as_floats(members, "members"), t0, t1, rng).members

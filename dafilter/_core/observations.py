@@ -176,7 +176,7 @@ class Observations:
         return None if self.clock is None else self.clock.dates(self.times)
 
     def using(self, operator: OperatorLike, error: LawLike) -> Self:
-        """The same values, explained by this operator and error law."""
+        """A copy of these `Observations`, explained by this `operator` and `error` law."""
         explained = copy.copy(self)
         explained._set_operator(operator)
         explained.error = self._checked_error(error)

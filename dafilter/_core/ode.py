@@ -51,6 +51,16 @@ class ODEModel(AdditiveNoiseModel):
         continuous_noise: the same, but added at every step, so that the model damps or amplifies
             it. The variance after a gap then does not depend on how often the run stops.
         **parameters: values in place of the defaults.
+
+    Example:
+        >>> import dafilter as da
+        >>> class Decay(da.ODEModel):
+        ...     names, parameters = ("mass",), {"rate": 1.0}
+        ...     @staticmethod
+        ...     def tendency(x, t, p):
+        ...         return (-p.rate * x[0],)
+        >>> Decay(rate=2.0).propagate([[1.0]], 0, 1).round(3)
+        array([[0.135]])
     """
 
     dt: float = 0.01
@@ -74,7 +84,16 @@ class ODEModel(AdditiveNoiseModel):
     @staticmethod
     @abstractmethod
     def tendency(x: Array, t: float, p: Any) -> ArrayLike:
-        """dx/dt of one state (d,), as a tuple or an array. `p.name` is a parameter or a forcing."""
+        """dx/dt, per unit of model time.
+
+        Args:
+            x: one state (d,).
+            t: the model time.
+            p: `p.name` is the value of a parameter or a forcing.
+
+        Returns:
+            The d slopes and then any outputs, as a tuple or an array.
+        """
 
     def propagate(self, members: Array, t0: float, t1: float) -> Array:
         states = np.array(as_floats(members, "members"), order="C")

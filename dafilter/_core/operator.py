@@ -39,7 +39,7 @@ class ObservationOperator(Configured, ABC):
         """(N, d) → (N, p). Leave the input unchanged."""
 
     def jacobian(self, members: Array) -> Array | None:
-        """(N, p, d), or (p, d) if it is the same everywhere; None if it is not known."""
+        """At the `members`: (N, p, d), or (p, d) if it is the same everywhere; None if unknown."""
         return None
 
     def locate(self, space: Space) -> Array | None:
@@ -84,6 +84,11 @@ class Function(ObservationOperator):
 
     One with two arguments, `(members, p)`, also gets the parameters: `p.name` is an array (N,)
     while it is estimated, and otherwise the model's number.
+
+    Args:
+        function: of members (N, d), or of `(members, p)`. It returns their predictions (N, p).
+        jacobian: a function (N, d) → (N, p, d). Only some filters use it.
+        positions: (p,) or (p, axes), where the sensors lie. For localisation.
     """
 
     _parameters: Parameters | None = None
@@ -178,7 +183,12 @@ class Selection(ObservationOperator):
 
 
 class Stack(ObservationOperator):
-    """Several operators side by side, with `sizes` outputs each if that is to be checked."""
+    """Several operators side by side.
+
+    Args:
+        operators: their predictions follow each other in this order.
+        sizes: how many predictions each must give. By default that is not checked.
+    """
 
     def __init__(
         self, operators: Sequence[OperatorLike], sizes: Sequence[int] | None = None

@@ -112,4 +112,14 @@ class AnalysisStep(Configured, ABC):
     def analyse(
         self, prior: Ensemble, likelihood: LikelihoodLike, rng: np.random.Generator
     ) -> Analysis:
-        """The posterior. Leave `prior` unchanged, and draw random numbers from `rng` alone."""
+        """Turn the prior into the posterior.
+
+        Args:
+            prior: an `Ensemble`. Leave it unchanged.
+            likelihood: of the observations at this time. Called with members (N, d), it gives their
+                negative log-likelihoods (N,).
+            rng: the only source of random numbers.
+
+        Returns:
+            An `Analysis`.
+        """

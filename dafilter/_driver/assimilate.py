@@ -83,6 +83,20 @@ def assimilate(
         workers: processes on this machine that share the members' forecasts.
         scheduler: a Dask scheduler's address, or a client, whose workers do so instead.
         progress: show a progress bar.
+
+    Returns:
+        A Dataset with a row for each cycle, such as `analysis_mean` and `analysis_spread` (time,
+        state). docs/output.md lists its variables.
+
+    Example:
+        >>> import dafilter as da
+        >>> from dafilter.filters import ETKF
+        >>> from dafilter.models import LinearModel
+        >>> from dafilter.observations import Gaussian, Identity
+        >>> readings = da.Observations([1, 2, 3], [4.0, 4.0, 4.0], Identity(), Gaussian(1.0))
+        >>> run = da.assimilate(LinearModel([[1.0]]), readings, ETKF(), [[-1.0], [0.0], [1.0]])
+        >>> run.analysis_mean.values.ravel().round(2).tolist()
+        [2.0, 2.67, 3.0]
     """
     how = Execution(out, overwrite, resume, checkpoint_seconds, workers, scheduler, progress)
     require_explained(observations)

@@ -54,6 +54,18 @@ class Cycle:
         ensemble: the present estimate.
         time: its model time.
         count: the analyses made so far.
+        model, step, seed, replace_failed: as they were given.
+
+    Example:
+        >>> import dafilter as da
+        >>> from dafilter.filters import ETKF
+        >>> from dafilter.models import LinearModel
+        >>> from dafilter.observations import Gaussian, Identity
+        >>> cycle = da.Cycle(LinearModel([[2.0]]), ETKF(), [[0.0], [1.0], [2.0]])
+        >>> cycle.forecast(1).mean
+        array([2.])
+        >>> cycle.assimilate(da.Likelihood(Identity(), Gaussian(4.0), [4.0])).ensemble.mean
+        array([3.])
     """
 
     time: float = _of_stepper("time")
@@ -103,20 +115,38 @@ class Cycle:
         return None if clock is None else clock.dates(np.array([self.time]))[0]
 
     def forecast(self, time: Time) -> Ensemble:
-        """Advance the ensemble to `time`, and return it."""
+        """Advance the ensemble.
+
+        Args:
+            time: a model time, or a date if the cycle was started with one.
+
+        Returns:
+            The forecast `Ensemble`.
+        """
         with computing():
             self._stepper.forecast(model_time(time, self._stepper.clock))
         return self.ensemble
 
     def assimilate(self, likelihood: LikelihoodLike) -> Analysis:
-        """Update the ensemble with observations of the present time."""
+        """Update the ensemble with observations of the present time.
+
+        Args:
+            likelihood: a `Likelihood`, or any negative log-likelihood (N, d) → (N,).
+
+        Returns:
+            The `Analysis`.
+        """
         with computing():
             likelihood = masking(self._stepper.layout, as_likelihood(likelihood))
             analysis = self._stepper.assimilate(likelihood).analysis
         return dataclasses.replace(analysis, ensemble=self.ensemble)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write all that is needed to go on. A crash leaves the old file or the new one."""
+        """Write all that is needed to go on. A crash leaves the old file or the new one.
+
+        Args:
+            path: the file, whose name usually ends in .npz.
+        """
         file = Path(path)
         if file.is_file() and file.stat().st_size and not archive.is_archive(file):
             raise StorageError(f"{file} is not a saved cycle, so it is left alone. Name another.")
@@ -129,8 +159,15 @@ class Cycle:
 
     @classmethod
     def load(cls, path: str | PathLike[str], model: ForecastModel, step: AnalysisStep) -> Cycle:
-        """Go on from `save`, or from the end of a result. Files hold no code, so give the same
-        model and filter again."""
+        """Go on from `save`, or from the end of a result.
+
+        Args:
+            path: the saved cycle, or the netCDF file of a run.
+            model, step: the same as before. Files hold no code.
+
+        Returns:
+            A `Cycle` at the time of that file.
+        """
         file = Path(path)
         if archive.is_archive(file):
             stored = archive.load(file, file)

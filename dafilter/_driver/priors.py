@@ -48,6 +48,11 @@ def gaussian_ensemble(
 
     Returns:
         An `Ensemble` of shape (members, d).
+
+    Example:
+        >>> import dafilter as da
+        >>> da.gaussian_ensemble([10.0, 0.0], 4.0, members=50, seed=0).members.shape
+        (50, 2)
     """
     covariance = Covariance(variance, "The prior variance")
     is_scalar = as_finite(mean, "The prior mean").ndim == 0

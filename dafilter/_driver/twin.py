@@ -27,7 +27,12 @@ from dafilter._support.streams import stream, whole_seed
 
 @dataclass(frozen=True, eq=False)
 class Twin:
-    """`observations` of a known `truth` (T, d), in which any outputs follow the state."""
+    """A twin experiment's data, as `simulate` makes them.
+
+    Attributes:
+        observations: `Observations` of the truth, with their operator and error law.
+        truth: (T, d), the true state at their times, followed by any outputs.
+    """
 
     observations: Observations
     truth: Array
@@ -53,6 +58,18 @@ def simulate(
         time: of the start, and by default of the prior in `assimilate`.
         model_noise: give the truth the model's additive noise too.
         seed: decides every random number.
+
+    Returns:
+        A `Twin`, with the `observations` and the `truth` (T, d).
+
+    Example:
+        >>> import dafilter as da
+        >>> from dafilter.models import LinearModel
+        >>> from dafilter.observations import Gaussian, Identity
+        >>> halving = LinearModel([[0.5]])
+        >>> twin = da.simulate(halving, Identity(), Gaussian(0.01), start=[8], times=[1, 2])
+        >>> twin.truth.tolist()
+        [[4.0], [2.0]]
     """
     stretch = np.array(as_floats(times, "times"), ndmin=1)
     with computing():

@@ -59,6 +59,17 @@ def analyse(
     Returns:
         A Dataset like `ensemble`, with the analysed members. Masked cells are as they were. If
         `ensemble` is backed by Dask, so is the result, and neither is ever loaded whole.
+
+    Example:
+        >>> import xarray as xr
+        >>> import dafilter as da
+        >>> from dafilter.filters import LETKF
+        >>> from dafilter.observations import Gaussian
+        >>> members = [[14.0, 14.0], [15.0, 15.0], [16.0, 16.0]]
+        >>> sea = xr.Dataset({"temp": (("member", "x"), members)}, {"x": [0, 100]})
+        >>> buoy = da.Observations([0], [[17.0]], error=Gaussian(1.0), positions=[0.0])
+        >>> da.analyse(sea, buoy, LETKF(localisation=20)).temp.mean("member").values
+        array([16., 15.])
     """
     import xarray as xr
 

@@ -176,6 +176,12 @@ def open_run(path: str | PathLike[str]) -> "xr.Dataset":
     """A result, read lazily; or into memory, the checkpointed cycles of an unfinished run.
 
     A run that is to replace an existing result is opened as `<result>.partial`.
+
+    Args:
+        path: the netCDF file that any command wrote, or was writing.
+
+    Returns:
+        The result as a Dataset. Close it, or use it in a `with` statement.
     """
     name = str(Path(path))
     output = FileOutput(name.removesuffix(".partial"))

@@ -3,6 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from dafilter._support.spelling import suggest_arguments
+
 if TYPE_CHECKING:
     from dafilter.calibration._emulated import EmulatedKME
     from dafilter.calibration._esmda import ESMDA
@@ -16,7 +18,9 @@ def __getattr__(name: str) -> Any:
     """Import on first use, so that a run or a worker does not wait for SciPy's statistics."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_HOMES.get(name, '_simulators')}"), name)
+    home = vars(importlib.import_module(f"{__name__}.{_HOMES.get(name, '_simulators')}"))
+    suggest_arguments(home, [name])
+    return home[name]
 
 
 def __dir__() -> list[str]:

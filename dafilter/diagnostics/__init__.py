@@ -4,6 +4,7 @@ Every function takes the Dataset of a run, and reads it in blocks, so a file may
 memory. They respect weights and gaps. Those that take `burn_in` leave it out, and any free forecast.
 """
 
+from dafilter._support.spelling import suggest_arguments
 from dafilter.diagnostics._calibration import coverage, crps, rank_histogram
 from dafilter.diagnostics._innovations import desroziers, innovation_statistics
 from dafilter.diagnostics._on_grid import on_grid
@@ -27,3 +28,4 @@ __all__ = [
     "skill",
     "verdicts",
 ]
+suggest_arguments(globals(), __all__)

@@ -67,6 +67,13 @@ def crps(result: xr.Dataset, burn_in: int | None = None) -> xr.DataArray:
     """The continuous ranked probability score at each time, averaged over the components.
 
     It is that of the members where they are stored. Lower is better.
+
+    Args:
+        result: of a run, as a Dataset.
+        burn_in: cycles to leave out at the start. By default the case's.
+
+    Returns:
+        A DataArray (time,), in the units of the state, or without a truth of the observations.
     """
     from scipy.special import ndtr
 
@@ -93,6 +100,13 @@ def rank_histogram(result: xr.Dataset, burn_in: int | None = None) -> xr.DataArr
     """How often the truth has each rank among the members. Flat is right; a U is overconfident.
 
     Without members or a truth, the ranks are tenths of the normal distribution.
+
+    Args:
+        result: of a run, as a Dataset.
+        burn_in: cycles to leave out at the start. By default the case's.
+
+    Returns:
+        A DataArray with an entry for each rank.
     """
     from scipy.special import ndtr
 
@@ -114,7 +128,16 @@ def rank_histogram(result: xr.Dataset, burn_in: int | None = None) -> xr.DataArr
 def coverage(
     result: xr.Dataset, levels: Sequence[float] = (0.5, 0.9, 0.95), burn_in: int | None = None
 ) -> xr.DataArray:
-    """The share of cases inside the central normal interval of each level."""
+    """The share of cases inside the central normal interval of each level.
+
+    Args:
+        result: of a run, as a Dataset.
+        levels: the intervals' nominal probabilities.
+        burn_in: cycles to leave out at the start. By default the case's.
+
+    Returns:
+        A DataArray with the share for each level, which should equal it.
+    """
     from scipy.special import ndtri
 
     wanted = as_vector(levels, "levels")

@@ -46,6 +46,13 @@ def innovation_statistics(result: xr.Dataset, burn_in: int | None = None) -> xr.
 
     `size` is their root mean square, and should be 1. `bias` is their mean, and `autocorrelation`
     that of successive ones; both should be 0. `mean_innovation` is in the sensor's units.
+
+    Args:
+        result: of a run, as a Dataset.
+        burn_in: cycles to leave out at the start. By default the case's.
+
+    Returns:
+        A Dataset along `sensor` with those four, and the number of `observations`.
     """
     sums = _sums(scored(result, burn_in))
     count = sums["count"].where(sums["count"] > 0)
@@ -72,6 +79,13 @@ def desroziers(result: xr.Dataset, burn_in: int | None = None) -> xr.Dataset:
     """Each sensor's `estimated` error variance (Desroziers and others 2005), beside the `stated`.
 
     It is the mean of innovation times analysis residual, and is exact only if the gain is right.
+
+    Args:
+        result: of a run, as a Dataset.
+        burn_in: cycles to leave out at the start. By default the case's.
+
+    Returns:
+        A Dataset along `sensor`, in the sensors' units squared.
     """
     sums = _sums(scored(result, burn_in))
     count = sums["count"].where(sums["count"] > 0)

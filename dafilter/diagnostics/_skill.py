@@ -25,7 +25,13 @@ def rmse_and_spread(
 ) -> xr.Dataset:
     """Time means of the `spread` and, given a truth, the `rmse`, each with its `_standard_error`.
 
-    `stage` is "forecast", "analysis" or "smoothed".
+    Args:
+        result: of a run, as a Dataset.
+        stage: "forecast", "analysis" or "smoothed".
+        burn_in: cycles to leave out at the start. By default the case's.
+
+    Returns:
+        A Dataset of single numbers, in the state's units.
     """
     kept = scored(result, burn_in)
     as_choice(
@@ -44,7 +50,14 @@ def rmse_and_spread(
 
 
 def effective_size(result: xr.Dataset) -> xr.DataArray:
-    """The effective number of members at each analysis: as the filter reported it, else N."""
+    """The effective number of members at each analysis: as the filter reported it, else N.
+
+    Args:
+        result: of a run, as a Dataset.
+
+    Returns:
+        A DataArray (time,).
+    """
     if "effective_size" in as_run(result):
         return result.effective_size.load()
     if "analysis_weight" in result:
@@ -56,7 +69,14 @@ def effective_size(result: xr.Dataset) -> xr.DataArray:
 
 
 def evidence(result: xr.Dataset) -> xr.DataArray:
-    """The log density of all observations up to each time. Higher is better."""
+    """The log density of all observations up to each time. Higher is better.
+
+    Args:
+        result: of a run, as a Dataset.
+
+    Returns:
+        A DataArray (time,).
+    """
     total = as_run(result).log_evidence.cumsum("time").assign_coords(time=result.time)
     return total.assign_attrs(long_name="log evidence so far")
 
@@ -66,6 +86,12 @@ def divergence_time(result: xr.Dataset) -> xr.DataArray | None:
 
     Then the innovations are three times their expected size. Given a truth, it is also enough
     that the error is four times the spread and half the truth's own variation.
+
+    Args:
+        result: of a run, as a Dataset.
+
+    Returns:
+        That entry of the result's `time`, or None.
     """
     kept = scored(result, burn_in=0)
     if "assimilates" in kept.attrs:  # an open loop has no track to lose

@@ -4,7 +4,13 @@ from typing import NamedTuple
 
 
 class Verdict(NamedTuple):
-    """`kind` is one of those in docs/diagnostics.md, such as "diverged" or "spread-too-small"."""
+    """One fault that was found in a result.
+
+    Attributes:
+        kind: one of those in docs/diagnostics.md, such as "diverged" or "spread-too-small".
+        finding: what was seen.
+        remedy: what to change.
+    """
 
     kind: str
     finding: str

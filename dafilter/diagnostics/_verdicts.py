@@ -35,6 +35,13 @@ def verdicts(result: xr.Dataset, burn_in: int | None = None) -> list[Verdict]:
     """What is wrong with a run or a calibration; nothing if it looks healthy.
 
     One fault upsets several statistics, so only the likeliest cause is named.
+
+    Args:
+        result: of a run, a calibration or an analysis.
+        burn_in: cycles to leave out at the start. By default the case's.
+
+    Returns:
+        A list of `Verdict`.
     """
     if is_analysis(result):
         return analysis_verdicts(result)

@@ -1,5 +1,6 @@
 """The bundled analysis steps."""
 
+from dafilter._support.spelling import suggest_arguments
 from dafilter.filters._anchored import AnchoredKME
 from dafilter.filters._denkf import DEnKF
 from dafilter.filters._eakf import EAKF
@@ -35,3 +36,4 @@ __all__ = [
     "ParticleFilter",
     "TemperedSIR",
 ]
+suggest_arguments(globals(), __all__)

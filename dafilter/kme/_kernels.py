@@ -20,14 +20,14 @@ class Kernel(Configured, ABC):
 
     @abstractmethod
     def value(self, x: Array, y: Array) -> Array:
-        """(n, m)"""
+        """(n, m): the kernel between each of the points `x` (n, d) and `y` (m, d)."""
 
     @abstractmethod
     def gradient(self, x: Array, y: Array) -> Array:
-        """(n, m, d)"""
+        """(n, m, d): its derivatives by `x`, for each pair with `y`."""
 
     def hessian_trace(self, x: Array, y: Array, metric: Array) -> Array:
-        """(n, m): tr(metric · Hessian), for divergences. By default, by central differences."""
+        """(n, m): tr(`metric` · Hessian) for each pair of `x` and `y`. By default, by differences."""
         total = np.zeros((len(x), len(y)))
         for axis, spread in enumerate(x.std(axis=0)):
             shift = 1e-5 * (spread or 1.0) * np.eye(x.shape[1])[axis]
@@ -85,14 +85,22 @@ class _Radial(Kernel):
 
 
 class RBF(_Radial):
-    """exp(−|x − y|² / 2σ²). Without a `bandwidth` σ, a filter takes it from the ensemble."""
+    """The Gaussian kernel, exp(−|x − y|² / 2σ²).
+
+    Args:
+        bandwidth: σ, in the state's units. By default a filter takes it from the ensemble.
+    """
 
     def _profile(self, s: Array, derivative: int) -> Array:
         return np.asarray((-0.5) ** derivative * np.exp(-0.5 * s))
 
 
 class InverseMultiquadric(_Radial):
-    """(1 + |x − y|² / σ²)^(−½), which reaches further than the RBF kernel."""
+    """(1 + |x − y|² / σ²)^(−½), which reaches further than the RBF kernel.
+
+    Args:
+        bandwidth: σ, in the state's units. By default a filter takes it from the ensemble.
+    """
 
     def _profile(self, s: Array, derivative: int) -> Array:
         return np.asarray((1, -0.5, 0.75)[derivative] * (1 + s) ** (-0.5 - derivative))
@@ -115,7 +123,12 @@ class Quadratic(Kernel):
 
 
 class Sum(Kernel):
-    """Σ weight · kernel. Also written as `RBF(1) + 0.1 * Quadratic()`."""
+    """Σ weight · kernel. Also written as `RBF(1) + 0.1 * Quadratic()`.
+
+    Args:
+        kernels: a list of them.
+        weights: a number, or one for each.
+    """
 
     def __init__(self, kernels: Sequence[Kernel], weights: Sequence[float] | float = 1.0) -> None:
         self.kernels = list(kernels)

@@ -1,5 +1,6 @@
 """Pictures of a result. All but `overview` and `pairs` take optional axes, and return them."""
 
+from dafilter._support.spelling import suggest_arguments
 from dafilter.plots._calibration import fit, pairs
 from dafilter.plots._distributions import prior_and_posterior, ranks
 from dafilter.plots._maps import field_map
@@ -19,3 +20,4 @@ __all__ = [
     "sweep_curves",
     "trajectory",
 ]
+suggest_arguments(globals(), __all__)

@@ -15,6 +15,12 @@ def pairs(result: xr.Dataset) -> Figure:
     """A calibration's marginals, with the prior in grey, and each pair of parameters below them.
 
     Of more than six parameters, it shows those that the data narrow most.
+
+    Args:
+        result: of `calibrate`.
+
+    Returns:
+        The Matplotlib figure.
     """
     shown, names = most_informed(as_calibration(result), _MOST_PARAMETERS), names_of(result)
     members, prior, count = result.posterior.values, result.prior.values, len(shown)
@@ -48,6 +54,9 @@ def fit(result: xr.Dataset, sensor: str | None = None, ax: Axes | None = None) -
         result: of `calibrate`.
         sensor: show only this one's, against time.
         ax: to draw on.
+
+    Returns:
+        The axes.
     """
     ax, result = axes_or_new(ax), as_calibration(result)
     x, label = np.arange(result.sizes["obs"]), "observation"

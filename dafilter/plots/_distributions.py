@@ -13,7 +13,15 @@ _MOST_BARS = 25
 
 
 def ranks(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
-    """The rank histogram, as a multiple of what a calibrated filter would give."""
+    """The rank histogram, as a multiple of what a calibrated filter would give.
+
+    Args:
+        result: of a run, as a Dataset.
+        ax: Matplotlib axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
+    """
     ax, frequencies = axes_or_new(ax), rank_histogram(result).values
     groups = np.array_split(frequencies, min(len(frequencies), _MOST_BARS))
     edges = np.cumsum([0, *map(len, groups)]) / len(frequencies)
@@ -31,8 +39,17 @@ def prior_and_posterior(
     *,
     ax: Axes | None = None,
 ) -> Axes:
-    """One component's members before and after one of the stored updates; by default the last
-    that had an observation."""
+    """One component's members before and after an update.
+
+    Args:
+        result: of a run that stored its members.
+        component: its name, or its index from 0.
+        cycle: which of the stored updates, counted from 0. By default the last that had an observation.
+        ax: Matplotlib axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
+    """
     if "analysis_ensemble" not in as_run(result):
         raise InputError("This result holds no members. Run it with ensembles = 1 or more.")
     ax, index, along = (

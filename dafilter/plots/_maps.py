@@ -27,6 +27,9 @@ def field_map(
         at: dimension → index. It must leave two dimensions, or the nodes of an unstructured grid. By
             default the top level, which gives a map; fix a latitude instead for a section.
         ax: to draw on.
+
+    Returns:
+        The axes.
     """
     require_known(
         "variable",

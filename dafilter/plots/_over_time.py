@@ -30,7 +30,16 @@ _MOST_NAMES = 15
 
 
 def trajectory(result: xr.Dataset, component: int | str = 0, *, ax: Axes | None = None) -> Axes:
-    """One component's analysis, with a band of two spreads, its observations and the truth."""
+    """One component's analysis, with a band of two spreads, its observations and the truth.
+
+    Args:
+        result: of a run, as a Dataset.
+        component: its name, or its index from 0.
+        ax: Matplotlib axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
+    """
     result = as_run(result)
     index, observed = component_index(result, component), observed_times(result)
     ax, result = axes_or_new(ax), thinned(result)
@@ -107,7 +116,15 @@ def _as_instants(
 
 
 def parameters(result: xr.Dataset, *, axes: Sequence[Axes] | None = None) -> list[Axes]:
-    """Each estimated parameter over time, on axes of its own."""
+    """Each estimated parameter over time, on axes of its own.
+
+    Args:
+        result: of a run, as a Dataset.
+        axes: a list with one for each parameter. By default those of a new figure.
+
+    Returns:
+        The list of axes.
+    """
     if "is_parameter" not in as_run(result).coords:
         raise InputError("This run estimated no parameter. Declare one under [parameters].")
     indices = np.flatnonzero(result.is_parameter.values).tolist()
@@ -116,7 +133,15 @@ def parameters(result: xr.Dataset, *, axes: Sequence[Axes] | None = None) -> lis
 
 
 def error_and_spread(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
-    """The analysis error beside the spread; without a truth, innovations beside their expected size."""
+    """The analysis error beside the spread; without a truth, innovations beside their expected size.
+
+    Args:
+        result: of a run, as a Dataset.
+        ax: Matplotlib axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
+    """
     ax, kept = axes_or_new(ax), thinned(scored(result, burn_in=0))
     if "truth" in kept:
         curves = {"analysis error": kept.rmse_analysis, "spread": row_rms(kept.analysis_spread)}
@@ -135,7 +160,15 @@ def error_and_spread(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
 
 
 def space_time(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
-    """The analysis error of every component over time; without a truth, the analysis increment."""
+    """The analysis error of every component over time; without a truth, the analysis increment.
+
+    Args:
+        result: of a run, as a Dataset.
+        ax: Matplotlib axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
+    """
     ax, kept = axes_or_new(ax), thinned(scored(result, burn_in=0))
     stride = -(-kept.sizes["state"] // 300)
     kept = kept.isel(state=slice(None, None, stride))
@@ -167,12 +200,22 @@ def _state_axis(result: xr.Dataset, stride: int, ax: Axes) -> Array:
 
 
 def overview(result: xr.Dataset) -> Figure:
-    """A figure of up to three components, and four outputs or estimated parameters."""
-    own = scored(result).sizes["state"]
-    indices = [
-        *np.unique(np.linspace(0, own - 1, 3).astype(int)),
-        *range(own, result.sizes["state"])[:4],
-    ]
+    """A figure of up to three components, and four outputs or estimated parameters.
+
+    Args:
+        result: of a run, as a Dataset.
+
+    Returns:
+        The Matplotlib figure.
+    """
+    marks = [result[name].values for name in ("is_output", "is_parameter") if name in result.coords]
+    is_extra = np.any([np.zeros(result.sizes["state"]), *marks], axis=0)
+    own, shares = np.flatnonzero(~is_extra), [0, 0.5, 1]
+    if "grid" in as_run(result).attrs:  # land and coasts never move, and even shares meet the edges
+        moving = own[result.analysis_spread[-1].values[own] > 0]
+        own, shares = moving if len(moving) else own, [0.27, 0.52, 0.77]
+    shown = np.unique(np.quantile(own, shares, method="lower")) if len(own) > 3 else own
+    indices = [*shown, *np.flatnonzero(is_extra)[:4]]
     figure = Figure(figsize=(9, 1 + 1.7 * len(indices)), layout="constrained")
     axes = figure.subplots(len(indices), sharex=True, squeeze=False)[:, 0]
     for index, ax in zip(indices, axes, strict=True):

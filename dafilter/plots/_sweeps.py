@@ -14,6 +14,14 @@ def sweep_curves(sweep: xr.Dataset, along: str | None = None, *, ax: Axes | None
     """The mean score ± its standard error `along` one dimension, with a curve for each of the rest.
 
     A cross marks a setting at which some run diverged.
+
+    Args:
+        sweep: the result of a sweep.
+        along: the name of the dimension for the horizontal axis. By default one is chosen.
+        ax: Matplotlib axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
     """
     if not (isinstance(sweep, xr.Dataset) and "diverged" in sweep):
         raise InputError("This is not the result of a sweep. Pass what `sweep` returned or wrote.")
