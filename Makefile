@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 WHICH = not slow
 
-.PHONY: demo test test-all lint bench scores figures clean-cache
+.PHONY: demo test test-all lint docs bench scores figures clean-cache
 
 demo: $(VENV)/.installed
 	$(BIN)/dafilter run lorenz63 -o lorenz63.nc --plot lorenz63.png --overwrite
@@ -25,9 +25,19 @@ lint: $(VENV)/.installed-test
 		--cache-dir ../../.mypy_cache dafilter
 	cd build/source && $(abspath $(BIN))/lint-imports ../../pyproject.toml --no-cache --no-logo
 
+docs: $(VENV)/.installed-docs
+	$(BIN)/python docs/reference/generate.py
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/site
+	@echo "Open build/site/index.html"
+
 bench: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/kmed_update.py
 	$(BIN)/python benchmarks/cycles.py
+	$(BIN)/python benchmarks/local_filters.py
+	$(BIN)/python benchmarks/large_updates.py
+	$(BIN)/python benchmarks/first_run.py
+	$(BIN)/python benchmarks/memory.py
+	$(BIN)/python benchmarks/restart_files.py
 	$(BIN)/python benchmarks/scale.py
 	$(BIN)/python benchmarks/reading.py
 
