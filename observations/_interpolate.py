@@ -164,8 +164,12 @@ def _levels(positions: Array, vertical: Vertical, units: str, points_down: bool 
         return levels
     if factor := factor_between(units, vertical.units):
         return levels * factor
-    if units in ("dbar", "decibar") and (factor := factor_between("m", vertical.units)):
+    decibars = (
+        factor_between(units, "dbar") if vertical.points_down else units in ("dbar", "decibar")
+    )
+    if decibars and (factor := factor_between("m", vertical.units)):
         # The sea's pressure as a depth, after Saunders (1981).
+        levels = levels * decibars
         gravity = 5.92e-3 + 5.25e-3 * np.sin(np.radians(positions[:, 1])) ** 2
         return levels * (1 - gravity - 2.21e-6 * abs(levels)) * factor
     raise InputError(

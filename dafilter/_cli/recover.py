@@ -5,9 +5,16 @@ import argparse
 from dafilter._storage.output import FileOutput
 from dafilter._support.errors import StorageError
 
+_OTHERS = ("runs.jsonl", "calibration.npz")
+
 
 def execute(arguments: argparse.Namespace) -> None:
     with FileOutput(arguments.out.rstrip("/").removesuffix(".partial")) as output:
+        if any((output.journal / name).exists() for name in _OTHERS):
+            raise StorageError(
+                f"{output.journal} is from a sweep or a calibration. Repeat that command: it goes "
+                "on from the runs that are kept there."
+            )
         if not (output.has_journal and output.load()):
             raise StorageError(f"There is no checkpoint in {output.journal}. Check the path.")
         if output.would_replace_another_run and not arguments.overwrite:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from dafilter._analysis.censored import Censored
 from dafilter._core.compound_laws import Mixed
 from dafilter._core.error_law import ErrorLaw
 from dafilter._core.likelihood import CheckedLikelihood, Likelihood, without_gaps
@@ -78,13 +79,14 @@ def joined(rows: Sequence[Batch], time: float) -> Batch:
     last, counts = rows[-1], [len(row.values) for row in rows]
     series, sensors = last.series, np.concatenate([row.sensor_indices for row in rows])
     assert series.operator is not None
+    assert series.error is not None
     error: ErrorLaw = Mixed([row.error for row in rows], np.repeat(np.arange(len(rows)), counts))
-    if (
-        last.error.independent
-        and len(sensors)
-        and all(row.error is row.series.error for row in rows)
-    ):
-        error = last.error.select(sensors)
+    # This must not depend on how a series packs its rows, which changes as it grows.
+    have_own = any(
+        row.series.variances is not None or isinstance(row.error, Censored) for row in rows
+    )
+    if series.error.independent and len(sensors) and not have_own:
+        error = series.error.select(sensors)
 
     def all_of(name: str, dtype: type) -> Any:
         parts = [getattr(row, name) for row in rows]

@@ -84,6 +84,7 @@ def fit(result: xr.Dataset, sensor: str | None = None, ax: Axes | None = None) -
     if is_held.any():
         ax.plot(x[is_held], y[is_held], "x", color="C3", markersize=4, label="withheld")
     ax.set(xlabel=label, ylabel=literal(sensor or ""))
+    ax.locator_params("x", integer=True, nbins=6)
     return ax
 
 

@@ -45,9 +45,9 @@ def trajectory(result: xr.Dataset, component: int | str = 0, *, ax: Axes | None 
     ax, result = axes_or_new(ax), thinned(result)
     one, time = result.isel(state=index), time_axis(result, ax)
     mean, spread = one.analysis_mean.values, one.analysis_spread.values
-    ax.fill_between(
-        time, mean - 2 * spread, mean + 2 * spread, alpha=0.3, linewidth=0, label="± 2 spreads"
-    )
+    lowest, highest = (float(one.coords.get(k, np.nan)) for k in ("lower_bound", "upper_bound"))
+    band = np.fmax(mean - 2 * spread, lowest), np.fmin(mean + 2 * spread, highest)
+    ax.fill_between(time, *band, alpha=0.3, linewidth=0, label="± 2 spreads")
     end = max(1, (result.time.values <= observed[-1]).sum()) if len(observed) else 1
     (line,) = ax.plot(time[:end], mean[:end], linewidth=1.2, label="analysis")
     if end < len(time):

@@ -78,6 +78,14 @@ def diagnostics() -> None:
     shutil.copy("report.png", HERE)
 
 
+def gallery() -> None:
+    os.mkdir("gallery")
+    for script in (HERE.parent / "gallery").glob("*.py"):
+        subprocess.run([sys.executable, script], cwd="gallery", check=True)
+    for picture in Path("gallery").glob("*.png"):
+        shutil.copy(picture, HERE)
+
+
 def paper() -> None:
     command(f"paper lorenz63-kakmed lorenz96-grid -o . --workers {WORKERS}")
     for name in ("lorenz63-kakmed.png", "lorenz96-grid.png"):
@@ -87,6 +95,6 @@ def paper() -> None:
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
-        for draw in (headline, nile, diagnostics, paper):
+        for draw in (headline, nile, diagnostics, gallery, paper):
             if draw.__name__ in (sys.argv[1:] or [draw.__name__]):
                 draw()

@@ -43,11 +43,11 @@ prior = np.exp(da.gaussian_ensemble(np.log([PEOPLE, 30, 30]), [1e-6, 1, 1], 200,
 run = da.assimilate(model, seen, AnchoredKME(), prior, lag=3, forecast_times=[147, 154], seed=2)
 
 figure, (left, right) = pyplot.subplots(1, 2, figsize=(10, 3.2), layout="constrained")
-plots.trajectory(run, "reports", ax=left).set(ylabel="reports a day", xlabel="day")
-left.plot(weeks - 3.5, counts / 7, "k.", label="weekly count / 7")
-plots.trajectory(run, "contact", ax=right).set(ylabel="contact rate", xlabel="day")
-right.stairs(contact, [0, *weeks], baseline=None, color="k", label="truth")
-left.legend(frameon=False), right.legend(frameon=False)
+plots.trajectory(run, "reports", ax=left).set(ylabel="reports a day", xlabel="day", ylim=(0, 2000))
+plots.trajectory(run, "contact", ax=right).set(ylabel="contact rate", xlabel="day", ylim=(0, 0.9))
+truth = right.stairs(contact, [0, *weeks], baseline=None, color="k", label="truth")
+left.legend(frameon=False, loc=(0.48, 0.52))
+right.legend(handles=[truth], frameon=False)
 figure.savefig("epidemic.png", dpi=100)
 
 found = run.smoothed_mean.sel(state_name="contact", time=weeks).values

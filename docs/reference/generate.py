@@ -73,11 +73,16 @@ def prose(text: str) -> str:
     return re.sub(r"docs/([\w-]+\.md)", r"[\1](../\1)", "".join(parts))
 
 
+def capitalised(text: str) -> str:
+    """Unless it starts with a symbol, such as `j;` or `name → value`."""
+    return text[0].upper() + text[1:] if re.match(r"(a|[a-z-]{2,})(\b(?! →|[_(]))", text) else text
+
+
 def table(header: list[str], rows: list[list[str]]) -> str:
     lines = [
         header,
         ["---"] * len(header),
-        *([prose(x).replace("|", "\\|") for x in row] for row in rows),
+        *([prose(capitalised(x)).replace("|", "\\|") for x in row] for row in rows),
     ]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines) if rows else ""
 
@@ -97,7 +102,8 @@ def arguments_of(thing: object) -> list[inspect.Parameter]:
 
 def signature(name: str, thing: object) -> str:
     bare = [own.replace(annotation=own.empty) for own in arguments_of(thing)]
-    lines = textwrap.wrap(name + str(inspect.Signature(bare)), 88, subsequent_indent="    ")
+    text = str(inspect.Signature(bare)).replace("<factory>", "{}")
+    lines = textwrap.wrap(name + text, 88, subsequent_indent="    ")
     return "```py\n" + "\n".join(lines) + "\n```"
 
 

@@ -70,26 +70,29 @@ def test_an_interrupted_calibration_repeats_no_run_and_gives_the_same_bits(
 
 
 @pytest.mark.slow
-def test_a_kill_of_the_command_leaves_the_same_bits(tmp_path):
-    command = [
-        sys.executable,
-        "-m",
-        "dafilter",
-        "calibrate",
-        "lynx-hare",
-        "-q",
-        "--resume",
-        "-o",
-        "out.nc",
-    ]
-    with subprocess.Popen(command, cwd=tmp_path) as process:
-        while process.poll() is None and len([*tmp_path.glob("*.partial/runs-*")]) < 3:
-            time.sleep(0.005)
-        process.kill()
-    assert not (tmp_path / "out.nc").exists()
+def test_kills_of_the_command_leave_the_same_bits(tmp_path):
+    command = [sys.executable, "-m", "dafilter", "calibrate", "lynx-hare", "-q", "-o", "out.nc"]
+    rng, whole, out = np.random.default_rng(0), da.calibrate_case("lynx-hare"), tmp_path / "out.nc"
+
+    def stored():
+        return {*tmp_path.glob("*.partial/runs-*"), *tmp_path.glob("out.nc")}
+
+    kills = int(os.environ.get("DAFILTER_TEST_KILLS", 2))
+    while kills:
+        before = stored()
+        with subprocess.Popen(command, cwd=tmp_path) as process:
+            while process.poll() is None and stored() == before:
+                time.sleep(0.002)
+            time.sleep(rng.uniform(0, 0.2))
+            process.kill()
+        assert process.returncode <= 0
+        kills -= process.returncode < 0
+        if out.exists():
+            xr.testing.assert_equal(xr.load_dataset(out), whole)
+            out.unlink()
     subprocess.run(command, cwd=tmp_path, check=True)
-    with da.open_run(tmp_path / "out.nc") as result:
-        xr.testing.assert_equal(result, da.calibrate_case("lynx-hare"))
+    xr.testing.assert_equal(xr.load_dataset(out), whole)
+    assert os.listdir(tmp_path) == ["out.nc"]
 
 
 @METHODS

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
+from sample_files import obs_seq
 
 import dafilter as da
 from dafilter.filters import ETKF, LETKF
@@ -232,3 +233,40 @@ def test_an_argo_profile_is_assimilated_at_its_pressures(shared, tmp_path):
     found = np.interp(pressure, levels, result.temp.mean("member")[:, 0, 0])
     assert np.std((found - temp)[is_good]) < 0.15
     assert (xr.load_dataset(tmp_path / "analysis.nc").observation_flag == 0).sum() == is_good.sum()
+
+
+def test_coordinates_from_a_grid_file(analyse):
+    xr.Dataset(coords=DATA.coords).to_netcdf("grid.nc")
+    for k in range(12):
+        write(DATA.isel(member=k).drop_vars([*DATA.coords]), k)
+    assert analyse("--set", "prior.grid=grid.nc")[0] == 0
+    found = members("out")
+    assert not found.coords
+    assert_allclose(ocean.flat(found).mean(axis=0), EXACT[0], atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("axis", "code", "level", "meant"),
+    [
+        ({"units": "hPa", "positive": "down"}, 2, 25_000, 250),
+        ({"units": "km", "positive": "up"}, 3, 650_000, 650),
+        ({"units": "m", "positive": "down"}, 3, 300, 300),
+        ({"units": "m", "positive": "down"}, 2, 1e7, 990.8),  # by Saunders' formula at 45°
+        ({"units": "hPa", "positive": "down"}, 3, 300, None),
+    ],
+)
+def test_darts_levels_are_converted_to_the_models(tmp_path, axis, code, level, meant):
+    """Each member's field is the level itself plus a number, so the innovation shows the level."""
+    levels = np.arange(0, 1001.0, 100)
+    field = levels[:, None, None] + np.array([-1.0, 0, 1])[:, None, None, None] + np.zeros((2, 2))
+    axes = {"lev": ("lev", levels, axis), "lat": [44, 46], "lon": [9, 11]}
+    ensemble = xr.Dataset({"wind": (("member", "lev", "lat", "lon"), field)}, axes)
+    place = f"loc3d\n{np.radians(10)} {np.radians(45)} {level} {code}"
+    (tmp_path / "obs_seq.out").write_text(obs_seq((0.0, place, 5, "0 150000")))
+    seen = read_observations(tmp_path / "obs_seq.out", position="auto")
+    if meant is None:
+        with pytest.raises(da.InputError, match="levels are in m, but the model's lev is in hPa"):
+            da.analyse(ensemble, seen, ETKF())
+    else:
+        da.analyse(ensemble, seen, ETKF(), record=tmp_path / "a.nc")
+        assert -xr.load_dataset(tmp_path / "a.nc").innovation.item() == pytest.approx(meant, abs=2)

@@ -181,3 +181,14 @@ def test_a_cycle_predicts_only_its_own_moving_sensors(monkeypatch):
     )
     da.assimilate(MODEL, merge([seen, seen])[:5], LETKF(localisation=WIDTHS), MEMBERS)
     assert set(widths) == {3}
+
+
+@pytest.mark.parametrize("step", [ETKF(), LETKF(localisation=WIDTHS)], ids=repr)
+def test_the_smoother_leaves_the_land_and_carries_a_later_cast_back(step):
+    """Nothing moves, so all times have the estimate of the last."""
+    seen = da.Observations([0, 1], [Y, Y + 0.3], TEMP, Gaussian(0.3))
+    run = da.assimilate(MODEL, seen, step, MEMBERS, lag=1, seed=0)
+    assert_array_equal(np.isnan(run.smoothed_mean), [IS_LAND] * 2)
+    assert np.nanmax(abs(run.analysis_mean[1] - run.analysis_mean[0])) > 0.1
+    assert_allclose(run.smoothed_mean[0], run.analysis_mean[1], atol=1e-8)
+    assert_allclose(run.smoothed_spread[0], run.analysis_spread[1], atol=1e-8)

@@ -12,14 +12,23 @@ from importlib.metadata import entry_points
 import numpy as np
 
 import dafilter as da
-from dafilter._casefile import schema, source
+from dafilter._casefile import analysis, schema, source
 from dafilter._cli.main import _parser
 from dafilter.filters import ETKF
 from dafilter.models import Lorenz63
 from dafilter.observations import Gaussian, Identity
 from dafilter.observations._read import READER_KEYS
 
-PACKAGES = "checks", "diagnostics", "filters", "kme", "models", "observations", "plots"
+PACKAGES = (
+    "calibration",
+    "checks",
+    "diagnostics",
+    "filters",
+    "kme",
+    "models",
+    "observations",
+    "plots",
+)
 GROUPS = "models", "operators", "errors", "filters"
 
 
@@ -40,6 +49,8 @@ def surface():
     _add_flags(found, "dafilter", _parser())
     _add_keys(found, "", schema.Case)
     _add_keys(found, "model.", schema.ModelAttributes)
+    _add_keys(found, "analyse.prior.", analysis.Members)
+    _add_keys(found, "analyse.observations.", analysis.Observed)
     return {kind: sorted(lines) for kind, lines in found.items()}
 
 

@@ -3,6 +3,7 @@
 import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -22,6 +23,7 @@ def test_examples_run_and_links_lead_somewhere(page, cli, tmp_path, monkeypatch)
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
     text, names = page.read_text(), {}
+    shutil.copy(ROOT / "docs/gallery/catchment.py", tmp_path)
     for target in re.findall(r"\]\((?!http|#)([^)#]+)", text):
         assert (page.parent / target).exists(), target
     for language, title, code in BLOCK.findall(text):
@@ -43,6 +45,7 @@ def test_the_catchment_beats_the_open_loop_on_a_real_river(shared, tmp_path):
     for _, title, code in BLOCK.findall((ROOT / "docs" / "catchment.md").read_text()):
         if title:
             (tmp_path / title).write_text(code)
+    shutil.copy(ROOT / "docs/gallery/catchment.py", tmp_path)
     (tmp_path / "river.csv").write_bytes((shared / "data/text/hymod_input.csv").read_bytes())
     run = da.run_case(tmp_path / "hymod.toml", {"observations.end": "2013-12"})
     scores = skill(run).sel(group="assimilated")
