@@ -42,10 +42,10 @@ class EmulatedKME(Method):
     def __init__(self) -> None:
         self._esmda = _esmda.ESMDA(LETKF(localisation="auto"))
 
-    def usual_budget(self, problem: Problem) -> int:
+    def _usual_budget(self, problem: Problem) -> int:
         return max(1000, 10 * min(problem.members, 200), 2 * problem.members)
 
-    def propose(
+    def _propose(
         self, problem: Problem, state: State, left: int, rng: np.random.Generator
     ) -> Array | None:
         prior, n = problem.prior, problem.members
@@ -60,7 +60,7 @@ class EmulatedKME(Method):
                     f"{size} parameters are too many to emulate here, so ES-MDA was used"
                 )
         if "remark" in state:
-            return self._esmda.propose(problem, state, left, rng)
+            return self._esmda._propose(problem, state, left, rng)
         assert prior.root is not None
         budget, size = left + len(state.get("points", ())), len(prior.root)
         count = min(max(min(n, math.ceil(budget / _ROUNDS), 250), _SMALLEST_ROUND, size // 2), left)
@@ -85,9 +85,9 @@ class EmulatedKME(Method):
         state["expected"] = posterior.predictions(carried.points) if posterior.is_final else None
         return prior.from_white(carried.points)
 
-    def absorb(self, problem: Problem, state: State, scores: Array, predicted: Array) -> None:
+    def _absorb(self, problem: Problem, state: State, scores: Array, predicted: Array) -> None:
         if "remark" in state:
-            return self._esmda.absorb(problem, state, scores, predicted)
+            return self._esmda._absorb(problem, state, scores, predicted)
         points = problem.prior.to_white(scores)
         state["points"] = np.vstack([state["points"], points])
         state["predicted"], state["latest"] = (
@@ -102,9 +102,9 @@ class EmulatedKME(Method):
                 misses = errors(predicted[is_whole], expected[is_whole])
                 state["error"] = float(np.linalg.norm(misses, 2) ** 2 / len(misses))
 
-    def conclude(self, problem: Problem, state: State, rng: np.random.Generator) -> Conclusion:
+    def _conclude(self, problem: Problem, state: State, rng: np.random.Generator) -> Conclusion:
         if "remark" in state:
-            return self._esmda.conclude(problem, state, rng)._replace(remark=state["remark"])
+            return self._esmda._conclude(problem, state, rng)._replace(remark=state["remark"])
         if not _can_emulate(state):
             raise InputError("Too few runs have succeeded to fit an emulator. Raise runs.")
         posterior, prior = EmulatedPosterior(problem, state, 1.0), problem.prior

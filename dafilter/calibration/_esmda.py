@@ -73,14 +73,14 @@ class ESMDA(Method):
         else:
             raise InputError("The factors in `steps` must be above 0, as in [8, 4, 2, 2].")
 
-    def usual_budget(self, problem: Problem) -> int:
+    def _usual_budget(self, problem: Problem) -> int:
         return problem.members * (3 + (_MOST_STEPS if self._shares is None else len(self._shares)))
 
-    def reserved(self, problem: Problem, state: State) -> int:
+    def _reserved(self, problem: Problem, state: State) -> int:
         steps = 0 if self._shares is None else len(self._shares)
         return problem.members * max(steps - state["steps"] - 1, 0)
 
-    def propose(
+    def _propose(
         self, problem: Problem, state: State, left: int, rng: np.random.Generator
     ) -> Array | None:
         n = problem.members
@@ -96,10 +96,10 @@ class ESMDA(Method):
             return None
         return self._stepped(problem, state, left // n, rng)[0]
 
-    def absorb(self, problem: Problem, state: State, scores: Array, predicted: Array) -> None:
+    def _absorb(self, problem: Problem, state: State, scores: Array, predicted: Array) -> None:
         state["scores"], state["predicted"] = scores, predicted
 
-    def conclude(self, problem: Problem, state: State, rng: np.random.Generator) -> Conclusion:
+    def _conclude(self, problem: Problem, state: State, rng: np.random.Generator) -> Conclusion:
         state, is_simulated = dict(state), state["done"].min() == 1
         scores, predicted = state["scores"], state["predicted"]
         if not is_simulated:

@@ -107,23 +107,23 @@ class Method(Configured, ABC):
     """It proposes a round of runs at a time. All that it learns is in `state`, which it changes."""
 
     @abstractmethod
-    def usual_budget(self, problem: Problem) -> int:
+    def _usual_budget(self, problem: Problem) -> int:
         """For a user who sets none."""
 
     @abstractmethod
-    def propose(
+    def _propose(
         self, problem: Problem, state: State, left: int, rng: np.random.Generator
     ) -> Array | None:
         """The scores to run, at most `left`; or None to stop. The first are draws from the prior."""
 
     @abstractmethod
-    def absorb(self, problem: Problem, state: State, scores: Array, predicted: Array) -> None:
+    def _absorb(self, problem: Problem, state: State, scores: Array, predicted: Array) -> None:
         """The predictions are NaN for runs that failed."""
 
     @abstractmethod
-    def conclude(self, problem: Problem, state: State, rng: np.random.Generator) -> Conclusion:
+    def _conclude(self, problem: Problem, state: State, rng: np.random.Generator) -> Conclusion:
         """From the runs so far. It leaves `state` alone, so that a larger budget can go on."""
 
-    def reserved(self, problem: Problem, state: State) -> int:
+    def _reserved(self, problem: Problem, state: State) -> int:
         """The runs that it cannot do without, after those that it has just proposed."""
         return 0

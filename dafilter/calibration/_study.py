@@ -113,7 +113,7 @@ class _Study:
     ) -> None:
         self.setup, self.method, self.seed, self.output = setup, plan.method, seed, output
         problem = self.problem = setup.problem
-        self.budget, p = plan.runs or plan.method.usual_budget(problem), len(problem.y)
+        self.budget, p = plan.runs or plan.method._usual_budget(problem), len(problem.y)
         size = 8.0 * (problem.prior.size + p)
         require_memory(
             size * (2 * self.budget + 8 * problem.members), "Keeping every run", "Lower `runs`"
@@ -158,7 +158,7 @@ class _Study:
             runner.pool, runner.report = pool and ModelPool(runner.simulator, *pool), bar.update
             while self.pending is not None or self.has_proposed():
                 self._run_round()
-            conclusion = self.method.conclude(problem, self.state, self._rng(1))
+            conclusion = self.method._conclude(problem, self.state, self._rng(1))
             prior = problem.prior.draw(problem.members, self._rng(0, 0))
         attributes = {
             "seed": self.seed,
@@ -178,7 +178,7 @@ class _Study:
 
     def has_proposed(self) -> bool:
         left = self.budget - len(self.runner.runs)
-        self.pending = self.method.propose(self.problem, self.state, left, self._rng(0))
+        self.pending = self.method._propose(self.problem, self.state, left, self._rng(0))
         if self.pending is not None and self.output is not None:
             self.output.checkpoint(self.checkpoint())
         return self.pending is not None
@@ -193,7 +193,7 @@ class _Study:
         problem, scores = self.problem, self.pending
         assert scores is not None
         spare = self.budget - len(self.runner.runs) - len(scores)
-        spare = max(spare - self.method.reserved(problem, self.state), 0)
+        spare = max(spare - self.method._reserved(problem, self.state), 0)
         predicted = self.make_runs(scores, spare)
-        self.method.absorb(problem, self.state, scores, predicted)
+        self.method._absorb(problem, self.state, scores, predicted)
         self.misfits, self.pending = [*self.misfits, problem.misfits(scores, predicted)], None

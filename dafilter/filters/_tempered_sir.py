@@ -19,6 +19,9 @@ class TemperedSIR(AnalysisStep):
 
     It weights by exp(−h / steps) and resamples, `steps` times. Its estimate of the evidence is
     unbiased. Members never move, so few distinct ones remain.
+
+    Args:
+        steps: into how many equal parts the likelihood is split.
     """
 
     diagnostic_names = {"distinct_members": "distinct members in the analysis"}

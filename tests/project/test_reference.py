@@ -46,6 +46,8 @@ def test_every_public_name_and_argument_is_explained():
         )
         given = [x.name for x in generate.arguments_of(own) if x.kind is not x.VAR_KEYWORD]
         given += constructor_arguments(own) if name in CLASSES else []
+        if name in METHODS:  # a short one explains them in its sentence
+            given = [key for key in given if f"`{key}`" not in own.__doc__]
         lacking += [f"{name}({key})" for key in given if key not in known and key[0] != "_"]
     assert lacking == []
 
