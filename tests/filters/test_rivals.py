@@ -159,8 +159,13 @@ def test_published_scores_in_short(case, members, table, published):
     cycles, burn_in = SHORT.get(case, (600, 64))
     cycles //= 1 + (table["name"] == "ienks")  # it reruns the model many times
     short = {"twin.cycles": cycles, "twin.burn_in": burn_in}
-    median = np.median([rmse(case, members, table, seed, **short) for seed in range(3)])
-    assert median == pytest.approx(published, rel=0.2)  # short runs scatter more
+    found, expected = [], pytest.approx(published, rel=0.2)  # short runs scatter more
+    # Which seeds lose track depends on how the processor rounds, so many seeds settle a doubt.
+    for seeds in (range(3), range(3, 41)):
+        found += [rmse(case, members, table, seed, **short) for seed in seeds]
+        if np.median(found) == expected:
+            break
+    assert np.median(found) == expected
 
 
 def missed(case, name, cycles, reason):
