@@ -147,26 +147,21 @@ class _Files(NamedTuple):
 
     def unpack(self, member: int) -> Any:
         """Returns its values at the cells that were asked for."""
-        cells, found = np.load(self.scratch / "cells.npy"), []
+        cells, first = np.load(self.scratch / "cells.npy"), 0
+        values = np.empty(len(cells), np.result_type(*self.kinds))
         with self._opened(0 if self.along else member) as data:
             require_known("variable", self.names, fields_in(data))
             if member and self.along is None:
                 self._require_same_grid(data)
             for k, (field, kind) in enumerate(zip(self.fields, self.kinds, strict=True)):
                 stored = self._stored(data, field, member)
-                own, cells = np.split(cells, [np.searchsorted(cells, stored.size)])
-                indices, values, cells = (
-                    np.unravel_index(own, field.shape),
-                    np.empty(len(own), kind),
-                    cells - stored.size,
-                )
                 _make_room(target := self.unpacked(member, k), kind, field.shape)
                 for slab in slabs_of(field.shape, _chunks_of(stored)):
                     np.load(target, "r+")[slab] = block = unpacked(stored[slab])
-                    places, local = within(indices, slab)
+                    places, local = within(cells, first, field.shape, slab)
                     values[places] = block[local]
-                found.append(values)
-        return np.concatenate(found)
+                first += stored.size
+        return values
 
     def analyse(self, number: int, tile: Tile, update: TileUpdate) -> Any:
         """Returns its summaries."""
@@ -196,7 +191,9 @@ class _Files(NamedTuple):
             for k, field in enumerate(self.fields):
                 stored = data.variables[field.name]
                 axis = None if self.along is None else stored.dims.index(self.along)
-                for slab in slabs_of(stored.shape, _chunks_of(stored)):
+                cut = next(tile.slices for tile in tiles if k in tile.fields)
+                whole = [j for j, name in enumerate(stored.dims) if name not in cut]
+                for slab in slabs_of(stored.shape, _chunks_of(stored), whole):  # meets few tiles
                     members = slice(number, number + 1) if axis is None else slab[axis]
                     values = self._collected(
                         k, tiles, members, [s for j, s in enumerate(slab) if j != axis]

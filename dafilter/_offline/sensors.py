@@ -158,13 +158,11 @@ def gathered(
         raise InputError(
             f"An operator reads beyond the fields' {size} values. Indices count from 0."
         )
-    cells = Cells(
-        grid, np.unique(np.concatenate([others, *(own for own in read if own is not None)]))
-    )
+    wanted = np.sort(np.concatenate([others, *(own for own in read if own is not None)]))
+    cells = Cells(grid, wanted[np.diff(wanted, prepend=-1) > 0])  # np.unique hashes, and is slower
     values = source.values_at(cells)
-    is_masked: Any = is_blank(values).any(
-        axis=0
-    )  # a member that differs is named when its tile is read
+    # A member whose mask differs is named when its tile is read.
+    is_masked: Any = is_blank(values).any(axis=0)
     values[:, is_masked] = np.nan
     found = Gathered(
         [], [], [], cells, is_masked, values[:, np.searchsorted(cells.components, others)]

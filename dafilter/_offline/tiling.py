@@ -68,12 +68,7 @@ class Cells:
 
     def within(self, number: int, region: Sequence[slice]) -> tuple[Indices, tuple[Indices, ...]]:
         """Their places among these, and their indices in the block."""
-        shape, first = self.grid.fields[number].shape, self._firsts[number]
-        corners = np.ravel_multi_index([(own.start, own.stop - 1) for own in region], shape)
-        start, stop = np.searchsorted(self.components, first + corners + [0, 1])
-        indices = np.unravel_index(self.components[start:stop] - first, shape)
-        places, local = within(indices, region)
-        return start + places, local
+        return within(self.components, self._firsts[number], self.grid.fields[number].shape, region)
 
     @property
     def fields(self) -> Indices:
@@ -92,12 +87,19 @@ class Cells:
 
 
 def within(
-    indices: Sequence[Indices], region: Sequence[slice]
+    cells: Indices, first: int, shape: Sequence[int], region: Sequence[slice]
 ) -> tuple[Indices, tuple[Indices, ...]]:
-    """Which of these cells lie in the region, and their indices in it."""
-    pairs = list(zip(indices, region, strict=True))
-    places = np.flatnonzero(np.all([(k >= own.start) & (k < own.stop) for k, own in pairs], axis=0))
-    return places, tuple(k[places] - own.start for k, own in pairs)
+    """Which of the rising `cells` lie in a region of the field that starts at `first`, and where."""
+    # Each level is searched apart, or else every tile would go through nearly all cells.
+    cut = next((k for k, own in enumerate(region) if own.stop - own.start < shape[k]), 0)
+    corners = np.ravel_multi_index([(own.start, own.stop - 1) for own in region[cut:]], shape[cut:])
+    levels = first + np.arange(0, math.prod(shape), math.prod(shape[cut:]))
+    starts, stops = np.searchsorted(cells, np.add.outer(corners + np.arange(2), levels))
+    counts = stops - starts
+    near = np.arange(counts.sum()) + np.repeat(stops - counts.cumsum(), counts)
+    pairs = list(zip(np.unravel_index(cells[near] - first, shape), region, strict=True))
+    is_in = np.all([(k >= own.start) & (k < own.stop) for k, own in pairs], axis=0)
+    return near[is_in], tuple(k[is_in] - own.start for k, own in pairs)
 
 
 def survey_of(grid: Grid) -> tuple[Grid, Indices]:
@@ -131,11 +133,11 @@ def _scattered(size: int, count: int) -> Indices:
 
 
 def slabs_of(
-    shape: Sequence[int], chunks: Sequence[int] | None = None
+    shape: Sequence[int], chunks: Sequence[int] | None = None, whole: Sequence[int] = ()
 ) -> Iterator[tuple[slice, ...]]:
-    """Blocks that go through an array in order, a few million values at a time, in whole `chunks`."""
+    """Blocks of a few million values, in whole `chunks`. They span the axes `whole` if they can."""
     lengths = list(chunks or [1] * len(shape))
-    for k in reversed(range(len(shape))):
+    for k in sorted(range(len(shape)), key=lambda k: (k in whole, k), reverse=True):
         lengths[k] *= max(
             min(VALUES_IN_A_TILE // math.prod(lengths), -(-shape[k] // lengths[k])), 1
         )

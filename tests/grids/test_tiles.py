@@ -239,3 +239,15 @@ def test_kills_of_the_command_leave_nothing_that_looks_finished(expected):
     subprocess.run([*command, "--overwrite", "-q"], check=True)
     xr.testing.assert_equal(members_in("out"), expected)
     assert [path.name for path in Path().glob("out*")] == ["out"]
+
+
+def test_the_cells_of_a_region_are_those_that_slicing_gives():
+    rng, shape, first = np.random.default_rng(0), (3, 4, 5), 7
+    cells, numbers = np.flatnonzero(rng.random(80) < 0.5), first + np.arange(60).reshape(shape)
+    for _ in range(200):
+        ends = [
+            (0, n) if rng.random() < 0.5 else sorted(rng.choice(n + 1, 2, False)) for n in shape
+        ]
+        block = numbers[region := tuple(slice(*own) for own in ends)]
+        places, local = tiling.within(cells, first, shape, region)
+        assert cells[places].tolist() == block[local].tolist() == sorted({*cells} & {*block.flat})
