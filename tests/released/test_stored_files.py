@@ -108,3 +108,13 @@ def test_a_stored_calibration_opens_and_goes_on(run):
     exact = (1 + gains @ before.observation.values / 0.04) / (1 + gains @ gains / 0.04)
     for name in ("pond.nc", "killed.nc"):
         assert xr.load_dataset(name).posterior.mean() == pytest.approx(exact, abs=0.15)
+
+
+def test_a_stored_analysis_is_reported_and_learned_from(run):
+    run("report analysis.nc", Path(__file__).parent / "analysis-1")
+    stored = xr.load_dataset("analysis.nc")
+    run("analyse ring.toml -o afresh")
+    run("analyse ring.toml -o next --set prior.learned=analysis.nc")
+    afresh, after = (xr.load_dataset(f"{name}/analysis.nc") for name in ("afresh", "next"))
+    assert set(stored.variables) <= set(after.variables)
+    assert after.inflation > stored.inflation > afresh.inflation + 0.1  # the members are too close
