@@ -4,6 +4,7 @@ It needs 25 GB of disk. The first argument is a folder in which to keep the file
 """
 
 import logging
+import os
 import shutil
 import subprocess
 import sys
@@ -49,7 +50,16 @@ def make(folder: Path, side: int) -> None:
     (folder / "case.toml").write_text(CASE)
 
 
+def forget(folder: Path) -> None:
+    """Every run starts from the disk. Otherwise a later one finds the files in the page cache."""
+    os.sync()
+    for path in folder.glob("*.nc") if hasattr(os, "posix_fadvise") else ():
+        with open(path, "rb") as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
 def measure(folder: Path, workers: int) -> float:
+    forget(folder)
     threads = dict.fromkeys(("OPENBLAS_NUM_THREADS", "DAFILTER_THREADS"), "1")
     with (
         distributed.LocalCluster(
@@ -81,10 +91,16 @@ if __name__ == "__main__":
         small, large = (Path(*sys.argv[1:] or [temporary], name) for name in ("small", "large"))
         make(small, 316)
         make(large, 1000)
-        subprocess.run(
-            [sys.executable, "-m", "dafilter", "analyse", "ostia", "-qo", f"{temporary}/o"],
-            check=True,
-        )
+        compiling = [
+            sys.executable,
+            "-m",
+            "dafilter",
+            "analyse",
+            "case.toml",
+            "-qo",
+            f"{temporary}/o",
+        ]
+        subprocess.run(compiling, check=True, cwd=small)
         print("| Ensemble | Workers | Seconds | MB, the command | MB, a worker |")
         tenth, two, one = measure(small, 2), measure(large, 2), measure(large, 1)
         print(f"Ten times the state takes {two / tenth:.1f} times as long.")

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import math
 import os
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
@@ -155,9 +156,11 @@ class _Files(NamedTuple):
                 self._require_same_grid(data)
             for k, (field, kind) in enumerate(zip(self.fields, self.kinds, strict=True)):
                 stored = self._stored(data, field, member)
-                _make_room(target := self.unpacked(member, k), kind, field.shape)
+                with unwritable_as(target := self.unpacked(member, k)):
+                    header = np.lib.format.open_memmap(target, "w+", kind, field.shape).offset
                 for slab in slabs_of(field.shape, _chunks_of(stored)):
-                    np.load(target, "r+")[slab] = block = unpacked(stored[slab])
+                    block = np.ascontiguousarray(unpacked(stored[slab]), kind)
+                    _write_slab(target, header, field.shape, slab, block)
                     places, local = within(cells, first, field.shape, slab)
                     values[places] = block[local]
                 first += stored.size
@@ -289,10 +292,14 @@ def _chunks_of(stored: xr.Variable) -> list[int]:
     return [min(chunks.get(name, 1), size) for name, size in stored.sizes.items()]
 
 
-def _make_room(path: Path, kind: Any, shape: tuple[int, ...]) -> None:
-    """Writing through a map to a full disk would crash the process."""
-    with unwritable_as(path):
-        np.lib.format.open_memmap(path, "w+", kind, shape)
-        if hasattr(os, "posix_fallocate"):
-            with open(path, "r+b") as file:
-                os.posix_fallocate(file.fileno(), 0, path.stat().st_size)
+def _write_slab(
+    path: Path, header: int, shape: Sequence[int], slab: Sequence[slice], block: Any
+) -> None:
+    """Row by row. A memory map is slower, and crashes the process if the disk is full."""
+    cut = max((k for k, length in enumerate(block.shape) if length < shape[k]), default=0)
+    strides = [block.itemsize * math.prod(shape[k + 1 :]) for k in range(len(shape))]
+    corner = header + sum(own.start * stride for own, stride in zip(slab, strides, strict=True))
+    with unwritable_as(path), open(path, "r+b") as file:
+        for row in np.ndindex(block.shape[:cut]):
+            file.seek(corner + sum(k * stride for k, stride in zip(row, strides, strict=False)))
+            file.write(block[row])
