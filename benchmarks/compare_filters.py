@@ -68,7 +68,7 @@ def best(case: str, settings: dict, table: dict) -> dict:
     if len(tables) == 1:
         return table
     short = {**settings, "twin.cycles": 500 if case == "lorenz96-hard" else 1000}
-    seeds = range(1000, 1004)
+    seeds = range(1000, 1010)
     return min(tables, key=lambda t: sum(scores(case, {**short, "filter": t}, s)[0] for s in seeds))
 
 

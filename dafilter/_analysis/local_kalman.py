@@ -137,7 +137,7 @@ def move(
     scales: Array,
     noise: Array,
 ) -> None:
-    """Update a site that has been `reduced`, as if its sensors' variances were `factor` times larger.
+    """Update a site that has been `reduced`, as if its predictions' variances were `factor` times larger.
 
     The anomalies go this `share` of the way to M^(−½) of themselves, or without `poles` to M⁻¹. They
     are first multiplied by their component's entry in `scales`, if there are any.
@@ -166,7 +166,7 @@ def move(
         for pole in range(count, -1, -1):
             weight = share * poles[2 * count + 1, pole] if count else share
             add_solution(block, band, size, factor, pivots, pole, weight)
-        shift = fma(factor * band[1, 0], load(block, 0, LANES), -0.0)
+        shift = fma(np.sqrt(factor) * band[1, 0], load(block, 0, LANES), -0.0)
         reflect(block, 2 * LANES, mirrors, size, n, -1)
         if len(noise):
             reflect(block, 0, mirrors, size, n, -1)

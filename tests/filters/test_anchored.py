@@ -5,10 +5,11 @@ import pytest
 from exact import kalman_update, linear_problem, moments
 from numpy.testing import assert_allclose
 from published_scores import rmse
-from scipy import stats
+from scipy import optimize, stats
 
 import dafilter as da
 from dafilter import observations as obs
+from dafilter._analysis.constants import TUNING
 from dafilter.filters import ETKF, LETKF, AnchoredKME
 from dafilter.models import LinearModel, Lorenz96
 
@@ -192,3 +193,31 @@ def test_a_smooth_field_stays_smooth(with_parameter):
         rival.analysis_ensemble.values[50:80]
     )
     assert not with_parameter or run.analysis_spread[-1, -1] > 0.6
+
+
+@pytest.mark.parametrize(("n", "d"), [(10, 30), (20, 12), (40, 4)])
+def test_a_cycles_own_inflation_is_the_likeliest_at_every_site(n, d):
+    """With few sensors for the members a site goes by its spectrum, and else by a tridiagonal form."""
+    rng = np.random.default_rng(n)
+    prior, y = 0.5 * rng.normal(size=(n, d)), 2 * rng.normal(size=d)
+    covariance = np.cov(prior.T)
+    variances = np.linalg.eigvalsh(covariance)
+    expected = 1 + TUNING.sampling_loss * (variances / (1 + variances)).sum() / n
+    firmness = TUNING.firmness * n * max(1, n / 25)
+
+    def cost(f):
+        law = stats.multivariate_normal(prior.mean(axis=0), f * covariance + np.eye(d))
+        return firmness / 2 * (np.log(f) + expected / f) - law.logpdf(y)
+
+    likeliest = optimize.minimize_scalar(cost, bounds=(1, 10)).x
+    ensemble, seen = (
+        da.Ensemble(prior, space=da.Space(np.arange(d))),
+        da.Likelihood(obs.Identity(), obs.Gaussian(1), y),
+    )
+    analysis = da.update(ensemble, seen, AnchoredKME(localisation=1e6), seed=0)
+    assert likeliest > 1.01
+    assert analysis.diagnostics["inflation"] ** 2 == pytest.approx(likeliest, abs=1e-3)
+    gain = likeliest * covariance @ np.linalg.inv(likeliest * covariance + np.eye(d))
+    mean = prior.mean(axis=0) + gain @ (y - prior.mean(axis=0))
+    assert_allclose(analysis.ensemble.mean, mean, atol=2e-3)
+    assert_allclose(np.cov(analysis.ensemble.members.T), gain, atol=2e-3)

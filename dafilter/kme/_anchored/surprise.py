@@ -47,7 +47,8 @@ def factor_from_band(
     factor = expected = 1 + tuning.sampling_loss * decided / n
     for _ in range(30):
         observed, noise, squares = traces(band, size, factor)
-        surprise = factor * (factor * squares + untapered * noise)
+        # The band's b gives the mean's weights, so it is the innovations' projection over √(N − 1).
+        surprise = factor * (factor * (n - 1) * squares + untapered * noise)
         factor, before = _likelier(expected, surprise, observed, n, tuning), factor
         if abs(factor - before) < 1e-4:
             break
