@@ -10,6 +10,7 @@ extensions = ["myst_parser"]
 myst_heading_anchors = 3
 html_show_copyright = html_copy_source = False
 highlight_language = "none"
+html_static_path, html_css_files = ["_static"], ["site.css"]
 
 
 def front_page() -> str:

@@ -52,7 +52,10 @@ def model_of(case: schema.Case, folder: Path) -> ForecastModel:
     model: ForecastModel = build("model", case.model, folder)
     if forcing := case.forcing:
         keys = forcing.model_dump(exclude={"file"}, exclude_none=True)
-        model.forcing = read_forcing(folder / forcing.file, **keys)
+        try:
+            model.forcing = read_forcing(folder / forcing.file, **keys)
+        except InputError as error:  # [observations] may read the same file, with the same keys
+            raise InputError(f"In [forcing]: {error}") from error.__cause__
     require_room_for_ensemble(case.prior.members or 2, as_count(model.size, "The model's size"))
     Layout(model)
     return model

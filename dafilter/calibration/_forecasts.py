@@ -120,6 +120,12 @@ class OfModel(Simulator):
                 "data's errors must cover the model's too. Remove those, or use 'dafilter run'."
             )
             warnings.warn(message, DafilterWarning, stacklevel=4)
+        if first.layout.space is not None and first.layout.space.kinds:
+            message = (
+                "Calibration ignores the observations' `localisation` and `updates`: any datum may "
+                "inform any parameter. Remove them, or use 'dafilter run'."
+            )
+            warnings.warn(message, DafilterWarning, stacklevel=4)
 
     def __call__(self, values: Array) -> Array:
         n, layout, rng = len(values), self.layout, generator_for(values)

@@ -132,3 +132,11 @@ def test_esmda_estimates_an_errors_size_beside_withheld_data():
     prior = {"level": stats.norm(0, 5), "sd": stats.lognorm(1.0)}
     result = da.calibrate(prior, seen, da.calibration.ESMDA(), model=Growth(), seed=0)
     assert_allclose(result.posterior.mean("member"), [3, 0.5], atol=0.1)
+
+
+def test_a_kinds_own_reach_is_not_ignored_in_silence():
+    model = Growth()
+    model.positions = [0.0]
+    seen = da.Observations([1, 2], [1.0, 2.0], Identity(), Gaussian(0.1), localisation=3)
+    with pytest.warns(da.DafilterWarning, match="ignores the observations' `localisation`"):
+        da.calibrate({"rate": stats.norm()}, seen, model=model, start=[0.0], runs=200, seed=0)

@@ -121,3 +121,10 @@ def test_a_file_named_on_the_command_line_may_lie_in_the_current_folder(cli, tmp
     changes = "--set=observations.file=flow.csv", "--set=observations.operator=twice.py:twice"
     assert cli("run", "nile", *changes)[0] == 0
     assert xr.load_dataset("nile.nc").analysis_mean[0] == pytest.approx(500, abs=5)
+
+
+def test_a_slip_in_the_forcing_is_told_from_one_in_the_observations(cli, tmp_path):
+    (tmp_path / "log.csv").write_text("Zeit,rho\n0,28\n9,28\n")
+    code, _, err = cli("run", "lorenz63", "--set", "forcing.file=log.csv")
+    assert code
+    assert re.search(r"In \[forcing\]: .*log.csv: Which column holds the time", err)
