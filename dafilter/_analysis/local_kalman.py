@@ -137,7 +137,7 @@ def move(
     scales: Array,
     noise: Array,
 ) -> None:
-    """Update a site that has been `reduced`, as if its predictions' variances were `factor` times larger.
+    """Update a site that has been `reduced`, as if its predictions had `factor` times the variance.
 
     The anomalies go this `share` of the way to M^(−½) of themselves, or without `poles` to M⁻¹. They
     are first multiplied by their component's entry in `scales`, if there are any.
