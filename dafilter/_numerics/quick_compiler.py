@@ -3,7 +3,8 @@
 Numba optimises each function, makes its machine code and a wrapper for Python, and then does the first
 two again within every caller. Here a function that compiled code calls is only translated, and the
 outermost one is optimised once. That needs Numba's insides, so only releases that have been tested
-use it. With any other, compiling is slower and all else is the same.
+use it. With any other, compiling is slower, a user's ODE is compiled in every process, and a result's
+last bits can depend on which functions were compiled first.
 """
 
 import gc
