@@ -124,11 +124,11 @@ class Tuning(NamedTuple):
 
     # --- Smooth fields † ---
     # The r² of neighbouring cells from which a state is one.
-    smooth: float = 0.65
+    smooth: float = 0.65  # 2%, 0%
     # The variance of its level's steps. Its spread follows slowly, so a quick level would overshoot.
-    smooth_rate: float = 0.003
+    smooth_rate: float = 0.003  # 0%, 0%
     # Times their expected mean square, from which innovations make it learn faster.
-    smooth_lost: float = 2.0
+    smooth_lost: float = 2.0  # 1%, 0%
 
     # --- Localisation that is learned † ---
     # Members for each component, from which it no longer helps.
