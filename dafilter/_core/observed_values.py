@@ -101,7 +101,7 @@ def withheld_values(
         return _uniform(stamps.view(np.uint64)[:, None], sensors.astype(np.uint64)) < share
     known, chosen = {folded(name): k for k, name in enumerate(names or ())}, []
     for sensor in np.ravel(np.asarray(withhold, object)):
-        is_index = isinstance(sensor, int) and 0 <= sensor < max(len(known), sensors.max() + 1)
+        is_index = isinstance(sensor, int) and 0 <= sensor < max(len(known), int(sensors.max()) + 1)
         if not is_index and folded(sensor) not in known:
             raise unknown("sensor to withhold:", sensor, names or [f"0 to {sensors.max()}"])
         chosen.append(known.get(folded(sensor), sensor))

@@ -116,11 +116,12 @@ class IEnKS(IEnKF, LaggedStep):
         # A linear problem needs two iterations, and has no false minimum.
         is_lost = prior.rerun is not None and fitted.diagnostics["iterations"] > 2
         if is_lost and all_finite(members):
-            is_lost = (likelihood.residuals(members)[0].mean(axis=0) ** 2).sum() > _LOST * (p + 5)
+            misfit = float((likelihood.residuals(members)[0].mean(axis=0) ** 2).sum())
+            is_lost = misfit > _LOST * (p + 5)
         if is_lost:
             mean, anomalies = centred(likelihood.residuals(prior.members)[0])
             needed = (mean @ mean - p) / (anomalies.var(axis=0, ddof=1).sum() + 1e-300)
-            factor = math.sqrt(min(max(needed, 1.0), _HIGHEST_FACTOR))
+            factor = math.sqrt(min(max(float(needed), 1.0), _HIGHEST_FACTOR))
             wider, sites = (
                 inflated(prior.members, prior.weights, factor),
                 sites_of(prior, likelihood, self.localisation),

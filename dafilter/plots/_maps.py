@@ -84,7 +84,7 @@ def field_map(
 
 
 def _shown_axes(
-    axes: dict[str, xr.Variable], order: list[str], vertical: str | None, count: int
+    axes: dict[str, Any], order: list[str], vertical: str | None, count: int
 ) -> list[str]:
     """Those that vary, with a vertical one upright."""
     varying = [

@@ -199,10 +199,8 @@ class Update:
             return 1.0
         each = marginal_spectrum(self.seen.residuals)
         squares, spread, p = each.squares.sum(), each.eigenvalues.sum(), len(each.squares)
-        was_far, self.learned.was_far = (
-            self.learned.was_far,
-            squares > self.tuning.lost**2 * (spread + p),
-        )
+        was_far = self.learned.was_far
+        self.learned.was_far = float(squares > self.tuning.lost**2 * (spread + p))
         if not (was_far and self.learned.was_far and spread > 0 and p > 1):  # one may be an outlier
             return 1.0
         return float(min((squares - p) / spread, math.exp(self.tuning.inflation_per_coupling)))
