@@ -60,6 +60,7 @@ _ZONES |= {
 }
 
 Dates = NDArray[np.datetime64]
+_DAY, _MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 
 
 def refuse(column: pd.Series, wrong: Any, place: str, why: str) -> None:
@@ -119,18 +120,18 @@ def _days(parts: Mapping[str, Array]) -> tuple[Dates, Any]:
         "quarter"
     }:
         month = parts["month"] if "month" in parts else 3 * parts["quarter"] - 2
-        months = first.astype("datetime64[M]") + (month.clip(0, 13).astype(int) - 1)
-        days = months.astype("datetime64[D]") + (whole.get("day", 1) - 1)
+        months = first.astype("datetime64[M]") + (month.clip(0, 13).astype(int) - 1) * _MONTH
+        days = months.astype("datetime64[D]") + (whole.get("day", 1) - 1) * _DAY
         exists &= (month % 1 == 0) & (days.astype("datetime64[M]") == months)
     elif week := next((name for name in ("week", "epiweek") if name in parts), None):
         if "day" not in parts and "doy" not in parts:
             # The first week is the one with 4 January. ISO's start on Monday, and MMWR's on Sunday.
             fourth, start = (
-                first.astype("datetime64[D]") + 3,
+                first.astype("datetime64[D]") + 3 * _DAY,
                 calendar.MONDAY if week == "week" else calendar.SUNDAY,
             )
-            days = fourth - (fourth.astype(int) + 3 - start) % 7 + 7 * (whole[week] - 1)
-            return days, exists & ((days + 3).astype("datetime64[Y]") == first)
+            days = fourth + (7 * (whole[week] - 1) - (fourth.astype(int) + 3 - start) % 7) * _DAY
+            return days, exists & ((days + 3 * _DAY).astype("datetime64[Y]") == first)
         raise InputError(
             "A week and a day do not make a date here. Name a year and a week in `time`."
         )
