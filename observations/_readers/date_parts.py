@@ -136,7 +136,7 @@ def _days(parts: Mapping[str, Array]) -> tuple[Dates, Any]:
             "A week and a day do not make a date here. Name a year and a week in `time`."
         )
     else:
-        days = first.astype("datetime64[D]") + (whole.get("doy", whole.get("day", 1)) - 1)
+        days = first.astype("datetime64[D]") + (whole.get("doy", whole.get("day", 1)) - 1) * _DAY
     return days, exists & (days.astype("datetime64[Y]") == first)
 
 

@@ -1,5 +1,6 @@
 """The budget, failures, workers, and going on after a kill."""
 
+import glob
 import os
 import subprocess
 import sys
@@ -75,7 +76,8 @@ def test_kills_of_the_command_leave_the_same_bits(tmp_path):
     rng, whole, out = np.random.default_rng(0), da.calibrate_case("lynx-hare"), tmp_path / "out.nc"
 
     def stored():
-        return {*tmp_path.glob("*.partial/runs-*"), *tmp_path.glob("out.nc")}
+        # Path.glob raises if the folder goes while it looks.
+        return set(glob.glob("*.partial/runs-*", root_dir=tmp_path)), out.exists()
 
     kills = int(os.environ.get("DAFILTER_TEST_KILLS", 2))
     while kills:

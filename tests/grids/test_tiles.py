@@ -223,7 +223,8 @@ def test_kills_of_the_command_leave_nothing_that_looks_finished(expected):
         [sys.executable, "-m", "dafilter", "analyse", "case.toml", "-o", "out"],
         np.random.default_rng(0),
     )
-    for _ in range(int(os.environ.get("DAFILTER_TEST_KILLS", 2))):
+    kills = int(os.environ.get("DAFILTER_TEST_KILLS", 2))
+    while kills:
         with subprocess.Popen([*command, "--overwrite", "-q"]) as process:
             with contextlib.suppress(FileNotFoundError):
                 old = os.stat("out.partial/.scratch").st_ctime_ns
@@ -233,6 +234,8 @@ def test_kills_of_the_command_leave_nothing_that_looks_finished(expected):
                 time.sleep(0.005)
             time.sleep(rng.uniform(0, 1.5))
             process.kill()
+        assert process.returncode <= 0
+        kills -= process.returncode < 0  # one that had already ended does not count
         if os.path.exists("out"):
             xr.testing.assert_equal(members_in("out"), expected)
             assert xr.load_dataset("out/analysis.nc").temp_mean.notnull().any()
