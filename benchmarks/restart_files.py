@@ -19,6 +19,7 @@ import psutil
 import xarray as xr
 
 MEMBERS, LEVELS, COLUMNS_PER_SENSOR = 40, 50, 20
+COMMAND = sys.executable, "-m", "dafilter", "analyse", "case.toml", "-q"
 CASE = """seed = 0
 [prior]
 file = "member_*.nc"
@@ -69,7 +70,7 @@ def measure(folder: Path, workers: int) -> float:
         distributed.Client(cluster) as client,
     ):  # fmt: skip
         own = [psutil.Process(pid) for pid in client.run(lambda: psutil.Process().pid).values()]
-        command = [sys.executable, "-m", "dafilter", "analyse", "case.toml", "-o", "out", "-q"]
+        command = [*COMMAND, "-o", "out"]
         started, peaks = time.perf_counter(), np.zeros(1 + workers)
         with psutil.Popen([*command, "--scheduler", cluster.scheduler_address], cwd=folder) as main:
             while main.poll() is None:
@@ -91,16 +92,7 @@ if __name__ == "__main__":
         small, large = (Path(*sys.argv[1:] or [temporary], name) for name in ("small", "large"))
         make(small, 316)
         make(large, 1000)
-        compiling = [
-            sys.executable,
-            "-m",
-            "dafilter",
-            "analyse",
-            "case.toml",
-            "-qo",
-            f"{temporary}/o",
-        ]
-        subprocess.run(compiling, check=True, cwd=small)
+        subprocess.run([*COMMAND, "-o", f"{temporary}/o"], check=True, cwd=small)  # to compile
         print("| Ensemble | Workers | Seconds | MB, the command | MB, a worker |")
         tenth, two, one = measure(small, 2), measure(large, 2), measure(large, 1)
         print(f"Ten times the state takes {two / tenth:.1f} times as long.")

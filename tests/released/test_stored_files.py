@@ -117,6 +117,5 @@ def test_a_stored_analysis_is_reported_and_learned_from(run):
     run("analyse ring.toml -o next --set prior.learned=analysis.nc")
     afresh, after = (xr.load_dataset(f"{name}/analysis.nc") for name in ("afresh", "next"))
     assert set(stored.variables) <= set(after.variables)
-    assert (
-        after.inflation > max(stored.inflation, afresh.inflation) + 0.1
-    )  # the members are too close
+    # The members are too close, so what was learned adds inflation.
+    assert after.inflation > max(stored.inflation, afresh.inflation) + 0.1
