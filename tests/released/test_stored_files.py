@@ -98,6 +98,44 @@ def test_the_reference_files_of_the_release(run, shared):
     assert np.isfinite(cycle.forecast(cycle.time + 1).members).all()
 
 
+FORMS = "exact", "weights", "rough", "unplaced", "layered", "smooth", "mixed"
+
+
+@pytest.mark.parametrize("name", FORMS)
+def test_the_default_filter_goes_on_from_its_memory_in_each_form(run, name):
+    run(f"report {name}.nc", Path(__file__).parent / "cfaf48d")
+    before = xr.load_dataset(f"{name}.nc")
+    run(f"run {name}.toml --resume --set observations.end=12")
+    after = xr.load_dataset(f"{name}.nc")
+    assert_goes_on(before, after, 12)
+    assert abs(after.analysis_residual[7:]).mean() < abs(after.innovation[7:]).mean()
+
+
+def test_a_run_with_spans_goes_on_from_inside_a_window(run):
+    run("report tank.nc", Path(__file__).parent / "cfaf48d")
+    before = xr.load_dataset("tank.nc")
+    run("run tank.toml --resume --set observations.end=2024-04-13")
+    after = xr.load_dataset("tank.nc")
+    assert_array_equal(after.analysis_mean[:2], before.analysis_mean[:2])
+    assert after.time[-1] == np.datetime64("2024-04-13")
+    assert int(np.isfinite(after.open_loop_innovation).sum()) == 10
+    leak = after.analysis_mean.sel(state_name="leak")[-1]
+    assert float(leak) == pytest.approx(0.3, abs=0.08)  # with which the series was made
+
+
+def test_the_reference_files_of_the_second_release(run, shared):
+    """Its twin experiments would resume only on a processor that rounds alike."""
+    run("report store.nc ring.nc smooth.nc fit.nc day1", shared / "released/cfaf48d")
+    store, fit = xr.load_dataset("store.nc"), xr.load_dataset("fit.nc")
+    run("run store.toml -o store.nc --resume --set observations.file=all.csv")
+    assert xr.load_dataset("store.nc").sizes["time"] == 14
+    assert_array_equal(xr.load_dataset("store.nc").analysis_mean[:7], store.analysis_mean[:7])
+    run("calibrate fit/case.toml -o fit.nc --runs 200 --resume")
+    assert_array_equal(xr.load_dataset("fit.nc").run_parameters[:40], fit.run_parameters)
+    run("analyse sea/case.toml -o day2 --set observations.select.day=2 --set prior.learned=../day1")
+    assert len(list(Path("day2").glob("member_*.nc"))) == 20
+
+
 def test_a_stored_calibration_opens_and_goes_on(run):
     run("report pond.nc", Path(__file__).parent / "calibration-1")
     before = xr.load_dataset("pond.nc")
