@@ -12,8 +12,8 @@ def execute(arguments: argparse.Namespace) -> None:
     with FileOutput(arguments.out.rstrip("/").removesuffix(".partial")) as output:
         if any((output.journal / name).exists() for name in _OTHERS):
             raise StorageError(
-                f"{output.journal} is from a sweep or a calibration. Repeat that command: it goes "
-                "on from the runs that are kept there."
+                f"{output.journal} is from a sweep or a calibration. Repeat that command, with "
+                "--resume for a calibration: it goes on from the runs that are kept there."
             )
         if not (output.has_journal and output.load()):
             raise StorageError(f"There is no checkpoint in {output.journal}. Check the path.")

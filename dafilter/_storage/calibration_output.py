@@ -53,15 +53,17 @@ class CalibrationOutput(Claim):
     """The journal has a checkpoint of the method, and an archive for each batch of runs."""
 
     _inherited = 0  # runs that are in the result, and not in the journal
+    _starts_afresh = False  # as the same command would do again
 
     def begin(self, *, overwrite: bool, resume: bool) -> Tree | None:
         """The checkpoint to go on from. One that was interrupted needs no `resume`."""
         manifest = self.journal / MANIFEST
+        self._starts_afresh = overwrite and not resume
         if (self.journal / "checkpoint.npz").exists() or (self.journal / "runs.jsonl").exists():
             raise StorageError(
                 f"{self.journal} holds other unfinished work. Choose another output."
             )
-        if manifest.exists() and (resume or not overwrite):
+        if manifest.exists() and not self._starts_afresh:
             checkpoint = archive.load(manifest, manifest)
             self._inherited = checkpoint["inherited"]
             return checkpoint
@@ -78,6 +80,16 @@ class CalibrationOutput(Claim):
             )
         self._discard_journal()
         return None
+
+    def say_how_to_go_on(self, error: BaseException) -> None:
+        if not (self.journal / MANIFEST).exists():
+            return
+        advice = "The same command goes on."
+        if self._starts_afresh:
+            advice = (
+                "To go on, add --resume (in Python: resume=True); --overwrite alone starts afresh."
+            )
+        error.add_note(f"The finished runs are in {self.journal}. {advice}")
 
     def earlier(self, count: int, nothing: Runs) -> Runs:
         """The first so many runs."""

@@ -187,7 +187,7 @@ def open_run(path: str | PathLike[str]) -> "xr.Dataset":
     output = FileOutput(name.removesuffix(".partial"))
     if (output.journal / MANIFEST).exists() and not output.path.exists():
         raise StorageError(
-            f"The calibration {output.path} is unfinished. Repeat its command to go on."
+            f"The calibration {output.path} is unfinished. Repeat its command with --resume."
         )
     if output.has_journal:
         output.load()

@@ -87,15 +87,13 @@ def carried_out(
         try:
             with Interrupts([SIGINT, SIGTERM] if output else [SIGINT]):
                 result = study.finished(how)
+            if output is None:
+                return result
+            output.publish(result, study.checkpoint())
         except BaseException as error:
-            if output and output.journal.exists():
-                error.add_note(
-                    f"The finished runs are in {output.journal}. The same command goes on."
-                )
+            if output is not None:
+                output.say_how_to_go_on(error)
             raise
-        if output is None:
-            return result
-        output.publish(result, study.checkpoint())
     return open_netcdf(output.path)
 
 
