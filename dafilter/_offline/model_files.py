@@ -6,7 +6,6 @@ import contextlib
 import glob
 import importlib.util
 import re
-import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -19,7 +18,7 @@ from dafilter._core.grid import is_blank
 from dafilter._offline.record import NAME
 from dafilter._support.arguments import Array
 from dafilter._support.errors import DafilterError, InputError, StorageError, listing
-from dafilter._support.netcdf_access import NETCDF_LOCK, open_as_stored
+from dafilter._support.netcdf_access import NETCDF_LOCK, CutFileError, open_as_stored
 from dafilter.observations._readers import cf
 
 _NOT_PLAIN = {"scale_factor", "add_offset", "valid_min", "valid_max", "valid_range"}
@@ -56,10 +55,11 @@ def opened(path: Path, variables: Sequence[str], home: Path = Path()) -> Iterato
                 yield data
             return
         with NETCDF_LOCK, open_as_stored(home / path) as data:
-            _require_whole(home / path, data)
             yield data
     except StorageError:
         raise
+    except CutFileError as error:
+        raise InputError(f"{path}: Cannot read {listing(variables) or 'it'}. {error}") from None
     except DafilterError as error:
         raise InputError(f"{path}: {error}") from None
     except (OSError, RuntimeError, ValueError, TypeError, IndexError, KeyError) as error:
@@ -68,22 +68,6 @@ def opened(path: Path, variables: Sequence[str], home: Path = Path()) -> Iterato
             f"{path}: Cannot read {listing(variables) or 'it'} ({cause}). "
             "It is cut short, or no netCDF file or Zarr store. Restore it."
         ) from error
-
-
-def _require_whole(path: Path, data: xr.Dataset) -> None:
-    """The library reads the lost end of a classic file as zeros."""
-    with open(path, "rb") as file:
-        mark = file.read(4)
-    if mark.startswith(b"CDF") and path.stat().st_size < sum(
-        v.nbytes for v in data.variables.values() if v.dtype.kind != "O"
-    ):
-        raise ValueError("it is smaller than its variables")
-    if mark in (b"CDF\x01", b"CDF\x02"):
-        from scipy.io import netcdf_file
-
-        with open(path, "rb") as file, warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)  # of its own references to the map
-            netcdf_file(file, mmap=True).close()
 
 
 def _open_zarr(path: Path) -> xr.Dataset:

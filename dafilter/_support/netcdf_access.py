@@ -5,6 +5,9 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from dafilter._support.errors import InputError
+from dafilter._support.netcdf_length import declared_length
+
 if TYPE_CHECKING:
     import xarray as xr
 
@@ -59,11 +62,39 @@ def open_afresh(path: Path, decode_times: Any) -> "xr.Dataset":
         )
 
 
+class CutFileError(InputError):
+    """A file is shorter than its header says."""
+
+
+def require_whole(path: Path) -> None:
+    """Refuse a cut file of any netCDF format. The library reads a classic one's lost end as zeros.
+
+    The caller adds the file's name to the message.
+    """
+    length = path.stat().st_size
+    with open(path, "rb") as file:
+        try:
+            declared = declared_length(file)
+        except EOFError:
+            raise CutFileError("It is cut short, inside its header. Restore it.") from None
+        except LookupError:
+            raise InputError("Its netCDF header is damaged. Restore it.") from None
+    if length < declared:
+        raise CutFileError(
+            f"It is cut short: it has {length:,} bytes, and its header declares {declared:,}. "
+            "Restore it, or wait until it has been written."
+        )
+
+
 def open_as_stored(path: Path) -> "xr.Dataset":
-    """Someone else's file with nothing read or decoded yet, so that no odd variable can stop it."""
+    """Someone else's file with nothing read or decoded yet, so that no odd variable can stop it.
+
+    A file that is cut short is refused.
+    """
     import netCDF4
     import xarray as xr
 
+    require_whole(path)
     with NETCDF_LOCK, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Duplicate dimension")  # said before it is dropped
         with netCDF4.Dataset(path) as file:
