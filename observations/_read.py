@@ -65,6 +65,10 @@ def read_observations(
         date_format, decimal, delimiter, encoding, sheet: settle what the file leaves in doubt.
         time_unit: the unit of model time for dates: years, months, days, hours, minutes or seconds.
         time_scale: multiplies times that are numbers.
+        time_zone: that of a table's dates, if they state none: a name such as "Europe/Oslo", or an
+            offset such as "-05:00". They are converted to UTC.
+        duplicates: which to keep of several values for one sensor and time: the "first" in the
+            file, the "last", as for revised data, or "all". By default all, with a warning.
         span: the model time that each value covers: a number, the name of a column, or "month",
             "quarter" or "year". From netCDF, by default that of the time's bounds.
         statistic: "sum" or "mean" over it, by default by CF's `cell_methods`; or "point".

@@ -16,6 +16,7 @@ _EXAMPLES = {
 Numbers = float | list[float]
 Variance = float | list[float] | list[list[float]]
 Names = str | list[str]
+Columns = str | int | list[str | int]  # by name, or by number from 0
 Fills = list[float | str] | float | str
 When = float | str | datetime.datetime | datetime.date
 
@@ -109,9 +110,9 @@ class Parameter(Table):
 
 
 class DataFile(Table):
-    time: Names | None = None
-    sensor: Names | None = None
-    value: str | None = None
+    time: Columns | None = None
+    sensor: Columns | None = None
+    value: str | int | None = None
     missing: Fills | dict[str, Fills] | None = None
     start: When | None = None
     end: When | None = None
@@ -122,6 +123,8 @@ class DataFile(Table):
     delimiter: str | None = None
     encoding: str | None = None
     time_scale: float | None = None
+    time_zone: str | None = None
+    duplicates: str | None = None
 
 
 class Observed(DataFile):
@@ -140,10 +143,10 @@ class Observed(DataFile):
     operator: Named | None = None
     error: Named | None = None
     file: str | None = None
-    columns: Names | dict[str, str] | None = None
-    position: Names | None = None
-    error_sd: Names | float | None = None  # the reader explains what to do with a number
-    error_variance: Names | float | None = None
+    columns: Columns | dict[str, str | int] | None = None
+    position: Columns | None = None
+    error_sd: Columns | float | None = None  # the reader explains what to do with a lone number
+    error_variance: Columns | float | None = None
     time_unit: str | None = None
     outlier_threshold: float | None = Field(None, gt=0)
     span: float | str | None = None
@@ -169,7 +172,7 @@ class Forcing(DataFile):
     """
 
     file: str
-    columns: Names | dict[str, str] | None = None
+    columns: Columns | dict[str, str | int] | None = None
     interpolation: str = "linear"
     perturb: dict[str, Any] | None = None
 

@@ -1,10 +1,10 @@
 """What the CF conventions say of one variable: its numbers, its gaps, its quality and its role."""
 
+import contextlib
 import re
 import warnings
 from typing import Any
 
-import netCDF4
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
@@ -14,8 +14,9 @@ from dafilter._support.arguments import Array, Mask
 from dafilter._support.clock import MONTHS, Clock
 from dafilter._support.errors import InputError
 from dafilter._support.netcdf_access import date_coder
+from dafilter.observations._readers.packing import Packing
+from dafilter.observations._readers.packing import attribute as attribute
 
-_PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 _BAD = re.compile(
     r"(?<![a-z])(?<!not_)(?<!no_)(bad|fail|invalid|reject|erroneous|unusable|unreliable|suspect|"
     r"questionable|dubious|missing|non_?functional|do_not_use|out(side|_of)?_(valid_)?range)"
@@ -26,76 +27,31 @@ _FINE = re.compile(
 _ARGO = {1: "good", 2: "probably_good", 3: "probably_bad", 4: "bad"}  # its reference table 2
 
 
-def attribute(variable: xr.Variable, name: str, default: Any = "") -> Any:
-    """Wherever xarray has put it."""
-    return variable.attrs.get(name, variable.encoding.get(name, default))
-
-
 def numbers_of(variable: xr.Variable) -> Array:
     """Unpacked, with NaN where a value is missing and infinity where it is out of range (CF 2.5.1).
 
-    The variable may be as stored, or decoded by xarray, which knows no default fill or valid range.
+    The variable may be as stored, or decoded by xarray; the answer is the same.
     """
-    stored = variable.values
-    packing = {key: variable.attrs[key] for key in _PACKING if key in variable.attrs}
-    for key in ("_FillValue", "missing_value") if stored.dtype.kind != "b" else ():
-        if isinstance(packing.get(key), str):  # against the rules, but common
-            packing[key] = (
-                float(packing[key]) if re.fullmatch(r"[-+.\deE]+", packing[key]) else np.nan
-            )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", xr.SerializationWarning)
-        plain = xr.decode_cf(xr.Dataset({"v": (("k",), stored.ravel(), packing)}))
-    values = plain.v.values.astype(np.float64).reshape(stored.shape)
-    kind = stored.dtype if packing else np.dtype(variable.encoding.get("dtype", stored.dtype))
-    scale, offset = (
-        np.ravel(attribute(variable, key, k))[0]
-        for key, k in (("scale_factor", 1), ("add_offset", 0))
-    )
-    is_unsigned = kind.kind == "i" and str(attribute(variable, "_Unsigned")).lower() == "true"
-
-    def as_meant(numbers: Any) -> Any:
-        numbers = np.asarray(numbers)
-        return numbers.astype(np.float64) % 2.0 ** (8 * kind.itemsize) if is_unsigned else numbers
-
-    packed = as_meant(stored)
-    if not packing and (scale, offset) != (1, 0):
-        packed = (
-            np.rint((values - offset) / scale) if kind.kind in "iu" else (values - offset) / scale
-        )
-    # That of floats is so large that it is flagged wherever it turns up. Bytes have none.
-    has_default = "dtype" in variable.encoding and attribute(variable, "_FillValue", None) is None
-    if has_default and kind.kind in "iu" and kind.itemsize > 1:
-        values[packed == as_meant(netCDF4.default_fillvals[kind.str[1:]])] = np.nan
-    for side, limit in _valid_range(variable):
-        is_unpacked = limit.dtype.kind == "f" and kind.kind != "f" and (scale, offset) != (1, 0)
-        if is_unpacked:  # against the rules too
-            beyond = side * (values - limit) > 1e-3 * abs(scale)
-        else:
-            beyond = (
-                side
-                * (packed - np.float64(limit.astype(kind) if kind.kind == "f" else as_meant(limit)))
-                > 0
-            )
-        values[beyond & ~np.isnan(values)] = np.inf
-    return values
+    return Packing(as_counted(variable)).numbers()
 
 
-def _valid_range(variable: xr.Variable) -> list[tuple[int, NDArray[Any]]]:
-    """Each limit, after −1 for the lower one and 1 for the upper."""
+def holds_numbers(variable: xr.Variable) -> bool:
+    """Also if xarray has made durations of them, as it may of a wave's period in seconds."""
+    is_duration = variable.dtype.kind == "m" and "units" in variable.encoding
+    return variable.dtype.kind in "fiu" or is_duration
 
-    def limits(name: str) -> NDArray[Any]:
-        given = variable.attrs.get(name, [])
-        return (
-            np.array(re.findall(r"[-+.\d][-+.\deE]*", given), float)
-            if isinstance(given, str)
-            else np.ravel(given)
-        )
 
-    low, high = limits("valid_min")[:1], limits("valid_max")[:1]
-    if len(both := limits("valid_range")) == 2:
-        low, high = (low if len(low) else both[:1]), (high if len(high) else both[1:])
-    return [(side, limit.reshape(())) for side, limit in ((-1, low), (1, high)) if len(limit)]
+def as_counted(variable: xr.Variable) -> xr.Variable:
+    """With its numbers again, if xarray has made dates or durations of them."""
+    if variable.dtype.kind not in "mM" or "units" not in variable.encoding:
+        return variable
+    one_unit = xr.Variable("k", [0, 1], {"units": variable.encoding["units"]})
+    if variable.dtype.kind == "M":
+        one_unit.attrs["calendar"] = variable.encoding.get("calendar", "standard")
+        origin, later = date_coder().decode(one_unit).values
+    else:
+        origin, later = xr.coders.CFTimedeltaCoder("ns", True).decode(one_unit).values
+    return variable.copy(data=(variable.values - origin) / (later - origin))
 
 
 def known_numbers(variable: xr.Variable) -> Array:
@@ -112,6 +68,10 @@ def times_of(variable: xr.Variable, name: str) -> tuple[NDArray[Any], Mask]:
         if variable.dtype.kind in "SU":
             variable = variable.copy(data=variable.values.astype(str))
         times, is_known = variable.values, ~pd.isna(variable.values)
+        if variable.dtype.kind in "mM" and "units" in variable.encoding:
+            # xarray makes a date even of a number that was never written, or is out of range.
+            with contextlib.suppress(ValueError, TypeError):  # an origin that NumPy cannot hold
+                is_known = ~np.isnan(known_numbers(variable))
     else:
         times = known_numbers(variable)
         is_known, units = ~np.isnan(times), str(variable.attrs.get("units", ""))

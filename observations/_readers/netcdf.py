@@ -58,7 +58,7 @@ def from_xarray(source: xr.Dataset | xr.DataArray, options: Options) -> Content:
     places, grids = [s.positions for s in all_sensors], [s.grid for s in all_sensors]
     owners = [name for name, s in zip(names, all_sensors, strict=True) for _ in s.names]
     labels = {
-        "units": [str(reader.file.variables[name].attrs.get("units", "")) for name in owners],
+        "units": [str(cf.attribute(reader.file.variables[name], "units")) for name in owners],
         "positions": None if any(p is None for p in places) else np.vstack(places),  # type: ignore[arg-type]
         "quantities": owners,
         "levels": reader.levels,
@@ -162,7 +162,7 @@ class _Reader:
         found = [
             name
             for name, v in file.variables.items()
-            if v.dtype.kind in "fiu" and v.ndim and v.dims != (name,) and name not in other
+            if cf.holds_numbers(v) and v.ndim and v.dims != (name,) and name not in other
             if file.covers(v.dims, self._time)
             and cf.role_of(name, v) not in ("longitude", "latitude")
             if not v.attrs.keys() & {"instance_dimension", "sample_dimension", "cf_role"}
@@ -176,7 +176,8 @@ class _Reader:
 
     def records(self, name: str, error: str, fills: Fills) -> tuple[Records, _Sensors]:
         file, dims = self.file, self.file.variables[name].dims
-        if file.variables[name].dtype.kind not in "fiub" or not file.covers(dims, self._time):
+        is_numeric = cf.holds_numbers(file.variables[name]) or file.variables[name].dtype == bool
+        if not is_numeric or not file.covers(dims, self._time):
             raise InputError(f"{name} is not a series of numbers over time. Check `columns`.")
 
         def beside(values: NDArray[Any], other: str) -> NDArray[Any]:

@@ -13,6 +13,7 @@ from dafilter._support.errors import InputError, unknown
 from dafilter._support.labels import folded, without_units
 
 Names = str | Sequence[str] | None
+Columns = str | int | Sequence[str | int] | None  # by name, or by number from 0
 Fills = Sequence[float | str] | float | str
 Limits = float | Mapping[str, float] | None
 FOUND = "auto"  # as `position`: each value's own place and level, as the file marks them
@@ -24,13 +25,13 @@ ONE_ERROR = 'For one error throughout, give error = { name = "gaussian", varianc
 class Options:
     """The keyword arguments of `read_observations`, which describes them."""
 
-    time: Names = None
-    columns: Names = None
-    sensor: Names = None
-    value: str | None = None
-    position: Names = None
-    error_sd: Names = None
-    error_variance: Names = None
+    time: Columns = None
+    columns: Columns = None
+    sensor: Columns = None
+    value: Any = None
+    position: Columns = None
+    error_sd: Columns = None
+    error_variance: Columns = None
     missing: Fills | Mapping[str, Fills] | None = None
     select: Mapping[str, Any] | None = None
     date_format: str | None = None
@@ -39,6 +40,8 @@ class Options:
     encoding: str | None = None
     time_unit: str = "days"
     time_scale: float = 1.0
+    time_zone: str | None = None
+    duplicates: str | None = None
     outlier_threshold: float | None = None
     start: Any = None
     end: Any = None
