@@ -116,7 +116,8 @@ def test_a_run_with_spans_goes_on_from_inside_a_window(run):
     before = xr.load_dataset("tank.nc")
     run("run tank.toml --resume --set observations.end=2024-04-13")
     after = xr.load_dataset("tank.nc")
-    assert_array_equal(after.analysis_mean[:2], before.analysis_mean[:2])
+    # The new spans reach back into the second window, which is therefore done again.
+    assert_array_equal(after.analysis_mean[0], before.analysis_mean[0])
     assert after.time[-1] == np.datetime64("2024-04-13")
     assert int(np.isfinite(after.open_loop_innovation).sum()) == 10
     leak = after.analysis_mean.sel(state_name="leak")[-1]
