@@ -15,7 +15,22 @@ _OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 def available_memory() -> float:
     import psutil
 
-    return float(min([psutil.virtual_memory().available, *_room_in_cgroups()]))
+    free = psutil.virtual_memory().available
+    return float(min([free, *_room_in_cgroups(), *_room_under_ulimit()]))
+
+
+def _room_under_ulimit() -> Iterator[int]:
+    """A shell or a batch job may cap the address space of this one process, or its data."""
+    import psutil
+
+    if not hasattr(psutil, "RLIMIT_AS"):  # only Linux and FreeBSD have these
+        return
+    process = psutil.Process()
+    used = process.memory_info()
+    for kind, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
+        limit = process.rlimit(kind)[0]
+        if limit != psutil.RLIM_INFINITY:
+            yield max(limit - taken, 0)
 
 
 def _room_in_cgroups() -> Iterator[int]:
