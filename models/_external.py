@@ -21,7 +21,10 @@ from numpy.typing import ArrayLike
 from dafilter._core.member_model import MemberModel, attempt
 from dafilter._support.arguments import Array, as_count, as_number
 from dafilter._support.errors import InputError, ModelError
+from dafilter._support.notices import collecting_notices, notify
 from dafilter._support.programs import Workplace
+from dafilter._support.templates import Filler
+from dafilter.models._program_files import ProgramFiles
 
 _LONGEST_QUOTE = 400  # characters of the program's standard error
 
@@ -31,17 +34,18 @@ class ExternalModel(MemberModel):
 
     Each member runs in a new directory, which is kept if it fails. No shell is involved. In
     `command` and `templates`, {t0}, {t1}, {input}, {output}, {member}, {seed}, {python} and the
-    name of any parameter or forcing, in braces, are replaced. Files hold numbers separated by
-    white space; for another format, override `write_input` and `read_output`.
+    name of any parameter or forcing, in braces, are replaced. A format may follow the name, as in
+    {rate:10.4f}, and {rate:literal} writes {rate} itself. Files hold numbers separated by white
+    space; for another format, override `write_input` and `read_output`.
 
     Args:
         command: the program and its arguments, as a list.
         size, names: of the state; give either.
         parameters: name → default value.
         timeout: seconds that one member's forecast may take.
-        input_file, output_file: their names in the member's directory.
-        files: copied there as they are.
-        templates: text files copied there with their braces filled in.
+        input_file, output_file: their paths in the member's directory.
+        files: copied there as they are. Each keeps its path below `folder`.
+        templates: text files copied likewise, with their braces filled in.
         workers: members that run at once.
         folder: where relative paths start, those in `command` too.
         noise: variance per unit of model time.
@@ -73,16 +77,22 @@ class ExternalModel(MemberModel):
         super().__init__(noise=noise)
         self.timeout = as_number(timeout, "timeout", above=0)
         self.input_file, self.output_file = input_file, output_file
-        self._workers, start = as_count(workers, "workers"), Path(folder).resolve()
-        self._files, self._templates = ([start / f for f in group] for group in (files, templates))
-        for path in (*self._files, *self._templates):
-            if not path.is_file():
-                raise InputError(f"The model's file {path} does not exist. Check the path.")
-        local = {input_file, output_file, *(path.name for path in self._files + self._templates)}
-        self._command = [
-            str(start / word) if word not in local and os.path.isfile(start / word) else word
-            for word in map(str, command)
-        ]
+        self._workers = as_count(workers, "workers")
+        start = Path(folder).resolve()
+        self._files = ProgramFiles(start, files, templates, input_file, output_file)
+        self._command = [self._files.located(str(word)) for word in command]
+        self._said: set[str] = set()  # shared with the copies that runs make
+        writes_whole_input = type(self).write_input is ExternalModel.write_input
+        if writes_whole_input and self._files.has_template_as_input():
+            raise InputError(
+                f"The template {input_file} is also the input_file, so plain numbers would be "
+                "written over it. Give input_file another name, or leave it out."
+            )
+
+    @property
+    def _source_files(self) -> list[Path]:
+        """Every file whose content decides the results, apart from the system's own tools."""
+        return self._files.sources(self._command)
 
     def write_input(self, path: Path, state: Array) -> None:
         """Write one `state` (d,) to the file at `path`, for the program to read."""
@@ -97,52 +107,83 @@ class ExternalModel(MemberModel):
     ) -> ArrayLike:
         if self._stop is not None and self._stop.is_set():
             raise KeyboardInterrupt
-        own = {"t0": t0, "t1": t1, "member": self._member, "seed": rng.integers(2**31)}
-        own |= {"input": self.input_file, "output": self.output_file, "python": sys.executable}
-        given = ChainMap(self.forcing.at(t0) if self.forcing else {}, dict(self.parameters))
+        filler = self._filler(t0, t1, rng)
+        command = self._filled_command(filler)
+        without = None
+        while True:
+            with Workplace(f"dafilter-member{self._member}-") as place:
+                self._files.lay_out(place.path, filler, without)
+                notify(filler.notices, self._said)
+                self.write_input(place.path / self.input_file, state)
+                problem = place.run(command, self.timeout, self._stop)
+                if problem is None:
+                    try:
+                        return self.read_output(place.path / self.output_file)
+                    except (OSError, ValueError) as error:
+                        problem = f"left no readable {self.output_file} ({error})"
+                said = " ".join(_tail(place.path / "stderr.txt").split())
+                if without is None:
+                    without = self._folder_in_the_way(said)
+                    if without is not None:
+                        continue
+                place.is_kept = True
+            saying = f", saying: {said}" if said else ""
+            raise ModelError(f"the program {problem}{saying}. Its files are in {place.path}")
 
-        def value_of(found: re.Match[str]) -> str:
-            if (name := found[1]) in own and name in given:
-                raise InputError(
-                    f"{found[0]} is filled in by dafilter, so it cannot also stand for your {name}. "
-                    "Rename that parameter or forcing."
-                )
-            return str(own[name] if name in own else given.get(name, found[0]))
+    def _filler(self, t0: float, t1: float, rng: np.random.Generator) -> Filler:
+        supplied: dict[str, Any] = {
+            "t0": t0,
+            "t1": t1,
+            "member": self._member,
+            "seed": rng.integers(2**31),
+            "input": self.input_file,
+            "output": self.output_file,
+            "python": sys.executable,
+        }
+        # A ChainMap looks up only the series that are used, so an unread forcing is noticed.
+        declared = ChainMap(self.forcing.at(t0) if self.forcing else {}, dict(self.parameters))
+        ambiguous = [name for name in supplied if name in declared]
+        return Filler(ChainMap(supplied, declared), ambiguous)
 
-        def filled(text: str) -> str:
-            return re.sub(r"\{(\w+)\}", value_of, text)
+    def _filled_command(self, filler: Filler) -> list[str]:
+        command = [
+            filler.fill(word, "the command") if isinstance(word, str) else str(word)
+            for word in self._command
+        ]
+        if shutil.which(command[0]):
+            return command
+        if self._files.holds(command[0]):
+            return [os.path.join(os.curdir, command[0]), *command[1:]]
+        raise InputError(f"Cannot run {command[0]}. Check that it exists and is executable.")
 
-        command = [filled(word) for word in self._command]
-        if not (shutil.which(command[0]) or Path(command[0]).name in {f.name for f in self._files}):
-            raise InputError(f"Cannot run {command[0]}. Check that it exists and is executable.")
-        with Workplace(f"dafilter-member{self._member}-") as place:
-            directory = place.path
-            for path in self._files:
-                shutil.copy(path, directory)
-            for path in self._templates:
-                (directory / path.name).write_text(filled(path.read_text()))
-            self.write_input(directory / self.input_file, state)
-            if (problem := place.run(command, self.timeout, self._stop)) is None:
-                try:
-                    return self.read_output(directory / self.output_file)
-                except (OSError, ValueError) as error:
-                    problem = f"left no readable {self.output_file} ({error})"
-            place.is_kept = True
-        said = " ".join(_tail(directory / "stderr.txt").split())
-        raise ModelError(
-            f"the program {problem}{f', saying: {said}' if said else ''}. Its files are in {directory}"
-        )
+    def _folder_in_the_way(self, said: str) -> Path | None:
+        """Some programs make a folder themselves, and stop if they find it there already."""
+        if re.search("File exists|already exists", said):
+            for folder in sorted(self._files.folders()):
+                if re.search(rf"\b{re.escape(folder.name)}\b", said):
+                    return folder
+        return None
 
     def _attempt_all(self, tasks: list[tuple[Any, ...]]) -> Iterable[Array | str]:
         if self._workers == 1 or self._pool is not None:
             return super()._attempt_all(tasks)
         model = copy.copy(self)
         model._stop = stop = threading.Event()
+        notices: list[str] = []
+
+        def attempt_in_thread(task: tuple[Any, ...]) -> Array | str:
+            with collecting_notices() as collected:
+                outcome = attempt(model, *task)
+            notices.extend(collected)
+            return outcome
+
         with ThreadPoolExecutor(self._workers) as pool:
             try:
-                return list(pool.map(lambda task: attempt(model, *task), tasks))
+                outcomes = list(pool.map(attempt_in_thread, tasks))
             finally:
                 stop.set()
+        notify(notices, set())
+        return outcomes
 
 
 def _tail(path: Path) -> str:

@@ -13,6 +13,7 @@ from dafilter._core.ensemble import Ensemble, name_members
 from dafilter._core.model import AdditiveNoiseModel, outputs_of, require_forecast, with_parameters
 from dafilter._support.arguments import Array, as_floats
 from dafilter._support.errors import InputError, ModelError
+from dafilter._support.notices import collecting_notices, notify
 from dafilter._support.registry import explain
 
 
@@ -84,7 +85,11 @@ class MemberModel(AdditiveNoiseModel):
     def _attempt_all(self, tasks: list[tuple[Any, ...]]) -> Iterable[Array | str]:
         if self._pool is not None:
             return self._pool.map(attempt, tasks)
-        return [attempt(self, *task) for task in tasks]
+        # A warning that the user has made an error must not pass for a member's failure.
+        with collecting_notices() as notices:
+            outcomes = [attempt(self, *task) for task in tasks]
+        notify(notices, set())
+        return outcomes
 
 
 def attempt(

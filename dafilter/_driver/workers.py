@@ -19,6 +19,7 @@ from dafilter._core.model import forcing_read_by
 from dafilter._numerics.computing import computing
 from dafilter._support.arguments import as_count
 from dafilter._support.errors import InputError, ModelError
+from dafilter._support.notices import collecting_notices, notify
 from dafilter._support.registry import loaded_plugins
 
 Scheduler = Any  # the address of a Dask scheduler, or a `distributed.Client`
@@ -127,6 +128,7 @@ class ModelPool:
     def __init__(self, model: Any, executor: Executor, workers: Callable[[], int]) -> None:
         self.executor, self._workers, self._read = executor, workers, forcing_read_by(model)
         self._packed = packed(model)
+        self._said: set[str] = set()
 
     def workers(self) -> int:
         with losing_workers():
@@ -151,7 +153,8 @@ class ModelPool:
                 if crashed is not None and type(future.exception()).__name__ == "KilledWorker":
                     yield keys[future], crashed
                     continue
-                result, read = future.result()
+                result, read, notices = future.result()
+                notify(notices, self._said)
                 self._read.update(read)
                 yield keys[future], result
         finally:
@@ -215,5 +218,8 @@ def _unpacked(folders: tuple[str, ...], model: bytes) -> Any:
 
 
 def _call(packed: tuple[tuple[str, ...], bytes], function: Callable[..., Any], task: Any) -> Any:
-    with computing():  # as in the parent, or the last bits would differ
-        return function(model := _unpacked(*packed), *task), forcing_read_by(model)
+    # It computes as the parent does, or the last bits would differ.
+    with computing(), collecting_notices() as notices:
+        model = _unpacked(*packed)
+        result = function(model, *task)
+    return result, forcing_read_by(model), notices

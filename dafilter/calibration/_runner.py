@@ -14,9 +14,11 @@ import numpy as np
 from dafilter._driver.workers import ModelPool, packed
 from dafilter._storage.calibration_output import CalibrationOutput, Runs
 from dafilter._support.arguments import Array
-from dafilter._support.errors import DafilterError, ModelError
+from dafilter._support.errors import ModelError
+from dafilter._support.notices import collecting_notices, notify
 from dafilter._support.programs import Workplace
 from dafilter._support.registry import explain
+from dafilter._support.templates import FormatError
 from dafilter.calibration._simulators import Simulator
 
 _FIRST = 10  # runs that are tried before the rest, so that a mistake costs little
@@ -26,29 +28,44 @@ _APART = """
 import pickle, signal, sys
 (folders, simulator), values, timeout = pickle.load(open(sys.argv[1] + "/task", "rb"))
 sys.path.extend(folders)
-from dafilter.calibration._runner import attempt
+from dafilter.calibration._runner import report_of_attempt
 from dafilter._numerics.computing import computing
 simulator = pickle.loads(simulator)
 signal.setitimer(signal.ITIMER_REAL, timeout)
 with computing():
-    pickle.dump(attempt(simulator, values, None), open(sys.argv[1] + "/result", "wb"))
+    report = report_of_attempt(simulator, values)
+with open(sys.argv[1] + "/result", "wb") as file:
+    pickle.dump(report, file)
 """
+
+
+Report = tuple[Array | str | Exception, list[str]]
 
 
 def attempt(simulator: Simulator, values: Array, timeout: float | None) -> Array | str:
     """The predictions, or why there are none."""
-    if timeout is not None:
-        return _attempt_apart(simulator, values, timeout)
-    try:
-        with np.errstate(all="ignore"):
-            return simulator(values)
-    except DafilterError as error:
-        return str(error).rstrip(".")
-    except Exception as error:
-        return explain(error)
+    if timeout is None:
+        outcome, notices = report_of_attempt(simulator, values)
+    else:
+        outcome, notices = _attempt_apart(simulator, values, timeout)
+    notify(notices, set())
+    if isinstance(outcome, Exception):
+        raise outcome
+    return outcome
 
 
-def _attempt_apart(simulator: Simulator, values: Array, timeout: float) -> Array | str:
+def report_of_attempt(simulator: Simulator, values: Array) -> Report:
+    """The outcome, and any warnings. It is an exception if the simulator is not to blame."""
+    with collecting_notices() as notices, np.errstate(all="ignore"):
+        try:
+            return simulator(values), notices
+        except FormatError as error:
+            return error, notices
+        except Exception as error:
+            return explain(error), notices
+
+
+def _attempt_apart(simulator: Simulator, values: Array, timeout: float) -> Report:
     """In a process of its own, which can be stopped whatever it is doing."""
     with Workplace("dafilter-run-") as place:
         folders, content = packed(simulator)
@@ -61,9 +78,9 @@ def _attempt_apart(simulator: Simulator, values: Array, timeout: float) -> Array
         if problem is None:
             return pickle.loads((place.path / "result").read_bytes())  # type: ignore[no-any-return]
     is_late = problem.endswith(f" {-signal.SIGALRM}") or "timeout" in problem
-    return (
-        f"It was stopped at its timeout of {timeout:g} s" if is_late else f"Its process {problem}"
-    )
+    if is_late:
+        return f"It was stopped at its timeout of {timeout:g} s", []
+    return f"Its process {problem}", []
 
 
 class Runner:
@@ -84,6 +101,7 @@ class Runner:
     ) -> None:
         self.simulator, self.runs, self._output = simulator, runs, output
         self._outputs, self._timeout, self._failures = outputs, timeout, failures
+        self._said: set[str] = set()
         self.pool: ModelPool | None = None
         self.report: Callable[[int], object] = lambda count: None
 
@@ -130,11 +148,17 @@ class Runner:
 
     def _attempts(self, batches: dict[int, Array]) -> Iterator[tuple[int, Array | str]]:
         if self.pool is None:
-            return ((k, attempt(self.simulator, x, self._timeout)) for k, x in batches.items())
+            return ((start, self._attempt_here(values)) for start, values in batches.items())
         tasks = {start: (values, self._timeout) for start, values in batches.items()}
         return self.pool.as_they_end(
             attempt, tasks, crashed="It crashed every worker that tried it"
         )
+
+    def _attempt_here(self, values: Array) -> Array | str:
+        with collecting_notices() as notices:
+            outcome = attempt(self.simulator, values, self._timeout)
+        notify(notices, self._said)
+        return outcome
 
     def _runs_from(self, number: int, values: Array, outcome: Array | str) -> Runs:
         rounds = np.full(len(values), number, np.int32)

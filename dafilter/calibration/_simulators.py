@@ -7,6 +7,7 @@ import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -48,15 +49,16 @@ class Program(ObservationOperator):
     """A simulator that is another program. Each run has a new directory, which is kept if it fails.
 
     The program gets the parameters in `input_file`, one on each line. In `command` and `templates`,
-    a parameter's name in braces is replaced too, as are {input}, {output}, {seed} and {python}. It
-    writes its predictions to `output_file`, separated by white space. No shell is involved.
+    a parameter's name in braces is replaced too, as are {input}, {output}, {seed} and {python}. A
+    format may follow the name, as in {rate:10.4f}, and {rate:literal} writes {rate} itself. The
+    program writes its predictions to `output_file`, separated by white space. No shell is involved.
 
     Args:
         command: the program and its arguments, as a list.
         timeout: seconds that a run may take.
-        input_file, output_file: their names in the run's directory.
-        files: copied there as they are.
-        templates: text files copied there with their braces filled in.
+        input_file, output_file: their paths in the run's directory.
+        files: copied there as they are. Each keeps its path below `folder`.
+        templates: text files copied likewise, with their braces filled in.
         folder: where relative paths start, those in `command` too.
         positions: of the data, for localisation.
     """
@@ -80,6 +82,11 @@ class Program(ObservationOperator):
             command, size=1, timeout=timeout, input_file=input_file, output_file=output_file,
             files=files, templates=templates, folder=folder,
         )  # fmt: skip
+
+    @property
+    def _source_files(self) -> list[Path]:
+        """Every file whose content decides the results, apart from the system's own tools."""
+        return self._model._source_files
 
     def _with_parameters(self, parameters: Parameters) -> ObservationOperator:
         given = copy.copy(self)

@@ -29,7 +29,7 @@ def program(folder, code, *arguments, **options):
 
 @pytest.mark.parametrize("workers", [1, 2])
 def test_a_program_gets_its_state_times_and_templates_without_a_shell(tmp_path, workers):
-    (tmp_path / "model.nml").write_text("{gain} {untouched}")
+    (tmp_path / "model.nml").write_text("{gain} {untouched:literal}")
     code = """
 assert sys.argv[3] == "$HOME; *"
 gain, rest = open("model.nml").read().split()
