@@ -18,8 +18,8 @@ from dafilter._core.model import ForecastModel, for_run, remarks_on
 from dafilter._core.operator import OperatorLike, as_operator, predict
 from dafilter._core.space import Space
 from dafilter._core.step import Analysis, AnalysisStep
+from dafilter._driver.forcing_use import warn_of_unread_forcing
 from dafilter._driver.priors import gaussian_ensemble
-from dafilter._driver.stepper import warn_of_unread_forcing
 from dafilter._support.arguments import Array, as_floats, as_vector
 from dafilter._support.clock import Clock
 from dafilter._support.errors import DafilterError

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from dafilter._core.observations import require_rising
 from dafilter._core.perturbation import Perturbation, perturbations_from
-from dafilter._support.arguments import Array, as_choice, as_floats, first_true
+from dafilter._support.arguments import Array, Mask, as_choice, as_floats, first_true
 from dafilter._support.clock import Clock, model_times, show_time
 from dafilter._support.errors import InputError
 
@@ -67,6 +67,7 @@ class Forcing:
 
     _perturbations: Sequence[Perturbation] = ()
     _changes: Mapping[str, Any] = {}  # a perturbation's name → its value for each member
+    _was_seen: Mask | None = None  # in a run, the rows that have entered a value of `at`
 
     def __init__(
         self,
@@ -91,17 +92,26 @@ class Forcing:
         """Name → the value of each series at a model `time`, or at an array of times."""
         times, series = as_floats(time, "time"), unnoted(self.series).items()
         self._require(times.min(), times.max())
+        rows = np.searchsorted(self.times, times + self._slack(), "right").clip(1) - 1
         if self.interpolation == "linear":
             values: dict[str, Any] = {name: np.interp(times, self.times, v) for name, v in series}
+            later = np.searchsorted(self.times[:-1], times - self._slack())
         else:
-            rows = np.searchsorted(self.times, times + self._slack(), "right").clip(1) - 1
             values = {name: v[rows] for name, v in series}
+            later = rows
+        if self._was_seen is not None:
+            self._was_seen[rows] = self._was_seen[later] = True
         for perturbation in self._perturbations if self._changes else ():
             change, name = self._changes[perturbation.name], perturbation.series
             if np.ndim(change) and np.ndim(values[name]) == np.ndim(time):
                 values[name] = np.asarray(values[name])[..., None]
             values[name] = values[name] * change if perturbation.neutral else values[name] + change
         return _Noting(values, self._read)
+
+    def _rows_inside(self, t0: float, t1: float) -> slice:
+        first = np.searchsorted(self.times, t0 + self._slack(), "right").clip(1)
+        stop = np.searchsorted(self.times, t1 - self._slack())
+        return slice(int(first), int(stop))
 
     def _slack(self) -> float:
         """Times this close are the same time."""
@@ -142,9 +152,34 @@ class Forcing:
 
 def forcing_for_run(forcing: Forcing, clock: Clock | None, start: float, end: float) -> Forcing:
     """The forcing on a run's clock. Raises if it does not cover that span."""
-    rebased = forcing._on(clock)
+    rebased = copy.copy(forcing._on(clock))
     rebased._require(start, end)
+    rebased._was_seen = np.zeros(len(rebased.times), bool)
     return rebased
+
+
+def breakpoints_of(forcing: Forcing, t0: float, t1: float) -> Array:
+    """Its times strictly between these two. There a held value jumps, and a linear one bends."""
+    return forcing.times[forcing._rows_inside(t0, t1)]
+
+
+def rows_passed_over(forcing: object, t0: float, t1: float) -> dict[str, float]:
+    """Series → the first time inside a forecast at which it changed, without the model looking.
+
+    Nothing is known of a model that has not called `at` in this process.
+    """
+    if not isinstance(forcing, Forcing) or forcing._was_seen is None:
+        return {}
+    inside = forcing._rows_inside(t0, t1)
+    if forcing._was_seen[inside].all() or not forcing._was_seen.any():
+        return {}
+    rows = inside.start + np.flatnonzero(~forcing._was_seen[inside])
+    found = {}
+    for name, values in unnoted(forcing.series).items():
+        changed = rows[values[rows] != values[rows - 1]]
+        if len(changed) and name in forcing._read:
+            found[name] = float(forcing.times[changed[0]])
+    return found
 
 
 def names_read(forcing: object) -> set[str]:

@@ -25,6 +25,7 @@ from dafilter._support.settings import Configured, constructor_arguments
 
 Model = TypeVar("Model", bound="ForecastModel")
 Limits = tuple[float | None, float | None]
+STEP_SLACK = 1e-6  # of a step, so that rounding does not turn 25 steps into 26
 
 
 class ForecastModel(Configured, ABC):
@@ -361,4 +362,4 @@ def steps_between(t0: float, t1: float, dt: float) -> int:
         raise InputError(
             f"From time {t0:g} to {t1:g} is {steps:.1e} steps of dt = {dt:g}. Raise dt."
         )
-    return max(1, math.ceil(steps - 1e-6))  # rounding must not turn 25 steps into 26
+    return max(1, math.ceil(steps - STEP_SLACK))

@@ -11,8 +11,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dafilter._core.ensemble import Ensemble
-from dafilter._core.forcing import changes_of, names_read, perturbed_by, unnoted
-from dafilter._core.model import AdditiveNoiseModel, outputs_of, require_forecast, steps_between
+from dafilter._core.forcing import breakpoints_of, changes_of, names_read, perturbed_by, unnoted
+from dafilter._core.model import (
+    STEP_SLACK,
+    AdditiveNoiseModel,
+    outputs_of,
+    require_forecast,
+    steps_between,
+)
 from dafilter._numerics.constants_in import Constants
 from dafilter._numerics.covariance import Covariance
 from dafilter._numerics.runge_kutta import Integrator, evaluator_for, integrator_for
@@ -25,8 +31,9 @@ _NOTHING = np.zeros((0, 0, 0))
 _KICKS = " kicks"  # they travel to a worker among the parameters
 _KICKS_AT_ONCE = 1_000_000  # values
 _STEPS_IN_A_STRIDE = 8  # about as many as the quadrature over a span has nodes
-# The stages' times in a step. The ends lie just inside it, so that they see its own held forcing.
-_STAGES = np.array([1e-7, 0.5, 0.5, 1 - 1e-7])
+# Where in a step its four stages read the forcing. A held value is read in the middle, where no
+# rounding of the time can give a neighbour's.
+_STAGES = {"linear": np.array([0.0, 0.5, 0.5, 1.0]), "previous": np.full(4, 0.5)}
 
 
 class _Code(NamedTuple):
@@ -46,7 +53,7 @@ class ODEModel(AdditiveNoiseModel):
 
     Args:
         dt: the longest step; by default the class's, which is 0.01 unless it sets one. A forecast
-            is cut into equal steps that land on its end.
+            is cut into equal steps that land on its end, and on each time of the forcing.
         noise: variance per unit of model time, added once at the end of each forecast.
         continuous_noise: the same, but added at every step, so that the model damps or amplifies
             it. The variance after a gap then does not depend on how often the run stops.
@@ -98,23 +105,24 @@ class ODEModel(AdditiveNoiseModel):
     def propagate(self, members: Array, t0: float, t1: float) -> Array:
         states = np.array(as_floats(members, "members"), order="C")
         require_forecast(self, states, t0, t1)
+        time = t1  # at which the outputs read the forcing
         if t1 > t0:
-            steps = steps_between(t0, t1, self.dt)
-            dt = (t1 - t0) / steps
+            segments = self._segments(t0, t1)
             forcing = changes = kicks = _NOTHING
             if self.forcing is not None:
-                times = t0 + dt * (np.arange(steps)[:, None] + _STAGES)
+                starts, lengths = _steps_in(segments)
+                times = starts[:, None] + lengths[:, None] * _STAGES[self.forcing.interpolation]
+                times = times.clip(t0, t1)
                 series = unnoted(perturbed_by(self.forcing, {}).at(times))
                 forcing = np.stack(list(series.values()), axis=-1)
                 changes = changes_of(self.forcing, len(states))
+                time = times[-1, -1]  # so that they see the held value that led to them
             code, table = self._prepared(states, t0)
             if len(self._kicks):
                 states, kicks = states + self._kicks[0], np.ascontiguousarray(self._kicks[1:])
-            code.integrate(states, float(t0), dt, steps, table, forcing, changes, kicks)
+            code.integrate(states, segments, table, forcing, changes, kicks)
         if not (outputs := len(outputs_of(self))):
             return states
-        # Just inside the forecast, so that they see the held forcing that led to them.
-        time = t1 - (1 - _STAGES[-1]) * min(t1 - t0, self.dt)
         (code, table), result = (
             self._prepared(states, time),
             np.empty((len(states), self.size + outputs)),
@@ -125,6 +133,19 @@ class ODEModel(AdditiveNoiseModel):
         result[:, : self.size] = states
         return result
 
+    def _segments(self, t0: float, t1: float) -> Array:
+        """Rows of (start, dt, count): equal steps from each breakpoint of the forcing to the next.
+
+        A step across a breakpoint would take a short shower for a long one, or miss it.
+        """
+        steps = steps_between(t0, t1, self.dt)
+        if self.forcing is None:
+            return np.array([[t0, (t1 - t0) / steps, steps]])
+        edges = np.concatenate([[t0], breakpoints_of(self.forcing, t0, t1), [t1]])
+        lengths = np.diff(edges)
+        counts = np.ceil(lengths / self.dt - STEP_SLACK).clip(1)
+        return np.column_stack([edges[:-1], lengths / counts, counts])
+
     def _forecast_with_noise(
         self, members: Array, t0: float, t1: float, rng: np.random.Generator
     ) -> Ensemble:
@@ -133,20 +154,16 @@ class ODEModel(AdditiveNoiseModel):
         if not (t1 > t0 and (rate if isinstance(rate, float) else np.any(rate))):
             return super()._forecast_with_noise(members, t0, t1, rng)
         require_forecast(self, members, t0, t1)
-        rate, steps = (
-            Covariance(self.continuous_noise, "continuous_noise"),
-            steps_between(t0, t1, self.dt),
-        )
+        rate = Covariance(self.continuous_noise, "continuous_noise")
         rate.require_size(self.size, "state components")
-        edges = [*range(0, steps, max(1, _KICKS_AT_ONCE // members.size)), steps]
-        dt, model = (t1 - t0) / steps, self._with_parameters({})
-        for first, stop in itertools.pairwise(edges):
-            start, end = t0 + first * dt, t1 if stop == steps else t0 + stop * dt
-            shares = np.full(steps_between(start, end, self.dt) + 1, 1.0)
-            shares[[0, -1]] = 0.5
-            draws = rng.standard_normal((len(shares), len(members), self.size))
-            lengths = shares * (end - start) / shares.sum()
-            model._kicks = rate.colour(draws * np.sqrt(lengths)[:, None, None])
+        starts, _ = _steps_in(self._segments(t0, t1))
+        steps_at_once = max(1, _KICKS_AT_ONCE // members.size)
+        model = self._with_parameters({})
+        for start, end in itertools.pairwise([*starts[::steps_at_once].tolist(), t1]):
+            _, lengths = _steps_in(self._segments(start, end))
+            durations = (np.append(lengths, 0.0) + np.append(0.0, lengths)) / 2
+            draws = rng.standard_normal((len(durations), len(members), self.size))
+            model._kicks = rate.colour(draws * np.sqrt(durations)[:, None, None])
             members = model._dynamics(members[:, : self.size], start, end, rng)
         return Ensemble(self._with_noise(members, t1 - t0, rng).members)
 
@@ -224,3 +241,11 @@ class ODEModel(AdditiveNoiseModel):
             raise ModelError(f"{name} returned shape {shape}. Return {self.size} number(s){also}.")
         if not np.array_equal(trial, state, equal_nan=True):
             raise ModelError(f"{name} changed x. Leave it alone and return a new array.")
+
+
+def _steps_in(segments: Array) -> tuple[Array, Array]:
+    """The start and the length of each step."""
+    counts = segments[:, 2].astype(np.intp)
+    lengths = segments[:, 1].repeat(counts)
+    taken = np.arange(len(lengths)) - (counts.cumsum() - counts).repeat(counts)
+    return segments[:, 0].repeat(counts) + taken * lengths, lengths

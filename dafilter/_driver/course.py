@@ -9,6 +9,7 @@ import numpy as np
 
 from dafilter._analysis.sensor_parameters import predictions
 from dafilter._core.estimation import inner_model
+from dafilter._core.forcing import breakpoints_of
 from dafilter._core.model import stride_of
 from dafilter._core.ode import ODEModel
 from dafilter._core.operator import Selection
@@ -115,16 +116,15 @@ class Course:
     def _stops(self, t0: float, t1: float) -> tuple[list[float], bool]:
         """Where the forecast itself stops, and whether the model can be asked for times between."""
         (dt, at_once), length = stride_of(self.stepper.model), t1 - t0
+        can_stop_anywhere = dt is not None and at_once > 0
         at_once *= not self.layout.perturbations  # those change as a forecast goes
         if dt is None:  # it may well count whole days
             is_whole = abs(length - round(length)) < 1e-9 and 1 <= round(length) <= _MOST_UNITS
             dt = 1.0 if is_whole else length / _STOPS
         stride, edges = dt * max(at_once, 1), [t0, t1]
         model = inner_model(self.stepper.model)
-        if isinstance(model, ODEModel) and model.forcing is not None:  # no kink inside a stride
-            low, high = np.searchsorted(model.forcing.times, [t0 + 1e-6 * dt, t1 - 1e-6 * dt])
-            if high - low < length / dt:
-                edges[1:1] = model.forcing.times[low:high].tolist()
+        if model.forcing is not None and can_stop_anywhere:  # the quadrature needs a smooth path
+            edges[1:1] = breakpoints_of(model.forcing, t0, t1).tolist()
         stops = [
             start + k * stride
             for start, end in itertools.pairwise(edges)

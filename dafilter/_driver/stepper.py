@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import dataclasses
 import hashlib
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -24,13 +23,13 @@ from dafilter._analysis.within import Carried, apply_within, as_step, warn_if_mi
 from dafilter._core import whole_member
 from dafilter._core.ensemble import Ensemble, SpareEnsemble, broken_members, name_members
 from dafilter._core.estimation import inner_model
-from dafilter._core.forcing import Forcing
 from dafilter._core.layout import Layout
 from dafilter._core.likelihood import Likelihood, LikelihoodLike
 from dafilter._core.member_model import MemberFailure
-from dafilter._core.model import ForecastModel, for_run, forcing_read_by
+from dafilter._core.model import ForecastModel, for_run
 from dafilter._core.operator import ObservationOperator
 from dafilter._core.step import AnalysisStep
+from dafilter._driver.forcing_use import warn_of_rows_passed_over, warn_of_unread_forcing
 from dafilter._driver.restart.warm_start import in_order
 from dafilter._driver.spans import Totals
 from dafilter._driver.trail import Trail
@@ -40,30 +39,14 @@ from dafilter._support.arguments import Array, Seed, as_flag
 from dafilter._support.clock import Clock, show_time
 from dafilter._support.errors import (
     DafilterError,
-    DafilterWarning,
     DivergenceError,
     InputError,
     ModelError,
-    listing,
 )
 from dafilter._support.registry import explain
 from dafilter._support.streams import stream, whole_seed
 
 Moment = tuple[float, Mapping[str, Any]]  # a time, and the state of the model's random stream then
-
-
-def warn_of_unread_forcing(whole: ForecastModel) -> None:
-    """After a forecast."""
-    model = inner_model(whole)
-    series = model.forcing.series.keys() if isinstance(model.forcing, Forcing) else set[str]()
-    if unread := sorted(series - forcing_read_by(model)):
-        known = f" Its parameters are {listing(model.parameters)}." if model.parameters else ""
-        warnings.warn(
-            f"{type(model).__name__} did not read the forcing {listing(unread)} in its first forecast. "
-            f"Give it the name that the model uses, or leave it out of `columns`.{known}",
-            DafilterWarning,
-            stacklevel=2,
-        )
 
 
 class Stepper:
@@ -100,6 +83,7 @@ class Stepper:
         self.prior_checksum = hashlib.sha256(members.data).hexdigest()[:16]
         self.time, self.clock, self.count = time, clock, 0
         self.prepare_model(time)
+        self._watches_forcing = inner_model(model).forcing is not None
         members = self._constrained(whole_member.completed(layout, model, members, self.seed))
         self.lacks_outputs_at: float | None = None
         if layout.own < layout.observable and given.members.shape[1] < layout.size:
@@ -118,6 +102,7 @@ class Stepper:
         """Another from the same start, before either has moved."""
         other = copy.copy(self)
         other.step, other._repairs = step, dict(self._repairs)
+        other._watches_forcing = False  # one warning is enough
         other._model_rng, other._analysis_rng = copy.deepcopy((self._model_rng, self._analysis_rng))
         return other
 
@@ -142,6 +127,9 @@ class Stepper:
             if not self._has_forecast:
                 self._has_forecast = True
                 warn_of_unread_forcing(self.model)
+            if self._watches_forcing:
+                has_warned = warn_of_rows_passed_over(self.model, self.time, time, self.clock)
+                self._watches_forcing = not has_warned
         members, noise_free = moved.members, moved.noise_free
         if isinstance(self.step, SelfTuningStep) and origin is not None:
             members = with_exact_noise(moved, origin, self.layout.transform, self._model_rng)

@@ -18,7 +18,7 @@ from dafilter._numerics.constants_in import Constants
 from dafilter._support.arguments import Array
 from dafilter._support.errors import DafilterWarning
 
-Integrator = Callable[[Array, float, float, int, Array, Array, Array, Array], None]
+Integrator = Callable[[Array, Array, Array, Array, Array, Array], None]
 Evaluator = Callable[[Array, float, Array, Array], None]
 
 _BATCH_VALUES = 2048  # members are stepped in batches that fit the fastest cache
@@ -51,20 +51,14 @@ def _compiled_store(slopes: Any, row: Any, slope: Any) -> Any:
 
 
 def _integrate(
-    states: Array,
-    t0: float,
-    dt: float,
-    steps: int,
-    table: Array,
-    forcing: Array,
-    changes: Array,
-    kicks: Array,
+    states: Array, segments: Array, table: Array, forcing: Array, changes: Array, kicks: Array
 ) -> None:
     """Advance `states` in place.
 
-    `table` holds each member's record of parameters. Its last columns are filled from `forcing`
-    (step, stage, series), with the factors and offsets in `changes` (2, member, series) unless
-    that is empty. `kicks` (step, member, component) are added after each step, if there are any.
+    Each row of `segments` is (start, dt, count), and stands for so many equal steps. `table` holds
+    each member's record of parameters. Its last columns are filled from `forcing` (step, stage,
+    series), with the factors and offsets in `changes` (2, member, series) unless that is empty.
+    `kicks` (step, member, component) are added after each step, if there are any.
     """
     n, d = states.shape
     parameters, driven = table.reshape(-1).view(_RECORD), forcing.shape[2]
@@ -74,29 +68,34 @@ def _integrate(
     for first in range(0, n, batch):
         count = min(batch, n - first)
         x = states[first : first + count].reshape(-1)
-        for step in range(steps):
-            for k in range(len(x)):
-                flat_trial[k] = total[k] = x[k]
-            for stage in range(4):
-                t = t0 + (step + _OFFSETS[stage]) * dt
-                for k in range(driven):
+        step = 0
+        for segment in range(len(segments)):
+            start = segments[segment, 0]
+            dt = segments[segment, 1]
+            for taken in range(int(segments[segment, 2])):
+                for k in range(len(x)):
+                    flat_trial[k] = total[k] = x[k]
+                for stage in range(4):
+                    t = start + (taken + _OFFSETS[stage]) * dt
+                    for k in range(driven):
+                        for i in range(count):
+                            value = forcing[step, stage, k]
+                            if len(changes):
+                                value = value * changes[0, first + i, k] + changes[1, first + i, k]
+                            table[first + i, k - driven] = value
                     for i in range(count):
-                        value = forcing[step, stage, k]
-                        if len(changes):
-                            value = value * changes[0, first + i, k] + changes[1, first + i, k]
-                        table[first + i, k - driven] = value
-                for i in range(count):
-                    _store(slopes, i, _TENDENCY(trial[i], t, parameters[first + i]))
-                share, reach = _SHARES[stage] * dt, _OFFSETS[stage + 1] * dt
+                        _store(slopes, i, _TENDENCY(trial[i], t, parameters[first + i]))
+                    share, reach = _SHARES[stage] * dt, _OFFSETS[stage + 1] * dt
+                    for k in range(len(x)):
+                        total[k] += share * flat_slopes[k]
+                        flat_trial[k] = x[k] + reach * flat_slopes[k]
                 for k in range(len(x)):
-                    total[k] += share * flat_slopes[k]
-                    flat_trial[k] = x[k] + reach * flat_slopes[k]
-            for k in range(len(x)):
-                x[k] = total[k]
-            if len(kicks):
-                own = kicks[step, first : first + count].reshape(-1)
-                for k in range(len(x)):
-                    x[k] += own[k]
+                    x[k] = total[k]
+                if len(kicks):
+                    own = kicks[step, first : first + count].reshape(-1)
+                    for k in range(len(x)):
+                        x[k] += own[k]
+                step += 1
 
 
 def _evaluate(states: Array, t: float, table: Array, results: Array) -> None:
@@ -112,8 +111,8 @@ def integrator_for(
 
     It is compiled again for other `constants`.
     """
-    real, table, cube = numba.float64, numba.float64[:, ::1], numba.float64[:, :, ::1]
-    signature = table, real, real, numba.intp, table, cube, cube, cube
+    table, cube = numba.float64[:, ::1], numba.float64[:, :, ::1]
+    signature = table, table, table, cube, cube, cube
     function = getattr(tendency, "py_func", tendency)
     return _compiled(_integrate, signature, function, record, constants)
 

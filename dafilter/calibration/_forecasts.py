@@ -22,9 +22,10 @@ from dafilter._driver.agreement import check_spans
 from dafilter._driver.assimilate import stepper_for, timeline_of
 from dafilter._driver.batch import joined
 from dafilter._driver.course import Course
+from dafilter._driver.forcing_use import warn_of_rows_passed_over, warn_of_unread_forcing
 from dafilter._driver.schedule import Part, schedule
 from dafilter._driver.spans import Totals
-from dafilter._driver.stepper import Stepper, warn_of_unread_forcing
+from dafilter._driver.stepper import Stepper
 from dafilter._support.arguments import Array, Indices, Mask
 from dafilter._support.clock import Time
 from dafilter._support.errors import DafilterWarning, InputError
@@ -162,6 +163,8 @@ class OfModel(Simulator):
         if self._is_first and stepper.time > self.time:
             self._is_first = False
             warn_of_unread_forcing(stepper.model)
+            if not has_failed.all():
+                warn_of_rows_passed_over(stepper.model, self.time, stepper.time, stepper.clock)
         return np.where(has_failed[:, None], np.nan, np.hstack(rows)[:, self.data.slots])
 
     def model_in_run(self) -> ForecastModel:
