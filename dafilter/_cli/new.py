@@ -1,6 +1,7 @@
 """`dafilter new`"""
 
 import argparse
+import os
 from importlib import resources
 from pathlib import Path
 
@@ -19,7 +20,7 @@ def execute(arguments: argparse.Namespace) -> None:
     files = sorted(file.name for file in starter.iterdir() if not file.name.startswith("_"))
     names = [*files, "forecast"] if kind == "analyse" else files
     for name in names:
-        if (folder / name).exists():
+        if os.path.lexists(folder / name):
             raise InputError(f"{folder / name} exists already. Choose another folder.")
     folder.mkdir(parents=True, exist_ok=True)
     for name in files:

@@ -2,15 +2,14 @@
 
 import argparse
 
+from dafilter._storage.journal import unfinished_work
 from dafilter._storage.output import FileOutput
 from dafilter._support.errors import StorageError
-
-_OTHERS = ("runs.jsonl", "calibration.npz")
 
 
 def execute(arguments: argparse.Namespace) -> None:
     with FileOutput(arguments.out.rstrip("/").removesuffix(".partial")) as output:
-        if any((output.journal / name).exists() for name in _OTHERS):
+        if {"sweep", "calibration"} & set(unfinished_work(output.journal)):
             raise StorageError(
                 f"{output.journal} is from a sweep or a calibration. Repeat that command, with "
                 "--resume for a calibration: it goes on from the runs that are kept there."

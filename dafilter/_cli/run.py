@@ -8,7 +8,8 @@ from pathlib import Path
 from dafilter._casefile import source
 from dafilter._casefile.case import run_case
 from dafilter._numerics.numba_internals import on_compiling
-from dafilter._support.errors import DafilterWarning, InputError
+from dafilter._report.pictures import OVERVIEW_DPI, require_drawable, save_picture
+from dafilter._support.errors import DafilterWarning
 from dafilter.diagnostics import divergence_time
 from dafilter.diagnostics._series import show
 from dafilter.diagnostics._summary import headline, key_figures
@@ -28,21 +29,11 @@ class _CompileNotice:
             print("Compiling what this case needs. Later runs skip this.", flush=True)
 
 
-def _require_picture(path: Path) -> None:
-    """Said before the run, not after it."""
-    from matplotlib.backend_bases import FigureCanvasBase
-
-    if path.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
-        raise InputError(f"Cannot draw to {path}. End its name in .png, .pdf or .svg.")
-    if not path.parent.is_dir():
-        raise InputError(f"The folder {path.parent} does not exist. Create it first.")
-
-
 def execute(arguments: argparse.Namespace) -> None:
     started = time.perf_counter()
     path = source.locate(arguments.case)
     if arguments.plot:
-        _require_picture(Path(arguments.plot))
+        require_drawable(Path(arguments.plot))
     settings = {"filter": arguments.filter} if arguments.filter else {}
     settings |= source.parse_settings(arguments.set)
     out = arguments.out or f"{path.stem}.nc"
@@ -67,4 +58,5 @@ def execute(arguments: argparse.Namespace) -> None:
         if arguments.plot:
             from dafilter.plots import overview
 
-            overview(result).savefig(arguments.plot, dpi=130)
+            require_drawable(Path(arguments.plot))  # again, as the run may have been long
+            save_picture(overview(result), Path(arguments.plot), OVERVIEW_DPI)

@@ -19,6 +19,7 @@ from dafilter._offline.fields import Fields
 from dafilter._offline.sensors import explained
 from dafilter._storage.archive import replacing
 from dafilter._storage.claim import Claim
+from dafilter._storage.ownership import require_replaceable
 from dafilter._support.arguments import Seed
 from dafilter._support.errors import InputError, require_known
 from dafilter.filters import AnchoredKME
@@ -54,6 +55,7 @@ def analyse(
         bounds, log_transform: by the fields' names, as for a model.
         seed: decides every random number.
         record: write the mean, the spread, the increment, the innovations and the flags to this file.
+            Only an earlier record is replaced.
         learned: such a file from the last cycle, whose inflation and localisation are picked up.
 
     Returns:
@@ -73,7 +75,7 @@ def analyse(
     """
     import xarray as xr
 
-    from dafilter._offline.record import learned_in, write_record
+    from dafilter._offline.record import is_record, learned_in, write_record
 
     if not isinstance(ensemble, xr.Dataset):
         raise InputError(
@@ -113,6 +115,7 @@ def analyse(
         collections.deque(() if source.is_lazy else summaries, maxlen=0)
     else:
         with Claim(record) as claim, replacing(claim.path) as draft:
+            require_replaceable(claim.path, is_record, "the record of an analysis")
             write_record(draft, plan, summaries, source.kinds)
     result = ensemble.copy()
     for name, old, values in zip(names, source.arrays, fields, strict=True):

@@ -19,6 +19,7 @@ from dafilter._offline.analysis import Plan
 from dafilter._offline.tile_update import SUMMARIES
 from dafilter._offline.tiling import Tile
 from dafilter._storage.archive import Tree
+from dafilter._storage.ownership import is_result
 from dafilter._storage.reading import kind_of, stored_checkpoint
 from dafilter._storage.result import write_dataset
 from dafilter._storage.schema import FORMAT, VARIABLES
@@ -121,6 +122,17 @@ def _of_observations(plan: Plan) -> dict[str, xr.Variable]:
         "obs", fields[is_there], {"long_name": "field that it measures, if known"}
     )
     return found
+
+
+def is_record(path: Path) -> bool:
+    """One that is too damaged to open cannot be told from another result, and counts too."""
+    if not is_result(path):
+        return False
+    try:
+        with NETCDF_LOCK, netCDF4.Dataset(path) as file:
+            return getattr(file, "kind", "") == "analysis"
+    except OSError:
+        return True
 
 
 def learned_in(path: Path) -> Tree:

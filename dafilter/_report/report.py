@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, TypeAlias
 
 from dafilter._storage.archive import replacing
 from dafilter._storage.output import open_run
+from dafilter._storage.ownership import is_report, require_replaceable
 from dafilter._support.errors import InputError
 
 if TYPE_CHECKING:
@@ -38,7 +39,8 @@ def report(*results: Result | Mapping[str, Result], out: str | PathLike[str] | N
     Args:
         *results: of runs, sweeps, calibrations or analyses. Each is a Dataset, a file, or the folder
             of an analysis. A mapping gives them names. Several runs are compared.
-        out: also write the page to this file, whose name ends in .html.
+        out: also write the page to this file, whose name ends in .html. Only an earlier report is
+            replaced.
 
     Returns:
         The page's HTML, as a string that shows itself in a notebook.
@@ -55,6 +57,8 @@ def report(*results: Result | Mapping[str, Result], out: str | PathLike[str] | N
 
     if out is not None and Path(out).suffix.lower() not in (".html", ".htm"):  # it may be a result
         raise InputError(f"The report is a web page. End its name in .html, unlike {out}.")
+    if out is not None:
+        require_replaceable(Path(out), is_report, "a report")
     named: dict[str, Result] = {}
     for number, given in enumerate(results, 1):
         if isinstance(given, str | PathLike):

@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,10 +12,12 @@ from typing import IO, Any
 
 import numpy as np
 
+from dafilter._storage.ownership import is_archive as is_archive
 from dafilter._storage.schema import FORMAT, require_known_format
 from dafilter._support.errors import DafilterError, StorageError
 
 Tree = dict[str, Any]
+_DRAFT = re.compile(r"\.(.+)\.\d+\.draft")
 
 
 def dump(tree: Tree, file: IO[bytes]) -> None:
@@ -57,14 +60,6 @@ def load(file: Path | IO[bytes], source: object) -> Tree:
     return tree
 
 
-def is_archive(path: Path) -> bool:
-    try:
-        with open(path, "rb") as file:
-            return file.read(2) == b"PK"
-    except OSError:
-        return False
-
-
 def save(tree: Tree, path: Path, *, durable: bool = True) -> None:
     with replacing(path, durable=durable) as draft, open(draft, "wb") as file:
         dump(tree, file)
@@ -75,8 +70,11 @@ def replacing(path: Path, folder: Path | None = None, *, durable: bool = True) -
     """Yield a draft that takes the place of `path` only once it is whole and on disk.
 
     Readers of the old file keep it, and a crash leaves either the old file or the new. Unless
-    it is `durable`, a power cut may still lose it.
+    it is `durable`, a power cut may still lose it. A symbolic link stays, and leads to the new file.
     """
+    path = behind_link(path)
+    if path.exists() and not path.is_file():
+        raise StorageError(f"{path} is no ordinary file, so it is left alone. Name another.")
     draft = (folder or path.parent) / f".{path.name}.{os.getpid()}.draft"
     try:
         yield draft
@@ -91,6 +89,16 @@ def replacing(path: Path, folder: Path | None = None, *, durable: bool = True) -
         raise _unwritable(path, error) from error
     finally:
         draft.unlink(missing_ok=True)
+
+
+def drafted_name(path: Path) -> str:
+    """The name of the file of which this is a draft, or an empty one."""
+    found = _DRAFT.fullmatch(path.name)
+    return found[1] if found else ""
+
+
+def behind_link(path: Path) -> Path:
+    return path.resolve() if path.is_symlink() else path
 
 
 def make_durable(path: Path) -> None:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import csv
 import dataclasses
-import shutil
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -12,10 +11,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from dafilter._storage import archive
+from dafilter._storage import archive, journal
 from dafilter._storage.archive import Tree
-from dafilter._storage.claim import Claim
-from dafilter._storage.reading import open_netcdf, stored_checkpoint
+from dafilter._storage.claim import Claim, exists_already
+from dafilter._storage.reading import open_netcdf, resumable_kind, stored_checkpoint
 from dafilter._storage.result import write_dataset
 from dafilter._support.arguments import Array
 from dafilter._support.errors import StorageError
@@ -23,7 +22,7 @@ from dafilter._support.errors import StorageError
 if TYPE_CHECKING:
     import xarray as xr
 
-MANIFEST = "calibration.npz"
+MANIFEST = journal.MANIFESTS["calibration"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,10 +58,7 @@ class CalibrationOutput(Claim):
         """The checkpoint to go on from. One that was interrupted needs no `resume`."""
         manifest = self.journal / MANIFEST
         self._starts_afresh = overwrite and not resume
-        if (self.journal / "checkpoint.npz").exists() or (self.journal / "runs.jsonl").exists():
-            raise StorageError(
-                f"{self.journal} holds other unfinished work. Choose another output."
-            )
+        journal.require_free_for("calibration", self.journal)
         if manifest.exists() and not self._starts_afresh:
             checkpoint = archive.load(manifest, manifest)
             self._inherited = checkpoint["inherited"]
@@ -71,14 +67,11 @@ class CalibrationOutput(Claim):
             if "method" not in (checkpoint := stored_checkpoint(self.path)):
                 raise StorageError(f"{self.path} is not a calibration. Choose another output.")
             self._inherited = checkpoint["runs"]
-            self._discard_journal()
+            self.discard_journal()
             return checkpoint
         if self.path.exists() and not overwrite:
-            raise StorageError(
-                f"{self.path} exists already. Choose another output, go on with --resume, "
-                "or replace it with --overwrite (in Python: resume=True, overwrite=True)."
-            )
-        self._discard_journal()
+            raise exists_already(self.path, resumable_kind(self.path) == "calibration")
+        self.discard_journal()
         return None
 
     def say_how_to_go_on(self, error: BaseException) -> None:
@@ -115,15 +108,15 @@ class CalibrationOutput(Claim):
         return {k: runs for k, runs in found.items() if np.array_equal(runs.values, batches[k])}
 
     def keep(self, first: int, runs: Runs) -> None:
-        archive.save(vars(runs), self._file(first))
+        self.save_in_journal(vars(runs), self._file(first))
 
     def checkpoint(self, checkpoint: Tree) -> None:
-        self.make_journal()
-        archive.save(checkpoint | {"inherited": self._inherited}, self.journal / MANIFEST)
+        self.save_in_journal(checkpoint | {"inherited": self._inherited}, self.journal / MANIFEST)
 
     def set_failures_aside(self, first: int, runs: Runs, labels: Sequence[str]) -> Path:
         """List those from run `first` on. They are tried again once the simulator is mended."""
-        listed = self.journal / "failures.csv"
+        listed = self.journal / journal.FAILURES
+        journal.require_writable(listed)
         with (
             archive.replacing(listed) as draft,
             open(draft, "w", newline="", encoding="utf-8") as file,
@@ -138,14 +131,8 @@ class CalibrationOutput(Claim):
         return listed
 
     def publish(self, result: xr.Dataset, checkpoint: Tree) -> None:
-        self.make_journal()
-        with archive.replacing(self.path, self.journal) as draft:
+        with self.publishing() as draft:
             write_dataset(draft, result, checkpoint)
-        self._discard_journal()
-
-    def _discard_journal(self) -> None:
-        (self.journal / MANIFEST).unlink(missing_ok=True)  # first, since it counts on the others
-        shutil.rmtree(self.journal, ignore_errors=True)
 
     def _file(self, first: int) -> Path:
         return self.journal / f"runs-{first:07d}.npz"

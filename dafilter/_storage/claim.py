@@ -1,14 +1,15 @@
 """The right to write one result."""
 
-import errno
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import Self
 
-import filelock
-
-from dafilter._storage.reading import may_be_a_result
+from dafilter._storage import archive, journal
+from dafilter._storage.archive import Tree
+from dafilter._storage.lock import locked
+from dafilter._storage.ownership import is_result, require_replaceable
 from dafilter._support.errors import StorageError
 
 
@@ -19,66 +20,26 @@ class Claim:
     """
 
     def __init__(self, path: str | PathLike[str]) -> None:
-        self.path = Path(path).expanduser()
-        if self.path.is_symlink():
-            self.path = self.path.resolve()
+        self.path = archive.behind_link(Path(path).expanduser())
         if self.path.is_dir():
             raise StorageError(f"{self.path} is a folder. Name a file, such as run.nc.")
-        self.journal = self.path.with_name(self.path.name + ".partial")
-        self._lock = filelock.FileLock(self.path.with_name(self.path.name + ".lock"), timeout=0)
+        self.journal = journal.journal_of(self.path)
+        self._held = ExitStack()
 
     def __enter__(self) -> Self:
         if not self.path.parent.is_dir():
             raise StorageError(f"The folder {self.path.parent} does not exist. Create it first.")
         self._require_replaceable()
-        try:
-            self._acquire()
-        except filelock.Timeout:
-            if self._is_a_marker():
-                raise StorageError(
-                    f"Another run is writing {self.path}, or was killed: this file system has no locks "
-                    f"that would tell. If none is running, delete {self._lock.lock_file}."
-                ) from None
-            raise StorageError(
-                f"Another run is writing {self.path}. Wait for it, or choose another output."
-            ) from None
-        except OSError as error:
-            raise StorageError(
-                f"Cannot write {self.path}: {error.strerror}. Choose another output."
-            ) from error
+        was_interrupted = bool(journal.unfinished_work(self.journal))
+        self._held.enter_context(locked(self.path, "run", was_interrupted))
         return self
 
-    def _is_a_marker(self) -> bool:
-        """Without locks, the file names the process that made it, and outlives a kill."""
-        try:
-            return Path(self._lock.lock_file).stat().st_size > 0
-        except OSError:
-            return False
-
-    def _acquire(self) -> None:
-        if self._is_a_marker():  # an attempt at a real lock might wipe it
-            self._lock = filelock.SoftFileLock(self._lock.lock_file, timeout=0)  # type: ignore[assignment]
-        try:
-            self._lock.acquire()
-        except OSError as error:
-            if error.errno not in (errno.ENOLCK, errno.EOPNOTSUPP):  # filelock sees to ENOSYS
-                raise
-            if not self._is_a_marker():  # the attempt has left an empty file
-                Path(self._lock.lock_file).unlink(missing_ok=True)
-            self._lock = filelock.SoftFileLock(self._lock.lock_file, timeout=0)  # type: ignore[assignment]
-            self._lock.acquire()
-
     def __exit__(self, *exception: object) -> None:
-        with suppress(OSError):  # Windows cannot remove an open file; filelock does it on release
-            Path(self._lock.lock_file).unlink()
-        self._lock.release()
+        self._held.close()
 
     def _require_replaceable(self) -> None:
         """Overwriting is for results. A slip of the hand must not cost a user their data."""
-        if self.path.is_file() and self.path.stat().st_size and not may_be_a_result(self.path):
-            raise StorageError(
-                f"{self.path} is not a result of dafilter, so it is left alone. Choose another output."
-            )
+        require_replaceable(self.path, is_result, "a result")
 
     def make_journal(self) -> None:
         try:
@@ -87,3 +48,32 @@ class Claim:
             raise StorageError(
                 f"Cannot create {self.journal}: {error.strerror}. Check the free space."
             ) from error
+
+    def save_in_journal(self, tree: Tree, entry: Path, *, durable: bool = True) -> None:
+        self.make_journal()
+        journal.require_writable(entry)
+        archive.save(tree, entry, durable=durable)
+
+    def discard_journal(self) -> None:
+        journal.discard(self.journal, self.path.name)
+
+    @contextmanager
+    def publishing(self) -> Iterator[Path]:
+        """Yield a draft of the result. Once that has taken its place, the journal is discarded."""
+        self.make_journal()
+        with archive.replacing(self.path, self.journal) as draft:
+            yield draft
+            self._require_replaceable()  # a user's file may have come there during the work
+        self.discard_journal()
+
+
+def exists_already(path: Path, can_resume: bool) -> StorageError:
+    if can_resume:
+        return StorageError(
+            f"{path} exists already. Choose another output, continue it with --resume, or replace "
+            "it with --overwrite (in Python: resume=True, overwrite=True)."
+        )
+    return StorageError(
+        f"{path} exists already. Choose another output, or replace it with --overwrite "
+        "(in Python: overwrite=True)."
+    )

@@ -1,6 +1,5 @@
 """Where a run's rows go: memory, or a journal on disk that ends as one netCDF file."""
 
-import shutil
 from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
@@ -8,11 +7,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dafilter._storage import archive
+from dafilter._storage import archive, journal
 from dafilter._storage.archive import Tree
-from dafilter._storage.calibration_output import MANIFEST
-from dafilter._storage.claim import Claim
-from dafilter._storage.reading import kind_of, open_netcdf, stored_blocks, stored_checkpoint
+from dafilter._storage.claim import Claim, exists_already
+from dafilter._storage.reading import (
+    kind_of,
+    open_netcdf,
+    resumable_kind,
+    stored_blocks,
+    stored_checkpoint,
+)
 from dafilter._storage.result import to_dataset, write_netcdf
 from dafilter._storage.schema import Block, Rows, Shapes, grow
 from dafilter._support.errors import StorageError
@@ -55,21 +59,19 @@ class FileOutput(Claim):
             list[int]
         ] = []  # from this segment on, the rows from this one are redone
         self.last: Tree | None = None  # the newest checkpoint
-        self._manifest = self.journal / "checkpoint.npz"
+        self._manifest = self.journal / journal.MANIFESTS["run"]
 
     def begin(self, *, overwrite: bool, resume: bool) -> None:
         """Start afresh, or with `resume` load whatever there is to continue."""
-        if (self.journal / MANIFEST).exists():
-            raise StorageError(f"{self.journal} holds a calibration's runs. Choose another output.")
+        journal.require_free_for("run", self.journal)
         if resume and self.load():
             return
-        if not overwrite and (self.path.exists() or self._manifest.exists()):
-            raise StorageError(
-                f"{self.path if self.path.exists() else self.journal} exists already. Choose another "
-                "output, continue it with --resume, or replace it with --overwrite "
-                "(in Python: resume=True, overwrite=True)."
-            )
-        self._discard_journal()
+        if not overwrite and self.path.exists():
+            can_resume = self.has_journal or resumable_kind(self.path) == "run"
+            raise exists_already(self.path, can_resume)
+        if not overwrite and self.has_journal:
+            raise exists_already(self.journal, can_resume=True)
+        self.discard_journal()
 
     def load(self) -> bool:
         """Take up the newest checkpoint, from the journal or else the result, if there is one."""
@@ -88,8 +90,7 @@ class FileOutput(Claim):
         return self.last is not None
 
     def append(self, block: Block) -> None:
-        self.make_journal()
-        archive.save({"rows": block}, self._segment(self.segments), durable=False)
+        self.save_in_journal({"rows": block}, self._segment(self.segments), durable=False)
         self.shapes, self.segments = grow(self.shapes, block), self.segments + 1
 
     def rewind(self, rows: int) -> None:
@@ -98,7 +99,6 @@ class FileOutput(Claim):
 
     def checkpoint(self, header: Tree, state: Tree) -> None:
         """Make every block so far safe, with the `state` that follows them."""
-        self.make_journal()
         for number in range(self.last.get("segments", 0) if self.last else 0, self.segments):
             archive.make_durable(self._segment(number))
         checkpoint: Tree = {"header": header, "state": state, "shapes": self.shapes}
@@ -107,7 +107,7 @@ class FileOutput(Claim):
             "inherited": self.inherited,
             "rewinds": self.rewinds,
         }
-        archive.save(checkpoint, self._manifest)
+        self.save_in_journal(checkpoint, self._manifest)
         self.last = checkpoint
 
     def blocks(self) -> Iterator[Block]:
@@ -125,10 +125,8 @@ class FileOutput(Claim):
         """Turn the journal into the result."""
         assert self.last is not None
         checkpoint = {key: self.last[key] for key in ("header", "state", "shapes")}
-        self.make_journal()
-        with archive.replacing(self.path, self.journal) as draft:
+        with self.publishing() as draft:
             write_netcdf(draft, header, self.shapes, self.blocks(), checkpoint)
-        self._discard_journal()
 
     def publish_unfinished(self, status: str) -> None:
         """The same, up to the newest checkpoint."""
@@ -160,10 +158,6 @@ class FileOutput(Claim):
             name: Rows(first, x[: max(min(cuts) - first, 0)]) for name, (first, x) in block.items()
         }
 
-    def _discard_journal(self) -> None:
-        self._manifest.unlink(missing_ok=True)  # first, since it names the other files
-        shutil.rmtree(self.journal, ignore_errors=True)
-
     def _segment(self, number: int) -> Path:
         return self.journal / f"rows-{number:06d}.npz"
 
@@ -185,11 +179,13 @@ def open_run(path: str | PathLike[str]) -> "xr.Dataset":
     """
     name = str(Path(path))
     output = FileOutput(name.removesuffix(".partial"))
-    if (output.journal / MANIFEST).exists() and not output.path.exists():
+    if "calibration" in journal.unfinished_work(output.journal) and not output.path.exists():
         raise StorageError(
             f"The calibration {output.path} is unfinished. Repeat its command with --resume."
         )
-    if output.has_journal:
+    if output.has_journal and (
+        "run" in journal.unfinished_work(output.journal) or not output.path.exists()
+    ):
         output.load()
     if output.last is not None and (
         name.endswith(".partial") or not output.would_replace_another_run

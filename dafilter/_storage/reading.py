@@ -50,23 +50,20 @@ def _opened(path: Path) -> Any:
     return file
 
 
-def may_be_a_result(path: Path) -> bool:
-    """True also of an HDF5 file that is too damaged to tell."""
-    try:
-        with open(path, "rb") as file:
-            if file.read(4) != b"\x89HDF":
-                return False
-        with NETCDF_LOCK, netCDF4.Dataset(path) as file:
-            return "dafilter_format" in file.ncattrs()
-    except OSError:
-        return True
-
-
 def kind_of(path: Path) -> str:
     """Of a result. Those of runs and sweeps state none."""
     try:
         with NETCDF_LOCK, netCDF4.Dataset(path) as file:
             return str(getattr(file, "kind", ""))
+    except OSError:
+        return ""
+
+
+def resumable_kind(path: Path) -> str:
+    """The kind of work, such as "run", whose checkpoint a result holds. Empty if it holds none."""
+    try:
+        with NETCDF_LOCK, netCDF4.Dataset(path) as file:
+            return str(getattr(file, "kind", "run")) if "resume" in file.groups else ""
     except OSError:
         return ""
 

@@ -15,6 +15,7 @@ import numpy as np
 from dafilter._core.observations import Flag
 from dafilter._storage import archive
 from dafilter._storage.archive import Tree
+from dafilter._storage.ownership import SIGNATURE
 from dafilter._storage.schema import (
     FORMAT,
     VARIABLES,
@@ -135,6 +136,7 @@ def write_netcdf(
     """Write block by block, so that memory holds one at a time."""
     sizes = _sizes(header, shapes)
     with NETCDF_LOCK, netCDF4.Dataset(path, "w") as file:
+        _write_checkpoint(file, checkpoint)
         file.setncatts(_attributes(header))
         for dimension, size in sizes.items():
             file.createDimension(dimension, size)
@@ -167,7 +169,6 @@ def write_netcdf(
                 if name == "time" and header["clock"] is None:
                     attributes |= {"standard_name": "time", **_NOMINAL_TIME}
                 _write_vector(file, name, axis, values, attributes)
-        _write_checkpoint(file, checkpoint)
 
 
 def write_dataset(
@@ -176,16 +177,20 @@ def write_dataset(
     """A result that is whole in memory. Its labels become characters, as a run's do."""
     texts = [name for name, v in dataset.variables.items() if v.dtype.kind in "UO"]
     with NETCDF_LOCK:
+        if checkpoint is not None:
+            with netCDF4.Dataset(path, mode) as file:
+                _write_checkpoint(file, checkpoint)
+            mode = "a"
         dataset.to_netcdf(
             path, mode, engine="netcdf4", encoding={name: {"dtype": "S1"} for name in texts}
         )
-        if checkpoint is not None:
-            with netCDF4.Dataset(path, "a") as file:
-                _write_checkpoint(file, checkpoint)
 
 
 def _write_checkpoint(file: Any, checkpoint: Tree) -> None:
+    """Written first, it puts the signature at the file's start, where a cut file still has it."""
     group = file.createGroup("resume")
+    group.setncattr(SIGNATURE, FORMAT)
+    file.sync()
     content = np.frombuffer(archive.dumps(checkpoint), np.int8)
     group.createDimension("byte", len(content))
     _write_vector(group, "checkpoint", "byte", content, {"long_name": "NumPy archive"})

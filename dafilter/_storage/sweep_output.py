@@ -2,12 +2,11 @@
 
 import json
 import os
-import shutil
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
-from dafilter._storage.archive import replacing
-from dafilter._storage.claim import Claim
+from dafilter._storage import journal
+from dafilter._storage.claim import Claim, exists_already
 from dafilter._storage.result import write_dataset
 from dafilter._storage.schema import FORMAT, require_known_format
 from dafilter._support.errors import StorageError
@@ -29,12 +28,10 @@ class SweepOutput(Claim):
     def begin(self, overwrite: bool) -> dict[str, dict[str, Any]]:
         """The runs that an interrupted sweep has finished, by name."""
         if self.path.exists() and not overwrite:
-            raise StorageError(
-                f"{self.path} exists already. Choose another output, or use --overwrite."
-            )
-        if (self.journal / "checkpoint.npz").exists():
-            raise StorageError(f"{self.journal} holds an unfinished run. Choose another output.")
-        self._lines, finished = self.journal / "runs.jsonl", {}
+            raise exists_already(self.path, can_resume=False)
+        journal.require_free_for("sweep", self.journal)
+        self._lines = self.journal / journal.MANIFESTS["sweep"]
+        finished = {}
         for line in self._lines.read_text().splitlines() if self._lines.exists() else ():
             with suppress(ValueError):  # a kill can cut the last line short
                 entry = json.loads(line)
@@ -57,6 +54,5 @@ class SweepOutput(Claim):
             ) from error
 
     def publish(self, result: "xr.Dataset") -> None:
-        with replacing(self.path) as draft:
+        with self.publishing() as draft:
             write_dataset(draft, result)
-        shutil.rmtree(self.journal, ignore_errors=True)
