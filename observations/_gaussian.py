@@ -42,7 +42,13 @@ class Gaussian(ErrorLaw):
     def select(self, sensors: Indices) -> Gaussian:
         if self._covariance.size is None:
             return self
-        return Gaussian(self._covariance.block(sensors))
+        block = self._covariance.block(sensors)
+        if not self.independent:
+            # A sensor that reads twice at one time errs afresh, so the second readings are
+            # correlated only with each other.
+            repeats = np.tril(sensors[:, None] == sensors, -1).sum(axis=1)
+            block = block * (repeats[:, None] == repeats)
+        return Gaussian(block)
 
     def with_variance(self, variances: Array) -> Gaussian:
         variances = np.where(np.isnan(variances), self._covariance.variances, variances)

@@ -9,7 +9,7 @@ from dafilter._analysis.sites import Tiles
 from dafilter._analysis.stand_in import is_gaussian_in_residuals
 from dafilter._analysis.white_noise import WhiteNoise
 from dafilter._core.ensemble import Ensemble
-from dafilter._core.error_law import ErrorLaw
+from dafilter._core.error_law import ErrorLaw, density_terms
 from dafilter._core.likelihood import CheckedLikelihood, Likelihood
 from dafilter._core.operator import ObservationOperator
 from dafilter._core.step import Analysis, AnalysisStep
@@ -39,7 +39,7 @@ class _Tapered(ErrorLaw):
         self.law, self.tapers = law, tapers
 
     def negative_log_density(self, y: Array, predicted: Array) -> Array:
-        return self.tapers * self.law.negative_log_density(y, predicted)
+        return self.tapers * density_terms(self.law, y, predicted)
 
     def variance(self, predicted: Array) -> Array:
         return self.law.variance(predicted) / self.tapers

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from dafilter._analysis.stand_in import matched
 from dafilter._core.compound_laws import LawLike, Wrapping
+from dafilter._core.error_law import density_terms
 from dafilter._support.arguments import Array
 from dafilter._support.errors import InputError
 
@@ -39,7 +40,7 @@ class Censored(Wrapping):
 
     def negative_log_density(self, y: Array, predicted: Array) -> Array:
         sides, limited = self._censored_sides(y), y.clip(*self._table)
-        terms = np.array(self.law.negative_log_density(limited, predicted))
+        terms = np.array(density_terms(self.law, limited, predicted))
         if len(cut := np.flatnonzero(sides)):
             terms[:, cut] = -self.law.select(cut).log_tail(
                 limited[cut], predicted[:, cut], sides[cut]

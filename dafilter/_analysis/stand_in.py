@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dafilter._core.error_law import ErrorLaw
+from dafilter._core.error_law import ErrorLaw, density_terms
 from dafilter._core.likelihood import Likelihood
 from dafilter._numerics.compiled import jit
 from dafilter._support.arguments import Array
@@ -33,7 +33,7 @@ def is_gaussian_in_residuals(likelihood: Likelihood, predicted: Array, residuals
     """True of log-normal errors too."""
     if likelihood.error.is_gaussian or not likelihood.error.independent:
         return likelihood.error.is_gaussian
-    terms = likelihood.error.negative_log_density(likelihood.y, predicted)
+    terms = density_terms(likelihood.error, likelihood.y, predicted)
     excess = terms - 0.5 * residuals**2
     return bool((abs(excess - excess[0]) <= 1e-9 * (1 + abs(terms).min(axis=0))).all())
 
@@ -55,7 +55,7 @@ def stand_in(likelihood: Likelihood, members: Array, power: float = 1.0) -> Stan
             np.ascontiguousarray(z if power == 1 else z * power**0.5), None, power * constant
         )
     with np.errstate(all="ignore"):
-        terms = power * error.negative_log_density(y, predicted)
+        terms = power * density_terms(error, y, predicted)
         if not error.independent:
             z, constant = error.standardise(y, predicted)
             z, constant = np.ascontiguousarray(z * power**0.5), power * constant
@@ -75,7 +75,7 @@ def matched(error: ErrorLaw, y: Array, predicted: Array, power: float) -> tuple[
     nodes = np.vstack([_ABOUT_FORECAST + 0 * y, around, _BETWEEN * around[len(around) // 2]])
     nodes.sort(axis=0)
     points = centre + spread * nodes
-    terms = power * error.negative_log_density(y, np.where(is_logged, np.exp(points), points))
+    terms = power * density_terms(error, y, np.where(is_logged, np.exp(points), points))
     return _equivalent(scores, nodes, np.ascontiguousarray(terms))
 
 

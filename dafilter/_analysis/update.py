@@ -62,7 +62,7 @@ def apply(
         same = Ensemble(
             prior.members.copy(), prior.log_weights, space=prior.space, memory=prior.memory
         )
-        return Analysis(same, 0.0 if is_empty(likelihood) else log_evidence_from(prior, likelihood))
+        return Analysis(same, 0.0 if is_empty(likelihood) else _passive_evidence(prior, likelihood))
     if prior.log_weights is not None and not step.takes_weights:
         prior, predicted = _resampled(prior, rng), None
     correction = 0.0
@@ -190,10 +190,24 @@ def _require_usable(analysis: object, step: AnalysisStep, prior: Ensemble) -> No
         )
 
 
+def _passive_evidence(prior: Ensemble, likelihood: LikelihoodLike) -> float:
+    """A step that assimilates nothing must not stop for want of a Gaussian approximation."""
+    try:
+        return log_evidence_from(prior, likelihood)
+    except DivergenceError:  # as for a member at zero under log-normal errors
+        return _sampled_evidence(prior, likelihood)
+
+
+def _sampled_evidence(prior: Ensemble, likelihood: LikelihoodLike) -> float:
+    """The logarithm of the members' mean likelihood; −∞ if none of them can explain the data."""
+    with np.errstate(divide="ignore"):
+        terms = np.log(prior.weights) - misfit(likelihood, prior.members)
+    return -math.inf if terms.max() == -math.inf else normalised(terms)[1]
+
+
 def log_evidence_from(prior: Ensemble, likelihood: LikelihoodLike) -> float:
     """For a step with no estimate of its own."""
     if isinstance(likelihood, Likelihood) and prior.log_weights is None:
         residuals, constant = likelihood.residuals(prior.members)
         return gaussian_log_evidence(residuals) - constant
-    with np.errstate(divide="ignore"):
-        return normalised(np.log(prior.weights) - misfit(likelihood, prior.members))[1]
+    return _sampled_evidence(prior, likelihood)

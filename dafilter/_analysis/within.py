@@ -16,6 +16,7 @@ from dafilter._analysis.learned_localisation import has_ample_members
 from dafilter._analysis.passengers import Boarded, Passengers, alighted, boarded
 from dafilter._analysis.periodic import with_periods
 from dafilter._analysis.scale import Scale
+from dafilter._analysis.seams import warn_of_seams
 from dafilter._analysis.self_tuning import localisation_of, localised_by, without_mixing
 from dafilter._analysis.sensor_parameters import OfWholeMembers, columns_read, learned_errors
 from dafilter._analysis.update import apply, is_empty
@@ -138,6 +139,7 @@ def apply_within(
             step = localised_by(step, None)  # passengers make the state no harder to sample
     if isinstance(likelihood, Likelihood) and len(likelihood.y):
         operator, law, y = likelihood.operator, likelihood.error, likelihood.y
+        warn_of_seams(layout, operator, law, len(y), prior.members[0])
         law = with_periods(layout, operator, law, len(y))
         if passengers is not None and passengers.observed is not None:
             is_placed = layout.locate(operator) is not None

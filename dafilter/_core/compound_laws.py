@@ -10,7 +10,14 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from dafilter._core.error_law import ErrorLaw, censored_sides, groups_of, law_given, periods_of
+from dafilter._core.error_law import (
+    ErrorLaw,
+    censored_sides,
+    density_terms,
+    groups_of,
+    law_given,
+    periods_of,
+)
 from dafilter._core.parameters import Parameters
 from dafilter._numerics.circle import Circle
 from dafilter._support.arguments import Array, Indices, as_floats
@@ -48,7 +55,7 @@ class Wrapping(ErrorLaw):
         return changed
 
     def negative_log_density(self, y: Array, predicted: Array) -> Array:
-        return self.law.negative_log_density(y, predicted)
+        return density_terms(self.law, y, predicted)
 
     def variance(self, predicted: Array) -> Array:
         return self.law.variance(predicted)
@@ -113,7 +120,7 @@ class Periodic(Wrapping):
         return circle.near(predicted, y) if circle else predicted
 
     def negative_log_density(self, y: Array, predicted: Array) -> Array:
-        return self.law.negative_log_density(y, self._near(predicted, y))
+        return density_terms(self.law, y, self._near(predicted, y))
 
     def gradient(self, y: Array, predicted: Array) -> Array:
         return self.law.gradient(y, self._near(predicted, y))
@@ -195,7 +202,7 @@ class Mixed(ErrorLaw):
         return result
 
     def negative_log_density(self, y: Array, predicted: Array) -> Array:
-        return self._joined(predicted, lambda e, s: e.negative_log_density(y[s], predicted[:, s]))
+        return self._joined(predicted, lambda e, s: density_terms(e, y[s], predicted[:, s]))
 
     def gradient(self, y: Array, predicted: Array) -> Array:
         return self._joined(predicted, lambda law, own: law.gradient(y[own], predicted[:, own]))

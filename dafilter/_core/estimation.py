@@ -17,6 +17,7 @@ from dafilter._core.model import (
     remarks_on,
     spread_over,
     stride_of,
+    with_own_hidden_state,
     with_parameters,
     without_noise,
 )
@@ -109,6 +110,11 @@ class Estimating(ForecastModel):
     def _for_run(self, clock: Clock | None, start: float, end: float) -> Self:
         estimating = copy.copy(self)
         estimating.model = for_run(self.model, clock, start, end)
+        return estimating
+
+    def _with_own_hidden_state(self) -> Self:
+        estimating = copy.copy(self)
+        estimating.model = with_own_hidden_state(self.model)
         return estimating
 
     def _with_parameters(self, values: Mapping[str, Any]) -> Self:

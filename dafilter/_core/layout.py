@@ -40,7 +40,12 @@ class Layout:
         sums: for each declared sum, its components (terms, points) and its total.
         parameters: the name of each estimated one → its component.
         parameters_read: the names that operators and error laws have looked up.
+        probed_operator, seams: the last operator that was searched for sensors that wrap round, and
+            the jump of each such sensor that the user has not yet been told of.
     """
+
+    probed_operator: ObservationOperator | None = None
+    seams: Mapping[int, float] = {}
 
     def __init__(self, whole: ForecastModel) -> None:
         if not isinstance(whole, ForecastModel):

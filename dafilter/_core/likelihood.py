@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from dafilter._core.compound_laws import LawLike, as_error_law
 from dafilter._core.ensemble import broken_members, name_members
-from dafilter._core.error_law import ErrorLaw
+from dafilter._core.error_law import ErrorLaw, density_terms
 from dafilter._core.operator import (
     ObservationOperator,
     OperatorLike,
@@ -67,13 +67,7 @@ class Likelihood:
         if not len(self.y):
             return np.zeros(len(states))
         predicted = self.predict(states)
-        terms = self.error.negative_log_density(self.y, predicted)
-        if np.shape(terms) != predicted.shape:
-            raise InputError(
-                f"{type(self.error).__name__}.negative_log_density returned shape "
-                f"{np.shape(terms)}. Return one term for each prediction, {predicted.shape}."
-            )
-        return np.asarray(terms.sum(axis=1))
+        return np.asarray(density_terms(self.error, self.y, predicted).sum(axis=1))
 
     def predict(self, members: Array) -> Array:
         """(N, p): what each of the `members` (N, d) says that the observations should be."""

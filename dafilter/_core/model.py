@@ -71,6 +71,7 @@ class ForecastModel(Configured, ABC):
     forcing: Forcing | None = None
     initial_state: ArrayLike | None = None
     has_hidden_state: bool = False
+    _renews_hidden_state = False  # `_for_run` gives each run a hidden state of its own
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         model = super().__new__(cls, *args, **kwargs)
@@ -134,6 +135,18 @@ class ForecastModel(Configured, ABC):
         model = copy.copy(self)
         model.forcing = forcing_for_run(self.forcing, clock, start, end)
         return model
+
+    def _with_own_hidden_state(self) -> Self:
+        """The model for a run on the side, such as a twin's truth, that must leave no trace."""
+        if not self.has_hidden_state or self._renews_hidden_state:
+            return self
+        try:
+            return copy.deepcopy(self, {id(self.forcing): self.forcing})
+        except Exception as error:
+            raise InputError(
+                f"{type(self).__name__} keeps hidden state, so this needs a copy of it, but it cannot "
+                f"be copied ({error}). Give it a `__deepcopy__` method that starts a new instance."
+            ) from error
 
     def _stride(self) -> tuple[float | None, int]:
         """For integrating over a span: its own step, if it has one; and how many of those may be
@@ -292,6 +305,14 @@ class AtRest(AdditiveNoiseModel):
 
 def for_run(model: Model, clock: Clock | None, start: float, end: float) -> Model:
     return model._for_run(clock, start, end)
+
+
+def with_own_hidden_state(model: Model) -> Model:
+    return model._with_own_hidden_state()
+
+
+def runs_share_hidden_state(model: ForecastModel) -> bool:
+    return model.has_hidden_state and not model._renews_hidden_state
 
 
 def forcing_read_by(model: ForecastModel) -> set[str]:

@@ -22,7 +22,7 @@ from dafilter._core.observed_values import (
 from dafilter._core.observed_values import Flag as Flag
 from dafilter._core.operator import OperatorLike, as_operator, pairing_of
 from dafilter._core.space import HalfWidths, as_half_widths, as_positions
-from dafilter._support.arguments import Array, Indices, as_flag, as_floats, first_true
+from dafilter._support.arguments import Array, Indices, Mask, as_flag, as_floats, first_true
 from dafilter._support.clock import model_times, show_time
 from dafilter._support.errors import DafilterWarning, InputError, listing, require_known
 from dafilter._support.labels import axis_order
@@ -144,8 +144,9 @@ class Observations:
         self._set_limits(censored, lower_limit, upper_limit)
         self.withheld = None
         if withhold is not False and withhold is not None:
-            slots = np.indices(self.values.shape)[1] if self.sensors is None else self.sensors
-            self.withheld = withheld_values(withhold, self.times, self.clock, slots, self.names)
+            self.withheld = withheld_values(
+                withhold, self.times, self.clock, self.values.shape, self.sensors, self.names
+            )
         self.skip_undefined = np.full(self.size, as_flag(skip_undefined, "skip_undefined"))
         self.operator = None if operator is None else as_operator(operator)
         self.error = None if error is None else self._checked_error(error)
@@ -188,8 +189,7 @@ class Observations:
         if self.error is not None and self.sensors is None:
             usable &= self.error.admits(self.values)
         elif self.error is not None and self.sensors is not None:
-            filled = self.sensors >= 0
-            usable[filled] &= self.error.select(self.sensors[filled]).admits(self.values[filled])
+            usable &= _admitted(self.error, self.values, self.sensors)
         dropped = np.where(np.isnan(self.values), Flag.MISSING, Flag.INVALID)
         kept: Any = Flag.USED if self.withheld is None else self.withheld * Flag.WITHHELD
         if self.unusable is not None:
@@ -290,6 +290,19 @@ class Observations:
                 "Give a variance above 0, or set that observation to NaN."
             )
         return np.where(valid, table, np.nan)
+
+
+def _admitted(law: ErrorLaw, values: Array, sensors: Indices) -> Mask:
+    """Of a changing network's values, those that their own sensor's law can produce."""
+    admitted = np.zeros(values.shape, bool)
+    # Correlated errors belong to one time, so such a law is asked about one row at a time.
+    groups: Any = [slice(None)] if law.independent else range(len(values))
+    for rows in groups:
+        is_filled = sensors[rows] >= 0
+        if is_filled.any():
+            own = law.select(sensors[rows][is_filled])
+            admitted[rows][is_filled] = own.admits(values[rows][is_filled])
+    return admitted
 
 
 def earliest_time(observations: Observations) -> float:

@@ -35,19 +35,21 @@ def for_each_value(
     given: Array, name: str, shape: tuple[int, ...], sensors: Indices | None
 ) -> Array:
     """From a number, a list by time or by sensor, or a table like the values."""
-    if given.ndim == 1 and len(given) == shape[0] == shape[1] > 1:
+    if given.shape == shape:
+        return given
+    count = shape[1] if sensors is None else int(sensors.max(initial=0)) + 1
+    if given.ndim == 1 and len(given) == shape[0] == count > 1:
         raise InputError(
             f"Is {name} given for each time or for each sensor? Give it as a column "
-            f"({shape[0]}, 1) or a row (1, {shape[1]})."
+            f"({shape[0]}, 1) or a row (1, {count})."
         )
     if given.ndim == 1:
         given = given[:, None] if len(given) == shape[0] else given[None]
-    if (
-        sensors is not None
-        and given.ndim == 2
-        and len(given) == 1
-        and given.shape[1] > max(sensors.max(), 0)
-    ):
+    if sensors is not None and given.ndim == 2 and given.shape[0] == 1 and given.shape[1] > 1:
+        if given.shape[1] < count:
+            raise InputError(
+                f"{name} has {given.shape[1]} entries. Give one for each of {count} sensors."
+            )
         return np.asarray(given[0, sensors.clip(0)])
     try:
         return np.broadcast_to(given, shape)
@@ -85,12 +87,19 @@ def checked_sides(censored: Any, values: Array, sensors: Indices | None) -> NDAr
 
 
 def withheld_values(
-    withhold: Any, times: Array, clock: Clock | None, sensors: Indices, names: Sequence[str] | None
+    withhold: Any,
+    times: Array,
+    clock: Clock | None,
+    shape: tuple[int, ...],
+    sensors: Indices | None,
+    names: Sequence[str] | None,
 ) -> Mask:
-    """`sensors` has the values' shape."""
+    """`shape` is that of the values."""
     given = np.asarray(withhold)
     if given.dtype == bool:
-        return for_each_value(given, "withhold", sensors.shape, None)  # type: ignore[return-value]
+        return for_each_value(given, "withhold", shape, sensors)  # type: ignore[return-value]
+    if sensors is None:
+        sensors = np.indices(shape)[1]
     if given.ndim == 0 and given.dtype.kind in "fiu":
         share = as_number(withhold, "A share to withhold", least=0, most=1)
         if given.dtype.kind != "f":

@@ -8,6 +8,7 @@ import numpy as np
 from dafilter._analysis.sensor_parameters import typical_law
 from dafilter._core.estimation import inner_model
 from dafilter._core.layout import Layout
+from dafilter._core.model import ForecastModel, stride_of
 from dafilter._core.observations import Observations, provenance_of
 from dafilter._core.operator import components_measured, components_read
 from dafilter._driver.spans import Spans, starts_of
@@ -17,6 +18,9 @@ from dafilter._support.clock import show_time
 from dafilter._support.errors import InputError, listing, unknown
 from dafilter._support.labels import plain, reordering
 from dafilter._support.units import warn_if_different
+
+_MOST_STRIDES = 1e6  # in a span. A stride is the time between two stops of the model
+_STRIDE_OF_ONE_TIME = 1e3  # with nothing to go by, this admits thirty years in seconds
 
 
 def check_sensors(observations: Observations, layout: Layout) -> None:
@@ -63,6 +67,25 @@ def check_spans(spans: Spans, stepper: Stepper, names: Sequence[str] | None) -> 
         raise InputError(
             f"The sensor {name} has a span from {first} to {last}, but the prior holds only from "
             f"{prior}. Set the prior's `time` to {first}, or leave that observation out."
+        )
+
+
+def check_span_lengths(observations: Observations, model: ForecastModel) -> None:
+    """Refuse a span that must be a slip, and would keep the model busy for hours."""
+    if observations.spans is None:
+        return
+    longest = float(observations.spans.max())
+    dt, at_once = stride_of(model)
+    if dt is not None:
+        stride = dt * max(at_once, 1)
+    elif len(observations) > 1:
+        stride = float(np.diff(observations.times).max())
+    else:
+        stride = _STRIDE_OF_ONE_TIME
+    if longest >= _MOST_STRIDES * stride:
+        raise InputError(
+            f"A span of {longest:g} is too long: with this model and these times the limit is "
+            f"{_MOST_STRIDES * stride:g}. Give `span` in the unit of model time (`time_unit`)."
         )
 
 

@@ -14,7 +14,12 @@ from dafilter._core.ensemble import Ensemble, StoredEnsemble
 from dafilter._core.model import ForecastModel
 from dafilter._core.observations import Observations, earliest_time
 from dafilter._core.step import AnalysisStep
-from dafilter._driver.agreement import check_parameters, check_sensors, checked_truth
+from dafilter._driver.agreement import (
+    check_parameters,
+    check_sensors,
+    check_span_lengths,
+    checked_truth,
+)
 from dafilter._driver.placing import note_kinds, placed
 from dafilter._driver.restart import warm_start
 from dafilter._driver.restart.resume import stored_seed
@@ -141,6 +146,8 @@ def stepper_for(
 ) -> Stepper:
     """A filter on the observations' clock."""
     clock = observations.clock
+    if isinstance(model, ForecastModel):  # or else the stepper says what is wrong
+        check_span_lengths(observations, model)
     start = observations.start if time is None else model_time(time, clock)
     if time is None and start == observations.times[0] and not isinstance(prior, StoredEnsemble):
         start = earliest_time(observations)

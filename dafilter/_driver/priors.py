@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from dafilter._core import whole_member
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.layout import Layout
-from dafilter._core.model import ForecastModel
+from dafilter._core.model import ForecastModel, with_own_hidden_state
 from dafilter._core.space import HalfWidths
 from dafilter._numerics.computing import computing
 from dafilter._numerics.covariance import Covariance
@@ -103,6 +103,7 @@ def _sobol_normal(members: int, size: int, seed: Seed) -> Array:
 def snapshots(model: ForecastModel, start: Array, times: Array, rng: np.random.Generator) -> Array:
     """The states of one run from time 0."""
     layout, states, now = Layout(model), [], 0.0
+    model = with_own_hidden_state(model)
     state = layout.masked(np.append(start, np.ones(layout.size - layout.own))[None])
     with computing():
         for time in times.tolist():

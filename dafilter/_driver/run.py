@@ -18,7 +18,7 @@ from dafilter._driver.agreement import check_spans
 from dafilter._driver.loop import run_cycles
 from dafilter._driver.recording.collector import Collector
 from dafilter._driver.recording.header import header_of
-from dafilter._driver.recording.open_loop import OpenLoopBeside
+from dafilter._driver.recording.open_loop import OpenLoopBeside, can_run_beside
 from dafilter._driver.recording.recorder import Recorder
 from dafilter._driver.recording.smoother import Smoother
 from dafilter._driver.recording.writer import CheckpointingWriter, Writer
@@ -108,11 +108,12 @@ class Run:
             require_memory(32.0 * entries, "The smoother's window", "Shorten `lag`")
             self.collectors.append(Smoother(lag, layout))
         self._steppers = [stepper]
+        is_open_loop_asked = open_loop is not None
         if open_loop is None:
             open_loop = observations.withheld is not None and not isinstance(
                 stepper.step, PassiveStep
             )
-        if as_flag(open_loop, "open_loop"):
+        if as_flag(open_loop, "open_loop") and can_run_beside(stepper, is_open_loop_asked):
             self.collectors.append(beside := OpenLoopBeside(stepper))
             self._steppers.append(beside.stepper)
         self._rewind = Rewind(lag, timeline.window is not None, observations)

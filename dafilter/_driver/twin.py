@@ -15,7 +15,7 @@ from dafilter._core import whole_member
 from dafilter._core.compound_laws import LawLike, as_error_law
 from dafilter._core.error_law import law_given
 from dafilter._core.layout import Layout
-from dafilter._core.model import ForecastModel, for_run
+from dafilter._core.model import ForecastModel, for_run, with_own_hidden_state
 from dafilter._core.observations import Observations, require_rising
 from dafilter._core.operator import OperatorLike, as_operator
 from dafilter._numerics.computing import computing
@@ -104,7 +104,7 @@ def twin_parts(
     operator, error, seed = as_operator(operator), as_error_law(error), whole_seed(seed)
     truth_rng, error_rng = stream(seed, "truth"), stream(seed, "observations")
     now = as_number(time, "time")
-    model = for_run(model, None, now, now)
+    model = for_run(with_own_hidden_state(model), None, now, now)
     if len(outputs):
         whole = whole_member.with_outputs(layout, model, state, now)
         state[:, layout.own : layout.observable] = (

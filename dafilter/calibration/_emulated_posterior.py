@@ -6,7 +6,7 @@ import numpy as np
 from scipy import optimize
 from scipy.spatial import KDTree
 
-from dafilter._core.error_law import ErrorLaw
+from dafilter._core.error_law import ErrorLaw, density_terms
 from dafilter._support.arguments import Array
 from dafilter.calibration._cloud import radius_holding, sampled
 from dafilter.calibration._emulator import Fitting, typical_squares
@@ -113,7 +113,7 @@ class EmulatedPosterior:
         """The runs near the last cloud. The better half of the latest are those that matter."""
         points, values = self._all_points[self._is_whole], state["predicted"][self._is_whole]
         n, size = points.shape
-        terms = self._law.negative_log_density(self.problem.y, values)
+        terms = density_terms(self._law, self.problem.y, values)
         misfits = terms @ state.get("powers", np.ones(terms.shape[1]))
         latest = np.arange(max(n - max(state["latest"], 40), 0), n)
         wanted = latest[
@@ -158,7 +158,7 @@ class EmulatedPosterior:
     def _misfit(self, points: Array) -> Array:
         problem, predicted = self.problem, self.predictions(points)
         if not problem.read:
-            return self._law.negative_log_density(problem.y, predicted) @ self.powers
+            return density_terms(self._law, problem.y, predicted) @ self.powers
         # A law holds one error size, so the points are grouped on a fine grid of sizes.
         root = problem.prior.root[:, problem.read]  # type: ignore[index]
         step = np.sqrt(np.diag(root.T @ self._covariance @ root)) / _LEVELS / 2
@@ -172,7 +172,7 @@ class EmulatedPosterior:
             levels, np.split(order, np.bincount(groups.ravel()).cumsum()), strict=False
         ):
             law = self._laws[level.tobytes()]
-            result[rows] = law.negative_log_density(problem.y, predicted[rows]) @ self.powers
+            result[rows] = density_terms(law, problem.y, predicted[rows]) @ self.powers
         return result
 
 

@@ -23,7 +23,7 @@ from dafilter._analysis.update import apply
 from dafilter._analysis.white_noise import WhiteNoise
 from dafilter._analysis.within import as_step
 from dafilter._core.ensemble import Ensemble
-from dafilter._core.error_law import ErrorLaw
+from dafilter._core.error_law import ErrorLaw, density_terms
 from dafilter._core.likelihood import CheckedLikelihood
 from dafilter._core.space import Extended, Space
 from dafilter._core.step import AnalysisStep
@@ -248,7 +248,7 @@ def _weighed_sizes(
         own, laws = trials[:, problem.read], problem.laws_at(trials)
         logs = 0.5 * (((own - centre) / width) ** 2 - own**2).sum(axis=1)[:, None]
         if each:
-            logs = logs - [e.negative_log_density(problem.y, predicted).sum(axis=1) for e in laws]
+            logs = logs - [density_terms(e, problem.y, predicted).sum(axis=1) for e in laws]
         else:
             seen = (_residuals(law, problem.y, predicted, np.ones(len(problem.y))) for law in laws)
             logs = logs + [[gaussian_log_evidence(z) - constant] for z, constant in seen]

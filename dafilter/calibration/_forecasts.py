@@ -10,13 +10,14 @@ import numpy as np
 
 from dafilter._analysis.constraints import constrained
 from dafilter._analysis.periodic import with_periods
+from dafilter._analysis.seams import warn_of_seams
 from dafilter._core import whole_member
 from dafilter._core.compound_laws import Mixed
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.error_law import ErrorLaw
 from dafilter._core.estimation import has_noise, inner_model
 from dafilter._core.member_model import MemberModel
-from dafilter._core.model import ForecastModel, for_run
+from dafilter._core.model import ForecastModel, for_run, with_own_hidden_state
 from dafilter._core.observations import Flag, Observations
 from dafilter._driver.agreement import check_spans
 from dafilter._driver.assimilate import stepper_for, timeline_of
@@ -110,6 +111,8 @@ class OfModel(Simulator):
             is_lacking = np.isnan(known[0])
         assert series.operator is not None
         assert series.error is not None
+        member = first.without_gaps(first.ensemble.members)[0]
+        warn_of_seams(first.layout, series.operator, series.error, series.size, member)
         periodic = series[:]
         periodic.error = with_periods(first.layout, series.operator, series.error, series.size)
         self.data = data_of(periodic, is_lacking)
@@ -132,7 +135,15 @@ class OfModel(Simulator):
         n, layout, rng = len(values), self.layout, generator_for(values)
         starts = np.tile(self.start, (n + 1, 1))  # an ensemble has two members at least
         starts[:n, self.columns] = values
-        stepper = Stepper(self.model, OpenLoop(), starts, self.time, self.series.clock, 0, False)
+        stepper = Stepper(
+            with_own_hidden_state(self.model),
+            OpenLoop(),
+            starts,
+            self.time,
+            self.series.clock,
+            0,
+            False,
+        )
         stepper.prepare_model(self.series.times[-1])
         members, has_failed = stepper.ensemble.members[:n].copy(), np.zeros(n, bool)
         members[:, layout.first_perturbation :] = [p.neutral for p in layout.perturbations]

@@ -89,10 +89,25 @@ def is_open_loop_of(candidate: xr.Dataset, result: xr.Dataset) -> bool:
     )
 
 
+def _periods(result: xr.Dataset, sensors: int) -> Array:
+    """Of each sensor, with 0 for one that does not wrap round."""
+    if "sensor_period" in result.coords:
+        return result.sensor_period.values
+    if "state_period" in result.coords and "sensor_component" in result.coords:  # an older file
+        return np.append(result.state_period.values, 0.0).take(result.sensor_component, mode="clip")
+    return np.zeros(sensors)
+
+
+def _the_shorter_way(differences: Array, periods: Array) -> Array:
+    turns = np.rint(differences / np.where(periods > 0, periods, np.inf))
+    return differences - turns * periods
+
+
 def _sums(kept: xr.Dataset, sensors: int) -> dict[str, Array]:
     """(group, sensor): sums of squared errors, and their counts."""
     totals: dict[str, Array] = defaultdict(lambda: np.zeros((2, sensors)))
     latest = np.full(sensors, np.nan)
+    periods = _periods(kept, sensors)
     for block in observation_blocks(kept):
         flags = block.observation_flag.values
         rows, columns, own = by_sensor(
@@ -101,12 +116,12 @@ def _sums(kept: xr.Dataset, sensors: int) -> dict[str, Array]:
         )
         values = {name: table.values[rows, columns] for name, table in block.data_vars.items()}
         now, slots = values["observation"], (flags[rows, columns] == Flag.WITHHELD) * sensors + own
+        change = now - np.where(np.diff(own, prepend=-1) > 0, latest[own], np.roll(now, 1))
         errors = {
             "forecast": values["innovation"],
             "analysis": values["analysis_residual"],
             "open_loop": values.get("open_loop_innovation", np.nan * now),
-            "persistence": now
-            - np.where(np.diff(own, prepend=-1) > 0, latest[own], np.roll(now, 1)),
+            "persistence": _the_shorter_way(change, periods[own]),
         }
         latest[own] = now  # the last of each sensor stays
         terms = {"stated": values["observation_error"] ** 2}

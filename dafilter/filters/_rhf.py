@@ -12,6 +12,7 @@ from dafilter._analysis.kinds import BoundedStep
 from dafilter._analysis.localisation import reach_of_sensors
 from dafilter._analysis.sites import Reach
 from dafilter._core.ensemble import Ensemble
+from dafilter._core.error_law import density_terms
 from dafilter._core.likelihood import Likelihood, LikelihoodLike, require_likelihood
 from dafilter._core.operator import limits_of
 from dafilter._core.step import Adjustments, Analysis
@@ -79,9 +80,7 @@ def _tabulated(likelihood: Likelihood, predicted: Array) -> tuple[Array, Array]:
     )
     nodes.sort(axis=0)
     with np.errstate(all="ignore"):
-        terms = np.nan_to_num(
-            likelihood.error.negative_log_density(y, nodes), nan=1e200, posinf=1e200
-        )
+        terms = np.nan_to_num(density_terms(likelihood.error, y, nodes), nan=1e200, posinf=1e200)
     return np.ascontiguousarray(nodes.T), np.ascontiguousarray(terms.T)
 
 

@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 
 from dafilter._analysis.kinds import PassiveStep
+from dafilter._analysis.periodic import with_periods
+from dafilter._core.error_law import periods_of
 from dafilter._core.layout import Layout
 from dafilter._core.observations import Observations
 from dafilter._core.operator import components_read, quantities_of
@@ -37,6 +39,7 @@ _TAKEN |= {
     "upper_bound",
     "is_output",
     "state_period",
+    "sensor_period",
     "sensor_statistic",
     "is_masked",
 }
@@ -200,6 +203,11 @@ def _sensor_coordinates(observations: Observations, layout: Layout, has_window: 
             quantities_of(operator, size, len(places))
         ]
         found["sensor_field"] = _coordinate(dimension, fields, "field that it measures, if known")
+    if operator and observations.error:
+        law = with_periods(layout, operator, observations.error, observations.size)
+        if (periods := periods_of(law, observations.size)) is not None:
+            meaning = "period of the sensor, or 0 if it does not wrap round"
+            found["sensor_period"] = _coordinate(dimension, periods, meaning)
     components = (
         None if observations.operator is None else components_read(observations.operator, size)
     )

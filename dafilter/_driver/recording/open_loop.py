@@ -5,6 +5,8 @@ import warnings
 import numpy as np
 
 from dafilter._analysis.kinds import PassiveStep
+from dafilter._core.estimation import inner_model
+from dafilter._core.model import runs_share_hidden_state
 from dafilter._driver.loop import Outcome, one_cycle
 from dafilter._driver.recording.collector import Collector
 from dafilter._driver.schedule import Window
@@ -13,7 +15,24 @@ from dafilter._numerics.weights import moments
 from dafilter._storage.archive import Tree
 from dafilter._storage.schema import Block, Rows
 from dafilter._support.arguments import Array
-from dafilter._support.errors import DafilterWarning, DivergenceError, ModelError
+from dafilter._support.errors import DafilterWarning, DivergenceError, InputError, ModelError
+
+
+def can_run_beside(stepper: Stepper, is_asked: bool) -> bool:
+    """Hidden state may lie in a library or a file, so no copy of the model is sure to have its own."""
+    if not runs_share_hidden_state(inner_model(stepper.given_model)):
+        return True
+    problem = (
+        f"{stepper.layout.owner} keeps hidden state, which an open loop would share with the run"
+    )
+    remedy = (
+        "Set open_loop = false. For the comparison, make a second run with the filter `none`, and "
+        "give both results to 'dafilter report' or diagnostics.skill."
+    )
+    if is_asked:
+        raise InputError(f"{problem}. {remedy}")
+    warnings.warn(f"{problem}, so none is made. {remedy}", DafilterWarning, stacklevel=5)
+    return False
 
 
 class OpenLoopBeside(Collector):

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dafilter._core.ensemble import name_members
+from dafilter._core.error_law import density_terms
 from dafilter._core.likelihood import Likelihood, LikelihoodLike, is_linear_gaussian, misfit
 from dafilter._core.operator import predict
 from dafilter._support.arguments import Array, as_floats
@@ -121,7 +122,7 @@ def _evaluate(
             if not (with_residuals and isinstance(likelihood, Likelihood)):
                 return misfit(likelihood, members), nothing
             predicted = likelihood.predict(members)
-            h = likelihood.error.negative_log_density(likelihood.y, predicted).sum(axis=1)
+            h = density_terms(likelihood.error, likelihood.y, predicted).sum(axis=1)
             return h, np.ascontiguousarray(likelihood.error.standardise(likelihood.y, predicted)[0])
     except DivergenceError:
         return np.full(len(members), np.nan), nothing
