@@ -1,5 +1,6 @@
 """From a case file to one analysis of a model's own files."""
 
+import contextlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,10 +11,10 @@ from pydantic import BeforeValidator, Field
 from dafilter._casefile import inputs, schema, source
 from dafilter._driver.workers import Scheduler, worker_pool
 from dafilter._offline.by_tiles import plan_for
-from dafilter._offline.folders import new_folder
-from dafilter._offline.model_files import files_matching, opened
+from dafilter._offline.folders import OutputFolder
+from dafilter._offline.model_files import files_matching, opened, require_plausible_size
 from dafilter._offline.record import NAME, learned_in, write_record
-from dafilter._offline.restarts import Restarts
+from dafilter._offline.restarts import Restarts, names_of_copies
 from dafilter._offline.sensors import explained
 from dafilter._storage.archive import replacing
 from dafilter._support.arguments import Array
@@ -91,39 +92,47 @@ def analyse_case(
         )
     case = schema.validated(Case, content)
     prior = case.prior
-    paths, earlier = files_matching(folder / prior.file), None
-    if prior.learned is not None:
-        earlier = learned_in(folder / prior.learned)
-    others = [folder / name for name in (prior.grid, *(t.file for t in case.observations)) if name]
-    with (
-        new_folder(out, [*paths, *others, path], overwrite) as draft,
-        worker_pool(workers, scheduler) as pool,
-    ):
-        described, grid = (
-            {"bounds": prior.bounds, "log_transform": prior.log_transform},
-            prior.grid and folder / prior.grid,
-        )
-        restarts = Restarts(paths, as_list(prior.variables), grid or None, described, draft, pool)
+    output = OutputFolder(out.expanduser().resolve())
+    with contextlib.ExitStack() as stack:
+        # The inputs are found only now, as they may lie in a folder that a kill has left half-written.
+        stack.enter_context(output.claimed())
+        paths = files_matching(prior.file, folder)
+        grid = folder / prior.grid if prior.grid else None
+        earlier = None if prior.learned is None else learned_in(folder / prior.learned)
+        read = [path, *paths, *_other_inputs(case, folder)]
+        output.begin(names_of_copies(paths), read, overwrite)
+        pool = stack.enter_context(worker_pool(workers, scheduler))
+        described = {"bounds": prior.bounds, "log_transform": prior.log_transform}
+        restarts = Restarts(paths, as_list(prior.variables), grid, described, output.scratch, pool)
         model, kinds = restarts.model, []
         for table in case.observations:
-            predicted = (
-                None if table.predicted is None else _predicted(folder / table.predicted, table)
-            )
+            predicted = None
+            if table.predicted is not None:
+                predicted = _predicted(files_matching(table.predicted, folder), table)
             series = inputs.series_of(table, {}, model, folder, is_explained=predicted is None)
             kinds += explained(series, model, predicted, len(restarts.labels))
         plan = plan_for(
             restarts, kinds, inputs.filter_of(case.filter, model, folder), case.seed, earlier
         )
-        with replacing(draft / f".{NAME}") as record:
+        with replacing(output.draft / NAME) as record:
             write_record(record, plan, restarts.analysed(plan), restarts.kinds)
-        restarts.copy()
-        (draft / f".{NAME}").rename(draft / NAME)  # last, since it marks a finished analysis
+        output.publish(restarts.copy(output.draft))
 
 
-def _predicted(pattern: Path, table: Observed) -> Array:
+def _other_inputs(case: Case, folder: Path) -> list[Path]:
+    """Without `learned`, which a loop may set to the very analysis that it replaces."""
+    names = [case.prior.grid, *(table.file for table in case.observations)]
+    paths = [folder / name for name in names if name]
+    for table in case.observations:
+        if table.predicted is not None:
+            paths += files_matching(table.predicted, folder)
+    return paths
+
+
+def _predicted(paths: list[Path], table: Observed) -> Array:
     """One file with all members, or one for each."""
     name, rows = table.predicted_variable, []
-    if len(paths := files_matching(pattern)) == 1:
+    if len(paths) == 1:
         return read_ensemble(paths[0], variables=name).members
     for path in paths:
         if not files.start_of(path).startswith(files.NETCDF_MARKS):
@@ -140,6 +149,7 @@ def _predicted(pattern: Path, table: Observed) -> Array:
                 raise InputError(
                     f"Which are the predictions? Set `predicted_variable` from: {listing(known)}."
                 )
+            require_plausible_size(path, data, [name or known[0]])
             rows.append(cf.known_numbers(data.variables[name or known[0]]).ravel())
     if odd := [path for path, row in zip(paths, rows, strict=True) if len(row) != len(rows[0])]:
         raise InputError(

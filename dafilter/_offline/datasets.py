@@ -15,7 +15,6 @@ from dafilter._core.grid import fields_in, member_dimension
 from dafilter._core.observations import Observations
 from dafilter._core.step import AnalysisStep
 from dafilter._offline.by_tiles import goes_by_tiles, is_tiny, plan_for
-from dafilter._offline.fields import Fields
 from dafilter._offline.sensors import explained
 from dafilter._storage.archive import replacing
 from dafilter._storage.claim import Claim
@@ -44,8 +43,8 @@ def analyse(
     """One analysis of an ensemble of fields.
 
     Args:
-        ensemble: has a dimension such as `member`. Coordinates are found by CF's attributes, and NaN
-            marks a masked cell.
+        ensemble: has a dimension such as `member`. Coordinates are found by CF's attributes. A cell
+            is masked if it is NaN, a fill value or outside the valid range, as in a file.
         observations: one kind, or a list of them. Their times do not matter. Without an operator, the
             field that has their name, or the only one, is interpolated to their positions.
         step: the filter. By default `AnchoredKME()`.
@@ -59,7 +58,8 @@ def analyse(
         learned: such a file from the last cycle, whose inflation and localisation are picked up.
 
     Returns:
-        A Dataset like `ensemble`, with the analysed members. Masked cells are as they were. If
+        A Dataset like `ensemble`, with the analysed members. Masked cells stay masked. The analysed
+        variables are floats without packing or a valid range, so that saving keeps their values. If
         `ensemble` is backed by Dask, so is the result, and neither is ever loaded whole.
 
     Example:
@@ -75,6 +75,8 @@ def analyse(
     """
     import xarray as xr
 
+    from dafilter._offline.decoding import as_analysed, forget_store, holds_real_numbers
+    from dafilter._offline.fields import Fields
     from dafilter._offline.record import is_record, learned_in, write_record
 
     if not isinstance(ensemble, xr.Dataset):
@@ -85,7 +87,7 @@ def analyse(
     known = [name for name in fields_in(ensemble) if along in ensemble[name].dims]
     names = [variables] if isinstance(variables, str) else list(variables or ())
     require_known("variable with members:", names, known)
-    names = names or [name for name in known if ensemble[name].dtype.kind == "f"]
+    names = names or [name for name in known if holds_real_numbers(ensemble.variables[name])]
     if not names:
         raise InputError(f"No variable has real numbers along {along}. Check the Dataset.")
     source = Fields(ensemble, along, names, {"bounds": bounds, "log_transform": log_transform})
@@ -119,5 +121,6 @@ def analyse(
             write_record(draft, plan, summaries, source.kinds)
     result = ensemble.copy()
     for name, old, values in zip(names, source.arrays, fields, strict=True):
-        result[name] = old.copy(data=values).transpose(*ensemble[name].dims)
+        result[name] = as_analysed(ensemble.variables[name], xr.Variable(old.dims, values))
+    forget_store(result)
     return result

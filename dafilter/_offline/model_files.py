@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-import glob
-import importlib.util
+import math
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -15,22 +14,28 @@ import numpy as np
 import xarray as xr
 
 from dafilter._core.grid import is_blank
-from dafilter._offline.record import NAME
+from dafilter._offline.record import NAME, is_record
+from dafilter._offline.zarr_stores import arrays_of, open_store
 from dafilter._support.arguments import Array
+from dafilter._support.capacity import show_size
 from dafilter._support.errors import DafilterError, InputError, StorageError, listing
 from dafilter._support.netcdf_access import NETCDF_LOCK, CutFileError, open_as_stored
+from dafilter._support.patterns import paths_matching
 from dafilter.observations._readers import cf
+from dafilter.observations._readers.packing import Packing
 
 _NOT_PLAIN = {"scale_factor", "add_offset", "valid_min", "valid_max", "valid_range"}
 _NUMBER = re.compile(r"(\d+)")
+_MOST_EXPANSION = 2000  # deflate reaches about half of this, and only on a constant
+_SURELY_HARMLESS = 1e8  # bytes
 
 
-def files_matching(pattern: Path) -> list[Path]:
-    """In the order of their numbers, of which none may be missing."""
-    names = [str(pattern)] if pattern.exists() else glob.glob(str(pattern.expanduser()))
-    names = [name for name in names if Path(name).name != NAME]
+def files_matching(pattern: str, folder: Path) -> list[Path]:
+    """In the order of their numbers, of which none may be missing. A record is no member."""
+    paths = paths_matching(pattern, folder)
+    names = [str(path) for path in paths if not (path.name == NAME and is_record(path))]
     if not names:
-        raise InputError(f"No file matches {pattern}. Check the path.")
+        raise InputError(f"No file matches {folder / pattern}. Check the path.")
     parts = sorted(
         [int(x) if k % 2 else x for k, x in enumerate(_NUMBER.split(name))] + [name]
         for name in names
@@ -49,13 +54,19 @@ def files_matching(pattern: Path) -> list[Path]:
 @contextlib.contextmanager
 def opened(path: Path, variables: Sequence[str], home: Path = Path()) -> Iterator[xr.Dataset]:
     """As stored. Whatever goes wrong names the file."""
-    try:
+    with blamed_on(path, variables):
         if (home / path).is_dir():
-            with _open_zarr(home / path) as data:
+            with open_store(home / path) as data:
                 yield data
-            return
-        with NETCDF_LOCK, open_as_stored(home / path) as data:
-            yield data
+        else:
+            with NETCDF_LOCK, open_as_stored(home / path) as data:
+                yield data
+
+
+@contextlib.contextmanager
+def blamed_on(path: Path, variables: Sequence[str]) -> Iterator[None]:
+    try:
+        yield
     except StorageError:
         raise
     except CutFileError as error:
@@ -70,21 +81,29 @@ def opened(path: Path, variables: Sequence[str], home: Path = Path()) -> Iterato
         ) from error
 
 
-def _open_zarr(path: Path) -> xr.Dataset:
-    if not importlib.util.find_spec("zarr"):
-        raise InputError("Reading a Zarr store needs the package zarr. Install it.")
-    return xr.open_dataset(
-        path, engine="zarr", decode_cf=False, consolidated=False, create_default_indexes=False
-    )
+def size_on_disk(path: Path) -> int:
+    """In bytes, of a file or a Zarr store."""
+    return sum(file.stat().st_size for file in (path, *path.rglob("*")) if file.is_file())
+
+
+def require_plausible_size(path: Path, data: xr.Dataset, names: Sequence[str]) -> None:
+    """A header may declare any size, since what was never written takes no room."""
+    for name in names:
+        variable = data.variables[name]
+        declared = math.prod(variable.shape) * variable.dtype.itemsize
+        if declared > _SURELY_HARMLESS and declared > _MOST_EXPANSION * size_on_disk(path):
+            raise InputError(
+                f"{name} has the dimensions {dict(variable.sizes)}, or {show_size(declared)}, which "
+                f"is over the limit of {_MOST_EXPANSION:,} times the file's size. Check that it has "
+                "been written; if so, store it with less compression."
+            )
 
 
 @contextlib.contextmanager
 def opened_to_write(path: Path) -> Iterator[Any]:
     """Its variables by name, which take values as they are stored."""
     if path.is_dir():
-        import zarr
-
-        yield zarr.open_group(path, mode="r+", use_consolidated=False)
+        yield arrays_of(path, read_only=False)
         return
     with NETCDF_LOCK, netCDF4.Dataset(path, "r+") as file:
         file.set_auto_maskandscale(False)
@@ -127,9 +146,8 @@ def packed(name: str, values: Array, old: xr.Variable) -> Any:
     scale, offset = (
         np.ravel(old.attrs.get(key, k))[0] for key, k in (("scale_factor", 1), ("add_offset", 0))
     )
-    numbers, kind = (values[is_new] - np.float64(offset)) / np.float64(scale), stored.dtype
-    if kind.kind == "i" and str(old.attrs.get("_Unsigned")).lower() == "true":
-        kind = np.dtype(f"u{kind.itemsize}")
+    numbers = (values[is_new] - np.float64(offset)) / np.float64(scale)
+    kind = Packing(old).meant_type
     limits: Any = np.finfo(kind) if kind.kind == "f" else np.iinfo(kind)
     numbers = numbers if kind.kind == "f" else np.rint(numbers)
     fits = (numbers >= limits.min) & (numbers <= limits.max)

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import hashlib
 import math
 import os
 import shutil
@@ -21,29 +22,49 @@ import xarray as xr
 
 from dafilter._core.grid import MEMBER_DIMENSIONS, Field, coordinates_of, fields_in, from_dataset
 from dafilter._driver.workers import Pool, in_order
+from dafilter._offline.agreement import (
+    Traits,
+    compare_traits,
+    is_same_axis,
+    traits_of,
+    warn_of_repeats,
+)
 from dafilter._offline.analysis import Plan, model_of
+from dafilter._offline.contents import checksum_of
 from dafilter._offline.model_files import (
+    blamed_on,
     kind_when_unpacked,
     opened,
     opened_to_write,
     packed,
+    require_plausible_size,
+    size_on_disk,
     unpacked,
 )
 from dafilter._offline.tile_update import TileUpdate
 from dafilter._offline.tiling import Cells, Tile, slabs_of, tiles_of, within
+from dafilter._offline.zarr_stores import check_chunks
 from dafilter._storage.archive import make_durable, replacing, unwritable_as
 from dafilter._support.arguments import Array
-from dafilter._support.capacity import require_disk
+from dafilter._support.capacity import require_disk, require_memory
 from dafilter._support.errors import InputError, listing, require_known
 from dafilter.observations._readers import cf
 
-_SCRATCH = ".scratch"
+_MOST_MEMBERS = 100_000
+_BYTES_FOR_A_COORDINATE = 64  # with the working copies of each of its values
+
+
+def names_of_copies(paths: Sequence[Path]) -> list[Path]:
+    """Members that lie in folders of their own keep those."""
+    absolute = [Path(os.path.abspath(path)) for path in paths]
+    root = os.path.commonpath([path.parent for path in absolute])
+    return [path.relative_to(root) for path in absolute]
 
 
 class Restarts:
     """One file for each member, or one file with a dimension for them, as a `Source`.
 
-    The copies go into `folder`, which all workers must see.
+    `scratch` is an empty folder, which all workers must see.
     """
 
     def __init__(
@@ -52,10 +73,11 @@ class Restarts:
         variables: Sequence[str],
         grid: Path | None,
         description: Mapping[str, Any],
-        folder: Path,
+        scratch: Path,
         pool: Pool | None,
     ) -> None:
-        self.paths, self._folder, self._pool = paths, folder, pool
+        self.paths = paths
+        self._pool = pool
         with opened(paths[0], variables) as data:
             known = fields_in(data)
             if not variables and len(known) != 1:
@@ -75,8 +97,16 @@ class Restarts:
                 if lacking := [name for name in names if along not in data[name].dims]:
                     raise InputError(f"{lacking[0]} has no members. Leave it out of `variables`.")
             count = len(paths) if along is None else data.sizes[along]
+            if count > _MOST_MEMBERS:
+                raise InputError(
+                    f"There are {count:,} members, and the limit is {_MOST_MEMBERS:,}. Give fewer."
+                )
+            require_plausible_size(paths[0], data, names)
             self.kinds = [kind_when_unpacked(data.variables[name]) for name in names]
             template = _template(data, names, grid, along)
+        for name in map(str, template.variables):
+            if name in names or template[name].size > 1:  # a lone zero is often not written
+                _check_stores(paths, grid, name, along)
         self.labels: Sequence[object] = (
             paths if along is None else [f"{paths[0]}, member {k}" for k in range(count)]
         )
@@ -85,21 +115,26 @@ class Restarts:
             from_dataset(template, names).with_surface(),
         )
         fields = [field._replace(axes={}, state=None) for field in self.grid.fields]
-        self._files = _Files(Path.cwd(), paths, grid, along, fields, self.kinds, folder / _SCRATCH)
+        self._files = _Files(Path.cwd(), paths, grid, along, fields, self.kinds, scratch)
         self._tiles = tiles_of(self.grid, count)
         one = sum(
             size * kind.itemsize for size, kind in zip(self.grid.counts, self.kinds, strict=True)
         )
-        copies = sum(file.stat().st_size for path in paths for file in (path, *path.rglob("*")))
-        require_disk((count + 4) * one + max(count * one, copies), folder, "Choose another folder")
+        copies = sum(map(size_on_disk, paths))
+        require_disk((count + 4) * one + max(count * one, copies), scratch, "Choose another folder")
 
     def values_at(self, cells: Cells) -> Any:
-        self._files.scratch.mkdir()
         np.save(self._files.scratch / "cells.npy", cells.components)
         values = np.empty((len(self.labels), len(cells.components)), np.result_type(*self.kinds))
         tasks = (functools.partial(self._files.unpack, k) for k in range(len(values)))
-        for row, found in zip(values, in_order(self._pool, tasks), strict=True):
-            row[:] = found
+        traits = []
+        checksums = {}
+        for number, found in enumerate(in_order(self._pool, tasks)):
+            values[number] = found.values
+            traits.append(found.traits)
+            checksums[number] = found.checksum
+        compare_traits(traits, self.labels)
+        warn_of_repeats(checksums, self.labels)
         return values
 
     def member(self, number: int) -> Array:
@@ -114,18 +149,24 @@ class Restarts:
         )
         return zip(self._tiles, in_order(self._pool, tasks), strict=True)
 
-    def copy(self) -> None:
-        """Once all tiles are analysed."""
+    def copy(self, folder: Path) -> dict[Path, str]:
+        """Once all tiles are analysed. Returns the name of each copy in `folder`, with its checksum."""
         for file in self._files.scratch.glob("member_*"):
             file.unlink()
-        root, tasks = os.path.commonpath([path.absolute().parent for path in self.paths]), []
-        for k, path in enumerate(self.paths):
-            (target := self._folder / path.absolute().relative_to(root)).parent.mkdir(
-                parents=True, exist_ok=True
-            )
-            tasks.append(functools.partial(self._files.copy, k, target, self._tiles))
-        list(in_order(self._pool, tasks))
-        shutil.rmtree(self._files.scratch)
+        names = names_of_copies(self.paths)
+        tasks = []
+        for number, name in enumerate(names):
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            tasks.append(functools.partial(self._files.copy, number, folder / name, self._tiles))
+        return dict(zip(names, in_order(self._pool, tasks), strict=True))
+
+
+class _Unpacked(NamedTuple):
+    """What is learned of a member while it is unpacked."""
+
+    values: Any  # at the cells that were asked for
+    traits: Traits
+    checksum: bytes  # of its fields
 
 
 class _Files(NamedTuple):
@@ -146,14 +187,16 @@ class _Files(NamedTuple):
     def unpacked(self, member: int, field: int) -> Path:
         return self.scratch / f"member_{member}_{field}.npy"
 
-    def unpack(self, member: int) -> Any:
-        """Returns its values at the cells that were asked for."""
+    def unpack(self, member: int) -> _Unpacked:
+        checksum = hashlib.sha256()
         cells, first = np.load(self.scratch / "cells.npy"), 0
         values = np.empty(len(cells), np.result_type(*self.kinds))
         with self._opened(0 if self.along else member) as data:
             require_known("variable", self.names, fields_in(data))
             if member and self.along is None:
                 self._require_same_grid(data)
+            own = data if self.along is None else data.isel({self.along: member})
+            traits = traits_of(own, self.names)
             for k, (field, kind) in enumerate(zip(self.fields, self.kinds, strict=True)):
                 stored = self._stored(data, field, member)
                 with unwritable_as(target := self.unpacked(member, k)):
@@ -163,8 +206,10 @@ class _Files(NamedTuple):
                     _write_slab(target, header, field.shape, slab, block)
                     places, local = within(cells, first, field.shape, slab)
                     values[places] = block[local]
+                with open(target, "rb") as file:
+                    checksum.update(hashlib.file_digest(file, "sha256").digest())
                 first += stored.size
-        return values
+        return _Unpacked(values, traits, checksum.digest())
 
     def analyse(self, number: int, tile: Tile, update: TileUpdate) -> Any:
         """Returns its summaries."""
@@ -182,7 +227,8 @@ class _Files(NamedTuple):
                 np.save(file, values)
         return done.summaries
 
-    def copy(self, number: int, target: Path, tiles: list[Tile]) -> None:
+    def copy(self, number: int, target: Path, tiles: list[Tile]) -> str:
+        """Returns the checksum of the copy."""
         source, draft = (
             self.home / self.paths[number],
             self.scratch / f"copy_{number}_{os.getpid()}",
@@ -208,6 +254,7 @@ class _Files(NamedTuple):
                 make_durable(path)
         shutil.rmtree(target, ignore_errors=True)
         os.replace(draft, target)
+        return checksum_of(target)
 
     def _collected(self, k: int, tiles: list[Tile], members: slice, slab: list[slice]) -> Any:
         """These members' analysis in a slab of field `k`."""
@@ -250,12 +297,11 @@ class _Files(NamedTuple):
             first = _template(other, self.names, grid, None)
         state = _template(data, self.names, grid, None)
         for name in self.names:
-            for axis, values in coordinates_of(first, name).items():
-                # Levels that follow the sea surface or the pressure differ a little between members.
-                own, slack = state.variables.get(axis), 0.05 if values.ndim > 2 else 1e-6
-                if own is None or not np.allclose(
-                    own, values, 0, slack * np.nanmax(abs(values)), True
-                ):
+            usual = coordinates_of(first, name)
+            own = coordinates_of(state, name)
+            for axis in usual | own:
+                is_in_both = axis in usual and axis in own
+                if not is_in_both or not is_same_axis(own[axis].values, usual[axis].values):
                     raise InputError(
                         f"{name} has another {axis}, unlike in {self.paths[0]}. Give one grid."
                     )
@@ -269,15 +315,46 @@ def _template(
         data = data if along is None else data.isel({along: 0}, drop=True)
         if grid is not None:
             other = stack.enter_context(opened(grid, ()))
-            data = data.assign(
-                {k: v for k, v in other.variables.items() if k not in data.variables}
-            )
+            data = data.assign(_fitting(other, data, names))
+        _require_room_for_axes(sum(sum(data[name].shape) for name in names))
         axes = {k: v for name in names for k, v in coordinates_of(data, name).items()}
+        _require_room_for_axes(sum(axis.size for axis in axes.values()))
         fields = {name: data.variables[name] for name in names}
         return xr.Dataset(
             {k: _described(v, np.broadcast_to(0.0, v.shape)) for k, v in fields.items()},
             {k: _described(v, cf.known_numbers(v)) for k, v in axes.items()},
         )
+
+
+def _fitting(grid: xr.Dataset, member: xr.Dataset, names: Sequence[str]) -> dict[Any, xr.Variable]:
+    """The grid file's variables that could place these fields. No other is ever read."""
+    sizes = {key: size for name in names for key, size in member[name].sizes.items()}
+    fitting = {}
+    for name, variable in grid.variables.items():
+        if name in member.variables or not sizes.keys() >= set(variable.dims):
+            continue
+        for dimension, size in variable.sizes.items():
+            if size != sizes[dimension]:
+                raise InputError(
+                    f"Its {dimension} has {size:,} points, and that of the members has "
+                    f"{sizes[dimension]:,}. Give one grid."
+                )
+        fitting[name] = variable
+    return fitting
+
+
+def _require_room_for_axes(count: int) -> None:
+    require_memory(_BYTES_FOR_A_COORDINATE * count, "Its grid", "Check its dimensions")
+
+
+def _check_stores(paths: Sequence[Path], grid: Path | None, name: str, along: str | None) -> None:
+    """Of the members, or else of the grid, if they are Zarr stores with this variable."""
+    stores = [path for path in paths if (path / name).is_dir()]
+    if not stores and grid is not None and (grid / name).is_dir():
+        stores = [grid]
+    if stores:
+        with blamed_on(stores[0] if len(stores) == 1 else stores[0].parent, [name]):
+            check_chunks(stores, name, along)
 
 
 def _described(stored: xr.Variable, values: Array) -> xr.Variable:

@@ -46,6 +46,13 @@ def factor_between(source: str, target: str) -> float | None:
     return float(f"{first.convert(1.0, second):.15g}")
 
 
+def are_convertible(first: str, second: str) -> bool:
+    """Whether both are known to measure one quantity, as K and degC do."""
+    source = _parsed(first.strip())
+    target = _parsed(second.strip())
+    return source is not None and target is not None and bool(source.is_convertible(target))
+
+
 def units_in(attributes: Mapping[Any, Any]) -> str:
     return attributes.get("units") or attributes.get("units_label", "")
 

@@ -1,0 +1,152 @@
+"""Whether the members are one ensemble: of one date, in the same units, and each there once."""
+
+from __future__ import annotations
+
+import collections
+import re
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from dafilter._core.grid import MEMBER_DIMENSIONS, coordinates_of
+from dafilter._support.errors import DafilterWarning, InputError, listing
+from dafilter._support.units import are_convertible, factor_between
+from dafilter.observations._readers import cf
+
+# Models that do not follow CF keep their clocks under names like WRF's Times and NEMO's ndastp.
+_CLOCK = re.compile(r"x?times?|(\w+_)?(time|date)(_counter)?|ndastp|adatrj", re.IGNORECASE)
+_CLOCK_ATTRIBUTE = re.compile(r"time|(valid|model|current|restart)_?(time|date)", re.IGNORECASE)
+# Members that are valid at one time may have been started, or written, at different ones.
+_OTHER_TIMES = re.compile(
+    r"ref|init|start|lead|period|creat|writ|cpu|wall|elaps|run", re.IGNORECASE
+)
+_MOST_TIMES = 1000  # values; a larger variable is a field, and no clock
+
+
+class Traits(NamedTuple):
+    """What all members should have in common, by the variables' names and as it is shown."""
+
+    units: dict[str, str]
+    dates: dict[str, str]
+    places: dict[str, str]  # single values, such as the height of a field with one level
+
+
+def traits_of(member: xr.Dataset, names: Sequence[str]) -> Traits:
+    """`member` is as stored, or decoded by xarray. `names` are the fields that are analysed."""
+    traits = Traits({}, {}, {})
+    axes = [axis for name in names for axis in coordinates_of(member, name)]
+    for name in (*names, *axes):
+        units = str(member.variables[name].attrs.get("units", "")).strip()
+        if " since " not in units:
+            traits.units[name] = units
+    for key, variable in member.variables.items():
+        name = str(key)
+        if name in names or not 0 < variable.size <= _MOST_TIMES:
+            continue
+        if _is_clock(name, variable):
+            traits.dates[name] = _shown_times(name, variable)
+        elif variable.size == 1 and _places_a_field(member, name, names):
+            traits.places[name] = f"{cf.known_numbers(variable).item():.6g}"
+    for key, value in member.attrs.items():
+        if _CLOCK_ATTRIBUTE.fullmatch(str(key)):
+            traits.dates[f"the attribute {key}"] = str(value)
+    return traits
+
+
+def compare_traits(traits: Sequence[Traits], labels: Sequence[object]) -> None:
+    """Refuse units that surely differ. The rest may be meant, as a climatology's dates are."""
+    for name, odd, own, usual in _differences([each.units for each in traits], labels):
+        finding = f"{odd}: {name} is in {own or 'no units'}, unlike the {usual or 'none'} of"
+        if factor_between(own, usual) == 1:
+            continue
+        if are_convertible(own, usual):
+            raise InputError(f"{finding} the other members. Convert it.")
+        _warn(f"{finding} the other members, and nothing is converted. Check that they agree.")
+    dates = _differences([each.dates for each in traits], labels)
+    for name, odd, own, usual in list(dates)[:1]:
+        _warn(
+            f"{odd}: {name} is {own or 'missing'}, but {usual or 'missing'} in the other members. "
+            "All are analysed as if of one date. Check for a file left from another cycle."
+        )
+    for name, odd, own, usual in _differences([each.places for each in traits], labels):
+        _warn(
+            f"{odd}: {name} is {own or 'missing'}, but {usual or 'missing'} in the other members. "
+            "Check that all hold the same field."
+        )
+
+
+def warn_of_repeats(checksums: Mapping[int, Any], labels: Sequence[object]) -> None:
+    """`checksums` are of the analysed fields, by the member's number."""
+    firsts: dict[Any, int] = {}
+    repeats = []
+    for number, checksum in checksums.items():
+        first = firsts.setdefault(checksum, number)
+        if first != number:
+            repeats.append(f"{labels[number]} has the very values of {labels[first]}")
+    if repeats:
+        _warn(f"{listing(repeats, 3)}. A member that is there twice counts twice. Check the runs.")
+
+
+def is_same_axis(own: Any, first: Any) -> bool:
+    """Levels that follow the sea surface or the pressure differ a little between members."""
+    if own.shape != first.shape:
+        return False
+    share = 0.05 if first.ndim > 2 else 1e-6
+    slack = share * np.nanmax(abs(first), initial=0.0)
+    return np.allclose(own, first, rtol=0, atol=slack, equal_nan=True)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, DafilterWarning, stacklevel=5)
+
+
+def _differences(
+    tables: Sequence[Mapping[str, str]], labels: Sequence[object]
+) -> Iterator[tuple[str, str, str, str]]:
+    """A name, the members in which it is unusual, its value in those, and its usual value."""
+    for name in dict.fromkeys(name for table in tables for name in table):
+        members = collections.defaultdict(list)
+        for table, label in zip(tables, labels, strict=True):
+            members[table.get(name, "")].append(label)
+        usual = max(members, key=lambda value: len(members[value]))
+        for value, odd in members.items():
+            if value != usual:
+                yield name, listing(odd, 3), value, usual
+
+
+def _is_clock(name: str, variable: xr.Variable) -> bool:
+    standard_name = str(variable.attrs.get("standard_name", ""))
+    if standard_name == "time":
+        return True
+    if _OTHER_TIMES.search(f"{name.lower().replace('restart', '')} {standard_name}"):
+        return False
+    if variable.ndim > (2 if variable.dtype.kind == "S" else 1):
+        return False
+    is_dated = variable.dtype.kind == "M" or " since " in str(cf.attribute(variable, "units"))
+    return is_dated or variable.attrs.get("axis") == "T" or _CLOCK.fullmatch(name) is not None
+
+
+def _shown_times(name: str, variable: xr.Variable) -> str:
+    """Alike for one date, even if it is counted from different origins."""
+    if variable.dtype.kind == "S":
+        return b"".join(variable.values.ravel()).decode(errors="replace").strip()
+    try:
+        times = np.ravel(cf.times_of(variable, name)[0])
+    except InputError:
+        return f"{variable.values} {variable.attrs.get('units', '')}"
+    if times.dtype.kind == "M":
+        times = (times + np.timedelta64(500, "ms")).astype("datetime64[s]")
+    shown = [f"{time:.10g}" if times.dtype.kind == "f" else str(time) for time in times]
+    return ", ".join(shown) if len(shown) <= 3 else f"{shown[0]} to {shown[-1]}"
+
+
+def _places_a_field(member: xr.Dataset, name: str, fields: Sequence[str]) -> bool:
+    variable = member.variables[name]
+    if variable.dtype.kind not in "fiu" or name in MEMBER_DIMENSIONS:
+        return False
+    listed = " ".join(str(cf.attribute(member.variables[field], "coordinates")) for field in fields)
+    is_coordinate = name in member.coords or name in listed.split()
+    return is_coordinate and cf.role_of(name, variable) is not None
