@@ -2,15 +2,21 @@
 
 import codecs
 import copy
+import glob
 import os
 import tomllib
+import warnings
 from collections.abc import Mapping
 from importlib import resources
 from os import PathLike, fspath
 from pathlib import Path
 from typing import Any
 
-from dafilter._support.errors import InputError, unknown
+from dafilter._support.errors import DafilterWarning, InputError, unknown
+
+# A name or a column may well be spelt like a file in the current folder, so only these are paths.
+_PATH_KEYS = {"file", "grid", "learned", "predicted", "static", "folder"}
+_PATH_KEYS |= {"command", "config", "files", "templates"}  # of programs and BMI models
 
 
 def bundled_cases() -> dict[str, Path]:
@@ -84,15 +90,34 @@ def parse_settings(assignments: list[str]) -> dict[str, Any]:
 
 
 def _found_from_here(value: Any, folder: Path, key: str) -> Any:
+    """With each path made absolute if it is found only from the current folder."""
     if isinstance(value, Mapping):
         return {name: _found_from_here(item, folder, name) for name, item in value.items()}
     if isinstance(value, list | tuple):
         return [_found_from_here(item, folder, key) for item in value]
-    if isinstance(value, str) and (".py:" in value or key == "file"):
-        file = value.rpartition(":")[0] if ".py:" in value else value
-        if os.path.exists(file) and not os.path.exists(folder / file):
-            return os.path.abspath(value)
+    if not isinstance(value, str) or not (key in _PATH_KEYS or ".py:" in value):
+        return value
+    name = value.rpartition(":")[0] if ".py:" in value else value
+    here = _matches(Path(), name)
+    beside_the_case = _matches(folder, name)
+    if here and not beside_the_case:
+        is_pattern = not os.path.exists(name)
+        start = glob.escape(os.getcwd()) if is_pattern else os.getcwd()
+        return os.path.normpath(os.path.join(start, value))
+    if here and here != beside_the_case:
+        warnings.warn(
+            f"{key} = {name} is found both from the current folder and from the case's. The one in "
+            f"{folder} is used; for the other, give its full path.",
+            DafilterWarning,
+            stacklevel=2,
+        )
     return value
+
+
+def _matches(folder: Path, name: str) -> set[str]:
+    """The file or folder of that name, or else those that it matches as a pattern."""
+    names = [name] if os.path.exists(folder / name) else glob.glob(name, root_dir=folder)
+    return {os.path.realpath(folder / found) for found in names}
 
 
 def changed(content: dict[str, Any], settings: Mapping[str, Any], folder: Path) -> dict[str, Any]:

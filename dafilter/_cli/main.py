@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 import dafilter
+from dafilter._cli.pipes import forgive_closed_pipes
 from dafilter._support.errors import DafilterError
 
 
@@ -130,6 +131,7 @@ def program() -> NoReturn:
     # The imports make a million lasting objects. Searching them for garbage, on the way and again
     # at the exit, would take a fifth of a short run.
     gc.set_threshold(200_000)
+    forgive_closed_pipes()
     status = main()
     gc.freeze()
     sys.exit(status)
