@@ -121,6 +121,9 @@ class LinearModel(AdditiveNoiseModel):
     def _is_divisible(self) -> bool:
         return _has_real_powers(self.matrix.tobytes(), self.size)
 
+    def _reads_time(self) -> bool | None:
+        return False if type(self).propagate is LinearModel.propagate else None
+
     def _stride(self) -> tuple[float | None, int]:
         return self.dt, int(self._is_divisible())
 

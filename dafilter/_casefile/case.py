@@ -14,6 +14,7 @@ import numpy as np
 from dafilter._casefile import source
 from dafilter._core.estimation import has_noise
 from dafilter._driver.assimilate import stepper_for, timeline_of
+from dafilter._driver.origin import on_clock_of
 from dafilter._driver.placing import placed_like
 from dafilter._driver.restart import warm_start
 from dafilter._driver.restart.resume import stored_seed
@@ -77,7 +78,8 @@ def prepare(content: dict[str, Any], folder: Path, default_seed: int | None = No
     prior = inputs.prior_of(case.prior, model, folder, seed)
     if case.twin is None:
         series = inputs.observations_of(case, model, folder)
-        first = Part(warm_start.following(prior, series, case.prior.time), None)
+        series = warm_start.following(prior, series, case.prior.time)
+        first = Part(on_clock_of(model, series), None)
         rest: Iterator[Part] = iter(())
         length, end, burn_in = len(first.observations), first.observations.times[-1], 0
     else:

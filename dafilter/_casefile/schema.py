@@ -53,6 +53,7 @@ class ModelAttributes(Table):
     constant_sum: dict[str, float] | None = None
     output_names: list[str] = []
     noise_length: float | dict[str, float] | None = None
+    time_origin: str | datetime.datetime | datetime.date | None = None
 
 
 class Prior(Table):

@@ -13,6 +13,7 @@ from dafilter._casefile.calibration import rehearse_calibration
 from dafilter._casefile.case import prepare
 from dafilter._casefile.components import BASES, build
 from dafilter._casefile.schema import Component
+from dafilter._casefile.step_size import MUCH, halving_dt
 from dafilter._core.operator import takes_parameters
 from dafilter._driver.run import Run
 from dafilter._offline.record import NAME
@@ -67,6 +68,8 @@ def _check_case(path: Path, settings: dict[str, Any]) -> None:
     kinds = source.commands_for(content)
     if "run" in kinds:
         _check_run(prepare(content, path.parent))
+    if "model" in content:
+        _check_dt(content, path.parent)
     if "calibrate" in kinds:
         rehearse_calibration(content, path.parent, _FEW)
         _report("calibration", [f"{_FEW} runs of the simulator, at draws from the prior"])
@@ -78,6 +81,20 @@ def _check_case(path: Path, settings: dict[str, Any]) -> None:
         for verdict in found:
             warnings.warn(f"{verdict.finding}. {verdict.remedy}", DafilterWarning, stacklevel=1)
         _report("analysis", ["made in full, and thrown away"])
+
+
+def _check_dt(content: dict[str, Any], folder: Path) -> None:
+    if (halving := halving_dt(content, folder, _FEW)) is None:
+        return
+    finding = (
+        f"halving the step of {halving.dt:g} changes the first forecasts by up to "
+        f"{halving.change:.2g} of the observations' error"
+    )
+    if halving.change <= MUCH:
+        _report("dt", [finding])
+        return
+    message = f"dt is too long: {finding}. Set dt = {halving.dt / 2:g} or less, and check again."
+    warnings.warn(message, DafilterWarning, stacklevel=1)
 
 
 def _check_run(run: Run) -> None:
@@ -103,6 +120,8 @@ def _check_run(run: Run) -> None:
         warnings.warn(f"{misfit.finding}. {misfit.remedy}", DafilterWarning, stacklevel=1)
     cycles = f"its first {tried.sizes['time']} cycle(s)"
     _report("run", [cycles, f"room for a result of about {show_size(run.size)}"])
+    if stepper.clock is not None:
+        print(f"model time counts {stepper.clock}")
 
 
 def _report(subject: str, passed: list[str]) -> None:

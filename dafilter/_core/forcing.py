@@ -158,6 +158,10 @@ def forcing_for_run(forcing: Forcing, clock: Clock | None, start: float, end: fl
     return rebased
 
 
+def has_dates(forcing: Forcing) -> bool:
+    return forcing._clock is not None
+
+
 def breakpoints_of(forcing: Forcing, t0: float, t1: float) -> Array:
     """Its times strictly between these two. There a held value jumps, and a linear one bends."""
     return forcing.times[forcing._rows_inside(t0, t1)]

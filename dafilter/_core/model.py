@@ -19,7 +19,7 @@ from dafilter._core.grid import MEMBER_DIMENSIONS, grid_of
 from dafilter._core.space import HalfWidths, Space
 from dafilter._numerics.covariance import Covariance, with_variances
 from dafilter._support.arguments import Array, as_floats, as_number
-from dafilter._support.clock import Clock
+from dafilter._support.clock import Clock, Time
 from dafilter._support.errors import InputError, ModelError, unknown
 from dafilter._support.settings import Configured, constructor_arguments
 
@@ -55,6 +55,8 @@ class ForecastModel(Configured, ABC):
         forcing: series that drive the model.
         initial_state: (d,), a sensible state; the default mean of a case's prior.
         has_hidden_state: the model remembers something that the state does not hold.
+        time_origin: in a run with dates, the date of model time 0. State it if the model reads the
+            time itself, as for a season. By default it is the first observation's date.
     """
 
     names: Sequence[str] | None = None
@@ -71,6 +73,7 @@ class ForecastModel(Configured, ABC):
     forcing: Forcing | None = None
     initial_state: ArrayLike | None = None
     has_hidden_state: bool = False
+    time_origin: Time = None
     _renews_hidden_state = False  # `_for_run` gives each run a hidden state of its own
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
@@ -153,6 +156,10 @@ class ForecastModel(Configured, ABC):
         taken at once because it can stop anywhere within them, or else 0."""
         dt = getattr(self, "dt", None)
         return float(dt) if isinstance(dt, numbers.Real) and dt > 0 else None, 0  # type: ignore[operator]
+
+    def _reads_time(self) -> bool | None:
+        """Whether a forecast depends on when it starts, apart from its forcing. None if not known."""
+        return None
 
     def _remarks(self) -> list[str]:
         """What `dafilter check` should tell of how it is run."""
@@ -326,6 +333,10 @@ def stride_of(model: ForecastModel) -> tuple[float | None, int]:
 def outputs_of(model: ForecastModel) -> list[str]:
     names = model.output_names
     return [names] if isinstance(names, str) else list(names)
+
+
+def reads_time(model: ForecastModel) -> bool | None:
+    return model._reads_time()
 
 
 def remarks_on(model: ForecastModel) -> list[str]:

@@ -52,6 +52,9 @@ class Provenance(NamedTuple):
     levels: tuple[str, bool | None] = ("", None)  # their units, and whether they count downwards
     is_moving: bool = False  # each value has a place of its own
     kinds: Sequence[Observations] = ()  # the series that were merged
+    has_own_origin: bool = (
+        False  # its clock was given to it, and does not follow from its first row
+    )
 
 
 class Observations:
@@ -71,7 +74,7 @@ class Observations:
         outlier_threshold: leave out an observation whose innovation is more than this many
             standard deviations, of the forecast and the error together.
         time_unit: with dates, the unit of model time: years, months, days, hours, minutes or
-            seconds. Model time 0 is the first date.
+            seconds. Model time 0 is the first date, unless the model has a `time_origin`.
         span: each value covers this much model time, which ends at its own time. One number, one
             for each time or each sensor, or like `values`. 0 is an instant.
         statistic: over a span, whether a value is the "sum", which is the operator's integral over

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dis
+import inspect
 import itertools
 from abc import abstractmethod
 from collections.abc import Mapping
@@ -184,6 +186,19 @@ class ODEModel(AdditiveNoiseModel):
 
     def _stride(self) -> tuple[float | None, int]:
         return self.dt, _STEPS_IN_A_STRIDE
+
+    def _reads_time(self) -> bool | None:
+        tendency = getattr(type(self).tendency, "py_func", type(self).tendency)
+        if not inspect.isfunction(tendency) or tendency.__code__.co_argcount < 2:
+            return None
+        time = tendency.__code__.co_varnames[1]
+        for instruction in dis.get_instructions(tendency):
+            names = (
+                instruction.argval if type(instruction.argval) is tuple else [instruction.argval]
+            )
+            if instruction.opcode in (*dis.haslocal, *dis.hasfree) and time in names:
+                return True
+        return False
 
     def _prepared(self, states: Array, t: float) -> tuple[_Code, Array]:
         """The compiled code, and a row for each member: its parameters, then the forcing."""

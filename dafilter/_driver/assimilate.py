@@ -20,6 +20,7 @@ from dafilter._driver.agreement import (
     check_span_lengths,
     checked_truth,
 )
+from dafilter._driver.origin import on_clock_of
 from dafilter._driver.placing import note_kinds, placed
 from dafilter._driver.restart import warm_start
 from dafilter._driver.restart.resume import stored_seed
@@ -109,7 +110,7 @@ def assimilate(
         raise InputError("The observations hold no time. Give at least one.")
     if seed is None and resume and out is not None:
         seed = stored_seed(Path(out))
-    observations = warm_start.following(prior, observations, time)
+    observations = on_clock_of(model, warm_start.following(prior, observations, time))
     stepper = stepper_for(model, step, prior, observations, time, seed, replace_failed)
     if truth is not None:
         truth = checked_truth(truth, len(observations), stepper.layout)

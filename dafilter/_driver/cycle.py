@@ -17,6 +17,7 @@ from dafilter._core.ensemble import Ensemble
 from dafilter._core.likelihood import LikelihoodLike
 from dafilter._core.model import ForecastModel
 from dafilter._core.step import Analysis, AnalysisStep
+from dafilter._driver.origin import clock_for
 from dafilter._driver.restart.identity import in_effect, require_same
 from dafilter._driver.stepper import Stepper
 from dafilter._numerics.computing import computing
@@ -45,7 +46,7 @@ class Cycle:
         model: moves the ensemble in time.
         step: the filter.
         prior: an `Ensemble`, or members (N, d), valid at `time`.
-        time: a number or a date.
+        time: a number or a date. A date is model time 0, unless the model has a `time_origin`.
         time_unit: with dates, the unit of model time.
         seed: decides every random number.
         replace_failed: draw a member that fails afresh from the others, instead of stopping.
@@ -87,6 +88,7 @@ class Cycle:
         replace_failed: bool = False,
     ) -> None:
         clock = Clock.starting(time, time_unit) if is_date(time) else None
+        clock = clock_for(model, clock)
         start = model_time(time, clock)
         self._stepper = Stepper(model, step, prior, start, clock, seed, replace_failed)
         own = self._stepper.ensemble  # the caller may go on to change the prior's array

@@ -16,6 +16,7 @@ from dafilter._analysis.within import may_overwrite
 from dafilter._core.model import spread_over
 from dafilter._driver.agreement import check_spans
 from dafilter._driver.loop import run_cycles
+from dafilter._driver.origin import warn_if_origin_matters
 from dafilter._driver.recording.collector import Collector
 from dafilter._driver.recording.header import header_of
 from dafilter._driver.recording.open_loop import OpenLoopBeside, can_run_beside
@@ -232,6 +233,16 @@ class Run:
             check_spans(timeline.spans, stepper, timeline.observations.names)
         for each in self._steppers:
             each.prepare_model(timeline.forecast_times.max(initial=timeline.end))
+        if not stepper.count:
+            members = stepper.without_gaps(stepper.ensemble.members)
+            with computing():
+                warn_if_origin_matters(
+                    stepper.layout,
+                    stepper.given_model,
+                    members,
+                    stepper.time,
+                    timeline.observations,
+                )
         windows: Iterable[Window] = itertools.islice(timeline.windows(), most)
         if how.progress:
             from tqdm import tqdm

@@ -30,6 +30,7 @@ from dafilter._core.model import ForecastModel, for_run
 from dafilter._core.operator import ObservationOperator
 from dafilter._core.step import AnalysisStep
 from dafilter._driver.forcing_use import warn_of_rows_passed_over, warn_of_unread_forcing
+from dafilter._driver.origin import clock_for
 from dafilter._driver.restart.warm_start import in_order
 from dafilter._driver.spans import Totals
 from dafilter._driver.trail import Trail
@@ -57,11 +58,13 @@ class Stepper:
         model: the same on the run's clock, and perhaps on workers.
         totals: of the spans that are open.
         lacks_outputs_at: the prior's time, if the model's outputs are unknown then. They are NaN.
+        is_noisy: forecasts get the model's noise, and the forcing its errors.
         spares_forecast: nothing but the step reads a forecast's members, so it may overwrite them.
         spares_analysis: likewise, nothing but the model reads an analysis once it is recorded.
     """
 
     spares_forecast = spares_analysis = _has_forecast = False
+    is_noisy = True
 
     def __init__(
         self,
@@ -282,7 +285,7 @@ class Stepper:
             # A copy, so that a model that works in place cannot spoil the last good state.
             members = start.members if self.spares_analysis and self.count else start.members.copy()
             forecast = whole_member.forecast(
-                self.layout, self.model, members, self.time, time, self._model_rng
+                self.layout, self.model, members, self.time, time, self._model_rng, self.is_noisy
             )
         except MemberFailure as failure:
             forecast, cause = failure.forecast, ModelError(f"{failure} Fix the model,")
@@ -344,6 +347,11 @@ class Stepper:
         if state.get("mask"):
             self.layout.fill = state["mask"][1]
         self.clock = state["clock"] and Clock(*state["clock"])
+        if clock_for(self.given_model, self.clock) != self.clock:
+            raise InputError(
+                f"The stored run counts {self.clock}, which is not the model's time_origin. State "
+                "that date, or start afresh with another output or --overwrite."
+            )
         self.ensemble = Ensemble(
             state["members"], state["log_weights"], space=self.layout.space, memory=state["memory"]
         )

@@ -50,6 +50,16 @@ class Clock:
             return cls(date.isoformat(), unit, date.calendar)
         return cls(str(as_dates([date])[0]).removesuffix(".000000"), unit)
 
+    def from_origin(self, date: Time) -> "Clock":
+        """The same unit and calendar, counted from another date."""
+        is_numpy = self.calendar == NUMPY_CALENDAR
+        return Clock.starting(
+            as_dates([date])[0] if is_numpy else self._in_calendar(date), self.unit
+        )
+
+    def __str__(self) -> str:
+        return f"{self.unit} since {show_time(0.0, self)}"
+
     def numbers(self, dates: Any) -> Array:
         """Model times of a sequence of dates."""
         if self.calendar == NUMPY_CALENDAR:

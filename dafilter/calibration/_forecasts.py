@@ -24,6 +24,7 @@ from dafilter._driver.assimilate import stepper_for, timeline_of
 from dafilter._driver.batch import joined
 from dafilter._driver.course import Course
 from dafilter._driver.forcing_use import warn_of_rows_passed_over, warn_of_unread_forcing
+from dafilter._driver.origin import warn_if_origin_matters
 from dafilter._driver.schedule import Part, schedule
 from dafilter._driver.spans import Totals
 from dafilter._driver.stepper import Stepper
@@ -111,8 +112,9 @@ class OfModel(Simulator):
             is_lacking = np.isnan(known[0])
         assert series.operator is not None
         assert series.error is not None
-        member = first.without_gaps(first.ensemble.members)[0]
-        warn_of_seams(first.layout, series.operator, series.error, series.size, member)
+        members = first.without_gaps(first.ensemble.members)
+        warn_of_seams(first.layout, series.operator, series.error, series.size, members[0])
+        warn_if_origin_matters(first.layout, model, members, first.time, series)
         periodic = series[:]
         periodic.error = with_periods(first.layout, series.operator, series.error, series.size)
         self.data = data_of(periodic, is_lacking)

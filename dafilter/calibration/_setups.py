@@ -17,6 +17,7 @@ from dafilter._core.model import ForecastModel
 from dafilter._core.observations import Observations
 from dafilter._core.operator import Selection
 from dafilter._core.space import conformed, part_of
+from dafilter._driver.origin import on_clock_of
 from dafilter._driver.restart.fingerprints import code_checksum, fingerprints
 from dafilter._driver.restart.identity import in_effect
 from dafilter._driver.schedule import require_explained
@@ -139,6 +140,7 @@ def of_blocks(
 ) -> Setup:
     """The `blocks` are for those `columns` of the initial `state`."""
     require_explained(series)
+    series = on_clock_of(model, series)
     if not (blocks or priors):
         raise InputError(
             "Nothing is uncertain. Give a prior for a parameter, or for the initial state."

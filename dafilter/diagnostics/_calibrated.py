@@ -71,6 +71,9 @@ def key_figures(result: xr.Dataset) -> dict[str, str]:
         "runs": f"{attributes['runs']} of {attributes['budget']}, in {sizes['round']} round(s){failed}",
         "misfit": f"{last:.3g}; the prior's is {first:.3g}, and about 1 is right",
     }
+    if "time_origin" in attributes:
+        origin = attributes["time_origin"].removesuffix("T00:00:00")
+        figures["model time"] = f"in {attributes['time_unit']} from {origin}"
     if np.isfinite(result.log_evidence):
         figures["log evidence"] = f"{result.log_evidence.item():.2f}"
     if "withheld" in result.coords:

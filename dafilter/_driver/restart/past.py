@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from dafilter._core.observations import Flag, Observations
+from dafilter._driver.origin import counted_from
 from dafilter._driver.restart.identity import REMEDY
 from dafilter._storage.output import FileOutput
 from dafilter._storage.schema import Block
@@ -22,9 +23,7 @@ def on_clock(observations: Observations, clock: Clock | None) -> Observations:
         raise InputError(
             f"The stored run counts time in another way than these observations. {REMEDY}"
         )
-    moved = observations[:]
-    moved.times, moved.clock = clock.numbers(observations.dates), clock
-    return moved
+    return counted_from(observations, clock)
 
 
 TIME, SENSOR, VALUE, SPAN, WITHHELD, ERROR, SIDE, LATE = range(8)  # the columns of a list of values

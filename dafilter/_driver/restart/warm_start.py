@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from dafilter._core.ensemble import Ensemble, StoredEnsemble
 from dafilter._core.layout import Layout
 from dafilter._core.observations import Observations
-from dafilter._driver.restart.past import on_clock
+from dafilter._driver.origin import counted_from
 from dafilter._support.arguments import Array
 from dafilter._support.clock import Time, is_date, model_time, show_time
 from dafilter._support.errors import DafilterWarning, InputError, listing
@@ -35,7 +35,7 @@ def following(prior: Ensemble | ArrayLike, observations: Observations, time: Tim
         )
     if not (follows and clock and (time is None or is_date(time))):
         return observations
-    moved = on_clock(observations, dataclasses.replace(clock, origin=prior.time_origin))[:]
+    moved = counted_from(observations, dataclasses.replace(clock, origin=prior.time_origin))
     moved.start = model_time(prior.time, moved.clock)
     return moved
 
