@@ -21,6 +21,7 @@ from dafilter._support.errors import InputError, listing
 from dafilter._support.labels import plain
 from dafilter._support.units import factor_between
 from dafilter.observations._columns import Cells, Gridded, Listed, turned
+from dafilter.observations._records import LEVEL_NUMBERS
 from dafilter.observations._stencils import Stencil, within_columns
 
 
@@ -28,7 +29,8 @@ class Interpolate(ObservationOperator):
     """Interpolates a field linearly to the sensors' positions, in the vertical too.
 
     The grid may be regular, curvilinear or unstructured. No masked cell is used. A sensor outside the
-    grid, or whose nearest cell is masked, is predicted as NaN, and a run flags it and leaves it out.
+    grid, without a place, or whose nearest cell is masked, is predicted as NaN, and a run flags it and
+    leaves it out.
 
     Args:
         model: has a `grid` or `positions`. For `analyse`, the Dataset of fields.
@@ -151,9 +153,39 @@ def interpolation_for(series: Observations, model: ForecastModel, field: str | N
         name for name in set(layout.names or ()) if plain([name]) == plain(set(known.quantities))
     ]
     positions, vertical = series.positions.copy(), layout.space and layout.space.vertical
+    field = field or next(iter(named), None)
     if vertical and vertical.axis < positions.shape[1] == len(layout.axes):
-        positions[:, vertical.axis] = _levels(positions, vertical, *known.levels)
-    return Interpolate(model, positions, field or next(iter(named), None))
+        if known.levels[0] == LEVEL_NUMBERS:
+            levels = _numbered_levels(positions[:, vertical.axis], model, field, vertical)
+        else:
+            levels = _levels(positions, vertical, *known.levels)
+        positions[:, vertical.axis] = levels
+    return Interpolate(model, positions, field)
+
+
+def _numbered_levels(
+    numbers: Array, model: ForecastModel, field: str | None, vertical: Vertical
+) -> Array:
+    """The model's vertical coordinate at these levels, which count from 1 in the stored order."""
+    model = AtRest(model) if hasattr(model, "data_vars") else model
+    grid = grid_of(model.grid, model.names)
+    if grid is None:  # the model lists its positions, and so numbers the levels itself
+        return numbers
+    axes = [f.axes.get(vertical.name) for f in grid.fields if field in (None, f.name)]
+    if not axes or axes[0] is None or axes[0].size == 1:
+        return numbers
+    if axes[0].size != max(axes[0].shape):
+        raise InputError(
+            f"The observations give the numbers of model levels, but {vertical.name} differs from "
+            "column to column. Convert them, or give your own operator."
+        )
+    levels = axes[0].ravel()
+    if vertical.units in ("", "1") and levels.min() >= 1 and (abs(np.diff(levels)) == 1).all():
+        return numbers  # the axis holds the levels' numbers, perhaps of only a part of the column
+    # A number beyond either end must give a level beyond it, so that its sensor is outside.
+    below = np.nan_to_num(numbers - 1).clip(0, len(levels) - 2).astype(np.intp)
+    found = levels[below] + (numbers - 1 - below) * np.diff(levels)[below]
+    return np.asarray(found)
 
 
 def _levels(positions: Array, vertical: Vertical, units: str, points_down: bool | None) -> Array:
@@ -186,9 +218,16 @@ def _stencil(space: Space, columns: Listed | Gridded, sensors: Array) -> tuple[S
     places, wanted = (
         (np.delete(sensors, column, axis=1), sensors[:, column]) if has_levels else (sensors, None)
     )
-    if places.shape[1] != count or np.isnan(places).any():
+    # The empty pixels of a swath have no place, or a fill value for one.
+    is_placed = ~np.isnan(places.sum(axis=1))
+    if places.shape[1] != count or not is_placed.any():
         raise InputError(f"Each sensor's position needs {axes} coordinate(s).")
-    found = columns.around(places := turned(places) if space.radius else places)
+    places = np.where(is_placed[:, None], places, places[is_placed.argmax()])
+    if space.radius:
+        is_placed &= abs(places[:, 1]) <= 90
+        places = turned(places)
+    found = columns.around(places)
+    found = found._replace(is_outside=found.is_outside | ~is_placed)
     cells = columns.cells(found.indices)
     if len(cells.starts) - 1 == len(cells.levels):
         if wanted is not None and len(np.unique(wanted[~np.isnan(wanted)])) > 1:

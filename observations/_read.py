@@ -31,8 +31,8 @@ from dafilter._support.errors import (
 from dafilter._support.netcdf_access import NETCDF_LOCK, open_afresh, open_as_stored
 from dafilter.observations._gaussian import Gaussian
 from dafilter.observations._readers import files
-from dafilter.observations._readers.options import FOUND, Options, as_list
-from dafilter.observations._records import Content, to_observations, warn_of_copies
+from dafilter.observations._readers.options import FOUND, TEXT_KEYS, Options, as_list
+from dafilter.observations._records import Content, to_observations
 
 READER_KEYS = tuple(field.name for field in dataclasses.fields(Options))
 
@@ -52,8 +52,11 @@ def read_observations(
 
     Keyword Args:
         time: the column or variable of the times; or a list such as ["year", "month", "day"].
+            Here and below, a table's columns may be given by their numbers, from 0. A table
+            with no header needs that.
         start, end: the first and last time to read. A day, month or year counts whole.
         columns: what to read, in the operator's order: columns, sensors, variables or DART kinds.
+            A variable in a netCDF group has a path, such as "ObsValue/airTemperature".
         sensor, value: the columns of a table that has a row for each observation. Several
             columns together may name the sensor.
         position: the column(s) or variable(s) with each sensor's coordinates, for `Interpolate`.
@@ -72,7 +75,8 @@ def read_observations(
         span: the model time that each value covers: a number, the name of a column, or "month",
             "quarter" or "year". From netCDF, by default that of the time's bounds.
         statistic: "sum" or "mean" over it, by default by CF's `cell_methods`; or "point".
-        stamp: whether the file's time is the span's "end", "middle" or "start".
+        stamp: whether the file's time is the span's "end", "middle" or "start". A label such as
+            2024-W02 or 2024-03 has all three, so that by default a span ends with its period.
         lower_limit, upper_limit: a value at or beyond one is censored there, and so is a cell such as
             "ND". A number, or sensor → number. "<0.5" needs none.
         thin, average: keep the most central value in each cell, or take the cell's mean. The sizes are
@@ -94,11 +98,13 @@ def read_observations(
     options = Options(**keys)
     as_choice(options.time_unit, "time_unit", TIME_UNITS)
     from dafilter.observations._readers.cells import coarsened  # these import pandas
+    from dafilter.observations._readers.duplicates import warn_of_duplicates, without_duplicates
     from dafilter.observations._readers.limits import limits_for
     from dafilter.observations._readers.spans import with_spans
 
     with _blaming(source):
-        records, names, labels, has_told_of_copies = coarsened(_content(source, options), options)
+        content = without_duplicates(_content(source, options), options.duplicates)
+        records, names, labels, has_told_of_copies = coarsened(content, options)
         if records.times.dtype.kind == "f":
             scale = as_number(options.time_scale, "time_scale", above=0)
             records = records._replace(times=records.times * scale)
@@ -132,14 +138,14 @@ def read_observations(
             updates=options.updates,
             **labels,
         )
-    if not has_told_of_copies:
-        warn_of_copies(observations)
+    if not has_told_of_copies and options.duplicates is None:
+        warn_of_duplicates(observations)
     return with_provenance(observations, provenance, operator)
 
 
 def read_forcing(
     source: Any,
-    columns: Mapping[str, str] | Sequence[str] | None = None,
+    columns: Mapping[str, str | int] | Sequence[str | int] | None = None,
     *,
     interpolation: str = "linear",
     perturb: Mapping[str, Mapping[str, float]] | None = None,
@@ -159,9 +165,14 @@ def read_forcing(
     in_file = list(columns.values()) if isinstance(columns, Mapping) else columns
     keys.setdefault("statistic", "point")
     table = read_observations(source, columns=in_file, **keys)
-    names = list(columns) if isinstance(columns, Mapping) else as_list(columns) or table.names or []
+    names = list(columns) if isinstance(columns, Mapping) else as_list(columns)
+    if not names or not all(isinstance(name, str) for name in names):
+        names = list(table.names or ())
     if table.sensors is not None or len(names) != table.size:
-        raise InputError("Each forcing must be one series, with one value a time. Use `select`.")
+        raise InputError(
+            "Each forcing must be one series, with one value a time. Use `select`; or for a time "
+            'that comes twice, `time_zone` or duplicates = "last".'
+        )
     if table.censored is not None:
         raise InputError(
             "The forcing holds a limit, such as <0.5, where it needs a value. Give one."
@@ -225,12 +236,12 @@ def _content(source: Any, options: Options) -> Content:
     import pandas as pd  # these imports are slow, and a twin experiment needs none of them
     import xarray as xr
 
-    from dafilter.observations._readers import dart, netcdf, table, text
+    from dafilter.observations._readers import dart, groups, netcdf, table, text, workbook
 
     if isinstance(source, pd.DataFrame | pd.Series):
         return table.from_pandas(source, options)
-    if isinstance(source, xr.Dataset | xr.DataArray):
-        return netcdf.from_xarray(source, options)
+    if isinstance(source, xr.Dataset | xr.DataArray | xr.DataTree):
+        return netcdf.from_groups(groups.groups_of(source), options)
     if not isinstance(source, str | PathLike):
         raise InputError(
             f"Cannot read a {type(source).__name__}. Give a path, or a pandas or xarray object; "
@@ -239,17 +250,19 @@ def _content(source: Any, options: Options) -> Content:
     path = Path(source).expanduser()
     start = files.start_of(path)
     if start.startswith(files.NETCDF_MARKS):
-        with NETCDF_LOCK, open_as_stored(path) as data:
-            return netcdf.from_xarray(data, options)
+        with groups.opened(path) as contents:
+            return netcdf.from_groups(contents, options)
     if start.startswith(b"PAR1"):
         return table.from_pandas(files.read_parquet(path), options)
     raw = files.read_bytes(path)
     if b"obs_sequence" in raw[:64]:
         return dart.from_dart(raw, options)
-    if files.is_workbook(raw):
+    if workbook.is_workbook(raw):
+        options.warn_of_unused(TEXT_KEYS, "a spreadsheet")
         options = dataclasses.replace(options, delimiter="\t")
-        found = text.find_table(files.sheet_as_text(raw, options.sheet), options)
+        found = text.find_table(workbook.sheet_as_text(raw, options.sheet), options)
         return table.from_table(found._replace(place="Row"), options)
+    options.warn_of_unused(["sheet"], "a text file")
     characters, is_guessed = files.decoded(raw, options.encoding)
     doubt = "The file is not UTF-8, and is read as Western European (cp1252)."
     remedy = (
@@ -281,6 +294,10 @@ def _blaming(source: Any) -> Iterator[None]:
         yield
     except DafilterError as error:
         raise InputError(f"{name}{error}") from None
+    except MemoryError:
+        raise InputError(
+            f"{name}Its content does not fit in the free memory. Split it, or allow more memory."
+        ) from None
     except OSError as error:
         raise InputError(
             f"{name}{error.strerror or error}. Check the path and the file."

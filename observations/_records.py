@@ -1,6 +1,5 @@
 """From a list of single observations, in any order, to one row for each time."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,10 +8,11 @@ from numpy.typing import NDArray
 
 from dafilter._core.observations import Observations
 from dafilter._support.arguments import Array, Indices
-from dafilter._support.clock import show_time
-from dafilter._support.errors import DafilterWarning, InputError
+from dafilter._support.capacity import require_memory
+from dafilter._support.errors import InputError
 
 MOST_VALUES = 200_000_000
+LEVEL_NUMBERS = "model levels"  # as the units of levels that are counted from 1
 _OPTIONAL = ("spans", "censored", "withheld")
 _SPARSEST_TABLE = 8  # slots for each observation, beyond which a column a sensor wastes too much
 
@@ -102,6 +102,10 @@ def to_observations(
             f"{shape[0]} times with up to {shape[1]} observations each exceed the limit of "
             f"{MOST_VALUES:,} values. Split the period, or thin the busiest times."
         )
+    purpose = f"A table of {shape[0]:,} times with up to {shape[1]:,} observations each"
+    require_memory(
+        32.0 * shape[0] * shape[1], purpose, "Split the period, or thin the busiest times"
+    )
 
     def table(entries: NDArray[Any], fill: float) -> NDArray[Any]:
         result = np.full(shape, fill, entries.dtype)
@@ -119,24 +123,3 @@ def to_observations(
         names=names,
         **labels,
     )
-
-
-def warn_of_copies(observations: Observations) -> None:
-    """They lie side by side in a row, which is sorted by sensor and then by value."""
-    values, sensors, variances = observations.values, observations.sensors, observations.variances
-    if sensors is None:
-        return
-    is_copy = (sensors[:, 1:] == sensors[:, :-1]) & (values[:, 1:] == values[:, :-1])
-    is_copy &= np.isfinite(values[:, 1:]) & (
-        variances is None or variances[:, 1:] == variances[:, :-1]
-    )
-    if len(found := np.argwhere(is_copy)):
-        (row, column), names = found[0], observations.names or []
-        warnings.warn(
-            f"{len(found)} observation(s) are exact duplicates of another, first of "
-            f"{names[sensors[row, column]]} at "
-            f"{show_time(observations.times[row], observations.clock)}. "
-            "Each counts as a separate measurement; remove those that are copies.",
-            DafilterWarning,
-            stacklevel=3,
-        )

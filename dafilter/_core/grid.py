@@ -11,7 +11,7 @@ import numpy as np
 
 from dafilter._core.space import EARTH_RADIUS, Space, Vertical, changed
 from dafilter._support.arguments import Array, Mask, as_vector
-from dafilter._support.axes import points_down, role_of, sounds_vertical
+from dafilter._support.axes import is_pressure, points_down, role_of, sounds_vertical
 from dafilter._support.errors import InputError, listing, require_known
 from dafilter._support.units import factor_between
 
@@ -295,6 +295,14 @@ def _axes_of(data: xr.Dataset, name: str) -> dict[str, tuple[str, xr.Variable]]:
                 found.setdefault(role, (own[0], fitting[own[0]]))
     if not {"longitude", "latitude"} <= found.keys():
         found = {role: entry for role, entry in found.items() if role == "vertical"}
+    elif "vertical" not in found:
+        # A pressure at the surface has the same units, but varies only along these.
+        flat = {*found["longitude"][1].dims, *found["latitude"][1].dims, *MEMBER_DIMENSIONS}
+        declared = map(str, (*_listed(data, name, "coordinates"), *variable.dims, *data.coords))
+        for other in (k for k in declared if k in fitting):
+            axis = fitting[other]
+            if any(axis.sizes[d] > 1 for d in set(axis.dims) - flat) and is_pressure(axis.attrs):
+                found.setdefault("vertical", (other, axis))
     used = {
         d for role, (_, v) in found.items() for d in v.dims if v.ndim == 1 or role != "vertical"
     }

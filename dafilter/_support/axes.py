@@ -4,6 +4,8 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+from dafilter._support.units import factor_between
+
 _DEGREES = {"longitude": r"degrees?_?(east|E)", "latitude": r"degrees?_?(north|N)"}  # CF 4.1, 4.2
 _VERTICAL = {"z", "depth", "height", "altitude", "alt", "level", "lev", "plev"}
 # Names that models give their vertical dimension, which often has no attributes.
@@ -25,6 +27,12 @@ def role_of(name: object, attributes: Mapping[Any, Any]) -> str | None:
             return role
     is_marked = str(attributes.get("axis")) == "Z" or "positive" in attributes
     return "vertical" if is_marked or {standard, str(name).lower()} & _VERTICAL else None
+
+
+def is_pressure(attributes: Mapping[Any, Any]) -> bool:
+    """Units of pressure make a coordinate vertical (CF 4.3), though not any other variable."""
+    units = str(attributes.get("units", ""))
+    return factor_between(units, "Pa") is not None
 
 
 def sounds_vertical(name: object) -> bool:

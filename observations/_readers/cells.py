@@ -27,7 +27,9 @@ def coarsened(content: Content, options: Options) -> Content:
         )
     if key == "average" and (records.censored is not None or records.spans is not None):
         raise InputError("Limits and spans cannot be averaged. Use `thin`.")
-    if not len((records := records.where(abs(records.values) < 1e30)).values):
+    is_placed = ~np.isnan(positions[:, :2]).any(axis=1)
+    records = records.where((abs(records.values) < 1e30) & is_placed[records.sensors])
+    if not len(records.values):
         raise InputError(f"There is no valid value to {key}. Check the file.")
     places = positions[records.sensors]
     distinct, ticks = np.unique(records.times, return_inverse=True)

@@ -19,12 +19,15 @@ from dafilter.observations._readers.packing import attribute as attribute
 
 _BAD = re.compile(
     r"(?<![a-z])(?<!not_)(?<!no_)(bad|fail|invalid|reject|erroneous|unusable|unreliable|suspect|"
-    r"questionable|dubious|missing|non_?functional|do_not_use|out(side|_of)?_(valid_)?range)"
+    r"questionable|dubious|missing|no_data|"
+    r"non_?functional|do_not_use|out(side|_of)?_(valid_)?range)"
 )
 _FINE = re.compile(
     r"good|pass|ok|valid|accept|best|nominal|no_qc|not_eval|unknown|no_?(error|flag)"
 )
-_ARGO = {1: "good", 2: "probably_good", 3: "probably_bad", 4: "bad"}  # its reference table 2
+ARGO_FLAGS = "Argo reference table 2"
+# Unchecked (0), changed (5) and estimated (8) values count as good.
+_ARGO = {1: "good", 2: "probably_good", 3: "probably_bad", 4: "bad", 9: "missing"}
 
 
 def numbers_of(variable: xr.Variable) -> Array:
@@ -65,9 +68,12 @@ def times_of(variable: xr.Variable, name: str) -> tuple[NDArray[Any], Mask]:
     if variable.dtype.kind not in "fiu":
         import pandas as pd
 
+        from dafilter.observations._readers.zones import without_zones
+
         if variable.dtype.kind in "SU":
             variable = variable.copy(data=variable.values.astype(str))
-        times, is_known = variable.values, ~pd.isna(variable.values)
+        times = without_zones(variable.values)
+        is_known = ~pd.isna(times)
         if variable.dtype.kind in "mM" and "units" in variable.encoding:
             # xarray makes a date even of a number that was never written, or is out of range.
             with contextlib.suppress(ValueError, TypeError):  # an origin that NumPy cannot hold
@@ -116,7 +122,7 @@ def role_of(name: object, variable: xr.Variable) -> str | None:
 
 def flag_meanings(flags: xr.Variable) -> list[tuple[Any, Any, str]]:
     """Each condition as (mask or None, value, meaning); none if the variable is no flag (CF 3.5)."""
-    if str(flags.attrs.get("conventions", "")).lower() == "argo reference table 2":
+    if str(flags.attrs.get("conventions", "")).lower() == ARGO_FLAGS.lower():
         return [(None, value, meaning) for value, meaning in _ARGO.items()]
     meanings = " ".join(np.ravel(flags.attrs.get("flag_meanings", "")).astype(str)).lower().split()
     masks: Any = flags.attrs.get("flag_masks")
@@ -134,12 +140,21 @@ def flagged(flags: xr.Variable) -> tuple[Mask, list[str]]:
     """Where the flags say that a value is bad, and the meanings met that say neither good nor bad."""
     codes = flags.values
     if codes.dtype.kind in "SUO":
-        texts = codes.astype(str)
+        texts = np.char.strip(codes.astype(str))
         codes = np.where(np.char.isdigit(texts), texts, "nan").astype(float)
-    is_set = ~np.isnan(codes) & (codes != flags.attrs.get("_FillValue", np.nan))
-    codes, is_bad, unclear = np.nan_to_num(codes).astype(np.int64), np.zeros(codes.shape, bool), []
+        is_set = ~np.isnan(codes)
+    else:
+        is_set = ~np.isnan(numbers_of(flags))
+    # A code, a mask and a value may each be written with a sign or without. Their bits decide.
+    stored_type = np.dtype(flags.encoding.get("dtype", flags.dtype))
+    bits = 8 * stored_type.itemsize if stored_type.kind in "iu" else 64
+    every_bit = 2 ** min(bits, 63) - 1
+    codes = np.nan_to_num(codes).astype(np.int64) & every_bit
+    is_bad = np.zeros(codes.shape, bool)
+    unclear = []
     for mask, value, meaning in flag_meanings(flags):
-        holds = is_set & ((codes if mask is None else codes & int(mask)) == int(value))
+        tested = every_bit if mask is None else int(mask) & every_bit
+        holds = is_set & bool(tested) & (codes & tested == int(value) & every_bit)
         if _BAD.search(meaning) or re.search("no_good|not_good", meaning):
             is_bad |= holds
         elif holds.any() and not _FINE.search(meaning):

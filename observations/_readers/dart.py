@@ -14,9 +14,9 @@ from dafilter._support.clock import MICROSECONDS
 from dafilter._support.errors import DafilterWarning, InputError, listing
 from dafilter.observations._readers.files import decoded
 from dafilter.observations._readers.fills import Fills
-from dafilter.observations._readers.options import FOUND, Options, as_list, position_of
+from dafilter.observations._readers.options import FOUND, TABLE_KEYS, Options, as_list, position_of
 from dafilter.observations._readers.period import in_period
-from dafilter.observations._records import Content, Records
+from dafilter.observations._records import LEVEL_NUMBERS, Content, Records
 
 _MISSING = -888888.0
 _EPOCH = np.datetime64("1601-01-01", "us")
@@ -29,7 +29,9 @@ _LOCATIONS = {"loc1d": (1, 1), "loc3d": (4, 2), "loc2s": (2, 2), "loc2D": (2, 2)
 _LOCATIONS |= dict.fromkeys(("loc3D", "loc3Dxyz", "loc3Dchan"), (3, 3))
 _ON_A_SPHERE = ("loc3d", "loc2s")  # longitude and latitude come first, in radians
 # The code of a vertical coordinate → its units, and whether it counts downwards, if that is known.
-_LEVELS = {1: ("1", None), 2: ("Pa", True), 3: ("m", None), 4: ("1", None)}
+_LEVELS = {1: (LEVEL_NUMBERS, None), 2: ("Pa", True), 3: ("m", None), 4: ("1", None)}
+_REPEAT = re.compile(r"(?<!\S)(\d{1,3})\*([^\s*]+)")
+_MOST_REPEATED = 100_000  # characters in one record
 _FIRST_REAL_DAY = 70_000  # in 1792; idealised models count from 0
 
 
@@ -67,13 +69,18 @@ class DartOperator(ObservationOperator):
 
 def from_dart(raw: bytes, options: Options) -> Content:
     """`value` chooses a copy, and `columns` the kinds. A sensor is one kind at one place."""
+    unused = [key for key in TABLE_KEYS if key != "encoding"]
+    unused += ["time", "error_sd", "error_variance"]
+    if options.position != FOUND:
+        unused.append("position")
+    options.warn_of_unused(unused, "DART's files")
     if b"\0" in raw[:64]:
         raise InputError(
             "This is a binary obs_seq file. Convert it to ASCII with DART's obs_sequence_tool, with "
             "write_binary_obs_sequence = .false. in &obs_sequence_nml."
         )
     text = decoded(raw, options.encoding)[0]
-    head, *chunks = re.split(r"^\s*OBS\s*(?=\d+\s*$)", text, flags=re.MULTILINE)
+    head, *chunks = re.split(r"^[ \t]*OBS\s*(?=\d+\s*$)", text, flags=re.MULTILINE)
     kinds, copies, qualities, expected = _header(head)
     if len(chunks) != expected or not chunks:
         raise InputError(
@@ -188,8 +195,13 @@ def _header(head: str) -> tuple[dict[int, str], list[str], list[str], int]:
         raise InputError(
             "The obs_seq header lacks its counts. Write the file in DART's ASCII form."
         )
-    pairs = re.findall(r"^\s*(\d+)[ \t]+(\w+)\s*$", head[: found.start()], flags=re.MULTILINE)
+    pairs = re.findall(r"^[ \t]*(\d+)[ \t]+(\w+)\s*$", head[: found.start()], flags=re.MULTILINE)
     labels = [line.strip() for line in head[found.end() :].splitlines()]
+    if int(found[1]) + int(found[2]) > len(labels):
+        raise InputError(
+            f"The header announces {found[1]} copies and {found[2]} quality values, but has only "
+            f"{len(labels)} lines left to name them. Restore the file."
+        )
     copies, qualities = labels[: int(found[1])], labels[int(found[1]) :][: int(found[2])]
     return {int(number): name for number, name in pairs}, copies, qualities, int(found[3])
 
@@ -206,12 +218,15 @@ class _Record(NamedTuple):
 
 def _words(chunk: str) -> list[str]:
     """Fortran's list-directed output may have commas, and 2*-1 for -1 -1."""
-    if "," in chunk or "*" in chunk:
-        chunk = re.sub(
-            r"(?<!\S)(\d{1,3})\*([^\s*]+)",
-            lambda m: f"{m[2]} " * int(m[1]),
-            chunk.replace(",", " "),
-        )
+    chunk = chunk.replace(",", " ")
+    if "*" in chunk:
+        repeated = sum(int(found[1]) * len(found[2]) for found in _REPEAT.finditer(chunk))
+        if repeated > _MOST_REPEATED:
+            raise InputError(
+                f"A record repeats {repeated:,} characters with `*`, and the limit is "
+                f"{_MOST_REPEATED:,}. Restore the file."
+            )
+        chunk = _REPEAT.sub(lambda found: f"{found[2]} " * int(found[1]), chunk)
     return chunk.split()
 
 

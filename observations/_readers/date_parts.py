@@ -2,7 +2,6 @@
 
 import calendar
 import re
-import zoneinfo
 from collections.abc import Mapping
 from typing import Any
 
@@ -35,29 +34,6 @@ MONTHS = {
     for length in (3, 4, None)
 }
 _SECONDS = {"hour": 3600, "minute": 60, "second": 1}
-# Hours east of Greenwich. Where a name is in use twice, this is the American or British one.
-_ZONES = {"Z": 0, "UT": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "MEZ": 1}
-_ZONES |= {"CEST": 2, "MESZ": 2, "EET": 2, "EEST": 3, "AWST": 8, "JST": 9, "KST": 9, "AEST": 10}
-_ZONES |= {
-    "AEDT": 11,
-    "NZST": 12,
-    "NZDT": 13,
-    "ADT": -3,
-    "AST": -4,
-    "EDT": -4,
-    "EST": -5,
-    "CDT": -5,
-}
-_ZONES |= {
-    "CST": -6,
-    "MDT": -6,
-    "MST": -7,
-    "PDT": -7,
-    "PST": -8,
-    "AKDT": -8,
-    "AKST": -9,
-    "HST": -10,
-}
 
 Dates = NDArray[np.datetime64]
 _DAY, _MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
@@ -148,41 +124,3 @@ def _with_century(years: NDArray[np.int64]) -> NDArray[np.int64]:
     last = short[np.diff(short, append=short[0] + 100).argmax()]
     end = last + (2000 if last < 40 else 1900)
     return np.where(years < 100, end - (last - years) % 100, years)
-
-
-def in_utc(dates: Dates, zones: pd.Series, place: str) -> Dates:
-    codes, cells = pd.factorize(zones.to_numpy(object), use_na_sentinel=False)
-    result, remedy = (
-        dates.copy(),
-        "Write it as an offset such as -05:00, or a name such as Europe/Oslo",
-    )
-    for code, name in enumerate(str(cell).strip() for cell in cells):
-        own, hours = codes == code, _hours_east(name)
-        if hours is not None:
-            result[own] -= np.timedelta64(round(3600 * hours), "s")
-            continue
-        refuse(
-            zones,
-            own & (name not in zoneinfo.available_timezones()),
-            place,
-            f"is no known zone. {remedy}",
-        )
-        local = pd.DatetimeIndex(dates[own]).tz_localize(name, ambiguous="NaT", nonexistent="NaT")
-        if local.hasnans:  # the hour that comes twice in autumn can be told from the rows' order
-            try:
-                local = pd.DatetimeIndex(dates[own]).tz_localize(name, ambiguous="infer")
-            except Exception:  # its kind depends on the version of pandas
-                refuse(
-                    zones[own], local.isna(), place, "skips or repeats this hour. Give its offset"
-                )
-        result[own] = local.tz_convert("UTC").tz_localize(None).to_numpy()
-    return result
-
-
-def _hours_east(name: str) -> float | None:
-    found = re.fullmatch(
-        r"(?:UTC|GMT)? ?([-+]?)(\d\d?(?:\.\d+)?)(?::?([0-5]\d))?", name.replace("−", "-")
-    )
-    if not found or float(found[2]) > 14:
-        return _ZONES.get(name.upper())
-    return float(found[1] + "1") * (float(found[2]) + int(found[3] or 0) / 60)

@@ -17,7 +17,7 @@ from dafilter._support.errors import DafilterWarning, InputError, listing
 from dafilter._support.labels import folded, plain, reordering
 from dafilter._support.netcdf_access import date_coder
 from dafilter._support.units import warn_if_different
-from dafilter.observations._readers import files
+from dafilter.observations._readers import files, workbook
 from dafilter.observations._readers.cf import numbers_of
 from dafilter.observations._readers.numbers import decimal_mark, parse_number, to_numbers
 from dafilter.observations._readers.options import Lookup, Options, position_of
@@ -148,7 +148,8 @@ def from_table(path: Path, variables: Sequence[str], layout: Layout | None) -> A
         frame, delimiter = files.read_parquet(path), ","
     else:
         raw = files.read_bytes(path)
-        text = files.sheet_as_text(raw, None) if files.is_workbook(raw) else files.decoded(raw)[0]
+        is_workbook = workbook.is_workbook(raw)
+        text = workbook.sheet_as_text(raw, None) if is_workbook else files.decoded(raw)[0]
         lines = [line for line in text.splitlines() if line.strip() and line[0] != "#"]
         separator = "," if lines and "," in lines[0] else None
         if lines and None not in (parse_number(cell, ".") for cell in lines[0].split(separator)):

@@ -3,7 +3,7 @@
 import bz2
 import codecs
 import gzip
-import io
+import importlib
 import lzma
 import warnings
 import zipfile
@@ -13,16 +13,19 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
-from dafilter._support.errors import DafilterWarning, InputError, listing
-from dafilter.observations._readers.options import position_of
+from dafilter._support.capacity import require_memory
+from dafilter._support.errors import InputError, listing
+from dafilter.observations._readers.sizes import require_room_for_text
+from dafilter.observations._records import MOST_VALUES
 
 if TYPE_CHECKING:
     import pandas as pd
 
 LARGEST_FILE = 500_000_000  # bytes
 NETCDF_MARKS = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
-_ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-_PACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+ZIP_MARK = b"PK\x03\x04"
+_PACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}
+_PACKERS |= {b"BZh%d" % level: bz2.open for level in range(1, 10)}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -40,7 +43,7 @@ def start_of(path: Path) -> bytes:
 def read_bytes(path: Path) -> bytes:
     """Unpacked, if the file is compressed or is an archive of one file."""
     too_large = InputError(
-        f"The file is too large: the limit for text is {LARGEST_FILE / 1e6:.0f} MB. "
+        f"The file is too large: the limit for text is {LARGEST_FILE / 1e6:.0f} MB, unpacked. "
         "Convert it to Parquet or netCDF, or split the period."
     )
     if path.stat().st_size > LARGEST_FILE:
@@ -60,7 +63,7 @@ def read_bytes(path: Path) -> bytes:
 @contextmanager
 def _opened(path: Path) -> Iterator[IO[bytes]]:
     start = start_of(path)
-    if start.startswith(_ZIP):
+    if start.startswith(ZIP_MARK):
         with zipfile.ZipFile(path) as archive:
             names = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
             if not {"[Content_Types].xml", "mimetype"} & set(names):  # or it is a workbook
@@ -80,6 +83,7 @@ def decoded(raw: bytes, encoding: str | None = None) -> tuple[str, bool]:
     """The text, and whether its code page was only guessed."""
     if raw.startswith(NETCDF_MARKS):
         raise InputError("This is a compressed netCDF file. Unpack it first.")
+    require_room_for_text(raw)
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), encoding)
     if encoding is None and b"\0" in raw[:64]:
         encoding = "utf-16-le" if raw[1:64:2].count(0) > raw[:64:2].count(0) else "utf-16-be"
@@ -96,44 +100,48 @@ def decoded(raw: bytes, encoding: str | None = None) -> tuple[str, bool]:
     return raw.decode("cp1252", errors="replace"), True
 
 
-def is_workbook(raw: bytes) -> bool:
-    return raw.startswith((_ZIP, _OLD_EXCEL))
-
-
-def sheet_as_text(raw: bytes, sheet: str | None) -> str:
-    """With tabs between the cells, so that its table is found as in any text."""
-    import pandas as pd
-
-    package = (
-        "xlrd" if raw.startswith(_OLD_EXCEL) else "odfpy" if b"mimetype" in raw[:64] else "openpyxl"
-    )
-    with _through("a spreadsheet", package), pd.ExcelFile(io.BytesIO(raw)) as book:
-        names = book.sheet_names
-        chosen = names if sheet is None else [names[position_of(sheet, names, "sheet")]]
-        filled = [name for name in chosen if not book.parse(name, header=None, nrows=50).empty]
-        cells = book.parse((filled or chosen)[0], header=None, dtype=object, keep_default_na=False)
-    if len(filled) > 1:
-        message = f"Only the first of the sheets {listing(filled)} is read. Choose with `sheet`."
-        warnings.warn(message, DafilterWarning, stacklevel=2)
-    return str(cells.to_csv(sep="\t", header=False, index=False))
-
-
 def read_parquet(path: Path) -> "pd.DataFrame":
     import pandas as pd
 
-    with _through("Parquet", "pyarrow"):
+    with through("Parquet", "pyarrow"):
+        _require_room_for_parquet(path)
         return pd.read_parquet(path)
 
 
+def _require_room_for_parquet(path: Path) -> None:
+    """A value that repeats is stored once, however long it is and however often it comes."""
+    parquet = importlib.import_module("pyarrow.parquet")
+    compute = importlib.import_module("pyarrow.compute")
+    described = parquet.read_metadata(path)
+    groups = [described.row_group(k) for k in range(described.num_row_groups)]
+    chunks = [group.column(k) for group in groups for k in range(group.num_columns)]
+    remedy = "Split the period, or drop columns"
+    if described.num_rows > MOST_VALUES:
+        raise InputError(
+            f"It has {described.num_rows:,} rows, and the limit is {MOST_VALUES:,}. {remedy}."
+        )
+    purpose = f"Reading its {described.num_rows:,} rows"
+    needed = sum(24 * chunk.num_values + chunk.total_uncompressed_size for chunk in chunks)
+    require_memory(needed, purpose, remedy)
+    texts = {chunk.path_in_schema for chunk in chunks if chunk.physical_type == "BYTE_ARRAY"}
+    with parquet.ParquetFile(path, read_dictionary=texts) as file:
+        for name in texts & set(file.schema_arrow.names):
+            for part in file.read([name], use_threads=False).column(0).chunks:
+                if hasattr(part, "dictionary"):
+                    lengths = compute.binary_length(part.dictionary).take(part.indices)
+                    needed += 2 * (compute.sum(lengths).as_py() or 0)
+    require_memory(needed, purpose, remedy)
+
+
 @contextmanager
-def _through(kind: str, package: str) -> Iterator[None]:
+def through(kind: str, package: str) -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of styles and the like
             yield
     except ImportError:
         raise InputError(f"Reading {kind} needs {package}. Run: pip install {package}") from None
-    except InputError:
+    except (InputError, MemoryError):
         raise
     except Exception as error:  # each package has its own kinds
         cause = " ".join(str(error).split())[:120]

@@ -1,21 +1,24 @@
 """What a user can say about a file."""
 
+import warnings
 from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
 from dafilter._core.observed_values import STATISTICS
 from dafilter._support.arguments import as_choice
-from dafilter._support.errors import InputError, unknown
+from dafilter._support.errors import DafilterWarning, InputError, unknown
 from dafilter._support.labels import folded, without_units
 
 Names = str | Sequence[str] | None
 Columns = str | int | Sequence[str | int] | None  # by name, or by number from 0
 Fills = Sequence[float | str] | float | str
 Limits = float | Mapping[str, float] | None
+TEXT_KEYS = ("delimiter", "encoding")
+TABLE_KEYS = (*TEXT_KEYS, "sheet", "sensor", "date_format", "decimal", "time_zone")
 FOUND = "auto"  # as `position`: each value's own place and level, as the file marks them
 STAMPS = {"end": 0.0, "middle": 0.5, "start": 1.0}  # the share of a span that follows its time
 ONE_ERROR = 'For one error throughout, give error = { name = "gaussian", variance = ... }.'
@@ -61,9 +64,13 @@ class Options:
     def __post_init__(self) -> None:
         if self.error_sd is not None and self.error_variance is not None:
             raise InputError("Give error_sd or error_variance, not both.")
-        for name in as_list(self.error_sd or self.error_variance):
-            if not isinstance(name, str):
-                raise InputError(f"error_sd and error_variance name a column. {ONE_ERROR}")
+        errors = self.error_variance if self.error_sd is None else self.error_sd
+        for name in as_list(errors):
+            # A lone number is far likelier to be meant as the error than as a column's number.
+            if isinstance(errors, Real) or not isinstance(name, str | Integral):
+                raise InputError(
+                    f"error_sd and error_variance name a column, or list its number. {ONE_ERROR}"
+                )
         lists = self.missing.values() if isinstance(self.missing, Mapping) else [self.missing]
         if not all(isinstance(fill, str | Real) for fills in lists for fill in as_list(fills)):
             raise InputError(
@@ -76,11 +83,20 @@ class Options:
                 "select takes values, not a slice. For a period, set `start` and `end`."
             )
         as_choice(self.stamp, "stamp", STAMPS)
+        if self.duplicates is not None:
+            as_choice(self.duplicates, "duplicates", ("all", "first", "last"))
         as_choice(self.statistic or "point", "statistic", STATISTICS)
         if self.decimal not in (None, ".", ","):
             raise InputError(f"decimal must be '.' or ',', not {self.decimal!r}.")
         if self.delimiter is not None and len(self.delimiter) != 1:
             raise InputError(f"delimiter must be one character, not {self.delimiter!r}.")
+
+    def warn_of_unused(self, keys: Sequence[str], kind: str) -> None:
+        """Those of the `keys` that were given, though they do nothing for this `kind` of data."""
+        for key in keys:
+            if getattr(self, key) is not None:
+                message = f"`{key}` has no effect on {kind}. Remove it."
+                warnings.warn(message, DafilterWarning, stacklevel=2)
 
     def errors_for(self, count: int) -> list[str]:
         """The names that hold the errors of `count` columns; none if there are no errors."""

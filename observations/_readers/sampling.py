@@ -1,29 +1,32 @@
 """A dataset cut to what is selected, with the ragged arrays of CF's chapter 9 kept in step."""
 
 import math
+import re
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
 from dafilter._support.arguments import Indices, Mask
 from dafilter._support.errors import InputError, unknown
 from dafilter._support.labels import folded
-from dafilter.observations._readers.cf import known_numbers
+from dafilter.observations._readers.cf import attribute, known_numbers
+from dafilter.observations._readers.groups import Scope, path_among
 from dafilter.observations._readers.options import Lookup, as_list
+from dafilter.observations._readers.packing import Packing
+from dafilter.observations._readers.sizes import (
+    FOR_A_NUMBER,
+    FOR_AN_INDEX,
+    require_room_for_chunks,
+    require_size,
+)
 from dafilter.observations._records import MOST_VALUES
 
 _READ_ONE_BY_ONE = 200  # indices; more are read as the whole stretch that they span
-
-
-def require_size(count: int, name: object) -> None:
-    if count > MOST_VALUES:
-        raise InputError(
-            f"{name} holds {count:,} values, and the limit is {MOST_VALUES:,}. "
-            "Choose a part with `select`, `start` and `end`."
-        )
+_FLAG = re.compile("qc|qual|flag|data_mode", re.IGNORECASE)
 
 
 def label_text(label: Any) -> str:
@@ -36,13 +39,17 @@ class Sampling:
     """Reads only the chosen part of a variable, and never before its size has been checked.
 
     Attributes:
-        variables: by name, as they are in the dataset.
+        variables, paths, distant, coordinates, attributes: those of the `Scope`.
         parents: a ragged dimension → the dimension of its stations or profiles.
     """
 
-    def __init__(self, data: xr.Dataset) -> None:
-        self.variables = {str(name): variable for name, variable in data.variables.items()}
-        self._sizes, self._lookup = dict(data.sizes), Lookup(list(self.variables), "variable")
+    def __init__(self, scope: Scope) -> None:
+        self.variables = scope.variables
+        self.paths = scope.paths
+        self.distant = scope.distant
+        self.coordinates = scope.coordinates
+        self.attributes = scope.attributes
+        self._sizes = {d: size for v in self.variables.values() for d, size in v.sizes.items()}
         self._chosen: dict[Hashable, Indices] = {}
         self._links: dict[Hashable, str] = {}
         self._parent_rows: dict[Hashable, Indices] = {}
@@ -64,8 +71,19 @@ class Sampling:
             if dimension in v.dims
         )
 
-    def name(self, asked: str) -> str:
-        return list(self.variables)[self._lookup[asked]]
+    def name(self, asked: object) -> str:
+        """Of the variable that a user means by a name or a path."""
+        near = [name for name in self.variables if name not in self.distant]
+        lookup = Lookup(near, "variable")
+        if str(asked) in lookup:
+            return near[lookup[str(asked)]]
+        names = {path: name for name, path in self.paths.items()}
+        return names[path_among(list(names), asked)]
+
+    def listed(self, name: str, key: str) -> list[str]:
+        """The variables that one of this variable's attributes names."""
+        words = str(attribute(self.variables[name], key)).split()
+        return [other for other in words if other in self.variables]
 
     def size(self, dimension: Hashable) -> int:
         return len(self._chosen[dimension]) if dimension in self._chosen else self._sizes[dimension]
@@ -73,7 +91,7 @@ class Sampling:
     def rows(self, dimension: Hashable) -> Indices:
         """Those of the file that are chosen."""
         if dimension not in self._chosen:
-            require_size(self._sizes[dimension], f"The dimension {dimension}")
+            require_size(self._sizes[dimension], f"the dimension {dimension}", FOR_AN_INDEX)
         return (
             self._chosen[dimension]
             if dimension in self._chosen
@@ -98,9 +116,8 @@ class Sampling:
         """For each chosen row, its parent's place among the chosen; −1 if it has none."""
         parent, link = self.parents[dimension], self.variables[self._links[dimension]]
         if dimension not in self._parent_rows:
-            require_size(
-                max(self._sizes[dimension], self._sizes[parent]), f"The dimension {dimension}"
-            )
+            longest = max(self._sizes[dimension], self._sizes[parent])
+            require_size(longest, f"the dimension {dimension}", FOR_A_NUMBER)
             rows = np.nan_to_num(known_numbers(link), nan=-1).astype(np.intp)
             if link.dims != (dimension,):  # they are counts
                 if (total := rows.clip(0).sum()) > self._sizes[dimension]:
@@ -129,7 +146,8 @@ class Sampling:
                 low = rows.min() if len(rows) else 0
                 first[dimension], then[dimension] = slice(low, rows.max(initial=-1) + 1), rows - low  # type: ignore[assignment]
         stretch = variable.isel(first)
-        require_size(stretch.size, name)
+        require_size(stretch.size, name, FOR_A_NUMBER)
+        require_room_for_chunks(stretch.shape, variable.encoding.get("chunksizes"), name)
         return stretch.compute().isel(then)
 
     def spread(
@@ -154,15 +172,19 @@ class Sampling:
 
     def labels(self, name: str) -> NDArray[Any]:
         variable = self.read(name)
-        is_packed = variable.dtype.kind in "fiu" and "scale_factor" in variable.attrs
-        values = known_numbers(variable) if is_packed else variable.values
-        distinct, codes = np.unique(
-            values.astype(str) if values.dtype.kind == "O" and not _has_bytes(values) else values,
-            return_inverse=True,
-        )
-        return np.array([label_text(label) for label in distinct], object)[codes].reshape(
-            values.shape
-        )
+        values = variable.values
+        is_whole = False
+        if variable.dtype.kind in "fiu":
+            packing = Packing(variable)
+            is_scaled = any(attribute(variable, key, 0) for key in ("scale_factor", "add_offset"))
+            values = known_numbers(variable) if is_scaled else packing.as_meant(values)
+            # xarray makes floats of integers that have a fill value.
+            is_whole = (
+                packing.stored_type.kind in "iu" and not is_scaled and values.dtype.kind == "f"
+            )
+        codes, distinct = pd.factorize(values.ravel(), use_na_sentinel=False)
+        texts = [f"{label:.15g}" if is_whole else label_text(label) for label in distinct]
+        return np.array(texts, object)[codes].reshape(values.shape)
 
     def select(self, select: Mapping[str, Any]) -> list[tuple[str, Mask]]:
         """Cut along each variable with one dimension. Of the others, returns where they match."""
@@ -174,7 +196,9 @@ class Sampling:
             distinct, codes = np.unique(labels, return_inverse=True)
             present = [folded(label) for label in distinct]
             absent = [label for label in wanted if folded(label) not in set(present)]
-            is_flag = self.variables[name].attrs.keys() & {"flag_values", "conventions"}
+            # A flag's list of good codes serves for many files, not all of which hold each code.
+            marks = self.variables[name].attrs.keys() & {"flag_values", "flag_masks", "conventions"}
+            is_flag = marks or _FLAG.search(name)
             if absent and (len(absent) == len(wanted) or not is_flag):
                 raise unknown(f"value of {name}:", absent[0], distinct)
             rank = np.array([ranks.get(label, -1) for label in present])[codes].reshape(
@@ -188,10 +212,6 @@ class Sampling:
             elif labels.ndim:
                 masks.append((name, {label for label in distinct if folded(label) in ranks}))
         return [(name, np.isin(self.labels(name), list(kept))) for name, kept in masks]
-
-
-def _has_bytes(values: NDArray[Any]) -> bool:
-    return bool(values.size) and isinstance(values.flat[0], bytes)
 
 
 def _as_characters(variable: xr.Variable) -> xr.Variable:

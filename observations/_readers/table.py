@@ -11,17 +11,28 @@ import pandas as pd
 from dafilter._support.arguments import Array, Indices, first_true
 from dafilter._support.errors import DafilterWarning, InputError, listing
 from dafilter._support.labels import folded
+from dafilter.observations._readers import duplicates
 from dafilter.observations._readers.across import turned
 from dafilter.observations._readers.fills import Fills
+from dafilter.observations._readers.labelled_periods import stamped
 from dafilter.observations._readers.limits import is_limit, with_numbers, without_limits
+from dafilter.observations._readers.numbered_columns import with_names
 from dafilter.observations._readers.numbers import (
     NOT_AVAILABLE,
     decimal_mark,
     parse_number,
     to_numbers,
 )
-from dafilter.observations._readers.options import FOUND, Lookup, Options, as_list, position_of
+from dafilter.observations._readers.options import (
+    FOUND,
+    TEXT_KEYS,
+    Lookup,
+    Options,
+    as_list,
+    position_of,
+)
 from dafilter.observations._readers.period import in_period
+from dafilter.observations._readers.sizes import require_size
 from dafilter.observations._readers.spans import CALENDAR_SPANS
 from dafilter.observations._readers.text import Table
 from dafilter.observations._readers.time_columns import (
@@ -36,18 +47,21 @@ from dafilter.observations._records import Content, Records
 
 
 def from_pandas(source: pd.DataFrame | pd.Series, options: Options) -> Content:
+    options.warn_of_unused([*TEXT_KEYS, "sheet"], "Parquet or a pandas object")
     frame = source.to_frame(source.name or "value") if isinstance(source, pd.Series) else source
     if frame.empty:
         raise InputError("The table is empty. Give at least one row and one column.")
-    if isinstance(frame.index, pd.PeriodIndex):
-        frame = frame.set_axis(frame.index.to_timestamp())
+    header, options = with_names([str(name) for name in frame.columns], options)
+    if header != [str(name) for name in frame.columns]:
+        frame = frame.set_axis(header, axis=1)
+    is_dated = isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex)
     if isinstance(frame.columns, pd.DatetimeIndex):
         return from_table(Table(frame.reset_index()), options)
     has_time_column = options.time or (
-        (not isinstance(frame.index, pd.DatetimeIndex) or "stamp" in meanings_of(frame.columns))
+        (not is_dated or "stamp" in meanings_of(frame.columns))
         and time_columns(list(map(str, frame.columns)), frame.iloc[0].tolist())[0]
     )
-    if _has_own_places(options) and not isinstance(frame.index, pd.DatetimeIndex):
+    if _has_own_places(options) and not is_dated:
         return from_table(Table(frame.reset_index() if any(frame.index.names) else frame), options)
     index_names = [name or "time" for name in frame.index.names]
     if any(frame.index.names) or not has_time_column:
@@ -62,11 +76,13 @@ def _has_own_places(options: Options) -> bool:
 
 
 def from_table(table: Table, options: Options) -> Content:
+    header, options = with_names([str(name) for name in table.frame.columns], options)
+    if header != [str(name) for name in table.frame.columns]:
+        table = table._replace(frame=table.frame.set_axis(header, axis=1))
     options = dataclasses.replace(options, position=None) if options.position == FOUND else options
     places, has_own_places = options.position, _has_own_places(options)
     if has_own_places:  # it is read as one column, and then each row becomes a sensor
         options = dataclasses.replace(options, columns=options.value, value=None, position=None)
-        header = [str(name) for name in table.frame.columns]
         if (
             not options.time
             and len(table.frame)
@@ -113,6 +129,7 @@ def from_table(table: Table, options: Options) -> Content:
         wanted = [k for k in wanted if not _holds_only_words(frame.iloc[:, k])]
         if not wanted:
             raise InputError("The table holds only times. Add a column of observations.")
+    require_size(len(frame) * len(wanted), "the table")
     error_names = options.errors_for(len(wanted))
     numeric = [
         *(without_limits(frame.iloc[:, k])[0] for k in wanted),
@@ -124,8 +141,11 @@ def from_table(table: Table, options: Options) -> Content:
         [frame.iloc[:, k] for k in timing],
         None if zone is None else frame.iloc[:, zone],
     )
-    times = to_times(stamps, zones, decimal, options, place)
-    if not (kept := in_period(times, options)).all():
+    series = columns(places if has_own_places else options.sensor)
+    times = to_times(stamps, zones, series, decimal, options, place)
+    kept = in_period(times, options)
+    times = stamped(times, stamps, options)
+    if not kept.all():
         frame, times = frame[kept], times[kept]
 
     measured = [frame.iloc[:, k] for k in wanted]
@@ -139,8 +159,8 @@ def from_table(table: Table, options: Options) -> Content:
             fills.cleaned(_measured(x, sides), c.name)
             for x, (c, sides) in zip(numbers, parted, strict=True)
         ]
-        if not has_own_places:
-            _warn_of_repeats(pd.Series(times, frame.index), place)
+        if not has_own_places and options.duplicates is None:
+            _warn_of_repeats(pd.DataFrame({"time": times}, frame.index), "time", place)
     else:
         sensors, names, labels = _sensors(columns(options.sensor), options, place)
         quantity, others = header[wanted[0]], labels.pop("others")
@@ -183,6 +203,9 @@ def from_table(table: Table, options: Options) -> Content:
             raise InputError(
                 f"{place} {frame.index[row]} has no whole position. Give it, or remove the row."
             )
+        if options.duplicates is None and options.thin is None and options.average is None:
+            keys = pd.DataFrame(rows, frame.index).assign(time=times, span=records.spans)
+            _warn_of_repeats(keys[np.isfinite(records.values)], "time and place", place)
         rows = pd.DataFrame(rows).ffill().bfill().to_numpy()  # those without a value need none
         labels = {
             "units": units[0],
@@ -308,12 +331,12 @@ def _natural(name: str) -> list[Any]:
     return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", name))]
 
 
-def _warn_of_repeats(times: pd.Series, place: str) -> None:
-    repeated = times.index[times.duplicated()]
+def _warn_of_repeats(keys: pd.DataFrame, what: str, place: str) -> None:
+    repeated = keys.index[keys.duplicated()]
     if len(repeated):
         warnings.warn(
-            f"{len(repeated)} row(s), first {place.lower()} {repeated[0]}, repeat an earlier time. "
-            "Each counts as a separate measurement; remove those that are copies.",
+            f"{len(repeated)} row(s), first {place.lower()} {repeated[0]}, repeat an earlier {what}. "
+            f"{duplicates.REMEDY} If the clocks went back, set `time_zone`.",
             DafilterWarning,
             stacklevel=2,
         )

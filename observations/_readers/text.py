@@ -5,7 +5,9 @@ import io
 import itertools
 import re
 import warnings
+from collections import Counter
 from collections.abc import Iterable, Iterator
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +15,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from dafilter._support.errors import DafilterWarning, InputError
+from dafilter.observations._readers.numbered_columns import leading_numbers
 from dafilter.observations._readers.options import Lookup, Options, as_list
 from dafilter.observations._readers.time_columns import is_about_time
 
@@ -37,6 +40,18 @@ class Table(NamedTuple):
     units: list[str] | None = None  # for each column, from a row under the header
 
 
+class _FirstRow(NamedTuple):
+    """Where the data begin, in a table whose columns are given by number."""
+
+    line: int
+    width: int
+    delimiter: str
+
+    def lies_under(self, header: Row) -> bool:
+        line, names = header
+        return line < self.line and _width(names) <= self.width <= len(names)
+
+
 def find_table(text: str, options: Options) -> Table:
     """The cells are text, perhaps with spaces after them; those of `value` may be numbers."""
     lines = io.StringIO(text.rstrip("\x1a\0"), newline=None).readlines()
@@ -44,6 +59,10 @@ def find_table(text: str, options: Options) -> Table:
     if lines and (hint := re.fullmatch(r'"?sep=(.)"?[,;\t]*\n?', lines[0])):  # Excel's
         delimiter, lines[0] = delimiter or hint[1], ""
     wanted = [*as_list(options.time), *as_list(options.value)]
+    first_row = _first_data_row(lines, delimiter or _DELIMITERS, options)
+    if first_row:  # a header is then optional, and lies above that row
+        delimiter = first_row.delimiter
+        wanted = []
     layouts = [
         (*found, -rank, candidate)
         for rank, candidate in enumerate(delimiter or _DELIMITERS)
@@ -51,14 +70,18 @@ def find_table(text: str, options: Options) -> Table:
             _plain_header(lines, candidate, wanted),
             _commented_header(lines, candidate, wanted),
         )
-        if found
+        if found and (not first_row or first_row.lies_under(found[1]))
     ]
+    if first_row and not layouts:
+        return _without_header(lines, first_row)
     if not layouts:
         raise InputError(
-            "No table was found: it needs a header row with a name for each column, and rows of "
-            "data below. Add the header, or set `delimiter`."
+            "No table was found: it needs a header row with a name for each column, or else the "
+            "columns' numbers, as in time = 0 and columns = [1]. If it has one, set `delimiter`."
         )
     _, (header_line, header), _, delimiter = max(layouts, key=lambda x: (x[0], x[2]))
+    if first_row and any(map(_is_datum, header)) and not any(map(is_about_time, header)):
+        _warn_of_header(header_line)
     has_hash = _is_comment(lines[header_line - 1])
     lines[:header_line] = [""] * header_line
     below = "".join(lines[header_line : header_line + 1])
@@ -71,6 +94,75 @@ def find_table(text: str, options: Options) -> Table:
     if not len(cells):
         raise InputError("The table has a header but no rows. Add the observations.")
     return Table(pd.DataFrame(cells, numbers, header, dtype=object), delimiter, "Line", units)
+
+
+def _first_data_row(lines: list[str], delimiters: str, options: Options) -> _FirstRow | None:
+    """None unless the time, or else the place, is given by its columns' numbers."""
+    leading = leading_numbers(options)
+    if not leading or min(leading) < 0:
+        return None
+    observed = as_list(options.columns if options.value is None else options.value)
+    observed = [abs(int(column)) for column in observed if isinstance(column, Integral)]
+    found = []
+    for rank, delimiter in enumerate(delimiters):
+        rows = [
+            (line, cells)
+            for line, cells in itertools.islice(_rows(lines, delimiter), _LOOKAHEAD)
+            if len(cells) > max(1, *leading) and _may_be_data([cells[k] for k in leading])
+        ]
+        if not rows:
+            continue
+        width = Counter(len(cells) for _, cells in rows).most_common(1)[0][0]
+        # A title may hold a number too, but has another width and words where data have numbers.
+        telling = [*leading, *(observed or [max(leading) + 1])]
+        rows = [
+            (line, cells)
+            for line, cells in rows
+            if len(cells) == width or all(_is_datum(cells[k]) for k in telling if k < len(cells))
+        ]
+        regular = [cells for _, cells in rows if len(cells) == width]
+        has_all_columns = width > max(observed, default=0)
+        first_row = _FirstRow(rows[0][0], max(map(_width, regular)), delimiter)
+        found.append(((has_all_columns, len(regular), -rank), first_row))
+    return max(found)[1] if found else None
+
+
+def _may_be_data(cells: list[str]) -> bool:
+    """Of the cells of a time or a place. A month or a zone may be a word."""
+    return any(
+        _is_datum(cell) or re.search(r"\d{4}\D+\d|\d\D+\d{4}|\w \d{4}$", cell) for cell in cells
+    )
+
+
+def _width(cells: list[str]) -> int:
+    """Up to the last cell that holds something."""
+    return max(k for k, cell in enumerate(cells) if cell) + 1
+
+
+def _without_header(lines: list[str], first_row: _FirstRow) -> Table:
+    """Each column has its number as its name."""
+    delimiter = first_row.delimiter
+    lines[: first_row.line - 1] = [""] * (first_row.line - 1)
+    _strip_notes(lines, delimiter)
+    width = first_row.width
+    if delimiter != " ":  # the last columns may be empty in the rows that were looked at
+        width = max(width, len(_cells(lines[first_row.line - 1], delimiter)))
+    header = [str(number) for number in range(width)]
+    numbers, cells = _body(_prepared(lines, delimiter), header, delimiter, has_header=False)
+    if len(cells) > 1 and cells[0].tolist() == header:
+        _warn_of_header(numbers[0])
+        numbers = numbers[1:]
+        cells = cells[1:]
+    return Table(pd.DataFrame(cells, numbers, header, dtype=object), delimiter, "Line")
+
+
+def _warn_of_header(line: int) -> None:
+    warnings.warn(
+        f"Line {line} holds numbers, but is taken for a header. To confirm, give the columns by "
+        'their names, as in time = "0". If it is data, correct it or put a header above it.',
+        DafilterWarning,
+        stacklevel=2,
+    )
 
 
 def _is_comment(line: str) -> bool:
@@ -155,7 +247,7 @@ def _commented_header(
 
 def _fit(header: list[str], below: list[list[str]]) -> float:
     below = list(itertools.dropwhile(lambda row: not any(map(_is_datum, row)), below))
-    width = max(i for i, name in enumerate(header) if name) + 1
+    width = _width(header)
     fits = sum(len(row) >= width and not any(row[width:]) for row in below)
     return (fits - 0.5 * sum(map(_is_datum, header))) / len(below) if fits else -np.inf
 
@@ -170,14 +262,19 @@ def _strip_margins(lines: list[str], header: list[str], delimiter: str) -> list[
     above = list(itertools.takewhile(lambda row: _has_no_data(row[1]), _rows(lines, delimiter)))
     for line, _ in above:
         lines[line - 1] = ""
-    while lines:
-        last = _filled(_cells(lines[-1], delimiter))
-        if len(last) > 1 or (last and (_is_datum(last[0]) or lines[-1].count('"') % 2)):
-            break
-        del lines[-1]
+    _strip_notes(lines, delimiter)
     if not above or all(map(_FORMAT_CELL.fullmatch, above[0][1])):
         return None
     return [cell.strip("[]()") for cell in (above[0][1] + [""] * len(header))[: len(header)]]
+
+
+def _strip_notes(lines: list[str], delimiter: str) -> None:
+    """Remove whatever stands under the table."""
+    while lines:
+        last = _filled(_cells(lines[-1], delimiter)) if lines[-1].strip() else []
+        if len(last) > 1 or (last and (_is_datum(last[0]) or lines[-1].count('"') % 2)):
+            break
+        del lines[-1]
 
 
 def _if_regular(
@@ -209,12 +306,14 @@ def _if_regular(
 
 
 def _body(
-    lines: Iterable[str], header: list[str], delimiter: str
+    lines: Iterable[str], header: list[str], delimiter: str, has_header: bool = True
 ) -> tuple[NDArray[Any], NDArray[Any]]:
     """Each row's line number, and the cells (rows, columns)."""
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    width, names = len(header), _filled(header)
-    named = max(i for i, name in enumerate(header) if name) + 1
+    width = len(header)
+    named = _width(header)
+    names = _filled(header) if has_header else []
+    model = "the header" if has_header else "a usual row"
     numbers, short, flat = [], [], list[str]()
     try:
         for cells in reader:
@@ -223,7 +322,7 @@ def _body(
                     continue
                 if _filled(cells[named:]) or (delimiter == " " and len(cells) < named):
                     raise InputError(
-                        f"Line {reader.line_num} has {len(cells)} cells, but the header has {named}. "
+                        f"Line {reader.line_num} has {len(cells)} cells, but {model} has {named}. "
                         "Correct the line, quote cells that hold the delimiter, or set `delimiter`."
                     )
                 short += [reader.line_num] * (len(cells) < named)
@@ -236,7 +335,7 @@ def _body(
         raise InputError(f"Line {reader.line_num}: {error}. Check its quotes.") from None
     if short:
         warnings.warn(
-            f"{len(short)} line(s), first line {short[0]}, have fewer cells than the header. "
+            f"{len(short)} line(s), first line {short[0]}, have fewer cells than {model}. "
             "Their last columns count as missing.",
             DafilterWarning,
             stacklevel=2,

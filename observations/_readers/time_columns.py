@@ -116,5 +116,6 @@ def time_columns(header: Sequence[str], first_row: Sequence[object]) -> tuple[li
 
 def which_column(candidates: Sequence[str]) -> InputError:
     return InputError(
-        f"Which column holds the time? Set `time` to one or several of: {listing(candidates, 12)}."
+        f"Which column holds the time? Set `time` to one or several of: {listing(candidates, 12)}. "
+        "If the table has no header, give the columns' numbers, as in time = 0."
     )

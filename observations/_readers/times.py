@@ -14,33 +14,56 @@ from dafilter._support.arguments import Indices
 from dafilter._support.clock import as_dates, is_date
 from dafilter._support.errors import DafilterWarning, InputError, listing
 from dafilter._support.labels import folded
-from dafilter.observations._readers.date_parts import as_part, from_parts, in_utc, refuse
+from dafilter.observations._readers.date_parts import as_part, from_parts, refuse
 from dafilter.observations._readers.numbers import NOT_AVAILABLE, parse_number
 from dafilter.observations._readers.options import Options
 from dafilter.observations._readers.time_columns import meanings_of
+from dafilter.observations._readers.zones import in_utc, require_zone, without_zones
 
 _YEAR_FIRST = r"^(\d{4})[./-] ?(\d\d?)[./-] ?(\d\d?)(?!\d)\.?"
 _YEAR_LAST = r"^(\d\d?)([./-]) ?(\d\d?)[./-] ?(\d{4})(?!\d),?"
 _ZONE = r"\d:\d\d.*(?:Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)$"
 _PLAIN_ISO = r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?Z?)?"
 _PERIOD = r"(\d{4})[- ]?([QWMqw])(\d\d?)"
+_WEEK_DAY = r"\d{4}-?W\d\d-?[1-7]"
+_EPIWEEK = "(epi|mmwr)week"  # in a heading
 _SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "us")
 _PARTS = ("year", "month", "day", "hour", "minute", "second")
 
 
 def to_times(
-    columns: list[pd.Series], zones: pd.Series | None, decimal: str, options: Options, place: str
+    columns: list[pd.Series],
+    zones: pd.Series | None,
+    sensors: list[pd.Series],
+    decimal: str,
+    options: Options,
+    place: str,
 ) -> NDArray[Any]:
-    """From one column, a date and a time of day, or parts such as year, month and day."""
+    """From one column, a date and a time of day, or parts such as year, month and day.
+
+    `sensors` are the columns, if any, that tell which series each row belongs to.
+    """
+    first = " ".join(str(column.iloc[0]).strip() for column in columns)
+    has_zone = re.search(_ZONE, first)
+    if has_zone and columns[0].dtype == object and is_date(columns[0].iloc[0]):
+        cells = without_zones(columns[0].to_numpy())
+        columns = [pd.Series(cells, columns[0].index, cells.dtype, columns[0].name), *columns[1:]]
     is_dense = len(columns) == 1 and columns[0].iloc[:1000].nunique() > 200  # few times come twice
     times = _if_plain_iso(columns[0]) if is_dense and not options.date_format else None
     if times is None:
         codes, firsts = _distinct(columns)
         times = _from_columns([c.iloc[firsts] for c in columns], decimal, options, place)[codes]
-    if zones is None or times.dtype.kind != "M":
+    if has_zone or zones is not None:
+        options.warn_of_unused(["time_zone"], "a table that states its own zones")
+    elif times.dtype.kind in "fm":
+        options.warn_of_unused(["time_zone"], "times that are no dates")
+    elif options.time_zone is not None:
+        require_zone(str(options.time_zone))
+        times = as_dates(times)
+        zones = pd.Series(str(options.time_zone), columns[0].index)
+    if has_zone or zones is None or times.dtype.kind != "M":
         return times
-    has_zone = re.search(_ZONE, " ".join(str(column.iloc[0]).strip() for column in columns))
-    return times if has_zone else in_utc(times, zones, place)
+    return in_utc(times, zones, sensors, place)
 
 
 def _distinct(columns: list[pd.Series]) -> tuple[Indices, Indices]:
@@ -159,11 +182,15 @@ def _from_one(column: pd.Series, decimal: str, options: Options, place: str) -> 
         refuse(text, dates.isna(), place, f"does not fit the date_format {pattern!r}")
         return _as_array(dates)
     if parse_number(text.iloc[0], decimal) is None:
-        return (
-            _periods(text, place)
-            if re.fullmatch(_PERIOD, text.iloc[0])
-            else _as_array(_from_text(text, place))
-        )
+        if "week" in folded(text.name):  # under that heading, 2020-03 is no month
+            text = text.str.replace(r"^(\d{4})[-/ ](\d\d?)$", r"\1-W\2", regex=True)
+        if re.fullmatch(_PERIOD, text.iloc[0]):
+            return _periods(text, place)
+        if re.fullmatch(_WEEK_DAY, text.iloc[0]):
+            refuse(text, ~text.str.fullmatch(_WEEK_DAY), place, "is no day of a week. Correct it")
+            days = (text.str[-1].to_numpy(int) - 1).astype("timedelta64[D]")
+            return _periods(text.str[:-1].str.rstrip("-"), place) + days
+        return _as_array(_from_text(text, place))
     may_be_dates = not options.date_format and options.time_scale == 1
     if may_be_dates and (compact := _compact(text)) is not None:
         return compact
@@ -184,8 +211,8 @@ def _compact(text: pd.Series) -> NDArray[Any] | None:
     if not 5 < length < 15 or not text.str.fullmatch(rf"(1[789]|2[01])\d{{{length - 2}}}").all():
         return None
     names: Sequence[str] = _PARTS
-    if length == 6 and (week := re.search("(epi)?week", name)):
-        names = "year", week[0]
+    if length == 6 and "week" in name:
+        names = "year", "epiweek" if re.search(_EPIWEEK, name) else "week"
     elif length == 7 and re.search("date|doy|yyyyddd", name):
         names = "year", "doy"
     elif length % 2:
@@ -214,6 +241,8 @@ def _periods(text: pd.Series, place: str) -> NDArray[Any]:
     """Such as 2020-Q1, 2020W05 and 2020M03."""
     year, kind, number = text.str.upper().str.extract(f"^{_PERIOD}$").T.to_numpy(object)
     meaning = {"Q": "quarter", "W": "week", "M": "month"}[kind[0]]
+    if meaning == "week" and re.search(_EPIWEEK, folded(text.name)):
+        meaning = "epiweek"
     refuse(text, kind != kind[0], place, "is no date in the form of the others. Correct it")
     dates = from_parts({"year": year.astype(float), meaning: number.astype(float)})
     refuse(text, np.isnat(dates), place, f"is no {meaning} of that year. Correct it")

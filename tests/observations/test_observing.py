@@ -25,7 +25,13 @@ def test_a_network_that_changes_and_a_sensor_that_reports_twice(tmp_path):
     variance = {"a": 1.0, "b": 2.0, "c": 3.0}
     error = obs.Gaussian(list(variance.values()))
     seen = obs.read_observations(
-        table, obs.Subset([0, 0, 0]), error, sensor="site", value="y", columns=list(variance)
+        table,
+        obs.Subset([0, 0, 0]),
+        error,
+        sensor="site",
+        value="y",
+        columns=list(variance),
+        duplicates="all",
     )
     run = da.assimilate(STILL, seen, ETKF(), PRIOR)
     exact = local_level(

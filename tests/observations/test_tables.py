@@ -97,7 +97,7 @@ def test_what_only_looks_like_a_date_stays_a_number(read, content, names, times)
         ("year,month,day,hour,x|2021,2,28,25,1", {}, "Line 2.*is no date"),
         ("month,day,x|2,3,1", {"time": ["month", "day"]}, "make no date"),
         ("time,tz,x|2023-01-01 12:00,IST,1", {}, "'IST' is no known zone"),
-        ("time,tz,x|2023-03-26 02:30,Europe/Oslo,1", {}, "skips or repeats"),
+        ("time,tz,x|2023-03-26 02:30,Europe/Oslo,1", {}, "skip that hour"),
         ("t,x|1,2", {"missing": {"y": [9]}}, "Unknown name in `missing`: 'y'"),
         ("t,x|1,2", {"missing": [[9]]}, "missing takes numbers and words"),
         ("t,x|1,2|2,3", {"start": 5}, "They run from 1.0 to 2.0"),
@@ -235,7 +235,9 @@ def test_a_guessed_code_page_is_owned_up_to(read):
 def test_exact_duplicates_in_a_long_table(read):
     with pytest.warns(da.DafilterWarning, match="1 observation.* exact duplicates.* b at 2"):
         read("t,s,v|2,b,5|1,a,5|2,b,6|2,b,5", sensor="s", value="v")
-    assert read("t,s,v|2,b,5|2,b,6", sensor="s", value="v").values.tolist() == [[5, 6]]
+    assert read("t,s,v|2,b,5|2,b,6", sensor="s", value="v", duplicates="all").values.tolist() == [
+        [5, 6]
+    ]
 
 
 @pytest.mark.parametrize("odd_line", ["", "# a, b, c|", ",,|", "t,s,v|", "|"])
