@@ -1,6 +1,8 @@
 """From a case file to one analysis of a model's own files."""
 
 import contextlib
+import itertools
+import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
@@ -92,23 +94,25 @@ def analyse_case(
         )
     case = schema.validated(Case, content)
     prior = case.prior
-    output = OutputFolder(out.expanduser().resolve())
+    output = OutputFolder(Path(os.path.expanduser(out)).resolve())
+    output.restore()  # first, since `learned` may be that very analysis
+    paths = files_matching(prior.file, folder)
+    grid = folder / prior.grid if prior.grid else None
+    earlier = None if prior.learned is None else learned_in(folder / prior.learned)
+    predictions = [
+        [] if table.predicted is None else files_matching(table.predicted, folder)
+        for table in case.observations
+    ]
+    read = [path, *paths, *_named_inputs(case, folder), *itertools.chain(*predictions)]
     with contextlib.ExitStack() as stack:
-        # The inputs are found only now, as they may lie in a folder that a kill has left half-written.
         stack.enter_context(output.claimed())
-        paths = files_matching(prior.file, folder)
-        grid = folder / prior.grid if prior.grid else None
-        earlier = None if prior.learned is None else learned_in(folder / prior.learned)
-        read = [path, *paths, *_other_inputs(case, folder)]
         output.begin(names_of_copies(paths), read, overwrite)
         pool = stack.enter_context(worker_pool(workers, scheduler))
         described = {"bounds": prior.bounds, "log_transform": prior.log_transform}
         restarts = Restarts(paths, as_list(prior.variables), grid, described, output.scratch, pool)
         model, kinds = restarts.model, []
-        for table in case.observations:
-            predicted = None
-            if table.predicted is not None:
-                predicted = _predicted(files_matching(table.predicted, folder), table)
+        for table, own in zip(case.observations, predictions, strict=True):
+            predicted = _predicted(own, table) if own else None
             series = inputs.series_of(table, {}, model, folder, is_explained=predicted is None)
             kinds += explained(series, model, predicted, len(restarts.labels))
         plan = plan_for(
@@ -119,14 +123,10 @@ def analyse_case(
         output.publish(restarts.copy(output.draft))
 
 
-def _other_inputs(case: Case, folder: Path) -> list[Path]:
+def _named_inputs(case: Case, folder: Path) -> list[Path]:
     """Without `learned`, which a loop may set to the very analysis that it replaces."""
     names = [case.prior.grid, *(table.file for table in case.observations)]
-    paths = [folder / name for name in names if name]
-    for table in case.observations:
-        if table.predicted is not None:
-            paths += files_matching(table.predicted, folder)
-    return paths
+    return [folder / name for name in names if name]
 
 
 def _predicted(paths: list[Path], table: Observed) -> Array:

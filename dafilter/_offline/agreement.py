@@ -17,12 +17,11 @@ from dafilter._support.units import are_convertible, factor_between
 from dafilter.observations._readers import cf
 
 # Models that do not follow CF keep their clocks under names like WRF's Times and NEMO's ndastp.
-_CLOCK = re.compile(r"x?times?|(\w+_)?(time|date)(_counter)?|ndastp|adatrj", re.IGNORECASE)
-_CLOCK_ATTRIBUTE = re.compile(r"time|(valid|model|current|restart)_?(time|date)", re.IGNORECASE)
+_WHOSE = "(ocean|model|valid|current|restart|simulation)_?"
+_CLOCK = re.compile(rf"x?times?|({_WHOSE})?(time|date)(_counter)?|ndastp|adatrj", re.IGNORECASE)
+_CLOCK_ATTRIBUTE = re.compile(rf"time|{_WHOSE}(time|date)", re.IGNORECASE)
 # Members that are valid at one time may have been started, or written, at different ones.
-_OTHER_TIMES = re.compile(
-    r"ref|init|start|lead|period|creat|writ|cpu|wall|elaps|run", re.IGNORECASE
-)
+_OTHER_TIMES = re.compile(r"ref|init|(?<!re)start|creat|writ", re.IGNORECASE)
 _MOST_TIMES = 1000  # values; a larger variable is a field, and no clock
 
 
@@ -121,7 +120,7 @@ def _is_clock(name: str, variable: xr.Variable) -> bool:
     standard_name = str(variable.attrs.get("standard_name", ""))
     if standard_name == "time":
         return True
-    if _OTHER_TIMES.search(f"{name.lower().replace('restart', '')} {standard_name}"):
+    if _OTHER_TIMES.search(f"{name} {standard_name}"):
         return False
     if variable.ndim > (2 if variable.dtype.kind == "S" else 1):
         return False

@@ -4,7 +4,6 @@ The record lists the members that were written with it, each with a checksum. Ea
 no such list. Their members are known by having the mean that the record holds.
 """
 
-import collections
 import hashlib
 import json
 import os
@@ -85,12 +84,11 @@ def _is_store(path: Path) -> bool:
 
 def _members_by_mean(record: Path, present: list[Path], expected: Sequence[Path]) -> list[Path]:
     folder = record.parent
-    candidates = [name for name in present if _may_be_a_member(folder / name)]
-    candidates = [name for name in candidates if folder / name != record]
-    numbered = collections.defaultdict(list)
-    for name in sorted(candidates, key=lambda name: len(name.parts)):
-        numbered[re.sub(r"\d+", "0", name.as_posix())].append(name)
-    groups = [[name for name in candidates if name in expected], *numbered.values(), candidates]
+    # Files under other names, or in other folders, may be copies that the user has put aside.
+    forms = {_without_numbers(name) for name in expected}
+    alike = [name for name in present if _without_numbers(name) in forms]
+    alike = [name for name in alike if _may_be_a_member(folder / name)]
+    groups = [[name for name in alike if name in expected], alike]
     with opened(record, ()) as data:
         for group in groups:
             try:
@@ -99,6 +97,10 @@ def _members_by_mean(record: Path, present: list[Path], expected: Sequence[Path]
             except InputError:  # a file of the group lacks the fields, or has them on another grid
                 continue
     return []
+
+
+def _without_numbers(name: Path) -> str:
+    return re.sub(r"\d+", "0", name.as_posix())
 
 
 def _may_be_a_member(path: Path) -> bool:

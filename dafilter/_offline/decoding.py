@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dafilter._core.grid import coordinates_of
 from dafilter.observations._readers import cf
 from dafilter.observations._readers.packing import Packing
 
@@ -28,7 +29,22 @@ def holds_real_numbers(variable: xr.Variable) -> bool:
     return variable.dtype.kind == "f" or bool(variable.attrs.keys() & _SCALING)
 
 
-def decoded(variable: xr.Variable) -> xr.Variable:
+def with_plain_numbers(ensemble: xr.Dataset, along: str, names: list[str]) -> xr.Dataset:
+    """The fields and their coordinates, unpacked and masked as those of a file are."""
+    first = ensemble.isel({along: 0}, drop=True)
+    axes = {axis for name in names for axis in coordinates_of(first, name)}
+    changed = {}
+    for name in (*names, *axes):
+        variable = ensemble.variables[name]
+        plain = _decoded(variable)
+        if plain is not variable:
+            changed[name] = plain
+    coordinates = {name: x for name, x in changed.items() if name in ensemble.coords}
+    others = {name: x for name, x in changed.items() if name not in coordinates}
+    return ensemble.assign_coords(coordinates).assign(others)
+
+
+def _decoded(variable: xr.Variable) -> xr.Variable:
     """With NaN wherever `dafilter analyse` would mask the file. A Dask array stays lazy."""
     if variable.dtype.kind not in "fiu" or _is_plain(variable):
         return variable

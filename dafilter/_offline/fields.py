@@ -11,11 +11,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dafilter._core.grid import coordinates_of, from_dataset
+from dafilter._core.grid import from_dataset
 from dafilter._numerics.threads import without_threads
-from dafilter._offline.agreement import compare_traits, is_same_axis, traits_of, warn_of_repeats
+from dafilter._offline.agreement import warn_of_repeats
 from dafilter._offline.analysis import Plan, model_of
-from dafilter._offline.decoding import decoded
+from dafilter._offline.dataset_checks import check_agreement, check_source
+from dafilter._offline.decoding import with_plain_numbers
 from dafilter._offline.tile_update import TileUpdate
 from dafilter._offline.tiling import Cells, Tile, dimensions_across, tiles_of
 from dafilter._support.arguments import Array
@@ -37,14 +38,15 @@ class Fields:
         self, ensemble: xr.Dataset, along: str, names: list[str], description: Mapping[str, Any]
     ) -> None:
         require_memory(_BYTES_FOR_A_MEMBER * ensemble.sizes[along], "So many members", "Give fewer")
-        ensemble = _with_plain_numbers(ensemble, along, names)
-        self.arrays = [ensemble.variables[name].transpose(along, ...) for name in names]
         self.labels: Sequence[object] = [f"Member {k}" for k in range(ensemble.sizes[along])]
         if len(self.labels) < 2:
             raise InputError(
                 f"The Dataset has {len(self.labels)} along {along}. Give at least 2 members."
             )
-        _check_agreement(ensemble, along, names, self.labels)
+        check_source(ensemble, along, names)
+        ensemble = with_plain_numbers(ensemble, along, names)
+        self.arrays = [ensemble.variables[name].transpose(along, ...) for name in names]
+        check_agreement(ensemble, along, names, self.labels)
         self.model = model_of(ensemble.isel({along: 0}, drop=True), names, description)
         self.grid = from_dataset(self.model.grid, names).with_surface()  # type: ignore[arg-type]
         self.kinds = [x.dtype if x.dtype.kind == "f" else np.dtype(float) for x in self.arrays]
@@ -77,6 +79,8 @@ class Fields:
         """Only members that agree with another in these values are read whole."""
         keys = [hashlib.sha256(row).digest() for row in values]
         counts = collections.Counter(keys)
+        if self.is_lazy and len(counts) == 1:  # the values tell nothing, and reading all is dear
+            return {}
         return {
             number: hashlib.sha256(self.member(number).data).digest()
             for number, key in enumerate(keys)
@@ -179,46 +183,6 @@ class Fields:
             for place, _, own in self._placed(k, blocks):
                 own.append(pieces[place])
         return blocks
-
-
-def _with_plain_numbers(ensemble: xr.Dataset, along: str, names: list[str]) -> xr.Dataset:
-    """The fields and their coordinates, unpacked and masked as those of a file are."""
-    first = ensemble.isel({along: slice(1)})
-    if first.sizes[along]:
-        first = first.isel({along: 0}, drop=True)
-    axes = {axis for name in names for axis in coordinates_of(first, name)}
-    changed = {}
-    for name in (*names, *axes):
-        variable = ensemble.variables[name]
-        plain = decoded(variable)
-        if plain is not variable:
-            changed[name] = plain
-    coordinates = {name: x for name, x in changed.items() if name in ensemble.coords}
-    others = {name: x for name, x in changed.items() if name not in coordinates}
-    return ensemble.assign_coords(coordinates).assign(others)
-
-
-def _check_agreement(
-    ensemble: xr.Dataset, along: str, names: list[str], labels: Sequence[object]
-) -> None:
-    """Members that were joined from files keep any dates and coordinates in which they differed."""
-    varying = [name for name, x in ensemble.variables.items() if along in x.dims]
-    if set(varying) <= {along, *names}:
-        return
-    members = [ensemble.isel({along: number}) for number in range(len(labels))]
-    compare_traits([traits_of(member, names) for member in members], labels)
-    axes = {axis for name in names for axis in coordinates_of(members[0], name)}
-    for axis in sorted(axes.intersection(varying)):
-        first = members[0].variables[axis].values
-        for member, label in zip(members[1:], labels[1:], strict=True):
-            if first.size > 1 and not is_same_axis(member.variables[axis].values, first):
-                warnings.warn(
-                    f"{label} has another {axis} than {labels[0]}, whose values are used for all. "
-                    "Give one grid.",
-                    DafilterWarning,
-                    stacklevel=4,
-                )
-                break
 
 
 class _Opaque:

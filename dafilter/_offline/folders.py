@@ -54,6 +54,12 @@ class OutputFolder:
                 "permissions."
             ) from error
 
+    def restore(self) -> None:
+        """Put back the old analysis, if a kill came while it was being exchanged."""
+        if self._log.exists():
+            with self.claimed():
+                pass
+
     def begin(self, names: Sequence[Path], inputs: Sequence[Path], overwrite: bool) -> None:
         """Refuse now, before the work, what could not be published."""
         if Path(NAME) in names:

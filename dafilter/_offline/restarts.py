@@ -32,7 +32,6 @@ from dafilter._offline.agreement import (
 from dafilter._offline.analysis import Plan, model_of
 from dafilter._offline.contents import checksum_of
 from dafilter._offline.model_files import (
-    blamed_on,
     kind_when_unpacked,
     opened,
     opened_to_write,
@@ -41,17 +40,13 @@ from dafilter._offline.model_files import (
     size_on_disk,
     unpacked,
 )
+from dafilter._offline.template import check_stores, require_plausible_count, template_of
 from dafilter._offline.tile_update import TileUpdate
 from dafilter._offline.tiling import Cells, Tile, slabs_of, tiles_of, within
-from dafilter._offline.zarr_stores import check_chunks
 from dafilter._storage.archive import make_durable, replacing, unwritable_as
 from dafilter._support.arguments import Array
-from dafilter._support.capacity import require_disk, require_memory
+from dafilter._support.capacity import require_disk
 from dafilter._support.errors import InputError, listing, require_known
-from dafilter.observations._readers import cf
-
-_MOST_MEMBERS = 100_000
-_BYTES_FOR_A_COORDINATE = 64  # with the working copies of each of its values
 
 
 def names_of_copies(paths: Sequence[Path]) -> list[Path]:
@@ -97,16 +92,13 @@ class Restarts:
                 if lacking := [name for name in names if along not in data[name].dims]:
                     raise InputError(f"{lacking[0]} has no members. Leave it out of `variables`.")
             count = len(paths) if along is None else data.sizes[along]
-            if count > _MOST_MEMBERS:
-                raise InputError(
-                    f"There are {count:,} members, and the limit is {_MOST_MEMBERS:,}. Give fewer."
-                )
+            require_plausible_count(count, paths)
             require_plausible_size(paths[0], data, names)
             self.kinds = [kind_when_unpacked(data.variables[name]) for name in names]
-            template = _template(data, names, grid, along)
+            template = template_of(data, names, grid, along)
         for name in map(str, template.variables):
             if name in names or template[name].size > 1:  # a lone zero is often not written
-                _check_stores(paths, grid, name, along)
+                check_stores(paths, grid, name, along)
         self.labels: Sequence[object] = (
             paths if along is None else [f"{paths[0]}, member {k}" for k in range(count)]
         )
@@ -294,8 +286,8 @@ class _Files(NamedTuple):
                     "Give one grid."
                 )
         with self._opened(0) as other:
-            first = _template(other, self.names, grid, None)
-        state = _template(data, self.names, grid, None)
+            first = template_of(other, self.names, grid, None)
+        state = template_of(data, self.names, grid, None)
         for name in self.names:
             usual = coordinates_of(first, name)
             own = coordinates_of(state, name)
@@ -305,63 +297,6 @@ class _Files(NamedTuple):
                     raise InputError(
                         f"{name} has another {axis}, unlike in {self.paths[0]}. Give one grid."
                     )
-
-
-def _template(
-    data: xr.Dataset, names: Sequence[str], grid: Path | None, along: str | None
-) -> xr.Dataset:
-    """One member's coordinates, unpacked. Its fields are zeros that take no room."""
-    with contextlib.ExitStack() as stack:
-        data = data if along is None else data.isel({along: 0}, drop=True)
-        if grid is not None:
-            other = stack.enter_context(opened(grid, ()))
-            data = data.assign(_fitting(other, data, names))
-        _require_room_for_axes(sum(sum(data[name].shape) for name in names))
-        axes = {k: v for name in names for k, v in coordinates_of(data, name).items()}
-        _require_room_for_axes(sum(axis.size for axis in axes.values()))
-        fields = {name: data.variables[name] for name in names}
-        return xr.Dataset(
-            {k: _described(v, np.broadcast_to(0.0, v.shape)) for k, v in fields.items()},
-            {k: _described(v, cf.known_numbers(v)) for k, v in axes.items()},
-        )
-
-
-def _fitting(grid: xr.Dataset, member: xr.Dataset, names: Sequence[str]) -> dict[Any, xr.Variable]:
-    """The grid file's variables that could place these fields. No other is ever read."""
-    sizes = {key: size for name in names for key, size in member[name].sizes.items()}
-    fitting = {}
-    for name, variable in grid.variables.items():
-        if name in member.variables or not sizes.keys() >= set(variable.dims):
-            continue
-        for dimension, size in variable.sizes.items():
-            if size != sizes[dimension]:
-                raise InputError(
-                    f"Its {dimension} has {size:,} points, and that of the members has "
-                    f"{sizes[dimension]:,}. Give one grid."
-                )
-        fitting[name] = variable
-    return fitting
-
-
-def _require_room_for_axes(count: int) -> None:
-    require_memory(_BYTES_FOR_A_COORDINATE * count, "Its grid", "Check its dimensions")
-
-
-def _check_stores(paths: Sequence[Path], grid: Path | None, name: str, along: str | None) -> None:
-    """Of the members, or else of the grid, if they are Zarr stores with this variable."""
-    stores = [path for path in paths if (path / name).is_dir()]
-    if not stores and grid is not None and (grid / name).is_dir():
-        stores = [grid]
-    if stores:
-        with blamed_on(stores[0] if len(stores) == 1 else stores[0].parent, [name]):
-            check_chunks(stores, name, along)
-
-
-def _described(stored: xr.Variable, values: Array) -> xr.Variable:
-    kept = ("units", "standard_name", "long_name", "axis", "positive", "coordinates")
-    return xr.Variable(
-        stored.dims, values, {key: stored.attrs[key] for key in kept if key in stored.attrs}
-    )
 
 
 def _chunks_of(stored: xr.Variable) -> list[int]:

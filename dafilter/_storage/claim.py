@@ -1,5 +1,6 @@
 """The right to write one result."""
 
+import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from os import PathLike
@@ -20,7 +21,7 @@ class Claim:
     """
 
     def __init__(self, path: str | PathLike[str]) -> None:
-        self.path = archive.behind_link(Path(path).expanduser())
+        self.path = archive.behind_link(Path(os.path.expanduser(path)))
         if self.path.is_dir():
             raise StorageError(f"{self.path} is a folder. Name a file, such as run.nc.")
         self.journal = journal.journal_of(self.path)

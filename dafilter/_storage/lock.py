@@ -1,8 +1,8 @@
 """A lock beside an output, so that only one process writes it."""
 
 import errno
-import os
 import re
+import stat
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -61,15 +61,20 @@ def _place_for(output: Path) -> Path:
     """A user's own file of the usual name, such as uv.lock, is passed over."""
     for name in (f"{output.name}.lock", f".{output.name}.dafilter.lock"):
         path = output.with_name(name)
-        if not os.path.lexists(path) or _may_be_a_lock(path):
+        if _may_be_a_lock(path):
             return path
     raise not_ours(path, "a lock")
 
 
 def _may_be_a_lock(path: Path) -> bool:
-    if path.is_symlink() or not path.is_file():
-        return False
-    return path.stat().st_size == 0 or start_of(path) == _SIGNED or _is_marker(path)
+    """Also if it is not there, as when its owner has just removed it."""
+    try:
+        if not stat.S_ISREG(path.lstat().st_mode):
+            return False
+    except OSError:
+        return True
+    start = start_of(path)
+    return start in (b"", _SIGNED) or _MARKER.fullmatch(start) is not None
 
 
 def _is_marker(path: Path) -> bool:

@@ -35,12 +35,16 @@ def contains(path: Path, text: str) -> bool:
 
 
 def is_result(path: Path) -> bool:
-    """One that is too damaged to open still counts if its signature can be found."""
+    """One that is too damaged to open still counts if its signature can be found.
+
+    A copy that a user has saved from xarray keeps the signature, but not the checkpoint.
+    """
     if not start_of(path).startswith(b"\x89HDF"):
         return False
     try:
         with NETCDF_LOCK, netCDF4.Dataset(path) as file:
-            return SIGNATURE in file.ncattrs()
+            is_sweep = "best_by" in file.ncattrs()  # the one kind that has no checkpoint
+            return SIGNATURE in file.ncattrs() and (is_sweep or "resume" in file.groups)
     except (OSError, RuntimeError):
         return contains(path, SIGNATURE)
 
@@ -68,6 +72,6 @@ def require_replaceable(path: Path, is_ours: Callable[[Path], bool], what: str) 
 
 def not_ours(path: Path, what: str) -> StorageError:
     return StorageError(
-        f"{path} is not {what} of dafilter, so it is left alone. Choose another output, or move "
-        "it away."
+        f"{path} is not {what} that dafilter wrote, so it is left alone. Choose another output, "
+        "or move it away."
     )

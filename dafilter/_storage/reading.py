@@ -11,8 +11,8 @@ import numpy as np
 from dafilter._storage import archive
 from dafilter._storage.archive import Tree
 from dafilter._storage.schema import VARIABLES, Block, Rows, Shapes, require_known_format
-from dafilter._support.errors import StorageError
-from dafilter._support.netcdf_access import NETCDF_LOCK, date_coder, open_afresh
+from dafilter._support.errors import InputError, StorageError
+from dafilter._support.netcdf_access import NETCDF_LOCK, date_coder, open_afresh, require_whole
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -23,7 +23,10 @@ _BLOCK_VALUES = 1_000_000
 def open_netcdf(path: Path) -> "xr.Dataset":
     """A result, read lazily."""
     try:
+        require_whole(path)
         dataset = open_afresh(path, date_coder())
+    except InputError as error:
+        raise StorageError(f"Cannot open {path}. {error}") from None
     except (OSError, ValueError) as error:
         raise _unreadable(path, error) from error
     try:

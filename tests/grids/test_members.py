@@ -117,6 +117,8 @@ def declare(path, sizes, field=()):
     ("sizes", "setting", "limit"),
     [
         ({"member": 10**9, "lat": 2, "lon": 3}, "prior.file=big.nc", "limit is 100,000"),
+        ({"member": 90_000, "lat": 2, "lon": 3}, "prior.file=big.nc", "one for each of its bytes"),
+        ({"member": 4, "lat": 2, "lon": 10}, "prior.file=big.nc", "has no valid value"),
         ({"member": 4, "lat": 2, "lon": 10**10}, "prior.file=big.nc", "limit of 2,000 times"),
         ({"lat": 2, "lon": 10**10}, "prior.grid=big.nc", "10,000,000,000 points"),
     ],
@@ -259,3 +261,19 @@ def test_a_lazy_result_of_uneven_tiles_is_saved_to_zarr(tmp_path, monkeypatch, v
     assert_allclose(
         xr.open_zarr(tmp_path / "out.zarr", consolidated=False).temp.mean("member"), 17.5
     )
+
+
+def test_a_dataset_from_a_cut_file_or_a_store_without_a_chunk(tmp_path):
+    sea = xr.concat([member(k) for k in range(4)], "member")
+    sea[["lat", "lon", "temp"]].to_netcdf(tmp_path / "sea.nc", format="NETCDF3_CLASSIC")
+    os.truncate(tmp_path / "sea.nc", os.path.getsize(tmp_path / "sea.nc") - 1)
+    with pytest.warns(da.DafilterWarning, match="sea.nc. It is cut short"):
+        da.analyse(xr.load_dataset(tmp_path / "sea.nc"), BUOY, ETKF())
+    encoding = {"temp": {"chunks": (1, 2, 2), "fill_value": 0.0}}
+    sea.to_zarr(tmp_path / "sea.zarr", consolidated=False, encoding=encoding)
+    os.remove(tmp_path / "sea.zarr/temp/c/2/0/1")
+    lazy = xr.open_zarr(tmp_path / "sea.zarr", consolidated=False)
+    with pytest.warns(da.DafilterWarning, match="would be read as 0"):
+        da.analyse(lazy, BUOY, ETKF())
+    assert lazy.temp.encoding["chunks"] == (1, 2, 2)
+    assert lazy.lon.encoding["chunks"] == (3,)

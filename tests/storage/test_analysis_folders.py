@@ -62,6 +62,14 @@ def test_members_of_a_larger_ensemble_are_not_left_behind(analyse, earlier):
     assert sorted(os.listdir("out")) == ["analysis.nc", *members, "notes"]
 
 
+def test_members_that_the_user_has_put_aside_are_theirs(analyse, earlier):
+    for k in range(4):
+        os.renames(f"out/member_{k}.nc", f"out/kept/member_{k}.nc")
+    kept = everything_in("out/kept")
+    assert analyse("--overwrite")[0] == 0
+    assert everything_in("out/kept") == kept
+
+
 def edit(path):
     with netCDF4.Dataset(path, "a") as file:
         file["temp"][0, 0] = 3.0

@@ -110,6 +110,14 @@ def test_our_own_output_is_replaced_even_if_it_is_cut(tmp_path, write):
     assert out.stat().st_size > 500
 
 
+@pytest.mark.parametrize("write", [run, calibrate, record])
+def test_a_copy_that_the_user_has_worked_on_is_theirs(tmp_path, write):
+    write(tmp_path / "out.nc")
+    xr.load_dataset(tmp_path / "out.nc").assign(mine=1).to_netcdf(tmp_path / "mine.nc")
+    with pytest.raises(da.StorageError, match="left alone"):
+        write(tmp_path / "mine.nc", overwrite=True)
+
+
 def test_a_record_does_not_replace_a_run(tmp_path):
     run(tmp_path / "run.nc")
     with pytest.raises(da.StorageError, match="not the record of an analysis"):

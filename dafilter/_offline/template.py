@@ -1,0 +1,95 @@
+"""The grid of the members' files, and what is checked of them before any field is read."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dafilter._core.grid import coordinates_of
+from dafilter._offline.model_files import blamed_on, opened, size_on_disk
+from dafilter._offline.zarr_stores import check_chunks
+from dafilter._support.arguments import Array
+from dafilter._support.capacity import require_memory
+from dafilter._support.errors import InputError
+from dafilter.observations._readers import cf
+
+_MOST_MEMBERS = 100_000
+_BYTES_FOR_A_COORDINATE = 64  # with the working copies of each of its values
+
+
+def template_of(
+    data: xr.Dataset, names: Sequence[str], grid: Path | None, along: str | None
+) -> xr.Dataset:
+    """One member's coordinates, unpacked. Its fields are zeros that take no room."""
+    with contextlib.ExitStack() as stack:
+        data = data if along is None else data.isel({along: 0}, drop=True)
+        if grid is not None:
+            other = stack.enter_context(opened(grid, ()))
+            data = data.assign(_fitting(other, data, names))
+        _require_room_for_axes(sum(sum(data[name].shape) for name in names))
+        axes = {k: v for name in names for k, v in coordinates_of(data, name).items()}
+        _require_room_for_axes(sum(axis.size for axis in axes.values()))
+        places = {k: _described(v, cf.known_numbers(v)) for k, v in axes.items()}
+        for name, axis in places.items():
+            if axis.size > 1 and np.isnan(axis.values).all():
+                raise InputError(f"The coordinate {name} has no valid value. Write it, or drop it.")
+        fields = {name: data.variables[name] for name in names}
+        return xr.Dataset(
+            {k: _described(v, np.broadcast_to(0.0, v.shape)) for k, v in fields.items()},
+            places,
+        )
+
+
+def _fitting(grid: xr.Dataset, member: xr.Dataset, names: Sequence[str]) -> dict[Any, xr.Variable]:
+    """The grid file's variables that could place these fields. No other is ever read."""
+    sizes = {key: size for name in names for key, size in member[name].sizes.items()}
+    fitting = {}
+    for name, variable in grid.variables.items():
+        if name in member.variables or not sizes.keys() >= set(variable.dims):
+            continue
+        for dimension, size in variable.sizes.items():
+            if size != sizes[dimension]:
+                raise InputError(
+                    f"Its {dimension} has {size:,} points, and that of the members has "
+                    f"{sizes[dimension]:,}. Give one grid."
+                )
+        fitting[name] = variable
+    return fitting
+
+
+def require_plausible_count(members: int, paths: Sequence[Path]) -> None:
+    if members > _MOST_MEMBERS:
+        raise InputError(
+            f"There are {members:,} members, and the limit is {_MOST_MEMBERS:,}. Give fewer."
+        )
+    if members > sum(map(size_on_disk, paths)):
+        raise InputError(
+            f"It declares {members:,} members, and the limit is one for each of its bytes. Check that "
+            "they have been written."
+        )
+
+
+def _require_room_for_axes(count: int) -> None:
+    require_memory(_BYTES_FOR_A_COORDINATE * count, "Its grid", "Check its dimensions")
+
+
+def check_stores(paths: Sequence[Path], grid: Path | None, name: str, along: str | None) -> None:
+    """Of the members, or else of the grid, if they are Zarr stores with this variable."""
+    stores = [path for path in paths if (path / name).is_dir()]
+    if not stores and grid is not None and (grid / name).is_dir():
+        stores = [grid]
+    if stores:
+        with blamed_on(stores[0] if len(stores) == 1 else stores[0].parent, [name]):
+            check_chunks(stores, name, along)
+
+
+def _described(stored: xr.Variable, values: Array) -> xr.Variable:
+    kept = ("units", "standard_name", "long_name", "axis", "positive", "coordinates")
+    return xr.Variable(
+        stored.dims, values, {key: stored.attrs[key] for key in kept if key in stored.attrs}
+    )
