@@ -33,6 +33,7 @@ class Batch(NamedTuple):
     spans: Array | None = None
     late: Mask | None = None
     times: Array | None = None  # each value's own, in a window
+    variances: Array | None = None  # of the errors that came with the values, and else 0
 
     @property
     def sensor_indices(self) -> Indices:
@@ -103,4 +104,5 @@ def joined(rows: Sequence[Batch], time: float) -> Batch:
         time, series, Selection(series.operator, sensors, series.size), error, all_of("values", float),
         flags, np.flatnonzero(flags == Flag.USED) if flags.any() else None, sensors, last.truth,
         all_of("spans", float), all_of("late", bool), np.repeat([row.time for row in rows], counts),
+        all_of("variances", float),
     )  # fmt: skip

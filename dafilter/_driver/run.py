@@ -23,7 +23,7 @@ from dafilter._driver.recording.open_loop import OpenLoopBeside, can_run_beside
 from dafilter._driver.recording.recorder import Recorder
 from dafilter._driver.recording.smoother import Smoother
 from dafilter._driver.recording.writer import CheckpointingWriter, Writer
-from dafilter._driver.restart.fingerprints import fingerprints
+from dafilter._driver.restart.changes import Watch, forcing_checksums
 from dafilter._driver.restart.resume import resumed
 from dafilter._driver.restart.rewind import Rewind
 from dafilter._driver.schedule import Timeline, Window
@@ -181,9 +181,20 @@ class Run:
 
     def _into_file(self, output: FileOutput, how: Execution) -> None:
         output.begin(overwrite=how.overwrite, resume=how.resume)
+        observations = self.timeline.observations
+        watch = Watch(
+            {
+                "model": self.stepper.given_model,
+                "filter": self.stepper.step,
+                "operator": observations.operator,
+                "error": observations.error,
+                "observations": observations,
+                "prior.log_weights": self.stepper.ensemble.log_weights,
+            }
+        )
         if output.last is not None:
             self.timeline, self.header, state = resumed(
-                self.stepper, self.timeline, self.header, output, self._rewind
+                self.stepper, self.timeline, self.header, output, self._rewind, watch
             )
             for collector in self.collectors:
                 collector.restore(state)
@@ -195,9 +206,7 @@ class Run:
             output,
             self.header,
             self.stepper.state,
-            lambda until: fingerprints(
-                self.stepper.model, self.timeline.observations.operator, until
-            ),
+            lambda until: forcing_checksums(self.stepper.model, until) | watch.stored(),
             self._rewind,
             how.checkpoint_seconds,
         )

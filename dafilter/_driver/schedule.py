@@ -133,6 +133,7 @@ def schedule(part: Part) -> Iterator[Batch]:
                 operator = Selection(operator, sensors, rows.size)
                 error = error.select(sensors) if len(sensors) else error
             count = len(values)
+            given = None if rows.variances is None else np.nan_to_num(rows.variances[row, :count])
             if rows.variances is not None and count:
                 error = error.with_variance(rows.variances[row, :count])
             if rows.censored is not None and (sides := rows.censored[row, :count]).any():
@@ -145,4 +146,5 @@ def schedule(part: Part) -> Iterator[Batch]:
                 None if part.truth is None else part.truth[first + row],
                 None if rows.spans is None else rows.spans[row, :count],
                 None if part.late is None else part.late[first + row, :count],
+                variances=given,
             )  # fmt: skip

@@ -107,6 +107,12 @@ class CalibrationOutput(Claim):
         found = {first: self._load(first) for first in batches if self._file(first).exists()}
         return {k: runs for k, runs in found.items() if np.array_equal(runs.values, batches[k])}
 
+    def batches_from(self, first: int) -> list[Runs]:
+        """Those that were finished from this run on, in a round that was not."""
+        numbers = (path.stem.removeprefix("runs-") for path in self.journal.glob("runs-*.npz"))
+        starts = sorted(int(number) for number in numbers if number.isdecimal())
+        return [self._load(start) for start in starts if start >= first]
+
     def keep(self, first: int, runs: Runs) -> None:
         self.save_in_journal(vars(runs), self._file(first))
 

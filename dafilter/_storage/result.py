@@ -33,7 +33,13 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _TIMES = ("time", "ensemble_time")
-_WITHOUT_UNITS = ("local_inflation", "observation_time", "observation_span", "censored")
+_WITHOUT_UNITS = (
+    "local_inflation",
+    "observation_time",
+    "observation_span",
+    "censored",
+    "given_error_variance",
+)
 
 # CF wants a reference date on anything called time. UDUNITS reads "SINCE" in either case, but
 # xarray turns numbers into dates only for the lower one, and so leaves model time as it is.

@@ -53,6 +53,7 @@ VARIABLES = {
     "analysis_residual": Variable(_OBS, "observation minus what the analysis mean predicts"),
     "predicted_spread": Variable(_OBS, "forecast standard deviation of the observed quantity"),
     "observation_error": Variable(_OBS, "standard deviation of the observation error"),
+    "given_error_variance": Variable(_OBS, "error variance that came with the value, or 0"),
     "observation_flag": Variable(_OBS, "what became of the observation", "i1", Flag.MISSING),
     "observation_time": Variable(_OBS, "model time of the observation"),
     "observation_span": Variable(_OBS, "model time that the observation covers, up to its own"),

@@ -11,7 +11,7 @@ import numpy as np
 from dafilter._analysis.by_site import Trailing
 from dafilter._analysis.periodic import circle_of
 from dafilter._analysis.stand_in import is_gaussian_in_residuals
-from dafilter._core.error_law import ErrorLaw, law_given
+from dafilter._core.error_law import ErrorLaw, density_terms, law_given
 from dafilter._core.likelihood import CheckedLikelihood
 from dafilter._core.parameters import Parameters
 from dafilter._support.arguments import Array
@@ -48,6 +48,22 @@ class Problem:
         self._circle = circle_of(usual, len(y))
         self.is_positive = ~usual.admits(np.full(len(y), -1.0))
         self._floor = np.where(self.is_positive, 1e-9 * max(abs(y).mean(), 1e-290), -np.inf)
+
+    def behaviour(self) -> dict[str, Array]:
+        """Numbers that change with the prior and with the errors, however those were stated.
+
+        They are rounded, so that the last digits of a library have no say.
+        """
+        scores = self.prior.mean + np.linspace(-3, 3, 7)[:, None]
+        predicted = self.admissible(self.y * np.array([[0.7], [1.0], [1.6]]) + 1e-3)
+        with np.errstate(all="ignore"):
+            laws = self.laws_at(scores[[2, 4]])
+            terms = np.vstack([density_terms(law, self.y, predicted) for law in laws])
+            found = {
+                "the prior's quantiles": self.prior.values(scores),
+                "the errors' density": terms,
+            }
+            return {name: values.astype(np.float32) for name, values in found.items()}
 
     def law_at(self, scores: Array) -> ErrorLaw:
         """For one member."""

@@ -18,7 +18,7 @@ from dafilter._core.observations import Observations
 from dafilter._core.operator import Selection
 from dafilter._core.space import conformed, part_of
 from dafilter._driver.origin import on_clock_of
-from dafilter._driver.restart.fingerprints import code_checksum, fingerprints
+from dafilter._driver.restart.changes import forcing_checksums
 from dafilter._driver.restart.identity import in_effect
 from dafilter._driver.schedule import require_explained
 from dafilter._numerics.transform import Transform
@@ -72,7 +72,7 @@ def of_function(
     )
     settings = {"simulator": operator, "error": likelihood.error}
     simulator = OfOperator(operator, prior.labels or (), len(y))
-    return Setup(problem, simulator, settings, {"operator": code_checksum(operator)}, labels)
+    return Setup(problem, simulator, settings, labels)
 
 
 def of_series(priors: Mapping[str, Any], series: Observations, members: int | None) -> Setup:
@@ -82,8 +82,7 @@ def of_series(priors: Mapping[str, Any], series: Observations, members: int | No
     problem = Problem(prior, data.y, data.law, _count(members, prior))
     simulator = OfOperator(Selection(operator, data.slots, data.among), list(priors), len(data.y))
     settings = {"simulator": operator, "error": series.error}
-    code = {"operator": code_checksum(operator)}
-    return Setup(problem, simulator, settings, code, _of_data(data, series))
+    return Setup(problem, simulator, settings, _of_data(data, series))
 
 
 def of_model(
@@ -186,7 +185,6 @@ def of_blocks(
             "time_unit": clock.unit,
             "calendar": clock.calendar,
         }
-    code = fingerprints(simulator.model_in_run(), operator, np.inf)
     settings: Tree = {
         "model": model,
         "operator": operator,
@@ -197,10 +195,10 @@ def of_blocks(
         "start": start,
         "time": simulator.time,
         "times": data.times,
-        "forced_by": code.pop("forcing"),
+        "forced_by": forcing_checksums(simulator.model_in_run(), np.inf)["forcing"],
     }
     settings |= {"spans": series.spans, "withheld": data.is_withheld, "variances": series.variances}
-    return Setup(problem, simulator, settings, code, labels)
+    return Setup(problem, simulator, settings, labels)
 
 
 def block_of(ensemble: Ensemble, layout: Layout | None, columns: Indices) -> Block:

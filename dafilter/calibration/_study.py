@@ -5,13 +5,13 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import json
-import warnings
 from collections.abc import Callable
 from signal import SIGINT, SIGTERM
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from dafilter._driver.restart.changes import Watch
 from dafilter._driver.restart.identity import require_same
 from dafilter._driver.run import Execution
 from dafilter._driver.workers import ModelPool, worker_pool
@@ -22,9 +22,10 @@ from dafilter._storage.calibration_output import CalibrationOutput, Runs
 from dafilter._storage.reading import open_netcdf
 from dafilter._support.arguments import Array, Seed, as_count, as_number
 from dafilter._support.capacity import require_memory
-from dafilter._support.errors import DafilterWarning, InputError
+from dafilter._support.errors import InputError
 from dafilter._support.settings import describe
 from dafilter._support.streams import stream, whole_seed
+from dafilter.calibration._old_runs import doubts_about
 from dafilter.calibration._problem import Method, Problem
 from dafilter.calibration._result import result_of
 from dafilter.calibration._runner import Runner
@@ -40,14 +41,12 @@ class Setup:
 
     Attributes:
         settings: what decides the simulator's results, for the record and to compare on resuming.
-        code: checksums of what the settings do not show.
         labels: further variables, coordinates and attributes for the result.
     """
 
     problem: Problem
     simulator: Simulator
     settings: Tree
-    code: Tree
     labels: xr.Dataset
 
 
@@ -123,28 +122,41 @@ class _Study:
             | {"prior": {str(k): block.description for k, block in enumerate(problem.prior.blocks)}}
             | setup.settings
         )
+        self._timeout = plan.timeout
+        self.watch = None
+        if output is not None:
+            self.watch = Watch(setup.settings | {"method": plan.method} | problem.behaviour())
+        self.changes: list[str] = []  # to the simulator, whose effect on its old runs is not known
         self.state: Tree = {}
         self.misfits: list[Any] = []  # of each round's members
         self.pending: Array | None = None  # the scores of the round in hand
 
     def checkpoint(self) -> Tree:
-        own = {"settings": self.settings, "code": self.setup.code, "runs": len(self.runner.runs)}
+        assert self.watch is not None
+        own: Tree = {
+            "settings": self.settings,
+            "code": self.watch.stored(),
+            "changes": self.changes,
+        }
+        own["runs"] = len(self.runner.runs)
         return own | {"method": self.state, "misfits": self.misfits, "pending": self.pending}
 
     def restore(self, last: Tree) -> None:
         assert self.output is not None
         require_same(last["settings"], self.settings, self.output.path)
-        if last["code"] != self.setup.code:
-            message = (
-                "The simulator's code has changed. Its old runs are used, unless you --overwrite."
-            )
-            warnings.warn(message, DafilterWarning, stacklevel=5)
+        assert self.watch is not None
+        changes = self.watch.changes_since(last["code"], self.output.path)
         self.state, self.misfits, self.pending = last["method"], last["misfits"], last["pending"]
         self.runner.runs = self.output.earlier(last["runs"], self.runner.runs)
         if (
             begun := last["runs"] + (0 if self.pending is None else len(self.pending))
         ) > self.budget:
             raise InputError(f"{begun} runs have been begun already. Give runs = {begun} or more.")
+        kept = Runs.joined([self.runner.runs, *self.output.batches_from(last["runs"])])
+        doubts = doubts_about(
+            kept, changes, self.setup.simulator, self.problem, self._timeout, self.output.path
+        )
+        self.changes = list(dict.fromkeys([*last.get("changes", []), *doubts]))
 
     def finished(self, how: Execution) -> xr.Dataset:
         from tqdm import tqdm
@@ -164,6 +176,8 @@ class _Study:
             "settings": json.dumps(self.settings),
         }
         attributes["method"] = type(self.method).__name__
+        if self.changes:
+            attributes["changes"] = "\n".join(self.changes)
         return result_of(
             problem, prior, conclusion, runner.runs, self.misfits, self.setup.labels, attributes
         )

@@ -91,6 +91,10 @@ def key_figures(result: xr.Dataset) -> dict[str, str]:
 
 def calibration_verdicts(result: xr.Dataset) -> list[Verdict]:
     found = [*_of_the_fit(result), *_of_the_parameters(result)]
+    if changes := result.attrs.get("changes"):
+        finding = f"Its runs may come from different simulators. {changes.splitlines()[0]}"
+        remedy = "Unless that left every prediction as it was, start afresh with --overwrite."
+        found.insert(0, Verdict("simulator-changed", finding, remedy))
     if (share := result.attrs["failed_runs"] / result.attrs["runs"]) > 0.2:
         remedy = (
             "Parameters at which it fails may be missing from the posterior. See `run_failure`."

@@ -166,6 +166,8 @@ class Recorder(Collector):
         tables["observation_flag"][row, :count] = batch.flags
         variances = batch.error.variance(means[row, :count]) if count else 0.0
         tables["observation_error"][row, :count] = variances
+        if batch.variances is not None:
+            tables["given_error_variance"][row, :count] = batch.variances
         if batch.sensors is not None:
             tables["sensor_index"][row, :count] = batch.sensors
         if batch.late is not None:

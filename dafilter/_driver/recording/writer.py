@@ -61,7 +61,7 @@ class CheckpointingWriter(Writer):
 
     Args:
         snapshot: the filter's present state. It is called after every cycle.
-        fingerprints: of the model and its forcing, up to a time.
+        fingerprints: the description of the problem, and checksums of its forcing up to a time.
         rewind: keeps earlier states.
         seconds: between checkpoints; None lets them grow rarer if they are slow.
     """

@@ -3,7 +3,6 @@
 import hashlib
 import json
 import re
-import warnings
 from collections.abc import Iterator
 from pathlib import PurePath
 from typing import Any
@@ -13,7 +12,7 @@ from dafilter._core.forcing import Forcing
 from dafilter._core.layout import Layout
 from dafilter._core.model import ForecastModel
 from dafilter._storage.archive import Tree
-from dafilter._support.errors import DafilterWarning, InputError, listing
+from dafilter._support.errors import InputError, listing
 from dafilter._support.settings import describe
 
 _WITHOUT_EFFECT = re.compile(
@@ -96,23 +95,3 @@ def _leaves(node: Any, path: str = "") -> Iterator[tuple[str, Any]]:
             value = PurePath(value).name
         if key != "class" and not _WITHOUT_EFFECT.fullmatch(inner := f"{path}.{key}".lstrip(".")):
             yield from _leaves(value, inner)
-
-
-def check_fingerprints(stored: Tree, now: Tree, model: ForecastModel, source: object) -> None:
-    stored = now | stored  # an older checkpoint has fewer
-    if any(now[key] != stored[key] for key in ("forcing", "forcing_at_the_end")):
-        raise InputError(
-            f"Cannot continue {source}: the forcing of its past has changed or been cut. {REMEDY}"
-        )
-    concerns = {
-        "The model's code has changed since the checkpoint": now["code"] != stored["code"],
-        "A constant of the model has changed since the checkpoint": now["constants"]
-        != stored["constants"]
-        and now["code"] == stored["code"],
-        "The operator's code has changed since the checkpoint": now["operator"]
-        != stored["operator"],
-        "The model's hidden state was not saved, so it is spun up anew": model.has_hidden_state,
-    }
-    for concern in (text for text, applies in concerns.items() if applies):
-        message = f"{concern}. The result may differ from that of an unbroken run."
-        warnings.warn(message, DafilterWarning, stacklevel=2)

@@ -26,8 +26,16 @@ def on_clock(observations: Observations, clock: Clock | None) -> Observations:
     return counted_from(observations, clock)
 
 
-TIME, SENSOR, VALUE, SPAN, WITHHELD, ERROR, SIDE, LATE = range(8)  # the columns of a list of values
-_OF_VALUES = "observation_span", "observation_error", "censored", "observation_flag"
+# The columns of a list of values. GIVEN is the error variance that came with a value: 0 if there was
+# none, and NaN if that was not stored.
+TIME, SENSOR, VALUE, SPAN, WITHHELD, ERROR, SIDE, LATE, GIVEN = range(9)
+_OF_VALUES = (
+    "observation_span",
+    "observation_error",
+    "given_error_variance",
+    "censored",
+    "observation_flag",
+)
 
 
 class Past:
@@ -42,7 +50,7 @@ class Past:
     def __init__(self, output: FileOutput, since: float, has_window: bool) -> None:
         self.source, self._blocks = output.path, output.blocks()
         self._since, self._has_window, self._has_begun = since, has_window, False
-        self._rows = self.recent = self.added = np.zeros((0, 8))
+        self._rows = self.recent = self.added = np.zeros((0, GIVEN + 1))
         self.is_whole = True
 
     def compare(self, given: Observations, until: float, too_late: float) -> None:
@@ -115,14 +123,28 @@ class Past:
             self._has_window and given.sensors is not None
         ):  # an empty row leaves no trace in a window
             times = np.where(given.sensors >= 0, times, np.nan)
-        errors = np.nan if given.variances is None else np.sqrt(given.variances)
+        variances = np.nan if given.variances is None else given.variances
         return _listed(
-            times, given.values, given.sensors, given.spans, errors, given.censored, given.flags()
+            times,
+            given.values,
+            given.sensors,
+            given.spans,
+            np.sqrt(variances),
+            np.nan_to_num(variances),
+            given.censored,
+            given.flags(),
         )
 
 
 def _listed(
-    times: Array, values: Array, sensors: Any, spans: Any, errors: Any, sides: Any, flags: Any
+    times: Array,
+    values: Array,
+    sensors: Any,
+    spans: Any,
+    errors: Any,
+    given: Any,
+    sides: Any,
+    flags: Any,
 ) -> Array:
     """A row for each value. Each time also gets one for the made-up sensor −1, so that a time
     without values is compared too."""
@@ -130,9 +152,19 @@ def _listed(
     if spans is not None:
         spans = np.where(flags == Flag.INVALID, 0.0, spans)
     spans, sides = (0.0 if x is None else np.nan_to_num(x) for x in (spans, sides))
-    columns = times, slots, values, spans, flags == Flag.WITHHELD, errors, sides, flags == Flag.LATE
+    columns = (
+        times,
+        slots,
+        values,
+        spans,
+        flags == Flag.WITHHELD,
+        errors,
+        sides,
+        flags == Flag.LATE,
+        given,
+    )
     distinct = np.unique(times[~np.isnan(times)])
-    marks = np.column_stack([distinct, np.tile([-1, 0, 0, 0, np.nan, 0, 0], (len(distinct), 1))])
+    marks = np.column_stack([distinct, np.tile([-1, 0, 0, 0, np.nan, 0, 0, 0], (len(distinct), 1))])
     own = np.column_stack([np.broadcast_to(x, values.shape)[is_there] for x in columns])
     listed = np.vstack([marks, own])
     return listed[np.argsort(listed[:, TIME], kind="stable")]
@@ -143,6 +175,7 @@ def _first_difference(stored: Array, now: Array) -> float | None:
     before, after = stored[:count], now[:count]
     differs = (before[:, :ERROR] != after[:, :ERROR]).any(axis=1)
     differs |= abs(before[:, ERROR] / after[:, ERROR] - 1) > 1e-9
+    differs |= (before[:, GIVEN] > 0) & (after[:, GIVEN] == 0) & (abs(after[:, VALUE]) < 1e30)
     differs |= (after[:, SIDE] != 0) & (before[:, SIDE] != after[:, SIDE])  # a law may censor too
     if not differs.any() and len(stored) == len(now):
         return None
@@ -188,11 +221,14 @@ def rebuilt(rows: Array, like: Observations) -> Observations:
     series.sensors = table(SENSOR, -1, np.intp) if is_ragged else None
     series.spans = table(SPAN, 0.0) if like.spans is not None else None
     series.censored = table(SIDE, 0, np.int8) if rows[:, SIDE].any() else None
-    series.variances = None
-    if like.variances is not None:  # NaN leaves a sensor without errors of its own to its law
+    given = table(GIVEN, 0.0)
+    if like.variances is not None:  # an older file tells only the error that was used
         own = np.indices(like.values.shape)[1] if like.sensors is None else like.sensors
         has_own = np.isin(table(SENSOR, -1), own[~np.isnan(like.variances)])
-        series.variances = np.where(has_own, table(ERROR, np.nan) ** 2, np.nan)
+        given = np.where(np.isnan(given) & has_own, table(ERROR, np.nan) ** 2, given)
+    is_given = given > 0
+    # NaN leaves a value without an error of its own to its law.
+    series.variances = np.where(is_given, given, np.nan) if is_given.any() else None
     return series
 
 

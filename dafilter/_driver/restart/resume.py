@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from dafilter._core.observations import earliest_time
-from dafilter._driver.restart.fingerprints import fingerprints
-from dafilter._driver.restart.identity import REMEDY, check_fingerprints, identity, require_same
+from dafilter._driver.restart.changes import Watch, forcing_checksums, require_same_forcing, warn_of
+from dafilter._driver.restart.identity import REMEDY, identity, require_same
 from dafilter._driver.restart.past import LATE, TIME, Past, marked, on_clock, rebuilt
 from dafilter._driver.restart.rewind import Rewind
 from dafilter._driver.schedule import Part, Timeline
@@ -20,6 +20,8 @@ from dafilter._storage.archive import Tree
 from dafilter._storage.output import FileOutput
 from dafilter._support.errors import InputError
 
+_MAY_DIFFER = "The result may differ from that of an unbroken run."
+
 
 def stored_seed(path: Path) -> int | None:
     output = FileOutput(path)
@@ -27,7 +29,12 @@ def stored_seed(path: Path) -> int | None:
 
 
 def resumed(
-    stepper: Stepper, timeline: Timeline, header: Tree, output: FileOutput, rewind: Rewind
+    stepper: Stepper,
+    timeline: Timeline,
+    header: Tree,
+    output: FileOutput,
+    rewind: Rewind,
+    watch: Watch,
 ) -> tuple[Timeline, Tree, Tree]:
     """Move the stepper to the checkpoint, or to an earlier state if the new observations need that.
 
@@ -42,17 +49,21 @@ def resumed(
         and header["clock"] == stored["clock"]
     )
     require_same(identity(stored, with_start), identity(header, with_start), output.path)
+    changes = [x.sentence for x in watch.changes_since(state["fingerprints"], output.path)]
     stepper.restore(state)
     rewind.restore(state)
     if (clock := stepper.clock) != observations.clock:
         end = on_clock(observations, clock).times[-1]
     stepper.prepare_model(end)
-    prints = fingerprints(stepper.model, observations.operator, state["time"])
-    check_fingerprints(state["fingerprints"], prints, stepper.model, output.path)
+    forcing = forcing_checksums(stepper.model, state["time"])
+    require_same_forcing(state["fingerprints"], forcing, output.path)
 
     parts = (Part(on_clock(part.observations, clock), part.truth) for part in timeline.parts)
     before, after, past = _checked(parts, output, rewind, timeline.window is not None)
     start, first_parts, spans = _earliest_needed(before, after, past, rewind, output)
+    warn_of(changes, _MAY_DIFFER)
+    if stepper.model.has_hidden_state:
+        warn_of(["The model's hidden state was not saved, so it is spun up anew"], _MAY_DIFFER)
     if start is not state:
         stepper.restore(start)
         rewind.back_to(start)
@@ -64,6 +75,10 @@ def resumed(
         "clock": stored["clock"],
         "attributes": header["attributes"] | {"settings": stored["attributes"]["settings"]},
     }
+    earlier = stored["attributes"].get("changes", "").splitlines()
+    if earlier or changes:
+        dated = (f"After cycle {state['count']}: {change}" for change in changes)
+        kept["attributes"]["changes"] = "\n".join(dict.fromkeys([*earlier, *dated]))
     if "sensor_index" in output.shapes:
         kept["coordinates"] = stored["coordinates"]
     remaining = dataclasses.replace(

@@ -1,16 +1,16 @@
-"""Checksums of what the settings do not show: a user's code, and the forcing so far."""
+"""Checkpoints of the first two releases have no description, but these checksums of a user's code.
+
+They must be computed just as they were then.
+"""
 
 import dis
 import hashlib
 import inspect
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from types import CodeType
 from typing import Any
 
-import numpy as np
-
 from dafilter._core.estimation import inner_model
-from dafilter._core.forcing import unnoted
 from dafilter._core.model import ForecastModel
 from dafilter._core.ode import ODEModel
 from dafilter._core.operator import Selection, Stack
@@ -18,23 +18,22 @@ from dafilter._numerics.constants_in import Constants
 from dafilter._storage.archive import Tree
 
 
-def fingerprints(model: ForecastModel, operator: object, until: float) -> Tree:
-    model, forcing = inner_model(model), hashlib.sha256()
-    at_the_end = []
-    if model.forcing is not None:
-        times, series = model.forcing.times, unnoted(model.forcing.series).values()
-        for values in (times, *series):
-            forcing.update(values[times < until].tobytes())
-        if model.forcing.interpolation == "linear":  # the next value has had its effect too
-            at_the_end = [f"{np.interp(until, times, values):.12g} " for values in series]
-    texts = {"code": _code_of(model, set()), "operator": _code_of(operator, set())}
-    texts |= {"constants": _constants_of(model), "forcing_at_the_end": iter(at_the_end)}
-    sums = {key: hashlib.sha256("".join(text).encode()) for key, text in texts.items()}
-    return {key: total.hexdigest()[:16] for key, total in (sums | {"forcing": forcing}).items()}
+def code_changes(stored: Tree, parts: Mapping[str, Any]) -> list[str]:
+    def differs(key: str, texts: Iterator[str]) -> bool:
+        checksum = hashlib.sha256("".join(texts).encode()).hexdigest()[:16]
+        return bool(stored.get(key, checksum) != checksum)
 
-
-def code_checksum(operator: object) -> str:
-    return hashlib.sha256("".join(_code_of(operator, set())).encode()).hexdigest()[:16]
+    found = []
+    if "model" in parts:
+        model = inner_model(parts["model"])
+        if differs("code", _code_of(model, set())):
+            found.append("The model's code")
+        elif differs("constants", _constants_of(model)):
+            found.append("A constant of the model")
+    role = "operator" if "operator" in parts else "simulator"
+    if differs("operator", _code_of(parts[role], set())):
+        found.append(f"The {role}'s code")
+    return [f"{subject} has changed since the checkpoint" for subject in found]
 
 
 def _constants_of(model: ForecastModel) -> Iterator[str]:

@@ -1,0 +1,106 @@
+"""Hold the description of a problem against the one that a checkpoint has."""
+
+import hashlib
+import warnings
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from dafilter._core.estimation import inner_model
+from dafilter._core.forcing import unnoted
+from dafilter._core.model import ForecastModel
+from dafilter._driver.restart.description import CODE, FILE, Entries, description_of, lasting
+from dafilter._driver.restart.identity import REMEDY
+from dafilter._driver.restart.old_checksums import code_changes
+from dafilter._storage.archive import Tree
+from dafilter._support.errors import DafilterWarning, InputError, listing
+
+
+class Change(NamedTuple):
+    """In a user's own code, or in what that holds."""
+
+    sentence: str
+    is_edit: bool  # of code or a file; or else only a value has changed
+
+
+class Watch:
+    """A problem's `parts` by name, as they were before any work was done."""
+
+    def __init__(self, parts: Mapping[str, object]) -> None:
+        self._parts = parts
+        self._description = description_of(parts)
+
+    def stored(self) -> Tree:
+        """For a checkpoint."""
+        self._description = lasting(self._description, description_of(self._parts))
+        return {"description": self._description}
+
+    def changes_since(self, stored: Tree, source: object) -> list[Change]:
+        """Refuses a change in what was declared, and returns those in a user's own code.
+
+        Such code may have been mended, or changed without effect, which only its author can tell.
+        """
+        if "description" not in stored:
+            return [Change(sentence, True) for sentence in code_changes(stored, self._parts)]
+        before, now = stored["description"], self._description
+        for group, entries in before.items():  # working memory stays known as that
+            now[group] |= {path: None for path, text in entries.items() if text is None}
+        declared = _differences(before["declared"], now["declared"])
+        if declared:
+            changes = (f"{path} was {old} and is now {new}" for path, old, new in declared)
+            raise InputError(f"Cannot continue {source}: {listing(changes, 3)}. {REMEDY}")
+        found: dict[tuple[str, bool], Change] = {}
+        for path, old, new in _differences(before["held"], now["held"]):
+            finding, detail = _finding(path, old, new)
+            is_edit = path.endswith((CODE, FILE))
+            found.setdefault((finding, is_edit), Change(finding + detail, is_edit))
+        return list(found.values())
+
+
+def _differences(before: Entries, now: Entries) -> list[tuple[str, str, str]]:
+    """A place that only one side has is new in this release, or comes with a change that does show."""
+    found = []
+    for path, old in before.items():
+        new = now.get(path)
+        if old is not None and new is not None and old != new:
+            found.append((path, old, new))
+    return found
+
+
+def _finding(path: str, old: str, new: str) -> tuple[str, str]:
+    """What has changed, and the particulars."""
+    subject = path.replace(CODE, "").partition(".")[0]
+    if path.endswith(FILE):
+        return f"The file {new.rpartition(' ')[0]} has changed since the checkpoint", ""
+    place = path.replace(CODE, "")
+    particulars = f" ({place} was {old} and is now {new})"
+    if CODE not in path:
+        return f"A constant of the {subject} has changed since the checkpoint", particulars
+    finding = f"The {subject}'s code has changed since the checkpoint"
+    return finding, f" ({place})" if path.endswith(CODE) else particulars
+
+
+def warn_of(changes: list[str], consequence: str) -> None:
+    for change in changes:
+        warnings.warn(f"{change}. {consequence}", DafilterWarning, stacklevel=3)
+
+
+def forcing_checksums(model: ForecastModel, until: float) -> Tree:
+    """Of the forcing that has had its effect by that time."""
+    forcing = inner_model(model).forcing
+    past, at_the_end = hashlib.sha256(), hashlib.sha256()
+    if forcing is not None:
+        series = unnoted(forcing.series).values()
+        for values in (forcing.times, *series):
+            past.update(values[forcing.times < until].tobytes())
+        for values in series if forcing.interpolation == "linear" else ():  # the next row acts too
+            at_the_end.update(f"{np.interp(until, forcing.times, values):.12g} ".encode())
+    return {"forcing": past.hexdigest()[:16], "forcing_at_the_end": at_the_end.hexdigest()[:16]}
+
+
+def require_same_forcing(stored: Tree, now: Tree, source: object) -> None:
+    if any(stored.get(key, checksum) != checksum for key, checksum in now.items()):
+        raise InputError(
+            f"Cannot continue {source}: the forcing of its past has changed or been cut. {REMEDY}"
+        )
