@@ -40,6 +40,8 @@ def check_agreement(
 ) -> None:
     """Members that were joined from files keep any dates and coordinates in which they differed."""
     varying = {name for name, x in ensemble.variables.items() if along in x.dims}
+    if varying <= {along, *names}:
+        return
     sample = ensemble.isel({along: 0})
     traits = traits_of(sample, names)
     axes = {axis for name in names for axis in coordinates_of(sample, name)}

@@ -31,14 +31,12 @@ def holds_real_numbers(variable: xr.Variable) -> bool:
 
 def with_plain_numbers(ensemble: xr.Dataset, along: str, names: list[str]) -> xr.Dataset:
     """The fields and their coordinates, unpacked and masked as those of a file are."""
-    first = ensemble.isel({along: 0}, drop=True)
-    axes = {axis for name in names for axis in coordinates_of(first, name)}
-    changed = {}
-    for name in (*names, *axes):
-        variable = ensemble.variables[name]
-        plain = _decoded(variable)
-        if plain is not variable:
-            changed[name] = plain
+    coded = {name for name, variable in ensemble.variables.items() if not _is_plain(variable)}
+    used = set(names)
+    if not coded <= used:  # finding the coordinates is slow if there are many variables
+        first = ensemble.isel({along: 0}, drop=True)
+        used |= {axis for name in names for axis in coordinates_of(first, name)}
+    changed = {name: _decoded(ensemble.variables[name]) for name in used if name in coded}
     coordinates = {name: x for name, x in changed.items() if name in ensemble.coords}
     others = {name: x for name, x in changed.items() if name not in coordinates}
     return ensemble.assign_coords(coordinates).assign(others)
@@ -46,8 +44,6 @@ def with_plain_numbers(ensemble: xr.Dataset, along: str, names: list[str]) -> xr
 
 def _decoded(variable: xr.Variable) -> xr.Variable:
     """With NaN wherever `dafilter analyse` would mask the file. A Dask array stays lazy."""
-    if variable.dtype.kind not in "fiu" or _is_plain(variable):
-        return variable
     kind = variable.dtype if variable.dtype.kind == "f" else np.dtype(float)
     numbers = functools.partial(
         _numbers, attributes=variable.attrs, encoding=variable.encoding, kind=kind
@@ -88,12 +84,15 @@ def forget_store(result: xr.Dataset) -> None:
 
 def _is_plain(variable: xr.Variable) -> bool:
     """Whether its values mean what they say. xarray knows no valid range, and no default fill."""
+    if variable.dtype.kind not in "fiu":
+        return True
     if variable.attrs.keys() & {*_SCALING, *_FILLS, *_RANGES, "_Unsigned"}:
         return False
     if "dtype" not in variable.encoding:  # it comes from no file
         return True
     # The default fill of floats is so large that it counts as masked anyway, unless it is scaled.
-    return Packing(variable).stored_type.kind == "f" and not variable.encoding.keys() & _SCALING
+    is_float = np.dtype(variable.encoding["dtype"]).kind == "f"
+    return is_float and not variable.encoding.keys() & _SCALING
 
 
 def _numbers(

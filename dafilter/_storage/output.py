@@ -179,13 +179,13 @@ def open_run(path: str | PathLike[str]) -> "xr.Dataset":
     """
     name = str(Path(path))
     output = FileOutput(name.removesuffix(".partial"))
-    if "calibration" in journal.unfinished_work(output.journal) and not output.path.exists():
+    unfinished = journal.unfinished_work(output.journal)
+    if "calibration" in unfinished and not output.path.exists():
         raise StorageError(
             f"The calibration {output.path} is unfinished. Repeat its command with --resume."
         )
-    if output.has_journal and (
-        "run" in journal.unfinished_work(output.journal) or not output.path.exists()
-    ):
+    # A user's file of the checkpoint's name must not hide a result.
+    if "run" in unfinished or (output.has_journal and not output.path.exists()):
         output.load()
     if output.last is not None and (
         name.endswith(".partial") or not output.would_replace_another_run
