@@ -86,7 +86,7 @@ class Fills:
         groups = np.where(is_apart[sensors], sensors + 1, 0)[rows]
         order = np.argsort(groups, kind="stable")
         starts = np.searchsorted(groups[order], np.arange(len(names) + 2))
-        for group in np.unique(groups[_may_be_a_code(column)]):
+        for group in np.unique(groups[_stands_out(column, groups)]):
             own = rows[order[starts[group] : starts[group + 1]]]
             if group:
                 result[own] = self._judged(result[own], result[own], names[group - 1])
@@ -153,16 +153,23 @@ def _is_customary(values: Array) -> Mask:
     return is_customary
 
 
-def _may_be_a_code(values: Array) -> Mask:
-    may_be = abs(values) >= abs(_COMPANIONS).min()
-    large = values[may_be]
-    may_be[may_be] = _is_customary(large) | _is_among(large, _COMPANIONS)
-    return may_be
+def _stands_out(values: Array, groups: Indices | int) -> Mask:
+    """A quick first look: what is like a code, and below 0 or above the rest of its group."""
+    sizes = abs(values)
+    is_like_a_code = sizes >= abs(_COMPANIONS).min()
+    large = values[is_like_a_code]
+    is_like_a_code[is_like_a_code] = _is_customary(large) | _is_among(large, _COMPANIONS)
+    if not is_like_a_code.any():
+        return is_like_a_code
+    is_data = ~is_like_a_code & (sizes < _FLAGGED_ANYWAY)
+    largest = np.zeros(np.max(groups) + 1)
+    np.maximum.at(largest, np.broadcast_to(groups, values.shape)[is_data], sizes[is_data])
+    return np.asarray(is_like_a_code & ((values < 0) | (sizes > largest[groups])))
 
 
 def _codes_in(values: Array) -> tuple[Array, Array]:
     """The numbers that are taken for fill values, and those that only may be."""
-    if not _may_be_a_code(values).any():
+    if not _stands_out(values, 0).any():
         return np.zeros(0), np.zeros(0)
     known = values[abs(values) < _FLAGGED_ANYWAY]
     distinct = np.unique(known)

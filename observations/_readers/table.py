@@ -295,6 +295,7 @@ def _sensors(
         sorted(zip(keys, spellings, strict=True), key=lambda pair: (_natural(pair[0]), pair[1]))
     )
     names = [str(name) for name in as_list(options.columns) or present.values()]
+    _warn_of_near_namesakes(present, names)
     order = {folded(name): number for number, name in enumerate(names)}
     if absent := [name for name in names if folded(name) not in present]:
         if len(absent) == len(names):
@@ -305,6 +306,21 @@ def _sensors(
     was_sorted = not options.columns and (np.diff(pd.unique(numbers)) < 0).any()
     others = [name for key, name in present.items() if key not in order]
     return numbers[codes], names, {"was_sorted": bool(was_sorted), "others": others}
+
+
+def _warn_of_near_namesakes(present: dict[str, str], names: list[str]) -> None:
+    """A stray full stop after a name makes a second sensor of it."""
+    wanted = set(map(folded, names))
+    for key, spelling in present.items():
+        stem = key.rstrip(".,;:")
+        if stem != key and stem in present and not wanted.isdisjoint({key, stem}):
+            warnings.warn(
+                f"{spelling!r} and {present[stem]!r} count as two sensors. If they are one, "
+                "spell them alike.",
+                DafilterWarning,
+                stacklevel=2,
+            )
+            return
 
 
 def _label(cell: object) -> str:

@@ -123,7 +123,9 @@ def _first_data_row(lines: list[str], delimiters: str, options: Options) -> _Fir
         regular = [cells for _, cells in rows if len(cells) == width]
         has_all_columns = width > max(observed, default=0)
         first_row = _FirstRow(rows[0][0], max(map(_width, regular)), delimiter)
-        found.append(((has_all_columns, len(regular), -rank), first_row))
+        # In "2020-01-31 2,5" the comma is a decimal mark, though it too parts the line evenly.
+        cuts_a_number = any(re.search(r"\d\s+[-+]?\d{1,3}$", regular[0][k]) for k in leading)
+        found.append(((has_all_columns, not cuts_a_number, len(regular), -rank), first_row))
     return max(found)[1] if found else None
 
 

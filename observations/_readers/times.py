@@ -18,7 +18,7 @@ from dafilter.observations._readers.date_parts import as_part, from_parts, refus
 from dafilter.observations._readers.numbers import NOT_AVAILABLE, parse_number
 from dafilter.observations._readers.options import Options
 from dafilter.observations._readers.time_columns import meanings_of
-from dafilter.observations._readers.zones import in_utc, require_zone, without_zones
+from dafilter.observations._readers.zones import in_utc, require_zone, with_offsets, without_zones
 
 _YEAR_FIRST = r"^(\d{4})[./-] ?(\d\d?)[./-] ?(\d\d?)(?!\d)\.?"
 _YEAR_LAST = r"^(\d\d?)([./-]) ?(\d\d?)[./-] ?(\d{4})(?!\d),?"
@@ -44,7 +44,7 @@ def to_times(
     `sensors` are the columns, if any, that tell which series each row belongs to.
     """
     first = " ".join(str(column.iloc[0]).strip() for column in columns)
-    has_zone = re.search(_ZONE, first)
+    has_zone = re.search(_ZONE, with_offsets(pd.Series([first])).iloc[0])
     if has_zone and columns[0].dtype == object and is_date(columns[0].iloc[0]):
         cells = without_zones(columns[0].to_numpy())
         columns = [pd.Series(cells, columns[0].index, cells.dtype, columns[0].name), *columns[1:]]
@@ -198,7 +198,7 @@ def _from_one(column: pd.Series, decimal: str, options: Options, place: str) -> 
     refuse(text, ~np.isfinite(numbers), place, "is not a number, as the first time is. Correct it")
     if (
         may_be_dates
-        and re.search("date|time", str(column.name).lower())
+        and re.search(r"date|time|^\d+$", str(column.name).lower())
         and numbers.between(25_000, 60_000).all()
     ):
         _warn_of_numbers(column, "a spreadsheet's dates, set date_format = 'spreadsheet'")
@@ -253,6 +253,7 @@ def _from_text(text: pd.Series, place: str) -> pd.Series:
     remedy = "Set date_format, such as '%d/%m/%Y %H:%M'"
     has_year = text.str.contains(r"(?<![\d:+.])\d{4}|\d\.\d{4}(?!\d)")
     refuse(text, ~has_year, place, f"is no date with a four-digit year. {remedy}")
+    text = with_offsets(text)
     zoned = text.str.contains(_ZONE)
     refuse(
         text, zoned != zoned.iloc[0], place, "and the first time must both have a zone, or neither"

@@ -60,6 +60,16 @@ def without_zones(times: NDArray[Any]) -> NDArray[Any]:
     return dates
 
 
+def with_offsets(texts: pd.Series) -> pd.Series:
+    """With an offset in place of a zone's abbreviation after a time of day, as in 02:30 CEST."""
+
+    def replaced(found: re.Match[str]) -> str:
+        hours = _ZONES.get(found[2])
+        return f"{found[1]}{hours:+03d}:00" if hours else found[0]
+
+    return texts.str.replace(r"(:\d\d(?:\.\d+)?(?: ?[AP]M)?) ([A-Z]{3,4})$", replaced, regex=True)
+
+
 def require_zone(name: str) -> None:
     if _hours_east(name) is None and name not in zoneinfo.available_timezones():
         raise InputError(f"time_zone = {name!r} is no known zone. {_ZONE_FORMS}.")

@@ -30,6 +30,7 @@ def read(tmp_path):
     ("text", "keys"),
     [
         ("1,2.5|2,3.5", {"time": 0}),
+        ("2020-01-01 2,5|2020-01-02 3,5", {"time": 0, "columns": 1}),
         ("1;2,5|2;3,5", {"time": 0, "columns": 1}),
         ("2.5\t0|3.5\t1", {"time": 1, "columns": 0}),
         ("# made by hand|  0   2.5||  1   3.5|end", {"time": 0}),
@@ -181,6 +182,18 @@ def test_local_times_in_the_hour_that_autumn_repeats(read, order, by_site):
     assert seen.dates[0] == np.datetime64("2021-10-30T23:30")
     assert seen.times.tolist() == [0, 30, 60, 90, 120, 150]
     assert seen.values.tolist() == [[k, k] for k in range(6)]
+
+
+def test_abbreviations_tell_the_passes_of_that_hour_apart(read):
+    seen = read("time,x|2021-10-31 02:30 CEST,1|2021-10-31 02:30 CET,2")
+    assert_array_equal(seen.dates, np.array(["2021-10-31T00:30", "2021-10-31T01:30"], "M8[us]"))
+
+
+def test_slips_that_would_pass_unseen_are_pointed_out(read):
+    with pytest.warns(da.DafilterWarning, match="count as two sensors"):
+        read("time,site,x|1,weir,1|2,weir.,2", sensor="site", value="x")
+    with pytest.warns(da.DafilterWarning, match="a spreadsheet's dates"):
+        read("43843,1|43882,2", time=0)
 
 
 def test_a_lone_row_in_the_repeated_hour_is_refused(read):
