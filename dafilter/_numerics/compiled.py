@@ -1,12 +1,12 @@
 """The one place that decides how Numba compiles and caches."""
 
-import contextlib
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
 
 from dafilter._numerics import quick_compiler
+from dafilter._numerics.compile_cache import enable_cache
 from dafilter._numerics.numba_internals import supported
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -33,8 +33,7 @@ def jit(function: Function, *, cache: bool = True, allocates: bool = True) -> Fu
     else:
         compiled = _dispatcher(function, targetoptions=options | {"nopython": True})
     if cache and compiled is not function:
-        with contextlib.suppress(RuntimeError):  # neither the install nor the home is writable
-            compiled.enable_caching()
+        enable_cache(compiled)
     return cast(Function, compiled)
 
 

@@ -11,6 +11,7 @@ from typing import Any
 import numba
 import numpy as np
 
+from dafilter._numerics.compile_cache import guard_cache
 from dafilter._numerics.quick_compiler import IS_TESTED
 
 _COMPILED_WITH: weakref.WeakKeyDictionary[Any, object] = weakref.WeakKeyDictionary()
@@ -86,6 +87,7 @@ class Constants:
             self._follow(inner := getattr(value, "py_func", value), seen)
             if hasattr(value, "recompile") and not _is_library(inner.__module__):
                 self._helpers.append(value)
+                guard_cache(value)  # the user may have asked for one with cache=True
         elif not _is_library(value.__name__) and value.__name__ not in modules:
             self._watch_in(vars(value), names, seen, modules | {value.__name__})
 

@@ -24,6 +24,7 @@ def test_they_are_used_in_one_place_each():
     )
     users = {file.name for file in files if private.search(file.read_text())}
     assert users == {
+        "compile_cache.py",
         "compiled.py",
         "intrinsics.py",
         "netcdf_access.py",
