@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
-import sys
+import os
+import time
 from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
@@ -17,9 +19,12 @@ from dafilter._core.member_model import MemberModel
 from dafilter._support.arguments import Array, as_flag
 from dafilter._support.clock import MICROSECONDS, Clock, show_time
 from dafilter._support.errors import DafilterError, InputError, ModelError
-from dafilter._support.registry import explain, find_object, loaded_plugins
+from dafilter._support.registry import explain, find_object
 from dafilter._support.units import seconds_in
-from dafilter.models._bmi_instance import Instance, InstanceInProcess
+from dafilter.models._bmi_instance import Instance
+from dafilter.models._bmi_process import InstanceInProcess, ProcessEndedError, RaisedError
+
+_PATIENCE = 5.0  # seconds for the trial of further instances, beyond three times the first's start
 
 
 class BMIModel(MemberModel):
@@ -37,7 +42,7 @@ class BMIModel(MemberModel):
         folder: where relative paths start.
         noise: variance per unit of model time.
         processes: give each member a process of its own. That is done unasked if two instances
-            are found to share their state, as wrapped Fortran does.
+            are found to share their state, as wrapped Fortran does, or to crash or hang.
     """
 
     has_hidden_state = True
@@ -61,46 +66,67 @@ class BMIModel(MemberModel):
         if not self._config.is_file():
             raise InputError(f"The configuration {self._config} does not exist. Check the path.")
         self._apart = as_flag(processes, "processes")
+        self._is_forked = False
         try:
-            probe = self._instance()
-            self._blanks = {
-                name: probe.blank(name) for name in (*variables, *outputs, *self.parameters)
-            }
-            self._listed = {name: self._blanks[name] for name in (*variables, *outputs)}
-            self.initial_state = probe.read(self._listed)
-            units = {name: probe.ask("get_var_units", name) or "" for name in self._listed}
-            self._span = float(probe.ask("get_start_time")), probe.ask("get_end_time") or np.inf
-            self._time_units = probe.ask("get_time_units") or ""
-            self._step = float(probe.ask("get_time_step") or 0.0)
-            self._apart = self._apart or self._shares_state(probe)
-        except DafilterError:
-            raise
+            self._apart = self._probe(outputs)
+            if not self._apart:
+                # What the user has set in this process may be unknown to a fresh one.
+                self._describe(self._instance(), outputs)
+        except ProcessEndedError as error:
+            raise ModelError(
+                f"The BMI model could not start: {error}. Check its configuration, "
+                "and what it has printed."
+            ) from error
         except Exception as error:
+            if isinstance(error, DafilterError) and not isinstance(error, RaisedError):
+                raise
             raise ModelError(f"The BMI model raised {explain(error)} as it started.") from error
         self.names = [name for name, blank in self._listed.items() for _ in blank]
-        self.units = [units[name] for name in self.names]
+        self.units = [self._units[name] for name in self.names]
         self._offset, self._rate = 0.0, 1.0  # its time = offset + rate × model time
         self._instances: dict[int, Any] = {}
 
-    def _instance(self) -> Any:
-        if not self._apart:
-            return Instance(self._factory, self._config)
-        import cloudpickle
+    def _probe(self, outputs: Sequence[str]) -> bool:
+        """Try the model in another process. Returns whether each member needs one of its own."""
+        began = time.monotonic()
+        probe = self._described_probe(outputs)
+        with contextlib.closing(probe):
+            if self._apart:
+                return True
+            probe.timeout = _PATIENCE + 3 * (time.monotonic() - began)
+            try:
+                return not probe.bears_another(self._listed, self._settable)
+            except RuntimeError:  # it crashed, hung or raised, as for arrays that exist already
+                return True
 
-        module, name = (
-            sys.modules.get(self._factory.__module__),
-            getattr(self._factory, "__name__", ""),
-        )
-        if module in loaded_plugins() and getattr(module, name, None) is self._factory:
-            return InstanceInProcess((str(module.__file__), name), self._config)
-        return InstanceInProcess(cloudpickle.dumps(self._factory), self._config)
-
-    def _shares_state(self, probe: Instance) -> bool:
+    def _described_probe(self, outputs: Sequence[str]) -> InstanceInProcess:
+        probe = None
         try:
-            second = Instance(self._factory, self._config)
-        except Exception:  # such as for arrays that are allocated already
-            return True
-        return second.shares_state_with(probe, self._listed, self._settable)
+            probe = InstanceInProcess(self._factory, self._config, forked=self._is_forked)
+            self._describe(probe, outputs)
+        except Exception as error:
+            if probe is not None:
+                probe.close()
+            if isinstance(error, ProcessEndedError) or self._is_forked or not hasattr(os, "fork"):
+                raise
+            self._is_forked = True  # the class may rest on something that only this process has
+            return self._described_probe(outputs)
+        return probe
+
+    def _describe(self, instance: Any, outputs: Sequence[str]) -> None:
+        listed = [*self._settable, *outputs]
+        self._blanks = {name: instance.blank(name) for name in (*listed, *self.parameters)}
+        self._listed = {name: self._blanks[name] for name in listed}
+        self.initial_state = instance.read(self._listed)
+        self._units = {name: instance.ask("get_var_units", name) or "" for name in listed}
+        self._span = float(instance.ask("get_start_time")), instance.ask("get_end_time") or np.inf
+        self._time_units = instance.ask("get_time_units") or ""
+        self._step = float(instance.ask("get_time_step") or 0.0)
+
+    def _instance(self) -> Any:
+        if self._apart:
+            return InstanceInProcess(self._factory, self._config, forked=self._is_forked)
+        return Instance(self._factory, self._config)
 
     def advance_member(
         self, state: Array, t0: float, t1: float, rng: np.random.Generator

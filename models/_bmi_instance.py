@@ -1,4 +1,4 @@
-"""One instance of a BMI model, here or in a process of its own.
+"""One instance of a BMI model, and how a process of its own serves it.
 
 Such a process runs this file, which therefore imports nothing of dafilter: it starts quickly, and
 takes little memory.
@@ -9,12 +9,12 @@ import importlib.util
 import os
 import pickle
 import re
-import subprocess
 import sys
+import traceback
 import weakref
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,10 +29,13 @@ class Instance:
     """
 
     def __init__(self, factory: Callable[[], Any], config: Path) -> None:
-        self._bmi, self._folder = factory(), config.parent
+        self._factory = factory
+        self._config = config
+        self._bmi = factory()
+        self._folder = config.parent
         with contextlib.chdir(self._folder):
             self._bmi.initialize(str(config))
-            weakref.finalize(self, _finalise, self._bmi, self._folder)
+            self.finalise = weakref.finalize(self, _finalise, self._bmi, self._folder)
             self._start = self._time = float(self._bmi.get_start_time())
             self._dt, self._is_steady = float(self._bmi.get_time_step()), True
             self._time = self._clock(self._start)
@@ -71,6 +74,24 @@ class Instance:
                 for name, array in values.items():
                     self._bmi.set_value(name, array)
                 self._run_until(time)
+
+    def bears_another(self, blanks: Values, settable: Sequence[str]) -> bool:
+        """Whether a second instance can live and end beside this one, and leave it alone.
+
+        This spoils the instance, and it may crash or hang the process.
+        """
+        if os.name == "posix":
+            import resource
+
+            resource.setrlimit(resource.RLIMIT_CORE, (0, 0))  # a crash here is only an answer
+        second = Instance(self._factory, self._config)
+        if second.shares_state_with(self, blanks, settable):
+            return False
+        second.finalise()
+        self.read(blanks)
+        self.finalise()
+        Instance(self._factory, self._config).finalise()  # as for a second run
+        return True
 
     def shares_state_with(self, other: "Instance", blanks: Values, settable: Sequence[str]) -> bool:
         """Whether a change to this one shows in the other. It spoils both."""
@@ -139,69 +160,46 @@ def _dtype(name: str, itemsize: int | None) -> np.dtype[Any]:
     return np.dtype(f"{kind}{itemsize or (stated[1] if stated else usual)}")
 
 
-class InstanceInProcess:
-    """Stands for an `Instance` in another process, which ends when this does.
-
-    `factory` is a pickled callable, or a file and a name in it.
-    """
-
-    def __init__(self, factory: bytes | tuple[str, str], config: Path) -> None:
-        command = [sys.executable, "-P", __file__]
-        self._process = subprocess.Popen(
-            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, start_new_session=True
-        )
-        weakref.finalize(self, _end, self._process)
-        self._call([os.path.abspath(folder) for folder in sys.path], factory, config)
-
-    def __getattr__(self, method: str) -> Callable[..., Any]:
-        if method.startswith("_"):
-            raise AttributeError(method)
-        return lambda *arguments: self._call(method, arguments)
-
-    def _call(self, *message: Any) -> Any:
-        process = self._process
-        assert process.stdin
-        assert process.stdout
-        try:
-            pickle.dump(message, process.stdin)
-            process.stdin.flush()
-            failure, answer = pickle.load(process.stdout)  # from this file's own `_serve`
-        except (EOFError, BrokenPipeError):
-            raise RuntimeError(f"its process ended with exit code {process.wait()}") from None
-        except BaseException:
-            process.kill()
-            raise
-        if failure:
-            raise failure(answer)
-        return answer
-
-
-def _end(process: "subprocess.Popen[bytes]") -> None:
-    try:
-        process.communicate(timeout=5)  # at the end of its input it finalises the model
-    except (subprocess.TimeoutExpired, OSError):
-        process.kill()
-        process.wait()
-
-
-def _serve() -> None:
-    requests, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+def serve(
+    requests: IO[bytes], answers: IO[bytes], factory: Callable[[], Any] | None = None
+) -> None:
+    """Make an instance as the first request says, and call its methods as the others do."""
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)  # what the model prints must not mix with the answers
     instance = None
-    while requests.peek(1):
-        message = pickle.load(requests)
+    while True:
+        try:
+            request = pickle.load(requests)
+        except EOFError:
+            request = None
+        if request is None:
+            break
+        answer: tuple[type[Exception] | None, Any] = None, None
         try:
             if instance is None:
-                sys.path[:], factory, config = message
-                instance, answer = Instance(_unpacked(factory), config), (None, None)
+                sys.path[:], packed, config = request
+                instance = Instance(factory or _unpacked(packed), config)
             else:
-                answer = None, getattr(instance, message[0])(*message[1])
+                method, arguments = request
+                answer = None, getattr(instance, method)(*arguments)
+        except NotImplementedError as error:
+            answer = NotImplementedError, str(error)
         except Exception as error:
-            is_set_up = isinstance(error, NotImplementedError)
-            answer = (NotImplementedError, str(error)) if is_set_up else (RuntimeError, repr(error))  # type: ignore[assignment]
+            answer = RuntimeError, _explained(error)
         pickle.dump(answer, answers)
         answers.flush()
+    if instance is not None:
+        instance.finalise()
+
+
+def _explained(error: Exception) -> str:
+    """On one line, with the last place in the model's own code."""
+    place = ""
+    for frame in traceback.extract_tb(error.__traceback__):
+        file = Path(frame.filename)
+        if frame.filename != __file__ and "site-packages" not in file.parts and file.is_file():
+            place = f" ({file.name}, line {frame.lineno})"
+    return f"{type(error).__name__}: {' '.join(str(error).split())}{place}"
 
 
 def _unpacked(factory: bytes | tuple[str, str]) -> Any:
@@ -216,4 +214,4 @@ def _unpacked(factory: bytes | tuple[str, str]) -> Any:
 
 
 if __name__ == "__main__":
-    _serve()
+    serve(os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb"))

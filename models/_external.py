@@ -19,14 +19,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dafilter._core.member_model import MemberModel, attempt
-from dafilter._support.arguments import Array, as_count, as_number
+from dafilter._core.model import outputs_of
+from dafilter._support.arguments import Array, as_count, as_floats, as_number
 from dafilter._support.errors import InputError, ModelError
+from dafilter._support.full_disk import complaint_in, require_room
 from dafilter._support.notices import collecting_notices, notify
 from dafilter._support.programs import Workplace
 from dafilter._support.templates import Filler
 from dafilter.models._program_files import ProgramFiles
 
 _LONGEST_QUOTE = 400  # characters of the program's standard error
+
+
+class _FolderExistsError(Exception):
+    """Some programs make a folder themselves, and stop if they find it there already."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
 
 
 class ExternalModel(MemberModel):
@@ -42,7 +51,7 @@ class ExternalModel(MemberModel):
         command: the program and its arguments, as a list.
         size, names: of the state; give either.
         parameters: name → default value.
-        timeout: seconds that one member's forecast may take.
+        timeout: seconds that one member's forecast may take. Its directory is then removed.
         input_file, output_file: their paths in the member's directory.
         files: copied there as they are. Each keeps its path below `folder`.
         templates: text files copied likewise, with their braces filled in.
@@ -109,26 +118,58 @@ class ExternalModel(MemberModel):
             raise KeyboardInterrupt
         filler = self._filler(t0, t1, rng)
         command = self._filled_command(filler)
-        without = None
-        while True:
-            with Workplace(f"dafilter-member{self._member}-") as place:
-                self._files.lay_out(place.path, filler, without)
-                notify(filler.notices, self._said)
-                self.write_input(place.path / self.input_file, state)
-                problem = place.run(command, self.timeout, self._stop)
-                if problem is None:
-                    try:
-                        return self.read_output(place.path / self.output_file)
-                    except (OSError, ValueError) as error:
-                        problem = f"left no readable {self.output_file} ({error})"
-                said = " ".join(_tail(place.path / "stderr.txt").split())
-                if without is None:
-                    without = self._folder_in_the_way(said)
-                    if without is not None:
-                        continue
-                place.is_kept = True
-            saying = f", saying: {said}" if said else ""
-            raise ModelError(f"the program {problem}{saying}. Its files are in {place.path}")
+        try:
+            return self._run(command, filler, state)
+        except _FolderExistsError as error:
+            return self._run(command, filler, state, without=error.folder)
+
+    def _run(
+        self, command: list[str], filler: Filler, state: Array, without: Path | None = None
+    ) -> ArrayLike:
+        with Workplace(f"dafilter-member{self._member}-") as place:
+            self._files.lay_out(place.path, filler, without)
+            notify(filler.notices, self._said)
+            self.write_input(place.path / self.input_file, state)
+            problem = place.run(command, self.timeout, self._stop)
+            require_room(place.path)
+            if problem is None:
+                try:
+                    return self._output_in(place)
+                except (OSError, ValueError) as error:
+                    problem = f"left no readable {self.output_file} ({error})"
+            require_room(
+                place.path, f"{problem}\n{place.printed('stderr')}\n{place.printed('stdout')}"
+            )
+            said = " ".join(place.printed("stderr")[-_LONGEST_QUOTE:].split())
+            message = f"the program {problem}"
+            if said:
+                message += f", saying: {said}"
+            if place.is_late:
+                raise ModelError(message)
+            if without is None:
+                self._require_no_folder_in_the_way(said)
+            place.is_kept = True
+        raise ModelError(f"{message}. Its files are in {place.path}")
+
+    def _output_in(self, place: Workplace) -> ArrayLike:
+        """A script may end with success although one of its steps found a disk full."""
+        path = place.path / self.output_file
+        complaint = complaint_in(f"{place.printed('stderr')}\n{place.printed('stdout')}")
+        try:
+            output = self.read_output(path)
+        except Exception:
+            require_room(place.path, complaint or "")
+            raise
+        if complaint is not None and not self._is_whole(output, path):
+            require_room(place.path, complaint)
+        return output
+
+    def _is_whole(self, output: ArrayLike, path: Path) -> bool:
+        numbers = as_floats(output, "The program's output")
+        if numbers.size < self.size + len(outputs_of(self)) or not np.isfinite(numbers).all():
+            return False
+        is_text = type(self).read_output is ExternalModel.read_output
+        return not is_text or path.read_bytes()[-1:].isspace()
 
     def _filler(self, t0: float, t1: float, rng: np.random.Generator) -> Filler:
         supplied: dict[str, Any] = {
@@ -156,13 +197,11 @@ class ExternalModel(MemberModel):
             return [os.path.join(os.curdir, command[0]), *command[1:]]
         raise InputError(f"Cannot run {command[0]}. Check that it exists and is executable.")
 
-    def _folder_in_the_way(self, said: str) -> Path | None:
-        """Some programs make a folder themselves, and stop if they find it there already."""
+    def _require_no_folder_in_the_way(self, said: str) -> None:
         if re.search("File exists|already exists", said):
             for folder in sorted(self._files.folders()):
                 if re.search(rf"\b{re.escape(folder.name)}\b", said):
-                    return folder
-        return None
+                    raise _FolderExistsError(folder)
 
     def _attempt_all(self, tasks: list[tuple[Any, ...]]) -> Iterable[Array | str]:
         if self._workers == 1 or self._pool is not None:
@@ -184,9 +223,3 @@ class ExternalModel(MemberModel):
                 stop.set()
         notify(notices, set())
         return outcomes
-
-
-def _tail(path: Path) -> str:
-    with open(path, "rb") as file:
-        file.seek(max(0, path.stat().st_size - _LONGEST_QUOTE))
-        return file.read().decode(errors="replace")

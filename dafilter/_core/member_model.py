@@ -13,7 +13,9 @@ from dafilter._core.ensemble import Ensemble, name_members
 from dafilter._core.model import AdditiveNoiseModel, outputs_of, require_forecast, with_parameters
 from dafilter._support.arguments import Array, as_floats
 from dafilter._support.errors import InputError, ModelError
+from dafilter._support.full_disk import DiskFullError, with_retries
 from dafilter._support.notices import collecting_notices, notify
+from dafilter._support.programs import stopping_children
 from dafilter._support.registry import explain
 
 
@@ -86,7 +88,7 @@ class MemberModel(AdditiveNoiseModel):
         if self._pool is not None:
             return self._pool.map(attempt, tasks)
         # A warning that the user has made an error must not pass for a member's failure.
-        with collecting_notices() as notices:
+        with collecting_notices() as notices, stopping_children():
             outcomes = [attempt(self, *task) for task in tasks]
         notify(notices, set())
         return outcomes
@@ -104,10 +106,14 @@ def attempt(
     """A member's new state, or why there is none."""
     model = with_parameters(whole, parameters)
     model._member = member
+
+    def advance() -> ArrayLike:
+        return model.advance_member(state.copy(), t0, t1, np.random.default_rng(seed))
+
     try:
-        result = model.advance_member(state.copy(), t0, t1, np.random.default_rng(seed))
+        result = with_retries(advance, is_repeatable=not model.has_hidden_state)
         advanced = np.atleast_1d(as_floats(result, "The member's new state"))
-    except InputError:  # a mistake in the set-up, which no other member would escape
+    except (InputError, DiskFullError):  # which no other member would escape
         raise
     except Exception as error:
         return explain(error)

@@ -9,6 +9,7 @@ import os
 import pickle
 import signal
 import sys
+import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor, as_completed
@@ -20,6 +21,7 @@ from dafilter._numerics.computing import computing
 from dafilter._support.arguments import as_count
 from dafilter._support.errors import InputError, ModelError
 from dafilter._support.notices import collecting_notices, notify
+from dafilter._support.programs import Workplace, stop_children_with_this_process
 from dafilter._support.registry import loaded_plugins
 
 Scheduler = Any  # the address of a Dask scheduler, or a `distributed.Client`
@@ -44,7 +46,7 @@ def worker_pool(workers: int, scheduler: Scheduler) -> Iterator[Pool | None]:
             yield client.get_executor(pure=False), lambda: max(1, sum(client.nthreads().values()))
         elif scheduler is None:
             context = multiprocessing.get_context("spawn")
-            pool = ProcessPoolExecutor(workers, context, initializer=_use_one_thread)
+            pool = ProcessPoolExecutor(workers, context, initializer=_start_plain_worker)
             stack.callback(pool.shutdown, cancel_futures=True)
             others = set(multiprocessing.active_children())
             try:
@@ -57,14 +59,24 @@ def worker_pool(workers: int, scheduler: Scheduler) -> Iterator[Pool | None]:
             raise InputError("A scheduler needs Dask. Install dafilter with its extra [dask].")
 
 
-def _use_one_thread() -> None:
+def _start_plain_worker() -> None:
     os.environ["DAFILTER_THREADS"] = "1"
-    _leave_ctrl_c_to_the_parent()
+    threading.Thread(target=_end_with_the_parent, daemon=True).start()
+    _start_worker()
 
 
-def _leave_ctrl_c_to_the_parent() -> None:
-    """A terminal signals the workers too, and each would print its tracebacks."""
+def _end_with_the_parent() -> None:
+    """Dask's workers see to this themselves. A plain one would wait for work for ever."""
+    parent = multiprocessing.parent_process()
+    assert parent is not None
+    parent.join()
+    os._exit(1)
+
+
+def _start_worker() -> None:
+    # A terminal sends Ctrl-C to the workers too, and each would print its tracebacks.
     signal.signal(signal.SIGINT, lambda *_: None)
+    stop_children_with_this_process()
 
 
 def _client(workers: int, scheduler: Scheduler, stack: ExitStack) -> Any:
@@ -74,6 +86,7 @@ def _client(workers: int, scheduler: Scheduler, stack: ExitStack) -> Any:
         return scheduler
     if scheduler is None:
         stack.callback(_restore_environment, dict(os.environ))  # Dask changes this process's too
+        scratch = stack.enter_context(Workplace("dafilter-workers-"))
         cluster = distributed.LocalCluster(
             n_workers=workers,
             threads_per_worker=1,
@@ -81,13 +94,14 @@ def _client(workers: int, scheduler: Scheduler, stack: ExitStack) -> Any:
             dashboard_address=None,
             scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},  # it serves HTTP in any case
             memory_limit=None,
+            local_directory=str(scratch.path),
             silence_logs=logging.CRITICAL,
             env=_ONE_THREAD,
         )
         client = stack.enter_context(
             distributed.Client(stack.enter_context(cluster), set_as_default=False)
         )
-        client.run(_leave_ctrl_c_to_the_parent)
+        client.register_worker_callbacks(_start_worker)  # also for one that replaces a crashed one
         return client
     try:
         return stack.enter_context(distributed.Client(scheduler, set_as_default=False))

@@ -1,63 +1,168 @@
-"""Run another program so that neither it nor its folder outlives a stop."""
+"""Run another program so that neither it, nor what it starts, nor its folder outlives a stop."""
 
 import contextlib
-import functools
+import errno
 import json
 import os
-import shutil
 import signal
 import subprocess
 import sys
 import tempfile
 import threading
 import time
+import uuid
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
+
+from dafilter._support import janitor
 
 _GLANCE = 0.1  # seconds between looks at whether to stop
-# It hears of each folder and its program. When its input ends, as it does however this process
-# dies, it clears away those that it has not been told to forget.
-_JANITOR = """
-import contextlib, json, os, shutil, signal, sys
-groups = {}
-for folder, group in map(json.loads, sys.stdin):
-    groups.pop(folder, None) if group is None else groups.update({folder: group})
-for group in filter(None, groups.values()):
-    with contextlib.suppress(OSError):
-        os.killpg(group, signal.SIGKILL)
-for folder in groups:
-    shutil.rmtree(folder, ignore_errors=True)
-"""
-_LOCK = threading.Lock()
+_RECENT = 10.0  # seconds in which a process's number is not given out twice
+_LONGEST_OUTPUT = 2**16  # bytes that are read from the end of what a program prints
 
 
-@functools.cache
-def _janitor(owner: int) -> "subprocess.Popen[bytes]":
-    command, quiet = [sys.executable, "-I", "-S", "-c", _JANITOR], subprocess.DEVNULL
-    return subprocess.Popen(
-        command, 0, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet, start_new_session=True
-    )
+class _Janitor:
+    """This process's line to its janitor, which is started when it is first needed.
+
+    Attributes:
+        mark: what the processes bear that a user's code starts here.
+        is_marking: whether they get it just now.
+    """
+
+    def __init__(self) -> None:
+        self._reset()
+
+    def _reset(self) -> None:
+        self.mark = uuid.uuid4().hex
+        self.is_marking = False
+        self._lock = threading.RLock()  # the garbage collector may end a process at any moment
+        self._process: subprocess.Popen[bytes] | None = None
+
+    def tell(self, key: str, duty: dict[str, Any] | None) -> None:
+        if os.name != "posix":
+            return
+        with self._lock, contextlib.suppress(OSError):
+            if self._process is None:
+                self._process = subprocess.Popen(
+                    [sys.executable, "-P", janitor.__file__],
+                    bufsize=0,
+                    stdin=subprocess.PIPE,
+                    stdout=subprocess.DEVNULL,
+                    stderr=subprocess.DEVNULL,
+                    start_new_session=True,
+                )
+            assert self._process.stdin is not None
+            self._process.stdin.write(json.dumps([key, duty]).encode() + b"\n")
+
+    def hang_up_after_fork(self) -> None:
+        """A fork that kept the line open would hide its parent's death."""
+        self._lock = threading.RLock()
+        if self._process is not None and self._process.stdin is not None:
+            if self.is_marking:  # others cannot see a mark that was set after this process began
+                self.tell(self.mark, {"fork": os.getpid()})
+            self._process.stdin.close()
+            self._process.poll()  # which finds that it is not this process's child
+        self._reset()
+
+
+_JANITOR = _Janitor()
+if os.name == "posix":
+    os.register_at_fork(after_in_child=_JANITOR.hang_up_after_fork)
+
+
+def _inherited_marks() -> list[str]:
+    return [mark for mark in os.environ.get(janitor.MARKS, "").split() if mark != _JANITOR.mark]
+
+
+def stop_children_with_this_process() -> None:
+    """Whatever this process starts from now on is stopped when it dies."""
+    _JANITOR.tell(_JANITOR.mark, {"mark": _JANITOR.mark})
+    _JANITOR.is_marking = True
+    os.environ[janitor.MARKS] = " ".join([*_inherited_marks(), _JANITOR.mark])
+
+
+@contextlib.contextmanager
+def stopping_children() -> Iterator[None]:
+    """Around a user's code. If a signal ends it, the programs that it has started are stopped."""
+    if _JANITOR.is_marking or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    stop_children_with_this_process()
+    try:
+        yield
+    except (KeyboardInterrupt, SystemExit):
+        janitor.stop_processes([_JANITOR.mark])
+        raise
+    finally:
+        _JANITOR.is_marking = False
+        _JANITOR.tell(_JANITOR.mark, None)
+        os.environ[janitor.MARKS] = " ".join(_inherited_marks())
+        if not os.environ[janitor.MARKS]:
+            del os.environ[janitor.MARKS]
+
+
+class ProcessTree:
+    """A program and all that it starts. They end at `stop`, or when this process dies."""
+
+    def __init__(self) -> None:
+        import psutil
+
+        self._mark = uuid.uuid4().hex
+        self._sessions: list[int] = []
+        self._began = time.monotonic()
+        self._older = psutil.pids()
+        _JANITOR.tell(self._mark, {"mark": self._mark})
+
+    def start(self, command: list[str], **options: Any) -> "subprocess.Popen[bytes]":
+        marks = " ".join([*_inherited_marks(), self._mark])
+        options |= {"env": os.environ | {janitor.MARKS: marks}, "start_new_session": True}
+        deadline = time.monotonic() + _RECENT
+        while True:
+            try:
+                process = subprocess.Popen(command, **options)
+                break
+            except OSError as error:
+                # A program that was just copied stays open while another thread starts its own.
+                if error.errno != errno.ETXTBSY or time.monotonic() > deadline:
+                    raise
+                time.sleep(0.01)
+        self.adopt(process.pid)
+        return process
+
+    def adopt(self, leader: int) -> None:
+        """Take on the process that leads a session of its own."""
+        self._sessions = [leader]
+        _JANITOR.tell(self._mark, {"mark": self._mark, "session": leader})
+
+    def stop(self) -> None:
+        is_recent = time.monotonic() - self._began < _RECENT
+        janitor.stop_processes([self._mark], self._sessions, self._older if is_recent else ())
+        _JANITOR.tell(self._mark, None)
 
 
 class Workplace:
-    """A new folder, `path`. It is removed after `with`, unless `is_kept` has been set."""
+    """A new folder, `path`. It is removed after `with`, unless `is_kept` has been set.
+
+    Attributes:
+        is_late: the program was stopped at its timeout.
+        exit_code: the program's, which is negative if a signal ended it.
+    """
 
     def __init__(self, prefix: str) -> None:
-        self.path, self.is_kept = Path(tempfile.mkdtemp(prefix=prefix)), False
+        self.path = Path(tempfile.mkdtemp(prefix=prefix))
+        self.is_kept = False
+        self.is_late = False
+        self.exit_code: int | None = None
 
     def __enter__(self) -> Self:
-        self._tell_janitor(0)
+        _JANITOR.tell(str(self.path), {"folder": str(self.path)})
         return self
 
     def __exit__(self, *exception: object) -> None:
         if not self.is_kept:
-            shutil.rmtree(self.path, ignore_errors=True)
-        self._tell_janitor(None)
-
-    def _tell_janitor(self, group: int | None) -> None:
-        with _LOCK, contextlib.suppress(OSError):
-            if os.name == "posix" and (pipe := _janitor(os.getpid()).stdin):
-                pipe.write(json.dumps([str(self.path), group]).encode() + b"\n")
+            janitor.remove_folder(str(self.path))
+        _JANITOR.tell(str(self.path), None)
 
     def run(
         self,
@@ -70,31 +175,44 @@ class Workplace:
 
         Raises KeyboardInterrupt once `stop` is set, since no signal reaches another thread.
         """
-        with (
-            open(self.path / "stdout.txt", "wb") as out,
-            open(self.path / "stderr.txt", "wb") as err,
-        ):
-            process = subprocess.Popen(
-                command,
-                cwd=self.path if inside else None,
-                stdin=subprocess.DEVNULL,
-                stdout=out,
-                stderr=err,
-                start_new_session=True,  # so that its children can be stopped with it
-            )
+        tree = ProcessTree()
+        process = None
         try:
-            self._tell_janitor(process.pid)
+            with (
+                open(self.path / "stdout.txt", "wb") as out,
+                open(self.path / "stderr.txt", "wb") as err,
+            ):
+                folder = self.path if inside else None
+                process = tree.start(
+                    command, cwd=folder, stdin=subprocess.DEVNULL, stdout=out, stderr=err
+                )
             deadline = time.monotonic() + timeout
-            while (left := deadline - time.monotonic()) > 0:
+            while time.monotonic() < deadline:
                 if stop is not None and stop.is_set():
                     raise KeyboardInterrupt
                 with contextlib.suppress(subprocess.TimeoutExpired):
-                    code = process.wait(min(left, _GLANCE))
-                    return f"ended with exit code {code}" if code else None
+                    self.exit_code = process.wait(min(deadline - time.monotonic(), _GLANCE))
+                    return ending(self.exit_code) if self.exit_code else None
+            self.is_late = True
             return f"was stopped at its timeout of {timeout:g} s"
         finally:
-            if process.returncode is None:
-                with contextlib.suppress(ProcessLookupError):
-                    os.killpg(process.pid, signal.SIGKILL) if os.name == "posix" else process.kill()
+            tree.stop()
+            if process is not None:
+                process.kill()
                 process.wait()
-            self._tell_janitor(0)
+
+    def printed(self, stream: str) -> str:
+        """The end of what the program wrote to "stdout" or "stderr"."""
+        try:
+            with open(self.path / f"{stream}.txt", "rb") as file:
+                file.seek(max(0, os.fstat(file.fileno()).st_size - _LONGEST_OUTPUT))
+                return file.read().decode(errors="replace")
+        except FileNotFoundError:  # it has tidied its folder
+            return ""
+
+
+def ending(exit_code: int) -> str:
+    """How a process ended, in words."""
+    if exit_code < 0:
+        return f"ended with exit code {exit_code} ({signal.strsignal(-exit_code)})"
+    return f"ended with exit code {exit_code}"

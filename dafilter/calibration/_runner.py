@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import math
 import pickle
 import signal
@@ -15,8 +16,15 @@ from dafilter._driver.workers import ModelPool, packed
 from dafilter._storage.calibration_output import CalibrationOutput, Runs
 from dafilter._support.arguments import Array
 from dafilter._support.errors import ModelError
+from dafilter._support.full_disk import (
+    DiskFullError,
+    complaint_in,
+    require_room,
+    want_of_disk,
+    with_retries,
+)
 from dafilter._support.notices import collecting_notices, notify
-from dafilter._support.programs import Workplace
+from dafilter._support.programs import Workplace, stopping_children
 from dafilter._support.registry import explain
 from dafilter._support.templates import FormatError
 from dafilter.calibration._simulators import Simulator
@@ -43,25 +51,32 @@ Report = tuple[Array | str | Exception, list[str]]
 
 
 def attempt(simulator: Simulator, values: Array, timeout: float | None) -> Array | str:
-    """The predictions, or why there are none."""
-    if timeout is None:
-        outcome, notices = report_of_attempt(simulator, values)
-    else:
-        outcome, notices = _attempt_apart(simulator, values, timeout)
-    notify(notices, set())
-    if isinstance(outcome, Exception):
-        raise outcome
-    return outcome
+    """The predictions, or why there are none. Raises if the values are not to blame for that."""
+
+    def once() -> Array | str:
+        if timeout is None:
+            outcome, notices = report_of_attempt(simulator, values)
+        else:
+            outcome, notices = _attempt_apart(simulator, values, timeout)
+        notify(notices, set())
+        if isinstance(outcome, Exception):
+            raise outcome
+        return outcome
+
+    return with_retries(once)
 
 
 def report_of_attempt(simulator: Simulator, values: Array) -> Report:
-    """The outcome, and any warnings. It is an exception if the simulator is not to blame."""
+    """The outcome and any warnings, in a form that can pass between processes."""
     with collecting_notices() as notices, np.errstate(all="ignore"):
         try:
             return simulator(values), notices
-        except FormatError as error:
+        except (FormatError, DiskFullError) as error:
             return error, notices
         except Exception as error:
+            cause = want_of_disk(error)
+            if cause is not None:
+                return OSError(errno.ENOSPC, cause), notices
             return explain(error), notices
 
 
@@ -75,12 +90,16 @@ def _attempt_apart(simulator: Simulator, values: Array, timeout: float) -> Repor
         problem = place.run(
             [sys.executable, "-c", _APART, str(place.path)], timeout + _STARTING, inside=False
         )
+        report: Report
         if problem is None:
-            return pickle.loads((place.path / "result").read_bytes())  # type: ignore[no-any-return]
-    is_late = problem.endswith(f" {-signal.SIGALRM}") or "timeout" in problem
-    if is_late:
-        return f"It was stopped at its timeout of {timeout:g} s", []
-    return f"Its process {problem}", []
+            report = pickle.loads((place.path / "result").read_bytes())
+        elif place.is_late or place.exit_code == -signal.SIGALRM:
+            report = f"It was stopped at its timeout of {timeout:g} s", []
+        else:
+            report = f"Its process {problem}", []
+        if isinstance(report[0], str):
+            require_room(place.path, f"{report[0]}\n{place.printed('stderr')}")
+    return report
 
 
 class Runner:
@@ -136,6 +155,8 @@ class Runner:
         size = math.ceil(len(values) / math.ceil(len(values) / size))
         batches = {first + k: values[k : k + size] for k in range(0, len(values), size)}
         known = {} if self._output is None else self._output.finished(batches)
+        # Earlier releases stored a full disk as a run's failure.
+        known = {k: runs for k, runs in known.items() if not complaint_in("\n".join(runs.causes))}
         self.report(sum(map(len, known.values())))
         for start, outcome in self._attempts({k: x for k, x in batches.items() if k not in known}):
             known[start] = self._runs_from(number, batches[start], outcome)
@@ -155,7 +176,7 @@ class Runner:
         )
 
     def _attempt_here(self, values: Array) -> Array | str:
-        with collecting_notices() as notices:
+        with collecting_notices() as notices, stopping_children():
             outcome = attempt(self.simulator, values, self._timeout)
         notify(notices, self._said)
         return outcome

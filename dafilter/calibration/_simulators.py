@@ -55,7 +55,7 @@ class Program(ObservationOperator):
 
     Args:
         command: the program and its arguments, as a list.
-        timeout: seconds that a run may take.
+        timeout: seconds that a run may take. Its directory is then removed.
         input_file, output_file: their paths in the run's directory.
         files: copied there as they are. Each keeps its path below `folder`.
         templates: text files copied likewise, with their braces filled in.
@@ -64,6 +64,7 @@ class Program(ObservationOperator):
     """
 
     _values: Mapping[str, Any] = {}
+    _size = 1  # the fewest predictions that a whole output has
 
     def __init__(
         self,
@@ -98,6 +99,7 @@ class Program(ObservationOperator):
         for k, row in enumerate(members):
             own = {name: float(x[k]) if np.ndim(x) else x for name, x in self._values.items()}
             model = with_parameters(self._model, own)
+            model.size = self._size
             results.append(model.advance_member(row, 0.0, 0.0, generator_for(row)))
         return as_floats(results, "The program's output")  # type: ignore[arg-type]
 
@@ -127,4 +129,14 @@ class OfOperator(Simulator):
 
     def __call__(self, values: Array) -> Array:
         named = Parameters(dict(zip(self._names, values.T.copy(), strict=False)), set())
-        return predict(operator_given(self.operator, named), values.copy(), self._outputs)
+        operator = operator_given(self.operator, named)
+        _tell_size(operator, self._outputs)
+        return predict(operator, values.copy(), self._outputs)
+
+
+def _tell_size(operator: ObservationOperator, size: int) -> None:
+    """So that a run's own copy of a program can tell whether a full disk has cut its output."""
+    if isinstance(operator, Selection):
+        _tell_size(operator.operator, operator._among)
+    elif isinstance(operator, Program):
+        operator._size = size

@@ -49,13 +49,12 @@ print(a * float(gain), f"{b + float(sys.argv[2]) - float(sys.argv[1]):.17E}".rep
     ("code", "message"),
     [
         ("sys.exit('negative depth at node 7')", "exit code 1, saying: negative depth at node 7"),
-        ("import time; time.sleep(60)", "timeout of 1.5 s"),
         ("pass", "no readable state_out.txt"),
     ],
 )
 def test_a_failing_program_is_quoted_and_its_directory_kept(tmp_path, code, message):
     with pytest.raises(da.ModelError, match=message) as failure:
-        program(tmp_path, code, timeout=1.5).advance(np.ones((1, 2)), 0, 1, RNG)
+        program(tmp_path, code).advance(np.ones((1, 2)), 0, 1, RNG)
     kept = Path(re.search(r"Its files are in (\S+)\.", str(failure.value))[1])
     assert (kept / "state_in.txt").read_text() == "1\n1\n"
     shutil.rmtree(kept)

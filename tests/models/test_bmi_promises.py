@@ -1,6 +1,7 @@
 """What the Basic Model Interface allows a model to do, and so the adapter must bear."""
 
 import os
+import threading
 
 import numpy as np
 import pytest
@@ -9,10 +10,10 @@ from numpy.testing import assert_allclose
 import dafilter as da
 from dafilter._support.registry import find_object
 from dafilter.checks import CheckFailure, check_model
-from dafilter.models import BMIModel
+from dafilter.models import BMIModel, _bmi
 
 TANKS = """
-import os
+import os, sys, time
 import numpy as np
 
 class Tank:
@@ -76,6 +77,35 @@ class Allocated(Global):
 class Stopping(Tank):
     def update(self): os._exit(3) if self.x[0] < 0 else super().update()
 
+class Single(Tank):
+    "Only one may ever start in a process."
+    count = 0
+    def initialize(self, config):
+        super().initialize(config)
+        Single.count += 1
+        if Single.count > 1: self.give_up()
+
+class Aborting(Single):
+    def give_up(self): os.abort()
+
+class Exiting(Single):
+    def give_up(self): sys.exit(0)
+
+class Hanging(Single):
+    def give_up(self): time.sleep(600)
+
+class FreeingTwice(Tank):
+    is_freed = False
+    def finalize(self):
+        if FreeingTwice.is_freed: os._exit(134)
+        FreeingTwice.is_freed = True
+
+class NeverStarting(Tank):
+    def initialize(self, config): os._exit(2)
+
+class Misconfigured(Tank):
+    def initialize(self, config): {}["depth"]
+
 class Remembering(Tank):
     "What it shares is not among its variables."
     last = 0.0
@@ -133,6 +163,30 @@ def test_instances_that_share_their_state_get_a_process_each(tank, name):
     model, members = tank(name), np.arange(4.0).reshape(2, 2)
     assert_allclose(model.propagate(model.propagate(members, 0, 1), 1, 2), members + 2)
     assert name != "Global" or "a process for each member" in check_model(model)[-1]
+
+
+@pytest.mark.parametrize("name", ["Aborting", "Exiting", "Hanging", "FreeingTwice"])
+def test_a_model_that_a_second_instance_brings_down_gets_processes(tank, name, monkeypatch):
+    monkeypatch.setattr(_bmi, "_PATIENCE", 0.0)
+    assert_allclose(tank(name).propagate(np.eye(2), 0, 2), np.eye(2) + 2)
+
+
+def test_a_class_that_cannot_be_sent_is_tried_in_a_fork(tank, tmp_path):
+    base = find_object("tanks.py:Aborting", tmp_path)
+    kind = type("Locked", (base,), {"lock": threading.Lock()})
+    assert_allclose(tank(kind).propagate(np.eye(2), 0, 2), np.eye(2) + 2)
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("NeverStarting", "could not start: its process ended with exit code 2"),
+        ("Misconfigured", r"raised KeyError: 'depth' \(tanks.py, line \d+\) as it started"),
+    ],
+)
+def test_a_model_that_cannot_start_is_an_error(tank, name, message):
+    with pytest.raises(da.ModelError, match=message):
+        tank(name)
 
 
 def test_a_process_that_stops_is_one_failed_member(tank):
