@@ -26,6 +26,7 @@ def test_they_are_used_in_one_place_each():
     assert users == {
         "compile_cache.py",
         "compiled.py",
+        "groups.py",
         "intrinsics.py",
         "netcdf_access.py",
         "numba_internals.py",
