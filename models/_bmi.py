@@ -45,7 +45,7 @@ class BMIModel(MemberModel):
             are found to share their state, as wrapped Fortran does, or to crash or hang.
     """
 
-    has_hidden_state = True
+    has_hidden_state = _renews_hidden_state = True
 
     def __init__(
         self,
@@ -151,6 +151,10 @@ class BMIModel(MemberModel):
             ) from error
         self._instances[self._member] = instance
         return np.asarray(instance.read(self._listed))
+
+    @property
+    def _source_files(self) -> list[Path]:
+        return [self._config]
 
     def _stride(self) -> tuple[float | None, int]:
         return self._step / self._rate or None, 0

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import os
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -17,7 +18,7 @@ from dafilter._core.ensemble import Ensemble, as_ensemble
 from dafilter._core.forcing import Forcing
 from dafilter._core.layout import Layout
 from dafilter._core.model import ForecastModel
-from dafilter._core.observations import Observations, Provenance, with_provenance
+from dafilter._core.observations import Observations, Provenance, provenance_of, with_provenance
 from dafilter._core.operator import OperatorLike
 from dafilter._support.arguments import as_choice, as_count, as_number
 from dafilter._support.clock import TIME_UNITS
@@ -105,7 +106,11 @@ def read_observations(
     with _blaming(source):
         content = without_duplicates(_content(source, options), options.duplicates)
         records, names, labels, has_told_of_copies = coarsened(content, options)
+        is_in_time_unit = labels.pop("is_in_time_unit", False)
         if records.times.dtype.kind == "f":
+            if "time_unit" in keys and not is_in_time_unit:
+                message = "`time_unit` has no effect on times that are numbers. Use `time_scale`."
+                warnings.warn(message, DafilterWarning, stacklevel=3)
             scale = as_number(options.time_scale, "time_scale", above=0)
             records = records._replace(times=records.times * scale)
             if records.spans is not None and options.span is None:  # from the time's bounds
@@ -140,6 +145,7 @@ def read_observations(
         )
     if not has_told_of_copies and options.duplicates is None:
         warn_of_duplicates(observations)
+    provenance = provenance._replace(listed=provenance_of(observations).listed)
     return with_provenance(observations, provenance, operator)
 
 
@@ -208,7 +214,7 @@ def read_ensemble(
 
     layout = None if model is None else Layout(model)
     with _blaming(path):
-        file = Path(path).expanduser()
+        file = Path(os.path.expanduser(path))
         count = None if members is None else as_count(members, "members", least=2)
         if files.start_of(file).startswith(files.NETCDF_MARKS):
             with NETCDF_LOCK, open_as_stored(file) as data:
@@ -247,7 +253,7 @@ def _content(source: Any, options: Options) -> Content:
             f"Cannot read a {type(source).__name__}. Give a path, or a pandas or xarray object; "
             "for arrays, use Observations(times, values)."
         )
-    path = Path(source).expanduser()
+    path = Path(os.path.expanduser(source))
     start = files.start_of(path)
     if start.startswith(files.NETCDF_MARKS):
         with groups.opened(path) as contents:

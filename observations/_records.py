@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dafilter._core.observations import Observations
+from dafilter._core.observations import Observations, Provenance, with_provenance
 from dafilter._support.arguments import Array, Indices
 from dafilter._support.capacity import require_memory
 from dafilter._support.errors import InputError
@@ -115,7 +115,14 @@ def to_observations(
     for name, argument in zip(_OPTIONAL, ("span", "censored", "withhold"), strict=True):
         if (column := getattr(records, name)) is not None:
             labels[argument] = table(column[order].astype(bool if name == "withheld" else float), 0)
-    return Observations(
+    listed = slots
+    if is_ragged:
+        listed = np.full(len(slots), -1)
+        listed[order] = np.arange(len(order))
+    for key in ("lower_limit", "upper_limit"):  # each sensor's, which one row would leave in doubt
+        if key in labels and is_ragged:
+            labels[key] = labels[key][0, table(sensors, 0)]
+    series = Observations(
         times,
         table(values, np.nan),
         variances=table(variances, np.nan) if with_variances else None,
@@ -123,3 +130,4 @@ def to_observations(
         names=names,
         **labels,
     )
+    return with_provenance(series, Provenance(listed=listed))

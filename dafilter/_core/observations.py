@@ -52,6 +52,8 @@ class Provenance(NamedTuple):
     levels: tuple[str, bool | None] = ("", None)  # their units, and whether they count downwards
     is_moving: bool = False  # each value has a place of its own
     kinds: Sequence[Observations] = ()  # the series that were merged
+    # For each value in the file's order, its place when the rows are joined; −1 if it has none.
+    listed: Indices | None = None
     has_own_origin: bool = (
         False  # its clock was given to it, and does not follow from its first row
     )
@@ -165,6 +167,8 @@ class Observations:
         for name in ("times", *TABLES):
             whole = getattr(self, name)
             setattr(part, name, None if whole is None else whole[rows])
+        if len(part) < len(self):
+            part._provenance = self._provenance._replace(listed=None)
         if len(part) and part.times[0] != self.times[0]:
             part.start = float(part.times[0])
         return part

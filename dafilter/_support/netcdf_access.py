@@ -98,16 +98,7 @@ def open_as_stored(path: Path) -> "xr.Dataset":
     with NETCDF_LOCK, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Duplicate dimension")  # said before it is dropped
         with netCDF4.Dataset(path) as file:
-            odd = [
-                name
-                for name, v in file.variables.items()
-                if (name in file.dimensions and not v.dimensions)
-                or len(set(v.dimensions)) < len(v.dimensions)
-                or (
-                    isinstance(v.datatype, netCDF4.CompoundType | netCDF4.VLType)
-                    and v.dtype is not str
-                )
-            ]
+            odd = unreadable_in(file)
         return xr.open_dataset(
             path,
             engine="netcdf4",
@@ -116,6 +107,22 @@ def open_as_stored(path: Path) -> "xr.Dataset":
             drop_variables=odd,
             create_default_indexes=False,
         )
+
+
+def unreadable_in(group: Any) -> list[str]:
+    """The variables of a netCDF4 file or group that xarray cannot hold."""
+    import netCDF4
+
+    dimensions = {name for variable in group.variables.values() for name in variable.dimensions}
+    dimensions.update(group.dimensions)
+    return [
+        name
+        for name, variable in group.variables.items()
+        if (name in dimensions and not variable.dimensions)
+        or len(set(variable.dimensions)) < len(variable.dimensions)
+        or (variable.dtype is not str and isinstance(variable.datatype, netCDF4.VLType))
+        or isinstance(variable.datatype, netCDF4.CompoundType)
+    ]
 
 
 def date_coder() -> Any:

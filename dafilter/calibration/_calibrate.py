@@ -64,7 +64,7 @@ def calibrate(
         timeout: seconds after which a run has failed. Each run then gets a process of its own.
         failures: the share of a round's runs that may fail before that is an error.
         out: the netCDF file for the result. Each run is kept on disk as it ends, and after a kill the
-            same call goes on from there.
+            same call goes on from there; with `overwrite`, add `resume` for that.
         overwrite: start afresh, and replace `out`.
         resume: go on from a finished `out`, to spend a larger budget.
         workers: processes on this machine that share the runs.

@@ -18,7 +18,7 @@ from dafilter._core.error_law import ErrorLaw
 from dafilter._core.estimation import has_noise, inner_model
 from dafilter._core.member_model import MemberModel
 from dafilter._core.model import ForecastModel, for_run, with_own_hidden_state
-from dafilter._core.observations import Flag, Observations
+from dafilter._core.observations import Flag, Observations, provenance_of
 from dafilter._driver.agreement import check_spans
 from dafilter._driver.assimilate import stepper_for, timeline_of
 from dafilter._driver.batch import joined
@@ -68,6 +68,16 @@ def data_of(series: Observations, is_lacking: Mask | None = None) -> Data:
         message = (
             "Calibration leaves no outlier out. Remove outlier_threshold, and use student-t errors."
         )
+        warnings.warn(message, DafilterWarning, stacklevel=4)
+    kinds = provenance_of(series).kinds or [series]
+    if any(kind.localisation is not None or kind.updates is not None for kind in kinds):
+        message = (
+            "Calibration ignores the observations' `localisation` and `updates`: any datum may "
+            "inform any parameter. Remove them, or use 'dafilter run'."
+        )
+        warnings.warn(message, DafilterWarning, stacklevel=4)
+    if series.skip_undefined.any():
+        message = "In a calibration an undefined prediction fails its run. Remove skip_undefined."
         warnings.warn(message, DafilterWarning, stacklevel=4)
     batch = joined(list(schedule(Part(series, None))), series.times[-1])
     is_scored = batch.is_scored
@@ -124,12 +134,6 @@ class OfModel(Simulator):
             message = (
                 "Calibration runs the model without its noise, drift or perturbed forcing, so the "
                 "data's errors must cover the model's too. Remove those, or use 'dafilter run'."
-            )
-            warnings.warn(message, DafilterWarning, stacklevel=4)
-        if first.layout.space is not None and first.layout.space.kinds:
-            message = (
-                "Calibration ignores the observations' `localisation` and `updates`: any datum may "
-                "inform any parameter. Remove them, or use 'dafilter run'."
             )
             warnings.warn(message, DafilterWarning, stacklevel=4)
 

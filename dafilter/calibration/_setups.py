@@ -14,7 +14,7 @@ from dafilter._core.estimation import Estimating
 from dafilter._core.layout import Layout
 from dafilter._core.likelihood import Likelihood
 from dafilter._core.model import ForecastModel
-from dafilter._core.observations import Observations
+from dafilter._core.observations import Observations, provenance_of
 from dafilter._core.operator import Selection
 from dafilter._core.space import conformed, part_of
 from dafilter._driver.origin import on_clock_of
@@ -27,10 +27,11 @@ from dafilter._support.arguments import Array, Indices, as_count, as_vector
 from dafilter._support.clock import Time
 from dafilter._support.errors import InputError
 from dafilter.calibration import _priors
+from dafilter.calibration._file_order import paired_with
 from dafilter.calibration._forecasts import Data, OfModel, data_of
 from dafilter.calibration._priors import Block, Prior
 from dafilter.calibration._problem import Problem
-from dafilter.calibration._simulators import OfOperator
+from dafilter.calibration._simulators import OfOperator, Program
 from dafilter.calibration._study import Setup
 
 if TYPE_CHECKING:
@@ -76,12 +77,16 @@ def of_function(
 
 
 def of_series(priors: Mapping[str, Any], series: Observations, members: int | None) -> Setup:
-    """The operator predicts the whole series at once: time by time, and within that by sensor."""
+    """The operator predicts the whole series at once."""
     operator, data = require_explained(series)[0], data_of(series)
     prior = Prior([_priors.of_distributions(priors)], list(priors))
     problem = Problem(prior, data.y, data.law, _count(members, prior))
-    simulator = OfOperator(Selection(operator, data.slots, data.among), list(priors), len(data.y))
-    settings = {"simulator": operator, "error": series.error}
+    is_program = isinstance(operator, Program)
+    paired = Selection(paired_with(series, data.among, is_program), data.slots, data.among)
+    simulator = OfOperator(paired, list(priors), len(data.y))
+    settings: Tree = {"simulator": operator, "error": series.error}
+    if is_program:
+        settings["the order of the data"] = provenance_of(series).listed
     return Setup(problem, simulator, settings, _of_data(data, series))
 
 
@@ -198,6 +203,7 @@ def of_blocks(
         "forced_by": forcing_checksums(simulator.model_in_run(), np.inf)["forcing"],
     }
     settings |= {"spans": series.spans, "withheld": data.is_withheld, "variances": series.variances}
+    settings |= {"observations": series, "sensors": data.sensors}
     return Setup(problem, simulator, settings, labels)
 
 

@@ -18,6 +18,7 @@ from dafilter._core.operator import ObservationOperator, Selection, operator_giv
 from dafilter._core.parameters import Parameters, table_of
 from dafilter._support.arguments import Array, as_floats
 from dafilter._support.errors import InputError
+from dafilter.calibration._file_order import InFileOrder
 from dafilter.models import ExternalModel
 
 BATCH = 25  # members in one call of code that takes many
@@ -64,6 +65,9 @@ class Program(ObservationOperator):
     """
 
     _values: Mapping[str, Any] = {}
+    _is_by_name = (
+        True  # its numbers follow the file, so the order of the sensors' names is no matter
+    )
     _size = 1  # the fewest predictions that a whole output has
 
     def __init__(
@@ -123,7 +127,7 @@ class Simulator(ABC):
 class OfOperator(Simulator):
     def __init__(self, operator: ObservationOperator, names: Sequence[str], outputs: int) -> None:
         self.operator, self._names, self._outputs = operator, names, outputs
-        while isinstance(operator, Selection):
+        while isinstance(operator, Selection | InFileOrder):
             operator = operator.operator
         self.batch = 1 if isinstance(operator, EachMember | Program) else BATCH
 
@@ -138,5 +142,7 @@ def _tell_size(operator: ObservationOperator, size: int) -> None:
     """So that a run's own copy of a program can tell whether a full disk has cut its output."""
     if isinstance(operator, Selection):
         _tell_size(operator.operator, operator._among)
+    elif isinstance(operator, InFileOrder):
+        _tell_size(operator.operator, len(operator.listed))
     elif isinstance(operator, Program):
         operator._size = size

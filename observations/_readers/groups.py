@@ -10,7 +10,7 @@ import netCDF4
 import xarray as xr
 
 from dafilter._support.errors import InputError, listing
-from dafilter._support.netcdf_access import NETCDF_LOCK, open_as_stored
+from dafilter._support.netcdf_access import NETCDF_LOCK, open_as_stored, unreadable_in
 from dafilter.observations._readers.options import Lookup
 from dafilter.observations._readers.packing import attribute
 
@@ -50,18 +50,9 @@ def _descendants(parent: Any) -> Iterator[Any]:
 
 
 def _as_stored(group: Any) -> xr.Dataset:
-    used = {name for variable in group.variables.values() for name in variable.dimensions}
-    unreadable = [
-        name
-        for name, variable in group.variables.items()
-        if (name in used and not variable.dimensions)
-        or len(set(variable.dimensions)) < len(variable.dimensions)
-        or (variable.dtype is not str and isinstance(variable.datatype, netCDF4.VLType))
-        or isinstance(variable.datatype, netCDF4.CompoundType)
-    ]
     store = xr.backends.NetCDF4DataStore(group)
     return xr.open_dataset(
-        store, decode_cf=False, drop_variables=unreadable, create_default_indexes=False
+        store, decode_cf=False, drop_variables=unreadable_in(group), create_default_indexes=False
     )
 
 
