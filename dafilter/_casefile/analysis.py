@@ -11,6 +11,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field
 
 from dafilter._casefile import inputs, schema, source
+from dafilter._casefile.unused import warn_if_stated
 from dafilter._driver.workers import Scheduler, worker_pool
 from dafilter._offline.by_tiles import plan_for
 from dafilter._offline.folders import OutputFolder
@@ -112,6 +113,7 @@ def analyse_case(
         restarts = Restarts(paths, as_list(prior.variables), grid, described, output.scratch, pool)
         model, kinds = restarts.model, []
         for table, own in zip(case.observations, predictions, strict=True):
+            _warn_of_unused(table)
             predicted = _predicted(own, table) if own else None
             series = inputs.series_of(table, {}, model, folder, is_explained=predicted is None)
             kinds += explained(series, model, predicted, len(restarts.labels))
@@ -121,6 +123,15 @@ def analyse_case(
         with replacing(output.draft / NAME) as record:
             write_record(record, plan, restarts.analysed(plan), restarts.kinds)
         output.publish(restarts.copy(output.draft))
+
+
+def _warn_of_unused(table: Observed) -> None:
+    reason = "in an analysis of files, where every observation counts as made at the members' time"
+    warn_if_stated(table, "observations", ["span", "stamp", "time_unit"], reason)
+    if table.predicted is None:
+        warn_if_stated(table, "observations", ["predicted_variable"], "without `predicted`")
+    else:
+        warn_if_stated(table, "observations", ["operator"], "beside `predicted`")
 
 
 def _named_inputs(case: Case, folder: Path) -> list[Path]:

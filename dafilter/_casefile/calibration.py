@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dafilter._casefile import source
+from dafilter._casefile.unused import warn_if_stated, warn_of_keys, warn_of_other_command
 from dafilter._core.layout import Layout
 from dafilter._core.model import ForecastModel
 from dafilter._core.observations import Observations
@@ -58,8 +59,13 @@ def calibrate_case(
 
     how = Execution(out, overwrite, resume, None, workers, scheduler, progress)
     path = source.locate(case)
-    read, plan = _planned(source.load(path, settings or {}), path.parent)
-    return carried_out(lambda seed: _setup_of(read, path.parent, seed), plan, read.seed, how)
+    settings = settings or {}
+    content = source.load(path, settings)
+    read, plan = _planned(content, path.parent)
+    warn_of_other_command(content, settings, "calibrate")
+    return carried_out(
+        lambda seed: _setup_of(read, path.parent, seed, settings), plan, read.seed, how
+    )
 
 
 def rehearse_calibration(content: dict[str, Any], folder: Path, runs: int) -> None:
@@ -93,23 +99,34 @@ def _method_of(case: Case, folder: Path) -> Method:
     return ESMDA(step, "adaptive" if table.steps is None else table.steps)
 
 
-def _setup_of(case: Case, folder: Path, seed: int) -> Setup:
+def _setup_of(case: Case, folder: Path, seed: int, settings: Collection[str] = ()) -> Setup:
+    """`settings` are the keys that were set for this calibration alone."""
     from dafilter._casefile import inputs
     from dafilter.calibration import _setups
 
     priors, members, truth = inputs.distributions_of(case), case.calibration.members, None
+    for name, parameter in case.parameters.items():
+        if parameter.drift:
+            warn_of_keys(
+                [f"parameters.{name}.drift"], "in a calibration, whose parameters are fixed"
+            )
     if case.model is None:
         if not priors or case.twin is not None or len(case.observations) > 1:
             raise InputError(
                 "Without a [model], a case needs [parameters], and one [observations] table whose "
                 "operator is the simulator."
             )
+        reason = "without a [model]"
+        warn_of_keys([key for key in ("prior", "forcing") if key in case.model_fields_set], reason)
+        warn_if_stated(case.observations[0], "observations", ["span", "statistic", "stamp"], reason)
         setup = _setups.of_series(priors, inputs.observations_of(case, None, folder), members)
     else:
         model, table = inputs.model_of(case, folder), case.prior
         inputs.with_parameters(model, case)  # for its checks
         if members is None and (table.file is not None or model.size > _LARGEST_DESCRIBED):
             members = table.members
+        elif "prior.members" in settings and table.file is None and table.spacing is None:
+            warn_of_keys(["prior.members"], "here; the posterior's size is calibration.members")
         blocks, columns, state = _initial_state(table, model, folder, members, seed)
         if case.twin is None:
             series = inputs.observations_of(case, model, folder)
@@ -147,6 +164,9 @@ def _initial_state(
         columns = np.flatnonzero(np.ptp(drawn.members[:, :size], axis=0))
         blocks = [_setups.block_of(drawn, layout, columns)] if len(columns) else []
         return blocks, columns, drawn.members[0, :size].copy()
+    warn_if_stated(table, "prior", ["variables"], "without prior.file")
+    warn_if_stated(table, "prior", ["spacing", "length"], "without prior.variance")
+    warn_if_stated(table, "prior", ["spin_up"], "without prior.variance and prior.spacing")
     if table.mean is None and model.initial_state is None:
         raise InputError(
             "Where does the model start? Give [prior] a mean, and a variance if it is uncertain."

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dafilter._casefile import source
+from dafilter._casefile.unused import warn_of_other_command
 from dafilter._core.estimation import has_noise
 from dafilter._driver.assimilate import stepper_for, timeline_of
 from dafilter._driver.origin import on_clock_of
@@ -60,7 +61,10 @@ def run_case(
     how = Execution(out, overwrite, resume, checkpoint_seconds, workers, scheduler, progress)
     earlier_seed = stored_seed(Path(out)) if resume and out is not None else None
     path = source.locate(case)
-    return prepare(source.load(path, settings or {}), path.parent, earlier_seed).execute(how)
+    content = source.load(path, settings or {})
+    run = prepare(content, path.parent, earlier_seed)
+    warn_of_other_command(content, settings or {}, "run")
+    return run.execute(how)
 
 
 def prepare(content: dict[str, Any], folder: Path, default_seed: int | None = None) -> Run:

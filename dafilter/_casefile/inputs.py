@@ -10,10 +10,11 @@ import numpy as np
 
 from dafilter._casefile import schema
 from dafilter._casefile.components import build
+from dafilter._casefile.unused import warn_if_stated, warn_of_keys
 from dafilter._core.compound_laws import LawLike, as_error_law
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.error_law import ErrorLaw
-from dafilter._core.estimation import Estimating
+from dafilter._core.estimation import Estimating, has_noise
 from dafilter._core.layout import Layout, outline_of
 from dafilter._core.model import AtRest, ForecastModel
 from dafilter._core.observations import Observations
@@ -43,6 +44,8 @@ from dafilter.observations._read import READER_KEYS
 from dafilter.observations._readers.options import FOUND
 
 _VALUES_IN_A_PART = 50_000
+_OF_ANY_SERIES = {"outlier_threshold", "withhold", "skip_undefined", "localisation", "updates"}
+_OF_A_TWIN = {*_OF_ANY_SERIES, "lower_limit", "upper_limit"}
 
 
 def model_of(case: schema.Case, folder: Path) -> ForecastModel:
@@ -56,6 +59,8 @@ def model_of(case: schema.Case, folder: Path) -> ForecastModel:
             model.forcing = read_forcing(folder / forcing.file, **keys)
         except InputError as error:  # [observations] may read the same file, with the same keys
             raise InputError(f"In [forcing]: {error}") from error.__cause__
+    if "noise_length" in (case.model.model_extra or {}) and not np.any(getattr(model, "noise", 0)):
+        warn_of_keys(["model.noise_length"], "without `noise`")
     require_room_for_ensemble(case.prior.members or 2, as_count(model.size, "The model's size"))
     Layout(model)
     return model
@@ -126,8 +131,11 @@ def prior_of(table: schema.Prior, model: ForecastModel, folder: Path, seed: int)
     if table.file is not None:
         if table.mean is not None or table.variance is not None:
             raise InputError("[prior] takes a file, or a mean and a variance, but not both.")
+        drawing = "method", "log", "spin_up", "spacing", "length"
+        warn_if_stated(table, "prior", drawing, "on members from a file")
         file = folder / table.file
         return read_ensemble(file, model, variables=table.variables, members=table.members)
+    warn_if_stated(table, "prior", ["variables"], "without prior.file")
     if table.mean is None and model.initial_state is not None:
         table.mean = as_vector(model.initial_state, "initial_state", model.size).tolist()
     if table.mean is None or table.variance is None or table.members is None:
@@ -156,7 +164,14 @@ def prior_of(table: schema.Prior, model: ForecastModel, folder: Path, seed: int)
 
 def observations_of(case: schema.Case, model: ForecastModel | None, folder: Path) -> Observations:
     kinds = [series_of(table, case.parameters, model, folder) for table in case.observations]
+    if kinds[0].clock is None:
+        _warn_of_origin(case)
     return kinds[0] if len(kinds) == 1 else merge(kinds)
+
+
+def _warn_of_origin(case: schema.Case) -> None:
+    if case.model is not None and "time_origin" in (case.model.model_extra or {}):
+        warn_of_keys(["model.time_origin"], "where times are numbers, which are model time already")
 
 
 def series_of(
@@ -188,6 +203,10 @@ def series_of(
         keys.setdefault("position", FOUND)
     series = read_observations(folder / str(table.file), **keys)
     operator = _operator_of(table, series, model, folder) if is_explained else Identity()
+    is_placed = operator.positions is not None or not is_explained
+    if not is_placed and table.thin is None and table.average is None:
+        reason = "unless the operator takes the sensors' positions, as `interpolate` does"
+        warn_if_stated(table, "observations", ["position"], reason)
     error = _law_of(table, parameters, folder, series.error)
     if error is None:
         raise InputError(
@@ -268,6 +287,11 @@ def twin_of(
     require_known(
         "parameter of the model, which makes the truth:", case.parameters, model.parameters
     )
+    of_files = [key for key in READER_KEYS if key not in _OF_A_TWIN]
+    warn_if_stated(table, "observations", of_files, "in a twin experiment, which reads no file")
+    _warn_of_origin(case)
+    if twin.model_noise and not has_noise(model):
+        warn_of_keys(["twin.model_noise"], "on a model that declares no noise")
     length = length or max(1, _VALUES_IN_A_PART // model.size)
     stretches = (
         time + twin.interval * (1 + np.arange(first, min(first + length, twin.cycles)))
@@ -276,10 +300,7 @@ def twin_of(
     tracks = stream(seed, "observations", 1)
     true_values = [model.parameters[name] for name in case.parameters]
     for part in twin_parts(model, operator, error, start, stretches, time, twin.model_noise, seed):
-        keys = table.model_dump(
-            include={"outlier_threshold", "withhold", "skip_undefined", "localisation", "updates"},
-            exclude_none=True,
-        )
+        keys = table.model_dump(include=_OF_ANY_SERIES, exclude_none=True)
         seen = part.observations
         values, size = seen.values, seen.size
         if twin.sensors is not None and twin.sensors < size:

@@ -2,7 +2,6 @@
 
 import codecs
 import copy
-import glob
 import os
 import tomllib
 import warnings
@@ -13,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from dafilter._support.errors import DafilterWarning, InputError, unknown
+from dafilter._support.patterns import paths_matching
 
 # A name or a column may well be spelt like a file in the current folder, so only these are paths.
 _PATH_KEYS = {"file", "grid", "learned", "predicted", "static", "folder"}
@@ -26,7 +26,7 @@ def bundled_cases() -> dict[str, Path]:
 
 def locate(case: str | PathLike[str]) -> Path:
     name, bundled = fspath(case), bundled_cases()
-    path = Path(name).expanduser()
+    path = Path(os.path.expanduser(name))
     if path.is_file():
         return path
     if name in bundled:
@@ -101,9 +101,7 @@ def _found_from_here(value: Any, folder: Path, key: str) -> Any:
     here = _matches(Path(), name)
     beside_the_case = _matches(folder, name)
     if here and not beside_the_case:
-        is_pattern = not os.path.exists(name)
-        start = glob.escape(os.getcwd()) if is_pattern else os.getcwd()
-        return os.path.normpath(os.path.join(start, value))
+        return os.path.abspath(value)
     if here and here != beside_the_case:
         warnings.warn(
             f"{key} = {name} is found both from the current folder and from the case's. The one in "
@@ -114,10 +112,8 @@ def _found_from_here(value: Any, folder: Path, key: str) -> Any:
     return value
 
 
-def _matches(folder: Path, name: str) -> set[str]:
-    """The file or folder of that name, or else those that it matches as a pattern."""
-    names = [name] if os.path.exists(folder / name) else glob.glob(name, root_dir=folder)
-    return {os.path.realpath(folder / found) for found in names}
+def _matches(folder: Path, name: str) -> set[Path]:
+    return {path.resolve() for path in paths_matching(name, folder)}
 
 
 def changed(content: dict[str, Any], settings: Mapping[str, Any], folder: Path) -> dict[str, Any]:

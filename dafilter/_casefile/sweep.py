@@ -17,6 +17,7 @@ import numpy as np
 from dafilter._casefile import source
 from dafilter._casefile.case import prepare
 from dafilter._casefile.sweep_scores import Scores, dataset_of, failure, score_run
+from dafilter._casefile.unused import warn_of_keys, warn_of_other_command
 from dafilter._driver.workers import Scheduler, losing_workers, worker_pool
 from dafilter._storage.sweep_output import SweepOutput
 from dafilter._support.arguments import as_count
@@ -80,6 +81,10 @@ def sweep(
         for values in itertools.product(tables.values(), *axes.values(), numbers)
     ]
     prepare(jobs[0], folder)  # a slip in the case is better reported once, and now
+    warn_of_other_command(content, [*(settings or {}), *axes], "run")
+    warn_of_keys(
+        [key for key in ("seed", "output.ensembles") if key in (settings or {})], "in a sweep"
+    )
     names = [_name_of(job, folder) for job in jobs]
     with ExitStack() as stack:
         output = None if out is None else stack.enter_context(SweepOutput(out))

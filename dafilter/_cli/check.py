@@ -14,6 +14,7 @@ from dafilter._casefile.case import prepare
 from dafilter._casefile.components import BASES, build
 from dafilter._casefile.schema import Component
 from dafilter._casefile.step_size import MUCH, halving_dt
+from dafilter._casefile.unused import warn_of_keys
 from dafilter._core.operator import takes_parameters
 from dafilter._driver.run import Run
 from dafilter._offline.record import NAME
@@ -32,6 +33,8 @@ def execute(arguments: argparse.Namespace) -> None:
     target, settings = arguments.target, source.parse_settings(arguments.set)
     is_bundled = target in source.bundled_cases() and target not in registered("model")
     if is_bundled or target.endswith(".toml") or Path(target, "case.toml").is_file():
+        flags = [f"--{name}" for name in ("start", "interval") if getattr(arguments, name)]
+        warn_of_keys(flags, "on a case, which has its own prior and times")
         _check_case(source.locate(target), settings)
         return
     kind = _kind_of(target)

@@ -67,7 +67,7 @@ def warn_if_origin_matters(
     if matters:
         warnings.warn(
             f"{layout.owner} reads the time, which counts {clock} only because the first row of the "
-            "observations has that date. Give the model the date of its time 0, as in "
+            "observations has that date. Give the model the date of its time 0; to keep this count, "
             f'time_origin = "{show_time(0.0, clock)}".',
             DafilterWarning,
             stacklevel=2,

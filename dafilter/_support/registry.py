@@ -1,7 +1,9 @@
 """Find models, operators, error laws and filters by name, bundled or not."""
 
+import functools
 import hashlib
 import importlib
+import os
 import sys
 import types
 from importlib.metadata import EntryPoint, entry_points
@@ -21,7 +23,21 @@ GROUPS = {
 
 
 def registered(kind: str) -> dict[str, EntryPoint]:
-    return {point.name: point for point in entry_points(group=GROUPS[kind])}
+    # Reading every package's metadata takes milliseconds, so it is redone only after an install.
+    folders = tuple((folder, _last_change(folder)) for folder in sys.path)
+    return dict(_registered(GROUPS[kind], folders))
+
+
+@functools.lru_cache(maxsize=16)
+def _registered(group: str, folders: object) -> dict[str, EntryPoint]:
+    return {point.name: point for point in entry_points(group=group)}
+
+
+def _last_change(folder: str) -> int:
+    try:
+        return os.stat(folder or ".").st_mtime_ns
+    except OSError:
+        return 0
 
 
 def find(kind: str, name: str, folder: Path = Path()) -> Any:
