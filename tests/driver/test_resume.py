@@ -90,7 +90,9 @@ def daily(rows):
         {"time": pd.to_datetime("2020-02-26") + pd.to_timedelta([0, 1, 2, 3, 4, 4, 7], "D")}
     )
     table = table.assign(site="a", level=[1.0, 2, np.nan, 4, 5, 6, 7])
-    return read_observations(table[rows], Identity(), Gaussian(1), sensor="site", value="level")
+    return read_observations(
+        table[rows], Identity(), Gaussian(1), sensor="site", value="level", duplicates="all"
+    )
 
 
 def run_daily(observations, **options):

@@ -168,10 +168,13 @@ def test_a_faulty_member_is_named_and_nothing_is_left(analyse, fault):
     assert not [*Path().glob("out*")]
 
 
+@pytest.mark.filterwarnings("default")
 def test_predictions_from_files(analyse):
     for k, row in enumerate(PREDICTED):
         np.savetxt(f"hofx_{k + 1}.txt", [*row, np.nan, np.nan])
-    assert analyse("--set", "observations.predicted=hofx_*.txt")[::2] == (0, "")
+    code, _, errors = analyse("--set", "observations.predicted=hofx_*.txt")
+    assert code == 0
+    assert "observations.operator has no effect beside `predicted`" in errors
     assert_allclose(ocean.flat(members("out")).mean(axis=0), EXACT[0], atol=2e-3)
 
 
