@@ -1,4 +1,4 @@
-"""How much each constant of `dafilter/_analysis/constants.py` matters.
+"""How much each constant of `dafilter/_tuning/constants.py` matters.
 
 Each is halved and doubled in turn. The figure is the largest rise in any problem's score, which is
 a median over three seeds. On heavy-tails chance alone gives about 10%. It takes over half an hour.
@@ -12,7 +12,7 @@ from beyond_lorenz import PROBLEMS, score
 from problems import L63, RING, Problem, ring
 
 import dafilter as da
-from dafilter._analysis import constants
+from dafilter._tuning import constants
 from dafilter.filters import AnchoredKME
 from dafilter.models import Lorenz63
 from dafilter.observations import Gaussian, Identity, Subset

@@ -4,7 +4,7 @@ import numpy as np
 from timing import best_times
 
 import dafilter as da
-from dafilter._analysis.neighbours import gaspari_cohn
+from dafilter._localisation.neighbours import gaspari_cohn
 from dafilter._numerics.threads import single_blas_thread, without_threads
 from dafilter.filters import LETKF, EnKF
 from dafilter.observations import Gaussian, Subset

@@ -6,22 +6,23 @@ from dafilter._casefile.case import run_case
 from dafilter._casefile.sweep import sweep
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.error_law import ErrorLaw
-from dafilter._core.estimation import Estimating
 from dafilter._core.forcing import Forcing
 from dafilter._core.likelihood import Likelihood
-from dafilter._core.member_model import MemberModel
-from dafilter._core.model import AdditiveNoiseModel, ForecastModel
-from dafilter._core.observations import Observations
-from dafilter._core.ode import ODEModel
+from dafilter._core.model import ForecastModel
 from dafilter._core.operator import ObservationOperator
-from dafilter._core.space import Space
 from dafilter._core.step import Analysis, AnalysisStep
 from dafilter._driver.assimilate import assimilate
 from dafilter._driver.cycle import Cycle
 from dafilter._driver.priors import gaussian_ensemble
 from dafilter._driver.twin import Twin, simulate
+from dafilter._forecasting.additive_noise import AdditiveNoiseModel
+from dafilter._forecasting.member_model import MemberModel
+from dafilter._forecasting.ode import ODEModel
+from dafilter._geometry.space import Space
 from dafilter._offline.datasets import analyse
 from dafilter._report.report import report
+from dafilter._series.observations import Observations
+from dafilter._state.estimation import Estimating
 from dafilter._storage.output import open_run
 from dafilter._support.errors import (
     DafilterError,

@@ -8,18 +8,17 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._analysis.kinds import PassiveStep, StaticStep
 from dafilter._analysis.within import as_step, update
 from dafilter._core.ensemble import Ensemble
-from dafilter._core.layout import Layout
 from dafilter._core.likelihood import Likelihood
-from dafilter._core.member_model import MemberModel
 from dafilter._core.model import ForecastModel, for_run, remarks_on
 from dafilter._core.operator import OperatorLike, as_operator, predict
-from dafilter._core.space import Space
 from dafilter._core.step import Analysis, AnalysisStep
 from dafilter._driver.forcing_use import warn_of_unread_forcing
 from dafilter._driver.priors import gaussian_ensemble
+from dafilter._forecasting.member_model import MemberModel
+from dafilter._geometry.space import Space
+from dafilter._state.layout import Layout
 from dafilter._support.arguments import Array, as_floats, as_vector
 from dafilter._support.clock import Clock
 from dafilter._support.errors import DafilterError
@@ -170,7 +169,7 @@ def check_filter(step: AnalysisStep, *, members: int = 400, tolerance: float = 0
         The list of what was verified. A breach raises `CheckFailure`.
     """
     step, checks = as_step(step), _Checklist(step)
-    if isinstance(step, PassiveStep | StaticStep):
+    if not step.assimilates or step.static_members is not None:
         return ["nothing to check, since it does not claim the prior's own posterior"]
     mean, covariance = np.array([1.0, -2.0]), np.array([[1.0, 0.6], [0.6, 2.0]])
     matrix, variance, y = np.array([[1.0, 0.5]]), 1.5, np.array([1.5])

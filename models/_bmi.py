@@ -15,7 +15,7 @@ import cftime
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._core.member_model import MemberModel
+from dafilter._forecasting.member_model import MemberModel
 from dafilter._support.arguments import Array, as_flag
 from dafilter._support.clock import MICROSECONDS, Clock, show_time
 from dafilter._support.errors import DafilterError, InputError, ModelError

@@ -18,8 +18,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._core.member_model import MemberModel, attempt
 from dafilter._core.model import outputs_of
+from dafilter._forecasting.member_model import MemberModel, attempt
 from dafilter._support.arguments import Array, as_count, as_floats, as_number
 from dafilter._support.errors import InputError, ModelError
 from dafilter._support.full_disk import complaint_in, require_room

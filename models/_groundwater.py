@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._core.model import AdditiveNoiseModel
 from dafilter._core.operator import ObservationOperator
-from dafilter._core.space import as_positions
+from dafilter._forecasting.additive_noise import AdditiveNoiseModel
+from dafilter._geometry.space import as_positions
 from dafilter._support.arguments import Array, as_count
 from dafilter._support.errors import InputError
 

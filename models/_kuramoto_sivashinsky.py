@@ -8,8 +8,9 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from dafilter._core.model import AdditiveNoiseModel, require_forecast, steps_between
-from dafilter._core.space import Space
+from dafilter._core.model import require_forecast, steps_between
+from dafilter._forecasting.additive_noise import AdditiveNoiseModel
+from dafilter._geometry.space import Space
 from dafilter._support.arguments import Array, as_count, as_floats, as_number
 from dafilter._support.capacity import require_room_for_ensemble
 

@@ -12,7 +12,8 @@ import scipy.linalg
 from numpy.typing import ArrayLike
 
 from dafilter._core.forcing import Forcing, breakpoints_of
-from dafilter._core.model import STEP_SLACK, AdditiveNoiseModel, require_forecast
+from dafilter._core.model import STEP_SLACK, require_forecast
+from dafilter._forecasting.additive_noise import AdditiveNoiseModel
 from dafilter._numerics.covariance import Covariance
 from dafilter._support.arguments import Array, as_finite, as_floats, as_number, as_vector
 from dafilter._support.errors import DafilterWarning, InputError, require_known

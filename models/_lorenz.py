@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._core.ode import ODEModel
-from dafilter._core.space import Space
+from dafilter._forecasting.ode import ODEModel
+from dafilter._geometry.space import Space
 from dafilter._support.arguments import Array, as_count
 from dafilter._support.capacity import require_room_for_ensemble
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from dafilter._core.ode import ODEModel
+from dafilter._forecasting.ode import ODEModel
 from dafilter._support.arguments import Array
 
 

@@ -7,7 +7,8 @@ import functools
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._core.model import AdditiveNoiseModel, require_forecast, steps_between
+from dafilter._core.model import require_forecast, steps_between
+from dafilter._forecasting.additive_noise import AdditiveNoiseModel
 from dafilter._numerics.compiled import jit
 from dafilter._numerics.linalg import product
 from dafilter._numerics.threads import in_parallel

@@ -1,8 +1,8 @@
 """Observation operators, error laws and file readers."""
 
-from dafilter._analysis.censored import Censored
 from dafilter._core.compound_laws import Periodic
 from dafilter._core.operator import Function, Stack
+from dafilter._likelihoods.censored import Censored
 from dafilter._support.spelling import suggest_arguments
 from dafilter.observations._gaussian import Gaussian
 from dafilter.observations._interpolate import Interpolate

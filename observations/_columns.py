@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dafilter._analysis.geometry import grouped
-from dafilter._core.grid import Field, Grid
-from dafilter._core.space import Space, horizontal_of
+from dafilter._geometry.distances import grouped
+from dafilter._geometry.grid import Field, Grid
+from dafilter._geometry.space import Space, horizontal_of
 from dafilter._support.arguments import Array, Indices
 from dafilter._support.errors import InputError
 from dafilter.observations._stencils import Stencil, across, along_axes

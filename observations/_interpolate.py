@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from dafilter._core.grid import grid_of, is_blank
-from dafilter._core.layout import outline_of
-from dafilter._core.model import AtRest, ForecastModel
-from dafilter._core.observations import Observations, provenance_of
-from dafilter._core.observed_values import Flag
+from dafilter._core.model import ForecastModel
 from dafilter._core.operator import ObservationOperator
-from dafilter._core.space import Space, Vertical, as_positions
+from dafilter._geometry.grid import grid_of, is_blank
+from dafilter._geometry.space import Space, Vertical, as_positions
+from dafilter._series.observations import Observations, provenance_of
+from dafilter._series.observed_values import Flag
+from dafilter._state.identity_model import IdentityModel, outline_of
 from dafilter._support.arguments import Array, Indices, Mask
 from dafilter._support.errors import InputError, listing
 from dafilter._support.labels import plain
@@ -45,13 +45,13 @@ class Interpolate(ObservationOperator):
     def __init__(
         self, model: ForecastModel, positions: ArrayLike, field: str | None = None
     ) -> None:
-        model = AtRest(model) if hasattr(model, "data_vars") else model
+        model = IdentityModel(model) if hasattr(model, "data_vars") else model
         layout, self._field = outline_of(model), field
         if (space := layout.space) is None:
             raise InputError(f"Interpolation needs positions. Give {layout.owner} a `grid`.")
         self.positions, self._axes = as_positions(positions), layout.axes
         names = (layout.names or [])[: layout.own]
-        is_at_rest = isinstance(model, AtRest)
+        is_at_rest = isinstance(model, IdentityModel)
         if field is None and len(names) + is_at_rest > len(fields := dict.fromkeys(names)) > 1:
             raise InputError(
                 f"The model has several fields. Choose a `field` of: {listing(fields)}."
@@ -167,7 +167,7 @@ def _numbered_levels(
     numbers: Array, model: ForecastModel, field: str | None, vertical: Vertical
 ) -> Array:
     """The model's vertical coordinate at these levels, which count from 1 in the stored order."""
-    model = AtRest(model) if hasattr(model, "data_vars") else model
+    model = IdentityModel(model) if hasattr(model, "data_vars") else model
     grid = grid_of(model.grid, model.names)
     if grid is None:  # the model lists its positions, and so numbers the levels itself
         return numbers

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from dafilter._core.compound_laws import Mixed
-from dafilter._core.observations import Observations, Provenance, provenance_of, with_provenance
 from dafilter._core.operator import Stack
+from dafilter._series.observations import Observations, Provenance, provenance_of, with_provenance
 from dafilter._support.errors import InputError
 from dafilter.observations._records import Records, to_observations
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from dafilter._core.layout import Layout
 from dafilter._core.model import ForecastModel
+from dafilter._state.layout import Layout
 from dafilter.observations._operators import Subset
 
 

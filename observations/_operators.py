@@ -7,9 +7,9 @@ import copy
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from dafilter._core.observed_values import Flag
 from dafilter._core.operator import ObservationOperator
-from dafilter._core.space import Space
+from dafilter._geometry.space import Space
+from dafilter._series.observed_values import Flag
 from dafilter._support.arguments import Array, Indices, Mask, as_finite, as_floats
 from dafilter._support.errors import InputError
 

@@ -16,10 +16,10 @@ import numpy as np
 from dafilter._core.compound_laws import LawLike
 from dafilter._core.ensemble import Ensemble, as_ensemble
 from dafilter._core.forcing import Forcing
-from dafilter._core.layout import Layout
 from dafilter._core.model import ForecastModel
-from dafilter._core.observations import Observations, Provenance, provenance_of, with_provenance
 from dafilter._core.operator import OperatorLike
+from dafilter._series.observations import Observations, Provenance, provenance_of, with_provenance
+from dafilter._state.layout import Layout
 from dafilter._support.arguments import as_choice, as_count, as_number
 from dafilter._support.clock import TIME_UNITS
 from dafilter._support.errors import (

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dafilter._core.observations import Observations, Provenance, with_provenance
+from dafilter._series.observations import Observations, Provenance, with_provenance
 from dafilter._support.arguments import Array, Indices
 from dafilter._support.capacity import require_memory
 from dafilter._support.errors import InputError

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dafilter._analysis.anomalies import invariants_of
-from dafilter._core.layout import Layout
+from dafilter._numerics.anomalies import invariants_of
+from dafilter._state.layout import Layout
 from dafilter._support.arguments import Array
 
 _MOST_ROUNDS = 200

@@ -5,11 +5,11 @@ from abc import abstractmethod
 import numpy as np
 
 from dafilter._analysis.kinds import TileStep
-from dafilter._analysis.local_kalman import NOTHING, update_by_site
-from dafilter._analysis.sites import Tiles
 from dafilter._core.ensemble import Ensemble, writable
 from dafilter._core.likelihood import Likelihood, LikelihoodLike, require_likelihood
 from dafilter._core.step import Analysis
+from dafilter._localisation.domains import DomainBatches
+from dafilter._localisation.local_kalman import NOTHING, update_by_domain
 from dafilter._numerics.kalman import marginal_log_evidence
 from dafilter._numerics.mixing import is_wide, mixed
 from dafilter._support.arguments import Array
@@ -18,7 +18,8 @@ from dafilter._support.arguments import Array
 class LinearStep(TileStep):
     """For a large state, the weights are found once and applied in batches."""
 
-    _gain: float | None = None  # as `update_by_site` takes it, if that is its local form
+    updates_in_place = True
+    _gain: float | None = None  # as `update_by_domain` takes it, if that is its local form
 
     @abstractmethod
     def _update(
@@ -42,7 +43,11 @@ class LinearStep(TileStep):
         return Analysis(Ensemble(members), log_evidence - constant, diagnostics)
 
     def _analyse_tiles(
-        self, prior: Ensemble, likelihood: Likelihood, tiles: Tiles, rng: np.random.Generator
+        self,
+        prior: Ensemble,
+        likelihood: Likelihood,
+        batches: DomainBatches,
+        rng: np.random.Generator,
     ) -> Analysis | None:
         if self._gain is None:
             return None
@@ -51,5 +56,5 @@ class LinearStep(TileStep):
             self._noise(likelihood, len(residuals), rng),
             marginal_log_evidence(residuals),
         )
-        update_by_site(members := writable(prior), residuals, tiles, self._gain, noise)
+        update_by_domain(members := writable(prior), residuals, batches, self._gain, noise)
         return Analysis(Ensemble(members), log_evidence - constant)

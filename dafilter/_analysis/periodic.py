@@ -4,11 +4,11 @@ import numpy as np
 
 from dafilter._core.compound_laws import Periodic
 from dafilter._core.error_law import ErrorLaw, periods_of
-from dafilter._core.layout import Layout
 from dafilter._core.likelihood import CheckedLikelihood, Likelihood
 from dafilter._core.operator import ObservationOperator, among_all, quantities_of
-from dafilter._core.space import Space
+from dafilter._geometry.space import Space
 from dafilter._numerics.circle import Circle
+from dafilter._state.layout import Layout
 from dafilter._support.arguments import Array, Indices
 
 

@@ -14,7 +14,7 @@ from dafilter._support.arguments import Array, Indices
 _FAR = 1e7  # times the other members' scatter and the observation error
 
 
-def drawn_in(
+def winsorised(
     members: Array, predicted: Array, likelihood: Likelihood
 ) -> tuple[Array, Array, float] | None:
     """The members, their predictions and the change in the log evidence; None if none is absurd."""

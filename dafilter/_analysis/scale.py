@@ -5,14 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from dafilter._analysis import constants
-from dafilter._analysis.atoms import Anamorphosis, with_weighted_marginal
-from dafilter._analysis.coupling import sensitivities
-from dafilter._analysis.inflation import FACTORS
-from dafilter._analysis.kinds import BoundedStep
-from dafilter._analysis.self_tuning import SelfTuningStep
+from dafilter._analysis.anamorphosis import Anamorphosis, with_weighted_marginal
 from dafilter._core.ensemble import Ensemble, broken_members, name_members
-from dafilter._core.layout import Layout
 from dafilter._core.likelihood import (
     CheckedLikelihood,
     Likelihood,
@@ -20,11 +14,15 @@ from dafilter._core.likelihood import (
     is_linear_gaussian,
 )
 from dafilter._core.operator import ObservationOperator, among_all, quantities_of
-from dafilter._core.space import Space
-from dafilter._core.step import AnalysisStep
+from dafilter._core.step import AnalysisStep, has_learned_inflation
+from dafilter._geometry.space import Space
 from dafilter._numerics.weights import effective_size, normalised
+from dafilter._state.layout import Layout
 from dafilter._support.arguments import Array, Indices, Mask
 from dafilter._support.errors import DivergenceError, InputError
+from dafilter._tuning import constants
+from dafilter._tuning.coupling import sensitivities
+from dafilter._tuning.inflation import FACTORS
 
 _CLOUD, _FEWEST_EFFECTIVE = 500, 20  # pairs of points, and points
 
@@ -68,11 +66,7 @@ class Scale:
                 same = ranked.columns[(prior.origin == prior.members).all(axis=0)[ranked.columns]]
                 origin[:, same] = members[:, same]
         noise_free = covariance = None
-        if (
-            self.keeps_states
-            and isinstance(self._step, SelfTuningStep)
-            and prior.noise_free is not None
-        ):
+        if self.keeps_states and self._step.exact_noise and prior.noise_free is not None:
             noise_free, covariance = self.of_states(prior.noise_free), prior.noise_covariance
         return Ensemble(
             members, prior.log_weights, noise_free, covariance, prior.space, prior.memory, origin,
@@ -105,7 +99,7 @@ class Scale:
         # Linear-Gaussian forms probe the operator anywhere, and such a one is defined everywhere.
         clip = self.layout.is_bounded and not (self.keeps_states and is_linear_gaussian(likelihood))
         is_as_given = self.layout.is_plain and self.keeps_states and not clip
-        if is_as_given and not (self.layout.is_bounded and isinstance(self._step, BoundedStep)):
+        if is_as_given and not (self.layout.is_bounded and self._step.reads_limits):
             return likelihood
         operator = _OnScale(likelihood.operator, self, clip)
         return CheckedLikelihood(operator, likelihood.error, likelihood.y, likelihood.observed)
@@ -126,14 +120,12 @@ class Scale:
         their marginals by weighting a cloud like `seen`, the forecast on this scale.
         """
         members, (n, d), ranked = posterior.members, seen.shape, self._ranked
-        if isinstance(self._step, SelfTuningStep) or self._step.inflation == "adaptive":
+        if has_learned_inflation(self._step):
             is_logged = np.isfinite(self.layout.transform.lower)
             is_logged[ranked.columns if ranked else []] = False
             members = _with_tails_held(members, seen, is_logged)
         states = self._restored(members)
-        is_wanted = (
-            isinstance(self._step, SelfTuningStep) and d < n and self._is_even and not self._is_part
-        )
+        is_wanted = self._step.keeps_point_masses and d < n and self._is_even and not self._is_part
         if not (ranked and is_wanted and isinstance(likelihood, Likelihood)):
             return states
         mean, draws = seen.mean(axis=0), rng.standard_normal((_CLOUD, d))
@@ -189,7 +181,7 @@ def _columns_with_a_mass(layout: Layout, members: Array, step: AnalysisStep) -> 
     """Published methods meet a bound as they are, unless a logarithm is in the way."""
     count = layout.observable
     is_logged = np.isfinite(layout.transform.lower[:count])
-    if step.reruns_model or not (is_logged.any() or isinstance(step, SelfTuningStep)):
+    if step.reruns_model or not (is_logged.any() or step.keeps_point_masses):
         return np.zeros(0, np.intp)
     states, lower = members[:, :count], layout.lower[:count]
     on_a_bound = np.maximum(
@@ -197,7 +189,7 @@ def _columns_with_a_mass(layout: Layout, members: Array, step: AnalysisStep) -> 
     )
     has_mass = on_a_bound >= max(2, constants.TUNING.least_mass * len(members))
     has_zero = is_logged & (states == 0).any(axis=0)
-    return np.flatnonzero(has_zero | (has_mass & (is_logged | isinstance(step, SelfTuningStep))))
+    return np.flatnonzero(has_zero | (has_mass & (is_logged | step.keeps_point_masses)))
 
 
 class _OnScale(ObservationOperator):

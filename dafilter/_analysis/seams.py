@@ -6,8 +6,8 @@ import numpy as np
 
 from dafilter._analysis.sensor_parameters import predictions
 from dafilter._core.error_law import ErrorLaw, periods_of
-from dafilter._core.layout import Layout
 from dafilter._core.operator import ObservationOperator, Selection, quantities_of
+from dafilter._state.layout import Layout
 from dafilter._support.arguments import Array
 from dafilter._support.errors import DafilterError, DafilterWarning, listing
 

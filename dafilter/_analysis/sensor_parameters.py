@@ -10,11 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dafilter._analysis.precomputed import Precomputed
-from dafilter._analysis.stand_in import stand_in
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.error_law import ErrorLaw, law_given
-from dafilter._core.layout import Layout
 from dafilter._core.likelihood import CheckedLikelihood, Likelihood
 from dafilter._core.operator import (
     ObservationOperator,
@@ -24,10 +21,13 @@ from dafilter._core.operator import (
     takes_parameters,
 )
 from dafilter._core.parameters import Parameters
-from dafilter._core.space import Space
+from dafilter._geometry.space import Space
+from dafilter._likelihoods.gaussian_approximation import gaussian_approximation
+from dafilter._likelihoods.precomputed import Precomputed
 from dafilter._numerics.kalman import gaussian_log_evidence, marginal_log_evidence
 from dafilter._numerics.transform import Transform
 from dafilter._numerics.weights import moments, normalised
+from dafilter._state.layout import Layout
 from dafilter._support.arguments import Array, Indices
 
 _GRID = np.linspace(-4.9, 4.9, 15)  # standard deviations
@@ -113,7 +113,7 @@ def learned_errors(
 
     def evidence(point: Array) -> float:
         trial = CheckedLikelihood(likelihood.operator, law_at(point), likelihood.y)
-        seen = stand_in(Precomputed(trial, prior.members, predicted), prior.members)
+        seen = gaussian_approximation(Precomputed(trial, prior.members, predicted), prior.members)
         return evidence_of(seen.residuals) - seen.constant
 
     def along(k: int, value: float) -> float:

@@ -7,30 +7,10 @@ import math
 
 import numpy as np
 
-from dafilter._analysis.anomalies import inflate, invariants_of, rejuvenate, relaxing
-from dafilter._analysis.by_site import analyse_by_site
-from dafilter._analysis.inflation import FACTORS, adaptively_inflated
-from dafilter._analysis.kinds import PassiveStep, is_bundled
-from dafilter._analysis.learned_localisation import (
-    HALF_WIDTH,
-    VERTICAL,
-    SiteStep,
-    half_widths_in,
-    has_ample_members,
-    learned,
-    sites_of,
-    without_taper,
-)
+from dafilter._analysis.by_domain import analyse_by_domain
 from dafilter._analysis.periodic import circle_of, unwrapped
-from dafilter._analysis.precomputed import Precomputed
-from dafilter._analysis.runaway import drawn_in
-from dafilter._analysis.self_tuning import (
-    SelfTuningStep,
-    localisation_of,
-    localised_by,
-)
-from dafilter._analysis.sites import Tiles
-from dafilter._core.ensemble import Ensemble, SpareEnsemble, broken_members, name_members
+from dafilter._analysis.runaway import winsorised
+from dafilter._core.ensemble import DonatedEnsemble, Ensemble, broken_members, name_members
 from dafilter._core.likelihood import (
     CheckedLikelihood,
     Likelihood,
@@ -38,12 +18,32 @@ from dafilter._core.likelihood import (
     misfit,
     require_likelihood,
 )
-from dafilter._core.step import Analysis, AnalysisStep
+from dafilter._core.step import (
+    Analysis,
+    AnalysisStep,
+    has_learned_inflation,
+    localisation_of,
+    localised_by,
+    works_in_place,
+)
+from dafilter._likelihoods.precomputed import Precomputed
+from dafilter._localisation.domains import DomainBatches
+from dafilter._numerics.anomalies import inflate, invariants_of, rejuvenate
 from dafilter._numerics.kalman import gaussian_log_evidence
 from dafilter._numerics.linalg import all_finite
 from dafilter._numerics.weights import normalised, resample
 from dafilter._support.arguments import Array
 from dafilter._support.errors import DivergenceError, InputError
+from dafilter._tuning.inflation import FACTORS, adaptively_inflated
+from dafilter._tuning.learned_localisation import (
+    HALF_WIDTH,
+    VERTICAL,
+    domains_of,
+    half_widths_in,
+    has_ample_members,
+    learned,
+    without_taper,
+)
 
 
 def is_empty(likelihood: LikelihoodLike) -> bool:
@@ -58,7 +58,7 @@ def apply(
     predicted: Array | None = None,
 ) -> Analysis:
     """The step, with the adjustments that it was given."""
-    if is_empty(likelihood) or isinstance(step, PassiveStep):
+    if is_empty(likelihood) or not step.assimilates:
         same = Ensemble(
             prior.members.copy(), prior.log_weights, space=prior.space, memory=prior.memory
         )
@@ -69,30 +69,32 @@ def apply(
     if type(likelihood) in (Likelihood, CheckedLikelihood):  # a user's subclass is left as it is
         prior, likelihood, correction = _predicted(step, prior, likelihood, predicted)  # type: ignore[arg-type]
     diagnostics: dict[str, float] = {}
-    sites = None
+    domains = None
     if localisation_of(step) is None and without_taper(prior):
         step = localised_by(step, without_taper(prior))
     if localisation_of(step) is not None:
-        step, prior, sites, diagnostics = _localised(step, prior, likelihood)
+        step, prior, domains, diagnostics = _localised(step, prior, likelihood)
     memory, forecast = prior.memory, prior.members
     if step.inflation == "adaptive":
-        prior, entries = adaptively_inflated(prior, require_likelihood(likelihood, step), sites)
+        prior, entries = adaptively_inflated(prior, require_likelihood(likelihood, step), domains)
         memory, diagnostics["inflation"] = {**memory, **entries}, float(entries[FACTORS].mean())
-    if sites is None or step.localises:
+    if domains is None or step.localises:
         analysis = step.analyse(prior, likelihood, rng)
     else:
-        analysis = analyse_by_site(step, prior, require_likelihood(likelihood, step), sites, rng)
+        analysis = analyse_by_domain(
+            step, prior, require_likelihood(likelihood, step), domains, rng
+        )
     _require_usable(analysis, step, prior)
     posterior, log_evidence = analysis.ensemble, analysis.log_evidence
     if math.isnan(log_evidence):
         log_evidence = log_evidence_from(prior, likelihood)
-    members = _adjusted(step, posterior, prior, sites, rng)
+    members = _adjusted(step, posterior, prior, domains, rng)
     if not all_finite(members):
         raise DivergenceError(
             f"{type(step).__name__} made {name_members(broken_members(members))} non-finite. "
             f"{step.remedy}"
         )
-    is_uneven = isinstance(step, SelfTuningStep) or step.inflation == "adaptive"
+    is_uneven = has_learned_inflation(step)
     is_whole = prior.space is None or not prior.space.is_part
     if is_uneven and is_whole and (kept := invariants_of(forecast)):
         members = kept.restored(members)
@@ -109,7 +111,7 @@ def _predicted(
     correction = 0.0
     if circle := circle_of(likelihood.error, len(likelihood.y)):
         likelihood, predicted = unwrapped(likelihood, circle, predicted)
-    if not step.takes_weights and (tamed := drawn_in(prior.members, predicted, likelihood)):
+    if not step.takes_weights and (tamed := winsorised(prior.members, predicted, likelihood)):
         members, predicted, correction = tamed
         prior = Ensemble(members, space=prior.space, memory=prior.memory)
     return prior, Precomputed(likelihood, prior.members, predicted), correction
@@ -117,10 +119,10 @@ def _predicted(
 
 def _localised(
     step: AnalysisStep, prior: Ensemble, likelihood: LikelihoodLike
-) -> tuple[AnalysisStep, Ensemble, Tiles | None, dict[str, float]]:
-    """The step and the prior after learning; the sites, if anything here needs them; diagnostics."""
+) -> tuple[AnalysisStep, Ensemble, DomainBatches | None, dict[str, float]]:
+    """The step and the prior after learning; the domains, if anything here needs them; diagnostics."""
     is_auto = step.localisation == "auto"
-    if is_auto and isinstance(step, SelfTuningStep) and not isinstance(likelihood, Likelihood):
+    if is_auto and step.default_localisation == "auto" and not isinstance(likelihood, Likelihood):
         return step, prior, None, {}
     likelihood, diagnostics = require_likelihood(likelihood, step), {}
     if is_auto:
@@ -132,15 +134,15 @@ def _localised(
             step = localised_by(step, half_widths_in(prior.memory) or without_taper(prior))
             if VERTICAL in prior.memory:
                 diagnostics["vertical_localisation"] = float(prior.memory[VERTICAL])
-        elif not isinstance(step, SiteStep):
-            sites = sites_of(prior, likelihood, "auto")
+        elif not step.tapers_by_correlation:
+            domains = domains_of(prior, likelihood, "auto")
             step = localised_by(step, None)
             step.localises = False
-            return step, prior, sites, diagnostics
+            return step, prior, domains, diagnostics
     if step.localises and step.inflation == 1:
         return step, prior, None, diagnostics
     try:
-        return step, prior, sites_of(prior, likelihood, step.localisation), diagnostics
+        return step, prior, domains_of(prior, likelihood, step.localisation), diagnostics
     except InputError:
         if not step.localises:
             raise
@@ -151,25 +153,25 @@ def _adjusted(
     step: AnalysisStep,
     posterior: Ensemble,
     prior: Ensemble,
-    sites: Tiles | None,
+    domains: DomainBatches | None,
     rng: np.random.Generator,
 ) -> Array:
     members, is_equal = posterior.members, posterior.log_weights is None
     inflation = 1.0 if isinstance(step.inflation, str) else step.inflation
     if not (step.relaxation or inflation != 1 or step.rejuvenation or step.rotate):
         return members
-    is_shared = members is prior.members and not isinstance(prior, SpareEnsemble)
-    if is_shared or not is_bundled(step):  # or else nothing else holds them
+    is_shared = members is prior.members and not isinstance(prior, DonatedEnsemble)
+    if is_shared or not works_in_place(step):  # or else nothing else holds them
         members = members.copy()
     if step.relaxation:
         inflate(members, posterior.weights, relaxing(posterior, prior, step.relaxation))
     if inflation != 1:
         factors = np.empty(members.shape[1])
-        factors[:] = inflation if sites is None else 1 + (inflation - 1) * sites.reached
+        factors[:] = inflation if domains is None else 1 + (inflation - 1) * domains.reached
         inflate(members, posterior.weights, factors)
     for share in (step.rejuvenation, float(step.rotate)):
         if share and is_equal:  # this mixes the members
-            rejuvenate(members, prior.space, share, rng)
+            rejuvenate(members, prior.space is not None and prior.space.is_part, share, rng)
     return members
 
 
@@ -211,3 +213,9 @@ def log_evidence_from(prior: Ensemble, likelihood: LikelihoodLike) -> float:
         residuals, constant = likelihood.residuals(prior.members)
         return gaussian_log_evidence(residuals) - constant
     return _sampled_evidence(prior, likelihood)
+
+
+def relaxing(posterior: Ensemble, prior: Ensemble, share: float) -> Array:
+    """The factors that move the posterior's spread `share` of the way to the prior's."""
+    spread = posterior.spread
+    return 1 + share * (prior.spread - spread) / np.where(spread > 0, spread, 1.0)

@@ -1,4 +1,4 @@
-"""One update of a model's members: with its passengers, on its scale and inside its bounds."""
+"""One update of a model's members: with its augmentation, on its scale and inside its bounds."""
 
 from __future__ import annotations
 
@@ -10,26 +10,31 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dafilter._analysis.augmentation import Augmentation, FromColumns, augmented, extracted
 from dafilter._analysis.constraints import constrained
-from dafilter._analysis.kinds import PassiveStep, StaticStep, is_bundled
-from dafilter._analysis.learned_localisation import has_ample_members
-from dafilter._analysis.passengers import Boarded, Passengers, alighted, boarded
 from dafilter._analysis.periodic import with_periods
 from dafilter._analysis.scale import Scale
 from dafilter._analysis.seams import warn_of_seams
-from dafilter._analysis.self_tuning import localisation_of, localised_by, without_mixing
 from dafilter._analysis.sensor_parameters import OfWholeMembers, columns_read, learned_errors
 from dafilter._analysis.update import apply, is_empty
 from dafilter._core.ensemble import Ensemble, as_ensemble
-from dafilter._core.layout import Layout
 from dafilter._core.likelihood import CheckedLikelihood, Likelihood, LikelihoodLike
 from dafilter._core.model import ForecastModel
 from dafilter._core.operator import predict, takes_parameters
-from dafilter._core.step import Analysis, AnalysisStep
-from dafilter._core.whole_member import masked_prior
+from dafilter._core.step import (
+    Analysis,
+    AnalysisStep,
+    localisation_of,
+    localised_by,
+    without_mixing,
+    works_in_place,
+)
+from dafilter._forecasting.whole_member import masked_prior
 from dafilter._numerics.computing import computing
+from dafilter._state.layout import Layout
 from dafilter._support.arguments import Array, Seed, as_generator
 from dafilter._support.errors import DafilterWarning, InputError
+from dafilter._tuning.learned_localisation import has_ample_members
 
 _NONE = np.zeros(0, np.intp)
 
@@ -106,8 +111,8 @@ def as_step(step: object) -> AnalysisStep:
     return step
 
 
-class Carried(NamedTuple):
-    """An `analysis` of the state. The other fields are of the state and its passengers together."""
+class JointAnalysis(NamedTuple):
+    """An `analysis` of the state. The other fields are of the state and its augmentation together."""
 
     analysis: Analysis
     layout: Layout
@@ -124,26 +129,26 @@ def apply_within(
     likelihood: LikelihoodLike,
     rng: np.random.Generator,
     predicted: Array | None = None,
-    passengers: Passengers | None = None,
-) -> Carried:
+    augmentation: Augmentation | None = None,
+) -> JointAnalysis:
     """`predicted` is what the likelihood's operator gives for the prior, if the caller has it."""
     if layout.has_hidden_state:
         step = without_mixing(step)
     joint, whole, errors = layout, prior, None
-    if passengers is not None:
-        joint, whole = boarded(layout, prior, passengers)
+    if augmentation is not None:
+        joint, whole = augmented(layout, prior, augmentation, step)
         n, d = prior.members.shape
         if step.localisation == "auto" and (
             has_ample_members(prior) or (d < n and not prior.space)
         ):
-            step = localised_by(step, None)  # passengers make the state no harder to sample
+            step = localised_by(step, None)  # augmentation make the state no harder to sample
     if isinstance(likelihood, Likelihood) and len(likelihood.y):
         operator, law, y = likelihood.operator, likelihood.error, likelihood.y
         warn_of_seams(layout, operator, law, len(y), prior.members[0])
         law = with_periods(layout, operator, law, len(y))
-        if passengers is not None and passengers.observed is not None:
+        if augmentation is not None and augmentation.observed is not None:
             is_placed = layout.locate(operator) is not None
-            operator = Boarded(operator, layout.size + passengers.observed, is_placed)
+            operator = FromColumns(operator, layout.size + augmentation.observed, is_placed)
         elif takes_parameters(operator):
             operator = OfWholeMembers(layout, operator)
             joint = joint.carrying(joint.space, _NONE, _NONE > 0, seen=True)
@@ -156,16 +161,16 @@ def apply_within(
             law = errors.law
         if operator is not likelihood.operator or law is not likelihood.error:
             likelihood = CheckedLikelihood(operator, law, y, likelihood.observed)
-    analysis = _on_scale(joint, step, whole, likelihood, rng, predicted, passengers)
-    if errors is not None and errors.columns and not isinstance(step, PassiveStep):
+    analysis = _on_scale(joint, step, whole, likelihood, rng, predicted, augmentation)
+    if errors is not None and errors.columns and step.assimilates:
         moved = dataclasses.replace(
             analysis.ensemble, members=errors.placed_in(joint, analysis.ensemble)
         )
         analysis = Analysis(moved, analysis.log_evidence + errors.correction, analysis.diagnostics)
     posterior = analysis.ensemble
-    if passengers is not None:
-        analysis = dataclasses.replace(analysis, ensemble=alighted(layout, posterior))
-    return Carried(analysis, joint, whole, posterior, likelihood, step)
+    if augmentation is not None:
+        analysis = dataclasses.replace(analysis, ensemble=extracted(layout, posterior, step))
+    return JointAnalysis(analysis, joint, whole, posterior, likelihood, step)
 
 
 def _on_scale(
@@ -175,20 +180,21 @@ def _on_scale(
     likelihood: LikelihoodLike,
     rng: np.random.Generator,
     predicted: Array | None,
-    passengers: Passengers | None,
+    augmentation: Augmentation | None,
 ) -> Analysis:
-    if layout.is_plain and not layout.is_constrained and not isinstance(step, StaticStep):
+    if layout.is_plain and not layout.is_constrained and step.static_members is None:
         return apply(step, prior, likelihood, rng, predicted)
     if is_empty(likelihood):
         return _with_clips(layout, apply(step, prior, likelihood, rng), 0.0)
     scale = Scale(layout, prior, step, rng)
-    if isinstance(step, StaticStep):
+    if step.static_members is not None:
+        static = _as_seen(step.static_members, scale, prior, augmentation)
         step = copy.copy(step)
-        step.as_seen = lambda states: _as_seen(states, scale, prior, passengers)
+        step.static_members = static
     seen, predicted = scale.forward(prior), None if layout.circle else predicted
     analysis = apply(step, seen, scale.likelihood(likelihood), rng, predicted)
     members, clips = prior.members.copy(), 0.0
-    if not isinstance(step, PassiveStep):
+    if step.assimilates:
         members = scale.restored(analysis.ensemble, seen.members, likelihood, rng)
         for k, perturbation in enumerate(layout.perturbations, layout.first_perturbation):
             members[:, k] = np.minimum(members[:, k], perturbation.highest)
@@ -202,10 +208,12 @@ def _with_clips(layout: Layout, analysis: Analysis, clips: float) -> Analysis:
     return dataclasses.replace(analysis, diagnostics=analysis.diagnostics | counted)
 
 
-def _as_seen(states: Array, scale: Scale, prior: Ensemble, passengers: Passengers | None) -> Array:
+def _as_seen(
+    states: Array, scale: Scale, prior: Ensemble, augmentation: Augmentation | None
+) -> Array:
     """Stored states of the model's, as a step sees its prior. What they lack has no spread."""
     layout, width = scale.layout, states.shape[1]
-    size = layout.size - (0 if passengers is None else passengers.values.shape[1])
+    size = layout.size - (0 if augmentation is None else augmentation.values.shape[1])
     if not layout.own <= width <= size:
         raise InputError(
             f"The static ensemble has {width} components, but {layout.owner} has {layout.own}. "
@@ -213,8 +221,8 @@ def _as_seen(states: Array, scale: Scale, prior: Ensemble, passengers: Passenger
         )
     members = np.tile(prior.mean[:size], (len(states), 1))
     members[:, :width] = states
-    if passengers is not None:
-        members = np.hstack([members, passengers.as_if_now(members)])
+    if augmentation is not None:
+        members = np.hstack([members, augmentation.as_if_now(members)])
     if len(outside := layout.transform.outside(members)):
         raise InputError(
             f"In the static ensemble, {layout.label(int(outside[0, 1]))} cannot be log-transformed. "
@@ -230,7 +238,10 @@ def may_overwrite(step: AnalysisStep, layout: Layout) -> bool:
         layout.is_constrained or layout.has_hidden_state or step.relaxation or step.reruns_model
     )
     return (
-        layout.is_plain and not needs_it and is_bundled(step) and localisation_of(step) is not None
+        layout.is_plain
+        and not needs_it
+        and works_in_place(step)
+        and localisation_of(step) is not None
     )
 
 

@@ -12,12 +12,12 @@ import numpy as np
 
 from dafilter._casefile import source
 from dafilter._casefile.unused import warn_if_stated, warn_of_keys, warn_of_other_command
-from dafilter._core.layout import Layout
 from dafilter._core.model import ForecastModel
-from dafilter._core.observations import Observations
 from dafilter._driver.run import Execution
 from dafilter._driver.workers import Scheduler
 from dafilter._numerics.covariance import Covariance
+from dafilter._series.observations import Observations
+from dafilter._state.layout import Layout
 from dafilter._support.arguments import Array, Indices, as_vector
 from dafilter._support.clock import model_time
 from dafilter._support.errors import InputError

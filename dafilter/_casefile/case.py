@@ -13,7 +13,6 @@ import numpy as np
 
 from dafilter._casefile import source
 from dafilter._casefile.unused import warn_of_other_command
-from dafilter._core.estimation import has_noise
 from dafilter._driver.assimilate import stepper_for, timeline_of
 from dafilter._driver.origin import on_clock_of
 from dafilter._driver.placing import placed_like
@@ -22,6 +21,7 @@ from dafilter._driver.restart.resume import stored_seed
 from dafilter._driver.run import Execution, Run
 from dafilter._driver.schedule import Part
 from dafilter._driver.workers import Scheduler
+from dafilter._state.estimation import has_noise
 from dafilter._support.clock import model_time
 from dafilter._support.errors import InputError
 from dafilter._support.settings import describe, settings_of

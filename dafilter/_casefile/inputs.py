@@ -14,16 +14,17 @@ from dafilter._casefile.unused import warn_if_stated, warn_of_keys
 from dafilter._core.compound_laws import LawLike, as_error_law
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.error_law import ErrorLaw
-from dafilter._core.estimation import Estimating, has_noise
-from dafilter._core.layout import Layout, outline_of
-from dafilter._core.model import AtRest, ForecastModel
-from dafilter._core.observations import Observations
+from dafilter._core.model import ForecastModel
 from dafilter._core.operator import ObservationOperator
 from dafilter._core.step import AnalysisStep
 from dafilter._driver.priors import gaussian_ensemble, snapshots
 from dafilter._driver.schedule import Part
 from dafilter._driver.twin import twin_parts
 from dafilter._numerics.covariance import Covariance
+from dafilter._series.observations import Observations
+from dafilter._state.estimation import Estimating, has_noise
+from dafilter._state.identity_model import IdentityModel, outline_of
+from dafilter._state.layout import Layout
 from dafilter._support.arguments import Array, as_count, as_vector
 from dafilter._support.capacity import require_room_for_ensemble
 from dafilter._support.errors import DafilterWarning, InputError, listing, require_known
@@ -193,7 +194,11 @@ def series_of(
         and (order := axis_order(axes, outline_of(model).axes))
     ):
         keys["position"] = [axes[k] for k in order]
-    if isinstance(model, AtRest) and table.operator is None and not isinstance(table.columns, dict):
+    if (
+        isinstance(model, IdentityModel)
+        and table.operator is None
+        and not isinstance(table.columns, dict)
+    ):
         table = table.model_copy(update={"operator": schema.Component(name="interpolate")})
     if (
         table.operator

@@ -12,14 +12,14 @@ from dafilter._analysis.periodic import circle_of
 from dafilter._casefile import inputs, source
 from dafilter._casefile.case import prepare
 from dafilter._casefile.schema import Case, validated
-from dafilter._core.estimation import inner_model
 from dafilter._core.forcing import breakpoints_of
 from dafilter._core.model import ForecastModel
-from dafilter._core.ode import ODEModel
 from dafilter._driver.loop import Outcome, one_cycle
 from dafilter._driver.schedule import Window
 from dafilter._driver.stepper import Stepper
+from dafilter._forecasting.ode import ODEModel
 from dafilter._numerics.computing import computing
+from dafilter._state.estimation import inner_model
 from dafilter._support.arguments import Array
 from dafilter._support.errors import DafilterWarning, DivergenceError, ModelError
 from dafilter._support.settings import constructor_arguments

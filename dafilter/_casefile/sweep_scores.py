@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dafilter._casefile.case import prepare
-from dafilter._core.observations import Flag
 from dafilter._driver.run import Execution
+from dafilter._series.observations import Flag
 from dafilter._storage.schema import FORMAT
 from dafilter._storage.sweep_output import CRITERIA, criterion_of
 from dafilter._support.errors import DivergenceError

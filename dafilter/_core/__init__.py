@@ -1,1 +1,1 @@
-"""The interfaces, and nothing else."""
+"""The interfaces, and the values that pass through them."""

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._core.space import Space
+from dafilter._geometry.space import Space
 from dafilter._numerics.linalg import all_finite
 from dafilter._numerics.weights import checked_log_weights, effective_size, moments, normalised
 from dafilter._support.arguments import Array, as_floats
@@ -75,13 +75,13 @@ class Ensemble:
         return moments(self.members, self.weights)[1]
 
 
-class SpareEnsemble(Ensemble):
+class DonatedEnsemble(Ensemble):
     """A large forecast that nothing will read again, so that its analysis may take its place."""
 
 
 def writable(prior: Ensemble) -> Array:
     """Its members, for a local step to update in place."""
-    return prior.members if isinstance(prior, SpareEnsemble) else prior.members.copy()
+    return prior.members if isinstance(prior, DonatedEnsemble) else prior.members.copy()
 
 
 @functools.lru_cache(maxsize=8)

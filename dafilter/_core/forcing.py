@@ -9,9 +9,15 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._core.observations import require_rising
 from dafilter._core.perturbation import Perturbation, perturbations_from
-from dafilter._support.arguments import Array, Mask, as_choice, as_floats, first_true
+from dafilter._support.arguments import (
+    Array,
+    Mask,
+    as_choice,
+    as_floats,
+    first_true,
+    require_rising,
+)
 from dafilter._support.clock import Clock, model_times, show_time
 from dafilter._support.errors import InputError
 

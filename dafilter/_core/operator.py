@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from dafilter._core.parameters import Parameters
-from dafilter._core.space import Space, as_positions, conformed
+from dafilter._geometry.space import Space, as_positions, conformed
 from dafilter._support.arguments import Array, Indices, Mask, as_floats
 from dafilter._support.errors import DafilterError, InputError, ModelError
 from dafilter._support.registry import explain

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar, TypedDict
+from typing import Any, ClassVar, TypedDict, TypeVar
 
 import numpy as np
 
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.likelihood import LikelihoodLike
-from dafilter._core.space import HalfWidths, as_half_widths
-from dafilter._support.arguments import as_choice, as_flag, as_number
+from dafilter._geometry.space import HalfWidths, as_half_widths
+from dafilter._support.arguments import Array, as_choice, as_flag, as_number
 from dafilter._support.settings import Configured
+
+Step = TypeVar("Step", bound="AnalysisStep")
 
 
 @dataclass(eq=False)
@@ -46,11 +49,33 @@ class Adjustments(TypedDict, total=False):
 class AnalysisStep(Configured, ABC):
     """One Bayesian update. A subclass writes `analyse`, and keeps no state between calls.
 
+    The attributes say what the step can do, and what it wants of the code around it.
+
     Attributes:
         takes_weights: `analyse` can use a weighted prior. If not, the prior is resampled first.
         localises: `analyse` applies `localisation` itself. If not, it is called once for each
             position, with the observations near it.
+        tapers_by_correlation: it `localises` through `local_domains`, so it can be given "auto"
+            where nothing has a position. Otherwise it is then called for each component.
+        default_localisation: stands where the user gives none.
         reruns_model: `analyse` wants the prior's `origin` and `rerun`.
+        rerun_cycles: how many cycles back that `origin` lies. The states since then follow the
+            present one as further columns. The diagnostic `restarted` discards them.
+        assimilates: false for a step that leaves the members alone, as all around it then does.
+        learns_inflation: it inflates each component by its own factor. Sums that all members
+            share are then restored after it, and the spread of logarithms is held in check.
+        exact_noise: additive model noise is drawn with exactly its mean and covariance.
+        keeps_point_masses: components with many members on a bound reach it as normal scores.
+        reads_limits: it asks the operator for the `limits` of the observed quantities.
+        static_members: states (M, d) of the model that the step holds. When `analyse` is called,
+            they have the prior's columns and scale.
+        memory_by_component: the keys of its memory whose last axis runs over the components, so
+            that they are kept in step when further columns join the state.
+        updates_in_place: `analyse` keeps no array that it returns, and does not read the prior's
+            members after the update, so large ones need no copy. A subclass that writes another
+            `analyse` must say so again.
+        may_mix_members: set to false for a model with hidden state, whose members must each stay
+            in their row.
         diagnostic_names: a description of each diagnostic, for the output file.
         remedy: what to tell a user whose analysis is not finite.
     """
@@ -62,7 +87,19 @@ class AnalysisStep(Configured, ABC):
     localisation: HalfWidths | str | None = None
     takes_weights: bool = False
     localises: bool = False
+    tapers_by_correlation: bool = False
+    default_localisation: HalfWidths | str | None = None
     reruns_model: bool = False
+    rerun_cycles: int = 1
+    assimilates: bool = True
+    learns_inflation: bool = False
+    exact_noise: bool = False
+    keeps_point_masses: bool = False
+    reads_limits: bool = False
+    static_members: Array | None = None
+    memory_by_component: Sequence[str] = ()
+    updates_in_place: bool = False
+    may_mix_members: bool = True
     remedy: str = "Check the forecast for a runaway member, or use more members."
     diagnostic_names: ClassVar[Mapping[str, str]] = {}
 
@@ -103,10 +140,11 @@ class AnalysisStep(Configured, ABC):
             as_choice(localisation, "localisation", ["auto", "none"])
         elif localisation is not None:
             localisation = as_half_widths(localisation)
-        self.localisation = self._localisation_from(localisation)
-
-    def _localisation_from(self, given: HalfWidths | str | None) -> HalfWidths | str | None:
-        return None if given == "none" else given
+        if localisation is None:
+            localisation = self.default_localisation
+        elif localisation == "none" and self.default_localisation is None:
+            localisation = None  # both mean the same here, and a result records only one of them
+        self.localisation = localisation
 
     @abstractmethod
     def analyse(
@@ -123,3 +161,49 @@ class AnalysisStep(Configured, ABC):
         Returns:
             An `Analysis`.
         """
+
+
+class PassiveStep(AnalysisStep):
+    """Leaves the members as they are."""
+
+    assimilates = False
+
+    def analyse(
+        self, prior: Ensemble, likelihood: LikelihoodLike, rng: np.random.Generator
+    ) -> Analysis:
+        return Analysis(Ensemble(prior.members.copy(), prior.log_weights))
+
+
+def localisation_of(step: AnalysisStep) -> HalfWidths | str | None:
+    """A half-width, "auto", or None."""
+    return None if step.localisation == "none" else step.localisation
+
+
+def localised_by(step: Step, localisation: HalfWidths | str | None) -> Step:
+    changed = copy.copy(step)
+    changed.localisation = localisation
+    return changed
+
+
+def without_mixing(step: Step) -> Step:
+    """A copy that leaves each member in its row, where its hidden state is."""
+    changed = copy.copy(step)
+    changed.rotate = False
+    changed.rejuvenation = 0.0
+    changed.may_mix_members = False
+    return changed
+
+
+def has_learned_inflation(step: AnalysisStep) -> bool:
+    """Whether the step, or the code around it, learns a factor for each component."""
+    return step.learns_inflation or step.inflation == "adaptive"
+
+
+def works_in_place(step: AnalysisStep) -> bool:
+    """Whether `updates_in_place` is set, and was said of the very `analyse` that will be called."""
+    if not step.updates_in_place:
+        return False
+    if "updates_in_place" in vars(step):
+        return True
+    author: Any = next(base for base in type(step).__mro__ if "updates_in_place" in vars(base))
+    return getattr(step.analyse, "__func__", None) is getattr(author, "analyse", None)

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from dafilter._analysis.sensor_parameters import typical_law
-from dafilter._core.estimation import inner_model
-from dafilter._core.layout import Layout
 from dafilter._core.model import ForecastModel, stride_of
-from dafilter._core.observations import Observations, provenance_of
 from dafilter._core.operator import components_measured, components_read
 from dafilter._driver.spans import Spans, starts_of
 from dafilter._driver.stepper import Stepper
+from dafilter._series.observations import Observations, provenance_of
+from dafilter._state.estimation import inner_model
+from dafilter._state.layout import Layout
 from dafilter._support.arguments import Array, Indices, as_finite, as_floats
 from dafilter._support.clock import show_time
 from dafilter._support.errors import InputError, listing, unknown

@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 
 from dafilter._core.ensemble import Ensemble, StoredEnsemble
 from dafilter._core.model import ForecastModel
-from dafilter._core.observations import Observations, earliest_time
 from dafilter._core.step import AnalysisStep
 from dafilter._driver.agreement import (
     check_parameters,
@@ -29,6 +28,7 @@ from dafilter._driver.schedule import Part, Timeline, require_explained
 from dafilter._driver.spans import Spans
 from dafilter._driver.stepper import Stepper
 from dafilter._driver.workers import Scheduler
+from dafilter._series.observations import Observations, earliest_time
 from dafilter._support.arguments import Array, Seed, as_number
 from dafilter._support.clock import Time, model_time
 from dafilter._support.errors import InputError

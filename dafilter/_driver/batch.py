@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dafilter._analysis.censored import Censored
 from dafilter._core.compound_laws import Mixed
 from dafilter._core.error_law import ErrorLaw
 from dafilter._core.likelihood import CheckedLikelihood, Likelihood, without_gaps
-from dafilter._core.observations import UNPREDICTED, Flag, Observations
 from dafilter._core.operator import ObservationOperator, Selection
+from dafilter._likelihoods.censored import Censored
 from dafilter._numerics.weights import moments
+from dafilter._series.observations import UNPREDICTED, Flag, Observations
 from dafilter._support.arguments import Array, Indices, Mask
 
 _IS_PREDICTED = ~np.isin(list(Flag), UNPREDICTED)

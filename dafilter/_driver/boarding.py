@@ -1,25 +1,25 @@
-"""One cycle with passengers: the predictions and running totals that its course has gathered."""
+"""One cycle with augmentation: the predictions and running totals that its course has gathered."""
 
 import dataclasses
 
 import numpy as np
 
-from dafilter._analysis.passengers import Passengers
+from dafilter._analysis.augmentation import Augmentation
 from dafilter._analysis.periodic import circle_of
-from dafilter._analysis.within import Carried
+from dafilter._analysis.within import JointAnalysis
 from dafilter._core.error_law import ErrorLaw
-from dafilter._core.observations import Flag
 from dafilter._core.operator import Selection, quantities_of
 from dafilter._driver.batch import Batch
 from dafilter._driver.course import Arrival, Course
 from dafilter._driver.spans import Totals, starts_of
 from dafilter._driver.stepper import Stepper
+from dafilter._series.observations import Flag
 from dafilter._support.arguments import Array, Indices
 from dafilter._support.errors import InputError
 
 
 class Boarding:
-    """Making it runs the forecast. The passengers are the open totals, and then the predictions."""
+    """Making it runs the forecast. The augmentation are the open totals, and then the predictions."""
 
     def __init__(self, stepper: Stepper, course: Course) -> None:
         self.stepper, self.course = stepper, course
@@ -32,7 +32,7 @@ class Boarding:
             stepper.ensemble.members, self._first, lambda _, t0, t1: stepper.forecast(t1).members
         )
 
-    def assimilate(self, batch: Batch, law: ErrorLaw) -> tuple[Carried, Array | None]:
+    def assimilate(self, batch: Batch, law: ErrorLaw) -> tuple[JointAnalysis, Array | None]:
         """Also returns the analysis of each prediction, unless the operator can give that."""
         stepper, course, (_, totals, predicted) = self.stepper, self.course, self.arrival
         is_open, likelihood = course.spans[:, 0] > batch.time, batch.likelihood()
@@ -51,15 +51,18 @@ class Boarding:
             )
         self._centre = self._circle and self._circle.centre(predicted)
         values, used = self._columns(self.arrival), np.flatnonzero(batch.flags == Flag.USED)
-        passengers, size, seen = None, stepper.layout.size, predicted.take(used, axis=1)
+        augmentation, size, seen = None, stepper.layout.size, predicted.take(used, axis=1)
         if values.shape[1]:
-            passengers = self._described(batch, values)
-        if passengers is not None and not is_direct:
+            augmentation = self._described(batch, values)
+        if augmentation is not None and not is_direct:
             observed = len(self._open) + np.searchsorted(self._slots, used)
-            passengers, seen = passengers._replace(observed=observed), values.take(observed, axis=1)
+            augmentation, seen = (
+                augmentation._replace(observed=observed),
+                values.take(observed, axis=1),
+            )
         if stepper.time > course.start:
             self._span_the_course(values.shape[1])
-        carried = stepper.assimilate(likelihood, seen, passengers, self._start)
+        carried = stepper.assimilate(likelihood, seen, augmentation, self._start)
         after = carried.posterior.members[:, size : size + values.shape[1]]
         totals = totals.copy()
         totals[:, self._open] = after[:, : len(self._open)]
@@ -78,7 +81,7 @@ class Boarding:
         return np.hstack([arrival.totals[:, self._open], predicted[:, self._slots]])
 
     def _span_the_course(self, count: int) -> None:
-        """The forecast's origin and rerun were those of its last leg, and had no passengers."""
+        """The forecast's origin and rerun were those of its last leg, and had no augmentation."""
         stepper, size = self.stepper, self.stepper.layout.size
         now, is_one_leg = stepper.ensemble, stepper.ensemble.origin is self._origin
         if is_one_leg and not count:
@@ -119,7 +122,7 @@ class Boarding:
         )
         return np.fromiter(found, np.intp)
 
-    def _described(self, batch: Batch, values: Array) -> Passengers:
+    def _described(self, batch: Batch, values: Array) -> Augmentation:
         course, layout, series = self.course, self.stepper.layout, batch.series
         assert series.operator is not None
         assert series.error is not None
@@ -136,7 +139,7 @@ class Boarding:
         like = np.where(factors == 1, quantities_of(operator, layout.observable, len(sensors)), -1)
         like[: len(spans)] = -1
         has_no_zero = ~series.error.admits(np.zeros(series.size))[sensors]
-        return Passengers(
+        return Augmentation(
             values, layout.locate(operator), like, has_no_zero & (values > 0).all(axis=0),
             lambda members: course.of_sensors(members, sensors) * factors,
         )  # fmt: skip

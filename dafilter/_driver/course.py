@@ -8,15 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from dafilter._analysis.sensor_parameters import predictions
-from dafilter._core.estimation import inner_model
 from dafilter._core.forcing import breakpoints_of
 from dafilter._core.model import stride_of
-from dafilter._core.ode import ODEModel
 from dafilter._core.operator import Selection
 from dafilter._driver.batch import Batch
 from dafilter._driver.schedule import Window
 from dafilter._driver.spans import has_begun, places_of, slack_of, starts_of
 from dafilter._driver.stepper import Stepper
+from dafilter._forecasting.ode import ODEModel
+from dafilter._state.estimation import inner_model
 from dafilter._support.arguments import Array, Indices
 from dafilter._support.errors import DafilterError
 

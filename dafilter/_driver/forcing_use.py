@@ -2,9 +2,9 @@
 
 import warnings
 
-from dafilter._core.estimation import inner_model
 from dafilter._core.forcing import Forcing, rows_passed_over
 from dafilter._core.model import ForecastModel, forcing_read_by
+from dafilter._state.estimation import inner_model
 from dafilter._support.clock import Clock, show_time
 from dafilter._support.errors import DafilterWarning, listing
 

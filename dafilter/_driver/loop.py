@@ -7,9 +7,8 @@ import numpy as np
 
 from dafilter._analysis.periodic import circle_of, with_periods
 from dafilter._analysis.sensor_parameters import typical_law
-from dafilter._analysis.within import Carried
-from dafilter._core.ensemble import Ensemble, SpareEnsemble, broken_members, name_members
-from dafilter._core.observations import Flag
+from dafilter._analysis.within import JointAnalysis
+from dafilter._core.ensemble import DonatedEnsemble, Ensemble, broken_members, name_members
 from dafilter._driver.batch import Batch, joined
 from dafilter._driver.boarding import Boarding
 from dafilter._driver.course import Course
@@ -18,6 +17,7 @@ from dafilter._driver.stepper import Stepper
 from dafilter._numerics.interrupts import Interrupts
 from dafilter._numerics.linalg import all_finite
 from dafilter._numerics.weights import moments
+from dafilter._series.observations import Flag
 from dafilter._support.arguments import Array
 from dafilter._support.errors import DafilterError, DivergenceError, listing
 
@@ -29,8 +29,8 @@ class Outcome(NamedTuple):
     batch: Batch  # with all its flags, and its error law at the parameters' means
     forecast: Ensemble
     predictions: Array  # (N, p), of every value in the batch
-    carried: Carried
-    fitted: Array | None  # (p,), the analysis of the predictions, if they were passengers
+    carried: JointAnalysis
+    fitted: Array | None  # (p,), the analysis of the predictions, if they were augmentation
     moments: tuple[Array, Array] | None = None  # the forecast's, if its members are gone
 
 
@@ -79,7 +79,9 @@ def one_cycle(stepper: Stepper, window: Window) -> Outcome:
     if circle := circle_of(law, len(batch.values)):
         shown = circle.near(predictions, circle.near(circle.centre(predictions), batch.values))
     kept = (
-        moments(forecast.members, forecast.weights) if isinstance(forecast, SpareEnsemble) else None
+        moments(forecast.members, forecast.weights)
+        if isinstance(forecast, DonatedEnsemble)
+        else None
     )
     if boarding is None:
         used = predictions if batch.observed is None else predictions.take(batch.observed, axis=1)

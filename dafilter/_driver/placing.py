@@ -7,13 +7,13 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import NDArray
 
-from dafilter._analysis.localisation import EVERYWHERE, is_unreached, taper_of
-from dafilter._core.layout import Layout
-from dafilter._core.observations import Observations, provenance_of
-from dafilter._core.observed_values import Flag
 from dafilter._core.operator import components_read, unusable_in
-from dafilter._core.space import HalfWidths, Kind, Space, changed
 from dafilter._driver.schedule import Part
+from dafilter._geometry.space import HalfWidths, Kind, Space, changed
+from dafilter._localisation.tapers import EVERYWHERE, is_unreached, taper_of
+from dafilter._series.observations import Observations, provenance_of
+from dafilter._series.observed_values import Flag
+from dafilter._state.layout import Layout
 from dafilter._support.errors import DafilterWarning, InputError
 
 

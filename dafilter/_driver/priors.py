@@ -7,13 +7,13 @@ import warnings
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._core import whole_member
 from dafilter._core.ensemble import Ensemble
-from dafilter._core.layout import Layout
 from dafilter._core.model import ForecastModel, with_own_hidden_state
-from dafilter._core.space import HalfWidths
+from dafilter._forecasting import whole_member
+from dafilter._geometry.space import HalfWidths
 from dafilter._numerics.computing import computing
 from dafilter._numerics.covariance import Covariance
+from dafilter._state.layout import Layout
 from dafilter._support.arguments import Array, Seed, as_choice, as_count, as_finite, as_vector
 from dafilter._support.capacity import require_memory
 from dafilter._support.errors import DivergenceError, InputError

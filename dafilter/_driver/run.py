@@ -10,10 +10,9 @@ from pathlib import Path
 from signal import SIGINT, SIGTERM
 from typing import TYPE_CHECKING
 
-from dafilter._analysis.kinds import LaggedStep, PassiveStep
-from dafilter._analysis.self_tuning import SelfTuningStep, localisation_of
 from dafilter._analysis.within import may_overwrite
 from dafilter._core.model import spread_over
+from dafilter._core.step import has_learned_inflation, localisation_of
 from dafilter._driver.agreement import check_spans
 from dafilter._driver.loop import run_cycles
 from dafilter._driver.origin import warn_if_origin_matters
@@ -41,7 +40,7 @@ from dafilter._support.errors import DafilterWarning, InputError
 if TYPE_CHECKING:
     import xarray as xr
 
-_WORKING_COPIES = 12  # of the passengers, alive at once in an analysis
+_WORKING_COPIES = 12  # of the augmentation, alive at once in an analysis
 _LARGE, _WORTH_A_WORD = 2e7, 1e9  # bytes: of an ensemble, and of those that are stored unasked
 _THIN = "Store fewer ensembles (ensembles = 0, or 10 for every tenth), or run fewer cycles"
 
@@ -87,8 +86,8 @@ class Run:
             require_memory(
                 8.0 * _WORKING_COPIES * members * slots, "The fullest window", "Shorten `window`"
             )
-        if isinstance(stepper.step, LaggedStep):
-            trail = min(stepper.step.lag, timeline.length) * members * state
+        if stepper.step.rerun_cycles > 1:
+            trail = min(stepper.step.rerun_cycles, timeline.length) * members * state
             require_memory(16.0 * _WORKING_COPIES * trail, "The filter's lag", "Shorten `lag`")
         sizes = {"member": members, "state": state, "obs": observations.values.shape[1]}
         weighted = stepper.step.takes_weights or stepper.ensemble.log_weights is not None
@@ -111,9 +110,7 @@ class Run:
         self._steppers = [stepper]
         is_open_loop_asked = open_loop is not None
         if open_loop is None:
-            open_loop = observations.withheld is not None and not isinstance(
-                stepper.step, PassiveStep
-            )
+            open_loop = observations.withheld is not None and stepper.step.assimilates
         if as_flag(open_loop, "open_loop") and can_run_beside(stepper, is_open_loop_asked):
             self.collectors.append(beside := OpenLoopBeside(stepper))
             self._steppers.append(beside.stepper)
@@ -156,7 +153,7 @@ class Run:
             step = (
                 self.stepper.step
             )  # a checkpoint needs the last analysis, and self-tuning does too
-            is_tuned = isinstance(step, SelfTuningStep) or step.inflation == "adaptive"
+            is_tuned = has_learned_inflation(step)
             self.stepper.spares_analysis = self.stepper.spares_forecast and not is_tuned
             return self._in_memory(how)
         with FileOutput(how.out) as output:

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dafilter._analysis.censored import Censored
 from dafilter._core.error_law import ErrorLaw
-from dafilter._core.observations import Flag, Observations
 from dafilter._core.operator import ObservationOperator, Selection
 from dafilter._driver.batch import Batch
 from dafilter._driver.spans import NO_SPANS, Spans
+from dafilter._likelihoods.censored import Censored
+from dafilter._series.observations import Flag, Observations
 from dafilter._support.arguments import Array, Mask
 from dafilter._support.clock import show_time
 from dafilter._support.errors import InputError

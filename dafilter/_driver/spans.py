@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dafilter._core.observations import Observations
+from dafilter._series.observations import Observations
 from dafilter._support.arguments import Array, Indices, Mask
 
 NO_SPANS = np.zeros((0, 3))

@@ -12,21 +12,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dafilter._analysis.augmentation import Augmentation
 from dafilter._analysis.constraints import constrained, redrawn
-from dafilter._analysis.kinds import LaggedStep
-from dafilter._analysis.noise import with_exact_noise
-from dafilter._analysis.passengers import Passengers
-from dafilter._analysis.self_tuning import SelfTuningStep
 from dafilter._analysis.sensor_parameters import predictions
 from dafilter._analysis.update import is_empty
-from dafilter._analysis.within import Carried, apply_within, as_step, warn_if_mixing
-from dafilter._core import whole_member
-from dafilter._core.ensemble import Ensemble, SpareEnsemble, broken_members, name_members
-from dafilter._core.estimation import inner_model
-from dafilter._core.layout import Layout
+from dafilter._analysis.within import JointAnalysis, apply_within, as_step, warn_if_mixing
+from dafilter._core.ensemble import DonatedEnsemble, Ensemble, broken_members, name_members
 from dafilter._core.likelihood import Likelihood, LikelihoodLike
-from dafilter._core.member_model import MemberFailure
-from dafilter._core.model import ForecastModel, for_run
+from dafilter._core.model import ForecastModel, MemberFailure, for_run
 from dafilter._core.operator import ObservationOperator
 from dafilter._core.step import AnalysisStep
 from dafilter._driver.forcing_use import warn_of_rows_passed_over, warn_of_unread_forcing
@@ -34,7 +27,11 @@ from dafilter._driver.origin import clock_for
 from dafilter._driver.restart.warm_start import in_order
 from dafilter._driver.spans import Totals
 from dafilter._driver.trail import Trail
+from dafilter._forecasting import whole_member
+from dafilter._forecasting.exact_noise import with_exact_noise
 from dafilter._numerics.linalg import all_finite
+from dafilter._state.estimation import inner_model
+from dafilter._state.layout import Layout
 from dafilter._storage.archive import Tree
 from dafilter._support.arguments import Array, Seed, as_flag
 from dafilter._support.clock import Clock, show_time
@@ -134,7 +131,7 @@ class Stepper:
                 has_warned = warn_of_rows_passed_over(self.model, self.time, time, self.clock)
                 self._watches_forcing = not has_warned
         members, noise_free = moved.members, moved.noise_free
-        if isinstance(self.step, SelfTuningStep) and origin is not None:
+        if self.step.exact_noise and origin is not None:
             members = with_exact_noise(moved, origin, self.layout.transform, self._model_rng)
         if rerun and self.layout.perturbations:  # it has those, which a rerun has not
             noise_free = None
@@ -145,7 +142,7 @@ class Stepper:
             self.spares_forecast and origin is not None and is_whole and members.flags.writeable
         )
         kind, origin = (
-            SpareEnsemble if is_spare else Ensemble,
+            DonatedEnsemble if is_spare else Ensemble,
             None if self.spares_analysis else origin,
         )
         self.time, self.ensemble = time, kind(
@@ -176,9 +173,9 @@ class Stepper:
         self,
         likelihood: LikelihoodLike,
         predicted: Array | None = None,
-        passengers: Passengers | None = None,
+        augmentation: Augmentation | None = None,
         since: Moment | None = None,
-    ) -> Carried:
+    ) -> JointAnalysis:
         """As `apply_within`. `since` is when the forecast began, if it had several legs."""
         prior, layout, is_lacking = self.ensemble, self.layout, self.time == self.lacks_outputs_at
         if is_lacking:
@@ -192,27 +189,31 @@ class Stepper:
                     )
             prior = dataclasses.replace(prior, members=self.without_gaps(prior.members))
         trail = self._trail
-        if isinstance(self.step, LaggedStep) and self.step.lag > 1 and prior.origin is not None:
+        if self.step.rerun_cycles > 1 and prior.origin is not None:
             since = since or self._last_start
             is_noisy = since[1] != self._model_rng.bit_generator.state
             trail = trail.extended(since[0], prior.origin[:, : layout.size])
             if not is_empty(likelihood):
-                prior, passengers = trail.boarded(
-                    prior, passengers, self.step.lag, is_noisy, lambda: self.replay(since)
+                prior, augmentation = trail.augmented(
+                    prior,
+                    augmentation,
+                    self.step.rerun_cycles,
+                    is_noisy,
+                    lambda: self.replay(since),
                 )
                 predicted = predicted if is_noisy else None
         try:
             carried = apply_within(
-                layout, self.step, prior, likelihood, self._analysis_rng, predicted, passengers
+                layout, self.step, prior, likelihood, self._analysis_rng, predicted, augmentation
             )
         except DafilterError as error:
             raise self.dated(error, self.time) from error.__cause__
         analysis = carried.analysis
         if analysis.diagnostics.get("restarted"):
             self._trail = Trail()
-        elif trail is not self._trail and isinstance(self.step, LaggedStep):
+        elif trail is not self._trail:
             self._trail = trail.shifted(
-                self.step.lag, None if is_empty(likelihood) else carried.posterior.members
+                self.step.rerun_cycles, None if is_empty(likelihood) else carried.posterior.members
             )
         if is_lacking:
             members = np.where(np.isnan(self.ensemble.members), np.nan, analysis.ensemble.members)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dafilter._analysis.passengers import Passengers
+from dafilter._analysis.augmentation import Augmentation
 from dafilter._core.ensemble import Ensemble
 from dafilter._support.arguments import Array
 
@@ -22,22 +22,22 @@ class Trail(NamedTuple):
         return Trail([*self.times, time], [*self.members, members])
 
     def shifted(self, lag: int, posterior: Array | None) -> "Trail":
-        """What the next cycle needs. `posterior` ends with the passengers that were `boarded`."""
+        """What the next cycle needs. `posterior` ends with the augmentation that were `augmented`."""
         times, members = self.times[1 - lag :], self.members[1 - lag :]
         if posterior is not None:
             states = posterior[:, -len(times) * members[0].shape[1] :]
             members = [part.copy() for part in np.hsplit(states, len(times))]
         return Trail(times, members)
 
-    def boarded(
+    def augmented(
         self,
         prior: Ensemble,
-        others: Passengers | None,
+        others: Augmentation | None,
         lag: int,
         is_noisy: bool,
         replay: Callable[[], Callable[[Array, float, float], Array]],
-    ) -> tuple[Ensemble, Passengers]:
-        """The prior with its origin at the oldest, and the later ones as further passengers."""
+    ) -> tuple[Ensemble, Augmentation]:
+        """The prior with its origin at the oldest, and the later ones as further augmentation."""
         (n, d), states, last_leg = (
             prior.members.shape,
             np.hstack(self.members[1 - lag :]),
@@ -60,7 +60,7 @@ class Trail(NamedTuple):
         if not is_noisy:  # or what inflation and rotation have bent would pass for noise
             whole = rerun(origin)
         places = None if prior.space is None else prior.space.positions[like]
-        own = Passengers(whole[:, d:], places, like, like < 0, lambda members: members[:, like])
+        own = Augmentation(whole[:, d:], places, like, like < 0, lambda members: members[:, like])
         if others is not None:
             if places is not None:
                 blank = np.full((width - d, places.shape[1]), np.nan)

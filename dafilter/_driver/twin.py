@@ -11,15 +11,23 @@ from numpy.typing import ArrayLike
 from dafilter._analysis.constraints import constrained
 from dafilter._analysis.periodic import with_periods
 from dafilter._analysis.sensor_parameters import predictions
-from dafilter._core import whole_member
 from dafilter._core.compound_laws import LawLike, as_error_law
 from dafilter._core.error_law import law_given
-from dafilter._core.layout import Layout
 from dafilter._core.model import ForecastModel, for_run, with_own_hidden_state
-from dafilter._core.observations import Observations, require_rising
 from dafilter._core.operator import OperatorLike, as_operator
+from dafilter._forecasting import whole_member
 from dafilter._numerics.computing import computing
-from dafilter._support.arguments import Array, Seed, as_floats, as_number, as_vector, first_true
+from dafilter._series.observations import Observations
+from dafilter._state.layout import Layout
+from dafilter._support.arguments import (
+    Array,
+    Seed,
+    as_floats,
+    as_number,
+    as_vector,
+    first_true,
+    require_rising,
+)
 from dafilter._support.errors import DafilterError, DivergenceError, InputError, ModelError
 from dafilter._support.registry import explain
 from dafilter._support.streams import stream, whole_seed

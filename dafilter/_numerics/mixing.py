@@ -6,8 +6,8 @@ import numpy as np
 
 from dafilter._numerics.compiled import jit
 from dafilter._numerics.intrinsics import LANES
+from dafilter._numerics.register_blocks import column_products_into, padded
 from dafilter._numerics.threads import in_parallel
-from dafilter._numerics.tiles import column_products_into, padded
 from dafilter._support.arguments import Array
 
 _BATCH = 16 * LANES

@@ -14,7 +14,7 @@ import numpy as np
 from dafilter._numerics.compiled import jit_in_place
 from dafilter._numerics.intrinsics import LANES, at, fma, lanes, load, quotient, store, total_of
 from dafilter._numerics.kalman import SQUARING_IS_SAFE_BELOW
-from dafilter._numerics.tiles import upper_products_into
+from dafilter._numerics.register_blocks import upper_products_into
 from dafilter._support.arguments import Array
 
 MOST_POLES = 40

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from dafilter._core.grid import MEMBER_DIMENSIONS, coordinates_of
+from dafilter._geometry.grid import MEMBER_DIMENSIONS, coordinates_of
 from dafilter._support.errors import DafilterWarning, InputError, listing
 from dafilter._support.units import are_convertible, factor_between
 from dafilter.observations._readers import cf

@@ -9,9 +9,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dafilter._core.grid import is_blank
-from dafilter._core.model import AtRest
-from dafilter._core.observations import Observations
 from dafilter._core.operator import quantities_of
 from dafilter._core.step import AnalysisStep
 from dafilter._driver.assimilate import stepper_for
@@ -20,10 +17,13 @@ from dafilter._driver.loop import Outcome, one_cycle
 from dafilter._driver.placing import placed
 from dafilter._driver.schedule import Part, Window, schedule
 from dafilter._driver.stepper import Stepper
+from dafilter._geometry.grid import is_blank
 from dafilter._numerics.computing import computing
 from dafilter._offline.sensors import Source, as_one
 from dafilter._offline.tile_update import TileUpdate, common_mask
 from dafilter._offline.tiling import Cells, Tile
+from dafilter._series.observations import Observations
+from dafilter._state.identity_model import IdentityModel
 from dafilter._storage.archive import Tree
 from dafilter._support.arguments import Array, Seed
 from dafilter._support.capacity import require_memory
@@ -37,8 +37,8 @@ _WORKING_COPIES = 6
 
 def model_of(
     template: xr.Dataset, variables: Sequence[str], description: Mapping[str, Any]
-) -> AtRest:
-    model = AtRest(template, variables)
+) -> IdentityModel:
+    model = IdentityModel(template, variables)
     vars(model).update({key: value for key, value in description.items() if value is not None})
     return model
 

@@ -14,33 +14,32 @@ from typing import Any
 
 import numpy as np
 
-from dafilter._analysis.geometry import geometry_of
-from dafilter._analysis.kinds import PassiveStep, is_bundled
-from dafilter._analysis.learned_localisation import HALF_WIDTH, VERTICAL, half_widths_in, learned
+from dafilter._analysis.kinds import is_bundled
 from dafilter._analysis.linear import LinearStep
-from dafilter._analysis.localisation import EVERYWHERE, is_unreached, taper_of
-from dafilter._analysis.self_tuning import SelfTuningStep, localisation_of, localised_by
-from dafilter._analysis.white_noise import WhiteNoise
 from dafilter._analysis.within import as_step
 from dafilter._core.ensemble import Ensemble
-from dafilter._core.layout import outline_of
 from dafilter._core.likelihood import CheckedLikelihood, Likelihood
-from dafilter._core.model import AdditiveNoiseModel
-from dafilter._core.observations import Flag, Observations
 from dafilter._core.operator import predict
-from dafilter._core.space import HalfWidths, Kind, Space, changed
-from dafilter._core.step import AnalysisStep
+from dafilter._core.step import AnalysisStep, PassiveStep, localisation_of, localised_by
 from dafilter._driver.loop import Outcome
 from dafilter._driver.placing import fixed_reach, note_kinds, warn_of_misplaced
 from dafilter._driver.stepper import Stepper
+from dafilter._forecasting.additive_noise import AdditiveNoiseModel
+from dafilter._geometry.distances import geometry_of
+from dafilter._geometry.space import HalfWidths, Kind, Space, changed
+from dafilter._likelihoods.white_noise import WhiteNoise
+from dafilter._localisation.tapers import EVERYWHERE, is_unreached, taper_of
 from dafilter._numerics.computing import computing
 from dafilter._offline.analysis import InMemory, Plan
 from dafilter._offline.sensors import Predicted, Source, as_one, gathered
 from dafilter._offline.tile_update import Mixing, Settings, TileUpdate
 from dafilter._offline.tiling import Tile, survey_of, tiles_of
+from dafilter._series.observations import Flag, Observations
+from dafilter._state.identity_model import outline_of
 from dafilter._storage.archive import Tree
 from dafilter._support.arguments import Array, Seed
 from dafilter._support.streams import stream, whole_seed
+from dafilter._tuning.learned_localisation import HALF_WIDTH, VERTICAL, half_widths_in, learned
 from dafilter.filters import EAKF, LETKF
 
 _REHEARSED = 200  # sensors
@@ -65,17 +64,15 @@ def is_tiny(source: Source) -> bool:
 
 def goes_by_tiles(step: AnalysisStep, kinds: Sequence[Observations], source: Source) -> bool:
     """Whether a column's update needs only that column and the predictions."""
-    own = is_bundled(step) and isinstance(
-        step, LinearStep | LETKF | EAKF | SelfTuningStep | PassiveStep
+    own = is_bundled(step) and (
+        isinstance(step, LinearStep | LETKF | EAKF) or step.exact_noise or not step.assimilates
     )
     by_site = not step.localises and not isinstance(localisation_of(step), str | None)
     if step.inflation == "adaptive" or not source.grid.position_axes:
         return False
     if step.localisation == "auto":  # without places it tapers by correlation
         return own and all(getattr(kind.operator, "positions", None) is not None for kind in kinds)
-    return by_site or (
-        own and not (isinstance(step, SelfTuningStep) and step.localisation == "none")
-    )
+    return by_site or (own and not (step.exact_noise and step.localisation == "none"))
 
 
 class _Rehearsal(AdditiveNoiseModel):
@@ -125,7 +122,7 @@ class ByTiles(Plan):
         self.outcome.carried.analysis.diagnostics |= {
             labels[k]: float(x) for k, x in found.items() if k in labels
         }
-        if self._half_widths is None and len(self._used) and not isinstance(step, PassiveStep):
+        if self._half_widths is None and len(self._used) and step.assimilates:
             self._find_weights()
 
     def update_of(self, tile: Tile) -> TileUpdate:
@@ -278,9 +275,7 @@ class ByTiles(Plan):
         """None for a step that can find its weights once."""
         given = localisation_of(self.step)
         own = (found and half_widths_in(found)) if isinstance(given, str) else given
-        return own or (
-            EVERYWHERE if self._space.kinds or isinstance(self.step, SelfTuningStep) else None
-        )
+        return own or (EVERYWHERE if self._space.kinds or self.step.exact_noise else None)
 
     def _find_weights(self) -> None:
         step, rng, n = self.settings.step, self.settings.rng, len(self.source.labels)

@@ -15,7 +15,7 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from dafilter._core.grid import MEMBER_DIMENSIONS, is_blank
+from dafilter._geometry.grid import MEMBER_DIMENSIONS, is_blank
 from dafilter._offline.model_files import opened, unpacked
 from dafilter._offline.tiling import slabs_of
 from dafilter._storage.archive import make_durable, unwritable_as

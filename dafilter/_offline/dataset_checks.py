@@ -7,7 +7,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from dafilter._core.grid import coordinates_of
+from dafilter._geometry.grid import coordinates_of
 from dafilter._offline.agreement import compare_traits, is_same_axis, traits_of
 from dafilter._offline.zarr_stores import check_chunks
 from dafilter._support.errors import DafilterWarning, InputError

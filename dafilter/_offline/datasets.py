@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Any
 from numpy.typing import ArrayLike
 
 from dafilter._analysis.within import as_step
-from dafilter._core.grid import fields_in, member_dimension
-from dafilter._core.observations import Observations
 from dafilter._core.step import AnalysisStep
+from dafilter._geometry.grid import fields_in, member_dimension
 from dafilter._offline.by_tiles import goes_by_tiles, is_tiny, plan_for
 from dafilter._offline.sensors import explained
+from dafilter._series.observations import Observations
 from dafilter._storage.archive import replacing
 from dafilter._storage.claim import Claim
 from dafilter._storage.ownership import require_replaceable

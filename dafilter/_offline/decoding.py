@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dafilter._core.grid import coordinates_of
+from dafilter._geometry.grid import coordinates_of
 from dafilter.observations._readers import cf
 from dafilter.observations._readers.packing import Packing
 

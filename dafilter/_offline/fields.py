@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dafilter._core.grid import from_dataset
+from dafilter._geometry.grid import from_dataset
 from dafilter._numerics.threads import without_threads
 from dafilter._offline.agreement import warn_of_repeats
 from dafilter._offline.analysis import Plan, model_of

@@ -13,7 +13,7 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from dafilter._core.grid import is_blank
+from dafilter._geometry.grid import is_blank
 from dafilter._offline.record import NAME, is_record
 from dafilter._offline.zarr_stores import arrays_of, open_store
 from dafilter._support.arguments import Array

@@ -11,13 +11,13 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from dafilter._core.grid import Field, coordinates_of
-from dafilter._core.layout import outline_of
-from dafilter._core.observations import Flag
 from dafilter._driver.recording.recorder import Recorder
+from dafilter._geometry.grid import Field, coordinates_of
 from dafilter._offline.analysis import Plan
 from dafilter._offline.tile_update import SUMMARIES
 from dafilter._offline.tiling import Tile
+from dafilter._series.observations import Flag
+from dafilter._state.identity_model import outline_of
 from dafilter._storage.archive import Tree
 from dafilter._storage.ownership import is_result
 from dafilter._storage.reading import kind_of, stored_checkpoint

@@ -20,8 +20,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from dafilter._core.grid import MEMBER_DIMENSIONS, Field, coordinates_of, fields_in, from_dataset
 from dafilter._driver.workers import Pool, in_order
+from dafilter._geometry.grid import (
+    MEMBER_DIMENSIONS,
+    Field,
+    coordinates_of,
+    fields_in,
+    from_dataset,
+)
 from dafilter._offline.agreement import (
     Traits,
     compare_traits,

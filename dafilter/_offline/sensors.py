@@ -8,10 +8,6 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from dafilter._core.grid import Grid, is_blank
-from dafilter._core.layout import Layout
-from dafilter._core.model import AtRest
-from dafilter._core.observations import Flag, Observations, provenance_of
 from dafilter._core.operator import (
     ObservationOperator,
     components_read,
@@ -20,7 +16,11 @@ from dafilter._core.operator import (
     unusable_in,
 )
 from dafilter._driver.agreement import check_sensors
+from dafilter._geometry.grid import Grid, is_blank
 from dafilter._offline.tiling import Cells
+from dafilter._series.observations import Flag, Observations, provenance_of
+from dafilter._state.identity_model import IdentityModel
+from dafilter._state.layout import Layout
 from dafilter._support.arguments import Array, Indices, as_floats
 from dafilter._support.errors import InputError, listing
 from dafilter.observations import Interpolate, Subset, merge
@@ -35,7 +35,7 @@ class Source(Protocol):
         labels: name the members.
     """
 
-    model: AtRest
+    model: IdentityModel
     grid: Grid
     labels: Sequence[object]
 
@@ -81,7 +81,7 @@ class Predicted(ObservationOperator):
 
 
 def explained(
-    series: Observations, model: AtRest, predicted: ArrayLike | None, members: int
+    series: Observations, model: IdentityModel, predicted: ArrayLike | None, members: int
 ) -> list[Observations]:
     """Each of its kinds, with an operator for this very state."""
     if not isinstance(series, Observations):

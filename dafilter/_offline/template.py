@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dafilter._core.grid import coordinates_of
+from dafilter._geometry.grid import coordinates_of
 from dafilter._offline.model_files import blamed_on, opened, size_on_disk
 from dafilter._offline.zarr_stores import check_chunks
 from dafilter._support.arguments import Array

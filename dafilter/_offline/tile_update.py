@@ -10,18 +10,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dafilter._analysis.by_site import has_site_memory
+from dafilter._analysis.by_domain import has_domain_memory
 from dafilter._analysis.within import apply_within, may_overwrite
-from dafilter._core.ensemble import Ensemble, SpareEnsemble
-from dafilter._core.grid import Grid, is_blank
-from dafilter._core.layout import Layout
+from dafilter._core.ensemble import DonatedEnsemble, Ensemble
 from dafilter._core.likelihood import Likelihood, LikelihoodLike
-from dafilter._core.space import Space, changed
 from dafilter._core.step import Analysis, AnalysisStep
+from dafilter._geometry.grid import Grid, is_blank
+from dafilter._geometry.space import Space, changed
 from dafilter._numerics.computing import computing
 from dafilter._numerics.mixing import mixed
 from dafilter._numerics.weights import moments
 from dafilter._offline.tiling import dimensions_across
+from dafilter._state.layout import Layout
 from dafilter._support.arguments import Array, Indices, Mask
 from dafilter._support.errors import DafilterWarning, InputError
 
@@ -68,13 +68,13 @@ class Settings(NamedTuple):
     def updated(self, members: Array, positions: Array, fields: Indices, seen: Likelihood) -> Array:
         """`members` may be overwritten."""
         layout = self.outline.repeated(fields, space := self.space(positions, fields))
-        kind = SpareEnsemble if may_overwrite(self.step, layout) else Ensemble
+        kind = DonatedEnsemble if may_overwrite(self.step, layout) else Ensemble
         prior = kind(members, space=space, memory=self.memory)
         with computing():
             posterior = apply_within(
                 layout, self.step, prior, seen, copy.deepcopy(self.rng)
             ).analysis.ensemble
-        if has_site_memory(posterior.memory):
+        if has_domain_memory(posterior.memory):
             message = f"What {type(self.step).__name__} remembers of each site is not kept."
             warnings.warn(message, DafilterWarning, stacklevel=2)
         return posterior.members

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dafilter._core.grid import Field, Grid
+from dafilter._geometry.grid import Field, Grid
 from dafilter._support.arguments import Indices
 
 VALUES_IN_A_TILE = 5_000_000  # of all members together

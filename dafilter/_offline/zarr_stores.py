@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from dafilter._core.grid import is_blank
+from dafilter._geometry.grid import is_blank
 from dafilter._support.errors import DafilterWarning, InputError
 from dafilter.observations._readers import cf
 

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import netCDF4
 import numpy as np
 
-from dafilter._core.observations import Flag
+from dafilter._series.observations import Flag
 from dafilter._storage import archive
 from dafilter._storage.archive import Tree
 from dafilter._storage.ownership import SIGNATURE

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dafilter._core.observations import Flag
+from dafilter._series.observations import Flag
 from dafilter._support.errors import StorageError
 
 FORMAT = 1

@@ -96,3 +96,13 @@ def first_true(mask: ArrayLike) -> int | None:
     """Where a check first fails, for a message that names the place."""
     found = np.flatnonzero(mask)
     return int(found[0]) if len(found) else None
+
+
+def require_rising(times: Array) -> None:
+    if not np.isfinite(times).all():
+        raise InputError("times holds NaN or infinity. Give every observation its time.")
+    if (row := first_true(np.diff(times) <= 0)) is not None:
+        raise InputError(
+            f"times must rise, but row {row + 1} is not later than row {row}. "
+            "Sort the rows, and put the observations of one time in one row."
+        )

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from dafilter._core.likelihood import Likelihood
 from dafilter._core.model import ForecastModel
-from dafilter._core.observations import Observations
 from dafilter._driver.run import Execution
 from dafilter._driver.workers import Scheduler
+from dafilter._series.observations import Observations
 from dafilter._support.arguments import Seed
 from dafilter._support.clock import Time
 from dafilter._support.errors import InputError

@@ -8,29 +8,31 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dafilter._analysis.by_site import Trailing
-from dafilter._analysis.learned_localisation import (
+from dafilter._analysis.update import apply
+from dafilter._analysis.within import as_step
+from dafilter._core.ensemble import Ensemble
+from dafilter._core.error_law import ErrorLaw, density_terms
+from dafilter._core.likelihood import CheckedLikelihood
+from dafilter._core.step import AnalysisStep, localised_by
+from dafilter._geometry.space import Extended, Space
+from dafilter._likelihoods.gaussian_approximation import (
+    gaussian_approximation,
+    is_gaussian_in_residuals,
+)
+from dafilter._likelihoods.precomputed import Precomputed
+from dafilter._likelihoods.trailing import Trailing
+from dafilter._likelihoods.white_noise import WhiteNoise
+from dafilter._numerics.kalman import gaussian_log_evidence
+from dafilter._numerics.weights import normalised, resample
+from dafilter._support.arguments import Array, Mask, as_choice, as_count, as_vector
+from dafilter._support.errors import InputError
+from dafilter._tuning.learned_localisation import (
     HALF_WIDTH,
     VERTICAL,
     half_widths_in,
     has_ample_members,
     learned,
 )
-from dafilter._analysis.precomputed import Precomputed
-from dafilter._analysis.self_tuning import localised_by
-from dafilter._analysis.stand_in import is_gaussian_in_residuals, stand_in
-from dafilter._analysis.update import apply
-from dafilter._analysis.white_noise import WhiteNoise
-from dafilter._analysis.within import as_step
-from dafilter._core.ensemble import Ensemble
-from dafilter._core.error_law import ErrorLaw, density_terms
-from dafilter._core.likelihood import CheckedLikelihood
-from dafilter._core.space import Extended, Space
-from dafilter._core.step import AnalysisStep
-from dafilter._numerics.kalman import gaussian_log_evidence
-from dafilter._numerics.weights import normalised, resample
-from dafilter._support.arguments import Array, Mask, as_choice, as_count, as_vector
-from dafilter._support.errors import InputError
 from dafilter.calibration._priors import even_normals
 from dafilter.calibration._problem import Conclusion, Method, Problem, State
 from dafilter.filters import EnKF
@@ -207,7 +209,7 @@ def _residuals(law: ErrorLaw, y: Array, predicted: Array, powers: Array) -> tupl
     residuals, constant = law.standardise(y, predicted)
     if is_gaussian_in_residuals(likelihood, predicted, residuals):
         return np.ascontiguousarray(residuals * np.sqrt(powers)), power * constant
-    seen = stand_in(Precomputed(likelihood, predicted, predicted), predicted, power)
+    seen = gaussian_approximation(Precomputed(likelihood, predicted, predicted), predicted, power)
     return seen.residuals * np.sqrt(powers / power), seen.constant
 
 

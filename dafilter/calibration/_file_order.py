@@ -4,9 +4,9 @@ import warnings
 
 import numpy as np
 
-from dafilter._core.observations import Observations, provenance_of
 from dafilter._core.operator import ObservationOperator, operator_given, predict
 from dafilter._core.parameters import Parameters
+from dafilter._series.observations import Observations, provenance_of
 from dafilter._support.arguments import Array, Indices
 from dafilter._support.errors import DafilterWarning, InputError
 

@@ -11,14 +11,10 @@ import numpy as np
 from dafilter._analysis.constraints import constrained
 from dafilter._analysis.periodic import with_periods
 from dafilter._analysis.seams import warn_of_seams
-from dafilter._core import whole_member
 from dafilter._core.compound_laws import Mixed
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.error_law import ErrorLaw
-from dafilter._core.estimation import has_noise, inner_model
-from dafilter._core.member_model import MemberModel
 from dafilter._core.model import ForecastModel, for_run, with_own_hidden_state
-from dafilter._core.observations import Flag, Observations, provenance_of
 from dafilter._driver.agreement import check_spans
 from dafilter._driver.assimilate import stepper_for, timeline_of
 from dafilter._driver.batch import joined
@@ -28,6 +24,10 @@ from dafilter._driver.origin import warn_if_origin_matters
 from dafilter._driver.schedule import Part, schedule
 from dafilter._driver.spans import Totals
 from dafilter._driver.stepper import Stepper
+from dafilter._forecasting import whole_member
+from dafilter._forecasting.member_model import MemberModel
+from dafilter._series.observations import Flag, Observations, provenance_of
+from dafilter._state.estimation import has_noise, inner_model
 from dafilter._support.arguments import Array, Indices, Mask
 from dafilter._support.clock import Time
 from dafilter._support.errors import DafilterWarning, InputError

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg, special, stats
 
-from dafilter._core.space import Space
+from dafilter._geometry.space import Space
 from dafilter._numerics.transform import Transform
 from dafilter._support.arguments import Array
 from dafilter._support.errors import InputError

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dafilter._analysis.by_site import Trailing
 from dafilter._analysis.periodic import circle_of
-from dafilter._analysis.stand_in import is_gaussian_in_residuals
 from dafilter._core.error_law import ErrorLaw, density_terms, law_given
 from dafilter._core.likelihood import CheckedLikelihood
 from dafilter._core.parameters import Parameters
+from dafilter._likelihoods.gaussian_approximation import is_gaussian_in_residuals
+from dafilter._likelihoods.trailing import Trailing
 from dafilter._support.arguments import Array
 from dafilter._support.settings import Configured
 from dafilter.calibration._priors import Prior

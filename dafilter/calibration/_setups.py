@@ -10,18 +10,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dafilter._core.ensemble import Ensemble, StoredEnsemble, as_ensemble
-from dafilter._core.estimation import Estimating
-from dafilter._core.layout import Layout
 from dafilter._core.likelihood import Likelihood
 from dafilter._core.model import ForecastModel
-from dafilter._core.observations import Observations, provenance_of
 from dafilter._core.operator import Selection
-from dafilter._core.space import conformed, part_of
 from dafilter._driver.origin import on_clock_of
 from dafilter._driver.restart.changes import forcing_checksums
 from dafilter._driver.restart.identity import in_effect
 from dafilter._driver.schedule import require_explained
+from dafilter._geometry.space import conformed, part_of
 from dafilter._numerics.transform import Transform
+from dafilter._series.observations import Observations, provenance_of
+from dafilter._state.estimation import Estimating
+from dafilter._state.layout import Layout
 from dafilter._storage.archive import Tree
 from dafilter._support.arguments import Array, Indices, as_count, as_vector
 from dafilter._support.clock import Time

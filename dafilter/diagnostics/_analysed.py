@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from dafilter._core.observations import Flag
+from dafilter._series.observations import Flag
 from dafilter.diagnostics._verdict import Verdict
 
 

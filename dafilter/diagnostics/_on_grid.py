@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dafilter._core.observations import Flag
+from dafilter._series.observations import Flag
 from dafilter._support.errors import InputError
 
 _NAMES = {"analysis_mean": "mean", "analysis_spread": "spread"}

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 import xarray as xr
 
-from dafilter._core.observations import ASSIMILATED
+from dafilter._series.observations import ASSIMILATED
 from dafilter._support.arguments import Array, Indices, Mask, as_count
 from dafilter._support.errors import InputError
 

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from dafilter._core.observations import Flag
+from dafilter._series.observations import Flag
 from dafilter._support.errors import listing
 from dafilter.diagnostics._series import assimilated_cycles, row_rms, scored
 from dafilter.diagnostics._skill import rmse_and_spread

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from dafilter._core.observations import Flag
+from dafilter._series.observations import Flag
 from dafilter._support.arguments import first_true
 from dafilter._support.errors import listing
 from dafilter.diagnostics._analysed import analysis_verdicts, is_analysis

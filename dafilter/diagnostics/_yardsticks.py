@@ -5,7 +5,7 @@ from collections import defaultdict
 import numpy as np
 import xarray as xr
 
-from dafilter._core.observations import ASSIMILATED, Flag
+from dafilter._series.observations import ASSIMILATED, Flag
 from dafilter._support.arguments import Array
 from dafilter._support.errors import InputError
 from dafilter.diagnostics._series import (

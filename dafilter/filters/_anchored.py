@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from dafilter._analysis.learned_localisation import SiteStep, sites_of
-from dafilter._analysis.self_tuning import SelfTuningStep
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.likelihood import Likelihood, LikelihoodLike, require_likelihood
-from dafilter._core.step import Analysis
+from dafilter._core.step import Analysis, AnalysisStep
+from dafilter._tuning.learned_localisation import domains_of
 from dafilter.kme._anchored.update import update, update_by_function
 
 
-class AnchoredKME(SelfTuningStep, SiteStep):
+class AnchoredKME(AnalysisStep):
     """Importance weights as far as the members can bear, and a Kalman step for the rest.
 
     The members are moved until their kernel mean embedding matches the weighted forecast's. The
@@ -23,6 +22,14 @@ class AnchoredKME(SelfTuningStep, SiteStep):
     It takes the arguments of `AnalysisStep`, but its `localisation` is "auto" unless one is given.
     """
 
+    localisation = default_localisation = "auto"
+    localises = True
+    tapers_by_correlation = True
+    learns_inflation = True
+    exact_noise = True
+    keeps_point_masses = True
+    updates_in_place = True
+    memory_by_component = ("anchored_components", "anchored_gates")
     diagnostic_names = {
         "weighted_share": "share of the likelihood assimilated by weights",
         "non_gaussianity": "running index of non-Gaussianity; about 1 if Gaussian",
@@ -36,7 +43,7 @@ class AnchoredKME(SelfTuningStep, SiteStep):
         self, prior: Ensemble, likelihood: LikelihoodLike, rng: np.random.Generator
     ) -> Analysis:
         if not isinstance(likelihood, Likelihood) and isinstance(self.localisation, str | None):
-            return update_by_function(prior, likelihood, self._may_mix, rng)
+            return update_by_function(prior, likelihood, self.may_mix_members, rng)
         likelihood = require_likelihood(likelihood, self)
-        sites = sites_of(prior, likelihood, self.localisation)
-        return update(prior, likelihood, sites, self._may_mix, rng)
+        domains = domains_of(prior, likelihood, self.localisation)
+        return update(prior, likelihood, domains, self.may_mix_members, rng)

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from dafilter._analysis.localisation import reach_of_sensors
-from dafilter._analysis.sites import Reach
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.likelihood import LikelihoodLike, require_likelihood
 from dafilter._core.step import Analysis, AnalysisStep
+from dafilter._localisation.domains import Neighbours
+from dafilter._localisation.tapers import reach_of_sensors
 from dafilter._numerics.compiled import jit
 from dafilter._support.arguments import Array
 
@@ -34,7 +34,9 @@ class EAKF(AnalysisStep):
 
 
 @jit
-def _assimilate_serially(rows: Array, size: int, near: Reach, first_sensor: int, end: int) -> float:
+def _assimilate_serially(
+    rows: Array, size: int, near: Neighbours, first_sensor: int, end: int
+) -> float:
     """`rows` holds `size` components, then the residuals, with one column for each member."""
     n = rows.shape[1]
     anomalies, increments, log_evidence = np.empty(n), np.empty(n), 0.0

@@ -38,7 +38,7 @@ class EnKF(LinearStep):
         return *perturbed_update(members, residuals, perturbations), {}
 
     def _noise(self, likelihood: Likelihood, members: int, rng: np.random.Generator) -> Array:
-        """A sensor's are the same at every site and in every tile."""
+        """A sensor's are the same at every domain and in every tile."""
         own = among_all(likelihood.operator)
         noise = normals_for(own[0] if own else np.arange(len(likelihood.y)), members, rng)
         return noise - noise.mean(axis=1, keepdims=True) if self.centred else noise

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from dafilter._analysis.anomalies import inflated
 from dafilter._analysis.linear import LinearStep
+from dafilter._numerics.anomalies import inflated
 from dafilter._numerics.compiled import jit
 from dafilter._numerics.kalman import (
     Spectrum,

@@ -10,20 +10,19 @@ from typing import Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._analysis.kinds import StaticStep
-from dafilter._analysis.learned_localisation import SiteStep, sites_of
-from dafilter._analysis.sites import Sites, one_site, site_members, site_residuals
 from dafilter._core.ensemble import Ensemble, as_ensemble
 from dafilter._core.likelihood import LikelihoodLike, require_likelihood
-from dafilter._core.step import Adjustments, Analysis
+from dafilter._core.step import Adjustments, Analysis, AnalysisStep
+from dafilter._localisation.domains import LocalDomains, domain_members, local_residuals, one_domain
 from dafilter._numerics.compiled import jit
 from dafilter._numerics.kalman import gaussian_log_evidence, marginal_log_evidence, spectrum_of
 from dafilter._numerics.linalg import centred, product, row_products
 from dafilter._support.arguments import Array, as_number
 from dafilter._support.errors import InputError
+from dafilter._tuning.learned_localisation import domains_of
 
 
-class EnOI(SiteStep, StaticStep):
+class EnOI(AnalysisStep):
     """Ensemble optimal interpolation (Evensen 2003), alone or as a hybrid (Hamill and Snyder 2000).
 
     The background covariance is weight × scale × the static ensemble's, plus (1 − weight) × the
@@ -36,6 +35,10 @@ class EnOI(SiteStep, StaticStep):
         weight: the static share, from 0 to 1.
         scale: multiplies the static covariance. A climate varies more than a forecast errs.
     """
+
+    localises = True
+    tapers_by_correlation = True
+    as_seen = None  # a released name; `static` now arrives on the prior's scale by itself
 
     def __init__(
         self,
@@ -50,7 +53,7 @@ class EnOI(SiteStep, StaticStep):
                 f"static must be an ensemble. Pass read_ensemble({Path(static).name!r}, model)."
             )
         try:
-            self.static = as_ensemble(static).members.copy()
+            self.static_members = as_ensemble(static).members.copy()
         except InputError as error:
             raise InputError(str(error).replace("The prior", "The static ensemble")) from None
         self.weight = as_number(weight, "weight", least=0, most=1)
@@ -60,11 +63,20 @@ class EnOI(SiteStep, StaticStep):
                 "'auto' learns from the running ensemble. Give `localisation` a half-width."
             )
 
+    @property
+    def static(self) -> Array:
+        assert self.static_members is not None
+        return self.static_members
+
+    @static.setter
+    def static(self, members: Array) -> None:
+        self.static_members = members
+
     def analyse(
         self, prior: Ensemble, likelihood: LikelihoodLike, rng: np.random.Generator
     ) -> Analysis:
         likelihood, (n, d) = require_likelihood(likelihood, self), prior.members.shape
-        static = self.static if self.as_seen is None else self.as_seen(self.static)
+        static = self.static
         if static.shape[1] != d:
             raise InputError(
                 f"The static ensemble has {static.shape[1]} components, but the prior has {d}. "
@@ -89,37 +101,39 @@ class EnOI(SiteStep, StaticStep):
             ]
         )
         misfits = residuals + centred(rng.standard_normal(residuals.shape))[1]
-        sites, members = sites_of(prior, likelihood, self.localisation), prior.members.copy()
-        work = functools.partial(_update_sites, members, misfits, states, spreads)
-        (sites or one_site(d, len(likelihood.y))).each(work, 1e-6 * total)
-        evidence = gaussian_log_evidence if sites is None else marginal_log_evidence
+        domains, members = domains_of(prior, likelihood, self.localisation), prior.members.copy()
+        work = functools.partial(_update_domains, members, misfits, states, spreads)
+        (domains or one_domain(d, len(likelihood.y))).each(work, 1e-6 * total)
+        evidence = gaussian_log_evidence if domains is None else marginal_log_evidence
         return Analysis(Ensemble(members), evidence(spreads + residuals.mean(axis=0)) - constant)
 
 
 @jit
-def _update_sites(
+def _update_domains(
     members: Array,
     misfits: Array,
     states: Array,
     spreads: Array,
-    sites: Sites,
-    first_site: int,
+    domains: LocalDomains,
+    first_domain: int,
     stop: int,
 ) -> None:
     """Take the gain of the anomalies `states` and `spreads` times each member's `misfits`."""
-    near = sites.near
-    for site in range(first_site, stop):
-        if near.starts[site] == near.starts[site + 1]:
+    near = domains.near
+    for domain in range(first_domain, stop):
+        if near.starts[domain] == near.starts[domain + 1]:
             continue
-        local = site_residuals(spreads, near, site)
+        local = local_residuals(spreads, near, domain)
         spectrum = spectrum_of(local)
         mixing = row_products(
-            site_residuals(misfits, near, site), product(spectrum.eigenvectors, local)
+            local_residuals(misfits, near, domain), product(spectrum.eigenvectors, local)
         )
         for i in range(len(mixing)):
             for j, value in enumerate(spectrum.eigenvalues):
                 mixing[i, j] *= 1 / (1 + value) / (len(states) - 1) if value > 0 else 0.0
-        changes = product(mixing, product(spectrum.eigenvectors, site_members(states, sites, site)))
+        changes = product(
+            mixing, product(spectrum.eigenvectors, domain_members(states, domains, domain))
+        )
         for i in range(len(changes)):
             for k in range(changes.shape[1]):
-                members[i, sites.components[sites.starts[site] + k]] -= changes[i, k]
+                members[i, domains.components[domains.starts[domain] + k]] -= changes[i, k]

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from dafilter._analysis.linear import LinearStep
-from dafilter._analysis.local_kalman import small_root_update
+from dafilter._localisation.local_kalman import small_root_update
 from dafilter._numerics.kalman import log_evidence_of, spectrum_of, square_root_update
 from dafilter._numerics.tridiagonal import pole_table
 from dafilter._support.arguments import Array

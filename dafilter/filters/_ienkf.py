@@ -9,14 +9,18 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from dafilter._analysis.anomalies import inflated
-from dafilter._analysis.kinds import LaggedStep
-from dafilter._analysis.learned_localisation import SiteStep, sites_of
-from dafilter._analysis.sites import Sites, Tiles, site_members, site_residuals, store_site
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.error_law import censored_sides
 from dafilter._core.likelihood import Likelihood, LikelihoodLike, require_likelihood
-from dafilter._core.step import Adjustments, Analysis
+from dafilter._core.step import Adjustments, Analysis, AnalysisStep
+from dafilter._localisation.domains import (
+    DomainBatches,
+    LocalDomains,
+    domain_members,
+    local_residuals,
+    store_domain,
+)
+from dafilter._numerics.anomalies import inflated
 from dafilter._numerics.compiled import jit
 from dafilter._numerics.kalman import (
     Spectrum,
@@ -29,16 +33,17 @@ from dafilter._numerics.linalg import all_finite, centred, column_products, prod
 from dafilter._numerics.threads import in_parallel
 from dafilter._support.arguments import Array, as_count, as_number
 from dafilter._support.capacity import require_memory
+from dafilter._tuning.learned_localisation import domains_of
 
 _LOST = 1.6  # times the χ² of the residuals that a good fit stays below
 _HIGHEST_FACTOR = 25.0  # on the variance, at a restart
 
 
-class IEnKF(SiteStep):
+class IEnKF(AnalysisStep):
     """Gauss-Newton on the previous analysis, rerunning the model (Sakov and others 2012).
 
     Each member's model noise is updated along with its starting state. With a run's `window`, it fits
-    all the observations in that. With `localisation`, each site has its own Gauss-Newton steps, and
+    all the observations in that. With `localisation`, each domain has its own Gauss-Newton steps, and
     the model is rerun for all at once (Bocquet 2016). Without a model, as in a single `update`, it
     iterates on the operator alone.
 
@@ -47,6 +52,8 @@ class IEnKF(SiteStep):
         tolerance: stop once the mean moves by less than this many prior standard deviations.
     """
 
+    localises = True
+    tapers_by_correlation = True
     reruns_model = True
     remedy = "Use more members, or shorter intervals between observations."
     diagnostic_names = {"iterations": "Gauss-Newton iterations"}
@@ -67,8 +74,8 @@ class IEnKF(SiteStep):
         if rerun is not None and prior.origin is not None:
             noise_free = rerun(prior.origin) if prior.noise_free is None else prior.noise_free
             controls = np.hstack([prior.origin, members - noise_free])
-        sites = sites_of(prior, likelihood, self.localisation)
-        fit = _Whole(controls) if sites is None else _BySite(controls, sites, size)
+        domains = domains_of(prior, likelihood, self.localisation)
+        fit = _Whole(controls) if domains is None else _ByDomain(controls, domains, size)
         residuals_of = _with_fixed_limits(likelihood, members)
         for iteration in range(1, self.iterations + 1):  # noqa: B007
             residuals, constant = residuals_of(members)
@@ -80,7 +87,7 @@ class IEnKF(SiteStep):
         return Analysis(Ensemble(members), fit.log_evidence - constant, {"iterations": iteration})
 
 
-class IEnKS(IEnKF, LaggedStep):
+class IEnKS(IEnKF):
     """The iterative ensemble Kalman smoother (Bocquet and Sakov 2014): ensemble 4D-Var.
 
     It is the `IEnKF`, but it adjusts the state of `lag` cycles ago, and reruns the model from there.
@@ -93,6 +100,7 @@ class IEnKS(IEnKF, LaggedStep):
         iterations, tolerance: as for the `IEnKF`.
     """
 
+    lag = 1
     diagnostic_names = IEnKF.diagnostic_names | {"restarted": "1 where the iteration was given up"}
 
     def __init__(
@@ -104,6 +112,10 @@ class IEnKS(IEnKF, LaggedStep):
     ) -> None:
         super().__init__(iterations, tolerance, **adjustments)
         self.lag = as_count(lag, "lag")
+
+    @property
+    def rerun_cycles(self) -> int:  # type: ignore[override]
+        return self.lag
 
     def analyse(
         self, prior: Ensemble, likelihood: LikelihoodLike, rng: np.random.Generator
@@ -122,11 +134,11 @@ class IEnKS(IEnKF, LaggedStep):
             mean, anomalies = centred(likelihood.residuals(prior.members)[0])
             needed = (mean @ mean - p) / (anomalies.var(axis=0, ddof=1).sum() + 1e-300)
             factor = math.sqrt(min(max(float(needed), 1.0), _HIGHEST_FACTOR))
-            wider, sites = (
+            wider, domains = (
                 inflated(prior.members, prior.weights, factor),
-                sites_of(prior, likelihood, self.localisation),
+                domains_of(prior, likelihood, self.localisation),
             )
-            fit = _Whole(wider) if sites is None else _BySite(wider, sites, wider.shape[1])
+            fit = _Whole(wider) if domains is None else _ByDomain(wider, domains, wider.shape[1])
             members = fit.step(np.ascontiguousarray(mean + factor * anomalies))[0]
         return Analysis(
             Ensemble(members),
@@ -177,16 +189,16 @@ class _Whole:
         )
 
 
-class _BySite:
-    """The same for each site. Its evidence is the forecast's, with independent observations."""
+class _ByDomain:
+    """The same for each domain. Its evidence is the forecast's, with independent observations."""
 
-    def __init__(self, controls: Array, sites: Tiles, size: int) -> None:
-        (n, width), count = controls.shape, len(sites.counts)
-        rank = min(n, int(sites.counts.max()))
+    def __init__(self, controls: Array, domains: DomainBatches, size: int) -> None:
+        (n, width), count = controls.shape, len(domains.counts)
+        rank = min(n, int(domains.counts.max()))
         require_memory(
             8.0 * count * rank * n, "The localised iteration", "Use fewer members, or the LETKF"
         )
-        self.controls, self.sites = controls, sites.with_columns(np.arange(width) % size)
+        self.controls, self.domains = controls, domains.with_columns(np.arange(width) % size)
         self.kept = np.zeros((count, rank, n)), np.zeros((count, rank)), np.zeros((count, n))
         self.log_evidence = math.nan
 
@@ -194,45 +206,45 @@ class _BySite:
         if math.isnan(self.log_evidence):
             self.log_evidence = marginal_log_evidence(residuals)
         members, moves = self.controls.copy(), np.zeros(len(self.kept[0]))
-        for sites, first in zip(self.sites, self.sites.edges, strict=False):
+        for domains, first in zip(self.domains, self.domains.edges, strict=False):
             own: Any = [table[first:] for table in (*self.kept, moves)]
-            work = functools.partial(_step_sites, members, residuals, sites, *own)
-            in_parallel(work, len(sites.starts) - 1, 1e-6 * len(members))
+            work = functools.partial(_step_domains, members, residuals, domains, *own)
+            in_parallel(work, len(domains.starts) - 1, 1e-6 * len(members))
         return members, float(np.sqrt(np.mean(moves)))
 
 
 @jit
-def _step_sites(
+def _step_domains(
     members: Array,
     residuals: Array,
-    sites: Sites,
+    domains: LocalDomains,
     vectors: Array,
     values: Array,
     shifts: Array,
     moves: Array,
-    first_site: int,
+    first_domain: int,
     stop: int,
 ) -> None:
-    """Update in place, with each site's spectrum and shift, and fill in its squared move."""
-    near = sites.near
-    for site in range(first_site, stop):
-        if near.starts[site] == near.starts[site + 1]:
+    """Update in place, with each domain's spectrum and shift, and fill in its squared move."""
+    near = domains.near
+    for domain in range(first_domain, stop):
+        if near.starts[domain] == near.starts[domain + 1]:
             continue
-        local = site_residuals(residuals, near, site)
-        spectrum = spectrum_of(_linearised(local, vectors[site], values[site], shifts[site]))
+        local = local_residuals(residuals, near, domain)
+        spectrum = spectrum_of(_linearised(local, vectors[domain], values[domain], shifts[domain]))
         shift = _shift_of(spectrum)
         for i in range(len(shift)):
-            moves[site] += (shift[i] - shifts[site, i]) ** 2
-            shifts[site, i] = shift[i]
+            moves[domain] += (shift[i] - shifts[domain, i]) ** 2
+            shifts[domain, i] = shift[i]
         for j in range(len(spectrum.eigenvalues)):
-            values[site, j] = spectrum.eigenvalues[j]
+            values[domain, j] = spectrum.eigenvalues[j]
             for i in range(len(shift)):
-                vectors[site, j, i] = spectrum.eigenvectors[j, i]
-        store_site(
+                vectors[domain, j, i] = spectrum.eigenvectors[j, i]
+        store_domain(
             members,
-            sites,
-            site,
-            square_root_update(site_members(members, sites, site), spectrum, 1.0),
+            domains,
+            domain,
+            square_root_update(domain_members(members, domains, domain), spectrum, 1.0),
         )
 
 

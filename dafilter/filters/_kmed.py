@@ -9,11 +9,11 @@ from typing import ClassVar, Unpack
 import numpy as np
 
 from dafilter._analysis.kinds import TileStep
-from dafilter._analysis.sites import Tiles
-from dafilter._analysis.stand_in import white_residuals
 from dafilter._core.ensemble import Ensemble, writable
 from dafilter._core.likelihood import Likelihood, LikelihoodLike, misfit, require_likelihood
 from dafilter._core.step import Adjustments, Analysis
+from dafilter._likelihoods.gaussian_approximation import white_residuals
+from dafilter._localisation.domains import DomainBatches
 from dafilter._numerics.kalman import (
     log_evidence_of,
     marginal_log_evidence,
@@ -24,10 +24,10 @@ from dafilter._numerics.linalg import all_finite
 from dafilter._numerics.weights import normalised
 from dafilter._support.arguments import Array, as_flag
 from dafilter._support.errors import DafilterWarning, InputError
+from dafilter.kme._flow.domains import flow_by_domain
 from dafilter.kme._flow.forms import Baseline, flow
 from dafilter.kme._flow.options import scheme_for
 from dafilter.kme._flow.scheme import Scheme, has_too_few_members
-from dafilter.kme._flow.sites import flow_by_site
 from dafilter.kme._frame import whitened
 from dafilter.kme._kernel_matrices import QUADRATIC_CODE
 from dafilter.kme._kernels import Kernel, as_kernel
@@ -53,6 +53,7 @@ class KMED(TileStep):
     """
 
     _kalman: ClassVar[bool] = False
+    updates_in_place = True
     remedy = "Leave out `steps` so that they adapt, or raise `regularisation`."
     diagnostic_names = {
         "steps": "steps in pseudo-time",
@@ -120,7 +121,11 @@ class KMED(TileStep):
         return Analysis(posterior, log_evidence, diagnostics)
 
     def _analyse_tiles(
-        self, prior: Ensemble, likelihood: Likelihood, tiles: Tiles, rng: np.random.Generator
+        self,
+        prior: Ensemble,
+        likelihood: Likelihood,
+        batches: DomainBatches,
+        rng: np.random.Generator,
     ) -> Analysis | None:
         is_plain = self._scheme.kernel < QUADRATIC_CODE and not (
             self._baseline or self.takes_weights
@@ -131,7 +136,7 @@ class KMED(TileStep):
             writable(prior),
             [s._replace(fades=s.kalman) for s in self._schemes()],
         )
-        reports = flow_by_site(members, white[0], tiles, *schemes)
+        reports = flow_by_domain(members, white[0], batches, *schemes)
         names = "steps", "regularisation", "anchored", "kalman_adjusted", "fallback"
         means = dict(zip(names, reports.sum(axis=0) / max(len(reports), 1), strict=True))
         if means["fallback"]:
@@ -151,7 +156,7 @@ class KMED(TileStep):
         """The usual one, and that for too few members, where an untuned plain flow takes Kalman's."""
         scheme, adjusted = self._scheme, self._scheme._replace(kalman=True)
         if self.localisation is not None:
-            adjusted = adjusted._replace(longest_step=0.25)  # each site's correction is small
+            adjusted = adjusted._replace(longest_step=0.25)  # each domain's correction is small
         untuned = scheme.whiten and not (scheme.regularisation or scheme.steps or self._baseline)
         return (
             adjusted if scheme.kalman else scheme,

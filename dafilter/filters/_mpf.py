@@ -9,11 +9,11 @@ from typing import NamedTuple, Unpack
 import numpy as np
 
 from dafilter._analysis.kinds import TileStep
-from dafilter._analysis.sites import Tiles
-from dafilter._analysis.stand_in import white_residuals
 from dafilter._core.ensemble import Ensemble, writable
 from dafilter._core.likelihood import Likelihood, LikelihoodLike, is_linear_gaussian, misfit
 from dafilter._core.step import Adjustments, Analysis
+from dafilter._likelihoods.gaussian_approximation import white_residuals
+from dafilter._localisation.domains import DomainBatches
 from dafilter._numerics.compiled import jit
 from dafilter._numerics.covariance import Covariance
 from dafilter._numerics.kalman import marginal_log_evidence
@@ -21,7 +21,7 @@ from dafilter._numerics.linalg import centred, product, row_products
 from dafilter._support.arguments import Array, Indices, as_choice, as_count, as_number
 from dafilter._support.capacity import require_memory
 from dafilter._support.errors import InputError
-from dafilter.filters._mpf_sites import map_sites
+from dafilter.filters._mpf_domains import map_domains
 from dafilter.kme._kernel_matrices import RBF_CODE, exponential, kernel_matrices, squared_lengths
 
 
@@ -52,6 +52,7 @@ class MPF(TileStep):
         iterations: of Adagrad.
     """
 
+    updates_in_place = True
     remedy = "Lower `rate`, or set prior_score = 'gaussian'."
     diagnostic_names = {"mixture_prior": "1 for the mixture prior score, 0 for the Gaussian"}
 
@@ -100,15 +101,19 @@ class MPF(TileStep):
         )
 
     def _analyse_tiles(
-        self, prior: Ensemble, likelihood: Likelihood, tiles: Tiles, rng: np.random.Generator
+        self,
+        prior: Ensemble,
+        likelihood: Likelihood,
+        batches: DomainBatches,
+        rng: np.random.Generator,
     ) -> Analysis | None:
         needs_noise = self.prior_score == "mixture" or self.kernel_scale == "noise"
         if needs_noise or (white := white_residuals(likelihood, prior.members)) is None:
             return None
         members, by_spread = writable(prior), self.kernel_scale == "spread"
         settings = by_spread, self.bandwidth or 0.0, self.rate or 0.0, self.iterations
-        work = functools.partial(map_sites, members, white[0], *settings)
-        tiles.each(work, 1e-7 * len(members) * self.iterations)
+        work = functools.partial(map_domains, members, white[0], *settings)
+        batches.each(work, 1e-7 * len(members) * self.iterations)
         log_evidence = marginal_log_evidence(white[0]) - white[1]
         return Analysis(Ensemble(members), log_evidence, {"mixture_prior": 0.0})
 

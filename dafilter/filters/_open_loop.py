@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from typing import Unpack
 
-from dafilter._analysis.kinds import PassiveStep
-from dafilter._core.step import Adjustments
+from dafilter._core.step import Adjustments, PassiveStep
 
 
 class OpenLoop(PassiveStep):

@@ -8,14 +8,13 @@ from typing import Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._analysis.kinds import BoundedStep
-from dafilter._analysis.localisation import reach_of_sensors
-from dafilter._analysis.sites import Reach
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.error_law import density_terms
 from dafilter._core.likelihood import Likelihood, LikelihoodLike, require_likelihood
 from dafilter._core.operator import limits_of
-from dafilter._core.step import Adjustments, Analysis
+from dafilter._core.step import Adjustments, Analysis, AnalysisStep
+from dafilter._localisation.domains import Neighbours
+from dafilter._localisation.tapers import reach_of_sensors
 from dafilter._numerics.compiled import jit
 from dafilter._support.arguments import Array, as_floats
 from dafilter._support.errors import InputError
@@ -25,7 +24,7 @@ _ABOUT_OBSERVATION = np.sinh(np.linspace(-3.5, 3.5, 81))[:, None] / 2  # deviati
 _TAIL = 5.0  # the forecast's deviations beyond its range, over which the likelihood is tabulated
 
 
-class RHF(BoundedStep):
+class RHF(AnalysisStep):
     """The rank-histogram filter of Anderson (2010), with bounds (2022): one observation at a time.
 
     An observed quantity's prior has equal mass between neighbouring members, and normal tails that end
@@ -38,6 +37,7 @@ class RHF(BoundedStep):
     """
 
     localises = True
+    reads_limits = True
 
     def __init__(self, bounds: ArrayLike | None = None, **adjustments: Unpack[Adjustments]) -> None:
         super().__init__(**adjustments)
@@ -86,7 +86,13 @@ def _tabulated(likelihood: Likelihood, predicted: Array) -> tuple[Array, Array]:
 
 @jit
 def _assimilate_serially(
-    rows: Array, nodes: Array, terms: Array, limits: Array, near: Reach, first_sensor: int, end: int
+    rows: Array,
+    nodes: Array,
+    terms: Array,
+    limits: Array,
+    near: Neighbours,
+    first_sensor: int,
+    end: int,
 ) -> float:
     """`rows` holds the components, then the predictions, with one column for each member."""
     n, size, log_evidence = rows.shape[1], len(rows) - len(nodes), 0.0

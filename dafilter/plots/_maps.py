@@ -8,8 +8,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from dafilter._core.grid import from_dataset
-from dafilter._core.observations import ASSIMILATED, Flag
+from dafilter._geometry.grid import from_dataset
+from dafilter._series.observations import ASSIMILATED, Flag
 from dafilter._support.errors import InputError, require_known
 from dafilter.plots._axes import axes_or_new, literal, with_units
 

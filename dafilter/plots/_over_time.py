@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from dafilter._core.observations import Flag
+from dafilter._series.observations import Flag
 from dafilter._support.arguments import Array, Indices
 from dafilter._support.errors import InputError
 from dafilter._support.units import units_in

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dafilter._core.operator import ObservationOperator
-from dafilter._core.space import Space
+from dafilter._geometry.space import Space
 from dafilter._support.arguments import Array, Indices, first_true
 from dafilter._support.clock import MICROSECONDS
 from dafilter._support.errors import DafilterWarning, InputError, listing

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from dafilter._core.observations import Observations
+from dafilter._series.observations import Observations
 from dafilter._support.arguments import Array
 from dafilter._support.clock import show_time
 from dafilter._support.errors import DafilterWarning

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dafilter._core.observed_values import STATISTICS
+from dafilter._series.observed_values import STATISTICS
 from dafilter._support.arguments import as_choice
 from dafilter._support.errors import DafilterWarning, InputError, unknown
 from dafilter._support.labels import folded, without_units

@@ -4,9 +4,9 @@ from exact import kalman_update, moments
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dafilter as da
-from dafilter._analysis import neighbours
-from dafilter._analysis.localisation import sites_within
-from dafilter._analysis.neighbours import gaspari_cohn
+from dafilter._localisation import neighbours
+from dafilter._localisation.neighbours import gaspari_cohn
+from dafilter._localisation.tapers import domains_within
 from dafilter._support.streams import normals_for
 from dafilter.filters import (
     EAKF,
@@ -53,14 +53,14 @@ def on_a_cylinder(a, b):
 @pytest.mark.parametrize("half_width", [30, 400])
 @pytest.mark.parametrize("pairs", [900, 10**6], ids=["tiles", "whole"])
 def test_the_neighbour_search_equals_all_pairs(geometry, distance, half_width, pairs, monkeypatch):
-    monkeypatch.setattr(neighbours, "PAIRS_IN_A_TILE", pairs)
+    monkeypatch.setattr(neighbours, "PAIRS_IN_A_BATCH", pairs)
     points, sensors = np.random.default_rng(0).uniform(-1, 1, (2, 140, 2)) * [180, 90]
     points[3] = sensors[5] = np.nan  # these reach everything
     prior = da.Ensemble(np.eye(140), space=da.Space(points, **geometry))
     seen = da.Likelihood(Linear(np.eye(140), sensors), Gaussian(1.0), np.zeros(140))
-    tiles, dense = sites_within(prior, seen, half_width), np.zeros((140, 140))
+    tiles, dense = domains_within(prior, seen, half_width), np.zeros((140, 140))
     assert (len(tiles) > 1) == (pairs == 900)
-    for _, components, near, tapers in tiles.reached_sites():
+    for _, components, near, tapers in tiles.reached_domains():
         dense[components[0], near] = tapers
     assert_allclose(
         dense, gaspari_cohn(np.nan_to_num(distance(points, sensors)) / half_width), atol=1e-9

@@ -14,7 +14,7 @@ from nile import NILE
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dafilter as da
-from dafilter._analysis.sites import everywhere
+from dafilter._localisation.domains import everywhere
 from dafilter._numerics.weights import normalised
 from dafilter._storage import reading
 from dafilter._support.registry import registered

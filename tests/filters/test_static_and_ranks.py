@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import dafilter as da
-from dafilter._analysis.neighbours import gaspari_cohn
+from dafilter._localisation.neighbours import gaspari_cohn
 from dafilter.filters import RHF, EnOI, IEnKF
 from dafilter.models import LinearModel
 from dafilter.observations import Gaussian, Identity, Linear, LogNormal, StudentT

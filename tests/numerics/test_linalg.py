@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from dafilter._numerics import tiles, tridiagonal
+from dafilter._numerics import register_blocks, tridiagonal
 from dafilter._numerics.linalg import eigen
 from dafilter._numerics.mixing import mixed
-from dafilter._numerics.tiles import padded
+from dafilter._numerics.register_blocks import padded
 
 
 def awkward_matrices(n, rng):
@@ -52,10 +52,10 @@ def test_a_matrix_that_is_not_finite_has_no_eigenvalues(n, bad):
 def test_the_padded_solve_whatever_lies_in_the_padding(n):
     rng = np.random.default_rng(n)
     root, rhs, solution = rng.normal(size=(n, n + 3)), rng.normal(size=n), np.empty(n)
-    system, work = tiles.padded(n, n + 1) + np.nan, tiles.padded(n, n + 1)
+    system, work = register_blocks.padded(n, n + 1) + np.nan, register_blocks.padded(n, n + 1)
     system[:n, :n], system[:n, n] = root @ root.T, rhs
-    assert not tiles.solve_in_place(-system, work, solution, n)
-    assert tiles.solve_in_place(system, work, solution, n)
+    assert not register_blocks.solve_in_place(-system, work, solution, n)
+    assert register_blocks.solve_in_place(system, work, solution, n)
     assert_allclose(solution, np.linalg.solve(root @ root.T, rhs), rtol=1e-10)
 
 

@@ -10,14 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from dafilter._analysis.kinds import PassiveStep
 from dafilter._analysis.periodic import with_periods
 from dafilter._core.error_law import periods_of
-from dafilter._core.layout import Layout
-from dafilter._core.observations import Observations
 from dafilter._core.operator import components_read, quantities_of
 from dafilter._driver.restart.identity import in_effect
 from dafilter._driver.stepper import Stepper
+from dafilter._series.observations import Observations
+from dafilter._state.layout import Layout
 from dafilter._storage.archive import Tree
 from dafilter._storage.schema import VARIABLES
 from dafilter._support.errors import InputError
@@ -100,7 +99,7 @@ def header_of(stepper: Stepper, observations: Observations, options: Tree, extra
         "settings": json.dumps(describe(settings)),
         "versions": json.dumps(_versions()),
         "status": "complete",
-        **({"assimilates": "nothing"} if isinstance(stepper.step, PassiveStep) else {}),
+        **({"assimilates": "nothing"} if not stepper.step.assimilates else {}),
         **({"grid": layout.grid.described()} if layout.grid else {}),
         **extra,
     }

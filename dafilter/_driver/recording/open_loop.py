@@ -4,14 +4,14 @@ import warnings
 
 import numpy as np
 
-from dafilter._analysis.kinds import PassiveStep
-from dafilter._core.estimation import inner_model
 from dafilter._core.model import runs_share_hidden_state
+from dafilter._core.step import PassiveStep
 from dafilter._driver.loop import Outcome, one_cycle
 from dafilter._driver.recording.collector import Collector
 from dafilter._driver.schedule import Window
 from dafilter._driver.stepper import Stepper
 from dafilter._numerics.weights import moments
+from dafilter._state.estimation import inner_model
 from dafilter._storage.archive import Tree
 from dafilter._storage.schema import Block, Rows
 from dafilter._support.arguments import Array

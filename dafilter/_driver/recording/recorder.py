@@ -5,21 +5,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dafilter._analysis.inflation import FACTORS
 from dafilter._analysis.periodic import circle_of
 from dafilter._analysis.sensor_parameters import predictions as predicted_by
 from dafilter._core.error_law import censored_sides
-from dafilter._core.layout import Layout
-from dafilter._core.observations import Flag
 from dafilter._driver.batch import Batch
 from dafilter._driver.loop import Outcome
 from dafilter._driver.recording.collector import Collector
 from dafilter._numerics.linalg import all_finite
 from dafilter._numerics.weights import moments_into
+from dafilter._series.observations import Flag
+from dafilter._state.layout import Layout
 from dafilter._storage.archive import Tree
 from dafilter._storage.schema import VARIABLES, Block, Rows
 from dafilter._support.arguments import Array
 from dafilter._support.errors import InputError
+from dafilter._tuning.inflation import FACTORS
 
 _BLOCK_BYTES = 8_000_000
 _BLOCK_ROWS = 5000

@@ -5,7 +5,7 @@ between them: the Rauch-Tung-Striebel form, whose mean equals the ensemble Kalma
 2016). It needs only moments, so rotation, resampling and weights do not disturb it.
 
 A localised filter has too few members for that regression. The earlier members then ride through a
-local Kalman update at the filter's own sites, and are turned as the filter has turned its members.
+local Kalman update at the filter's own domains, and are turned as the filter has turned its members.
 """
 
 import dataclasses
@@ -14,29 +14,28 @@ from typing import Any
 import numpy as np
 
 from dafilter._analysis.constraints import constrained
-from dafilter._analysis.kinds import PassiveStep
-from dafilter._analysis.learned_localisation import sites_of
-from dafilter._analysis.local_kalman import update_by_site
-from dafilter._analysis.precomputed import Precomputed
-from dafilter._analysis.self_tuning import localisation_of
 from dafilter._analysis.sensor_parameters import OfWholeMembers
-from dafilter._analysis.sites import Tiles
-from dafilter._analysis.stand_in import stand_in
-from dafilter._analysis.within import Carried
+from dafilter._analysis.within import JointAnalysis
 from dafilter._core.ensemble import Ensemble
-from dafilter._core.layout import Layout
 from dafilter._core.likelihood import CheckedLikelihood, Likelihood
 from dafilter._core.operator import predict
+from dafilter._core.step import localisation_of
 from dafilter._driver.loop import Outcome
 from dafilter._driver.recording.collector import Collector
 from dafilter._driver.recording.recorder import rmse_of, unmasked
+from dafilter._likelihoods.gaussian_approximation import gaussian_approximation
+from dafilter._likelihoods.precomputed import Precomputed
+from dafilter._localisation.domains import DomainBatches
+from dafilter._localisation.local_kalman import update_by_domain
 from dafilter._numerics.linalg import left_singular
 from dafilter._numerics.transform import Transform
 from dafilter._numerics.weights import moments
+from dafilter._state.layout import Layout
 from dafilter._storage.archive import Tree
 from dafilter._storage.schema import Block, Rows
 from dafilter._support.arguments import Array
 from dafilter._support.errors import InputError
+from dafilter._tuning.learned_localisation import domains_of
 
 _SMALLEST_SINGULAR_VALUE = 1e-7
 
@@ -60,7 +59,7 @@ class Smoother(Collector):
         carried, size = outcome.carried, self.layout.size
         forecast, posterior, transform = _on_scale(carried)
         if self._frame is not None and (local := _local(carried)):
-            frame, basis = self._by_sites(forecast.members, posterior.members, *local)
+            frame, basis = self._by_domains(forecast.members, posterior.members, *local)
         else:
             frame, basis = self._by_regression(forecast, posterior)
         blank = 0 * outcome.carried.analysis.ensemble.members[0]  # NaN for outputs not known yet
@@ -101,8 +100,8 @@ class Smoother(Collector):
             ]
         return frame, basis
 
-    def _by_sites(
-        self, forecast: Array, posterior: Array, residuals: Array, sites: Tiles
+    def _by_domains(
+        self, forecast: Array, posterior: Array, residuals: Array, domains: DomainBatches
     ) -> tuple[Array, Array]:
         """The same. The coordinates are then the members themselves."""
         (n, width), size = forecast.shape, self.layout.size
@@ -111,7 +110,7 @@ class Smoother(Collector):
             [forecast, *(root * self._frame @ entry["basis"] for entry in self.window)]
         )
         hosts = np.concatenate([np.arange(width), *[np.arange(size)] * len(self.window)])
-        update_by_site(table, residuals, sites.with_columns(hosts))
+        update_by_domain(table, residuals, domains.with_columns(hosts))
         shifts, basis = table.mean(axis=0), (posterior - posterior.mean(axis=0)) / root
         table = (table - shifts) / root
         turn = _rotation(table[:, :width], basis)
@@ -161,7 +160,7 @@ class Smoother(Collector):
         return row
 
 
-def _on_scale(carried: Carried) -> tuple[Ensemble, Ensemble, Transform]:
+def _on_scale(carried: JointAnalysis) -> tuple[Ensemble, Ensemble, Transform]:
     """The forecast and the analysis. A component with members at exactly zero has no logarithm."""
     transform, circle, both = (
         carried.layout.transform,
@@ -183,10 +182,10 @@ def _on_scale(carried: Carried) -> tuple[Ensemble, Ensemble, Transform]:
     return Ensemble(before, both[0].log_weights), Ensemble(after, both[1].log_weights), transform
 
 
-def _local(carried: Carried) -> tuple[Array, Tiles] | None:
-    """The forecast's residuals and the filter's sites, if it was localised."""
+def _local(carried: JointAnalysis) -> tuple[Array, DomainBatches] | None:
+    """The forecast's residuals and the filter's domains, if it was localised."""
     layout, given, localisation = carried.layout, carried.likelihood, localisation_of(carried.step)
-    if localisation is None or isinstance(carried.step, PassiveStep):
+    if localisation is None or not carried.step.assimilates:
         return None
     if not isinstance(given, Likelihood) or not len(given.y):
         return None
@@ -194,10 +193,14 @@ def _local(carried: Carried) -> tuple[Array, Tiles] | None:
     located = CheckedLikelihood(OfWholeMembers(layout, given.operator), given.error, given.y)
     likelihood = Precomputed(located, prior.members, predict(located.operator, prior.members))
     try:
-        sites = sites_of(prior, likelihood, localisation)
+        domains = domains_of(prior, likelihood, localisation)
     except InputError:  # the step has a way of its own
         return None
-    return None if sites is None else (stand_in(likelihood, prior.members).residuals, sites)
+    return (
+        None
+        if domains is None
+        else (gaussian_approximation(likelihood, prior.members).residuals, domains)
+    )
 
 
 def _rotation(given: Array, wanted: Array) -> Array:

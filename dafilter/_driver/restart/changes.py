@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dafilter._core.estimation import inner_model
 from dafilter._core.forcing import unnoted
 from dafilter._core.model import ForecastModel
 from dafilter._driver.restart.description import CODE, FILE, Entries, description_of, lasting
 from dafilter._driver.restart.identity import REMEDY
 from dafilter._driver.restart.old_checksums import code_changes
+from dafilter._state.estimation import inner_model
 from dafilter._storage.archive import Tree
 from dafilter._support.errors import DafilterWarning, InputError, listing
 

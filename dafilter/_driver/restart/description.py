@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 from dafilter._core.model import ForecastModel
-from dafilter._core.observations import TABLES, Observations
+from dafilter._series.observations import TABLES, Observations
 from dafilter._support.settings import Configured, settings_of
 
 Entries = dict[str, str | None]  # None marks a place that changes as the run goes

@@ -7,10 +7,10 @@ from collections.abc import Iterator
 from pathlib import PurePath
 from typing import Any
 
-from dafilter._core.estimation import inner_model
 from dafilter._core.forcing import Forcing
-from dafilter._core.layout import Layout
 from dafilter._core.model import ForecastModel
+from dafilter._state.estimation import inner_model
+from dafilter._state.layout import Layout
 from dafilter._storage.archive import Tree
 from dafilter._support.errors import InputError, listing
 from dafilter._support.settings import describe

@@ -10,11 +10,11 @@ from collections.abc import Iterator, Mapping
 from types import CodeType
 from typing import Any
 
-from dafilter._core.estimation import inner_model
 from dafilter._core.model import ForecastModel
-from dafilter._core.ode import ODEModel
 from dafilter._core.operator import Selection, Stack
+from dafilter._forecasting.ode import ODEModel
 from dafilter._numerics.constants_in import Constants
+from dafilter._state.estimation import inner_model
 from dafilter._storage.archive import Tree
 
 

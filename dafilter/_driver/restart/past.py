@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from dafilter._core.observations import Flag, Observations
 from dafilter._driver.origin import counted_from
 from dafilter._driver.restart.identity import REMEDY
+from dafilter._series.observations import Flag, Observations
 from dafilter._storage.output import FileOutput
 from dafilter._storage.schema import Block
 from dafilter._support.arguments import Array, Mask

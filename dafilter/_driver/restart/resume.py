@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 
-from dafilter._core.observations import earliest_time
 from dafilter._driver.restart.changes import Watch, forcing_checksums, require_same_forcing, warn_of
 from dafilter._driver.restart.identity import REMEDY, identity, require_same
 from dafilter._driver.restart.past import LATE, TIME, Past, marked, on_clock, rebuilt
@@ -16,6 +15,7 @@ from dafilter._driver.restart.rewind import Rewind
 from dafilter._driver.schedule import Part, Timeline
 from dafilter._driver.spans import Spans, Totals, places_of
 from dafilter._driver.stepper import Stepper
+from dafilter._series.observations import earliest_time
 from dafilter._storage.archive import Tree
 from dafilter._storage.output import FileOutput
 from dafilter._support.errors import InputError

@@ -9,8 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dafilter._core.observations import Observations
 from dafilter._driver.loop import Outcome
+from dafilter._series.observations import Observations
 from dafilter._storage.archive import Tree
 
 

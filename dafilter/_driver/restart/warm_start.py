@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dafilter._core.ensemble import Ensemble, StoredEnsemble
-from dafilter._core.layout import Layout
-from dafilter._core.observations import Observations
 from dafilter._driver.origin import counted_from
+from dafilter._series.observations import Observations
+from dafilter._state.layout import Layout
 from dafilter._support.arguments import Array
 from dafilter._support.clock import Time, is_date, model_time, show_time
 from dafilter._support.errors import DafilterWarning, InputError, listing

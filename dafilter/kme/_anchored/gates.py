@@ -6,11 +6,11 @@ model does not restore, that adds up without end.
 
 import numpy as np
 
-from dafilter._analysis.constants import Tuning
-from dafilter._analysis.coupling import Coupling, unit_rows
 from dafilter._core.ensemble import Ensemble
 from dafilter._numerics.compiled import jit
 from dafilter._support.arguments import Array
+from dafilter._tuning.constants import Tuning
+from dafilter._tuning.coupling import Coupling, unit_rows
 
 _LARGEST_EFFECT = 50.0  # t², so that one cycle's does not count for long
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dafilter._analysis.anomalies import rejuvenate
+from dafilter._numerics.anomalies import rejuvenate
 from dafilter._numerics.compiled import jit, jit_in_place
 from dafilter._numerics.linalg import centred, column_products, orthonormalise, product
 from dafilter._support.arguments import Array, Indices, Mask
@@ -71,7 +71,7 @@ def renew(members: Array, share: float, kept: Indices, rng: np.random.Generator)
             members, kept, rng.standard_normal((min(d, n - 1) + len(kept), n)), share
         )
     else:
-        rejuvenate(members, None, share, rng)
+        rejuvenate(members, False, share, rng)
 
 
 @jit

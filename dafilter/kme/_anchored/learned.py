@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dafilter._analysis import constants
-from dafilter._analysis.inflation import spread_score
 from dafilter._numerics.kalman import Spectrum
 from dafilter._support.arguments import Array
+from dafilter._tuning import constants
+from dafilter._tuning.inflation import spread_score
 
 
 @dataclass

@@ -4,19 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dafilter._analysis.anomalies import inflate
-from dafilter._analysis.constants import Tuning, packed
-from dafilter._analysis.local_kalman import NOTHING, by_sensor, move, reduced, room_for
-from dafilter._analysis.sites import (
-    Reach,
-    Sites,
-    Tiles,
-    site_members,
-    site_misfits,
-    site_residuals,
-    store_site,
+from dafilter._likelihoods.gaussian_approximation import GaussianApproximation
+from dafilter._localisation.domains import (
+    DomainBatches,
+    LocalDomains,
+    Neighbours,
+    domain_members,
+    local_misfits,
+    local_residuals,
+    store_domain,
 )
-from dafilter._analysis.stand_in import StandIn
+from dafilter._localisation.local_kalman import NOTHING, by_sensor, move, reduced, workspace_for
+from dafilter._numerics.anomalies import inflate
 from dafilter._numerics.compiled import jit, jit_in_place
 from dafilter._numerics.intrinsics import LANES, fma, lanes, load, store, total_of
 from dafilter._numerics.kalman import spectrum_of, square_root_update, widened
@@ -24,6 +23,7 @@ from dafilter._numerics.linalg import centred
 from dafilter._numerics.tridiagonal import pole_table, power_sums
 from dafilter._numerics.weights import effective_size
 from dafilter._support.arguments import Array, Indices
+from dafilter._tuning.constants import Tuning, packed
 from dafilter.kme._anchored.surprise import degrees_of_freedom, factor_from_band, variance_factor
 from dafilter.kme._anchored.weighting import (
     anchored,
@@ -48,7 +48,7 @@ class Report(NamedTuple):
 
 
 def update_sites(
-    members: Array, seen: StandIn, tiles: Tiles, limits: Array, index: float
+    members: Array, seen: GaussianApproximation, tiles: DomainBatches, limits: Array, index: float
 ) -> Report:
     """Update in place.
 
@@ -63,7 +63,7 @@ def update_sites(
         (limits, index, packed(), report),
     )
 
-    def work(sites: Sites, first: int, stop: int) -> None:
+    def work(sites: LocalDomains, first: int, stop: int) -> None:
         if len(left := _by_kalman(members, table, poles, *given, sites, first, stop)):
             _with_weights(members, seen.residuals, excess, *given, sites, left)
 
@@ -80,14 +80,18 @@ def _by_kalman(
     index: float,
     tuning: Tuning,
     report: Array,
-    sites: Sites,
-    first_site: int,
+    sites: LocalDomains,
+    first_domain: int,
     stop: int,
 ) -> Indices:
     """Returns the sites that are left, since they want weights or their spectrum."""
     n, near = len(members), sites.near
-    room, left, count = room_for(n, near, first_site, stop), np.empty(stop - first_site, np.intp), 0
-    for site in range(first_site, stop):
+    room, left, count = (
+        workspace_for(n, near, first_domain, stop),
+        np.empty(stop - first_domain, np.intp),
+        0,
+    )
+    for site in range(first_domain, stop):
         p, own = (
             near.starts[site + 1] - near.starts[site],
             sites.components[sites.starts[site] : sites.starts[site + 1]],
@@ -119,7 +123,7 @@ def _fewest(n: int, rank: int, index: float, own_index: float, tuning: Tuning) -
 
 
 @jit_in_place
-def _untapered(rows: Array, near: Reach, site: int) -> float:
+def _untapered(rows: Array, near: Neighbours, site: int) -> float:
     """The mean of 1 − taper, weighted by the tapered variances."""
     missing = total = lanes(0.0)
     for k in range(near.starts[site + 1] - near.starts[site]):
@@ -161,7 +165,7 @@ def _with_weights(
     index: float,
     tuning: Tuning,
     report: Array,
-    sites: Sites,
+    sites: LocalDomains,
     left: Indices,
 ) -> None:
     """A site's state is its components and the residuals near it, so that the Kalman step sees
@@ -172,7 +176,7 @@ def _with_weights(
     n, near = len(members), sites.near
     equal = np.full(n, 1 / n)
     for site in left:
-        z, x = site_residuals(residuals, near, site), site_members(members, sites, site)
+        z, x = local_residuals(residuals, near, site), domain_members(members, sites, site)
         spectrum, own, p, first = (
             spectrum_of(z),
             x.shape[1],
@@ -202,7 +206,7 @@ def _with_weights(
         if fewest < n:
             inflate(z, equal, np.full(p, np.sqrt(factor)))
             joint = np.empty((n, own + p))
-            h = site_misfits(excess, near, site) if len(excess) else np.zeros(n)
+            h = local_misfits(excess, near, site) if len(excess) else np.zeros(n)
             for i in range(n):
                 for k in range(own + p):
                     joint[i, k] = x[i, k] if k < own else z[i, k - own]
@@ -212,5 +216,5 @@ def _with_weights(
             report[4, first] = 1 / effective_size(weights)
             x = anchored(whitened(joint), weights, tuning.estimation_loss)
             spectrum = spectrum_of(x[:, own:].copy())
-        store_site(members, sites, site, square_root_update(x, spectrum, 1 - alpha))
+        store_domain(members, sites, site, square_root_update(x, spectrum, 1 - alpha))
         report[3, first] = alpha

@@ -9,20 +9,20 @@ import math
 
 import numpy as np
 
-from dafilter._analysis import constants
-from dafilter._analysis.anomalies import inflate, rejuvenate
-from dafilter._analysis.coupling import unit_rows
-from dafilter._analysis.geometry import geometry_of
-from dafilter._analysis.inflation import FACTORS, spread_score
-from dafilter._analysis.precomputed import afresh
-from dafilter._analysis.sites import Tiles
-from dafilter._analysis.stand_in import stand_in
 from dafilter._core.ensemble import Ensemble, writable
 from dafilter._core.likelihood import Likelihood
-from dafilter._core.space import Space
 from dafilter._core.step import Analysis
+from dafilter._geometry.distances import geometry_of
+from dafilter._geometry.space import Space
+from dafilter._likelihoods.gaussian_approximation import gaussian_approximation
+from dafilter._likelihoods.precomputed import afresh
+from dafilter._localisation.domains import DomainBatches
+from dafilter._numerics.anomalies import inflate, rejuvenate
 from dafilter._numerics.kalman import Spectrum, log_evidence_of, marginal_spectrum
 from dafilter._support.arguments import Array
+from dafilter._tuning import constants
+from dafilter._tuning.coupling import unit_rows
+from dafilter._tuning.inflation import FACTORS, spread_score
 from dafilter.kme._anchored.learned import Learned
 from dafilter.kme._anchored.sites import update_sites
 from dafilter.kme._anchored.surprise import limited
@@ -60,14 +60,14 @@ def next_level(learned: Learned, marginal: Spectrum) -> float:
     return min(max(level, 0.0), math.log(tuning.highest_factor))
 
 
-def smooth_factors(level: float, tiles: Tiles) -> Array:
+def smooth_factors(level: float, tiles: DomainBatches) -> Array:
     return np.exp(0.5 * level * tiles.cover)
 
 
 def update_smooth(
     prior: Ensemble,
     likelihood: Likelihood,
-    tiles: Tiles,
+    tiles: DomainBatches,
     learned: Learned,
     may_mix: bool,
     rng: np.random.Generator,
@@ -82,9 +82,9 @@ def update_smooth(
         inflate(members, prior.weights, factors)
     is_part = prior.space is not None and prior.space.is_part
     if is_part or not learned.level:
-        seen = stand_in(likelihood, prior.members)
+        seen = gaussian_approximation(likelihood, prior.members)
     else:
-        seen = stand_in(afresh(likelihood), members)
+        seen = gaussian_approximation(afresh(likelihood), members)
     if is_part and learned.level:  # the operator reads cells that it lacks
         inflate(
             seen.residuals, prior.weights, np.full(len(likelihood.y), math.exp(learned.level / 2))
@@ -98,7 +98,7 @@ def update_smooth(
     limits = np.full(members.shape[1], np.inf)
     factors *= update_sites(members, seen, tiles, limits, math.nan).factors
     if may_mix:
-        rejuvenate(members, prior.space, tuning.renewal, rng)
+        rejuvenate(members, is_part, tuning.renewal, rng)
     learned.level, learned.cycles = next_level(learned, marginal), learned.cycles + 1
     memory = {
         "anchored": learned.stored(),

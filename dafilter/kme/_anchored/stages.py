@@ -4,12 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dafilter._analysis import constants
-from dafilter._analysis.stand_in import StandIn, stand_in
 from dafilter._core.likelihood import Likelihood, LikelihoodLike, is_linear_gaussian, misfit
+from dafilter._likelihoods.gaussian_approximation import (
+    GaussianApproximation,
+    gaussian_approximation,
+)
 from dafilter._numerics.kalman import Spectrum, log_evidence_of, spectrum_of, square_root_update
 from dafilter._numerics.weights import checked_log_weights, effective_size
 from dafilter._support.arguments import Array
+from dafilter._tuning import constants
 from dafilter.kme._anchored.guards import support
 from dafilter.kme._anchored.modes import has_several_modes, matched_embedding, smoothed_sample
 from dafilter.kme._anchored.weighting import anchored, fewest_effective, tempered
@@ -51,7 +54,9 @@ def in_stages(
         if not isinstance(likelihood, Likelihood):
             fewest = 1.0 if stage == _MOST_STAGES - 1 else min(fewest, 0.8 * n)
         elif fewest >= n or (
-            stage and missed_by_kalman(members, stand_in(likelihood, members, left)) < tuning.finish
+            stage
+            and missed_by_kalman(members, gaussian_approximation(likelihood, members, left))
+            < tuning.finish
         ):
             break
         alpha, weights, log_mean = tempered(h, left, fewest * _possible_share(h))
@@ -70,7 +75,7 @@ def in_stages(
         if left == 0 or is_linear:
             break
     if left > 0 and isinstance(likelihood, Likelihood):
-        rest_of_it = stand_in(likelihood, members, left)
+        rest_of_it = gaussian_approximation(likelihood, members, left)
         finished = by_kalman(members, spectrum_of(rest_of_it.residuals), rest_of_it.constant)
         members, log_evidence = finished.members, log_evidence + finished.log_evidence
     return Staged(members, log_evidence, 1 - left, smallest, False)
@@ -119,7 +124,7 @@ def _frame_of(members: Array) -> Frame:
     return Frame(inner.points, mean, inner.axes @ basis, inner.rank)
 
 
-def missed_by_kalman(members: Array, seen: StandIn) -> float:
+def missed_by_kalman(members: Array, seen: GaussianApproximation) -> float:
     """The variance of what a linear operator and Gaussian errors leave of h."""
     points, residuals = _frame_of(members).points, seen.residuals
     linear = residuals.mean(axis=0) + points @ (points.T @ residuals) / (len(members) - 1)

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from dafilter._analysis.constants import Tuning
 from dafilter._numerics.compiled import jit, jit_in_place
 from dafilter._numerics.kalman import Spectrum
 from dafilter._numerics.linalg import centred
 from dafilter._numerics.tridiagonal import traces
 from dafilter._support.arguments import Array
+from dafilter._tuning.constants import Tuning
 
 
 @jit

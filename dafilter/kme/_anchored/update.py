@@ -5,18 +5,17 @@ import math
 
 import numpy as np
 
-from dafilter._analysis import constants
-from dafilter._analysis.anomalies import inflate, inflated, rejuvenated
-from dafilter._analysis.coupling import Coupling, is_linear, persistence_of, sensitivities
-from dafilter._analysis.inflation import FACTORS, Inflation
-from dafilter._analysis.learned_localisation import NARROWING
-from dafilter._analysis.precomputed import afresh
-from dafilter._analysis.sites import Tiles
-from dafilter._analysis.stand_in import StandIn, stand_in
 from dafilter._core.ensemble import Ensemble, writable
 from dafilter._core.likelihood import Likelihood, LikelihoodLike, is_linear_gaussian
-from dafilter._core.space import horizontal_of
 from dafilter._core.step import Analysis
+from dafilter._geometry.space import horizontal_of
+from dafilter._likelihoods.gaussian_approximation import (
+    GaussianApproximation,
+    gaussian_approximation,
+)
+from dafilter._likelihoods.precomputed import afresh
+from dafilter._localisation.domains import DomainBatches
+from dafilter._numerics.anomalies import inflate, inflated, rejuvenated
 from dafilter._numerics.kalman import (
     log_evidence_of,
     marginal_log_evidence,
@@ -25,6 +24,10 @@ from dafilter._numerics.kalman import (
     widened,
 )
 from dafilter._support.arguments import Array, Mask
+from dafilter._tuning import constants
+from dafilter._tuning.coupling import Coupling, is_linear, persistence_of, sensitivities
+from dafilter._tuning.inflation import FACTORS, Inflation
+from dafilter._tuning.learned_localisation import NARROWING
 from dafilter.kme._anchored.gates import direct_effects, gates
 from dafilter.kme._anchored.guards import hold, renew, support
 from dafilter.kme._anchored.learned import Learned
@@ -58,7 +61,7 @@ def update_by_function(
 def update(
     prior: Ensemble,
     likelihood: Likelihood,
-    sites: Tiles | None,
+    sites: DomainBatches | None,
     may_mix: bool,
     rng: np.random.Generator,
 ) -> Analysis:
@@ -82,7 +85,7 @@ class Update:
         self,
         prior: Ensemble,
         likelihood: Likelihood,
-        sites: Tiles | None,
+        sites: DomainBatches | None,
         learned: Learned,
         is_smooth: Mask | None,
         may_mix: bool,
@@ -155,12 +158,12 @@ class Update:
     def _observe(self) -> int:
         """Returns how many gross innovations were doubted."""
         decompose = spectrum_of if self.sites is None else marginal_spectrum
-        self.seen = stand_in(self.likelihood, self.members)
+        self.seen = gaussian_approximation(self.likelihood, self.members)
         self.spectrum = decompose(self.seen.residuals)
         self.log_evidence = log_evidence_of(self.spectrum, 1.0) - self.seen.constant
         marginal = marginal_spectrum(self.seen.residuals) if self.sites is None else self.spectrum
         if doubted := self.learned.doubts(marginal):
-            self.seen = StandIn(
+            self.seen = GaussianApproximation(
                 limited(self.seen.residuals, self.tuning.gross), None, self.seen.constant
             )
             self.spectrum = decompose(self.seen.residuals)
@@ -223,10 +226,10 @@ class Update:
                 * self.rng.standard_normal((n, d))
             )
             self.members = self.members + noise - noise.mean(axis=0)
-            self.seen = stand_in(self.likelihood, self.members)
+            self.seen = gaussian_approximation(self.likelihood, self.members)
             self.spectrum = spectrum_of(self.seen.residuals)
 
-    def _by_sites(self, sites: Tiles) -> tuple[Staged, Array]:
+    def _by_sites(self, sites: DomainBatches) -> tuple[Staged, Array]:
         """The same, site by site."""
         n, learned = len(self.members), self.learned
         members = self.members.copy()

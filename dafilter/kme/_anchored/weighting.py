@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from dafilter._analysis.constants import Tuning
 from dafilter._numerics.compiled import jit
 from dafilter._numerics.linalg import centred, product
 from dafilter._numerics.weights import effective_size, normalised
 from dafilter._support.arguments import Array
+from dafilter._tuning.constants import Tuning
 from dafilter.kme._frame import Frame
 from dafilter.kme._matching import matched_moments
 

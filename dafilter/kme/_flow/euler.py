@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dafilter._numerics.compiled import jit, jit_in_place
-from dafilter._numerics.tiles import (
+from dafilter._numerics.register_blocks import (
     TILE_WIDTH,
     column_products_into,
     padded,
@@ -165,7 +165,7 @@ def _system(
     _distances(slopes, a, a, other, 0.5 * scale, n, d)
     _distances(distances, a, preconditioned, other, 0.5, n, d)
     for i in range(n):
-        first = i - i % TILE_WIDTH  # whole tiles vectorise best
+        first = i - i % TILE_WIDTH  # whole batches vectorise best
         for j in range(np.uint64(first), np.uint64(width)):
             slopes[i, j] = scale * exponential(-abs(slopes[i, j]))
         for j in range(first):

@@ -1,0 +1,1 @@
+"""Where things lie: spaces, grids, distances, and random fields on them."""

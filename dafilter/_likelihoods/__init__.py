@@ -1,0 +1,1 @@
+"""The forms in which a step is shown a likelihood."""

@@ -1,0 +1,1 @@
+"""Local domains, and the observations that reach each of them."""

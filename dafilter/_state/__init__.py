@@ -1,0 +1,1 @@
+"""What each component of a member is: its name, place, bounds and scale."""

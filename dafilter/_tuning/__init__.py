@@ -1,0 +1,1 @@
+"""What is learned from the ensemble and the innovations: inflation and localisation."""
