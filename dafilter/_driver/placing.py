@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from dafilter._core.operator import components_read, unusable_in
 from dafilter._driver.schedule import Part
-from dafilter._geometry.space import HalfWidths, Kind, Space, changed
+from dafilter._geometry.space import HalfWidths, ObservationType, Space, changed
 from dafilter._localisation.tapers import EVERYWHERE, is_unreached, taper_of
 from dafilter._series.observations import Observations, provenance_of
 from dafilter._series.observed_values import Flag
@@ -20,8 +20,8 @@ from dafilter._support.errors import DafilterWarning, InputError
 def note_kinds(layout: Layout, series: Observations) -> None:
     """Tell the layout's space of kinds of sensor that have a reach of their own."""
     parts = provenance_of(series).kinds or [series]
-    kinds = [Kind(part.localisation, part.updates) for part in parts]
-    if all(kind == Kind(None, None) for kind in kinds):
+    kinds = [ObservationType(part.localisation, part.updates) for part in parts]
+    if all(kind == ObservationType(None, None) for kind in kinds):
         return
     if layout.space is None:
         raise InputError(

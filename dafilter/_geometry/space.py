@@ -27,7 +27,7 @@ class Vertical(NamedTuple):
     points_down: bool | None = None
 
 
-class Kind(NamedTuple):
+class ObservationType(NamedTuple):
     """How far the sensors of one kind reach, where that differs from the filter's setting."""
 
     localisation: HalfWidths | None
@@ -50,7 +50,7 @@ class Space:
     fields: Indices | None = None  # each component's place in `field_names`
     field_names: Sequence[str] = ()
     is_masked: Mask | None = None
-    kinds: Sequence[Kind] = ()
+    kinds: Sequence[ObservationType] = ()
     kind_of: Indices | None = None  # for each of a run's sensors
     is_part = False  # of a larger state, so that no result may depend on what else it holds
 

@@ -11,7 +11,7 @@ from dafilter._core.error_law import groups_of
 from dafilter._core.likelihood import Likelihood
 from dafilter._core.operator import among_all
 from dafilter._geometry.distances import Geometry, geometry_of
-from dafilter._geometry.space import HalfWidths, Kind, Space, by_direction, conformed
+from dafilter._geometry.space import HalfWidths, ObservationType, Space, by_direction, conformed
 from dafilter._localisation.domains import DomainBatches, Neighbours, everywhere
 from dafilter._localisation.neighbours import PAIRS_IN_A_BATCH, Search, Taper
 from dafilter._support.arguments import Array, Indices, Mask
@@ -23,7 +23,7 @@ EVERYWHERE = {"horizontal": np.inf}
 _REMEMBERED = 4  # results of searches kept for each space, so that a fixed network is searched once
 
 
-def taper_of(space: Space, given: HalfWidths, kind: Kind | None = None) -> Taper:
+def taper_of(space: Space, given: HalfWidths, kind: ObservationType | None = None) -> Taper:
     fields = None
     if kind is not None and kind.updates is not None:
         require_known("field in `updates`:", kind.updates, space.field_names)
@@ -157,7 +157,7 @@ def is_unreached(space: Space, sensors: Array, half_widths: HalfWidths) -> Mask:
         wanted = sensors[:, space.vertical.axis]
         above = np.searchsorted(levels, wanted).clip(max=len(levels) - 1)
         up = np.minimum(abs(levels[above] - wanted), abs(levels[(above - 1).clip(0)] - wanted))
-    for number, kind in enumerate(space.kinds or [Kind(None, None)]):
+    for number, kind in enumerate(space.kinds or [ObservationType(None, None)]):
         chosen = slice(None) if space.kind_of is None else space.kind_of == number
         result[chosen] = taper_of(space, half_widths, kind).weights(across[chosen], up[chosen]) <= 0
     return result

@@ -26,7 +26,7 @@ from dafilter._driver.placing import fixed_reach, note_kinds, warn_of_misplaced
 from dafilter._driver.stepper import Stepper
 from dafilter._forecasting.additive_noise import AdditiveNoiseModel
 from dafilter._geometry.distances import geometry_of
-from dafilter._geometry.space import HalfWidths, Kind, Space, changed
+from dafilter._geometry.space import HalfWidths, ObservationType, Space, changed
 from dafilter._likelihoods.white_noise import WhiteNoise
 from dafilter._localisation.tapers import EVERYWHERE, is_unreached, taper_of
 from dafilter._numerics.computing import computing
@@ -292,7 +292,7 @@ class ByTiles(Plan):
             geometry = geometry_of(space)
             widest = max(
                 taper_of(space, self._half_widths, kind).horizontal
-                for kind in space.kinds or [Kind(None, None)]
+                for kind in space.kinds or [ObservationType(None, None)]
             )
             points, reach = geometry.embedded(points), 1.001 * geometry.chord(2 * widest)
             is_far = (self._embedded < points.min(axis=0) - reach) | (
