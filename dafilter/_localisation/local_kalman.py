@@ -63,6 +63,21 @@ def update_by_domain(
     batches.each(work, 2e-7 * len(members))
 
 
+def update_block(
+    block: Array, residuals: Array, table: Array, domains: LocalDomains, gain: float, noise: Array
+) -> None:
+    """The Kalman update of each domain of a block, in place. `table` is `by_sensor(residuals)`.
+
+    The anomalies take this share of the `gain`, or for 0 the symmetric square root. `noise` (p, N)
+    has the perturbations of the whitened observations, or is `NOTHING`.
+    """
+    poles = NOTHING if gain else pole_table()
+    count = len(domains.starts) - 1
+    left = _update_domains(block, table, noise, poles, gain or 1.0, domains, 0, count)
+    if len(left):
+        _update_by_spectra(block, residuals, noise, gain, domains, left)
+
+
 @jit
 def small_root_update(prior: Array, residuals: Array, poles: Array) -> tuple[Array, float]:
     """The whole state as one domain, and the log evidence; that is NaN if it needs its spectrum."""

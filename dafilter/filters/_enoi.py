@@ -53,7 +53,7 @@ class EnOI(AnalysisStep):
                 f"static must be an ensemble. Pass read_ensemble({Path(static).name!r}, model)."
             )
         try:
-            self.static_members = as_ensemble(static).members.copy()
+            self.static = as_ensemble(static).members.copy()
         except InputError as error:
             raise InputError(str(error).replace("The prior", "The static ensemble")) from None
         self.weight = as_number(weight, "weight", least=0, most=1)
@@ -64,13 +64,12 @@ class EnOI(AnalysisStep):
             )
 
     @property
-    def static(self) -> Array:
-        assert self.static_members is not None
-        return self.static_members
+    def static_members(self) -> Array | None:
+        return self.static
 
-    @static.setter
-    def static(self, members: Array) -> None:
-        self.static_members = members
+    @static_members.setter
+    def static_members(self, members: Array) -> None:
+        self.static = members
 
     def analyse(
         self, prior: Ensemble, likelihood: LikelihoodLike, rng: np.random.Generator
