@@ -21,14 +21,15 @@ from dafilter._state.layout import Layout
 from dafilter._support.arguments import Array, Indices, as_vector
 from dafilter._support.clock import model_time
 from dafilter._support.errors import InputError
-from dafilter._support.settings import describe
+from dafilter._support.registry import find
+from dafilter._support.settings import constructor_arguments, describe
 
 if TYPE_CHECKING:
     import xarray as xr
 
     from dafilter._casefile.schema import Case, Prior
+    from dafilter.calibration._method import Method
     from dafilter.calibration._priors import Block
-    from dafilter.calibration._problem import Method
     from dafilter.calibration._study import Plan, Setup
 
 _LARGEST_DESCRIBED = 300  # components; a larger prior is drawn as members
@@ -85,18 +86,29 @@ def _planned(content: dict[str, Any], folder: Path) -> tuple[Case, Plan]:
 
 
 def _method_of(case: Case, folder: Path) -> Method:
+    """`steps` and `filter` in [calibration] are short for the method's arguments `steps` and `step`."""
     from dafilter._casefile.components import build
-    from dafilter.calibration import ESMDA, EmulatedKME
 
     table = case.calibration
-    if table.method == "emulated":
-        if table.steps is not None or table.filter is not None:
+    name = table.method.name
+    shorthands: dict[str, Any] = {}
+    if table.steps is not None:
+        shorthands["steps"] = table.steps
+    if table.filter is not None:
+        shorthands["step"] = build("filter", table.filter, folder)
+    method_class = find("calibration method", name, folder)
+    for argument in shorthands:
+        key = "filter" if argument == "step" else argument
+        if isinstance(method_class, type) and argument not in constructor_arguments(method_class):
             raise InputError(
-                '`steps` and `filter` in [calibration] need method = "esmda". Add that.'
+                f"`{key}` in [calibration] is for a method that takes it, and {name} does not. "
+                'Remove it, or add method = "esmda".'
             )
-        return EmulatedKME()
-    step = None if table.filter is None else build("filter", table.filter, folder)
-    return ESMDA(step, "adaptive" if table.steps is None else table.steps)
+        if argument in (table.method.model_extra or {}):
+            raise InputError(
+                f"calibration.{key} and calibration.method.{argument} are one setting. Remove one."
+            )
+    return build("calibration method", table.method.model_copy(update=shorthands), folder)
 
 
 def _setup_of(case: Case, folder: Path, seed: int, settings: Collection[str] = ()) -> Setup:

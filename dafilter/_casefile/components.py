@@ -13,12 +13,14 @@ from dafilter._core.step import AnalysisStep
 from dafilter._support.errors import DafilterError, InputError, require_known
 from dafilter._support.registry import explain, find
 from dafilter._support.settings import constructor_arguments
+from dafilter.calibration._method import Method
 
 BASES: dict[str, type] = {
     "model": ForecastModel,
     "operator": ObservationOperator,
     "error law": ErrorLaw,
     "filter": AnalysisStep,
+    "calibration method": Method,
 }
 _MODEL_ATTRIBUTES = ModelAttributes.model_fields.keys()
 
@@ -33,7 +35,8 @@ def build(
         require_known(f"key for the operator {table.name}:", given, ["positions"])
         return Function(found, **given)
     if not (isinstance(found, type) and issubclass(found, BASES[kind])):
-        raise InputError(f"{table.name} must be a subclass of dafilter.{BASES[kind].__name__}.")
+        package = "dafilter.calibration" if BASES[kind] is Method else "dafilter"
+        raise InputError(f"{table.name} must be a subclass of {package}.{BASES[kind].__name__}.")
     if inspect.isabstract(found):
         lacking = " and ".join(sorted(found.__abstractmethods__))  # type: ignore[attr-defined]
         raise InputError(f"{table.name} lacks the method {lacking}. Write it.")

@@ -37,7 +37,11 @@ class Component(Table):
     name: str
 
 
-Named = Annotated[Component, BeforeValidator(lambda x: {"name": x} if isinstance(x, str) else x)]
+def _as_table(component: Any) -> Any:
+    return {"name": component} if isinstance(component, str) else component
+
+
+Named = Annotated[Component, BeforeValidator(_as_table)]
 
 
 class ModelAttributes(Table):
@@ -218,11 +222,15 @@ class Output(Table):
     open_loop: bool | None = None
 
 
+class CalibrationMethod(Component):
+    name: str = "emulated"
+
+
 class Calibration(Table):
     """How `dafilter calibrate` works.
 
     Attributes:
-        method: "emulated" or "esmda".
+        method: "emulated", "esmda" or "file.py:Class"; or a table with that `name` and its arguments.
         runs: the most simulator runs that may be made. By default 1,000.
         members: in the posterior. By default 100, or those of `[prior]` for a file or a large field.
         steps: for ES-MDA: how many, or their factors on the error variance, or "adaptive".
@@ -231,7 +239,7 @@ class Calibration(Table):
         failures: the share of a round's runs that may fail.
     """
 
-    method: Literal["emulated", "esmda"] = "emulated"
+    method: Annotated[CalibrationMethod, BeforeValidator(_as_table)] = CalibrationMethod()
     runs: int | None = None
     members: int | None = Field(None, ge=2)
     steps: int | list[float] | str | None = None

@@ -1,4 +1,4 @@
-"""Find models, operators, error laws and filters by name, bundled or not."""
+"""Find models, operators, error laws, filters and calibration methods by name, bundled or not."""
 
 import functools
 import hashlib
@@ -19,6 +19,7 @@ GROUPS = {
     "operator": "dafilter.operators",
     "error law": "dafilter.errors",
     "filter": "dafilter.filters",
+    "calibration method": "dafilter.calibration_methods",
 }
 
 

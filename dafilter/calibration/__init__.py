@@ -8,19 +8,40 @@ from dafilter._support.spelling import suggest_arguments
 if TYPE_CHECKING:
     from dafilter.calibration._emulated import EmulatedKME
     from dafilter.calibration._esmda import ESMDA
+    from dafilter.calibration._method import Conclusion, Method
+    from dafilter.calibration._priors import Prior
+    from dafilter.calibration._problem import Problem
     from dafilter.calibration._simulators import EachMember, Program
 
-__all__ = ["ESMDA", "EachMember", "EmulatedKME", "Program"]
-_HOMES = {"ESMDA": "_esmda", "EmulatedKME": "_emulated"}
+__all__ = [
+    "ESMDA",
+    "Conclusion",
+    "EachMember",
+    "EmulatedKME",
+    "Method",
+    "Prior",
+    "Problem",
+    "Program",
+]
+_MODULES = {
+    "Conclusion": "_method",
+    "ESMDA": "_esmda",
+    "EachMember": "_simulators",
+    "EmulatedKME": "_emulated",
+    "Method": "_method",
+    "Prior": "_priors",
+    "Problem": "_problem",
+    "Program": "_simulators",
+}
 
 
 def __getattr__(name: str) -> Any:
     """Import on first use, so that a run or a worker does not wait for SciPy's statistics."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    home = vars(importlib.import_module(f"{__name__}.{_HOMES.get(name, '_simulators')}"))
-    suggest_arguments(home, [name])
-    return home[name]
+    namespace = vars(importlib.import_module(f"{__name__}.{_MODULES[name]}"))
+    suggest_arguments(namespace, [name])
+    return namespace[name]
 
 
 def __dir__() -> list[str]:

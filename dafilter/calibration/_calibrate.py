@@ -20,7 +20,7 @@ from dafilter._support.errors import InputError
 if TYPE_CHECKING:
     import xarray as xr
 
-    from dafilter.calibration._problem import Method
+    from dafilter.calibration._method import Method
     from dafilter.calibration._setups import PriorLike
 
 
@@ -51,7 +51,8 @@ def calibrate(
         likelihood: its operator is the simulator, from parameters (n, d) in the prior's order and
             units to predictions (n, p), with NaN for a run that fails. Or else `Observations` of a
             `model`.
-        method: by default `EmulatedKME()`; or `ESMDA(...)`. They are in `dafilter.calibration`.
+        method: by default `EmulatedKME()`; or `ESMDA(...)`. They are in `dafilter.calibration`,
+            as is `Method`, for one of your own.
         runs: the most simulator runs that may be made, failed ones included. By default 1,000 for the
             default method with up to 100 members, and what `ESMDA` needs for that.
         members: in the posterior. By default 100, or as many as the prior has.

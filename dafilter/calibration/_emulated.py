@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -9,11 +10,12 @@ import numpy as np
 
 from dafilter._support.arguments import Array
 from dafilter._support.errors import InputError
-from dafilter.calibration import _esmda
 from dafilter.calibration._cloud import herded
-from dafilter.calibration._emulated_posterior import EmulatedPosterior
+from dafilter.calibration._emulated_posterior import EmulatedPosterior, scaled_errors
+from dafilter.calibration._esmda import ESMDA
+from dafilter.calibration._method import Conclusion, Method, State
 from dafilter.calibration._priors import even_normals
-from dafilter.calibration._problem import Conclusion, Method, Problem, State
+from dafilter.calibration._problem import Problem
 from dafilter.filters import LETKF
 
 _ROUNDS = 8  # that a budget is cut into, at least
@@ -40,30 +42,33 @@ class EmulatedKME(Method):
     """
 
     def __init__(self) -> None:
-        self._esmda = _esmda.ESMDA(LETKF(localisation="auto"))
+        self._esmda = ESMDA(LETKF(localisation="auto"))
 
-    def _usual_budget(self, problem: Problem) -> int:
+    def default_runs(self, problem: Problem) -> int:
         return max(1000, 10 * min(problem.members, 200), 2 * problem.members)
 
-    def _propose(
-        self, problem: Problem, state: State, left: int, rng: np.random.Generator
+    def propose(
+        self, problem: Problem, state: State, runs_left: int, rng: np.random.Generator
     ) -> Array | None:
         prior, n = problem.prior, problem.members
         if not state:
             size = prior.size if prior.root is None else len(prior.root)
-            if prior.root is None or size > min(left / _RUNS_PER_PARAMETER, _LARGEST):
-                if left < n:
+            if prior.root is None or size > min(runs_left / _RUNS_PER_PARAMETER, _LARGEST):
+                if runs_left < n:
                     raise InputError(
-                        f"{left} runs are too few for {size} parameters and {n} members. Raise runs."
+                        f"{runs_left} runs are too few for {size} parameters and {n} members. "
+                        "Raise runs."
                     )
                 state["remark"] = (
                     f"{size} parameters are too many to emulate here, so ES-MDA was used"
                 )
         if "remark" in state:
-            return self._esmda._propose(problem, state, left, rng)
+            return self._esmda.propose(problem, state, runs_left, rng)
         assert prior.root is not None
-        budget, size = left + len(state.get("points", ())), len(prior.root)
-        count = min(max(min(n, math.ceil(budget / _ROUNDS), 250), _SMALLEST_ROUND, size // 2), left)
+        budget, size = runs_left + len(state.get("points", ())), len(prior.root)
+        count = min(
+            max(min(n, math.ceil(budget / _ROUNDS), 250), _SMALLEST_ROUND, size // 2), runs_left
+        )
         if not state:
             state |= {"points": np.zeros((0, size)), "predicted": np.zeros((0, len(problem.y)))}
             state |= {"mean": np.zeros(size), "covariance": np.eye(size), "progress": []}
@@ -73,22 +78,22 @@ class EmulatedKME(Method):
         if not _can_emulate(state):
             return prior.from_white(even_normals(count, size, rng))
         posterior = EmulatedPosterior(problem, state, _TRUSTED)
-        if left >= 2 * n and _has_stalled(state["progress"], posterior, left // n):
+        if runs_left >= 2 * n and _has_stalled(state["progress"], posterior, runs_left // n):
             carried = _carried(posterior, n, 1.0, rng)
             state["remark"] = (
                 f"The emulator was still poor after {len(state['points'])} runs, so ES-MDA took over"
             )
-            _esmda.begin(state, posterior.powers.clip(max=0.99))
+            self._esmda.begin(state, posterior.powers.clip(max=0.99))
             return prior.from_white(carried.points)
         carried = _carried(posterior, count, 1.0, rng)
         state |= posterior.remembered() | {"progress": [*state["progress"], posterior.progress]}
         state["expected"] = posterior.predictions(carried.points) if posterior.is_final else None
         return prior.from_white(carried.points)
 
-    def _absorb(self, problem: Problem, state: State, scores: Array, predicted: Array) -> None:
+    def absorb(self, problem: Problem, state: State, latent: Array, predicted: Array) -> None:
         if "remark" in state:
-            return self._esmda._absorb(problem, state, scores, predicted)
-        points = problem.prior.to_white(scores)
+            return self._esmda.absorb(problem, state, latent, predicted)
+        points = problem.prior.to_white(latent)
         state["points"] = np.vstack([state["points"], points])
         state["predicted"], state["latest"] = (
             np.vstack([state["predicted"], predicted]),
@@ -98,13 +103,14 @@ class EmulatedKME(Method):
         if (expected := state.pop("expected", None)) is not None and len(points) >= _SMALLEST_ROUND:
             is_whole = np.isfinite(predicted[:, 0])
             if is_whole.sum() > len(points) / 2:
-                errors = problem.errors(problem.law_at(scores.mean(axis=0)), whitened=True)
+                errors = scaled_errors(problem, problem.law_at(latent.mean(axis=0)), whitened=True)
                 misses = errors(predicted[is_whole], expected[is_whole])
                 state["error"] = float(np.linalg.norm(misses, 2) ** 2 / len(misses))
 
-    def _conclude(self, problem: Problem, state: State, rng: np.random.Generator) -> Conclusion:
+    def conclude(self, problem: Problem, state: State, rng: np.random.Generator) -> Conclusion:
         if "remark" in state:
-            return self._esmda._conclude(problem, state, rng)._replace(remark=state["remark"])
+            conclusion = self._esmda.conclude(problem, state, rng)
+            return dataclasses.replace(conclusion, remark=state["remark"])
         if not _can_emulate(state):
             raise InputError("Too few runs have succeeded to fit an emulator. Raise runs.")
         posterior, prior = EmulatedPosterior(problem, state, 1.0), problem.prior

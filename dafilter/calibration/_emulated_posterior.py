@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import optimize
 from scipy.spatial import KDTree
 
 from dafilter._core.error_law import ErrorLaw, density_terms
+from dafilter._core.likelihood import CheckedLikelihood
+from dafilter._likelihoods.gaussian_approximation import is_gaussian_in_residuals
+from dafilter._likelihoods.trailing import Trailing
 from dafilter._support.arguments import Array
 from dafilter.calibration._cloud import radius_holding, sampled
 from dafilter.calibration._emulator import Fitting, typical_squares
+from dafilter.calibration._method import State
 from dafilter.calibration._priors import even_normals
-from dafilter.calibration._problem import Problem, State
+from dafilter.calibration._problem import Problem, trial_predictions
 
 _MOST_RUNS = 800  # in one emulator; the farthest are left out
 _REACH = 6.0  # times the trusted radius, beyond which a run would only spoil the fit
@@ -39,7 +45,7 @@ class EmulatedPosterior:
         metrics = [_inverse_root(self._covariance), state.get("metric", np.eye(size))]
         self.emulator = fitting.best(metrics, state.get("length", 1.0), state.get("nugget", 1e-7))
         true, near = fitting.values[fitting.wanted], fitting.points[fitting.wanted]
-        errors = problem.errors(self._law, whitened=True)
+        errors = scaled_errors(problem, self._law, whitened=True)
         misses = errors(true, problem.admissible(self.emulator.left_out))
         self.powers, self.directions = self._powers(misses, tolerance), np.eye(size)
         if size > _ALL_INFORMED:
@@ -125,7 +131,7 @@ class EmulatedPosterior:
         kept = np.argsort(distances, kind="stable")[
             : min(max(count, 3 * size + 30), _MOST_RUNS + size)
         ]
-        errors = self.problem.errors(self._law, whitened=False)
+        errors = scaled_errors(self.problem, self._law, whitened=False)
         return Fitting(points[kept], values[kept], np.arange(len(wanted)), errors)
 
     def _powers(self, misses: Array, tolerance: float) -> Array:
@@ -148,7 +154,7 @@ class EmulatedPosterior:
     def _informed(self, sensitivity: Array) -> Array:
         root = self.problem.prior.root
         assert root is not None
-        for column in self.problem.read:
+        for column in self.problem.error_parameters:
             sensitivity = sensitivity + (1 + np.trace(sensitivity)) * np.outer(
                 *[root[:, column]] * 2
             )
@@ -157,16 +163,16 @@ class EmulatedPosterior:
 
     def _misfit(self, points: Array) -> Array:
         problem, predicted = self.problem, self.predictions(points)
-        if not problem.read:
+        if not problem.error_parameters:
             return density_terms(self._law, problem.y, predicted) @ self.powers
         # A law holds one error size, so the points are grouped on a fine grid of sizes.
-        root = problem.prior.root[:, problem.read]  # type: ignore[index]
+        root = problem.prior.root[:, problem.error_parameters]  # type: ignore[index]
         step = np.sqrt(np.diag(root.T @ self._covariance @ root)) / _LEVELS / 2
         levels, groups = np.unique(np.rint(points @ root / step), axis=0, return_inverse=True)
         if new := [level for level in levels if level.tobytes() not in self._laws]:
-            scores = np.tile(problem.prior.mean, (len(new), 1))
-            scores[:, problem.read] += np.array(new) * step
-            self._laws.update(zip((x.tobytes() for x in new), problem.laws_at(scores), strict=True))
+            latent = np.tile(problem.prior.mean, (len(new), 1))
+            latent[:, problem.error_parameters] += np.array(new) * step
+            self._laws.update(zip((x.tobytes() for x in new), problem.laws_at(latent), strict=True))
         result, order = np.empty(len(points)), np.argsort(groups.ravel(), kind="stable")
         for level, rows in zip(
             levels, np.split(order, np.bincount(groups.ravel()).cumsum()), strict=False
@@ -174,6 +180,34 @@ class EmulatedPosterior:
             law = self._laws[level.tobytes()]
             result[rows] = density_terms(law, problem.y, predicted[rows]) @ self.powers
         return result
+
+
+def scaled_errors(
+    problem: Problem, law: ErrorLaw, whitened: bool
+) -> Callable[[Array, Array], Array]:
+    """A function that tells how far estimated predictions lie from true ones, in units of the noise.
+
+    Correlated noise is taken by its marginals unless it is to be `whitened`.
+    """
+    y = problem.y
+
+    def residuals(predicted: Array) -> Array:
+        return law.standardise(y, problem.admissible(predicted))[0]
+
+    def by_residuals(true: Array, estimated: Array) -> Array:
+        return residuals(estimated) - residuals(true)
+
+    def by_variances(true: Array, estimated: Array) -> Array:
+        typical = np.maximum(np.median(true, axis=0), y)
+        return (estimated - true) / np.sqrt(law.variance(typical))
+
+    if law.independent:
+        trials = trial_predictions(problem)
+        likelihood = CheckedLikelihood(Trailing(0), law, y)
+        has_residuals = is_gaussian_in_residuals(likelihood, trials, law.standardise(y, trials)[0])
+    else:
+        has_residuals = whitened
+    return by_residuals if has_residuals else by_variances
 
 
 def _inverse_root(covariance: Array) -> Array:

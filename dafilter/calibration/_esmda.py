@@ -33,8 +33,9 @@ from dafilter._tuning.learned_localisation import (
     has_ample_members,
     learned,
 )
+from dafilter.calibration._method import Conclusion, Method, State
 from dafilter.calibration._priors import even_normals
-from dafilter.calibration._problem import Conclusion, Method, Problem, State
+from dafilter.calibration._problem import Problem
 from dafilter.filters import EnKF
 
 _MOST_STEPS = 20  # if neither they nor the budget are given
@@ -75,66 +76,79 @@ class ESMDA(Method):
         else:
             raise InputError("The factors in `steps` must be above 0, as in [8, 4, 2, 2].")
 
-    def _usual_budget(self, problem: Problem) -> int:
+    def begin(self, state: State, powers: Array) -> None:
+        """Prepare `state`, so that another `Method` can hand over to this one.
+
+        That method proposes one more round of members, and passes on every call from `absorb` on.
+        `powers` (p,) tell how much of each datum's likelihood those members have seen, from 0 to 1.
+        """
+        state |= {"done": powers, "steps": 0, "log_evidence": 0.0, "was_hurried": False}
+        state["is_linear"] = not powers.any()
+
+    def default_runs(self, problem: Problem) -> int:
         return problem.members * (3 + (_MOST_STEPS if self._shares is None else len(self._shares)))
 
-    def _reserved(self, problem: Problem, state: State) -> int:
+    def reserved_runs(self, problem: Problem, state: State) -> int:
         steps = 0 if self._shares is None else len(self._shares)
         return problem.members * max(steps - state["steps"] - 1, 0)
 
-    def _propose(
-        self, problem: Problem, state: State, left: int, rng: np.random.Generator
+    def propose(
+        self, problem: Problem, state: State, runs_left: int, rng: np.random.Generator
     ) -> Array | None:
         n = problem.members
         if "done" not in state:
-            if left < (needed := n * (1 if self._shares is None else len(self._shares))):
+            if runs_left < (needed := n * (1 if self._shares is None else len(self._shares))):
                 raise InputError(
-                    f"ES-MDA needs {needed} runs here, {n} for each step, but runs = {left}. "
+                    f"ES-MDA needs {needed} runs here, {n} for each step, but runs = {runs_left}. "
                     "Raise runs, or use fewer members or steps."
                 )
-            begin(state, np.zeros(len(problem.y)))
+            self.begin(state, np.zeros(len(problem.y)))
             return problem.prior.draw(n, rng)
-        if left < n or state["done"].min() == 1:
+        if runs_left < n or state["done"].min() == 1:
             return None
-        return self._stepped(problem, state, left // n, rng)[0]
+        return self._stepped(problem, state, runs_left // n, rng)[0]
 
-    def _absorb(self, problem: Problem, state: State, scores: Array, predicted: Array) -> None:
-        state["scores"], state["predicted"] = scores, predicted
+    def absorb(self, problem: Problem, state: State, latent: Array, predicted: Array) -> None:
+        state["scores"], state["predicted"] = latent, predicted
 
-    def _conclude(self, problem: Problem, state: State, rng: np.random.Generator) -> Conclusion:
+    def conclude(self, problem: Problem, state: State, rng: np.random.Generator) -> Conclusion:
         state, is_simulated = dict(state), state["done"].min() == 1
-        scores, predicted = state["scores"], state["predicted"]
+        latent, predicted = state["scores"], state["predicted"]
         if not is_simulated:
-            scores, predicted = self._stepped(problem, state, 0, rng)
+            latent, predicted = self._stepped(problem, state, 0, rng)
         elif not (is_whole := np.isfinite(predicted[:, 0])).all():
             # Others stand in, so that each member keeps its own predictions.
             spares = rng.permutation(np.flatnonzero(is_whole))
-            rows = np.arange(len(scores))
+            rows = np.arange(len(latent))
             rows[~is_whole] = np.resize(spares, (~is_whole).sum())
-            scores, predicted = scores[rows], predicted[rows]
-        if problem.read:
-            scores = _with_error_sizes(problem, scores, predicted, rng)
+            latent, predicted = latent[rows], predicted[rows]
+        if problem.error_parameters:
+            latent = _with_error_sizes(problem, latent, predicted, rng)
         doubt = "The budget forced a last step that was too long" if state["was_hurried"] else ""
-        evidence = state["log_evidence"] if state["is_linear"] and not problem.read else math.nan
-        return Conclusion(scores, predicted, is_simulated, evidence, doubt)
+        evidence = (
+            state["log_evidence"]
+            if state["is_linear"] and not problem.error_parameters
+            else math.nan
+        )
+        return Conclusion(latent, predicted, is_simulated, evidence, doubt)
 
     def _stepped(
         self, problem: Problem, state: State, rounds: int, rng: np.random.Generator
     ) -> tuple[Array, Array]:
-        """The next scores and an estimate of their predictions. `rounds` more can be run."""
+        """The next latent members and an estimate of their predictions. `rounds` more can be run."""
         is_whole = np.isfinite(state["predicted"][:, 0])
-        scores, predicted = state["scores"][is_whole], state["predicted"][is_whole]
+        latent, predicted = state["scores"][is_whole], state["predicted"][is_whole]
         law = _likeliest_law(problem, state, predicted, rng)
         rest = 1 - state["done"]
         whole = law.standardise(problem.y, predicted)[0] * np.sqrt(rest)
-        state["is_linear"] = state["is_linear"] and _is_linear(scores, whole)
+        state["is_linear"] = state["is_linear"] and _is_linear(latent, whole)
         share = self._share(state, whole, rounds)
         residuals, constant = _residuals(law, problem.y, predicted, share * rest)
         # The predictions ride along twice: as the step sees them, and in their own units.
-        d, p, is_logged = scores.shape[1], len(problem.y), problem.is_positive
+        d, p, is_logged = latent.shape[1], len(problem.y), problem.is_positive
         own = np.where(is_logged, np.log(np.where(is_logged, predicted, 1.0)), predicted)
-        joint = Ensemble(np.hstack([scores, own, residuals]), space=_joint_space(problem))
-        step = self._localised(problem, state, scores, whole)
+        joint = Ensemble(np.hstack([latent, own, residuals]), space=_joint_space(problem))
+        step = self._localised(problem, state, latent, whole)
         analysis = apply(step, joint, _likelihood_of_last(problem, d + p), rng)
         members = analysis.ensemble.members[:, : d + p]
         if analysis.ensemble.log_weights is not None:
@@ -147,19 +161,19 @@ class ESMDA(Method):
         return members[:, :d], np.where(is_logged, np.exp(np.where(is_logged, own, 0.0)), own)
 
     def _localised(
-        self, problem: Problem, state: State, scores: Array, whole: Array
+        self, problem: Problem, state: State, latent: Array, whole: Array
     ) -> AnalysisStep:
         """A half-width is learned once, for the `whole` residuals, which the members bear in the end.
 
         Later steps bring no new sample, and the updates themselves add far correlations.
         """
-        (n, d), space = scores.shape, problem.prior.space
+        (n, d), space = latent.shape, problem.prior.space
         if self.step.localisation != "auto":
             return self.step
-        if has_ample_members(Ensemble(scores)) or (d < n and space is None):
+        if has_ample_members(Ensemble(latent)) or (d < n and space is None):
             return localised_by(self.step, None)
         if HALF_WIDTH not in state:
-            joint = Ensemble(np.hstack([scores, whole, whole]), space=_joint_space(problem))
+            joint = Ensemble(np.hstack([latent, whole, whole]), space=_joint_space(problem))
             found = learned(joint, _likelihood_of_last(problem, d + whole.shape[1]))
             state |= {key: float(found[key]) for key in (HALF_WIDTH, VERTICAL) if key in found}
         if math.isnan(state[HALF_WIDTH]):  # it tapers by correlation
@@ -182,12 +196,6 @@ class ESMDA(Method):
         return float(max(wanted, (_GROWTH - 1) / (_GROWTH ** min(rounds + 1, 100) - 1)))
 
 
-def begin(state: State, done: Array) -> None:
-    """`done` is the power of each datum's likelihood that the members have seen already."""
-    state |= {"done": done, "steps": 0, "log_evidence": 0.0, "was_hurried": False}
-    state["is_linear"] = not done.any()
-
-
 def _likelihood_of_last(problem: Problem, skipped: int) -> CheckedLikelihood:
     """For members that end with their own residuals."""
     operator = Trailing(skipped)
@@ -195,11 +203,11 @@ def _likelihood_of_last(problem: Problem, skipped: int) -> CheckedLikelihood:
     return CheckedLikelihood(operator, WhiteNoise(), np.zeros(len(problem.y)))
 
 
-def _is_linear(scores: Array, residuals: Array) -> bool:
+def _is_linear(latent: Array, residuals: Array) -> bool:
     """As far as the data can tell. With few members for the parameters, that is not known."""
-    if len(scores) < 5 * scores.shape[1]:
+    if len(latent) < 5 * latent.shape[1]:
         return False
-    x, z = scores - scores.mean(axis=0), residuals - residuals.mean(axis=0)
+    x, z = latent - latent.mean(axis=0), residuals - residuals.mean(axis=0)
     return bool(((z - x @ np.linalg.lstsq(x, z)[0]) ** 2).sum(axis=1).mean() < 0.1)
 
 
@@ -242,12 +250,15 @@ def _weighed_sizes(
     problem: Problem, predicted: Array, each: bool, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """Trials, and their weights: for `each` member's predictions, or else for the ensemble's."""
-    centre, width = np.zeros(len(problem.read)), np.full(len(problem.read), 2.0)
+    centre, width = (
+        np.zeros(len(problem.error_parameters)),
+        np.full(len(problem.error_parameters), 2.0),
+    )
     count = _TRIAL_SIZES * len(centre) * (8 if each else 1)
     for _ in range(4):  # the trials close in on the mass
         trials = np.tile(problem.prior.mean, (count, 1))
-        trials[:, problem.read] = centre + width * even_normals(count, len(centre), rng)
-        own, laws = trials[:, problem.read], problem.laws_at(trials)
+        trials[:, problem.error_parameters] = centre + width * even_normals(count, len(centre), rng)
+        own, laws = trials[:, problem.error_parameters], problem.laws_at(trials)
         logs = 0.5 * (((own - centre) / width) ** 2 - own**2).sum(axis=1)[:, None]
         if each:
             logs = logs - [density_terms(e, problem.y, predicted).sum(axis=1) for e in laws]
@@ -264,7 +275,7 @@ def _likeliest_law(
     problem: Problem, state: State, predicted: Array, rng: np.random.Generator
 ) -> ErrorLaw:
     """No correlation tells of an error's size, so that is taken from the evidence at each step."""
-    if not problem.read:
+    if not problem.error_parameters:
         return problem.law_at(problem.prior.mean)
     trials, weights = _weighed_sizes(problem, predicted, False, rng)
     law = problem.law_at(weights[0] @ trials)
@@ -277,10 +288,12 @@ def _likeliest_law(
 
 
 def _with_error_sizes(
-    problem: Problem, scores: Array, predicted: Array, rng: np.random.Generator
+    problem: Problem, latent: Array, predicted: Array, rng: np.random.Generator
 ) -> Array:
     trials, weights = _weighed_sizes(problem, predicted, True, rng)
-    chosen = (weights.cumsum(axis=1) < rng.random((len(scores), 1))).sum(axis=1)
-    result = scores.copy()
-    result[:, problem.read] = trials[chosen.clip(max=len(trials) - 1)][:, problem.read]
+    chosen = (weights.cumsum(axis=1) < rng.random((len(latent), 1))).sum(axis=1)
+    result = latent.copy()
+    result[:, problem.error_parameters] = trials[chosen.clip(max=len(trials) - 1)][
+        :, problem.error_parameters
+    ]
     return result

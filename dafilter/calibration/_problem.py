@@ -1,33 +1,33 @@
-"""What a method of calibration is given, and what it must do."""
+"""What a method of calibration is given."""
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from dafilter._analysis.periodic import circle_of
-from dafilter._core.error_law import ErrorLaw, density_terms, law_given
-from dafilter._core.likelihood import CheckedLikelihood
+from dafilter._core.error_law import ErrorLaw, law_given
 from dafilter._core.parameters import Parameters
-from dafilter._likelihoods.gaussian_approximation import is_gaussian_in_residuals
-from dafilter._likelihoods.trailing import Trailing
-from dafilter._support.arguments import Array
-from dafilter._support.settings import Configured
+from dafilter._support.arguments import Array, Mask
 from dafilter.calibration._priors import Prior
-
-State = dict[str, Any]  # numbers, texts and arrays; it is checkpointed
 
 
 class Problem:
-    """The prior, and the data `y` with their error law.
+    """The prior, the data and their error law. `calibrate` makes it, and hands it to a `Method`.
+
+    Args:
+        prior: of the d parameters.
+        y: (p,), the data.
+        law: of their errors. It may depend on parameters, so ask `law_at` for it.
+        members: how many the posterior should have.
+        positions: (p, k), of the data, or None.
+        fixed: the values of parameters that the law may read, and that are not calibrated.
 
     Attributes:
-        members: in the posterior.
-        positions: of the data, or None.
-        read: the parameters that the law reads, by their columns.
+        error_parameters: the columns of the parameters that the law depends on. Most often none.
+        is_positive: (p,), True where the law needs a prediction above zero, as for a count.
     """
 
     def __init__(
@@ -37,109 +37,63 @@ class Problem:
         law: ErrorLaw,
         members: int,
         positions: Array | None = None,
-        fixed: Mapping[str, Any] = {},
+        fixed: Mapping[str, Any] | None = None,
     ) -> None:
-        self.prior, self.y, self.members, self.positions = prior, y, members, positions
-        self._law, self._fixed, names = law, fixed, set[str]()
-        law_given(law, Parameters(None, names))
-        self.read = [k for k, name in enumerate(prior.labels or ()) if name in names]
-        usual = self.law_at(prior.mean)
-        self._count = np.isfinite(usual.variance(y) + 0 * y).sum()  # the others are withheld
-        self._circle = circle_of(usual, len(y))
-        self.is_positive = ~usual.admits(np.full(len(y), -1.0))
-        self._floor = np.where(self.is_positive, 1e-9 * max(abs(y).mean(), 1e-290), -np.inf)
+        self.prior = prior
+        self.y = y
+        self.members = members
+        self.positions = positions
+        self._law = law
+        self._fixed = fixed or {}
 
-    def behaviour(self) -> dict[str, Array]:
-        """Numbers that change with the prior and with the errors, however those were stated.
+        names_read: set[str] = set()
+        law_given(law, Parameters(None, names_read))
+        names = prior.names or ()
+        self.error_parameters = [k for k, name in enumerate(names) if name in names_read]
 
-        They are rounded, so that the last digits of a library have no say.
-        """
-        scores = self.prior.mean + np.linspace(-3, 3, 7)[:, None]
-        predicted = self.admissible(self.y * np.array([[0.7], [1.0], [1.6]]) + 1e-3)
-        with np.errstate(all="ignore"):
-            laws = self.laws_at(scores[[2, 4]])
-            terms = np.vstack([density_terms(law, self.y, predicted) for law in laws])
-            found = {
-                "the prior's quantiles": self.prior.values(scores),
-                "the errors' density": terms,
-            }
-            return {name: values.astype(np.float32) for name, values in found.items()}
+        typical_law = self.law_at(prior.mean)
+        variances = np.broadcast_to(typical_law.variance(y), y.shape)
+        self._fitted_count = np.isfinite(variances).sum()  # a withheld datum's is infinite
+        self._circle = circle_of(typical_law, len(y))
+        self.is_positive: Mask = ~typical_law.admits(np.full(len(y), -1.0))
+        smallest_rate = 1e-9 * max(abs(y).mean(), 1e-290)
+        self._floor = np.where(self.is_positive, smallest_rate, -np.inf)
 
-    def law_at(self, scores: Array) -> ErrorLaw:
-        """For one member."""
-        return self.laws_at(scores[None])[0]
+    def law_at(self, latent: Array) -> ErrorLaw:
+        """The error law for one member (d,). A withheld datum has an infinite variance in it."""
+        return self.laws_at(latent[None])[0]
 
-    def laws_at(self, scores: Array) -> list[ErrorLaw]:
-        if not self.read:
-            return [law_given(self._law, Parameters(self._fixed, set()))] * len(scores)
-        names = [(self.prior.labels or [])[k] for k in self.read]
-        rows = self.prior.values(scores)[:, self.read].tolist()
-        tables = ({**self._fixed, **dict(zip(names, row, strict=True))} for row in rows)
-        return [law_given(self._law, Parameters(table, set())) for table in tables]
+    def laws_at(self, latent: Array) -> list[ErrorLaw]:
+        """The error law for each of the members (n, d)."""
+        if not self.error_parameters:
+            return [law_given(self._law, Parameters(self._fixed, set()))] * len(latent)
+        assert self.prior.names is not None
+        names = [self.prior.names[k] for k in self.error_parameters]
+        laws = []
+        for row in self.prior.values(latent)[:, self.error_parameters].tolist():
+            table = {**self._fixed, **dict(zip(names, row, strict=True))}
+            laws.append(law_given(self._law, Parameters(table, set())))
+        return laws
 
     def admissible(self, predicted: Array) -> Array:
-        """Angles on the data's side of the seam, and rates above zero."""
-        predicted = self._circle.near(predicted, self.y) if self._circle else predicted
+        """Predictions (n, p) with angles on the data's side of the seam, and rates above zero.
+
+        Those that `absorb` gets are so already. A method needs this for its own estimates.
+        """
+        if self._circle:
+            predicted = self._circle.near(predicted, self.y)
         return np.maximum(predicted, self._floor)
 
-    def errors(self, law: ErrorLaw, whitened: bool) -> Callable[[Array, Array], Array]:
-        """How far other predictions lie from true ones, in units of the noise.
-
-        Correlated noise is taken by its marginals unless it is to be `whitened`.
-        """
-        y, probe = self.y, self.admissible(self.y * np.array([[0.7], [1.0], [1.6]]) + 1e-3)
-        likelihood = CheckedLikelihood(Trailing(0), law, y)
-        is_plain = is_gaussian_in_residuals(likelihood, probe, law.standardise(y, probe)[0])
-        if whitened if not law.independent else is_plain:
-            return lambda a, b: np.subtract(
-                *(law.standardise(y, self.admissible(x))[0] for x in (b, a))
-            )
-
-        def scaled(true: Array, other: Array) -> Array:
-            return (other - true) / np.sqrt(law.variance(np.maximum(np.median(true, axis=0), y)))
-
-        return scaled
-
-    def misfits(self, scores: Array, predicted: Array) -> Array:
-        """(N,): the mean square of each member's standardised residuals. NaN if its run failed."""
-        result, rows = np.full(len(scores), np.nan), np.flatnonzero(np.isfinite(predicted[:, 0]))
-        for row, law in zip(rows, self.laws_at(scores[rows]), strict=True):
-            result[row] = (
-                law.standardise(self.y, predicted[row, None])[0] ** 2
-            ).sum() / self._count
-        return result
+    def misfits(self, latent: Array, predicted: Array) -> Array:
+        """(n,): the mean square of each member's standardised residuals. NaN if its run failed."""
+        misfits = np.full(len(latent), np.nan)
+        succeeded = np.flatnonzero(np.isfinite(predicted[:, 0]))
+        for row, law in zip(succeeded, self.laws_at(latent[succeeded]), strict=True):
+            residuals, _ = law.standardise(self.y, predicted[row, None])
+            misfits[row] = (residuals**2).sum() / self._fitted_count
+        return misfits
 
 
-class Conclusion(NamedTuple):
-    scores: Array  # of the posterior
-    predicted: Array
-    is_simulated: bool  # or else the predictions are the method's own estimate
-    log_evidence: float
-    doubt: str  # why it may not have converged, if so
-    remark: str = ""
-
-
-class Method(Configured, ABC):
-    """It proposes a round of runs at a time. All that it learns is in `state`, which it changes."""
-
-    @abstractmethod
-    def _usual_budget(self, problem: Problem) -> int:
-        """For a user who sets none."""
-
-    @abstractmethod
-    def _propose(
-        self, problem: Problem, state: State, left: int, rng: np.random.Generator
-    ) -> Array | None:
-        """The scores to run, at most `left`; or None to stop. The first are draws from the prior."""
-
-    @abstractmethod
-    def _absorb(self, problem: Problem, state: State, scores: Array, predicted: Array) -> None:
-        """The predictions are NaN for runs that failed."""
-
-    @abstractmethod
-    def _conclude(self, problem: Problem, state: State, rng: np.random.Generator) -> Conclusion:
-        """From the runs so far. It leaves `state` alone, so that a larger budget can go on."""
-
-    def _reserved(self, problem: Problem, state: State) -> int:
-        """The runs that it cannot do without, after those that it has just proposed."""
-        return 0
+def trial_predictions(problem: Problem) -> Array:
+    """(3, p): predictions below, at and above the data, on which to try an error law."""
+    return problem.admissible(problem.y * np.array([[0.7], [1.0], [1.6]]) + 1e-3)

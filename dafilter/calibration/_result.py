@@ -10,7 +10,8 @@ from dafilter._storage.archive import Tree
 from dafilter._storage.calibration_output import Runs
 from dafilter._storage.schema import FORMAT
 from dafilter._support.arguments import Array
-from dafilter.calibration._problem import Conclusion, Problem
+from dafilter.calibration._method import Conclusion
+from dafilter.calibration._problem import Problem
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -36,23 +37,23 @@ _VARIABLES = {
 
 def result_of(
     problem: Problem,
-    scores: Array,
+    latent: Array,
     conclusion: Conclusion,
     runs: Runs,
     misfits: list[Array],
     labels: xr.Dataset,
     attributes: Tree,
 ) -> xr.Dataset:
-    """`scores` are the prior's, and `misfits` those of each round's members."""
+    """`latent` are the prior's, and `misfits` those of each round's members."""
     import xarray as xr
 
     prior, y, predicted = problem.prior, problem.y, problem.admissible(conclusion.predicted)
-    members, law = prior.values(scores), problem.law_at(conclusion.scores.mean(axis=0))
+    members, law = prior.values(latent), problem.law_at(conclusion.latent.mean(axis=0))
     ran = {runs.values[k].tobytes(): k for k in np.flatnonzero(runs.rounds == 0)}
     rows = np.array([ran.get(member.tobytes(), -1) for member in members])
     error = np.sqrt(law.variance(predicted.mean(axis=0))) + 0 * y
     values = {
-        "posterior": prior.values(conclusion.scores),
+        "posterior": prior.values(conclusion.latent),
         "prior": members,
         "posterior_predictions": predicted,
         "prior_predictions": np.where(rows[:, None] < 0, np.nan, runs.predicted[rows]),
@@ -60,7 +61,7 @@ def result_of(
         "observation_error": np.where(np.isfinite(error), error, np.nan),
         "residual": law.standardise(y, predicted)[0].mean(axis=0),
         "misfit": [np.nanmedian(own) if np.isfinite(own).any() else np.nan for own in misfits],
-        "posterior_misfit": problem.misfits(conclusion.scores, predicted),
+        "posterior_misfit": problem.misfits(conclusion.latent, predicted),
         "log_evidence": conclusion.log_evidence,
         "run_parameters": runs.values,
         "run_predictions": runs.predicted,
@@ -82,8 +83,8 @@ def result_of(
             {"long_name": "highest value that the prior allows"},
         ),
     }
-    if prior.labels is not None:
-        coordinates["parameter"] = ("parameter", np.array(prior.labels, str), {"long_name": "name"})
+    if prior.names is not None:
+        coordinates["parameter"] = ("parameter", np.array(prior.names, str), {"long_name": "name"})
     attributes = attributes | {
         "Conventions": "CF-1.11",
         "history": "Created by dafilter",

@@ -52,7 +52,8 @@ def of_function(
     if isinstance(given, Mapping):
         if not given:
             raise InputError('The prior is empty. Give one such as {"rate": stats.uniform(0, 1)}.')
-        prior = Prior([_priors.of_distributions(given)], [str(name) for name in given])
+        blocks = [_priors.of_distributions(given)]
+        prior = Prior(blocks, [str(name) for name in given])
     else:
         ensemble = as_ensemble(given)
         columns = np.arange(ensemble.members.shape[1])
@@ -61,30 +62,32 @@ def of_function(
             labels = _places(layout, columns)
         names = _names_of(given) if layout is None else _labels(layout, columns)
         space = layout.space if layout and layout.space else ensemble.space
-        prior = Prior([block_of(ensemble, layout, columns)], names, space)
+        blocks = [block_of(ensemble, layout, columns)]
+        prior = Prior(blocks, names, space)
     operator, y = likelihood.operator, likelihood.y
     positions = (
         None if prior.space is None else conformed(prior.space, operator.locate(prior.space))
     )
-    problem = Problem(prior, y, likelihood.error, _count(members, prior), positions)
+    problem = Problem(prior, y, likelihood.error, _count(members, blocks), positions)
     observed = np.arange(len(y)) if likelihood.observed is None else likelihood.observed
     labels = labels.assign_coords(
         obs=("obs", observed.astype(np.int32), {"long_name": "index in y"})
     )
-    settings = {"simulator": operator, "error": likelihood.error}
-    simulator = OfOperator(operator, prior.labels or (), len(y))
+    settings = {"prior": _described(blocks), "simulator": operator, "error": likelihood.error}
+    simulator = OfOperator(operator, prior.names or (), len(y))
     return Setup(problem, simulator, settings, labels)
 
 
 def of_series(priors: Mapping[str, Any], series: Observations, members: int | None) -> Setup:
     """The operator predicts the whole series at once."""
     operator, data = require_explained(series)[0], data_of(series)
-    prior = Prior([_priors.of_distributions(priors)], list(priors))
-    problem = Problem(prior, data.y, data.law, _count(members, prior))
+    blocks = [_priors.of_distributions(priors)]
+    prior = Prior(blocks, list(priors))
+    problem = Problem(prior, data.y, data.law, _count(members, blocks))
     is_program = isinstance(operator, Program)
     paired = Selection(paired_with(series, data.among, is_program), data.slots, data.among)
     simulator = OfOperator(paired, list(priors), len(data.y))
-    settings: Tree = {"simulator": operator, "error": series.error}
+    settings: Tree = {"prior": _described(blocks), "simulator": operator, "error": series.error}
     if is_program:
         settings["the order of the data"] = provenance_of(series).listed
     return Setup(problem, simulator, settings, _of_data(data, series))
@@ -166,7 +169,7 @@ def of_blocks(
     assert operator is not None
     positions = layout.locate(operator) if space else None
     positions = None if positions is None else positions[data.sensors]
-    problem = Problem(prior, data.y, data.law, _count(members, prior), positions, model.parameters)
+    problem = Problem(prior, data.y, data.law, _count(members, blocks), positions, model.parameters)
     labels = _places(layout, shown).merge(_of_data(data, series), combine_attrs="override")
     labels["start"] = (
         "state",
@@ -191,6 +194,7 @@ def of_blocks(
             "calendar": clock.calendar,
         }
     settings: Tree = {
+        "prior": _described(blocks),
         "model": model,
         "operator": operator,
         "error": series.error,
@@ -223,9 +227,13 @@ def block_of(ensemble: Ensemble, layout: Layout | None, columns: Indices) -> Blo
     return _priors.of_members(members, transform, layout.lower[columns], layout.upper[columns])
 
 
-def _count(members: int | None, prior: Prior) -> int:
+def _described(blocks: list[Block]) -> Tree:
+    return {str(k): block.description for k, block in enumerate(blocks)}
+
+
+def _count(members: int | None, blocks: list[Block]) -> int:
     return (
-        (prior.members or USUAL_MEMBERS)
+        (_priors.sample_size(blocks) or USUAL_MEMBERS)
         if members is None
         else as_count(members, "members", least=2)
     )

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from dafilter._core.error_law import density_terms
 from dafilter._driver.restart.changes import Watch
 from dafilter._driver.restart.identity import require_same
 from dafilter._driver.run import Execution
@@ -25,8 +26,9 @@ from dafilter._support.capacity import require_memory
 from dafilter._support.errors import InputError
 from dafilter._support.settings import describe
 from dafilter._support.streams import stream, whole_seed
+from dafilter.calibration._method import Method
 from dafilter.calibration._old_runs import doubts_about
-from dafilter.calibration._problem import Method, Problem
+from dafilter.calibration._problem import Problem, trial_predictions
 from dafilter.calibration._result import result_of
 from dafilter.calibration._runner import Runner
 from dafilter.calibration._simulators import Simulator
@@ -62,7 +64,8 @@ class Plan:
     def __post_init__(self) -> None:
         if not isinstance(self.method, Method):
             raise InputError(
-                f"The method must be EmulatedKME() or ESMDA(...), not {self.method!r:.60}. "
+                "The method must be EmulatedKME() or ESMDA(...), or another instance of "
+                f"dafilter.calibration.Method, not {self.method!r:.60}. "
                 "To use a filter, pass ESMDA(filter)."
             )
         if self.runs is not None:
@@ -104,13 +107,29 @@ def rehearse(setup: Setup, plan: Plan, runs: int) -> None:
             study.make_runs(study.pending[:runs], spare=runs)
 
 
+def _behaviour_of(problem: Problem) -> dict[str, Array]:
+    """Numbers that change with the prior and with the errors, however those were stated.
+
+    They are rounded, so that the last digits of a library have no say.
+    """
+    latent = problem.prior.mean + np.linspace(-3, 3, 7)[:, None]
+    predicted = trial_predictions(problem)
+    with np.errstate(all="ignore"):
+        laws = problem.laws_at(latent[[2, 4]])
+        terms = np.vstack([density_terms(law, problem.y, predicted) for law in laws])
+        return {
+            "the prior's quantiles": problem.prior.values(latent).astype(np.float32),
+            "the errors' density": terms.astype(np.float32),
+        }
+
+
 class _Study:
     def __init__(
         self, setup: Setup, plan: Plan, seed: int, output: CalibrationOutput | None
     ) -> None:
         self.setup, self.method, self.seed, self.output = setup, plan.method, seed, output
         problem = self.problem = setup.problem
-        self.budget, p = plan.runs or plan.method._usual_budget(problem), len(problem.y)
+        self.budget, p = plan.runs or plan.method.default_runs(problem), len(problem.y)
         size = 8.0 * (problem.prior.size + p)
         require_memory(
             size * (2 * self.budget + 8 * problem.members), "Keeping every run", "Lower `runs`"
@@ -119,17 +138,17 @@ class _Study:
         self.runner = Runner(setup.simulator, p, nothing, output, plan.timeout, plan.failures)
         self.settings = describe(
             {"seed": seed, "members": problem.members, "method": plan.method, "y": problem.y}
-            | {"prior": {str(k): block.description for k, block in enumerate(problem.prior.blocks)}}
             | setup.settings
         )
         self._timeout = plan.timeout
         self.watch = None
         if output is not None:
-            self.watch = Watch(setup.settings | {"method": plan.method} | problem.behaviour())
+            watched = {key: value for key, value in setup.settings.items() if key != "prior"}
+            self.watch = Watch(watched | {"method": plan.method} | _behaviour_of(problem))
         self.changes: list[str] = []  # to the simulator, whose effect on its old runs is not known
         self.state: Tree = {}
         self.misfits: list[Any] = []  # of each round's members
-        self.pending: Array | None = None  # the scores of the round in hand
+        self.pending: Array | None = None  # the latent of the round in hand
 
     def checkpoint(self) -> Tree:
         assert self.watch is not None
@@ -168,7 +187,7 @@ class _Study:
             runner.pool, runner.report = pool and ModelPool(runner.simulator, *pool), bar.update
             while self.pending is not None or self.has_proposed():
                 self._run_round()
-            conclusion = self.method._conclude(problem, self.state, self._rng(1))
+            conclusion = self.method.conclude(problem, self.state, self._rng(1))
             prior = problem.prior.draw(problem.members, self._rng(0, 0))
         attributes = {
             "seed": self.seed,
@@ -190,22 +209,22 @@ class _Study:
 
     def has_proposed(self) -> bool:
         left = self.budget - len(self.runner.runs)
-        self.pending = self.method._propose(self.problem, self.state, left, self._rng(0))
+        self.pending = self.method.propose(self.problem, self.state, left, self._rng(0))
         if self.pending is not None and self.output is not None:
             self.output.checkpoint(self.checkpoint())
         return self.pending is not None
 
-    def make_runs(self, scores: Array, spare: int) -> Array:
+    def make_runs(self, latent: Array, spare: int) -> Array:
         prior = self.problem.prior
-        labels = prior.labels or [f"x[{k}]" for k in range(prior.size)]
-        predicted = self.runner.round(len(self.misfits), prior.values(scores), spare, labels)
+        labels = prior.names or [f"x[{k}]" for k in range(prior.size)]
+        predicted = self.runner.round(len(self.misfits), prior.values(latent), spare, labels)
         return self.problem.admissible(predicted)
 
     def _run_round(self) -> None:
-        problem, scores = self.problem, self.pending
-        assert scores is not None
-        spare = self.budget - len(self.runner.runs) - len(scores)
-        spare = max(spare - self.method._reserved(problem, self.state), 0)
-        predicted = self.make_runs(scores, spare)
-        self.method._absorb(problem, self.state, scores, predicted)
-        self.misfits, self.pending = [*self.misfits, problem.misfits(scores, predicted)], None
+        problem, latent = self.problem, self.pending
+        assert latent is not None
+        spare = self.budget - len(self.runner.runs) - len(latent)
+        spare = max(spare - self.method.reserved_runs(problem, self.state), 0)
+        predicted = self.make_runs(latent, spare)
+        self.method.absorb(problem, self.state, latent, predicted)
+        self.misfits, self.pending = [*self.misfits, problem.misfits(latent, predicted)], None

@@ -211,7 +211,7 @@ CHANGES = {
     "output.lag": (2,),
     "output.ensembles": (0,),
     "output.open_loop": (True,),
-    "calibration.method": ("emulated", {"calibration.steps": None, "calibration.runs": 40}),
+    "calibration.method.name": ("emulated", {"calibration.steps": None, "calibration.runs": 40}),
     "calibration.runs": (20,),
     "calibration.members": (6,),
     "calibration.steps": (3,),

@@ -29,7 +29,7 @@ PACKAGES = (
     "observations",
     "plots",
 )
-GROUPS = "models", "operators", "errors", "filters"
+GROUPS = "models", "operators", "errors", "filters", "calibration_methods"
 
 
 def surface():

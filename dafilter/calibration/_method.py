@@ -1,0 +1,80 @@
+"""What a method of calibration must do."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dafilter._support.arguments import Array
+from dafilter._support.settings import Configured
+
+if TYPE_CHECKING:
+    from dafilter.calibration._problem import Problem
+
+State = dict[str, Any]
+
+
+@dataclasses.dataclass(frozen=True)
+class Conclusion:
+    """The posterior, as a `Method` hands it back.
+
+    Args:
+        latent: (N, d), the posterior's members on the prior's latent scale, equally weighted.
+        predicted: (N, p), what each of them predicts.
+        is_simulated: whether runs gave those predictions, and not an estimate of the method's.
+        log_evidence: the log density of the data, if the method can estimate it.
+        doubt: why the method may not have converged. The result's verdicts repeat it.
+        remark: anything else that the user should know.
+    """
+
+    latent: Array
+    predicted: Array
+    is_simulated: bool = False
+    log_evidence: float = math.nan
+    doubt: str = ""
+    remark: str = ""
+
+
+class Method(Configured, ABC):
+    """A method of calibration: it chooses where the simulator is run, one round at a time.
+
+    `calibrate` calls `propose`, makes the runs, and hands them to `absorb`. When `propose` returns
+    None, it calls `conclude`. Workers, timeouts, failed runs and the budget are not the method's care.
+
+    Keep all that the method learns in `state`, and nothing in `self`. That dictionary starts empty,
+    may hold numbers, texts, arrays, and lists and dictionaries of them, and is stored after each
+    `propose`. Draw random numbers from `rng` alone. A calibration then resumes with the same bits.
+    """
+
+    def default_runs(self, problem: Problem) -> int:
+        """The budget for a user who sets no `runs`. By default ten runs for each member."""
+        return 10 * problem.members
+
+    @abstractmethod
+    def propose(
+        self, problem: Problem, state: State, runs_left: int, rng: np.random.Generator
+    ) -> Array | None:
+        """The next round's members (n, d) on the latent scale, at most `runs_left`; or None to stop.
+
+        If the first round is `problem.prior.draw(problem.members, rng)`, the result has the prior's
+        predictions. After None it may be called again, when the user resumes with a larger budget.
+        """
+
+    @abstractmethod
+    def absorb(self, problem: Problem, state: State, latent: Array, predicted: Array) -> None:
+        """Note in `state` what the proposed members predict, (n, p). A failed run's row is NaN."""
+
+    @abstractmethod
+    def conclude(self, problem: Problem, state: State, rng: np.random.Generator) -> Conclusion:
+        """The posterior from the runs so far. Leave `state` alone, so that a resume can go on."""
+
+    def reserved_runs(self, problem: Problem, state: State) -> int:
+        """How many runs the method needs after the round that it has just proposed. By default 0.
+
+        Runs beyond those may be spent on finding out which members of a failed batch were at fault.
+        """
+        return 0
