@@ -93,7 +93,7 @@ class Prior:
     def to_white(self, latent: Array) -> Array:
         """The inverse of `from_white`."""
         assert self.root is not None
-        return np.linalg.lstsq(self.root.T, (latent - self.mean).T)[0].T
+        return np.linalg.lstsq(self.root.T, (latent - self.mean).T)[0].T.astype(float)
 
 
 def sample_size(blocks: Sequence[Block]) -> int | None:
