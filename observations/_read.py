@@ -15,7 +15,7 @@ import numpy as np
 
 from dafilter._core.compound_laws import LawLike
 from dafilter._core.ensemble import Ensemble, as_ensemble
-from dafilter._core.forcing import Forcing
+from dafilter._core.forcing import Forcing, note_time_zone
 from dafilter._core.model import ForecastModel
 from dafilter._core.operator import OperatorLike
 from dafilter._series.observations import Observations, Provenance, provenance_of, with_provenance
@@ -55,7 +55,8 @@ def read_observations(
         time: the column or variable of the times; or a list such as ["year", "month", "day"].
             Here and below, a table's columns may be given by their numbers, from 0. A table
             with no header needs that.
-        start, end: the first and last time to read. A day, month or year counts whole.
+        start, end: the first and last time to read. A day, month or year counts whole. They are in
+            UTC unless they have an offset, whatever the `time_zone`.
         columns: what to read, in the operator's order: columns, sensors, variables or DART kinds.
             A variable in a netCDF group has a path, such as "ObsValue/airTemperature".
         sensor, value: the columns of a table that has a row for each observation. Several
@@ -70,7 +71,7 @@ def read_observations(
         time_unit: the unit of model time for dates: years, months, days, hours, minutes or seconds.
         time_scale: multiplies times that are numbers.
         time_zone: that of a table's dates, if they state none: a name such as "Europe/Oslo", or an
-            offset such as "-05:00". They are converted to UTC.
+            offset such as "-05:00". They are converted to UTC. Without it they are taken as UTC.
         duplicates: which to keep of several values for one sensor and time: the "first" in the
             file, the "last", as for revised data, or "all". By default all, with a warning.
         span: the model time that each value covers: a number, the name of a column, or "month",
@@ -184,9 +185,10 @@ def read_forcing(
             "The forcing holds a limit, such as <0.5, where it needs a value. Give one."
         )
     times = table.times if table.dates is None else table.dates
-    return Forcing(
-        times, dict(zip(names, table.values.T, strict=True)), interpolation, perturb=perturb
-    )
+    series = dict(zip(names, table.values.T, strict=True))
+    forcing = Forcing(times, series, interpolation, perturb=perturb)
+    note_time_zone(forcing, provenance_of(table).time_zone)
+    return forcing
 
 
 def read_ensemble(

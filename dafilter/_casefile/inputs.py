@@ -14,6 +14,7 @@ from dafilter._casefile.unused import warn_if_stated, warn_of_keys
 from dafilter._core.compound_laws import LawLike, as_error_law
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.error_law import ErrorLaw
+from dafilter._core.forcing import time_zone_of
 from dafilter._core.model import ForecastModel
 from dafilter._core.operator import ObservationOperator
 from dafilter._core.step import AnalysisStep
@@ -21,12 +22,13 @@ from dafilter._driver.priors import gaussian_ensemble, snapshots
 from dafilter._driver.schedule import Part
 from dafilter._driver.twin import twin_parts
 from dafilter._numerics.covariance import Covariance
-from dafilter._series.observations import Observations
+from dafilter._series.observations import Observations, provenance_of
 from dafilter._state.estimation import Estimating, has_noise
 from dafilter._state.identity_model import IdentityModel, outline_of
 from dafilter._state.layout import Layout
 from dafilter._support.arguments import Array, as_count, as_vector
 from dafilter._support.capacity import require_room_for_ensemble
+from dafilter._support.clock import ASSUMED_UTC, UTC
 from dafilter._support.errors import DafilterWarning, InputError, listing, require_known
 from dafilter._support.labels import axis_order, folded, without_units
 from dafilter._support.streams import stream
@@ -167,7 +169,33 @@ def observations_of(case: schema.Case, model: ForecastModel | None, folder: Path
     kinds = [series_of(table, case.parameters, model, folder) for table in case.observations]
     if kinds[0].clock is None:
         _warn_of_origin(case)
+    _warn_of_assumed_zones(case, model, kinds)
     return kinds[0] if len(kinds) == 1 else merge(kinds)
+
+
+def _warn_of_assumed_zones(
+    case: schema.Case, model: ForecastModel | None, kinds: list[Observations]
+) -> None:
+    """Where one file holds local times, another that states no zone may well hold them too."""
+    zones = [
+        (f"[observations] ({table.file})", provenance_of(kind).time_zone)
+        for table, kind in zip(case.observations, kinds, strict=True)
+    ]
+    if case.forcing is not None and model is not None and model.forcing is not None:
+        zones.append((f"[forcing] ({case.forcing.file})", time_zone_of(model.forcing)))
+    local = [(table, zone) for table, zone in zones if zone not in (UTC, ASSUMED_UTC)]
+    if not local:
+        return
+    local_table, local_zone = local[0]
+    for table, zone in zones:
+        if zone == ASSUMED_UTC:
+            warnings.warn(
+                f"The dates of {table} state no zone and are read as UTC, but those of "
+                f"{local_table} are in {local_zone}. Give the first its own `time_zone`; if UTC is "
+                'right, time_zone = "UTC".',
+                DafilterWarning,
+                stacklevel=2,
+            )
 
 
 def _warn_of_origin(case: schema.Case) -> None:

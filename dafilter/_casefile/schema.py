@@ -76,7 +76,8 @@ class Prior(Table):
             may be a table by direction, like a localisation.
         file, variables: read the members from these variables of a file instead.
         time: when the prior holds. By default 0 in a twin experiment, the date of a `file` that is
-            a result, or else the first observation's time, or the start of its span.
+            a result, or else the first observation's time, or the start of its span. A date is in UTC
+            unless it has an offset.
     """
 
     mean: Numbers | None = None

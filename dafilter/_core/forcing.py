@@ -18,7 +18,7 @@ from dafilter._support.arguments import (
     first_true,
     require_rising,
 )
-from dafilter._support.clock import Clock, model_times, show_time
+from dafilter._support.clock import UTC, Clock, model_times, show_time
 from dafilter._support.errors import InputError
 
 
@@ -71,6 +71,7 @@ class Forcing:
             gives such a series a last axis of members.
     """
 
+    _time_zone = UTC  # from which a reader converted its dates
     _perturbations: Sequence[Perturbation] = ()
     _changes: Mapping[str, Any] = {}  # a perturbation's name → its value for each member
     _was_seen: Mask | None = None  # in a run, the rows that have entered a value of `at`
@@ -162,6 +163,14 @@ def forcing_for_run(forcing: Forcing, clock: Clock | None, start: float, end: fl
     rebased._require(start, end)
     rebased._was_seen = np.zeros(len(rebased.times), bool)
     return rebased
+
+
+def note_time_zone(forcing: Forcing, zone: str) -> None:
+    forcing._time_zone = zone
+
+
+def time_zone_of(forcing: Forcing) -> str:
+    return forcing._time_zone
 
 
 def has_dates(forcing: Forcing) -> bool:

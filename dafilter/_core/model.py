@@ -55,7 +55,8 @@ class ForecastModel(Configured, ABC):
         initial_state: (d,), a sensible state; the default mean of a case's prior.
         has_hidden_state: the model remembers something that the state does not hold.
         time_origin: in a run with dates, the date of model time 0. State it if the model reads the
-            time itself, as for a season. By default it is the first observation's date.
+            time itself, as for a season. By default it is the first observation's date. It is in
+            UTC unless it has an offset, as "2024-01-01T00:00+01:00" has, whatever the data's zone.
     """
 
     names: Sequence[str] | None = None

@@ -30,7 +30,7 @@ from dafilter._support.arguments import (
     as_floats,
     require_rising,
 )
-from dafilter._support.clock import model_times, show_time
+from dafilter._support.clock import UTC, model_times, show_time
 from dafilter._support.errors import DafilterWarning, InputError, listing, require_known
 from dafilter._support.labels import axis_order
 
@@ -57,6 +57,7 @@ class Provenance(NamedTuple):
     quantities: Sequence[str] = ()  # the variable that each sensor belongs to
     grid: Mapping[str, Array] = {}  # axis → each sensor's coordinate, if they form a grid
     levels: tuple[str, bool | None] = ("", None)  # their units, and whether they count downwards
+    time_zone: str = UTC  # from which its dates were converted, or ASSUMED_UTC
     is_moving: bool = False  # each value has a place of its own
     kinds: Sequence[Observations] = ()  # the series that were merged
     # For each value in the file's order, its place when the rows are joined; −1 if it has none.

@@ -24,6 +24,8 @@ MICROSECONDS = {
 MONTHS = {"months": 1, "years": 12}
 TIME_UNITS = (*MICROSECONDS, *MONTHS)
 NUMPY_CALENDAR = "proleptic_gregorian"
+UTC = "UTC"
+ASSUMED_UTC = "assumed UTC"  # the zone of dates for which nothing states one
 _SHORTEST_AND_LONGEST = MICROSECONDS["days"] * np.array([[28.0], [31.0]])  # months
 _MOST_MONTHS = 200_000
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]|$)")
@@ -33,7 +35,7 @@ Time = Any  # a number, an ISO 8601 string, or a date of datetime, NumPy, pandas
 
 @dataclass(frozen=True)
 class Clock:
-    """Model time counts `unit`s since `origin`, an ISO date in a CF `calendar`.
+    """Model time counts `unit`s since `origin`, an ISO date in UTC, in a CF `calendar`.
 
     A month ends on the origin's day of the next month, or on its last day if the origin is a last
     day too. In between, model time runs evenly.
@@ -142,7 +144,7 @@ def _naive(date: Time) -> Any:
         if isinstance(date, str):
             if not _ISO_DATE.match(date):
                 raise ValueError
-            date = datetime.datetime.fromisoformat(date)
+            date = datetime.datetime.fromisoformat(date.removesuffix(f" {UTC}"))
         if isinstance(date, numbers.Number):
             raise ValueError
         if getattr(date, "tzinfo", None):
@@ -180,7 +182,11 @@ def model_times(times: Any, unit: str) -> tuple[Array, Clock | None]:
 
 
 def show_time(time: float, clock: Clock | None) -> str:
+    """For a message. A date says that it is in UTC, since the user's file may hold local times."""
     if clock is None:
         return f"{time:.10g}"
     text = str(clock.dates(np.array([time]))[0]).replace("T", " ")
-    return text.removesuffix(".000000").removesuffix(" 00:00:00")
+    text = text.removesuffix(".000000").removesuffix(" 00:00:00")
+    if clock.calendar != NUMPY_CALENDAR:  # a model's own calendar has no zones
+        return text
+    return f"{text} {UTC}"

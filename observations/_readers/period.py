@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dafilter._support.arguments import Mask, as_number
-from dafilter._support.clock import as_dates
+from dafilter._support.clock import UTC, as_dates
 from dafilter._support.errors import InputError
 from dafilter.observations._readers.options import Options
 
@@ -22,6 +22,8 @@ def in_period(times: NDArray[Any], options: Options) -> Mask:
             kept &= own >= edge if key == "start" else own <= edge
     if not kept.any() and times.size:
         first, last = (str(t).removesuffix(".000000") for t in (times.min(), times.max()))
+        if times.dtype.kind == "M":
+            last += f" {UTC}"
         raise InputError(
             f"No time lies between `start` and `end`. They run from {first} to {last}."
         )
@@ -36,7 +38,7 @@ def _comparable(times: NDArray[Any], limit: Any, key: str) -> tuple[Any, Any]:
     text = (
         limit.isoformat()
         if hasattr(limit, "isoformat")
-        else str(limit).replace(" ", "T").removesuffix(".0")
+        else str(limit).removesuffix(f" {UTC}").replace(" ", "T").removesuffix(".0")
     )
     is_whole = re.fullmatch(r"\d{4}(-\d\d){0,2}", text)
     if times.dtype.kind == "O" and not isinstance(times.flat[0], datetime.date):  # other calendars

@@ -42,7 +42,7 @@ from dafilter.observations._readers.time_columns import (
     which_column,
     zone_column,
 )
-from dafilter.observations._readers.times import to_times
+from dafilter.observations._readers.times import to_times, zone_of
 from dafilter.observations._records import Content, Records
 
 
@@ -143,6 +143,7 @@ def from_table(table: Table, options: Options) -> Content:
     )
     series = columns(places if has_own_places else options.sensor)
     times = to_times(stamps, zones, series, decimal, options, place)
+    time_zone = zone_of(times, stamps, zones, options)
     kept = in_period(times, options)
     times = stamped(times, stamps, options)
     if not kept.all():
@@ -174,6 +175,7 @@ def from_table(table: Table, options: Options) -> Content:
             fills.cleaned_by_sensor(_measured(numbers[0], parted[0][1]), quantity, sensors, names)
         ]
         labels |= {"units": units[0], "quantities": [quantity] * len(names)}
+    labels["time_zone"] = time_zone
     fills.announce()
 
     def numbers_in(names: Any, mark: str) -> Array:
@@ -212,6 +214,7 @@ def from_table(table: Table, options: Options) -> Content:
             "positions": rows,
             "quantities": names * len(rows),
             "is_moving": True,
+            "time_zone": time_zone,
         }
         return Content(records._replace(sensors=np.arange(len(rows))), names * len(rows), labels)
     if options.sensor is None:

@@ -11,18 +11,27 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from dafilter._support.arguments import Indices
-from dafilter._support.clock import as_dates, is_date
+from dafilter._support.clock import ASSUMED_UTC, UTC, as_dates, is_date
 from dafilter._support.errors import DafilterWarning, InputError, listing
 from dafilter._support.labels import folded
 from dafilter.observations._readers.date_parts import as_part, from_parts, refuse
 from dafilter.observations._readers.numbers import NOT_AVAILABLE, parse_number
 from dafilter.observations._readers.options import Options
 from dafilter.observations._readers.time_columns import meanings_of
-from dafilter.observations._readers.zones import in_utc, require_zone, with_offsets, without_zones
+from dafilter.observations._readers.zones import (
+    in_utc,
+    is_utc,
+    require_zone,
+    with_offsets,
+    without_zones,
+)
 
 _YEAR_FIRST = r"^(\d{4})[./-] ?(\d\d?)[./-] ?(\d\d?)(?!\d)\.?"
 _YEAR_LAST = r"^(\d\d?)([./-]) ?(\d\d?)[./-] ?(\d{4})(?!\d),?"
-_ZONE = r"\d:\d\d.*(?:Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)$"
+_OFFSET = r"(?:Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)$"
+_ZONE = r"\d:\d\d.*" + _OFFSET
+_UTC_IN_HEADING = r"(?i)(?<![a-z])(utc|gmt)(?![a-z]| ?[-+])"
+_ROWS_WITH_OFFSETS = 25
 _PLAIN_ISO = r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?Z?)?"
 _PERIOD = r"(\d{4})[- ]?([QWMqw])(\d\d?)"
 _WEEK_DAY = r"\d{4}-?W\d\d-?[1-7]"
@@ -64,6 +73,32 @@ def to_times(
     if has_zone or zones is None or times.dtype.kind != "M":
         return times
     return in_utc(times, zones, sensors, place)
+
+
+def zone_of(
+    times: NDArray[Any], columns: list[pd.Series], zones: pd.Series | None, options: Options
+) -> str:
+    """The zone from which `to_times` has converted these `times`, or ASSUMED_UTC if none is stated."""
+    if times.dtype.kind in "fm":
+        return UTC
+    stated = _offsets_in(columns)
+    if not stated and zones is not None:
+        stated = [str(cell).strip() for cell in zones.unique()]
+    if not stated and options.time_zone is not None:
+        stated = [str(options.time_zone)]
+    if stated:
+        return next((zone for zone in stated if not is_utc(zone)), UTC)
+    if any(re.search(_UTC_IN_HEADING, str(column.name)) for column in columns):
+        return UTC
+    return ASSUMED_UTC
+
+
+def _offsets_in(columns: list[pd.Series]) -> list[str]:
+    """Those of rows from all through the table, since a zone may equal UTC in one season only."""
+    rows = np.linspace(0, len(columns[0]) - 1, _ROWS_WITH_OFFSETS).astype(np.intp)
+    stamps = [" ".join(str(column.iloc[row]).strip() for column in columns) for row in rows]
+    zoned = [stamp for stamp in with_offsets(pd.Series(stamps)) if re.search(_ZONE, stamp)]
+    return [re.findall(_OFFSET, stamp)[0] for stamp in zoned]
 
 
 def _distinct(columns: list[pd.Series]) -> tuple[Indices, Indices]:

@@ -70,6 +70,10 @@ def with_offsets(texts: pd.Series) -> pd.Series:
     return texts.str.replace(r"(:\d\d(?:\.\d+)?(?: ?[AP]M)?) ([A-Z]{3,4})$", replaced, regex=True)
 
 
+def is_utc(name: str) -> bool:
+    return _hours_east(name) == 0 or name in ("Etc/UTC", "Etc/GMT")
+
+
 def require_zone(name: str) -> None:
     if _hours_east(name) is None and name not in zoneinfo.available_timezones():
         raise InputError(f"time_zone = {name!r} is no known zone. {_ZONE_FORMS}.")

@@ -81,7 +81,7 @@ def counted_from_the_first_row():
 @pytest.mark.parametrize("make", [Season, Holiday, counted_from_the_first_row])
 @pytest.mark.parametrize("unit", ["days", "months"])
 def test_a_model_that_reads_an_unstated_time_is_pointed_out(make, unit):
-    with pytest.warns(da.DafilterWarning, match='time_origin = "2023-04-01"'):
+    with pytest.warns(da.DafilterWarning, match='time_origin = "2023-04-01 UTC"'):
         run = da.assimilate(make(), seen_from("2023-04-01", time_unit=unit), ETKF(), PRIOR)
     assert run.model_time[0] == 0  # the released clock
 

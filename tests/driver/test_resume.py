@@ -118,7 +118,7 @@ def test_a_revised_past_is_refused(tmp_path):
     run_daily(daily(slice(3)), out=tmp_path / "run.nc").close()
     revised = daily(slice(4))
     revised.values[1] = 2.5
-    with pytest.raises(da.InputError, match=r"2020-02-27 were 2 and are now 2.5"):
+    with pytest.raises(da.InputError, match=r"2020-02-27 UTC were 2 and are now 2.5"):
         run_daily(revised, out=tmp_path / "run.nc", resume=True)
 
 

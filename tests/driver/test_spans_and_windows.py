@@ -172,7 +172,9 @@ def test_dates_durations_and_the_default_start():
     )
     run = da.assimilate(LinearModel([[1.0]]), seen, ETKF(), with_moments([0], [[1e8]], 3))
     assert_allclose(run.analysis_mean, 1, atol=1e-8)
-    with pytest.raises(da.InputError, match=r"from 2024-01-01 to 2024-01-08.*`time` to 2024-01-01"):
+    with pytest.raises(
+        da.InputError, match=r"from 2024-01-01 UTC to 2024-01-08.*`time` to 2024-01-01"
+    ):
         da.assimilate(LinearModel([[1.0]]), seen, ETKF(), [[0.0], [1.0]], time="2024-01-03")
 
 
