@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import copy
 import functools
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from dafilter._core.model import ForecastModel
+from dafilter._core.model import ForecastModel, is_stored
 from dafilter._core.operator import ObservationOperator
 from dafilter._geometry.grid import grid_of, is_blank
 from dafilter._geometry.space import Space, Vertical, as_positions
 from dafilter._series.observations import Observations, provenance_of
 from dafilter._series.observed_values import Flag
 from dafilter._state.identity_model import IdentityModel, outline_of
+from dafilter._state.layout import Layout
 from dafilter._support.arguments import Array, Indices, Mask
 from dafilter._support.errors import InputError, listing
 from dafilter._support.labels import plain
@@ -25,12 +27,18 @@ from dafilter.observations._records import LEVEL_NUMBERS
 from dafilter.observations._stencils import Stencil, within_columns
 
 
+class _Weights(NamedTuple):
+    indices: Indices  # (corners, p), the cells around each sensor
+    weights: Array  # (corners, p), which are NaN for a flagged sensor
+    flags: NDArray[np.int8]  # (p,)
+
+
 class Interpolate(ObservationOperator):
     """Interpolates a field linearly to the sensors' positions, in the vertical too.
 
     The grid may be regular, curvilinear or unstructured. No masked cell is used. A sensor outside the
     grid, without a place, or whose nearest cell is masked, is predicted as NaN, and a run flags it and
-    leaves it out.
+    leaves it out. A periodic field, such as a heading, is interpolated the short way round.
 
     Args:
         model: has a `grid` or `positions`. For `analyse`, the Dataset of fields.
@@ -40,48 +48,68 @@ class Interpolate(ObservationOperator):
     """
 
     is_linear = True
-    _state: tuple[Any, int] | None = None  # a Dataset's field, and where it begins in the state
 
     def __init__(
         self, model: ForecastModel, positions: ArrayLike, field: str | None = None
     ) -> None:
-        model = IdentityModel(model) if hasattr(model, "data_vars") else model
-        layout, self._field = outline_of(model), field
-        if (space := layout.space) is None:
+        self._field = field
+        self.positions = as_positions(positions)
+        self._place_in(model)
+
+    def _place_in(self, model: ForecastModel) -> None:
+        """Find the cells around each sensor, in this model's state."""
+        if hasattr(model, "data_vars"):
+            model = IdentityModel(model)
+        layout = outline_of(model)
+        space = layout.space
+        if space is None:
             raise InputError(f"Interpolation needs positions. Give {layout.owner} a `grid`.")
-        self.positions, self._axes = as_positions(positions), layout.axes
-        names = (layout.names or [])[: layout.own]
-        is_at_rest = isinstance(model, IdentityModel)
-        if field is None and len(names) + is_at_rest > len(fields := dict.fromkeys(names)) > 1:
-            raise InputError(
-                f"The model has several fields. Choose a `field` of: {listing(fields)}."
-            )
-        components = np.arange(layout.own) if field is None else layout.components(field)
+        sensors = np.asarray(self.positions)
+        components = _components_of(self._field, layout, is_stored(model))
+        self._axes = layout.axes
+        self._period = 0.0
+        if layout.circle is not None:
+            self._period = float(layout.circle.periods_of(components).min())
+        if self._period:
+            self.is_linear = False
         self._is_masked: Mask | None = None  # at the stencil's cells
-        if is_at_rest and (grid := grid_of(model.grid, model.names)):
-            grid, first = grid.with_surface(), sum(grid.counts[: components[0]])
-            own = grid.fields[components[0]]
-            self._whole, self._places = _stencil(space, Gridded(grid, own, first), self.positions)
-            self._state = own.state, first
+        self._state: tuple[Any, int] | None = None  # a Dataset's field, and where it begins
+        grid = grid_of(model.grid, model.names) if is_stored(model) else None
+        if grid:
+            # The outline has one component for each field, so this is the field's number.
+            number = components[0]
+            grid = grid.with_surface()
+            first = sum(grid.counts[:number])
+            columns = Gridded(grid, grid.fields[number], first)
+            self._whole, self._places = _stencil(space, columns, sensors)
+            self._state = (grid.fields[number].state, first)
         else:
-            self._whole, self._places = _stencil(space, Listed(space, components), self.positions)
+            self._whole, self._places = _stencil(space, Listed(space, components), sensors)
             if space.is_masked is not None:
                 self._is_masked = space.is_masked[self._whole.indices]
         if self._whole.is_outside.all():
-            example = ", ".join(f"{x:g}" for x in self.positions[0])
+            example = ", ".join(f"{x:g}" for x in sensors[0])
             order = f": {listing(self._axes)}" if self._axes else ""
             raise InputError(
                 f"Every sensor lies outside the grid, the first at {example}. Check the units, and the "
                 f"order of the coordinates{order}."
             )
 
+    @property
+    def position_axis_names(self) -> Sequence[str]:  # type: ignore[override]
+        """Of the columns of `positions`."""
+        return self._axes
+
     @functools.cached_property
-    def _used(self) -> tuple[Indices, Array, NDArray[np.int8]]:
-        """The cells, their weights and the sensors' flags. A Dataset's mask is read only now."""
-        (indices, weights, is_outside), is_masked = self._whole, self._is_masked
+    def _used(self) -> _Weights:
+        """The stencil without its masked cells. A Dataset's mask is read only now."""
+        indices, weights, is_outside = self._whole
+        is_masked = self._is_masked
         if is_masked is None and self._state is not None:
-            is_masked = is_blank(self._state[0].values.ravel()[indices - self._state[1]])
-        sensors, nearest = np.arange(len(is_outside)), weights.argmax(axis=0)
+            variable, first = self._state
+            is_masked = is_blank(variable.values.ravel()[indices - first])
+        sensors = np.arange(len(is_outside))
+        nearest = weights.argmax(axis=0)
         flags = np.where(is_outside, Flag.OUTSIDE, Flag.USED).astype(np.int8)
         if is_masked is not None and is_masked.any():
             weights = weights * ~is_masked
@@ -90,55 +118,77 @@ class Interpolate(ObservationOperator):
             flags[is_dry & ~is_outside] = Flag.MASKED
             weights = weights / np.maximum(weights.sum(axis=0), 1e-300)
         indices = np.where(weights > 0, indices, indices[nearest, sensors])  # 0 × NaN is NaN
-        return indices, np.where(flags > 0, np.nan, weights), flags
+        return _Weights(indices, np.where(flags > 0, np.nan, weights), flags)
 
     def __call__(self, members: Array) -> Array:
-        pairs = zip(*self._used[:2], strict=True)
-        return np.asarray(sum(members[:, indices] * weights for indices, weights in pairs))
+        corners = zip(self._used.indices, self._used.weights, strict=True)
+        if not self._period:
+            return np.asarray(sum(members[:, indices] * weights for indices, weights in corners))
+        # Half-way between 359° and 1° lies 360°, so each corner is turned to lie near the first.
+        first = members[:, self._used.indices[0]]
+        predicted = np.zeros(first.shape)
+        for indices, weights in corners:
+            values = members[:, indices]
+            turns = np.rint((values - first) / self._period)
+            predicted += (values - turns * self._period) * weights
+        return predicted
 
     def jacobian(self, members: Array) -> Array:
-        matrix, (indices, weights, _) = np.zeros((len(self._places), members.shape[1])), self._used
-        np.add.at(matrix, (np.arange(len(matrix)), indices), weights)
+        matrix = np.zeros((len(self._places), members.shape[1]))
+        np.add.at(matrix, (np.arange(len(matrix)), self._used.indices), self._used.weights)
         return matrix
 
     def locate(self, space: Space) -> Array:
         return self._places
 
-    def _measured(self, size: int) -> Indices:
-        return self._used[0][0]
+    def measured_components(self, size: int) -> Indices:
+        return np.asarray(self._used.indices[0])
 
-    def _unusable(self, sensors: int) -> NDArray[np.int8] | None:
-        return self._used[2] if self._used[2].any() else None
+    def sensor_flags(self) -> NDArray[np.int8] | None:
+        return self._used.flags if self._used.flags.any() else None
 
-    def _with_mask(self, is_masked: Mask, fill: Array) -> Interpolate:
-        masked = copy.copy(self)
-        masked._is_masked, masked._state = is_masked[self._whole.indices], None
-        vars(masked).pop("_used", None)
+    def without_masked_cells(self, is_masked: Mask) -> Interpolate:
+        masked = self._copy()
+        masked._is_masked = is_masked[self._whole.indices]
+        masked._state = None
         return masked
 
-    def _only(self, sensors: Indices) -> Interpolate:
-        part, (indices, weights, flags) = copy.copy(self), self._used
-        part._used = indices[:, sensors], weights[:, sensors], flags[sensors]
+    def sparse_form(self, size: int) -> tuple[Indices, Interpolate]:
+        cells = self._whole.indices
+        sparse = self._copy()
+        sparse._whole = self._whole._replace(indices=np.arange(cells.size).reshape(cells.shape))
+        sparse._state = None  # it will be told the mask of these cells
+        return cells.ravel(), sparse
+
+    def for_sensors(self, sensors: Indices) -> Interpolate:
+        indices, weights, flags = self._used
+        part = copy.copy(self)
+        part._used = _Weights(indices[:, sensors], weights[:, sensors], flags[sensors])
         part._places = self._places[sensors]
         return part
 
+    def for_state_of(self, model: ForecastModel) -> Interpolate:
+        moved = self._copy()
+        moved._place_in(model)
+        return moved
 
-def cells_read_by(operator: Interpolate) -> Indices:
-    return operator._whole.indices.ravel()
-
-
-def on_cells(operator: Interpolate, cells: Indices, is_masked: Mask) -> Interpolate:
-    """For a state of these components alone, which rise."""
-    compact = copy.copy(operator)
-    compact._whole = operator._whole._replace(
-        indices=np.searchsorted(cells, operator._whole.indices)
-    )
-    return compact._with_mask(is_masked, np.zeros(0))
+    def _copy(self) -> Interpolate:
+        """A copy that works its weights out afresh."""
+        other = copy.copy(self)
+        vars(other).pop("_used", None)
+        return other
 
 
-def on_model(operator: Interpolate, model: ForecastModel) -> Interpolate:
-    """The same field at the same places, in another model's state."""
-    return Interpolate(model, np.asarray(operator.positions), operator._field)
+def _components_of(field: str | None, layout: Layout, is_outline: bool) -> Indices:
+    """Those of the field, which must be named if there are several."""
+    if field is not None:
+        return layout.components(field)
+    names = (layout.names or [])[: layout.own]
+    fields = dict.fromkeys(names)
+    # A model may name each of its points, which are then one field. An outline names only fields.
+    if len(fields) > 1 and (is_outline or len(names) > len(fields)):
+        raise InputError(f"The model has several fields. Choose a `field` of: {listing(fields)}.")
+    return np.arange(layout.own)
 
 
 def interpolation_for(series: Observations, model: ForecastModel, field: str | None) -> Interpolate:

@@ -17,7 +17,7 @@ class Named(Subset):
         names: of the observed components, in the sensors' order.
     """
 
-    _is_by_name = True
+    pairs_sensors_by_name = True
 
     def __init__(self, model: ForecastModel, names: Sequence[str]) -> None:
         layout, wanted = Layout(model), [names] if isinstance(names, str) else names

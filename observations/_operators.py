@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from abc import abstractmethod
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -19,16 +20,17 @@ class _Reading(ObservationOperator):
 
     _flags: NDArray[np.int8] | None = None
 
-    def _with_mask(self, is_masked: Mask, fill: Array) -> ObservationOperator:
+    def without_masked_cells(self, is_masked: Mask) -> ObservationOperator:
         masked = copy.copy(self)
         masked._flags = np.where(self._reads(is_masked), Flag.MASKED, Flag.USED).astype(np.int8)
         return masked
 
-    def _reads(self, is_masked: Mask) -> Mask:
-        return self(is_masked[None].astype(float))[0] > 0
-
-    def _unusable(self, sensors: int) -> NDArray[np.int8] | None:
+    def sensor_flags(self) -> NDArray[np.int8] | None:
         return self._flags
+
+    @abstractmethod
+    def _reads(self, is_masked: Mask) -> Mask:
+        """Which sensors read a masked cell."""
 
 
 class Identity(_Reading):
@@ -45,8 +47,14 @@ class Identity(_Reading):
     def locate(self, space: Space) -> Array:
         return space.positions
 
+    def sparse_form(self, size: int) -> tuple[Indices, ObservationOperator]:
+        return np.arange(size), Identity()
+
     def _components(self, size: int) -> Indices:
         return np.arange(size)
+
+    def _reads(self, is_masked: Mask) -> Mask:
+        return is_masked
 
 
 class Subset(_Reading):
@@ -83,8 +91,14 @@ class Subset(_Reading):
     def locate(self, space: Space) -> Array:
         return np.asarray(space.positions[self.indices])
 
+    def sparse_form(self, size: int) -> tuple[Indices, ObservationOperator]:
+        return self.indices, Identity()
+
     def _components(self, size: int) -> Indices:
         return self.indices
+
+    def _reads(self, is_masked: Mask) -> Mask:
+        return Subset.__call__(self, is_masked[None].astype(float))[0] > 0
 
 
 class Linear(_Reading):
@@ -115,5 +129,5 @@ class Linear(_Reading):
         return self.matrix
 
     def _reads(self, is_masked: Mask) -> Mask:
-        self(is_masked[None].astype(float))  # which checks the size
+        Linear.__call__(self, is_masked[None].astype(float))  # which checks the size
         return np.asarray(self.matrix[:, is_masked].any(axis=1))

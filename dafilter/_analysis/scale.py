@@ -221,7 +221,7 @@ class _OnScale(ObservationOperator):
     def locate(self, space: Space) -> Array | None:
         return self._scale.layout.locate(self.operator)
 
-    def _limits(self, sensors: int) -> tuple[Array, Array]:
+    def observed_limits(self, sensors: int) -> tuple[Array, Array]:
         layout = self._scale.layout
         read = quantities_of(self.operator, layout.observable, sensors)
         lower = np.maximum(layout.lower, layout.transform.lower)

@@ -15,7 +15,7 @@ from dafilter._core.compound_laws import LawLike, as_error_law
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.error_law import ErrorLaw
 from dafilter._core.forcing import time_zone_of
-from dafilter._core.model import ForecastModel
+from dafilter._core.model import ForecastModel, is_stored
 from dafilter._core.operator import ObservationOperator
 from dafilter._core.step import AnalysisStep
 from dafilter._driver.priors import gaussian_ensemble, snapshots
@@ -24,7 +24,7 @@ from dafilter._driver.twin import twin_parts
 from dafilter._numerics.covariance import Covariance
 from dafilter._series.observations import Observations, provenance_of
 from dafilter._state.estimation import Estimating, has_noise
-from dafilter._state.identity_model import IdentityModel, outline_of
+from dafilter._state.identity_model import outline_of
 from dafilter._state.layout import Layout
 from dafilter._support.arguments import Array, as_count, as_vector
 from dafilter._support.capacity import require_room_for_ensemble
@@ -223,7 +223,8 @@ def series_of(
     ):
         keys["position"] = [axes[k] for k in order]
     if (
-        isinstance(model, IdentityModel)
+        model is not None
+        and is_stored(model)
         and table.operator is None
         and not isinstance(table.columns, dict)
     ):

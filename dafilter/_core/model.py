@@ -53,6 +53,8 @@ class ForecastModel(Configured, ABC):
         parameters: name → value. While one is being estimated, it is an array (N,).
         forcing: series that drive the model.
         initial_state: (d,), a sensible state; the default mean of a case's prior.
+        has_diagnostic_outputs: the outputs follow from the state alone, so that a forecast over no
+            time gives them. They can then be observed at the prior's own time.
         has_hidden_state: the model remembers something that the state does not hold.
         time_origin: in a run with dates, the date of model time 0. State it if the model reads the
             time itself, as for a season. By default it is the first observation's date. It is in
@@ -69,11 +71,13 @@ class ForecastModel(Configured, ABC):
     periodic_range: Mapping[str | int, tuple[float, float]] | None = None
     constant_sum: Mapping[str, float] | None = None
     output_names: Sequence[str] = ()
+    has_diagnostic_outputs: bool = False
     parameters: Mapping[str, Any] = {}
     forcing: Forcing | None = None
     initial_state: ArrayLike | None = None
     has_hidden_state: bool = False
     time_origin: Time = None
+    _is_stored = False  # it only describes fields in files or a Dataset, which may be huge
     _renews_hidden_state = False  # `_for_run` gives each run a hidden state of its own
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
@@ -193,6 +197,10 @@ def with_own_hidden_state(model: Model) -> Model:
 
 def runs_share_hidden_state(model: ForecastModel) -> bool:
     return model.has_hidden_state and not model._renews_hidden_state
+
+
+def is_stored(model: ForecastModel) -> bool:
+    return model._is_stored
 
 
 def forcing_read_by(model: ForecastModel) -> set[str]:

@@ -71,6 +71,8 @@ class ODEModel(AdditiveNoiseModel):
     continuous_noise: ArrayLike = 0.0
     _kicks = _NOTHING  # (steps + 1, N, d): this forecast's continuous noise
 
+    has_diagnostic_outputs = True
+
     def __init__(
         self,
         *,

@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 
 from dafilter._core.ensemble import Ensemble, as_ensemble
 from dafilter._core.model import ForecastModel, MemberFailure, with_parameters, without_noise
-from dafilter._forecasting.ode import ODEModel
 from dafilter._numerics.covariance import with_variances
 from dafilter._state.estimation import Estimating, inner_model, stratified_draws
 from dafilter._state.layout import Layout
@@ -37,7 +36,7 @@ def completed(layout: Layout, model: ForecastModel, prior: Array, seed: int) -> 
 
 def with_outputs(layout: Layout, model: ForecastModel, members: Array, time: float) -> Array | None:
     """At the start. None if only a forecast can give them."""
-    if not isinstance(inner_model(model), ODEModel):
+    if not inner_model(model).has_diagnostic_outputs:
         return None
     return forecast(layout, model, members, time, time, np.random.default_rng(0), False).members
 

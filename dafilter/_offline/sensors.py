@@ -10,21 +10,25 @@ from numpy.typing import ArrayLike, NDArray
 
 from dafilter._core.operator import (
     ObservationOperator,
+    as_operator,
     components_read,
     predict,
     quantities_of,
+    sparse_form_of,
     unusable_in,
+    with_mask,
 )
 from dafilter._driver.agreement import check_sensors
 from dafilter._geometry.grid import Grid, is_blank
+from dafilter._geometry.space import changed, conformed
 from dafilter._offline.tiling import Cells
 from dafilter._series.observations import Flag, Observations, provenance_of
 from dafilter._state.identity_model import IdentityModel
 from dafilter._state.layout import Layout
-from dafilter._support.arguments import Array, Indices, as_floats
+from dafilter._support.arguments import Array, Indices, Mask, as_floats
 from dafilter._support.errors import InputError, listing
-from dafilter.observations import Interpolate, Subset, merge
-from dafilter.observations._interpolate import cells_read_by, interpolation_for, on_cells, on_model
+from dafilter.observations import merge
+from dafilter.observations._interpolate import interpolation_for
 
 
 class Source(Protocol):
@@ -58,37 +62,49 @@ class Predicted(ObservationOperator):
         positions: ArrayLike | None,
         numbers: tuple[Indices, int] | None = None,
     ) -> None:
-        self._values, self.positions, self._numbers = (
-            as_floats(values, "predicted"),
-            positions,
-            numbers,
-        )
-        self.fields = np.full(self._values.shape[-1], -1)  # that each one measures
+        self._values = as_floats(values, "predicted")
+        self.positions = positions
+        self._numbers = numbers
+        self.fields = np.full(self._values.shape[-1], -1)  # the one that each sensor measures
 
     def __call__(self, members: Array) -> Array:
-        return (
-            self._values if len(members) == len(self._values) else self._values.mean(axis=0)[None]
-        )
+        if len(members) == len(self._values):
+            return self._values
+        # The only other state that an analysis asks about is the ensemble's mean.
+        return np.asarray(self._values.mean(axis=0)[None])
 
-    def _with_mask(self, is_masked: Any, fill: Array) -> ObservationOperator:
+    def measured_components(self, size: int) -> Indices | None:
+        """In an outline, which has one component for each field."""
+        return self.fields if self.fields.min() >= 0 else None
+
+    def without_masked_cells(self, is_masked: Mask) -> ObservationOperator:
         return self
 
     def _among_all(self) -> tuple[Indices, int] | None:
         return self._numbers
 
-    def _measured(self, size: int) -> Indices | None:
-        return self.fields if self.fields.min() >= 0 else None
+
+class _OfCells(ObservationOperator):
+    """An operator's sparse form, which takes its `columns` from among all cells that were read."""
+
+    def __init__(self, operator: ObservationOperator, columns: Indices) -> None:
+        self._operator = operator
+        self._columns = columns
+
+    def __call__(self, members: Array) -> Array:
+        return self._operator(members.take(self._columns, axis=1))
 
 
 def explained(
     series: Observations, model: IdentityModel, predicted: ArrayLike | None, members: int
 ) -> list[Observations]:
-    """Each of its kinds, with an operator for this very state."""
+    """Each of its observation types, with an operator for this very state."""
     if not isinstance(series, Observations):
         raise InputError(
             f"The observations are a {type(series).__name__}. Read them with read_observations."
         )
-    if parts := provenance_of(series).kinds:
+    parts = provenance_of(series).kinds
+    if parts:
         if predicted is not None:
             raise InputError("`predicted` needs one entry for each kind. Pass the kinds as a list.")
         return [kind for part in parts for kind in explained(part, model, None, members)]
@@ -96,107 +112,170 @@ def explained(
         raise InputError(
             "How accurate are the observations? Give them an `error` law, or `error_sd`."
         )
-    operator = series.operator
+    operator: ObservationOperator
     if predicted is not None:
-        if (shape := np.shape(predicted)) != (members, series.size):
+        if np.shape(predicted) != (members, series.size):
             raise InputError(
-                f"The predicted observations have shape {shape}. Give one for each of the {members} "
-                f"members and the {series.size} observations that were read."
+                f"The predicted observations have shape {np.shape(predicted)}. Give one for each of "
+                f"the {members} members and the {series.size} observations that were read."
             )
         operator = Predicted(predicted, series.positions)
-    elif operator is None:
+    elif series.operator is None:
         operator = interpolation_for(series, model, None)
-    elif isinstance(operator, Interpolate):
-        operator = on_model(operator, model)
+    else:
+        operator = as_operator(series.operator.for_state_of(model))
     result = series.using(operator, series.error)
     result.skip_undefined = series.skip_undefined | (predicted is not None)
     return [result]
 
 
 def as_one(kinds: Sequence[Observations]) -> Observations:
-    """All count as made at the time of the fields."""
+    """One series, all of which counts as observed at the time of the fields."""
     if not kinds:
         raise InputError("There are no observations. Give at least one series.")
-    kinds = [kind[:] for kind in kinds]
-    for kind in kinds:
+    copies = [kind[:] for kind in kinds]
+    for kind in copies:
         kind.clock = None  # so that kinds with dates and without can be merged
-    series = kinds[0] if len(kinds) == 1 else merge(kinds)
+    series = copies[0] if len(copies) == 1 else merge(copies)
     pairs = zip(series.names or (), series.statistics or (), strict=False)
-    if totals := {name for name, own in pairs if own == "sum"}:
+    totals = {name for name, statistic in pairs if statistic == "sum"}
+    if totals:
         raise InputError(
             f"{listing(totals)} is a total over time, which one state cannot give. Use rates."
         )
-    series.spans = series.statistics = None
+    series.spans = None
+    series.statistics = None
     return series
 
 
 class Gathered(NamedTuple):
-    """For each kind of observation: `kinds` has it with its predictions as the operator.
+    """What has been read for the observations. The lists have an entry for each observation type.
 
-    `readers` has an operator of the `cells` alone, or None where there is no such thing.
+    Attributes:
+        kinds: the observations, with their predictions as the operator.
+        flags: of their sensors.
+        readers: an operator of the `cells` alone, or None if it has no sparse form.
+        cells: all that were read.
+        is_masked: for each of those.
+        survey: (N, the other cells that were asked for).
     """
 
     kinds: list[Observations]
     flags: list[NDArray[np.int8]]
     readers: list[ObservationOperator | None]
     cells: Cells
-    is_masked: Any  # of each cell
-    survey: Array  # (N, the other cells that were asked for)
+    is_masked: Any
+    survey: Array
+
+
+class _Prediction(NamedTuple):
+    """Of one observation type."""
+
+    values: Array  # (N, p)
+    places: Array | None
+    flags: NDArray[np.int8] | None
+    fields: Indices  # the one that each sensor measures, or −1
+    reader: ObservationOperator | None = None
 
 
 def gathered(
     source: Source, kinds: Sequence[Observations], outline: Layout, others: Indices
 ) -> Gathered:
-    """Only an operator of the user's own needs whole members, and gets one at a time."""
-    grid, size = source.grid, sum(source.grid.counts)
-    operators: Any = [kind.operator for kind in kinds]
-    read = [
-        cells_read_by(own) if isinstance(own, Interpolate) else components_read(own, size)
-        for own in operators
-    ]
-    if any(own is not None and own.max() >= size for own in read):
-        raise InputError(
-            f"An operator reads beyond the fields' {size} values. Indices count from 0."
-        )
-    wanted = np.sort(np.concatenate([others, *(own for own in read if own is not None)]))
-    cells = Cells(grid, wanted[np.diff(wanted, prepend=-1) > 0])  # np.unique hashes, and is slower
+    """Read the cells that the operators need, and the `others`, and predict the observations.
+
+    An operator without a sparse form needs whole members, and gets one at a time.
+    """
+    size = sum(source.grid.counts)
+    forms = [sparse_form_of(_operator_of(kind), size) for kind in kinds]
+    needed = np.sort(np.concatenate([others, *(form[0] for form in forms if form is not None)]))
+    is_first = np.diff(needed, prepend=-1) > 0  # np.unique hashes, and is slower
+    cells = Cells(source.grid, needed[is_first])
     values = source.values_at(cells)
     # A member whose mask differs is named when its tile is read.
     is_masked: Any = is_blank(values).any(axis=0)
     values[:, is_masked] = np.nan
-    found = Gathered(
-        [], [], [], cells, is_masked, values[:, np.searchsorted(cells.components, others)]
-    )
-    for kind, operator, own in zip(kinds, operators, read, strict=True):
-        reader: ObservationOperator | None = None
-        flags, layout = None, outline
-        if not isinstance(operator, Interpolate | Predicted):
-            layout = Layout(source.model)
-            layout.mask(is_blank(source.member(0)))
-            check_sensors(kind, layout)
-            flags = unusable_in(layout.masking(operator), kind.size)
-        if isinstance(operator, Interpolate):
-            reader = on_cells(operator, cells.components, is_masked)
-            flags = unusable_in(reader, kind.size)
-        elif own is not None:
-            reader = Subset(np.searchsorted(cells.components, own))
-        rows: Any = values if reader else map(source.member, range(len(values)))
-        if isinstance(operator, Predicted):
-            table = operator(values)
+    survey = values[:, np.searchsorted(cells.components, others)]
+    result = Gathered([], [], [], cells, is_masked, survey)
+    for kind, form in zip(kinds, forms, strict=True):
+        if form is None:
+            prediction = _from_whole_members(source, kind, outline, values)
         else:
-            table = np.vstack(
-                [predict(reader or operator, x[None].astype(float), kind.size) for x in rows]
-            )
-        places = layout.locate(operator)
-        predicted = Predicted(table, places)
-        if reader:
-            predicted.fields = cells.fields[quantities_of(reader, len(is_masked), kind.size)]
-        flags = np.zeros(kind.size, np.int8) if flags is None else flags.copy()
-        flags[(flags == 0) & kind.skip_undefined & ~np.isfinite(table).all(axis=0)] = Flag.UNDEFINED
-        assert kind.error is not None
-        found.kinds.append(kind.using(predicted, kind.error))
-        found.kinds[-1].skip_undefined = np.zeros(kind.size, bool)
-        check_sensors(found.kinds[-1], outline)
-        found.flags.append(flags)
-        found.readers.append(reader)
-    return found
+            if components_read(_operator_of(kind), size) is not None:
+                # Sensors that are paired with cells by number must lie in the grid's order.
+                check_sensors(kind, Layout(source.model))
+            prediction = _from_cells(kind, form, result, values, outline)
+        result.kinds.append(_with_prediction(kind, prediction))
+        check_sensors(result.kinds[-1], outline)
+        result.flags.append(_flags_of(kind, prediction))
+        result.readers.append(prediction.reader)
+    return result
+
+
+def _operator_of(kind: Observations) -> ObservationOperator:
+    assert kind.operator is not None
+    return kind.operator
+
+
+def _from_cells(
+    kind: Observations,
+    form: tuple[Indices, ObservationOperator],
+    read: Gathered,
+    values: Array,
+    outline: Layout,
+) -> _Prediction:
+    """By the operator's sparse `form`, from the `values` (N, cells) that have been `read`."""
+    components, sparse = form
+    columns = np.searchsorted(read.cells.components, components)
+    sparse = with_mask(sparse, read.is_masked[columns], np.full(len(columns), np.nan))
+    reader = _OfCells(sparse, columns)
+    rows = [predict(reader, member[None].astype(float), kind.size) for member in values]
+
+    measured = quantities_of(sparse, len(columns), kind.size)
+    fields = np.where(measured < 0, -1, read.cells.fields[columns[measured]])
+    places = None
+    if outline.space is not None:
+        # The sparse form's state is its own cells, so those are what it is located among.
+        cells = Cells(read.cells.grid.with_surface(), read.cells.components)
+        space = changed(
+            outline.space, positions=cells.positions()[columns], fields=None, is_masked=None
+        )
+        places = conformed(space, sparse.locate(space))
+    return _Prediction(np.vstack(rows), places, unusable_in(sparse, kind.size), fields, reader)
+
+
+def _from_whole_members(
+    source: Source, kind: Observations, outline: Layout, values: Array
+) -> _Prediction:
+    operator = _operator_of(kind)
+    if isinstance(operator, Predicted):  # the user has made the predictions, so nothing is read
+        return _Prediction(operator(values), outline.locate(operator), None, operator.fields)
+    layout = Layout(source.model)
+    layout.mask(is_blank(source.member(0)))
+    check_sensors(kind, layout)
+    operator = layout.masking(operator)
+    rows = []
+    for number in range(len(source.labels)):
+        member = layout.masked(source.member(number)[None].astype(float))
+        rows.append(predict(operator, member, kind.size))
+    measured = quantities_of(operator, layout.size, kind.size)
+    fields = np.where(measured < 0, -1, Cells(source.grid, measured).fields)
+    flags = unusable_in(operator, kind.size)
+    return _Prediction(np.vstack(rows), layout.locate(operator), flags, fields)
+
+
+def _with_prediction(kind: Observations, prediction: _Prediction) -> Observations:
+    assert kind.error is not None
+    operator = Predicted(prediction.values, prediction.places)
+    operator.fields = prediction.fields
+    result = kind.using(operator, kind.error)
+    result.skip_undefined = np.zeros(kind.size, bool)  # its flags have settled that
+    return result
+
+
+def _flags_of(kind: Observations, prediction: _Prediction) -> NDArray[np.int8]:
+    flags = np.zeros(kind.size, np.int8)
+    if prediction.flags is not None:
+        flags[:] = prediction.flags
+    is_undefined = ~np.isfinite(prediction.values).all(axis=0)
+    flags[(flags == 0) & kind.skip_undefined & is_undefined] = Flag.UNDEFINED
+    return flags

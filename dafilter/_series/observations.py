@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from dafilter._core.compound_laws import LawLike, as_error_law
 from dafilter._core.error_law import ErrorLaw
-from dafilter._core.operator import OperatorLike, as_operator, pairing_of
+from dafilter._core.operator import OperatorLike, as_operator
 from dafilter._geometry.space import HalfWidths, as_half_widths, as_positions
 from dafilter._series.observed_values import (
     STATISTICS,
@@ -248,7 +248,8 @@ class Observations:
     def _set_operator(self, operator: OperatorLike) -> None:
         self.operator = as_operator(operator)
         known = self._provenance = self._provenance._replace(kinds=())
-        is_by_name, axes = pairing_of(self.operator)
+        is_by_name = self.operator.pairs_sensors_by_name
+        axes = self.operator.position_axis_names
         places = self.operator.positions
         is_placed = (
             places is not None

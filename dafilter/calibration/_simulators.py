@@ -65,9 +65,8 @@ class Program(ObservationOperator):
     """
 
     _values: Mapping[str, Any] = {}
-    _is_by_name = (
-        True  # its numbers follow the file, so the order of the sensors' names is no matter
-    )
+    # Its numbers follow the file, so the order of the sensors' names is no matter.
+    pairs_sensors_by_name = True
     _size = 1  # the fewest predictions that a whole output has
 
     def __init__(
