@@ -1,8 +1,10 @@
 """Whether a case's `dt` is short enough: halve it, and see what the sensors would notice."""
 
 import itertools
+import math
 import numbers
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,9 +15,10 @@ from dafilter._casefile import inputs, source
 from dafilter._casefile.case import prepare
 from dafilter._casefile.schema import Case, validated
 from dafilter._core.forcing import breakpoints_of
-from dafilter._core.model import ForecastModel
+from dafilter._core.model import STEP_SLACK, ForecastModel
 from dafilter._driver.loop import Outcome, one_cycle
-from dafilter._driver.schedule import Window
+from dafilter._driver.run import Run
+from dafilter._driver.schedule import Timeline, Window
 from dafilter._driver.stepper import Stepper
 from dafilter._forecasting.ode import ODEModel
 from dafilter._numerics.computing import computing
@@ -31,14 +34,26 @@ _CHANCE = 4.0  # standard errors, for a model whose own random numbers cannot be
 
 
 class Halving(NamedTuple):
-    dt: float  # the longest step that the model really takes
-    change: (
-        float  # the largest in a typical member's prediction, in units of the observation's error
-    )
+    """What halving one step did."""
+
+    dt: float  # the longest step that the model took in the trial
+    change: float  # the largest in a typical member's prediction, in units of the error
+
+
+class _Trial(NamedTuple):
+    """A few cycles of the run."""
+
+    start: float
+    windows: list[Window]
+    dt: float  # the longest step in them
 
 
 def halving_dt(content: dict[str, Any], folder: Path, cycles: int) -> Halving | None:
-    """Over the first cycles of a free run without noise. None if there is no such step."""
+    """Try the first cycles, and those from the run's longest step on, without noise or analyses.
+
+    Returns the first trial that fails, or else the longest step with the largest change. None if
+    the model has no such step, or if nothing can be said of it.
+    """
     case = validated(Case, content)
     settings: dict[str, Any] = {"filter": "none", "output": {}}
     if case.prior.file is None:  # a calibration need not state these
@@ -51,29 +66,101 @@ def halving_dt(content: dict[str, Any], folder: Path, cycles: int) -> Halving | 
         if not isinstance(stated, numbers.Real) or isinstance(model, LinearModel):
             return None
         run = prepare(source.changed(content, settings, folder), folder, default_seed=0)
-        windows = list(itertools.islice(run.timeline.windows(), cycles))
-        dt = min(float(stated), _longest_forecast(run.stepper, windows))
-        if dt <= 0:
-            return None
-        halved = _with_dt(case, folder, dt / 2)
-        try:
-            coarse, is_random = _forecasts(
-                inputs.with_parameters(model, case), run.stepper, windows
-            )
-            fine, _ = _forecasts(inputs.with_parameters(halved, case), run.stepper, windows)
-        except (DivergenceError, ModelError):  # without analyses, a sound case may still run away
-            return None
+        halving = None
+        for trial in _trials(run, float(stated), cycles):
+            change = _change_in(trial, case, folder, run.stepper)
+            if change is None:
+                return None
+            if change > MUCH:
+                return Halving(trial.dt, change)
+            halving = Halving(trial.dt, max(change, halving.change if halving else 0.0))
+    return halving
+
+
+def _trials(run: Run, dt: float, cycles: int) -> Iterator[_Trial]:
+    """The first cycles, and later ones if the model takes a longer step there."""
+    timeline = run.timeline
+    ends, steps = _steps(run, dt)
+    windows = _with_free_forecast(timeline)
+    first = list(itertools.islice(windows, cycles))
+    longest_at_first = float(steps[ends <= first[-1].time].max(initial=0.0))
+    if longest_at_first > 0:
+        yield _Trial(timeline.start, first, longest_at_first)
+    longest = float(steps.max(initial=0.0))
+    if longest <= longest_at_first * (1 + STEP_SLACK):
+        return
+    end = ends[np.argmax(steps >= longest * (1 - STEP_SLACK))]
+    if run.stepper.model.has_hidden_state:  # it cannot be started anywhere else
+        start = timeline.start
+        later = first
+    else:
+        start = first[-1].time
+        later = []
+    for window in windows:
+        if window.time < end and not later:
+            start = window.time
+            continue
+        later.append(window)
+        if window.time >= end:
+            break
+    later += itertools.islice(windows, cycles - 1)
+    yield _Trial(start, later, longest)
+
+
+def _with_free_forecast(timeline: Timeline) -> Iterator[Window]:
+    """The run's windows. In the free forecast, the last row's sensors are read again."""
+    for window in timeline.windows():
+        yield window
+    for time in timeline.forecast_times.tolist():
+        yield Window(time, [window.rows[-1]._replace(time=time, spans=None)])
+
+
+def _steps(run: Run, dt: float) -> tuple[Array, Array]:
+    """The end of each stretch between two stops of the model, and the length of its steps."""
+    timeline = run.timeline
+    model = inner_model(run.stepper.model)
+    ends = []
+    gaps = []
+    # Apart, since a long twin experiment shows only its first times here. The rest are like them.
+    for stops in (_stops(timeline), np.append(timeline.end, timeline.forecast_times)):
+        times = stops
+        if isinstance(model, ODEModel) and model.forcing is not None:
+            times = np.union1d(stops, breakpoints_of(model.forcing, stops[0], stops[-1]))
+        ends.append(times[1:])
+        gaps.append(np.diff(times))
+    lengths = np.concatenate(gaps)
+    if isinstance(model, ODEModel):  # it divides each stretch evenly
+        return np.concatenate(ends), lengths / np.ceil(lengths / dt - STEP_SLACK).clip(1)
+    return np.concatenate(ends), lengths.clip(max=dt)
+
+
+def _stops(timeline: Timeline) -> Array:
+    """The prior's time, those of the observations, the starts of spans and the ends of windows."""
+    series = timeline.observations
+    stops = [np.array([timeline.start]), series.times]
+    if series.spans is not None:
+        stops.append((series.times[:, None] - series.spans).ravel())
+    if timeline.window is not None:
+        counts = np.ceil((series.times - timeline.start) / timeline.window - STEP_SLACK)
+        stops.append(timeline.start + counts * timeline.window)
+    times = np.unique(np.concatenate(stops))
+    return times[(times >= timeline.start) & (times <= series.times[-1])]
+
+
+def _change_in(trial: _Trial, case: Case, folder: Path, like: Stepper) -> float | None:
+    """Infinite if only the halved step gets through, and None if even that does not."""
+    halved = inputs.with_parameters(_with_dt(case, folder, trial.dt / 2), case)
+    stated = inputs.with_parameters(inputs.model_of(case, folder), case)
+    try:
+        fine, is_random = _forecasts(halved, like, trial)
+    except (DivergenceError, ModelError):  # without analyses, a sound case may still run away
+        return None
+    try:
+        coarse, _ = _forecasts(stated, like, trial)
+    except (DivergenceError, ModelError):
+        return math.inf
     changes = [_changes(a, b, is_random) for a, b in zip(coarse, fine, strict=True)]
-    return Halving(dt, float(np.concatenate(changes).max(initial=0.0)))
-
-
-def _longest_forecast(stepper: Stepper, windows: list[Window]) -> float:
-    """No step is longer than the time from one stop to the next."""
-    times = np.array([stepper.time, *(row.time for window in windows for row in window.rows)])
-    model = inner_model(stepper.model)
-    if isinstance(model, ODEModel) and model.forcing is not None:
-        times = np.sort(np.append(times, breakpoints_of(model.forcing, times[0], times[-1])))
-    return float(np.diff(times).max())
+    return float(np.concatenate(changes).max(initial=0.0))
 
 
 def _with_dt(case: Case, folder: Path, dt: float) -> ForecastModel:
@@ -87,17 +174,15 @@ def _with_dt(case: Case, folder: Path, dt: float) -> ForecastModel:
     return inputs.model_of(case.model_copy(update={"model": table}), folder)
 
 
-def _forecasts(
-    model: ForecastModel, like: Stepper, windows: list[Window]
-) -> tuple[list[Outcome], bool]:
-    """From another stepper's start. Also says whether the model drew random numbers all the same."""
+def _forecasts(model: ForecastModel, like: Stepper, trial: _Trial) -> tuple[list[Outcome], bool]:
+    """From another stepper's members. Also says whether the model drew random numbers all the same."""
     members = like.layout.unmasked(like.without_gaps(like.ensemble.members[:_MEMBERS]))
-    stepper = Stepper(model, like.step, members, like.time, like.clock, 0, False)
+    stepper = Stepper(model, like.step, members, trial.start, like.clock, 0, False)
     stepper.is_noisy = False
     stepper.lacks_outputs_at = like.lacks_outputs_at
-    stepper.prepare_model(windows[-1].time)
+    stepper.prepare_model(trial.windows[-1].time)
     before = stepper.moment()[1]
-    outcomes = [one_cycle(stepper, window) for window in windows]
+    outcomes = [one_cycle(stepper, window) for window in trial.windows]
     return outcomes, stepper.moment()[1] != before
 
 
@@ -106,7 +191,8 @@ def _changes(coarse: Outcome, fine: Outcome, is_random: bool) -> Array:
     if not len(batch.values):
         return np.zeros(0)
     differences = fine.predictions - coarse.predictions
-    if circle := circle_of(batch.error, len(batch.values)):
+    circle = circle_of(batch.error, len(batch.values))
+    if circle:
         differences = circle.near(differences, np.zeros(len(batch.values)))
     if is_random:
         chance = _CHANCE * differences.std(axis=0) / np.sqrt(len(differences))
@@ -114,4 +200,5 @@ def _changes(coarse: Outcome, fine: Outcome, is_random: bool) -> Array:
     else:
         sizes = np.median(abs(differences), axis=0)
     sizes = sizes / np.sqrt(batch.error.variance(fine.predictions.mean(axis=0)))
-    return sizes[batch.is_scored & np.isfinite(sizes)]
+    # A sensor counts where its value is missing too, since the forecast is stored all the same.
+    return sizes[np.isfinite(sizes)]

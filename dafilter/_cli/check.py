@@ -1,6 +1,7 @@
 """`dafilter check`"""
 
 import argparse
+import math
 import tempfile
 import warnings
 from pathlib import Path
@@ -30,7 +31,8 @@ _FEW = 5  # cycles, or runs of a simulator
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    target, settings = arguments.target, source.parse_settings(arguments.set)
+    target = arguments.target
+    settings = source.parse_settings(arguments.set)
     is_bundled = target in source.bundled_cases() and target not in registered("model")
     if is_bundled or target.endswith(".toml") or Path(target, "case.toml").is_file():
         flags = [f"--{name}" for name in ("start", "interval") if getattr(arguments, name)]
@@ -52,9 +54,11 @@ def execute(arguments: argparse.Namespace) -> None:
 
 def _kind_of(target: str) -> str:
     if ":" in target or target.endswith(".py"):
-        found = find_object(target, Path())
-        kinds = [k for k in _KINDS if isinstance(found, type) and issubclass(found, BASES[k])]
-        if not kinds and isinstance(found, type):
+        candidate = find_object(target, Path())
+        kinds = [
+            k for k in _KINDS if isinstance(candidate, type) and issubclass(candidate, BASES[k])
+        ]
+        if not kinds and isinstance(candidate, type):
             raise InputError(
                 f"{target} must subclass ForecastModel, ObservationOperator or AnalysisStep."
             )
@@ -80,19 +84,22 @@ def _check_case(path: Path, settings: dict[str, Any]) -> None:
         with tempfile.TemporaryDirectory(prefix=".dafilter-check-", dir=".") as folder:
             analyse_case(path, settings, Path(folder, "trial"), overwrite=False)
             with open_run(Path(folder, "trial", NAME)) as record:
-                found = verdicts(record)
-        for verdict in found:
+                findings = verdicts(record)
+        for verdict in findings:
             warnings.warn(f"{verdict.finding}. {verdict.remedy}", DafilterWarning, stacklevel=1)
         _report("analysis", ["made in full, and thrown away"])
 
 
 def _check_dt(content: dict[str, Any], folder: Path) -> None:
-    if (halving := halving_dt(content, folder, _FEW)) is None:
+    halving = halving_dt(content, folder, _FEW)
+    if halving is None:
         return
     finding = (
-        f"halving the step of {halving.dt:g} changes the first forecasts by up to "
+        f"halving the step of {halving.dt:g} changes the forecasts by up to "
         f"{halving.change:.2g} of the observations' error"
     )
+    if math.isinf(halving.change):
+        finding = f"the model fails with a step of {halving.dt:g}, but not with half of that"
     if halving.change <= MUCH:
         _report("dt", [finding])
         return
@@ -101,12 +108,11 @@ def _check_dt(content: dict[str, Any], folder: Path) -> None:
 
 
 def _check_run(run: Run) -> None:
-    stepper, observations = run.stepper, run.timeline.observations
-    model, members, layout = (
-        stepper.given_model,
-        stepper.without_gaps(stepper.ensemble.members),
-        stepper.layout,
-    )
+    stepper = run.stepper
+    layout = stepper.layout
+    model = stepper.given_model
+    members = stepper.without_gaps(stepper.ensemble.members)
+    observations = run.timeline.observations
     later = observations.times[observations.times > stepper.time]
     interval = float(later[0] - stepper.time) if len(later) else None
     passed = check_model(model, members, time=stepper.time, interval=interval, _clock=stepper.clock)

@@ -49,6 +49,23 @@ def test_the_check_halves_dt_and_holds_the_change_against_the_errors(cli):
     assert errors == ""
 
 
+@PRINTS_WARNINGS
+@pytest.mark.parametrize(
+    ("last_row", "more"),
+    [("1.16,6", ""), ("1.16,", ""), ("", "forecast = { interval = 1.1, cycles = 1 }")],
+    ids=["a later gap", "a gap that ends without a value", "the free forecast"],
+)
+def test_the_check_tries_the_longest_step_of_the_whole_run(cli, last_row, more):
+    """The first steps are 0.01 long, and do no harm."""
+    write_case()
+    rows = "".join(f"0.0{k},16\n" for k in range(1, 7))
+    Path("mass.csv").write_text(f"time,mass\n{rows}{last_row}\n")
+    Path("case.toml").write_text(Path("case.toml").read_text() + more)
+    _, printed, errors = cli("check", "case.toml")
+    assert "dt is too long: halving the step of 0.5" in errors
+    assert "dt passes" not in printed
+
+
 def test_a_path_that_is_set_may_start_in_the_current_folder(cli):
     assert cli("new", "sea", "--kind", "analyse")[0] == 0
     assert cli("analyse", "sea/case.toml", "-o", "day1", "--filter", "etkf")[0] == 0
