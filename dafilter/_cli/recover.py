@@ -18,5 +18,6 @@ def execute(arguments: argparse.Namespace) -> None:
             raise StorageError(f"There is no checkpoint in {output.journal}. Check the path.")
         if output.would_replace_another_run and not arguments.overwrite:
             raise StorageError(f"{output.path} is from another run. Move it, or use --overwrite.")
+        output.may_overwrite = arguments.overwrite
         output.publish_unfinished("unfinished")
         print(f"Wrote {output.shapes['time'][0]} cycle(s) to {output.path}")

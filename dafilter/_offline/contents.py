@@ -18,12 +18,18 @@ import xarray as xr
 from dafilter._geometry.grid import MEMBER_DIMENSIONS, is_blank
 from dafilter._offline.model_files import opened, unpacked
 from dafilter._offline.tiling import slabs_of
+from dafilter._storage.additions import additions_to, store_inventory
 from dafilter._storage.archive import make_durable, unwritable_as
 from dafilter._storage.ownership import start_of
 from dafilter._support.errors import InputError
 from dafilter._support.netcdf_access import NETCDF_LOCK
 
 _GROUP = "files"
+_RELEASED_SUMMARIES = ("mean", "spread", "increment", "forecast_spread")
+_RELEASED_KEYS = (
+    *("Conventions", "title", "history", "coordinates", "dafilter_format"),
+    *("kind", "fields", "members", "seed", "settings"),
+)
 _STORE_MARKS = ("zarr.json", ".zgroup")
 _FILE_OF_STORE = re.compile(r"zarr\.json|\.z(group|array|attrs|metadata)|c?[\d.]*")
 
@@ -44,7 +50,33 @@ def list_members(record: Path, checksums: Mapping[Path, str]) -> None:
     listed = {name.as_posix(): checksum for name, checksum in checksums.items()}
     with unwritable_as(record), NETCDF_LOCK, netCDF4.Dataset(record, "a") as file:
         file.createGroup(_GROUP).sha256 = json.dumps(listed)
+    with unwritable_as(record):
+        store_inventory(record, with_values=True)
     make_durable(record)
+
+
+def edits_to(record: Path) -> list[str]:
+    """What a user has added to the record, or changed in it."""
+    edits = additions_to(record)
+    return _unlike_a_release(record) if edits is None else edits
+
+
+def _unlike_a_release(record: Path) -> list[str]:
+    """Records without an inventory all have one form, so what departs from that is the user's."""
+    with NETCDF_LOCK, netCDF4.Dataset(record) as file:
+        edits = [f"the group {name}" for name in file.groups if name not in (_GROUP, "resume")]
+        fields = json.loads(getattr(file, "fields", "[]"))
+        summaries = {f"{field}_{suffix}" for field in fields for suffix in _RELEASED_SUMMARIES}
+        expected = set(summaries)
+        for name in summaries & set(file.variables):
+            expected.update(file[name].dimensions, getattr(file[name], "coordinates", "").split())
+        for name, variable in file.variables.items():
+            # The filter's diagnostics and the observations' variables have names of many kinds.
+            is_diagnostic = variable.dimensions[:1] in ((), ("obs",))
+            if name not in expected and not (is_diagnostic and "long_name" in variable.ncattrs()):
+                edits.append(f"the variable {name}")
+        edits += [f"the attribute {key}" for key in file.ncattrs() if key not in _RELEASED_KEYS]
+    return edits
 
 
 def members_of(record: Path, expected: Sequence[Path]) -> list[Path]:

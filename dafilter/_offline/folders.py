@@ -7,13 +7,13 @@ import shutil
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
-from dafilter._offline.contents import entries_of, list_members, members_of
+from dafilter._offline.contents import edits_to, entries_of, list_members, members_of
 from dafilter._offline.moves import move_all, stamp_of, undo_unfinished
 from dafilter._offline.record import NAME, is_record
 from dafilter._storage.archive import drafted_name
 from dafilter._storage.journal import journal_of, require_folder_or_nothing
 from dafilter._storage.lock import locked
-from dafilter._support.errors import DafilterError, StorageError
+from dafilter._support.errors import DafilterError, StorageError, listing
 
 _RELEASED_SCRATCH = re.compile(r"cells\.npy|(member|tile)_\d+_\d+\.npy|copy_\d+_\d+")
 
@@ -77,6 +77,7 @@ class OutputFolder:
                 raise StorageError(
                     f"{self.path} exists already. Choose another output, or use --overwrite."
                 )
+            self._require_unedited(record)
             self._old = {name: stamp_of(self.path / name) for name in old}
         self._require_room_for(names)
         self._clear_what_a_release_left(names)
@@ -104,6 +105,15 @@ class OutputFolder:
         move_all(moves, self._log)
         for name in self._old:
             _remove_empty_folders(self.path / name, up_to=self.path)
+
+    def _require_unedited(self, record: Path) -> None:
+        edits = edits_to(record)
+        if edits:
+            # Without its record the folder would not count as an analysis, so all of it must go.
+            raise StorageError(
+                f"{record} is not as dafilter wrote it ({listing(edits, 4)}), so it is left alone. "
+                f"Choose another output, or move {self.path} away."
+            )
 
     def _is_unchanged(self, name: Path, stamp: list[int]) -> bool:
         return (self.path / name).exists() and stamp_of(self.path / name) == stamp

@@ -41,11 +41,12 @@ class Runs:
 
     @staticmethod
     def joined(parts: Sequence[Runs]) -> Runs:
-        arrays = (
-            np.concatenate([getattr(x, name) for x in parts])
-            for name in ("values", "predicted", "rounds")
+        return Runs(
+            values=np.concatenate([part.values for part in parts]),
+            predicted=np.concatenate([part.predicted for part in parts]),
+            rounds=np.concatenate([part.rounds for part in parts]),
+            causes=[cause for part in parts for cause in part.causes],
         )
-        return Runs(next(arrays), next(arrays), next(arrays), [c for x in parts for c in x.causes])
 
 
 class CalibrationOutput(Claim):
@@ -58,21 +59,29 @@ class CalibrationOutput(Claim):
         """The checkpoint to go on from. One that was interrupted needs no `resume`."""
         manifest = self.journal / MANIFEST
         self._starts_afresh = overwrite and not resume
+        self.may_overwrite = overwrite
         journal.require_free_for("calibration", self.journal)
         if manifest.exists() and not self._starts_afresh:
             checkpoint = archive.load(manifest, manifest)
             self._inherited = checkpoint["inherited"]
+            self.protect_additions()
             return checkpoint
         if self.path.exists() and resume:
-            if "method" not in (checkpoint := stored_checkpoint(self.path)):
+            checkpoint = stored_checkpoint(self.path)
+            if "method" not in checkpoint:
                 raise StorageError(f"{self.path} is not a calibration. Choose another output.")
             self._inherited = checkpoint["runs"]
+            self.protect_additions()
             self.discard_journal()
             return checkpoint
         if self.path.exists() and not overwrite:
             raise exists_already(self.path, resumable_kind(self.path) == "calibration")
         self.discard_journal()
         return None
+
+    @property
+    def continues_result(self) -> bool:
+        return self._inherited > 0
 
     def say_how_to_go_on(self, error: BaseException) -> None:
         if not (self.journal / MANIFEST).exists():
@@ -89,13 +98,14 @@ class CalibrationOutput(Claim):
         parts = [nothing]
         if self._inherited:
             with open_netcdf(self.path) as result:
-                kept = result.isel(run=slice(self._inherited))
-                tables = (
-                    kept[f"run_{name}"].values for name in ("parameters", "predictions", "round")
+                stored = result.isel(run=slice(self._inherited))
+                inherited = Runs(
+                    values=stored.run_parameters.values,
+                    predicted=stored.run_predictions.values,
+                    rounds=stored.run_round.values,
+                    causes=stored.run_failure.values.tolist(),
                 )
-                parts.append(
-                    Runs(next(tables), next(tables), next(tables), kept.run_failure.values.tolist())
-                )
+            parts.append(inherited)
         have = self._inherited
         while have < count:
             parts.append(self._load(have))
@@ -104,8 +114,8 @@ class CalibrationOutput(Claim):
 
     def finished(self, batches: dict[int, Array]) -> dict[int, Runs]:
         """Those of these batches, by their first run's number, that were run before a stop."""
-        found = {first: self._load(first) for first in batches if self._file(first).exists()}
-        return {k: runs for k, runs in found.items() if np.array_equal(runs.values, batches[k])}
+        stored = {first: self._load(first) for first in batches if self._file(first).exists()}
+        return {k: runs for k, runs in stored.items() if np.array_equal(runs.values, batches[k])}
 
     def batches_from(self, first: int) -> list[Runs]:
         """Those that were finished from this run on, in a round that was not."""

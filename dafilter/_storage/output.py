@@ -64,7 +64,9 @@ class FileOutput(Claim):
     def begin(self, *, overwrite: bool, resume: bool) -> None:
         """Start afresh, or with `resume` load whatever there is to continue."""
         journal.require_free_for("run", self.journal)
+        self.may_overwrite = overwrite
         if resume and self.load():
+            self.protect_additions()
             return
         if not overwrite and self.path.exists():
             can_resume = self.has_journal or resumable_kind(self.path) == "run"
@@ -137,6 +139,10 @@ class FileOutput(Claim):
     @property
     def has_journal(self) -> bool:
         return self._manifest.exists()
+
+    @property
+    def continues_result(self) -> bool:
+        return bool(self.inherited)
 
     @property
     def would_replace_another_run(self) -> bool:
