@@ -332,7 +332,7 @@ class Stepper:
             "memory": dict(self.ensemble.memory),
             "mask": None
             if self.layout.is_masked is None
-            else (self.layout.is_masked, self.layout.fill),
+            else (self.layout.is_masked, self.layout.masked_values),
             "totals": self.totals,
             "trail": self._trail,
             "lacks_outputs_at": self.lacks_outputs_at,
@@ -346,7 +346,7 @@ class Stepper:
         if state.get("mask") and self.layout.is_masked is None:
             self.layout.mask(state["mask"][0])
         if state.get("mask"):
-            self.layout.fill = state["mask"][1]
+            self.layout.masked_values = state["mask"][1]
         self.clock = state["clock"] and Clock(*state["clock"])
         if clock_for(self.given_model, self.clock) != self.clock:
             raise InputError(

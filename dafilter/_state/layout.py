@@ -94,7 +94,7 @@ class Layout:
         self.is_constrained = bool(self.is_bounded or self.sums or self.circle)
         self.is_plain = self.transform.is_identity and self.observable == self.size
         self.is_masked: Mask | None = None
-        self.fill = np.full(self.size, np.nan)
+        self.masked_values = np.full(self.size, np.nan)
         if (declared := self._declared_mask(model)) is not None:
             self.mask(declared)
 
@@ -111,7 +111,7 @@ class Layout:
         self.is_masked, self.space = whole, self.space and changed(self.space, is_masked=whole)
         if members is not None:
             is_same = (members == members[0]).all(axis=0)
-            self.fill[: members.shape[1]] = np.where(is_same, members[0], np.nan)
+            self.masked_values[: members.shape[1]] = np.where(is_same, members[0], np.nan)
 
     def masked(self, members: Array) -> Array:
         """With the stand-ins. The last axis may lack the last components."""
@@ -127,14 +127,16 @@ class Layout:
         return (
             members
             if self.is_masked is None
-            else np.where(self.is_masked[own], self.fill[own], members)
+            else np.where(self.is_masked[own], self.masked_values[own], members)
         )
 
     def masking(self, operator: ObservationOperator) -> ObservationOperator:
         """The same, for members with the stand-ins."""
         if self.is_masked is None:
             return operator
-        return with_mask(operator, self.is_masked[: self.observable], self.fill[: self.observable])
+        return with_mask(
+            operator, self.is_masked[: self.observable], self.masked_values[: self.observable]
+        )
 
     def _declared_mask(self, model: ForecastModel) -> Mask | None:
         found = self.grid and self.grid.is_masked()

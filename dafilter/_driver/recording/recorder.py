@@ -66,7 +66,7 @@ def unmasked(layout: Layout, block: Block) -> Block:
         for name, (_, values) in block.items():
             if name in VARIABLES and VARIABLES[name].dimensions[-1] == "state":
                 is_level = name.endswith(("mean", "ensemble", "truth"))
-                values[..., is_masked] = layout.fill[is_masked] * is_level
+                values[..., is_masked] = layout.masked_values[is_masked] * is_level
     return block
 
 
