@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dafilter._geometry.space import unit_vectors
 from dafilter._support.arguments import Array, Indices, Mask
 from dafilter._support.errors import InputError
 
@@ -104,7 +105,7 @@ def _in_triangles(points: Array, places: Array, on_sphere: bool) -> Stencil:
     """For curvilinear and unstructured grids: those of Delaunay."""
     from scipy.spatial import Delaunay, QhullError  # slow to import
 
-    nodes, wanted = (_unit_vectors(x) if on_sphere else x for x in (points, places))
+    nodes, wanted = (unit_vectors(x) if on_sphere else x for x in (points, places))
     flat_nodes, flat_wanted = _stereographic(nodes, wanted) if on_sphere else (nodes, wanted)
     centre = flat_nodes.mean(axis=0)
     try:
@@ -134,13 +135,6 @@ def _in_triangles(points: Array, places: Array, on_sphere: bool) -> Stencil:
     longest = np.nan_to_num(np.linalg.norm(used - np.roll(used, 1, axis=1), axis=2)).max(axis=1)
     is_outside = (found < 0) | (longest > _SLIVER * smallest[corners].max(axis=1))
     return Stencil(corners.T.astype(np.intp), weights.T, is_outside)
-
-
-def _unit_vectors(points: Array) -> Array:
-    east, north = np.radians(points).T
-    return np.column_stack(
-        [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
-    )
 
 
 def _stereographic(nodes: Array, wanted: Array) -> tuple[Array, Array]:

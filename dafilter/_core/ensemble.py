@@ -116,8 +116,10 @@ def as_ensemble(prior: Ensemble | ArrayLike) -> Ensemble:
 
 
 def broken_members(rows: Array) -> list[int]:
+    """Those whose row holds NaN or infinity."""
     return [int(i) for i in np.flatnonzero(~np.isfinite(rows).all(axis=1))]
 
 
 def name_members(indices: list[int]) -> str:
-    return f"member{'s' if len(indices) > 1 else ''} {listing(indices)}"
+    noun = "members" if len(indices) > 1 else "member"
+    return f"{noun} {listing(indices)}"

@@ -37,6 +37,11 @@ class Likelihood:
         y: (p,), the observed values.
     """
 
+    operator: ObservationOperator
+    error: ErrorLaw
+    y: Array
+    observed: Indices | None
+
     def __init__(self, operator: OperatorLike, error: LawLike, y: ArrayLike) -> None:
         values = np.array(as_floats(y, "y"), ndmin=1)
         if values.ndim != 1:
@@ -44,21 +49,24 @@ class Likelihood:
         error = as_error_law(error)
         error.require_size(len(values))
         missing = np.isnan(values)
-        if len(impossible := np.flatnonzero(~(missing | error.admits(values)))):
+        impossible = np.flatnonzero(~(missing | error.admits(values)))
+        if len(impossible):
             raise InputError(
                 f"y[{impossible[0]}] is {values[impossible[0]]:g}, which {type(error).__name__} "
                 "errors cannot produce. Set it to NaN to leave it out."
             )
         operator = as_operator(operator)
-        if (flags := unusable_in(operator, len(values))) is not None and flags[~missing].any():
-            left = listing(np.flatnonzero((flags > 0) & ~missing))
-            message = (
-                f"Observation {left} lies outside the grid or on a masked cell, and is left out."
+        flags = unusable_in(operator, len(values))
+        if flags is not None and flags[~missing].any():
+            unusable = listing(np.flatnonzero((flags > 0) & ~missing))
+            warnings.warn(
+                f"Observation {unusable} lies outside the grid or on a masked cell, and is left out.",
+                DafilterWarning,
+                stacklevel=2,
             )
-            warnings.warn(message, DafilterWarning, stacklevel=2)
             missing = missing | (flags > 0)
         observed = np.flatnonzero(~missing) if missing.any() else None
-        self.observed: Indices | None = observed
+        self.observed = observed
         self.operator, self.error, self.y = without_gaps(operator, error, values, observed)
 
     def __call__(self, members: ArrayLike) -> Array:
@@ -76,7 +84,7 @@ class Likelihood:
     def residuals(self, members: Array) -> tuple[Array, float]:
         """The misfits, in units of the error.
 
-        For errors that are not Gaussian this is the stand-in of `ErrorLaw.standardise`.
+        For errors that are not Gaussian this is the approximation of `ErrorLaw.standardise`.
 
         Args:
             members: (N, d).
@@ -98,7 +106,10 @@ class CheckedLikelihood(Likelihood):
         y: Array,
         observed: Indices | None = None,
     ) -> None:
-        self.operator, self.error, self.y, self.observed = operator, error, y, observed
+        self.operator = operator
+        self.error = error
+        self.y = y
+        self.observed = observed
 
 
 LikelihoodLike = Likelihood | Callable[[Array], Array]
@@ -107,6 +118,7 @@ LikelihoodLike = Likelihood | Callable[[Array], Array]
 def without_gaps(
     operator: ObservationOperator, error: ErrorLaw, y: Array, observed: Indices | None
 ) -> tuple[ObservationOperator, ErrorLaw, Array]:
+    """The three for the `observed` sensors alone, or for all if that is None."""
     if observed is None:
         return operator, error, y
     law = error.select(observed) if len(observed) else error

@@ -87,23 +87,26 @@ class ForecastModel(Configured, ABC):
         return model
 
     def __init__(self, **parameters: float) -> None:
-        if parameters:
-            if not parameters.keys() <= self.parameters.keys():
-                name = min(parameters.keys() - self.parameters.keys())
-                raise unknown(
-                    "argument", name, [*self.parameters, *constructor_arguments(type(self))]
-                )
-            given = {name: as_number(value, name) for name, value in parameters.items()}
-            self.parameters = {**self.parameters, **given}
+        if not parameters:
+            return
+        unexpected = parameters.keys() - self.parameters.keys()
+        if unexpected:
+            accepted = [*self.parameters, *constructor_arguments(type(self))]
+            raise unknown("argument", min(unexpected), accepted)
+        values = {name: as_number(value, name) for name, value in parameters.items()}
+        self.parameters = {**self.parameters, **values}
 
     @functools.cached_property
     def size(self) -> int:
         """d, the length of a state. It follows from `names` and `grid` unless it is set."""
         if self.names is None and self.grid is None:
             raise InputError(f"{type(self).__name__} needs `size` or `names`. Set one.")
-        if grid := grid_of(self.grid, self.names):
+        grid = grid_of(self.grid, self.names)
+        if grid is not None:
             return sum(grid.counts)
-        return 1 if self.names is None or isinstance(self.names, str) else len(self.names)
+        if self.names is None or isinstance(self.names, str):
+            return 1
+        return len(self.names)
 
     @abstractmethod
     def advance(self, members: Array, t0: float, t1: float, rng: np.random.Generator) -> Array:
@@ -156,10 +159,16 @@ class ForecastModel(Configured, ABC):
             ) from error
 
     def _stride(self) -> tuple[float | None, int]:
-        """For integrating over a span: its own step, if it has one; and how many of those may be
-        taken at once because it can stop anywhere within them, or else 0."""
+        """How to integrate an observation over a span.
+
+        Returns:
+            The model's time step, if it has one. And how many steps may be taken at once, because
+            the model can stop anywhere within them; or 0 if it cannot.
+        """
         dt = getattr(self, "dt", None)
-        return float(dt) if isinstance(dt, numbers.Real) and dt > 0 else None, 0  # type: ignore[operator]
+        if isinstance(dt, numbers.Real) and float(dt) > 0:
+            return float(dt), 0
+        return None, 0
 
     def _reads_time(self) -> bool | None:
         """Whether a forecast depends on when it starts, apart from its forcing. None if not known."""
@@ -177,6 +186,7 @@ class ForecastModel(Configured, ABC):
         )
 
     def _with_parameters(self, values: Mapping[str, Any]) -> Self:
+        """A copy with these values, which may be arrays (N,), for parameters and perturbations."""
         model = copy.copy(self)
         model.parameters = {**self.parameters, **values}
         if self.forcing is not None:
@@ -239,12 +249,15 @@ def with_parameters(model: Model, values: Mapping[str, Any]) -> Model:
 
 
 def checked_states(model: ForecastModel, result: ArrayLike, members: Array) -> Array:
-    shape, outputs = getattr(result, "shape", None), outputs_of(model)
-    if shape != (wanted := (len(members), members.shape[1] + len(outputs))):
-        found = f"shape {shape}" if shape is not None else type(result).__name__
+    """What the model returned for these `members`, if it has the right shape."""
+    outputs = outputs_of(model)
+    shape = getattr(result, "shape", None)
+    wanted = (len(members), members.shape[1] + len(outputs))
+    if shape != wanted:
+        returned = type(result).__name__ if shape is None else f"shape {shape}"
         remedy = f"shape {wanted}, with the outputs last" if outputs else "the same shape"
         raise ModelError(
-            f"{type(model).__name__} returned {found} for members of shape {members.shape}. "
+            f"{type(model).__name__} returned {returned} for members of shape {members.shape}. "
             f"Return an array of {remedy}, one member a row."
         )
     return as_floats(result, "The model's result")
@@ -263,7 +276,8 @@ def require_forecast(model: ForecastModel, members: Array, t0: float, t1: float)
 
 def steps_between(t0: float, t1: float, dt: float) -> int:
     """How many equal steps of at most `dt` land on `t1`."""
-    if (steps := (t1 - t0) / dt) > 1e9:
+    steps = (t1 - t0) / dt
+    if steps > 1e9:
         raise InputError(
             f"From time {t0:g} to {t1:g} is {steps:.1e} steps of dt = {dt:g}. Raise dt."
         )

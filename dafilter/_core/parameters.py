@@ -13,7 +13,8 @@ class Parameters:
     """
 
     def __init__(self, values: Mapping[str, Any] | None, read: set[str]) -> None:
-        self._values, self._read = values, read
+        self._values = values
+        self._read = read
 
     def __getitem__(self, name: str) -> Any:
         if self._values is not None and name not in self._values:

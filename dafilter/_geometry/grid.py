@@ -20,6 +20,11 @@ if TYPE_CHECKING:
 
 MEMBER_DIMENSIONS = ("member", "members", "realization", "ensemble", "ens", "number")
 _RESERVED = ("time", "state", "member", "obs", "sensor")
+_ROLES = ("longitude", "latitude", "vertical")
+
+# A variable's coordinates: role → (name, values). On a plane, the role of a horizontal axis is its
+# place counted from the last, such as "-1".
+_Axes = dict[str, tuple[str, "xr.Variable"]]
 
 
 class Field(NamedTuple):
@@ -52,99 +57,112 @@ class Grid(NamedTuple):
     def position_axes(self) -> list[str]:
         if self.on_earth is None:
             return list(self.units)
-        return [*self.on_earth, *([self.vertical.name] if self.vertical else [])]
+        if self.vertical is None:
+            return list(self.on_earth)
+        return [*self.on_earth, self.vertical.name]
 
     def coordinates(self) -> dict[str, tuple[Array, str]]:
-        """Each axis' values and units. A field without levels lies at the surface."""
-
-        def along(axis: str) -> Array:
-            is_level = self.vertical is not None and axis == self.vertical.name
-            absent = self._surface() if is_level else np.nan
-            parts = (
-                np.broadcast_to(f.axes.get(axis, absent), f.shape).ravel() for f in self.fields
-            )
-            return np.concatenate(list(parts))
-
-        return {axis: (along(axis), units) for axis, units in self.units.items()}
+        """Each axis' value at every component, and its units."""
+        return {axis: (self._values_along(axis), units) for axis, units in self.units.items()}
 
     def space(self, coordinates: Mapping[str, tuple[Array, str]]) -> Space | None:
-        if not (axes := self.position_axes):
+        if not self.position_axes:
             return None
-        positions = np.column_stack([coordinates[axis][0] for axis in axes])
+        positions = np.column_stack([coordinates[axis][0] for axis in self.position_axes])
         space = Space(positions, radius=EARTH_RADIUS if self.on_earth else None)
         return changed(space, vertical=self.vertical)
 
     def is_masked(self) -> Mask | None:
+        """The components that are blank in the fields' `state`, or None if there are none."""
         if any(field.state is None for field in self.fields):
             return None
-        found = np.concatenate([is_blank(field.state.values).ravel() for field in self.fields])
-        return found if found.any() else None
+        mask = np.concatenate([is_blank(field.state.values).ravel() for field in self.fields])
+        return mask if mask.any() else None
 
     def part(self, chosen: Mapping[str, Any], names: Sequence[str] | None = None) -> Grid:
         """With these slices or indices of some dimensions, and perhaps only these fields."""
-        fields = []
-        for field in (f for f in self.with_surface().fields if names is None or f.name in names):
-            sizes, axes = dict(field.sizes), field.axes
-            for k, (dimension, size) in enumerate(field.sizes.items()):
-                sizes[dimension] = len(own := np.arange(size)[chosen.get(dimension, slice(None))])
-                if dimension in chosen:
-                    axes = {a: x.take(own, k) if x.shape[k] > 1 else x for a, x in axes.items()}
-            fields.append(Field(field.name, sizes, axes, field.units))
-        return self._replace(fields=fields)
+        fields = self.with_surface().fields
+        wanted = [field for field in fields if names is None or field.name in names]
+        return self._replace(fields=[_part_of(field, chosen) for field in wanted])
 
     def with_surface(self) -> Grid:
-        """The same, but a field without levels has one."""
+        """The grid in which a field that has no levels lies at the surface."""
         if self.vertical is None or all(self.vertical.name in f.axes for f in self.fields):
             return self
-        name, level = self.vertical.name, self._surface()
-        fields = (
-            f._replace(axes={name: np.full([1] * len(f.sizes), level)} | f.axes)
-            for f in self.fields
-        )
-        return self._replace(fields=list(fields))
+        level = self._surface()
+        fields = []
+        for field in self.fields:
+            surface = {self.vertical.name: np.full([1] * len(field.sizes), level)}
+            fields.append(field._replace(axes=surface | field.axes))
+        return self._replace(fields=fields)
 
     def horizontal_axes(self, field: Field) -> list[Array]:
-        vertical, nowhere = (
-            self.vertical and self.vertical.name,
-            np.full([1] * len(field.sizes), np.nan),
-        )
-        return [field.axes.get(axis, nowhere) for axis in self.position_axes if axis != vertical]
+        """Their values, with NaN for an axis that the field lacks."""
+        nowhere = np.full([1] * len(field.sizes), np.nan)
+        axes = [axis for axis in self.position_axes if not self._is_vertical(axis)]
+        return [field.axes.get(axis, nowhere) for axis in axes]
 
     def described(self) -> str:
         """As JSON: each field's shape, and the dimensions along which each axis varies."""
+        entries = []
+        for field in self.fields:
+            axes = {}
+            for axis, values in field.axes.items():
+                lengths = zip(field.sizes, values.shape, strict=True)
+                dimensions = [dimension for dimension, length in lengths if length > 1]
+                axes[axis] = (dimensions, self._cf_attributes(axis))
+            entries.append(
+                {"name": field.name, "sizes": field.sizes, "units": field.units, "axes": axes}
+            )
+        return json.dumps(entries)
 
-        def of_axis(axis: str, field: Field) -> tuple[list[str], dict[str, str]]:
-            used = [
-                d for d, size in zip(field.sizes, field.axes[axis].shape, strict=True) if size > 1
-            ]
-            attributes = {"units": self.units[axis]} if self.units[axis] else {}
-            if self.on_earth and axis in self.on_earth:
-                attributes = {
-                    "units": "degrees_east" if axis == self.on_earth[0] else "degrees_north"
-                }
-            if self.vertical and axis == self.vertical.name:
-                direction = {True: "down", False: "up", None: None}[self.vertical.points_down]
-                attributes |= {"axis": "Z"} | ({"positive": direction} if direction else {})
-            return used, attributes
+    def _is_vertical(self, axis: str) -> bool:
+        return self.vertical is not None and axis == self.vertical.name
 
-        return json.dumps(
-            [
-                {
-                    "name": f.name,
-                    "sizes": f.sizes,
-                    "units": f.units,
-                    "axes": {k: of_axis(k, f) for k in f.axes},
-                }
-                for f in self.fields
-            ]
-        )
+    def _values_along(self, axis: str) -> Array:
+        """A field that lacks the axis lies nowhere along it, or at the surface if it is vertical."""
+        absent = self._surface() if self._is_vertical(axis) else np.nan
+        parts = [np.broadcast_to(f.axes.get(axis, absent), f.shape).ravel() for f in self.fields]
+        return np.concatenate(parts)
+
+    def _cf_attributes(self, axis: str) -> dict[str, str]:
+        attributes = {}
+        if self.on_earth and axis == self.on_earth[0]:
+            attributes["units"] = "degrees_east"
+        elif self.on_earth and axis == self.on_earth[1]:
+            attributes["units"] = "degrees_north"
+        elif self.units[axis]:
+            attributes["units"] = self.units[axis]
+        if self.vertical and axis == self.vertical.name:
+            attributes["axis"] = "Z"
+            if self.vertical.points_down is not None:
+                attributes["positive"] = "down" if self.vertical.points_down else "up"
+        return attributes
 
     def _surface(self) -> float:
+        """The level that is nearest to it: the highest pressure of the air, or else that nearest 0."""
         assert self.vertical is not None
-        name, units = self.vertical.name, self.vertical.units
+        name = self.vertical.name
+        units = self.vertical.units
         levels = np.concatenate([f.axes[name].ravel() for f in self.fields if name in f.axes])
-        is_air = factor_between(units, "Pa") is not None and "dbar" not in units.replace("eci", "")
-        return float(np.nanmax(levels) if is_air else levels[np.nanargmin(abs(levels))])
+        is_sea_pressure = "dbar" in units.replace("eci", "")  # or "decibar"
+        if factor_between(units, "Pa") is not None and not is_sea_pressure:
+            return float(np.nanmax(levels))
+        return float(levels[np.nanargmin(abs(levels))])
+
+
+def _part_of(field: Field, chosen: Mapping[str, Any]) -> Field:
+    sizes = dict(field.sizes)
+    axes = dict(field.axes)
+    for place, (dimension, size) in enumerate(field.sizes.items()):
+        if dimension not in chosen:
+            continue
+        indices = np.arange(size)[chosen[dimension]]
+        sizes[dimension] = len(indices)
+        for axis, values in axes.items():
+            if values.shape[place] > 1:
+                axes[axis] = values.take(indices, place)
+    return Field(field.name, sizes, axes, field.units)
 
 
 def is_blank(values: Array) -> Mask:
@@ -152,38 +170,49 @@ def is_blank(values: Array) -> Mask:
     return ~(abs(values) < 1e30)
 
 
-def grid_of(given: Any, names: Sequence[str] | str | None, count: int | None = None) -> Grid | None:
+def grid_of(grid: Any, names: Sequence[str] | str | None, count: int | None = None) -> Grid | None:
     """From a model's `grid`. Without names, a table of axes has `count` fields, or one."""
-    if given is None or isinstance(given, Grid) or not len(given):
-        return given if isinstance(given, Grid) else None
-    if hasattr(given, "data_vars"):
-        return from_dataset(given, [names] if isinstance(names, str) else names)
-    axes, units = {}, {}
-    for place, (name, entry) in enumerate(given.items()):
+    if isinstance(grid, Grid):
+        return grid
+    if grid is None or not len(grid):
+        return None
+    if isinstance(names, str):
+        names = [names]
+    if hasattr(grid, "data_vars"):
+        return from_dataset(grid, names)
+    labels = list(names or ["x"])
+    if count not in (None, len(labels)):
+        labels = [labels[0]] * (count or 1)
+    return _from_table(grid, labels)
+
+
+def _from_table(table: Mapping[str, Any], names: list[str]) -> Grid:
+    """`table` gives each axis its values, or (values, units). All fields lie on all axes."""
+    axes = {}
+    units = {}
+    for place, (name, entry) in enumerate(table.items()):
         if name in _RESERVED:
             raise InputError(f"A grid axis cannot be called {name!r}; the output uses that name.")
-        has_units = (
-            isinstance(entry, tuple | list) and len(entry) == 2 and isinstance(entry[1], str)
-        )
-        values, units[name] = entry if has_units else (entry, "")
-        shape = [-1 if k == place else 1 for k in range(len(given))]
+        values = entry
+        units[name] = ""
+        if isinstance(entry, tuple | list) and len(entry) == 2 and isinstance(entry[1], str):
+            values, units[name] = entry
+        shape = [1] * len(table)
+        shape[place] = -1
         axes[name] = as_vector(values, f"The grid axis {name}").reshape(shape)
-    pairs = [
-        pair for pair in (("longitude", "latitude"), ("lon", "lat")) if set(pair) <= axes.keys()
-    ]
-    on_earth, others = (
-        next(iter(pairs), None),
-        [name for name in axes if not pairs or name not in pairs[0]],
-    )
-    levels = [name for name in others if sounds_vertical(name)] or (others if on_earth else [])
+
+    spellings = (("longitude", "latitude"), ("lon", "lat"))
+    on_earth = next((pair for pair in spellings if set(pair) <= axes.keys()), None)
+    others = [name for name in axes if name not in (on_earth or ())]
+    levels = [name for name in others if sounds_vertical(name)]
+    if on_earth and not levels:  # beside a longitude and a latitude, a third axis can only be that
+        levels = others
     vertical = None
     if len(levels) == 1 and len(axes) > 1:
         column = 2 if on_earth else list(axes).index(levels[0])
         vertical = Vertical(column, levels[0], units[levels[0]], points_down(levels[0], {}))
     sizes = {name: values.size for name, values in axes.items()}
-    labels = [names] if isinstance(names, str) else list(names or ["x"])
-    labels = labels if count in (None, len(labels)) else [labels[0]] * (count or 1)
-    return Grid([Field(str(name), sizes, axes) for name in labels], units, on_earth, vertical)
+    return Grid([Field(str(name), sizes, axes) for name in names], units, on_earth, vertical)
 
 
 def from_dataset(data: xr.Dataset, names: Sequence[str] | None) -> Grid:
@@ -192,150 +221,215 @@ def from_dataset(data: xr.Dataset, names: Sequence[str] | None) -> Grid:
     require_known("variable of the grid", chosen, [str(name) for name in data.variables])
     if not chosen:
         raise InputError("The grid's Dataset holds no field. Add a variable with dimensions.")
-    found = {name: _axes_of(data, name) for name in chosen}
-    on_earth = [name for name, own in found.items() if "longitude" in own]
-    if flat := [name for name, own in found.items() if on_earth and own and name not in on_earth]:
-        raise InputError(
-            f"{on_earth[0]} has a longitude and a latitude, but {flat[0]} has none. Name them in "
-            "its attribute `coordinates`."
-        )
+    axes_by_field = {name: _axes_of(data, name) for name in chosen}
+    is_on_earth = _are_on_earth(axes_by_field)
+
     # The field with the most axes names them for all.
-    roles: dict[str, tuple[str, xr.Variable]] = {}
-    for own in sorted(found.values(), key=len, reverse=True):
-        roles |= {role: entry for role, entry in own.items() if role not in roles}
-    labels = {role: label for role, (label, _) in roles.items()}
-    labels |= {role: role[:3] for role in ("longitude", "latitude") if role in roles}
-    units = {labels[role]: str(axis.attrs.get("units", "")) for role, (_, axis) in roles.items()}
+    common: _Axes = {}
+    for axes in sorted(axes_by_field.values(), key=len, reverse=True):
+        for role, coordinate in axes.items():
+            common.setdefault(role, coordinate)
+    labels = {role: label for role, (label, _) in common.items()}
+    if is_on_earth:
+        labels |= {"longitude": "lon", "latitude": "lat"}
+    units = {labels[role]: str(axis.attrs.get("units", "")) for role, (_, axis) in common.items()}
     vertical = None
-    if "vertical" in roles and len(roles) > 1:
-        name, axis = roles["vertical"]
-        column = 2 if on_earth else list(roles).index("vertical")
+    if "vertical" in common and len(common) > 1:
+        name, axis = common["vertical"]
+        column = 2 if is_on_earth else list(common).index("vertical")
         vertical = Vertical(column, name, units[name], points_down(name, axis.attrs))
+
     fields = []
-    for name, own in found.items():
+    for name, axes in axes_by_field.items():
         variable = data.variables[name]
-        axes = {
-            labels[role]: _beside(axis, variable, roles[role][1]) for role, (_, axis) in own.items()
+        values = {
+            labels[role]: _beside(axis, variable, common[role][1])
+            for role, (_, axis) in axes.items()
         }
         sizes = {str(dimension): size for dimension, size in variable.sizes.items()}
-        unit = str(variable.attrs.get("units", ""))
-        fields.append(Field(name, sizes, axes, unit, variable))
-    return Grid(fields, units, ("lon", "lat") if on_earth else None, vertical)
+        fields.append(Field(name, sizes, values, str(variable.attrs.get("units", "")), variable))
+    on_earth = ("lon", "lat") if is_on_earth else None
+    return Grid(fields, units, on_earth, vertical)
+
+
+def _are_on_earth(axes_by_field: Mapping[str, _Axes]) -> bool:
+    """Whether the fields have a longitude and a latitude. All that have axes must agree."""
+    on_earth = [name for name, axes in axes_by_field.items() if "longitude" in axes]
+    on_a_plane = [name for name, axes in axes_by_field.items() if axes and name not in on_earth]
+    if on_earth and on_a_plane:
+        raise InputError(
+            f"{on_earth[0]} has a longitude and a latitude, but {on_a_plane[0]} has none. Name them "
+            "in its attribute `coordinates`."
+        )
+    return bool(on_earth)
 
 
 def coordinates_of(data: xr.Dataset, name: str) -> dict[str, xr.Variable]:
     """The variables that place this one."""
-    return {k: axis for k, axis in _axes_of(data, name).values() if k in data.variables}
+    return {label: axis for label, axis in _axes_of(data, name).values() if label in data.variables}
 
 
 def member_dimension(data: xr.Dataset) -> str:
     marked = [
-        v.dims[0]
-        for v in data.variables.values()
-        if v.ndim == 1 and str(v.attrs.get("standard_name")) == "realization"
+        variable.dims[0]
+        for variable in data.variables.values()
+        if variable.ndim == 1 and str(variable.attrs.get("standard_name")) == "realization"
     ]
-    if (
-        along := next((str(k) for k in (*MEMBER_DIMENSIONS, *marked) if k in data.dims), None)
-    ) is None:
-        raise InputError(
-            f"No dimension counts the members. Call it one of: {listing(MEMBER_DIMENSIONS)}."
-        )
-    return along
+    for dimension in (*MEMBER_DIMENSIONS, *marked):
+        if dimension in data.dims:
+            return str(dimension)
+    raise InputError(
+        f"No dimension counts the members. Call it one of: {listing(MEMBER_DIMENSIONS)}."
+    )
 
 
 def fields_in(data: xr.Dataset) -> list[str]:
     """The variables that are no coordinates."""
-    others = {
-        word
-        for name in data.variables
-        for key in ("coordinates", "bounds")
-        for word in _listed(data, name, key)
-    }
-    return [
-        str(name)
-        for name, v in data.data_vars.items()
-        if v.ndim and v.dims != (name,) and v.dtype.kind in "fiu" and name not in others
-        if role_of(name, v.attrs) not in ("longitude", "latitude")
-    ]
+    auxiliary: set[str] = set()
+    for name in data.variables:
+        auxiliary.update(_listed(data, name, "coordinates"), _listed(data, name, "bounds"))
+    fields = []
+    for name, variable in data.data_vars.items():
+        is_array = variable.ndim and variable.dims != (name,) and variable.dtype.kind in "fiu"
+        if not is_array or name in auxiliary:
+            continue
+        if role_of(name, variable.attrs) not in ("longitude", "latitude"):
+            fields.append(str(name))
+    return fields
 
 
 def _listed(data: xr.Dataset, name: Any, key: str) -> list[str]:
+    """The names in an attribute of a variable. xarray may have moved it to the encoding."""
     variable = data.variables[name]
     return str(variable.attrs.get(key, variable.encoding.get(key, ""))).split()
 
 
-def _axes_of(data: xr.Dataset, name: str) -> dict[str, tuple[str, xr.Variable]]:
-    """Role → the name and the values of that coordinate. On a plane, roles count from the last axis."""
-    import xarray as xr
+def _axes_of(data: xr.Dataset, name: str) -> _Axes:
+    """The coordinates of one variable: those that CF's attributes mark, and then its dimensions."""
+    variable = data.variables[name]
+    candidates = _possible_coordinates(data, name)
+    axes = _marked_axes(data, name, candidates)
+    if not {"longitude", "latitude"} <= axes.keys():
+        axes = {role: coordinate for role, coordinate in axes.items() if role == "vertical"}
+    elif "vertical" not in axes:
+        axes |= _pressure_levels(data, name, candidates, axes)
 
-    variable, found = data.variables[name], dict[str, tuple[str, xr.Variable]]()
-    fitting = {
-        str(other): v
-        for other, v in data.variables.items()
-        if other != name and v.dtype.kind in "fiu" and set(v.dims) <= set(variable.dims)
-        if not any(word in str(v.attrs.get("standard_name")) for word in ("floor", "grid_l"))
-    }
-    # Its own list comes first, then its dimensions, then any other that fits.
-    for group in (_listed(data, name, "coordinates"), variable.dims, data.coords, fitting):
-        for role in ("longitude", "latitude", "vertical"):
-            own = [k for k, v in fitting.items() if k in group and role_of(k, v.attrs) == role]
-            if role == "vertical":  # a bathymetry has the units of a depth, but is no level
-                across = {
-                    d for r in ("longitude", "latitude") if r in found for d in found[r][1].dims
-                }
-                own = [k for k in own if set(fitting[k].dims) - across]
-                own = [k for k in own if group is not fitting or fitting[k].ndim == 1]
-                own = sorted(own, key=lambda k: -fitting[k].ndim)[:1]
-            if len(own) > 1 and role not in found:
+    def coordinate_along(dimension: str) -> tuple[str, xr.Variable]:
+        import xarray as xr
+
+        if dimension in candidates:
+            return dimension, candidates[dimension]
+        return dimension, xr.Variable(dimension, np.arange(variable.sizes[dimension]))
+
+    free = _free_dimensions(variable, axes)
+    levels = [dimension for dimension in free if sounds_vertical(dimension)]
+    if levels and "vertical" not in axes:
+        axes["vertical"] = coordinate_along(levels[0])
+        free.remove(levels[0])
+    if "longitude" in axes:
+        return {role: axes[role] for role in _ROLES if role in axes}
+    for place, dimension in enumerate(free, -len(free)):
+        axes[str(place)] = coordinate_along(dimension)
+    order = {role: min(map(variable.dims.index, axis.dims)) for role, (_, axis) in axes.items()}
+    return {role: axes[role] for role in sorted(axes, key=order.__getitem__)}
+
+
+def _possible_coordinates(data: xr.Dataset, name: str) -> dict[str, xr.Variable]:
+    """The other variables that hold numbers along this one's dimensions."""
+    dimensions = set(data.variables[name].dims)
+    candidates = {}
+    for other, variable in data.variables.items():
+        if other == name or variable.dtype.kind not in "fiu" or set(variable.dims) - dimensions:
+            continue
+        # The sea floor's depth is no level, and a rotated grid's longitude is not the Earth's.
+        standard_name = str(variable.attrs.get("standard_name"))
+        if "floor" not in standard_name and "grid_l" not in standard_name:
+            candidates[str(other)] = variable
+    return candidates
+
+
+def _marked_axes(data: xr.Dataset, name: str, candidates: dict[str, xr.Variable]) -> _Axes:
+    """The longitude, the latitude and the level, as far as their attributes or names tell."""
+    axes: _Axes = {}
+    # The variable's own list comes first, then its dimensions, then any other that fits.
+    groups = (
+        _listed(data, name, "coordinates"),
+        data.variables[name].dims,
+        data.coords,
+        candidates,
+    )
+    for group in groups:
+        for role in _ROLES:
+            if role in axes:
+                continue
+            matches = {
+                label: variable
+                for label, variable in candidates.items()
+                if label in group and role_of(label, variable.attrs) == role
+            }
+            labels = list(matches)
+            if role == "vertical":
+                labels = _best_level(matches, axes, is_declared=group is not candidates)
+            if len(labels) > 1:
                 raise InputError(
-                    f"Which of {listing(own)} is the {role} of {name}? Name it in the attribute "
+                    f"Which of {listing(labels)} is the {role} of {name}? Name it in the attribute "
                     "`coordinates`, or drop the others."
                 )
-            if own:
-                found.setdefault(role, (own[0], fitting[own[0]]))
-    if not {"longitude", "latitude"} <= found.keys():
-        found = {role: entry for role, entry in found.items() if role == "vertical"}
-    elif "vertical" not in found:
-        # A pressure at the surface has the same units, but varies only along these.
-        flat = {*found["longitude"][1].dims, *found["latitude"][1].dims, *MEMBER_DIMENSIONS}
-        declared = map(str, (*_listed(data, name, "coordinates"), *variable.dims, *data.coords))
-        for other in (k for k in declared if k in fitting):
-            axis = fitting[other]
-            if any(axis.sizes[d] > 1 for d in set(axis.dims) - flat) and is_pressure(axis.attrs):
-                found.setdefault("vertical", (other, axis))
-    used = {
-        d for role, (_, v) in found.items() for d in v.dims if v.ndim == 1 or role != "vertical"
-    }
-    rest = [str(d) for d, size in variable.sizes.items() if d not in used and size > 1]
-    if "vertical" in found and found["vertical"][1].ndim > 1:
-        rest = [d for d in rest if not sounds_vertical(d)]
+            if labels:
+                axes[role] = (labels[0], candidates[labels[0]])
+    return axes
 
-    def counted(dimension: str) -> tuple[str, xr.Variable]:
-        own = fitting.get(dimension)
-        return dimension, xr.Variable(
-            dimension, np.arange(variable.sizes[dimension])
-        ) if own is None else own
 
-    if "vertical" not in found and (levels := [d for d in rest if sounds_vertical(d)]):
-        found["vertical"], rest = counted(levels[0]), [d for d in rest if d != levels[0]]
-    if "longitude" in found:
-        return {
-            role: found[role] for role in ("longitude", "latitude", "vertical") if role in found
-        }
-    for place, dimension in enumerate(rest, -len(rest)):
-        found[str(place)] = counted(dimension)
-    order = {role: min(variable.dims.index(d) for d in v.dims) for role, (_, v) in found.items()}
-    return dict(sorted(found.items(), key=lambda item: order[item[0]]))
+def _best_level(matches: dict[str, xr.Variable], axes: _Axes, is_declared: bool) -> list[str]:
+    """The name of the vertical coordinate among these, or none."""
+    # A bathymetry has the units of a depth, but varies only horizontally.
+    horizontal = _horizontal_dimensions(axes)
+    labels = [label for label, variable in matches.items() if set(variable.dims) - horizontal]
+    if not is_declared:  # a field of depths may be a part of the state
+        labels = [label for label in labels if matches[label].ndim == 1]
+    return sorted(labels, key=lambda label: -matches[label].ndim)[:1]
+
+
+def _horizontal_dimensions(axes: _Axes) -> set[Any]:
+    roles = axes.keys() & {"longitude", "latitude"}
+    return {dimension for role in roles for dimension in axes[role][1].dims}
+
+
+def _pressure_levels(
+    data: xr.Dataset, name: str, candidates: dict[str, xr.Variable], axes: _Axes
+) -> _Axes:
+    """A vertical coordinate that only its units of pressure give away, if there is one."""
+    # A pressure at the surface has the same units, but varies only along these.
+    flat = _horizontal_dimensions(axes) | set(MEMBER_DIMENSIONS)
+    declared = (*_listed(data, name, "coordinates"), *data.variables[name].dims, *data.coords)
+    for label in map(str, declared):
+        if label not in candidates:
+            continue
+        axis = candidates[label]
+        has_levels = any(axis.sizes[dimension] > 1 for dimension in set(axis.dims) - flat)
+        if has_levels and is_pressure(axis.attrs):
+            return {"vertical": (label, axis)}
+    return {}
+
+
+def _free_dimensions(variable: xr.Variable, axes: _Axes) -> list[str]:
+    """Those along which the variable varies, and that none of the `axes` accounts for."""
+    used = _horizontal_dimensions(axes)
+    if "vertical" in axes:
+        level = axes["vertical"][1]
+        if level.ndim == 1:
+            used.update(level.dims)
+        elif level.ndim > 1:  # it differs from column to column, and accounts only for the levels
+            used.update(d for d in variable.dims if sounds_vertical(str(d)))
+    return [str(d) for d, size in variable.sizes.items() if d not in used and size > 1]
 
 
 def _beside(axis: xr.Variable, field: xr.Variable, like: xr.Variable) -> Array:
-    """So that it broadcasts to the field, in the units of the axis `like` it."""
+    """The axis' values so that they broadcast to the field, in the units of the axis `like` it."""
     values = np.asarray(axis.set_dims(field.dims).values, np.float64)
     factor = factor_between(str(axis.attrs.get("units", "")), str(like.attrs.get("units", "")))
-    is_flipped = {str(axis.attrs.get("positive")), str(like.attrs.get("positive"))} == {
-        "up",
-        "down",
-    }
-    return (
-        np.where(abs(values) < 1e30, values, np.nan) * (factor or 1.0) * (-1 if is_flipped else 1)
-    )
+    values = np.where(is_blank(values), np.nan, values) * (factor or 1.0)
+    directions = {str(axis.attrs.get("positive")), str(like.attrs.get("positive"))}
+    if directions == {"up", "down"}:
+        return -values
+    return values

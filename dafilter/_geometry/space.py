@@ -28,7 +28,7 @@ class Vertical(NamedTuple):
 
 
 class ObservationType(NamedTuple):
-    """How far the sensors of one kind reach, where that differs from the filter's setting."""
+    """How far the sensors of one type reach, where that differs from the filter's setting."""
 
     localisation: HalfWidths | None
     updates: Sequence[str] | None  # the only fields that they may change
@@ -63,7 +63,7 @@ class Space:
     ) -> None:
         self.positions = as_positions(positions)
         axes = self.positions.shape[1]
-        self.period = None
+        self.period: Array | None = None
         if period is not None:
             lengths = as_floats(period, "period")
             if lengths.shape not in ((), (axes,)) or not (lengths >= 0).all():
@@ -72,21 +72,28 @@ class Space:
         self.radius = None if radius is None else as_number(radius, "radius", above=0)
         if self.radius and (axes not in (2, 3) or (abs(self.positions[:, 1]) > 90.001).any()):
             raise InputError("On a sphere, give positions as (longitude, latitude) in degrees.")
-        vertical = 2 if self.radius and axes == 3 else vertical
+        if self.radius and axes == 3:
+            vertical = 2
         if vertical is not None and (vertical not in range(axes) or axes < 2 + bool(self.radius)):
             raise InputError(f"vertical must count one of several axes, from 0 to {axes - 1}.")
         self.vertical = None if vertical is None else Vertical(vertical)
 
 
 def changed(space: Space, **attributes: Any) -> Space:
+    """A copy with these attributes."""
     other = copy.copy(space)
     vars(other).update(attributes)
     return other
 
 
 def part_of(space: Space, components: Any) -> Space:
-    tables = {name: getattr(space, name) for name in ("positions", "fields", "is_masked")}
-    return changed(space, **{k: x[components] for k, x in tables.items() if x is not None})
+    """The space of some components, which are given by indices or a slice."""
+    part = changed(space, positions=space.positions[components])
+    if space.fields is not None:
+        part.fields = space.fields[components]
+    if space.is_masked is not None:
+        part.is_masked = space.is_masked[components]
+    return part
 
 
 class Extended(Space):
@@ -94,8 +101,10 @@ class Extended(Space):
 
     def __init__(self, base: Space, positions: Array, like: Indices | None = None) -> None:
         vars(self).update(vars(base))
-        self.base, self.positions = base, np.vstack([base.positions, positions])
-        like = np.full(len(positions), -1) if like is None else like
+        self.base = base
+        self.positions = np.vstack([base.positions, positions])
+        if like is None:
+            like = np.full(len(positions), -1)
         if base.fields is not None:
             self.fields = np.append(base.fields, np.where(like < 0, -1, base.fields[like]))
         if base.is_masked is not None:
@@ -103,18 +112,32 @@ class Extended(Space):
 
 
 def horizontal_of(space: Space, positions: Array) -> Array:
-    return (
-        positions if space.vertical is None else np.delete(positions, space.vertical.axis, axis=1)
+    if space.vertical is None:
+        return positions
+    return np.delete(positions, space.vertical.axis, axis=1)
+
+
+def unit_vectors(positions: Array) -> Array:
+    """(count, 3), towards points (longitude, latitude) on a sphere, which are in degrees."""
+    longitudes, latitudes = np.radians(positions).T
+    from_axis = np.cos(latitudes)
+    return np.column_stack(
+        [from_axis * np.cos(longitudes), from_axis * np.sin(longitudes), np.sin(latitudes)]
     )
 
 
 def conformed(space: Space, sensors: Array | None) -> Array | None:
-    """With the space's axes, or None if that cannot be. A sensor without a level reaches all."""
-    if sensors is None or (surplus := sensors.shape[1] - space.positions.shape[1]) == 0:
+    """The sensors' positions with the space's axes, or None if that cannot be."""
+    if sensors is None:
+        return None
+    surplus = sensors.shape[1] - space.positions.shape[1]
+    if surplus == 0:
         return sensors
-    if surplus == -1 and space.vertical is not None:
+    if surplus == -1 and space.vertical is not None:  # a sensor without a level reaches all levels
         return np.insert(sensors, space.vertical.axis, np.nan, axis=1)
-    return sensors[:, :2] if surplus == 1 and space.radius and space.vertical is None else None
+    if surplus == 1 and space.radius and space.vertical is None:  # the state has only a surface
+        return sensors[:, :2]
+    return None
 
 
 def as_positions(positions: ArrayLike) -> Array:
@@ -125,26 +148,37 @@ def as_positions(positions: ArrayLike) -> Array:
     return array.reshape(len(array), -1)
 
 
-def as_half_widths(given: Any, name: str = "localisation") -> HalfWidths:
+def as_half_widths(setting: Any, name: str = "localisation") -> HalfWidths:
     """Infinity is allowed in a table, and means no taper."""
-    if not isinstance(given, Mapping):
-        return as_number(given, name, above=0)
-    if not given or len(given.keys() - {"horizontal"}) > 1:
+    if not isinstance(setting, Mapping):
+        return as_number(setting, name, above=0)
+    if not setting or len(setting.keys() - {"horizontal"}) > 1:
         raise InputError(f"Give {name} as a number, or as in {{horizontal = 300, depth = 100}}.")
-    return {
-        str(key): np.inf if x == np.inf else as_number(x, f"{name}.{key}", above=0)
-        for key, x in given.items()
-    }
+    half_widths = {}
+    for direction, value in setting.items():
+        if value == np.inf:
+            half_widths[str(direction)] = np.inf
+        else:
+            half_widths[str(direction)] = as_number(value, f"{name}.{direction}", above=0)
+    return half_widths
 
 
-def by_direction(space: Space, given: HalfWidths, name: str) -> tuple[float, float]:
+def by_direction(space: Space, half_widths: HalfWidths, name: str) -> tuple[float, float]:
     """The horizontal one and the vertical one, each in its own unit, and infinite if there is none."""
     vertical = space.vertical
-    if not isinstance(given, Mapping):
-        factor = factor_between("km", vertical.units) if vertical and space.radius else 1.0
-        return given, given * factor if vertical and factor else np.inf
-    key = next((key for key in given if key != "horizontal"), None)
-    if key is not None and (vertical is None or key not in ("vertical", vertical.name)):
-        known = ["horizontal", *(("vertical", vertical.name) if vertical else ())]
-        raise unknown(f"direction of {name}", key, known)
-    return given.get("horizontal", np.inf), np.inf if key is None else given[key]
+    if not isinstance(half_widths, Mapping):
+        if vertical is None:
+            return half_widths, np.inf
+        # On a sphere the number is in km, which says nothing of levels that are no lengths.
+        factor = factor_between("km", vertical.units) if space.radius else 1.0
+        if not factor:
+            return half_widths, np.inf
+        return half_widths, half_widths * factor
+    horizontal = half_widths.get("horizontal", np.inf)
+    direction = next((key for key in half_widths if key != "horizontal"), None)
+    if direction is None:
+        return horizontal, np.inf
+    vertical_names = [] if vertical is None else ["vertical", vertical.name]
+    if direction not in vertical_names:
+        raise unknown(f"direction of {name}", direction, ["horizontal", *vertical_names])
+    return horizontal, half_widths[direction]

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from dafilter._core.compound_laws import LawLike, as_error_law
 from dafilter._core.error_law import ErrorLaw
-from dafilter._core.operator import OperatorLike, as_operator
+from dafilter._core.operator import ObservationOperator, OperatorLike, as_operator
 from dafilter._geometry.space import HalfWidths, as_half_widths, as_positions
 from dafilter._series.observed_values import (
     STATISTICS,
@@ -30,7 +30,7 @@ from dafilter._support.arguments import (
     as_floats,
     require_rising,
 )
-from dafilter._support.clock import UTC, model_times, show_time
+from dafilter._support.clock import UTC, Clock, model_times, show_time
 from dafilter._support.errors import DafilterWarning, InputError, listing, require_known
 from dafilter._support.labels import axis_order
 
@@ -39,14 +39,8 @@ _FILL_MAGNITUDE = 1e30  # netCDF's default fill value is 9.97e36
 
 ASSIMILATED = (Flag.USED, Flag.LATE)
 UNPREDICTED = (Flag.MISSING, Flag.INVALID, Flag.OUTSIDE, Flag.MASKED)
-TABLES = (
-    "values",
-    "sensors",
-    "variances",
-    "spans",
-    "censored",
-    "withheld",
-)  # each is (T, p) or None
+# The attributes of `Observations` that are (T, p) or None.
+TABLES = ("values", "sensors", "variances", "spans", "censored", "withheld")
 
 
 class Provenance(NamedTuple):
@@ -62,9 +56,8 @@ class Provenance(NamedTuple):
     kinds: Sequence[Observations] = ()  # the series that were merged
     # For each value in the file's order, its place when the rows are joined; −1 if it has none.
     listed: Indices | None = None
-    has_own_origin: bool = (
-        False  # its clock was given to it, and does not follow from its first row
-    )
+    # Its clock was given to it, and does not follow from its first row.
+    has_own_origin: bool = False
 
 
 class Observations:
@@ -100,6 +93,29 @@ class Observations:
         updates: the names of the only fields that these sensors may change.
     """
 
+    times: Array  # (T,), in model time
+    clock: Clock | None  # that turns those into dates
+    start: float  # the default time of a prior
+    size: int  # the number of sensors
+    # Tables with a row for each time.
+    values: Array
+    sensors: Indices | None
+    variances: Array | None
+    spans: Array | None
+    censored: NDArray[np.int8] | None
+    withheld: Mask | None
+    # With an entry for each sensor.
+    names: list[str] | None
+    units: list[str] | None
+    positions: Array | None
+    statistics: list[str] | None
+    outlier_threshold: Array | None
+    skip_undefined: Mask
+    # For all sensors.
+    operator: ObservationOperator | None
+    error: ErrorLaw | None
+    localisation: HalfWidths | None
+    updates: list[str] | None
     _provenance = Provenance()
     unusable: NDArray[np.int8] | None = None  # each sensor's flag, once a run has placed them
 
@@ -127,32 +143,14 @@ class Observations:
         localisation: HalfWidths | None = None,
         updates: Sequence[str] | str | None = None,
     ) -> None:
-        self.localisation = None if localisation is None else as_half_widths(localisation)
-        self.updates = [updates] if isinstance(updates, str) else updates and list(updates)
+        self._set_reach(localisation, updates)
         self.times, self.clock = model_times(times, time_unit)
         require_rising(self.times)
-        self.start = float(self.times[0])  # the default time of a prior
-        table = as_floats(values, "values")
-        self.values = np.array(table[:, None] if table.ndim == 1 else table, order="C")
-        if self.values.ndim != 2 or len(self.values) != len(self.times):
-            raise InputError(
-                f"values has shape {table.shape}, but there are {len(self.times)} times. "
-                "Give one row for each time and one column for each sensor."
-            )
-        self.sensors = None if sensors is None else self._checked_sensors(sensors)
-        self.size: int = self.values.shape[1]
-        if self.sensors is not None:
-            self.size = max(int(self.sensors.max(initial=-1)) + 1, len(names or ()))
-        self.names = None if names is None else self._for_each_sensor(names, "names")
-        self.units = None if units is None else self._for_each_sensor(units, "units")
-        self.positions = None if positions is None else as_positions(positions)
-        self.outlier_threshold = None
-        if outlier_threshold is not None:
-            thresholds = as_floats(outlier_threshold, "outlier_threshold")
-            if thresholds.shape not in ((), (self.size,)) or not (thresholds > 0).all():
-                raise InputError("outlier_threshold must be above 0: one number, or one a sensor.")
-            self.outlier_threshold = np.full(self.size, thresholds)
-        self.variances = None if variances is None else self._checked_variances(variances)
+        self.start = float(self.times[0])
+        self.values = self._checked_values(values)
+        self._set_sensors(sensors, names, units, positions)
+        self.outlier_threshold = self._checked_thresholds(outlier_threshold)
+        self.variances = self._checked_variances(variances)
         self._set_spans(span, statistic, time_unit)
         self._set_limits(censored, lower_limit, upper_limit)
         self.withheld = None
@@ -200,20 +198,74 @@ class Observations:
 
     def flags(self) -> NDArray[np.int8]:
         """Like `values`: 0 where usable, 1 where missing, 2 where invalid, 4 where withheld."""
-        usable = abs(self.values) < _FILL_MAGNITUDE
+        is_valid = abs(self.values) < _FILL_MAGNITUDE
         if self.error is not None and self.sensors is None:
-            usable &= self.error.admits(self.values)
+            is_valid &= self.error.admits(self.values)
         elif self.error is not None and self.sensors is not None:
-            usable &= _admitted(self.error, self.values, self.sensors)
-        dropped = np.where(np.isnan(self.values), Flag.MISSING, Flag.INVALID)
-        kept: Any = Flag.USED if self.withheld is None else self.withheld * Flag.WITHHELD
+            is_valid &= _admitted(self.error, self.values, self.sensors)
+        if_invalid = np.where(np.isnan(self.values), Flag.MISSING, Flag.INVALID)
+        if_valid: Any = Flag.USED
+        if self.withheld is not None:
+            if_valid = self.withheld * Flag.WITHHELD
         if self.unusable is not None:
-            own = self.unusable if self.sensors is None else self.unusable[self.sensors]
-            kept = np.where((own > 0) & ((own != Flag.UNREACHED) | (kept == 0)), own, kept)
-        return np.where(usable, kept, dropped).astype(np.int8)
+            of_sensor = self._spread_over_values(self.unusable)
+            # A withheld value can be scored even though its sensor reaches no component.
+            prevails = (of_sensor > 0) & ((of_sensor != Flag.UNREACHED) | (if_valid == Flag.USED))
+            if_valid = np.where(prevails, of_sensor, if_valid)
+        return np.where(is_valid, if_valid, if_invalid).astype(np.int8)
+
+    def _spread_over_values(self, by_sensor: NDArray[Any]) -> NDArray[Any]:
+        """Each value's entry, in a shape that broadcasts to `values`."""
+        if self.sensors is None:
+            return by_sensor
+        return np.asarray(by_sensor[self.sensors])
+
+    def _set_reach(self, localisation: HalfWidths | None, updates: Any) -> None:
+        self.localisation = None if localisation is None else as_half_widths(localisation)
+        if isinstance(updates, str):
+            self.updates = [updates]
+        else:
+            self.updates = updates and list(updates)
+
+    def _checked_values(self, values: ArrayLike) -> Array:
+        numbers = as_floats(values, "values")
+        table = numbers[:, None] if numbers.ndim == 1 else numbers
+        if table.ndim != 2 or len(table) != len(self.times):
+            raise InputError(
+                f"values has shape {numbers.shape}, but there are {len(self.times)} times. "
+                "Give one row for each time and one column for each sensor."
+            )
+        return np.array(table, order="C")
+
+    def _set_sensors(
+        self,
+        sensors: ArrayLike | None,
+        names: Sequence[str] | None,
+        units: Sequence[str] | str | None,
+        positions: ArrayLike | None,
+    ) -> None:
+        if sensors is None:
+            self.sensors = None
+            self.size = self.values.shape[1]
+        else:
+            self.sensors = self._checked_sensors(sensors)
+            # A sensor that has a name counts even if it never reports.
+            self.size = max(int(self.sensors.max(initial=-1)) + 1, len(names or ()))
+        self.names = None if names is None else self._for_each_sensor(names, "names")
+        self.units = None if units is None else self._for_each_sensor(units, "units")
+        self.positions = None if positions is None else as_positions(positions)
+
+    def _checked_thresholds(self, outlier_threshold: ArrayLike | None) -> Array | None:
+        if outlier_threshold is None:
+            return None
+        thresholds = as_floats(outlier_threshold, "outlier_threshold")
+        if thresholds.shape not in ((), (self.size,)) or not (thresholds > 0).all():
+            raise InputError("outlier_threshold must be above 0: one number, or one a sensor.")
+        return np.full(self.size, thresholds)
 
     def _set_spans(self, span: Any, statistic: Sequence[str] | str | None, unit: str) -> None:
-        self.spans, self.statistics = None, None
+        self.spans = None
+        self.statistics = None
         if span is None and statistic in (None, "point"):
             return
         if span is None or statistic is None:
@@ -223,50 +275,59 @@ class Observations:
         statistics = self._for_each_sensor(statistic, "statistic")
         require_known("statistic", set(statistics), STATISTICS)
         spans = checked_spans(span, self.values, self.sensors, unit)
-        if (is_instant := np.array(statistics) == "point").any():
-            spans = np.where(
-                is_instant if self.sensors is None else is_instant[self.sensors], 0.0, spans
-            )
+        is_instant = np.array(statistics) == "point"
+        if is_instant.any():
+            spans = np.where(self._spread_over_values(is_instant), 0.0, spans)
         if spans.any():
-            self.spans, self.statistics = spans, statistics
+            self.spans = spans
+            self.statistics = statistics
 
     def _set_limits(self, censored: Any, lower: Any, upper: Any) -> None:
-        shape, sensors = self.values.shape, self.sensors
-        self.censored = None if censored is None else checked_sides(censored, self.values, sensors)
-        for side, name, given in ((-1, "lower_limit", lower), (1, "upper_limit", upper)):
-            if given is None:
-                continue
-            if isinstance(given, bool | str) or np.isnan(numbers := as_floats(given, name)).all():
-                raise InputError(f"{name} must be a number, such as 0.5, not {given!r:.40}.")
-            limits = for_each_value(numbers, name, shape, sensors)
-            is_cut = (side * (self.values - limits) >= 0) & (abs(self.values) < _FILL_MAGNITUDE)
-            self.values = np.where(is_cut, limits, self.values)
-            self.censored = np.where(
-                is_cut, side, 0 if self.censored is None else self.censored
-            ).astype(np.int8)
+        self.censored = None
+        if censored is not None:
+            self.censored = checked_sides(censored, self.values, self.sensors)
+        if lower is not None:
+            self._censor(lower, "lower_limit", side=-1)
+        if upper is not None:
+            self._censor(upper, "upper_limit", side=1)
+
+    def _censor(self, limit: Any, name: str, side: int) -> None:
+        """Put the limit in place of each value that lies at it or beyond it, on this `side`."""
+        if isinstance(limit, bool | str) or np.isnan(as_floats(limit, name)).all():
+            raise InputError(f"{name} must be a number, such as 0.5, not {limit!r:.40}.")
+        limits = for_each_value(as_floats(limit, name), name, self.values.shape, self.sensors)
+        is_beyond = (side * (self.values - limits) >= 0) & (abs(self.values) < _FILL_MAGNITUDE)
+        sides_so_far = 0 if self.censored is None else self.censored
+        self.values = np.where(is_beyond, limits, self.values)
+        self.censored = np.where(is_beyond, side, sides_so_far).astype(np.int8)
 
     def _set_operator(self, operator: OperatorLike) -> None:
+        """Take it, and check that its outputs are paired with the sensors as the user means."""
         self.operator = as_operator(operator)
-        known = self._provenance = self._provenance._replace(kinds=())
-        is_by_name = self.operator.pairs_sensors_by_name
-        axes = self.operator.position_axis_names
+        self._provenance = self._provenance._replace(kinds=())
         places = self.operator.positions
-        is_placed = (
+        is_paired_by_place = (
             places is not None
             and self.positions is not None
             and np.array_equal(as_positions(places)[:, :2], self.positions[:, :2])
         )
-        if is_placed and (order := axis_order(known.axes, axes)):
-            raise InputError(
-                f"The model's axes are {listing(axes)}. "
-                f"Give position = {[known.axes[k] for k in order]}."
-            )
-        if known.was_sorted and not (is_by_name or is_placed):
+        if is_paired_by_place:
+            self._check_axes(self.operator.position_axis_names)
+        elif self._provenance.was_sorted and not self.operator.pairs_sensors_by_name:
             warnings.warn(
                 f"The operator's outputs are paired with the sensors in order of name: "
                 f"{listing(self.names or ())}. Set `columns` to the order that you mean.",
                 DafilterWarning,
                 stacklevel=3,
+            )
+
+    def _check_axes(self, model_axes: Sequence[str]) -> None:
+        file_axes = self._provenance.axes
+        order = axis_order(file_axes, model_axes)
+        if order:
+            raise InputError(
+                f"The model's axes are {listing(model_axes)}. "
+                f"Give position = {[file_axes[k] for k in order]}."
             )
 
     def _checked_error(self, error: LawLike) -> ErrorLaw:
@@ -289,7 +350,9 @@ class Observations:
             raise InputError("In sensors, −1 may only pad the end of a row, where values is NaN.")
         return table.astype(np.intp)
 
-    def _checked_variances(self, variances: ArrayLike) -> Array:
+    def _checked_variances(self, variances: ArrayLike | None) -> Array | None:
+        if variances is None:
+            return None
         table = np.array(as_floats(variances, "variances"))
         if table.ndim == 1 and self.values.shape[1] == 1:
             table = table[:, None]
@@ -298,7 +361,8 @@ class Observations:
                 f"variances has shape {table.shape}. Give it the values' shape, {self.values.shape}."
             )
         valid = (table > 0) & (table < _FILL_MAGNITUDE)
-        if len(wrong := np.argwhere(~valid & (abs(self.values) < _FILL_MAGNITUDE))):
+        wrong = np.argwhere(~valid & (abs(self.values) < _FILL_MAGNITUDE))
+        if len(wrong):
             row, column = wrong[0]
             raise InputError(
                 f"The error variance in row {row}, column {column} (time "
@@ -316,14 +380,15 @@ def _admitted(law: ErrorLaw, values: Array, sensors: Indices) -> Mask:
     for rows in groups:
         is_filled = sensors[rows] >= 0
         if is_filled.any():
-            own = law.select(sensors[rows][is_filled])
-            admitted[rows][is_filled] = own.admits(values[rows][is_filled])
+            selected = law.select(sensors[rows][is_filled])
+            admitted[rows][is_filled] = selected.admits(values[rows][is_filled])
     return admitted
 
 
 def earliest_time(observations: Observations) -> float:
     """The first time, or the start of a span that begins before it."""
-    first, spans = float(observations.times[0]), observations.spans
+    first = float(observations.times[0])
+    spans = observations.spans
     if spans is None:
         return first
     starts = observations.times[:, None] - spans
@@ -338,8 +403,8 @@ def with_provenance(
     observations: Observations, provenance: Provenance, operator: OperatorLike | None = None
 ) -> Observations:
     """A copy that knows where it came from, and has `operator` if that is given."""
-    known = copy.copy(observations)
-    known._provenance = provenance
+    result = copy.copy(observations)
+    result._provenance = provenance
     if operator is not None:
-        known._set_operator(operator)
-    return known
+        result._set_operator(operator)
+    return result

@@ -32,41 +32,41 @@ class Flag(enum.IntEnum):
 
 
 def for_each_value(
-    given: Array, name: str, shape: tuple[int, ...], sensors: Indices | None
+    entries: Array, name: str, shape: tuple[int, ...], sensors: Indices | None
 ) -> Array:
     """From a number, a list by time or by sensor, or a table like the values."""
-    if given.shape == shape:
-        return given
+    if entries.shape == shape:
+        return entries
     count = shape[1] if sensors is None else int(sensors.max(initial=0)) + 1
-    if given.ndim == 1 and len(given) == shape[0] == count > 1:
+    if entries.ndim == 1 and len(entries) == shape[0] == count > 1:
         raise InputError(
             f"Is {name} given for each time or for each sensor? Give it as a column "
             f"({shape[0]}, 1) or a row (1, {count})."
         )
-    if given.ndim == 1:
-        given = given[:, None] if len(given) == shape[0] else given[None]
-    if sensors is not None and given.ndim == 2 and given.shape[0] == 1 and given.shape[1] > 1:
-        if given.shape[1] < count:
+    if entries.ndim == 1:
+        entries = entries[:, None] if len(entries) == shape[0] else entries[None]
+    if sensors is not None and entries.ndim == 2 and entries.shape[0] == 1 and entries.shape[1] > 1:
+        if entries.shape[1] < count:
             raise InputError(
-                f"{name} has {given.shape[1]} entries. Give one for each of {count} sensors."
+                f"{name} has {entries.shape[1]} entries. Give one for each of {count} sensors."
             )
-        return np.asarray(given[0, sensors.clip(0)])
+        return np.asarray(entries[0, sensors.clip(0)])
     try:
-        return np.broadcast_to(given, shape)
+        return np.broadcast_to(entries, shape)
     except ValueError:
         raise InputError(
-            f"{name} has shape {given.shape}. Give one number, one for each time or sensor, or the "
+            f"{name} has shape {entries.shape}. Give one number, one for each time or sensor, or the "
             f"values' shape, {shape}."
         ) from None
 
 
 def checked_spans(span: Any, values: Array, sensors: Indices | None, unit: str) -> Array:
     """Like `values`, in model time, with 0 for an instant."""
-    given = np.asarray(span)
-    if given.dtype.kind == "m" or isinstance(next(given.flat, None), datetime.timedelta):
+    lengths = np.asarray(span)
+    if lengths.dtype.kind == "m" or isinstance(next(lengths.flat, None), datetime.timedelta):
         if unit not in MICROSECONDS:
             raise InputError(f"Give span as a number of {unit}, not as a duration.")
-        span = given.astype("timedelta64[us]") / np.timedelta64(MICROSECONDS[unit], "us")
+        span = lengths.astype("timedelta64[us]") / np.timedelta64(MICROSECONDS[unit], "us")
     spans = for_each_value(as_floats(span, "span"), "span", values.shape, sensors)
     is_valid = (spans >= 0) & (spans < np.inf)
     if not (is_valid | np.isnan(values)).all():
@@ -78,9 +78,11 @@ def checked_sides(censored: Any, values: Array, sensors: Indices | None) -> NDAr
     sides = for_each_value(as_floats(censored, "censored"), "censored", values.shape, sensors)
     if np.asarray(censored).dtype == bool or not np.isin(sides, (-1, 0, 1)).all():
         raise InputError("censored must be −1 (below the value), 1 (above it) or 0.")
-    if len(found := np.argwhere((sides != 0) & np.isnan(values))):
+    lacking = np.argwhere((sides != 0) & np.isnan(values))
+    if len(lacking):
+        row, column = lacking[0]
         raise InputError(
-            f"The value in row {found[0, 0]}, column {found[0, 1]} is censored, but is NaN. "
+            f"The value in row {row}, column {column} is censored, but is NaN. "
             "Give its limit as the value."
         )
     return sides.astype(np.int8)
@@ -95,26 +97,34 @@ def withheld_values(
     names: Sequence[str] | None,
 ) -> Mask:
     """`shape` is that of the values."""
-    given = np.asarray(withhold)
-    if given.dtype == bool:
-        return for_each_value(given, "withhold", shape, sensors)  # type: ignore[return-value]
+    setting = np.asarray(withhold)
+    if setting.dtype == bool:
+        return for_each_value(setting, "withhold", shape, sensors)  # type: ignore[return-value]
     if sensors is None:
         sensors = np.indices(shape)[1]
-    if given.ndim == 0 and given.dtype.kind in "fiu":
+    if setting.ndim == 0 and setting.dtype.kind in "fiu":
         share = as_number(withhold, "A share to withhold", least=0, most=1)
-        if given.dtype.kind != "f":
+        if setting.dtype.kind != "f":
             raise InputError(
                 "To withhold a sensor by its index, list it, as in [1]. Or give a share, as 0.2."
             )
         stamps = times + 0.0 if clock is None else _absolute(clock, times)
         return _uniform(stamps.view(np.uint64)[:, None], sensors.astype(np.uint64)) < share
-    known, chosen = {folded(name): k for k, name in enumerate(names or ())}, []
-    for sensor in np.ravel(np.asarray(withhold, object)):
-        is_index = isinstance(sensor, int) and 0 <= sensor < max(len(known), int(sensors.max()) + 1)
-        if not is_index and folded(sensor) not in known:
-            raise unknown("sensor to withhold:", sensor, names or [f"0 to {sensors.max()}"])
-        chosen.append(known.get(folded(sensor), sensor))
-    return np.isin(sensors, chosen)
+    return np.isin(sensors, _sensor_numbers(withhold, names, int(sensors.max())))
+
+
+def _sensor_numbers(wanted: Any, names: Sequence[str] | None, last: int) -> list[int]:
+    """From names or indices. `last` is the highest index that has a value."""
+    by_name = {folded(name): k for k, name in enumerate(names or ())}
+    numbers = []
+    for sensor in np.ravel(np.asarray(wanted, object)):
+        if folded(sensor) in by_name:
+            numbers.append(by_name[folded(sensor)])
+        elif isinstance(sensor, int) and 0 <= sensor < max(len(by_name), last + 1):
+            numbers.append(sensor)
+        else:
+            raise unknown("sensor to withhold:", sensor, names or [f"0 to {last}"])
+    return numbers
 
 
 def _absolute(clock: Clock, times: Array) -> Array:
