@@ -19,27 +19,38 @@ def with_periods(
     if layout.circle is None or not sensors:
         return law
     periods = layout.circle.periods_of(quantities_of(operator, layout.observable, sensors))
-    if (own := periods_of(law, sensors)) is None:
-        return Periodic(law, periods) if periods.any() else law
-    return Periodic(law, np.where(own > 0, own, periods)) if periods[own == 0].any() else law
+    declared = periods_of(law, sensors)
+    if declared is None:
+        declared = np.zeros(sensors)
+    if not periods[declared == 0].any():
+        return law
+    return Periodic(law, np.where(declared > 0, declared, periods))
 
 
 def circle_of(law: ErrorLaw, sensors: int) -> Circle | None:
-    return None if (periods := periods_of(law, sensors)) is None else Circle.of(periods)
+    """The sensors that wrap round, or None."""
+    periods = periods_of(law, sensors)
+    if periods is None:
+        return None
+    return Circle.of(periods)
 
 
 def unwrapped(likelihood: Likelihood, circle: Circle, predicted: Array) -> tuple[Likelihood, Array]:
-    """The same likelihood and predictions, with the seam opposite the forecast."""
+    """The likelihood and the predictions, turned so that the seam lies opposite the forecast."""
     centre = circle.centre(predicted)
-    operator, y = _Near(likelihood.operator, circle, centre), circle.near(likelihood.y, centre)
-    return CheckedLikelihood(operator, likelihood.error, y, likelihood.observed), circle.near(
-        predicted, centre
-    )
+    operator = _Near(likelihood.operator, circle, centre)
+    y = circle.near(likelihood.y, centre)
+    turned = CheckedLikelihood(operator, likelihood.error, y, likelihood.observed)
+    return turned, circle.near(predicted, centre)
 
 
 class _Near(ObservationOperator):
+    """Turns each periodic prediction to lie within half a period of its `centre`."""
+
     def __init__(self, operator: ObservationOperator, circle: Circle, centre: Array) -> None:
-        self._operator, self._circle, self._centre = operator, circle, centre
+        self._operator = operator
+        self._circle = circle
+        self._centre = centre
         self.positions = operator.positions
 
     def __call__(self, members: Array) -> Array:

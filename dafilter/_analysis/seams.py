@@ -19,15 +19,17 @@ _SUDDEN = 4.0  # a seam's jump is so many times any other change between two poi
 def warn_of_seams(
     layout: Layout, operator: ObservationOperator, law: ErrorLaw, sensors: int, member: Array
 ) -> None:
-    """Once for each sensor whose `law` has no period. `member` is any whole one."""
+    """Warn once of each sensor that jumps, if its `law` has no period. `member` is any whole one."""
     if layout.circle is None:
         return
     is_plain = quantities_of(operator, layout.observable, sensors) < 0
-    if (periods := periods_of(law, sensors)) is not None:
+    periods = periods_of(law, sensors)
+    if periods is not None:
         is_plain &= periods == 0
     if not is_plain.any():
         return
     chosen = np.flatnonzero(is_plain)
+    # Each batch selects from the run's one operator, which need be probed only once.
     while isinstance(operator, Selection):
         chosen = operator.sensors[chosen]
         operator = operator.operator
@@ -52,7 +54,7 @@ def _jumps(layout: Layout, operator: ObservationOperator, member: Array) -> dict
     """Sensor → the size of its jump, for those that have one on the way round the circle."""
     circle = layout.circle
     assert circle is not None
-    found = {}
+    jumps = {}
     shares = (np.arange(_POINTS)[:, None] + 0.5) / _POINTS
     count = len(circle.columns)
     for group in np.array_split(np.arange(count), min(count, _MOST_TURNS)):
@@ -64,5 +66,5 @@ def _jumps(layout: Layout, operator: ObservationOperator, member: Array) -> dict
             continue
         changes = np.sort(abs(predicted - np.roll(predicted, 1, axis=0)), axis=0)
         for sensor in np.flatnonzero(changes[-1] > _SUDDEN * changes[-2]).tolist():
-            found[sensor] = float(changes[-1, sensor] + changes[-2, sensor])
-    return found
+            jumps[sensor] = float(changes[-1, sensor] + changes[-2, sensor])
+    return jumps

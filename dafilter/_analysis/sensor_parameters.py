@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dafilter._core.ensemble import Ensemble
+from dafilter._core.ensemble import Ensemble, parents_by_quantiles
 from dafilter._core.error_law import ErrorLaw, law_given
 from dafilter._core.likelihood import CheckedLikelihood, Likelihood
 from dafilter._core.operator import (
@@ -37,17 +37,19 @@ _MOST_GRIDS = 8
 def predictions(
     layout: Layout, operator: ObservationOperator, members: Array, sensors: int | None = None
 ) -> Array:
-    """Of whole members."""
+    """What whole members predict, each with its own parameters."""
     if takes_parameters(operator):
         operator = operator_given(operator, layout.parameters_of(members.T.copy()))
     return predict(operator, members[:, : layout.observable], sensors)
 
 
 class OfWholeMembers(ObservationOperator):
-    """For a step, which may move the parameters."""
+    """Reads the parameters from the members that it is given, since a step may move them."""
 
     def __init__(self, layout: Layout, operator: ObservationOperator) -> None:
-        self._layout, self._operator, self.positions = layout, operator, operator.positions
+        self._layout = layout
+        self._operator = operator
+        self.positions = operator.positions
 
     def __call__(self, members: Array) -> Array:
         return predictions(self._layout, self._operator, members)
@@ -68,7 +70,7 @@ def columns_read(layout: Layout, law: ErrorLaw) -> list[int] | None:
 
 
 def typical_law(layout: Layout, law: ErrorLaw, ensemble: Ensemble) -> ErrorLaw:
-    """At the mean of its parameters."""
+    """The law at the ensemble's mean of its parameters."""
     if columns_read(layout, law) is None:
         return law
     return law_given(law, layout.parameters_of(ensemble.mean))
@@ -78,32 +80,31 @@ class LearnedErrors(NamedTuple):
     law: ErrorLaw  # at the posterior's centre
     correction: float  # takes that law's log evidence to the one over all values
     columns: list[int]
-    scores: Array  # (N, columns), the prior's on the transformed scale
+    latent: Array  # (N, columns), the prior's on the transformed scale
     means: Array  # the posterior's, on that scale
     spreads: Array
 
     def placed_in(self, layout: Layout, posterior: Ensemble) -> Array:
         """The posterior's members, with these parameters."""
-        mean, spread = moments(self.scores, posterior.weights)
-        standard = (self.scores - mean) / np.where(spread > 0, spread, 1.0)
+        mean, spread = moments(self.latent, posterior.weights)
+        standard = (self.latent - mean) / np.where(spread > 0, spread, 1.0)
         members = posterior.members.copy()
-        members[:, self.columns] = _scale_of(layout, self.columns).backward(
-            self.means + self.spreads * standard
-        )
+        transformed = self.means + self.spreads * standard
+        members[:, self.columns] = _scale_of(layout, self.columns).backward(transformed)
         return members
 
 
 def learned_errors(
     layout: Layout, prior: Ensemble, likelihood: Likelihood, predicted: Array, columns: list[int]
 ) -> LearnedErrors:
-    """One parameter after another, with the others at their means."""
-    scale, row, (n, p) = _scale_of(layout, columns), prior.mean, predicted.shape
-    scores = np.ascontiguousarray(scale.forward(prior.members[:, columns]))
-    means, spreads = moments(scores, prior.weights)
+    """Update the error law's parameters in turn, each with the others at their means."""
+    n, p = predicted.shape
+    scale = _scale_of(layout, columns)
+    row = prior.mean
+    latent = np.ascontiguousarray(scale.forward(prior.members[:, columns]))
+    means, spreads = moments(latent, prior.weights)
     if prior.log_weights is not None:
-        predicted = predicted[
-            np.searchsorted(prior.weights.cumsum(), (np.arange(n) + 0.5) / n).clip(max=n - 1)
-        ]
+        predicted = predicted[parents_by_quantiles(prior)]
     # With many sensors, the members' correlations between them are mostly chance.
     evidence_of = gaussian_log_evidence if 4 * p <= n else marginal_log_evidence
 
@@ -123,7 +124,7 @@ def learned_errors(
     for k in np.flatnonzero(spreads > 0).tolist():
         means[k], spreads[k], total = _weighed(functools.partial(along, k), means[k], spreads[k])
         correction += total - evidence(means)
-    return LearnedErrors(law_at(means), correction, columns, scores, means, spreads)
+    return LearnedErrors(law_at(means), correction, columns, latent, means, spreads)
 
 
 def _scale_of(layout: Layout, columns: list[int]) -> Transform:
@@ -134,16 +135,21 @@ def _weighed(
     log_likelihood: Callable[[float], float], mean: float, spread: float
 ) -> tuple[float, float, float]:
     """A normal prior's posterior mean and spread, and the log evidence. The grid follows the mass."""
-    centre, width = mean, spread
+    centre = mean
+    width = spread
     for _ in range(_MOST_GRIDS):
-        nodes, step = centre + width * _GRID, width * (_GRID[1] - _GRID[0])
-        prior = np.log(step / spread / np.sqrt(2 * np.pi)) - 0.5 * ((nodes - mean) / spread) ** 2
-        weights, total = normalised(
-            prior + np.nan_to_num([log_likelihood(x) for x in nodes], nan=-1e300)
+        nodes = centre + width * _GRID
+        step = width * (_GRID[1] - _GRID[0])
+        log_prior = (
+            np.log(step / spread / np.sqrt(2 * np.pi)) - 0.5 * ((nodes - mean) / spread) ** 2
         )
+        log_likelihoods = np.nan_to_num([log_likelihood(node) for node in nodes], nan=-1e300)
+        weights, log_evidence = normalised(log_prior + log_likelihoods)
         shift = float(weights @ nodes) - centre
-        centre, found = centre + shift, float(np.sqrt(weights @ (nodes - centre - shift) ** 2))
-        if found > 0.8 * step and abs(shift) < width:
+        deviation = float(np.sqrt(weights @ (nodes - centre - shift) ** 2))
+        centre = centre + shift
+        if deviation > 0.8 * step and abs(shift) < width:  # the grid holds the mass and resolves it
             break
-        width = width if abs(shift) > 4 * width else max(found, step / 2)
-    return centre, max(found, 1e-3 * step), total
+        if abs(shift) <= 4 * width:  # or else the mass may lie beyond the grid, which only moves
+            width = max(deviation, step / 2)
+    return centre, max(deviation, 1e-3 * step), log_evidence

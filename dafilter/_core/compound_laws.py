@@ -40,12 +40,12 @@ class Wrapping(ErrorLaw):
 
     def __init__(self, law: LawLike, **settings: ArrayLike) -> None:
         self.law = as_error_law(law)
-        self.independent, self.is_gaussian = self.law.independent, self.law.is_gaussian
+        self.independent = self.law.independent
+        self.is_gaussian = self.law.is_gaussian
         rows = [np.array(as_floats(value, name), ndmin=1) for name, value in settings.items()]
-        if (
-            any(row.ndim > 1 or np.isnan(row).any() for row in rows)
-            or len({*map(len, rows)} - {1}) > 1
-        ):
+        is_malformed = any(row.ndim > 1 or np.isnan(row).any() for row in rows)
+        lengths = {len(row) for row in rows} - {1}
+        if is_malformed or len(lengths) > 1:
             raise InputError(f"Give {' and '.join(settings)} as a number, or one for each sensor.")
         self._table = np.array(np.broadcast_arrays(*rows)) if rows else np.zeros((0, 1))
 
@@ -68,7 +68,8 @@ class Wrapping(ErrorLaw):
 
     def select(self, sensors: Indices) -> ErrorLaw:
         part = self._around(self.law.select(sensors))
-        part._table = self._table if self._table.shape[1] == 1 else self._table[:, sensors]
+        if self._table.shape[1] != 1:
+            part._table = self._table[:, sensors]
         return part
 
     def with_variance(self, variances: Array) -> ErrorLaw:
@@ -126,16 +127,16 @@ class Periodic(Wrapping):
         return self.law.gradient(y, self._near(predicted, y))
 
     def standardise(self, y: Array, predicted: Array) -> tuple[Array, float]:
-        if circle := Circle.of(self._periods_of_sensors(len(y))):  # the members stay together
+        circle = Circle.of(self._periods_of_sensors(len(y)))
+        if circle:  # turned towards the members' centre, and not towards y, they stay together
             centre = circle.centre(predicted)
-            y, predicted = circle.near(y, centre), circle.near(predicted, centre)
+            y = circle.near(y, centre)
+            predicted = circle.near(predicted, centre)
         return self.law.standardise(y, predicted)
 
     def sample(self, predicted: Array, rng: np.random.Generator) -> Array:
-        circle, drawn = (
-            Circle.of(self._periods_of_sensors(predicted.shape[1])),
-            self.law.sample(predicted, rng),
-        )
+        circle = Circle.of(self._periods_of_sensors(predicted.shape[1]))
+        drawn = self.law.sample(predicted, rng)
         return circle.wrapped(drawn) if circle else drawn
 
 
@@ -177,86 +178,104 @@ class Mixed(ErrorLaw):
     """Sensor i has the law `laws[kinds[i]]`; each law covers its own sensors in order."""
 
     def __init__(self, laws: Sequence[ErrorLaw], kinds: Indices) -> None:
-        self.laws, self.kinds = list(laws), kinds
+        self.laws = list(laws)
+        self.kinds = kinds
         self.independent = all(law.independent for law in laws)
         self.is_gaussian = all(law.is_gaussian for law in laws)
 
     @functools.cached_property
     def _places(self) -> Indices:
-        """Each sensor's among those of its kind."""
-        order, result = np.argsort(self.kinds, kind="stable"), np.empty(len(self.kinds), np.intp)
-        result[order] = np.arange(len(order)) - np.searchsorted(
-            self.kinds[order], self.kinds[order]
-        )
-        return result
+        """Each sensor's index among those that have the same law."""
+        order = np.argsort(self.kinds, kind="stable")
+        sorted_kinds = self.kinds[order]
+        places = np.empty(len(order), np.intp)
+        places[order] = np.arange(len(order)) - np.searchsorted(sorted_kinds, sorted_kinds)
+        return places
 
     def _parts(self) -> Iterator[tuple[ErrorLaw, NDArray[np.bool_]]]:
+        """Each law that has sensors, with the mask of those."""
         for kind, law in enumerate(self.laws):
-            if (own := self.kinds == kind).any():
-                yield law, own
+            columns = self.kinds == kind
+            if columns.any():
+                yield law, columns
 
     def _joined(self, like: Array, part: Callable[[ErrorLaw, Any], Any]) -> Array:
+        """An array `like` this one, in which each law has filled its own sensors' `part`."""
         result = np.empty(like.shape)
-        for law, own in self._parts():
-            result[..., own] = part(law, own)
+        for law, columns in self._parts():
+            result[..., columns] = part(law, columns)
         return result
 
     def negative_log_density(self, y: Array, predicted: Array) -> Array:
-        return self._joined(predicted, lambda e, s: density_terms(e, y[s], predicted[:, s]))
+        return self._joined(
+            predicted, lambda law, columns: density_terms(law, y[columns], predicted[:, columns])
+        )
 
     def gradient(self, y: Array, predicted: Array) -> Array:
-        return self._joined(predicted, lambda law, own: law.gradient(y[own], predicted[:, own]))
+        return self._joined(
+            predicted, lambda law, columns: law.gradient(y[columns], predicted[:, columns])
+        )
 
     def variance(self, predicted: Array) -> Array:
-        return self._joined(predicted, lambda law, own: law.variance(predicted[own]))
+        return self._joined(predicted, lambda law, columns: law.variance(predicted[columns]))
 
     def sample(self, predicted: Array, rng: np.random.Generator) -> Array:
-        return self._joined(predicted, lambda law, own: law.sample(predicted[:, own], rng))
+        return self._joined(predicted, lambda law, columns: law.sample(predicted[:, columns], rng))
 
     def admits(self, y: Array) -> NDArray[np.bool_]:
-        return self._joined(y, lambda law, own: law.admits(y[..., own])) > 0
+        return self._joined(y, lambda law, columns: law.admits(y[..., columns])) > 0
 
     def standardise(self, y: Array, predicted: Array) -> tuple[Array, float]:
-        residuals, constant = np.empty(predicted.shape), 0.0
-        for law, own in self._parts():
-            residuals[:, own], share = law.standardise(y[own], predicted[:, own])
+        residuals = np.empty(predicted.shape)
+        constant = 0.0
+        for law, columns in self._parts():
+            residuals[:, columns], share = law.standardise(y[columns], predicted[:, columns])
             constant += share
         return residuals, constant
 
     def select(self, sensors: Indices) -> Mixed:
-        kinds, laws = self.kinds[sensors], []
+        kinds = self.kinds[sensors]
+        laws = []
         for kind, law in enumerate(self.laws):
             within = self._places[sensors[kinds == kind]]
             laws.append(law.select(within) if len(within) else law)
         return Mixed(laws, kinds)
 
     def with_variance(self, variances: Array) -> Mixed:
-        own = [variances[self.kinds == kind] for kind in range(len(self.laws))]
-        pairs = zip(self.laws, own, strict=True)
-        return Mixed([e if np.isnan(v).all() else e.with_variance(v) for e, v in pairs], self.kinds)
+        laws = list(self.laws)
+        for kind, law in enumerate(self.laws):
+            of_kind = variances[self.kinds == kind]
+            if not np.isnan(of_kind).all():  # NaN leaves the law its own variance
+                laws[kind] = law.with_variance(of_kind)
+        return Mixed(laws, self.kinds)
 
     def log_tail(self, y: Array, predicted: Array, sides: Array) -> Array:
-        return self._joined(predicted, lambda e, s: e.log_tail(y[s], predicted[:, s], sides[s]))
+        return self._joined(
+            predicted,
+            lambda law, columns: law.log_tail(y[columns], predicted[:, columns], sides[columns]),
+        )
 
     def _periods_of_sensors(self, sensors: int) -> Array | None:
-        return self._if_any(lambda law, own: periods_of(law, int(own.sum())))
+        return self._if_any(lambda law, columns: periods_of(law, int(columns.sum())))
 
     def _censored_sides(self, y: Array) -> Array | None:
-        return self._if_any(lambda law, own: censored_sides(law, y[own]))
+        return self._if_any(lambda law, columns: censored_sides(law, y[columns]))
 
     def _groups(self, sensors: int) -> Indices | None:
         result = np.zeros(sensors, np.intp)
-        for law, own in self._parts():
-            if (found := groups_of(law, int(own.sum()))) is None:
+        for law, columns in self._parts():
+            groups = groups_of(law, int(columns.sum()))
+            if groups is None:
                 return None
-            result[own] = found + result.max() + 1
+            result[columns] = groups + result.max() + 1
         return result
 
     def _if_any(self, part: Callable[[ErrorLaw, Any], Array | None]) -> Array | None:
         result = np.zeros(len(self.kinds))
-        for law, own in self._parts():
-            if (found := part(law, own)) is not None:
-                result[own] = found
+        for law, columns in self._parts():
+            entries = part(law, columns)
+            if entries is not None:
+                result[columns] = entries
         return result if result.any() else None
 
     def _with_parameters(self, parameters: Parameters) -> ErrorLaw:

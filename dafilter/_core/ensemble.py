@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from dafilter._geometry.space import Space
 from dafilter._numerics.linalg import all_finite
 from dafilter._numerics.weights import checked_log_weights, effective_size, moments, normalised
-from dafilter._support.arguments import Array, as_floats
+from dafilter._support.arguments import Array, Indices, as_floats
 from dafilter._support.errors import InputError, listing
 
 
@@ -113,6 +113,13 @@ def as_ensemble(prior: Ensemble | ArrayLike) -> Ensemble:
             "Give finite states."
         )
     return ensemble
+
+
+def parents_by_quantiles(ensemble: Ensemble) -> Indices:
+    """The N members at evenly spaced quantiles of the weights: resampling without random numbers."""
+    n = len(ensemble.members)
+    quantiles = (np.arange(n) + 0.5) / n
+    return np.searchsorted(ensemble.weights.cumsum(), quantiles).clip(max=n - 1)
 
 
 def broken_members(rows: Array) -> list[int]:

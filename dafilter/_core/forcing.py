@@ -97,7 +97,8 @@ class Forcing:
 
     def at(self, time: ArrayLike) -> dict[str, Any]:
         """Name → the value of each series at a model `time`, or at an array of times."""
-        times, series = as_floats(time, "time"), unnoted(self.series).items()
+        times = as_floats(time, "time")
+        series = unnoted(self.series).items()
         self._require(times.min(), times.max())
         rows = np.searchsorted(self.times, times + self._slack(), "right").clip(1) - 1
         if self.interpolation == "linear":
@@ -109,7 +110,8 @@ class Forcing:
         if self._was_seen is not None:
             self._was_seen[rows] = self._was_seen[later] = True
         for perturbation in self._perturbations if self._changes else ():
-            change, name = self._changes[perturbation.name], perturbation.series
+            name = perturbation.series
+            change = self._changes[perturbation.name]
             if np.ndim(change) and np.ndim(values[name]) == np.ndim(time):
                 values[name] = np.asarray(values[name])[..., None]
             values[name] = values[name] * change if perturbation.neutral else values[name] + change
@@ -125,19 +127,24 @@ class Forcing:
         return float(1e-12 * abs(self.times[[0, -1]]).max())
 
     def _on(self, clock: Clock | None) -> Self:
-        """The same series, with its dates counted as a run counts them."""
+        """This forcing, with its dates counted as a run counts them."""
         if self._clock is None:
             return self
         if clock is None:
             raise InputError("The forcing has dates, but the run has none. Use dates for both.")
         rebased = copy.copy(self)
-        rebased.times, rebased._clock = clock.numbers(self._clock.dates(self.times)), clock
+        rebased.times = clock.numbers(self._clock.dates(self.times))
+        rebased._clock = clock
         return rebased
 
     def _require(self, start: float, end: float) -> None:
-        times, slack = self.times, self._slack()
+        """Raise unless every series has values from `start` to `end`."""
+        times = self.times
+        slack = self._slack()
         held = self.interpolation == "previous"
-        last = times[-1] + (times[-1] - times[-2] if held and len(times) > 1 else 0)
+        last = times[-1]
+        if held and len(times) > 1:
+            last += times[-1] - times[-2]
         if start < times[0] - slack or end > last + slack:
             have, need = (
                 " to ".join(show_time(t, self._clock) for t in span)
@@ -150,7 +157,8 @@ class Forcing:
         first = max(0, int(np.searchsorted(times, start + slack, "right")) - 1)
         stop = np.searchsorted(times, end - slack) + (not held)
         for name, values in unnoted(self.series).items():
-            if (row := first_true(~(abs(values[first:stop]) < 1e30))) is not None:
+            row = first_true(~(abs(values[first:stop]) < 1e30))
+            if row is not None:
                 raise InputError(
                     f"The forcing {name} has no value at {show_time(times[first + row], self._clock)}. "
                     "Fill the gap, or drop that row to interpolate over it."
@@ -193,12 +201,12 @@ def rows_passed_over(forcing: object, t0: float, t1: float) -> dict[str, float]:
     if forcing._was_seen[inside].all() or not forcing._was_seen.any():
         return {}
     rows = inside.start + np.flatnonzero(~forcing._was_seen[inside])
-    found = {}
+    passed_over = {}
     for name, values in unnoted(forcing.series).items():
         changed = rows[values[rows] != values[rows - 1]]
         if len(changed) and name in forcing._read:
-            found[name] = float(forcing.times[changed[0]])
-    return found
+            passed_over[name] = float(forcing.times[changed[0]])
+    return passed_over
 
 
 def names_read(forcing: object) -> set[str]:
@@ -214,9 +222,11 @@ def perturbed_by(forcing: Forcing, values: Mapping[str, Any]) -> Forcing:
     """As the members see it whose perturbations are among these `values`."""
     if not perturbations_of(forcing):
         return forcing
-    own = copy.copy(forcing)
-    own._changes = {p.name: values[p.name] for p in forcing._perturbations if p.name in values}
-    return own
+    perturbed = copy.copy(forcing)
+    perturbed._changes = {
+        p.name: values[p.name] for p in forcing._perturbations if p.name in values
+    }
+    return perturbed
 
 
 def changes_of(forcing: Forcing, members: int) -> Array:

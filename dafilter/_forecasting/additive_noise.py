@@ -82,7 +82,8 @@ class AdditiveNoiseModel(ForecastModel):
 
     def _stride(self) -> tuple[float | None, int]:
         dt, _ = super()._stride()
-        return dt, int(dt is None and not (self.has_hidden_state or outputs_of(self)))
+        can_stop_anywhere = dt is None and not (self.has_hidden_state or outputs_of(self))
+        return dt, int(can_stop_anywhere)
 
     def _dynamics(self, members: Array, t0: float, t1: float, rng: np.random.Generator) -> Array:
         if self._pool is None:
@@ -108,12 +109,12 @@ class AdditiveNoiseModel(ForecastModel):
         rate.require_size(self.size, "state components")
         if self.noise_length is not None:
             noise = rate.colour(self._smooth_noise(len(noise_free), rng) * math.sqrt(scale))
-            return Ensemble(
-                noise_free + np.pad(noise, ((0, 0), (0, len(outputs_of(self))))), None, noise_free
-            )
+            noise = np.pad(noise, ((0, 0), (0, len(outputs_of(self)))))
+            return Ensemble(noise_free + noise, None, noise_free)
         noise = rate.colour(rng.standard_normal((len(noise_free), self.size)) * math.sqrt(scale))
         covariance = np.asarray(rate.values * scale)
-        if outputs := noise_free.shape[1] - self.size:
+        outputs = noise_free.shape[1] - self.size
+        if outputs:  # they get no noise
             noise = np.pad(noise, ((0, 0), (0, outputs)))
             covariance = with_variances(covariance, self.size, np.zeros(outputs))
         return Ensemble(noise_free + noise, None, noise_free, covariance)
@@ -136,6 +137,6 @@ class AdditiveNoiseModel(ForecastModel):
 def _propagate(
     model: AdditiveNoiseModel, parameters: dict[str, Any], members: Array, t0: float, t1: float
 ) -> Array:
-    return checked_states(
-        model, with_parameters(model, parameters).propagate(members.copy(), t0, t1), members
-    )
+    """A worker's share of a forecast."""
+    result = with_parameters(model, parameters).propagate(members.copy(), t0, t1)
+    return checked_states(model, result, members)

@@ -19,17 +19,20 @@ def with_exact_noise(
     forecast: Ensemble, origin: Array, transform: Transform, rng: np.random.Generator
 ) -> Array:
     """The forecast's members. With too few for exact draws, the model's own are just centred."""
-    members, quiet, covariance = forecast.members, forecast.noise_free, forecast.noise_covariance
+    members = forecast.members
+    quiet = forecast.noise_free
+    covariance = forecast.noise_covariance
     if quiet is None or covariance is None:
         return members
     n, d = members.shape
     if d < n - 1:
         root = _root(covariance, d)
         draws = rng.standard_normal((len(root), n))
+        quiet_seen = quiet
         if not transform.is_identity:  # the analysis sees the parameters on this scale
-            quiet_seen, origin = transform.forward(quiet), transform.forward(origin)
-        else:
-            quiet_seen = quiet
+            quiet_seen = transform.forward(quiet)
+            origin = transform.forward(origin)
+        # If there are members enough, the noise is kept clear of the forecast's origin too.
         for avoided in (np.hstack([quiet_seen, origin]), quiet_seen):
             noise, has_room = _orthogonal_noise(avoided, draws, root)
             if has_room:
@@ -48,14 +51,22 @@ def _root(covariance: Array, size: int) -> Array:
 
 @jit
 def _orthogonal_noise(avoided: Array, draws: Array, root: Array) -> tuple[Array, bool]:
-    (n, count), rank = avoided.shape, len(draws)
-    anomalies, rows = centred(avoided)[1], np.ones((1 + count + rank, n))
+    """Noise E = √(N − 1) Zᵀ R, and whether there are members enough for it.
+
+    The rows of Z are the `draws` (rank, N), made orthonormal, and orthogonal to the constant and to
+    the anomalies of `avoided` (N, count). So E has mean 0 and the sample covariance Rᵀ R.
+    """
+    n, count = avoided.shape
+    rank = len(draws)
+    anomalies = centred(avoided)[1]
+    rows = np.ones((1 + count + rank, n))
     for i in range(n):
         for k in range(count):
             rows[1 + k, i] = anomalies[i, k]
         for k in range(rank):
             rows[1 + count + k, i] = draws[k, i]
-    triangle, taken = orthonormalise(rows), 0
+    triangle = orthonormalise(rows)
+    taken = 0  # the dimensions that the constant and the anomalies span
     for k in range(1 + count):
         taken += triangle[k, k] > 0
     noise = column_products(rows[1 + count :], root)

@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dafilter._geometry.space import Extended, Space
-from dafilter._support.arguments import Array, Indices
+from dafilter._geometry.space import Extended, Space, unit_vectors
+from dafilter._support.arguments import Array, Indices, Mask
 
-_ANCHORS, _BINS_PER_DOUBLING, _PAIRS_PER_BIN = 64, 4, 4
+_ANCHORS = 64  # the components from which pairs are drawn
+_BINS_PER_DOUBLING = 4  # of the distance
+_PAIRS_PER_BIN = 4  # for each anchor
 _MASKED = -2  # in place of a field
 
 
@@ -25,41 +27,41 @@ class Geometry:
     """What is worked out from a space. `searches` holds the latest, as (key, result, pairs)."""
 
     def __init__(self, space: Space) -> None:
-        self.positions, self.radius = space.positions, space.radius
+        self.positions = space.positions
+        self.radius = space.radius
         self.vertical = None if space.vertical is None else space.vertical.axis
-        self._across = [k for k in range(space.positions.shape[1]) if k != self.vertical]
-        self.period = None if space.period is None else space.period[self._across]
+        self._horizontal = [k for k in range(space.positions.shape[1]) if k != self.vertical]
+        self.period = None if space.period is None else space.period[self._horizontal]
         self.fields = np.full(len(self.positions), -1) if space.fields is None else space.fields
         if space.is_masked is not None:
             self.fields = np.where(space.is_masked, _MASKED, self.fields)
-        self.is_placed = ~np.isnan(self.positions[:, self._across].sum(axis=1)) & (
-            self.fields != _MASKED
-        )
+        has_position = ~np.isnan(self.positions[:, self._horizontal].sum(axis=1))
+        self.is_placed = has_position & (self.fields != _MASKED)
+        # An augmented state takes its pairs from the state itself.
         self._base = geometry_of(space.base) if isinstance(space, Extended) else None
         self.searches: list[tuple[Any, Any, int]] = []
-        self._sites: dict[object, tuple[Indices, Indices, Indices]] = {}
+        self._domains: dict[object, tuple[Indices, Indices, Indices]] = {}
 
     def domains(
         self, by_place: bool, by_level: bool, by_field: bool
     ) -> tuple[Indices, Indices, Indices]:
-        """Components that every sensor reaches alike. All that are masked form one domain.
+        """Local domains: components that every sensor reaches alike. All masked ones form one.
 
-        Site i holds `components[starts[i]:starts[i + 1]]`, of which `firsts[i]` is one.
+        Returns:
+            `firsts`, `starts` and `components`. Domain i holds
+            `components[starts[i]:starts[i + 1]]`, of which `firsts[i]` is one.
         """
-        if (key := (by_place, by_level, by_field)) not in self._sites:
-            axes = [
-                k
-                for k in range(self.positions.shape[1])
-                if (by_level if k == self.vertical else by_place)
-            ]
-            columns = [
-                *self.positions[:, axes].T,
-                self.fields if by_field else np.zeros(len(self.fields)),
-            ]
-            columns = [np.where(self.fields == _MASKED, -np.inf, x) for x in columns]
-            components, starts = grouped(columns)
-            self._sites[key] = components[starts[:-1]], starts, components
-        return self._sites[key]
+        key = (by_place, by_level, by_field)
+        if key not in self._domains:
+            axes = list(self._horizontal) if by_place else []
+            if by_level and self.vertical is not None:
+                axes = sorted([*axes, self.vertical])
+            fields = self.fields if by_field else np.zeros(len(self.fields))
+            columns = [*self.positions[:, axes].T, fields]
+            is_masked = self.fields == _MASKED
+            components, starts = grouped([np.where(is_masked, -np.inf, x) for x in columns])
+            self._domains[key] = (components[starts[:-1]], starts, components)
+        return self._domains[key]
 
     @functools.cached_property
     def columns(self) -> Array:
@@ -69,11 +71,9 @@ class Geometry:
 
     def embedded(self, positions: Array) -> Array:
         """Points as a `tree` holds them."""
-        points = positions[:, self._across]
+        points = positions[:, self._horizontal]
         if self.radius:
-            east, north = np.radians(points).T
-            across = np.cos(north)
-            return np.column_stack([across * np.cos(east), across * np.sin(east), np.sin(north)])
+            return unit_vectors(points)
         if self.period is None:
             return points
         lengths = np.where(self.period > 0, self.period, 1.0)
@@ -81,12 +81,12 @@ class Geometry:
 
     def tree(self, positions: Array) -> tuple[Any, Indices, Indices]:
         """A search tree of the points that lie somewhere, their indices, and the others'."""
-        is_free = np.isnan(positions[:, self._across]).any(axis=1)
+        is_free = np.isnan(positions[:, self._horizontal]).any(axis=1)
         tree = self.tree_of(self.embedded(positions[~is_free]))
         return tree, np.flatnonzero(~is_free), np.flatnonzero(is_free)
 
     def tree_of(self, points: Array) -> Any:
-        """They are `embedded`."""
+        """A search tree of points that are `embedded`."""
         from scipy.spatial import KDTree  # slow to import
 
         return KDTree(points, 16, boxsize=None if self.radius else self.period)
@@ -106,46 +106,47 @@ class Geometry:
             distances = self.distances(points, points[anchor])
             if self.vertical is None:
                 return distances
-            is_own = self.fields[placed] == self.fields[placed[anchor]]
-            gaps = np.nan_to_num(
-                abs(
-                    self.positions[placed, self.vertical]
-                    - self.positions[placed[anchor], self.vertical]
-                )
-            )
-            layer = np.count_nonzero(is_own) // np.count_nonzero(is_own & (distances == 0))
-            is_level = (
-                gaps == 0
-                if (is_own & (gaps == 0)).sum() > 1
-                else gaps <= np.sort(gaps[is_own])[layer - 1]
-            )
-            return distances * (is_own & is_level)
+            return distances * self._in_layer_of(anchor, placed, distances)
 
         return _sampled(placed, apart, _ANCHORS)
 
+    def _in_layer_of(self, anchor: int, placed: Indices, distances: Array) -> Mask:
+        """Which of the `placed` components are of the anchor's field and level."""
+        fields = self.fields[placed]
+        levels = self.positions[placed, self.vertical]
+        is_same_field = fields == fields[anchor]
+        gaps = np.nan_to_num(abs(levels - levels[anchor]))
+        is_same_level = is_same_field & (gaps == 0)
+        if is_same_level.sum() > 1:
+            return np.asarray(is_same_level)
+        # The levels follow the terrain, so take as many of the nearest as one layer holds.
+        in_a_column = np.count_nonzero(is_same_field & (distances == 0))
+        in_a_layer = np.count_nonzero(is_same_field) // in_a_column
+        return np.asarray(is_same_field & (gaps <= np.sort(gaps[is_same_field])[in_a_layer - 1]))
+
     @functools.cached_property
     def vertical_pairs(self) -> Pairs:
-        """The same within the columns of a field."""
+        """A fixed sample of pairs within the columns of a field, which covers every distance."""
         if self._base is not None:
             return self._base.vertical_pairs
         placed = np.flatnonzero(self.is_placed)
-        order, starts = grouped([*self.positions[placed][:, self._across].T, self.fields[placed]])
-        deep = np.flatnonzero(np.diff(starts) > 1)
-        chosen = np.random.default_rng(0).permutation(deep)[: 4 * _ANCHORS]
+        places = self.positions[placed][:, self._horizontal]
+        order, starts = grouped([*places.T, self.fields[placed]])
+        depths = np.diff(starts)
+        chosen = np.random.default_rng(0).permutation(np.flatnonzero(depths > 1))[: 4 * _ANCHORS]
         columns = [order[starts[k] : starts[k + 1]] for k in chosen]
-        placed = placed[np.concatenate([np.zeros(0, np.intp), *columns])]
-        column_of, levels = (
-            np.repeat(chosen, np.diff(starts)[chosen]),
-            self.positions[placed, self.vertical],
-        )
-        return _sampled(
-            placed,
-            lambda k: np.nan_to_num(abs(levels - levels[k])) * (column_of == column_of[k]),
-            8 * _ANCHORS,
-        )
+        components = placed[np.concatenate([np.zeros(0, np.intp), *columns])]
+        column_of = np.repeat(chosen, depths[chosen])
+        levels = self.positions[components, self.vertical]
+
+        def apart(anchor: int) -> Array:
+            gaps = np.nan_to_num(abs(levels - levels[anchor]))
+            return np.asarray(gaps * (column_of == column_of[anchor]))
+
+        return _sampled(components, apart, 8 * _ANCHORS)
 
     def distances(self, points: Array, point: Array) -> Array:
-        """Both are `embedded`."""
+        """From each of the `points` to the `point`. Both are `embedded`."""
         offsets = abs(points - point)
         if self.period is not None and not self.radius:
             offsets = np.where(self.period > 0, np.minimum(offsets, self.period - offsets), offsets)
@@ -158,7 +159,10 @@ class Geometry:
         return float(2.000001 * np.sin(min(distance / self.radius, np.pi) / 2))
 
     def arc(self, chords: Array) -> Array:
-        return 2 * self.radius * np.arcsin(np.minimum(chords / 2, 1)) if self.radius else chords
+        """Distances from what the tree measures."""
+        if not self.radius:
+            return chords
+        return 2 * self.radius * np.arcsin(np.minimum(chords / 2, 1))
 
 
 def grouped(columns: list[Any]) -> tuple[Indices, Indices]:
@@ -175,17 +179,18 @@ def grouped(columns: list[Any]) -> tuple[Indices, Indices]:
 def _sampled(components: Indices, apart: Callable[[int], Array], anchors: int) -> Pairs:
     """`apart` gives one's distance from each, with 0 for those that make no pair with it."""
     rng = np.random.default_rng(0)  # part of the method, not of a run
-    found = [(np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0, np.int16), np.zeros(0))]
+    samples = [(np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0, np.int16), np.zeros(0))]
     for anchor in rng.permutation(len(components))[:anchors]:
         distances = apart(anchor)
         others = rng.permutation(np.flatnonzero(distances > 1e-9 * distances.max()))
         bins = np.rint(_BINS_PER_DOUBLING * np.log2(distances[others])).astype(np.int16)
         order = np.argsort(bins, kind="stable")
-        others, bins = others[order], bins[order]
-        kept = np.arange(len(bins)) - np.searchsorted(bins, bins) < _PAIRS_PER_BIN
-        chosen = others[kept]
-        found.append((np.full(len(chosen), anchor), chosen, bins[kept], distances[chosen]))
-    first, second, bins, distances = (np.concatenate(part) for part in zip(*found, strict=True))
+        others = others[order]
+        bins = bins[order]
+        is_chosen = np.arange(len(bins)) - np.searchsorted(bins, bins) < _PAIRS_PER_BIN
+        chosen = others[is_chosen]
+        samples.append((np.full(len(chosen), anchor), chosen, bins[is_chosen], distances[chosen]))
+    first, second, bins, distances = (np.concatenate(part) for part in zip(*samples, strict=True))
     bins = np.unique(bins, return_inverse=True)[1]
     means = np.bincount(bins, distances) / np.bincount(bins)
     return Pairs(components[first], components[second], bins, means)
@@ -195,7 +200,7 @@ _KNOWN: weakref.WeakKeyDictionary[Space, Geometry] = weakref.WeakKeyDictionary()
 
 
 def geometry_of(space: Space) -> Geometry:
-    """The same one for as long as the space lives, so that a run searches once."""
+    """It is kept for as long as the space lives, so that a run searches once."""
     if space not in _KNOWN:
         _KNOWN[space] = Geometry(space)
     return _KNOWN[space]

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from dafilter._geometry.space import HalfWidths, Space, by_direction, horizontal_of
+from dafilter._geometry.space import HalfWidths, Space, by_direction, horizontal_of, unit_vectors
 from dafilter._support.arguments import Array, Indices
 
 _MOST_EXACT = 2000  # points
-_WAVES, _POINTS_AT_ONCE = 1024, 4096
+_WAVES = 1024
+_POINTS_AT_ONCE = 4096
 
 
 class RandomField:
@@ -17,47 +18,50 @@ class RandomField:
     """
 
     def __init__(self, space: Space, groups: list[Indices], length: HalfWidths) -> None:
-        self._size, is_placed = len(space.positions), ~np.isnan(space.positions.sum(axis=1))
-        self._groups = [own for group in groups if len(own := group[is_placed[group]])]
+        self._size = len(space.positions)
+        is_placed = ~np.isnan(space.positions.sum(axis=1))
+        self._groups = [group[is_placed[group]] for group in groups if is_placed[group].any()]
         self._points = [_scaled(space, space.positions[group], length) for group in self._groups]
         self._roots = [_root(x) if len(x) <= _MOST_EXACT else None for x in self._points]
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
+        """(count, components)"""
         result = rng.standard_normal((count, self._size))
         for group, points, root in zip(self._groups, self._points, self._roots, strict=True):
-            result[:, group] = (
-                _waves(points, count, rng) if root is None else result[:, group] @ root
-            )
+            if root is None:
+                result[:, group] = _waves(points, count, rng)
+            else:
+                result[:, group] = result[:, group] @ root
         return result
 
 
 def _scaled(space: Space, positions: Array, length: HalfWidths) -> Array:
-    across, up = by_direction(space, length, "length")
-    levels = [] if space.vertical is None else [positions[:, space.vertical.axis] / up]
-    return np.column_stack([_flat(space, horizontal_of(space, positions)) / across, *levels])
+    """Points whose straight distances count in correlation lengths."""
+    horizontal, vertical = by_direction(space, length, "length")
+    columns = [_flat(space, horizontal_of(space, positions)) / horizontal]
+    if space.vertical is not None:
+        columns.append(positions[:, space.vertical.axis] / vertical)
+    return np.column_stack(columns)
 
 
 def _flat(space: Space, positions: Array) -> Array:
     """Points whose straight distances are the chords of a sphere or a ring."""
     if space.radius:
-        east, north = np.radians(positions).T
-        return space.radius * np.column_stack(
-            [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
-        )
-    periods, columns = (
-        np.zeros(positions.shape[1])
-        if space.period is None
-        else horizontal_of(space, space.period[None])[0],
-        [],
-    )
+        return space.radius * unit_vectors(positions)
+    periods = np.zeros(positions.shape[1])
+    if space.period is not None:
+        periods = horizontal_of(space, space.period[None])[0]
+    columns = []
     for values, radius in zip(positions.T, periods / (2 * np.pi), strict=True):
-        ring = radius and [radius * np.cos(values / radius), radius * np.sin(values / radius)]
-        columns += ring or [values - values.mean()]
+        if radius:
+            columns += [radius * np.cos(values / radius), radius * np.sin(values / radius)]
+        else:
+            columns.append(values - values.mean())
     return np.column_stack(columns)
 
 
 def _root(points: Array) -> Array:
-    """The symmetric one, which does not depend on the signs that an eigensolver picks."""
+    """The correlations' symmetric root, which does not depend on an eigensolver's signs."""
     squares = sum((axis[:, None] - axis) ** 2 for axis in points.T)
     values, vectors = np.linalg.eigh(np.exp(-0.5 * squares))
     return (vectors * np.sqrt(values.clip(0))) @ vectors.T
@@ -68,8 +72,7 @@ def _waves(points: Array, count: int, rng: np.random.Generator) -> Array:
     amplitudes = (rng.standard_normal((2, count, _WAVES)) / np.sqrt(_WAVES)).astype(np.float32)
     result = np.empty((count, len(points)))
     for first in range(0, len(points), _POINTS_AT_ONCE):
-        phases = (points[first : first + _POINTS_AT_ONCE] @ frequencies).astype(np.float32).T
-        result[:, first : first + _POINTS_AT_ONCE] = amplitudes[0] @ np.cos(phases) + amplitudes[
-            1
-        ] @ np.sin(phases)
+        block = slice(first, first + _POINTS_AT_ONCE)
+        phases = (points[block] @ frequencies).astype(np.float32).T
+        result[:, block] = amplitudes[0] @ np.cos(phases) + amplitudes[1] @ np.sin(phases)
     return result

@@ -32,7 +32,7 @@ class Estimating(ForecastModel):
     """A model whose state ends with some of its parameters.
 
     The driver draws them from their priors if the initial ensemble lacks them. An operator sees
-    them only if it is a function of `(members, p)`, and an error law if it is a function of `p`.
+    them only if it takes `(members, p)`, and an error law if it is a function of `p`.
     One whose prior is bounded is updated as a logarithm or a logit, so that it stays in range.
 
     Args:
@@ -53,7 +53,9 @@ class Estimating(ForecastModel):
     ) -> None:
         if not all(isinstance(table, Mapping) for table in (priors, drift or {}, sensors)):
             raise InputError('Give priors and drift by name, as in {"rho": stats.uniform(10, 20)}.')
-        self.model, self.priors, self.drift = model, {**priors, **sensors}, dict(drift or {})
+        self.model = model
+        self.priors = {**priors, **sensors}
+        self.drift = dict(drift or {})
         self._of_model = [name for name in self.priors if name in model.parameters]
         for name, prior in self.priors.items():
             if name not in model.parameters and name not in sensors:
@@ -80,7 +82,8 @@ class Estimating(ForecastModel):
         except MemberFailure as failure:
             failure.forecast = Ensemble(np.hstack([failure.forecast.members, values]))
             raise
-        drift, drifted = self._drift_rates * (t1 - t0), values
+        drift = self._drift_rates * (t1 - t0)
+        drifted = values
         if drift.any():
             steps = rng.standard_normal(values.shape) * np.sqrt(drift)
             drifted = self._transform.backward(self._transform.forward(values) + steps)
@@ -91,8 +94,10 @@ class Estimating(ForecastModel):
             return Ensemble(whole)
         quiet = forecast.members if forecast.noise_free is None else forecast.noise_free
         noise_free = np.hstack([quiet, np.where(is_free, values, drifted)])
-        own = np.asarray(0.0 if forecast.noise_covariance is None else forecast.noise_covariance)
-        covariance = with_variances(own, quiet.shape[1], drift * is_free)
+        of_model = np.asarray(
+            0.0 if forecast.noise_covariance is None else forecast.noise_covariance
+        )
+        covariance = with_variances(of_model, quiet.shape[1], drift * is_free)
         return Ensemble(whole, None, noise_free, covariance)
 
     def _without_noise(
@@ -102,7 +107,9 @@ class Estimating(ForecastModel):
         return np.hstack([without_noise(model, states, t0, t1, rng), values])
 
     def _split(self, members: Array) -> tuple[ForecastModel, Array, Array]:
-        states, values = members[:, : self.model.size], members[:, self.model.size :]
+        """The model with these members' parameters, their states, and the parameters' values."""
+        states = members[:, : self.model.size]
+        values = members[:, self.model.size :]
         columns = dict(zip(self.priors, values.T, strict=True))
         model = with_parameters(self.model, {name: columns[name] for name in self._of_model})
         return model, np.ascontiguousarray(states), values
@@ -140,7 +147,7 @@ def inner_model(model: ForecastModel) -> ForecastModel:
 
 
 def has_noise(whole: ForecastModel) -> bool:
-    """Of the kinds that can be declared. A model may still draw its own."""
+    """Whether it declares noise, a drift or a perturbed forcing. It may still draw its own."""
     model = inner_model(whole)
     drift = whole.drift.values() if isinstance(whole, Estimating) else ()
     noises = (getattr(model, name, 0.0) for name in ("noise", "continuous_noise"))
