@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._core.ensemble import Ensemble, StoredEnsemble, as_ensemble
+from dafilter._core.ensemble import Ensemble, StoredEnsemble, as_ensemble, parents_by_quantiles
 from dafilter._core.likelihood import Likelihood
 from dafilter._core.model import ForecastModel
 from dafilter._core.operator import Selection
@@ -214,10 +214,7 @@ def of_blocks(
 def block_of(ensemble: Ensemble, layout: Layout | None, columns: Indices) -> Block:
     members = ensemble.members[:, columns]
     if ensemble.log_weights is not None:
-        quantiles = (np.arange(len(members)) + 0.5) / len(members)
-        members = members[
-            np.searchsorted(ensemble.weights.cumsum(), quantiles).clip(max=len(members) - 1)
-        ]
+        members = members[parents_by_quantiles(ensemble)]
     if not np.ptp(members, axis=0).any():
         raise InputError("The prior's members are all the same. Give them a spread.")
     if layout is None:
