@@ -56,7 +56,7 @@ def calibrate_case(
     Returns:
         The same as `calibrate`.
     """
-    from dafilter.calibration._study import carried_out  # slow to import
+    from dafilter.calibration._study import run_calibration  # slow to import
 
     how = Execution(out, overwrite, resume, None, workers, scheduler, progress)
     path = source.locate(case)
@@ -64,16 +64,16 @@ def calibrate_case(
     content = source.load(path, settings)
     read, plan = _planned(content, path.parent)
     warn_of_other_command(content, settings, "calibrate")
-    return carried_out(
+    return run_calibration(
         lambda seed: _setup_of(read, path.parent, seed, settings), plan, read.seed, how
     )
 
 
 def rehearse_calibration(content: dict[str, Any], folder: Path, runs: int) -> None:
-    from dafilter.calibration._study import rehearse
+    from dafilter.calibration._study import dry_run
 
     case, plan = _planned(content, folder)
-    rehearse(_setup_of(case, folder, case.seed or 0), plan, runs)
+    dry_run(_setup_of(case, folder, case.seed or 0), plan, runs)
 
 
 def _planned(content: dict[str, Any], folder: Path) -> tuple[Case, Plan]:

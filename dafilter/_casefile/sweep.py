@@ -18,11 +18,12 @@ from dafilter._casefile import source
 from dafilter._casefile.case import prepare
 from dafilter._casefile.sweep_scores import Scores, dataset_of, failure, score_run
 from dafilter._casefile.unused import warn_of_keys, warn_of_other_command
-from dafilter._driver.workers import Scheduler, losing_workers, worker_pool
+from dafilter._driver.workers import Scheduler, worker_pool
 from dafilter._storage.sweep_output import SweepOutput
 from dafilter._support.arguments import as_count
 from dafilter._support.errors import DafilterWarning, InputError, ModelError
 from dafilter._support.settings import describe
+from dafilter._support.submitting import losing_workers
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -27,7 +27,8 @@ from dafilter._driver.restart.resume import resumed
 from dafilter._driver.restart.rewind import Rewind
 from dafilter._driver.schedule import Timeline, Window
 from dafilter._driver.stepper import Stepper
-from dafilter._driver.workers import ModelPool, Scheduler, worker_pool
+from dafilter._driver.workers import Scheduler, worker_pool
+from dafilter._forecasting.pool import ModelPool
 from dafilter._numerics.computing import computing
 from dafilter._numerics.interrupts import Interrupts
 from dafilter._storage.archive import Tree

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.model import ForecastModel, checked_states, outputs_of, with_parameters
+from dafilter._forecasting.runner import batches
 from dafilter._geometry.space import HalfWidths
 from dafilter._numerics.covariance import Covariance, with_variances
 from dafilter._state.layout import Layout
@@ -88,7 +89,7 @@ class AdditiveNoiseModel(ForecastModel):
     def _dynamics(self, members: Array, t0: float, t1: float, rng: np.random.Generator) -> Array:
         if self._pool is None:
             return checked_states(self, self.propagate(members, t0, t1), members)
-        shares = np.array_split(np.arange(len(members)), min(self._pool.workers(), len(members)))
+        shares = batches(len(members), math.ceil(len(members) / self._pool.workers()))
         tasks = [(self._parameters_of(share), members[share], t0, t1) for share in shares]
         return np.vstack(self._pool.map(_propagate, tasks))
 

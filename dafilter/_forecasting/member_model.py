@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -12,12 +11,10 @@ from numpy.typing import ArrayLike
 from dafilter._core.ensemble import Ensemble, name_members
 from dafilter._core.model import MemberFailure, outputs_of, require_forecast, with_parameters
 from dafilter._forecasting.additive_noise import AdditiveNoiseModel
-from dafilter._support.arguments import Array, as_floats
+from dafilter._forecasting.runner import Job, Outcome, run_tasks
+from dafilter._support.arguments import Array, as_floats, as_number
 from dafilter._support.errors import InputError
-from dafilter._support.full_disk import DiskFullError, with_retries
-from dafilter._support.notices import collecting_notices, notify
-from dafilter._support.programs import stopping_children
-from dafilter._support.registry import explain
+from dafilter._support.full_disk import DiskFullError
 
 
 class MemberModel(AdditiveNoiseModel):
@@ -25,9 +22,26 @@ class MemberModel(AdditiveNoiseModel):
 
     A subclass writes `advance_member`, in which `parameters` are always plain numbers.
     Every member is tried, and those that fail are reported together.
+
+    Args:
+        timeout: seconds after which a member's forecast has failed. Each forecast of each member then
+            gets a process of its own, which takes about a second to start.
     """
 
     _member = 0  # which one a copy of the model is working on
+    _members_at_once = 1
+    _seconds_for_member: float | None = (
+        None  # a subclass may use the name `timeout` for its own ends
+    )
+
+    def __init__(
+        self, *, noise: ArrayLike | None = None, timeout: float | None = None, **parameters: float
+    ) -> None:
+        if timeout is not None and "timeout" in self.parameters:
+            parameters["timeout"] = timeout  # the model has a parameter of that name
+        elif timeout is not None:
+            self._seconds_for_member = as_number(timeout, "timeout", above=0)
+        super().__init__(noise=noise, **parameters)
 
     @abstractmethod
     def advance_member(
@@ -58,62 +72,56 @@ class MemberModel(AdditiveNoiseModel):
         require_forecast(self, members, t0, t1)
         seeds = rng.integers(2**63, size=len(members))  # the same wherever a member runs
         tasks = [
-            (i, self._parameters_of(i), members[i], t0, t1, seed) for i, seed in enumerate(seeds)
+            (member, self._parameters_of(member), members[member], t0, t1, seed)
+            for member, seed in enumerate(seeds)
         ]
-        states, causes = np.full((len(members), self.size + len(outputs_of(self))), np.nan), {}
-        for member, outcome in enumerate(self._attempt_all(tasks)):
+        states = np.full((len(members), self.size + len(outputs_of(self))), np.nan)
+        causes: dict[int, str] = {}
+
+        def receive(member: int, outcome: Outcome) -> None:
             if isinstance(outcome, str):
                 causes[member] = outcome
             else:
                 states[member] = outcome
+
+        run_tasks(self, self._member_job(), tasks, receive, self._pool, self._members_at_once)
         if causes:
-            first = next(iter(causes))
+            failed = sorted(causes)
             failure = MemberFailure(
-                f"{type(self).__name__} failed for {name_members(list(causes))}. "
-                f"Member {first}: {causes[first]}."
+                f"{type(self).__name__} failed for {name_members(failed)}. "
+                f"Member {failed[0]}: {causes[failed[0]]}."
             )
             failure.forecast = Ensemble(states)
             raise failure
         return states
 
-    def _stride(self) -> tuple[float | None, int]:
-        return super()._stride()[0], 0  # a stop may cost the start of a program
+    def _member_job(self) -> Job:
+        if self.has_hidden_state and self._seconds_for_member is not None:
+            raise InputError(
+                f"{type(self).__name__} keeps hidden state, which would be lost with each member's "
+                "process. Leave out `timeout`."
+            )
+        return Job(
+            MemberModel._run_member,
+            fatal=(InputError, DiskFullError),
+            timeout=self._seconds_for_member,
+            is_repeatable=not self.has_hidden_state,
+        )
 
-    def _attempt_all(self, tasks: list[tuple[Any, ...]]) -> Iterable[Array | str]:
-        if self._pool is not None:
-            return self._pool.map(attempt, tasks)
-        # A warning that the user has made an error must not pass for a member's failure.
-        with collecting_notices() as notices, stopping_children():
-            outcomes = [attempt(self, *task) for task in tasks]
-        notify(notices, set())
-        return outcomes
-
-
-def attempt(
-    whole: MemberModel,
-    member: int,
-    parameters: dict[str, Any],
-    state: Array,
-    t0: float,
-    t1: float,
-    seed: int,
-) -> Array | str:
-    """A member's new state, or why there is none."""
-    model = with_parameters(whole, parameters)
-    model._member = member
-
-    def advance() -> ArrayLike:
-        return model.advance_member(state.copy(), t0, t1, np.random.default_rng(seed))
-
-    try:
-        result = with_retries(advance, is_repeatable=not model.has_hidden_state)
+    def _run_member(
+        self, member: int, parameters: dict[str, Any], state: Array, t0: float, t1: float, seed: int
+    ) -> Outcome:
+        model = with_parameters(self, parameters)
+        model._member = member  # noqa: SLF001 (it is a copy of this model)
+        result = model.advance_member(state.copy(), t0, t1, np.random.default_rng(seed))
         advanced = np.atleast_1d(as_floats(result, "The member's new state"))
-    except (InputError, DiskFullError):  # which no other member would escape
-        raise
-    except Exception as error:
-        return explain(error)
-    if advanced.shape != (wanted := (len(state) + len(outputs_of(model)),)):
-        return f"it returned shape {advanced.shape}, not {wanted}"
-    is_kept = np.isfinite(advanced)
-    is_kept[: len(state)] |= np.isnan(state)  # a masked cell
-    return advanced if is_kept.all() else "its state is not finite"
+        shape = (len(state) + len(outputs_of(model)),)
+        if advanced.shape != shape:
+            return f"it returned shape {advanced.shape}, not {shape}"
+        is_sound = np.isfinite(advanced)
+        is_sound[: len(state)] |= np.isnan(state)  # a masked cell
+        return advanced if is_sound.all() else "its state is not finite"
+
+    def _stride(self) -> tuple[float | None, int]:
+        dt, _ = super()._stride()
+        return dt, 0  # a stop may cost the start of a program

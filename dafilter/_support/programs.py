@@ -1,9 +1,11 @@
 """Run another program so that neither it, nor what it starts, nor its folder outlives a stop."""
 
 import contextlib
+import contextvars
 import errno
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -20,6 +22,8 @@ from dafilter._support import janitor
 _GLANCE = 0.1  # seconds between looks at whether to stop
 _RECENT = 10.0  # seconds in which a process's number is not given out twice
 _LONGEST_OUTPUT = 2**16  # bytes that are read from the end of what a program prints
+_FILES_ARE_IN = ". Its files are in "
+_STOP: contextvars.ContextVar[threading.Event | None] = contextvars.ContextVar("stop", default=None)
 
 
 class _Janitor:
@@ -102,6 +106,26 @@ def stopping_children() -> Iterator[None]:
             del os.environ[janitor.MARKS]
 
 
+@contextlib.contextmanager
+def stoppable_by(stop: threading.Event) -> Iterator[None]:
+    """Around work in another thread, which no signal reaches.
+
+    Once `stop` is set, the program in hand is stopped, and KeyboardInterrupt is raised.
+    """
+    token = _STOP.set(stop)
+    try:
+        _raise_if_stopped()
+        yield
+    finally:
+        _STOP.reset(token)
+
+
+def _raise_if_stopped() -> None:
+    stop = _STOP.get()
+    if stop is not None and stop.is_set():
+        raise KeyboardInterrupt
+
+
 class ProcessTree:
     """A program and all that it starts. They end at `stop`, or when this process dies."""
 
@@ -164,16 +188,10 @@ class Workplace:
             janitor.remove_folder(str(self.path))
         _JANITOR.tell(str(self.path), None)
 
-    def run(
-        self,
-        command: list[str],
-        timeout: float,
-        stop: threading.Event | None = None,
-        inside: bool = True,
-    ) -> str | None:
+    def run(self, command: list[str], timeout: float, inside: bool = True) -> str | None:
         """What went wrong, if anything. Its output goes to stdout.txt and stderr.txt.
 
-        Raises KeyboardInterrupt once `stop` is set, since no signal reaches another thread.
+        The program starts `inside` this folder, or else in the present one.
         """
         tree = ProcessTree()
         process = None
@@ -186,20 +204,22 @@ class Workplace:
                 process = tree.start(
                     command, cwd=folder, stdin=subprocess.DEVNULL, stdout=out, stderr=err
                 )
-            deadline = time.monotonic() + timeout
-            while time.monotonic() < deadline:
-                if stop is not None and stop.is_set():
-                    raise KeyboardInterrupt
-                with contextlib.suppress(subprocess.TimeoutExpired):
-                    self.exit_code = process.wait(min(deadline - time.monotonic(), _GLANCE))
-                    return ending(self.exit_code) if self.exit_code else None
-            self.is_late = True
-            return f"was stopped at its timeout of {timeout:g} s"
+            return self._wait_for(process, timeout)
         finally:
             tree.stop()
             if process is not None:
                 process.kill()
                 process.wait()
+
+    def _wait_for(self, process: "subprocess.Popen[bytes]", timeout: float) -> str | None:
+        deadline = time.monotonic() + timeout
+        while time.monotonic() < deadline:
+            _raise_if_stopped()
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                self.exit_code = process.wait(min(deadline - time.monotonic(), _GLANCE))
+                return ending(self.exit_code) if self.exit_code else None
+        self.is_late = True
+        return f"was stopped at its timeout of {timeout:g} s"
 
     def printed(self, stream: str) -> str:
         """The end of what the program wrote to "stdout" or "stderr"."""
@@ -209,6 +229,17 @@ class Workplace:
                 return file.read().decode(errors="replace")
         except FileNotFoundError:  # it has tidied its folder
             return ""
+
+
+def files_are_in(folder: Path) -> str:
+    """The end of the message about a failure whose `Workplace` was kept."""
+    return f"{_FILES_ARE_IN}{folder}"
+
+
+def kept_folder(message: str) -> str | None:
+    """The folder that `files_are_in` has named in a message, if it has."""
+    match = re.search(rf"{re.escape(_FILES_ARE_IN)}(.*dafilter-[\w-]+)", message)
+    return match[1] if match else None
 
 
 def ending(exit_code: int) -> str:

@@ -86,7 +86,7 @@ def calibrate(
         2.0
     """
     from dafilter.calibration import EmulatedKME, _setups  # these import scipy.stats
-    from dafilter.calibration._study import Plan, carried_out
+    from dafilter.calibration._study import Plan, run_calibration
 
     how = Execution(out, overwrite, resume, None, workers, scheduler, progress)
     plan = Plan(EmulatedKME() if method is None else method, runs, timeout, failures)
@@ -107,4 +107,4 @@ def calibrate(
             "Calibration needs the simulator and the errors apart. Pass "
             "Likelihood(simulator, error, y), or Observations with a `model`."
         )
-    return carried_out(lambda _: setup, plan, seed, how)
+    return run_calibration(lambda _: setup, plan, seed, how)

@@ -73,9 +73,9 @@ def of_function(
     labels = labels.assign_coords(
         obs=("obs", observed.astype(np.int32), {"long_name": "index in y"})
     )
-    settings = {"prior": _described(blocks), "simulator": operator, "error": likelihood.error}
+    settings = {"simulator": operator, "error": likelihood.error}
     simulator = OfOperator(operator, prior.names or (), len(y))
-    return Setup(problem, simulator, settings, labels)
+    return Setup(problem, simulator, _described(blocks), settings, labels)
 
 
 def of_series(priors: Mapping[str, Any], series: Observations, members: int | None) -> Setup:
@@ -87,10 +87,10 @@ def of_series(priors: Mapping[str, Any], series: Observations, members: int | No
     is_program = isinstance(operator, Program)
     paired = Selection(paired_with(series, data.among, is_program), data.slots, data.among)
     simulator = OfOperator(paired, list(priors), len(data.y))
-    settings: Tree = {"prior": _described(blocks), "simulator": operator, "error": series.error}
+    settings: Tree = {"simulator": operator, "error": series.error}
     if is_program:
         settings["the order of the data"] = provenance_of(series).listed
-    return Setup(problem, simulator, settings, _of_data(data, series))
+    return Setup(problem, simulator, _described(blocks), settings, _of_data(data, series))
 
 
 def of_model(
@@ -194,7 +194,6 @@ def of_blocks(
             "calendar": clock.calendar,
         }
     settings: Tree = {
-        "prior": _described(blocks),
         "model": model,
         "operator": operator,
         "error": series.error,
@@ -208,7 +207,7 @@ def of_blocks(
     }
     settings |= {"spans": series.spans, "withheld": data.is_withheld, "variances": series.variances}
     settings |= {"observations": series, "sensors": data.sensors}
-    return Setup(problem, simulator, settings, labels)
+    return Setup(problem, simulator, _described(blocks), settings, labels)
 
 
 def block_of(ensemble: Ensemble, layout: Layout | None, columns: Indices) -> Block:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import zlib
 from abc import ABC, abstractmethod
+from collections import ChainMap
 from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
@@ -13,15 +14,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._core.model import with_parameters
-from dafilter._core.operator import ObservationOperator, Selection, operator_given, predict
+from dafilter._core.operator import (
+    ObservationOperator,
+    Selection,
+    among_all,
+    operator_given,
+    predict,
+)
 from dafilter._core.parameters import Parameters, table_of
-from dafilter._support.arguments import Array, as_floats
+from dafilter._support.arguments import Array, as_floats, as_number
 from dafilter._support.errors import InputError
 from dafilter.calibration._file_order import InFileOrder
-from dafilter.models import ExternalModel
+from dafilter.models._program import Exchange, ExternalProgram, filler_of
 
 BATCH = 25  # members in one call of code that takes many
+# A program may share its templates with a forecast model, so that model's placeholders have a value.
+_OF_A_FORECAST = {"t0": 0.0, "t1": 0.0, "member": 0}
 
 
 class EachMember(ObservationOperator):
@@ -37,7 +45,8 @@ class EachMember(ObservationOperator):
     ) -> None:
         if not callable(function):
             raise InputError(f"EachMember takes a function, not {function!r:.60}.")
-        self.function, self.positions = function, positions
+        self.function = function
+        self.positions = positions
 
     def __call__(self, members: Array) -> Array:
         results = (
@@ -67,7 +76,6 @@ class Program(ObservationOperator):
     _values: Mapping[str, Any] = {}
     # Its numbers follow the file, so the order of the sensors' names is no matter.
     pairs_sensors_by_name = True
-    _size = 1  # the fewest predictions that a whole output has
 
     def __init__(
         self,
@@ -82,33 +90,36 @@ class Program(ObservationOperator):
         positions: ArrayLike | None = None,
     ) -> None:
         self.positions = positions
-        self._model = ExternalModel(
-            command, size=1, timeout=timeout, input_file=input_file, output_file=output_file,
-            files=files, templates=templates, folder=folder,
-        )  # fmt: skip
+        self._timeout = as_number(timeout, "timeout", above=0)
+        self._exchange = Exchange(input_file, output_file, size=1)
+        self._program = ExternalProgram(command, folder, files, templates, input_file, output_file)
+        self._program.require_no_template_as_input()
 
     @property
     def _source_files(self) -> list[Path]:
-        """Every file whose content decides the results, apart from the system's own tools."""
-        return self._model._source_files
+        return self._program.source_files()
 
     def _with_parameters(self, parameters: Parameters) -> ObservationOperator:
-        given = copy.copy(self)
-        given._values = table_of(parameters)
-        return given
+        program = copy.copy(self)
+        program._values = table_of(parameters)
+        return program
 
     def __call__(self, members: Array) -> Array:
-        results = []
-        for k, row in enumerate(members):
-            own = {name: float(x[k]) if np.ndim(x) else x for name, x in self._values.items()}
-            model = with_parameters(self._model, own)
-            model.size = self._size
-            results.append(model.advance_member(row, 0.0, 0.0, generator_for(row)))
-        return as_floats(results, "The program's output")  # type: ignore[arg-type]
+        outputs = [self._run(member, values) for member, values in enumerate(members)]
+        return as_floats(outputs, "The program's output")  # type: ignore[arg-type]
+
+    def _run(self, member: int, values: Array) -> ArrayLike:
+        parameters = {
+            name: float(value[member]) if np.ndim(value) else value
+            for name, value in self._values.items()
+        }
+        supplied = self._exchange.placeholders(generator_for(values))
+        filler = filler_of(supplied, ChainMap(parameters, _OF_A_FORECAST))
+        return self._program.run(values, self._exchange, filler, self._timeout, "run")
 
 
 def generator_for(values: Array) -> np.random.Generator:
-    """The same wherever and whenever these are run."""
+    """One that depends on these values alone, and not on where or when they are run."""
     return np.random.default_rng(zlib.crc32(values.tobytes()))
 
 
@@ -116,7 +127,6 @@ class Simulator(ABC):
     """What the runs are made with. `batch` members go into one call."""
 
     batch: int
-    forcing = None  # a pool of workers asks
 
     @abstractmethod
     def __call__(self, values: Array) -> Array:
@@ -124,15 +134,19 @@ class Simulator(ABC):
 
 
 class OfOperator(Simulator):
+    """An operator that predicts `outputs` data from the parameters, which may have `names`."""
+
     def __init__(self, operator: ObservationOperator, names: Sequence[str], outputs: int) -> None:
-        self.operator, self._names, self._outputs = operator, names, outputs
+        self.operator = operator
+        self._names = names
+        self._outputs = outputs
         while isinstance(operator, Selection | InFileOrder):
             operator = operator.operator
         self.batch = 1 if isinstance(operator, EachMember | Program) else BATCH
 
     def __call__(self, values: Array) -> Array:
-        named = Parameters(dict(zip(self._names, values.T.copy(), strict=False)), set())
-        operator = operator_given(self.operator, named)
+        by_name = dict(zip(self._names, values.T.copy(), strict=False))
+        operator = operator_given(self.operator, Parameters(by_name, set()))
         _tell_size(operator, self._outputs)
         return predict(operator, values.copy(), self._outputs)
 
@@ -140,8 +154,10 @@ class OfOperator(Simulator):
 def _tell_size(operator: ObservationOperator, size: int) -> None:
     """So that a run's own copy of a program can tell whether a full disk has cut its output."""
     if isinstance(operator, Selection):
-        _tell_size(operator.operator, operator._among)
+        selected = among_all(operator)
+        assert selected is not None
+        _tell_size(operator.operator, selected[1])
     elif isinstance(operator, InFileOrder):
         _tell_size(operator.operator, len(operator.listed))
     elif isinstance(operator, Program):
-        operator._size = size
+        operator._exchange = operator._exchange._replace(size=size)

@@ -5,17 +5,18 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from signal import SIGINT, SIGTERM
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dafilter._core.error_law import density_terms
-from dafilter._driver.restart.changes import Watch
-from dafilter._driver.restart.identity import require_same
+from dafilter._driver.restart.changes import Change, Watch
+from dafilter._driver.restart.identity import REMEDY, require_same
 from dafilter._driver.run import Execution
-from dafilter._driver.workers import ModelPool, worker_pool
+from dafilter._driver.workers import worker_pool
+from dafilter._forecasting.pool import ModelPool
 from dafilter._numerics.computing import computing
 from dafilter._numerics.interrupts import Interrupts
 from dafilter._storage.archive import Tree
@@ -23,11 +24,13 @@ from dafilter._storage.calibration_output import CalibrationOutput, Runs
 from dafilter._storage.reading import open_netcdf
 from dafilter._support.arguments import Array, Seed, as_count, as_number
 from dafilter._support.capacity import require_memory
-from dafilter._support.errors import InputError
+from dafilter._support.errors import InputError, listing
 from dafilter._support.settings import describe
 from dafilter._support.streams import stream, whole_seed
-from dafilter.calibration._method import Method
-from dafilter.calibration._old_runs import doubts_about
+from dafilter.calibration._differences import data_differences, prior_differences
+from dafilter.calibration._method import Method, State
+from dafilter.calibration._method_checks import CheckedMethod
+from dafilter.calibration._old_runs import OldRuns
 from dafilter.calibration._problem import Problem, trial_predictions
 from dafilter.calibration._result import result_of
 from dafilter.calibration._runner import Runner
@@ -36,25 +39,30 @@ from dafilter.calibration._simulators import Simulator
 if TYPE_CHECKING:
     import xarray as xr
 
+_PROPOSING = 0  # the uses of a round's random numbers
+_CONCLUDING = 1
+
 
 @dataclasses.dataclass
 class Setup:
     """What is to be calibrated.
 
     Attributes:
-        settings: what decides the simulator's results, for the record and to compare on resuming.
+        prior_description: of each of the prior's blocks, for the record and to compare on resuming.
+        settings: what decides the simulator's results, for the same two ends.
         labels: further variables, coordinates and attributes for the result.
     """
 
     problem: Problem
     simulator: Simulator
+    prior_description: Tree
     settings: Tree
     labels: xr.Dataset
 
 
 @dataclasses.dataclass
 class Plan:
-    """How. See `calibrate`."""
+    """How it is to be calibrated. The attributes are arguments of `calibrate`."""
 
     method: Method
     runs: int | None
@@ -75,36 +83,259 @@ class Plan:
         as_number(self.failures, "failures", least=0, most=1)
 
 
-def carried_out(
-    setup_for: Callable[[int], Setup], plan: Plan, seed: Seed, how: Execution
+def run_calibration(
+    setup_for: Callable[[int], Setup], plan: Plan, seed: Seed, execution: Execution
 ) -> xr.Dataset:
     """`setup_for` gets the seed, which may be that of an earlier try."""
-    with contextlib.ExitStack() as stack:
-        output = None if how.out is None else stack.enter_context(CalibrationOutput(how.out))
-        last = output and output.begin(overwrite=how.overwrite, resume=how.resume)
-        seed = whole_seed(last["settings"]["seed"] if last and seed is None else seed)
+    if execution.out is None:
+        seed = whole_seed(seed)
+        study = _Study(setup_for(seed), plan, seed, None)
+        with Interrupts([SIGINT]), study.on_workers(execution):
+            return study.finish(execution.progress)
+
+    with CalibrationOutput(execution.out) as output:
+        checkpoint = output.begin(overwrite=execution.overwrite, resume=execution.resume)
+        if checkpoint and seed is None:
+            seed = checkpoint["settings"]["seed"]
+        seed = whole_seed(seed)
         study = _Study(setup_for(seed), plan, seed, output)
-        if last:
-            study.restore(last)
-        try:
-            with Interrupts([SIGINT, SIGTERM] if output else [SIGINT]):
-                result = study.finished(how)
-            if output is None:
-                return result
+        changes = study.restore(checkpoint) if checkpoint else []
+        with Interrupts([SIGINT, SIGTERM]), study.on_workers(execution):
+            if checkpoint:
+                study.check_old_runs(changes)
+            with _advising_how_to_go_on(output):
+                result = study.finish(execution.progress)
+        with _advising_how_to_go_on(output):
             output.publish(result, study.checkpoint())
-        except BaseException as error:
-            if output is not None:
-                output.say_how_to_go_on(error)
-            raise
     return open_netcdf(output.path)
 
 
-def rehearse(setup: Setup, plan: Plan, runs: int) -> None:
+@contextlib.contextmanager
+def _advising_how_to_go_on(output: CalibrationOutput) -> Iterator[None]:
+    try:
+        yield
+    except BaseException as error:
+        output.say_how_to_go_on(error)
+        raise
+
+
+def dry_run(setup: Setup, plan: Plan, runs: int) -> None:
     """Plan the first round, and make a few of its runs. So few may all but one fail by chance."""
     study = _Study(setup, dataclasses.replace(plan, failures=1 - 0.5 / runs), 0, None)
     with computing():
-        if study.has_proposed() and study.pending is not None:
-            study.make_runs(study.pending[:runs], spare=runs)
+        study.propose_round()
+        if study.pending is not None:
+            study.simulate(study.pending[:runs], spare=runs)
+
+
+class _Study:
+    """A calibration under way.
+
+    Attributes:
+        state: all that the method has learned.
+        misfits: of the members of each round that has ended.
+        pending: the latent members of the round in hand, if there is one.
+        doubts: reasons why old runs may not be those of the present simulator.
+    """
+
+    def __init__(
+        self, setup: Setup, plan: Plan, seed: int, output: CalibrationOutput | None
+    ) -> None:
+        problem = setup.problem
+        self.setup = setup
+        self.problem = problem
+        self.plan = plan
+        self.method = CheckedMethod(plan.method, problem)
+        self.seed = seed
+        self.output = output
+        self.budget = plan.runs or self.method.default_runs()
+        self.state: State = {}
+        self.misfits: list[Any] = []
+        self.pending: Array | None = None
+        self.doubts: list[str] = []
+        self._runs_at_smaller_budget: int | None = None  # on a resume that has raised it
+
+        bytes_per_run = 8.0 * (problem.prior.size + len(problem.y))
+        copies = 2 * self.budget + 8 * problem.members
+        require_memory(bytes_per_run * copies, "Keeping every run", "Lower `runs`")
+        labels = problem.prior.names or [f"x[{k}]" for k in range(problem.prior.size)]
+        self.runner = Runner(
+            setup.simulator, labels, len(problem.y), output, plan.timeout, plan.failures
+        )
+        self.settings = describe(
+            {
+                "seed": seed,
+                "members": problem.members,
+                "method": plan.method,
+                "y": problem.y,
+                "prior": setup.prior_description,
+                **setup.settings,
+            }
+        )
+        self._timeouts = _timeouts_in([self.settings, {"timeout": plan.timeout}])
+        self._stored_timeouts: list[float] | None = None
+        self._watch: Watch | None = None
+        if output is not None:
+            self._watch = Watch({**setup.settings, "method": plan.method, **_behaviour_of(problem)})
+
+    @contextlib.contextmanager
+    def on_workers(self, execution: Execution) -> Iterator[None]:
+        with worker_pool(execution.workers, execution.scheduler) as pool, computing():
+            if pool is not None:
+                self.runner.pool = ModelPool(self.setup.simulator, *pool)
+            yield
+
+    def finish(self, progress: bool) -> xr.Dataset:
+        """Run rounds until the method wants no more, and return the result."""
+        from tqdm import tqdm
+
+        with tqdm(
+            total=self.budget,
+            initial=len(self.runner.runs),
+            unit="run",
+            leave=False,
+            disable=None if progress else True,  # None shows it only on a terminal
+        ) as bar:
+            self.runner.report = bar.update
+            if self.pending is None:
+                self.propose_round()
+            while self.pending is not None:
+                self._run_round(self.pending)
+                self.propose_round()
+        return self._result()
+
+    def propose_round(self) -> None:
+        runs_left = self.budget - len(self.runner.runs)
+        rng = self._rng(len(self.misfits), _PROPOSING)
+        self.pending = self.method.propose(self.state, runs_left, rng)
+        if self.pending is not None and self.output is not None:
+            self.output.checkpoint(self.checkpoint())
+
+    def simulate(self, latent: Array, spare: int) -> Array:
+        values = self.problem.prior.values(latent)
+        predicted = self.runner.run_round(len(self.misfits), values, spare)
+        return self.problem.admissible(predicted)
+
+    def _run_round(self, latent: Array) -> None:
+        runs_left = self.budget - len(self.runner.runs) - len(latent)
+        spare = max(runs_left - self.method.reserved_runs(self.state), 0)
+        predicted = self.simulate(latent, spare)
+        misfits = self.problem.misfits(latent, predicted)
+        self.method.absorb(self.state, latent, predicted)
+        self.misfits.append(misfits)
+        self.pending = None
+
+    def _rng(self, round_number: int, use: int) -> np.random.Generator:
+        """Each round has generators of its own, so a checkpoint need hold none."""
+        return stream(self.seed, "calibration", round_number, use)
+
+    def _result(self) -> xr.Dataset:
+        problem = self.problem
+        if not self.misfits:
+            raise InputError(
+                f"{self.method.name} proposed no runs within a budget of {self.budget}. Raise runs."
+            )
+        conclusion = self.method.conclude(self.state, self._rng(len(self.misfits), _CONCLUDING))
+        if len(self.runner.runs) == self._runs_at_smaller_budget:
+            remarks = filter(None, [conclusion.remark, self._why_no_new_run()])
+            conclusion = dataclasses.replace(conclusion, remark=". ".join(remarks))
+        # These are the members of the first round, if the method began with a draw from the prior.
+        prior = problem.prior.draw(problem.members, self._rng(0, _PROPOSING))
+        attributes = {
+            "seed": self.seed,
+            "budget": self.budget,
+            "settings": json.dumps(self.settings),
+            "method": self.method.name,
+        }
+        if self.doubts:
+            attributes["changes"] = "\n".join(self.doubts)
+        return result_of(
+            problem,
+            prior,
+            conclusion,
+            self.runner.runs,
+            self.misfits,
+            self.setup.labels,
+            attributes,
+        )
+
+    def checkpoint(self) -> Tree:
+        assert self._watch is not None
+        return {
+            "settings": self.settings,
+            "y": self.problem.y,
+            "budget": self.budget,
+            "timeouts": self._timeouts,
+            "code": self._watch.stored(),
+            "changes": self.doubts,
+            "runs": len(self.runner.runs),
+            "method": self.state,
+            "misfits": self.misfits,
+            "pending": self.pending,
+        }
+
+    def restore(self, checkpoint: Tree) -> list[Change]:
+        """Refuses if the problem is another. Returns the changes that show in the user's own code."""
+        assert self.output is not None
+        assert self._watch is not None
+        self._require_same_problem(checkpoint, self.output.path)
+        changes = self._watch.changes_since(checkpoint["code"], self.output.path)
+        self.state = checkpoint["method"]
+        self.misfits = list(checkpoint["misfits"])
+        self.pending = checkpoint["pending"]
+        self.doubts = list(checkpoint.get("changes", []))
+        self._stored_timeouts = checkpoint.get("timeouts")
+        self.runner.runs = self.output.earlier(checkpoint["runs"], self.runner.runs)
+
+        begun: int = checkpoint["runs"]
+        if self.pending is not None:
+            begun += len(self.pending)
+        if begun > self.budget:
+            raise InputError(f"{begun} runs have been begun already. Give runs = {begun} or more.")
+        stored_budget: int = checkpoint.get("budget", begun)  # earlier releases did not store it
+        if self.budget > stored_budget:
+            self._runs_at_smaller_budget = checkpoint["runs"]
+        return changes
+
+    def _require_same_problem(self, checkpoint: Tree, source: object) -> None:
+        stored = checkpoint["settings"]
+        stored_y = checkpoint.get("y", stored["y"])
+        differences = data_differences(stored_y, self.problem.y, self.setup.labels)
+        # Another seed or size draws other members, which `require_same` puts down to their cause.
+        if all(stored[key] == self.settings[key] for key in ("seed", "members")):
+            differences += prior_differences(stored["prior"], self.settings["prior"])
+        if differences:
+            raise InputError(f"Cannot continue {source}: {listing(differences, 3)}. {REMEDY}")
+        require_same(stored, self.settings, source)
+
+    def check_old_runs(self, changes: list[Change]) -> None:
+        """Repeat a few, where the new ones will run. They are outside the budget, and are not kept."""
+        assert self.output is not None
+        unfinished_round = self.output.batches_from(len(self.runner.runs))
+        runs = Runs.joined([self.runner.runs, *unfinished_round])
+        old_runs = OldRuns(runs, changes, self.runner, self.problem, self.output.path)
+        doubts = old_runs.check_predictions()
+        if changes or self._stored_timeouts != self._timeouts:
+            doubts += old_runs.check_failures(self._timeouts)
+        self.doubts = list(dict.fromkeys([*self.doubts, *doubts]))
+
+    def _why_no_new_run(self) -> str:
+        return (
+            f"No new run was made, since {self.method.name} asks for none beyond its "
+            f"{len(self.runner.runs)}: it has finished, or its next round does not fit into the budget"
+        )
+
+
+def _timeouts_in(settings: Any) -> list[float]:
+    """Those of the calibration, of a program and of a model, however deep they lie."""
+    if isinstance(settings, list):
+        return [timeout for item in settings for timeout in _timeouts_in(item)]
+    if not isinstance(settings, dict):
+        return []
+    timeouts = _timeouts_in(list(settings.values()))
+    if isinstance(settings.get("timeout"), int | float):
+        timeouts.append(settings["timeout"])
+    return timeouts
 
 
 def _behaviour_of(problem: Problem) -> dict[str, Array]:
@@ -121,110 +352,3 @@ def _behaviour_of(problem: Problem) -> dict[str, Array]:
             "the prior's quantiles": problem.prior.values(latent).astype(np.float32),
             "the errors' density": terms.astype(np.float32),
         }
-
-
-class _Study:
-    def __init__(
-        self, setup: Setup, plan: Plan, seed: int, output: CalibrationOutput | None
-    ) -> None:
-        self.setup, self.method, self.seed, self.output = setup, plan.method, seed, output
-        problem = self.problem = setup.problem
-        self.budget, p = plan.runs or plan.method.default_runs(problem), len(problem.y)
-        size = 8.0 * (problem.prior.size + p)
-        require_memory(
-            size * (2 * self.budget + 8 * problem.members), "Keeping every run", "Lower `runs`"
-        )
-        nothing = Runs.none(problem.prior.size, p)
-        self.runner = Runner(setup.simulator, p, nothing, output, plan.timeout, plan.failures)
-        self.settings = describe(
-            {"seed": seed, "members": problem.members, "method": plan.method, "y": problem.y}
-            | setup.settings
-        )
-        self._timeout = plan.timeout
-        self.watch = None
-        if output is not None:
-            watched = {key: value for key, value in setup.settings.items() if key != "prior"}
-            self.watch = Watch(watched | {"method": plan.method} | _behaviour_of(problem))
-        self.changes: list[str] = []  # to the simulator, whose effect on its old runs is not known
-        self.state: Tree = {}
-        self.misfits: list[Any] = []  # of each round's members
-        self.pending: Array | None = None  # the latent of the round in hand
-
-    def checkpoint(self) -> Tree:
-        assert self.watch is not None
-        own: Tree = {
-            "settings": self.settings,
-            "code": self.watch.stored(),
-            "changes": self.changes,
-        }
-        own["runs"] = len(self.runner.runs)
-        return own | {"method": self.state, "misfits": self.misfits, "pending": self.pending}
-
-    def restore(self, last: Tree) -> None:
-        assert self.output is not None
-        require_same(last["settings"], self.settings, self.output.path)
-        assert self.watch is not None
-        changes = self.watch.changes_since(last["code"], self.output.path)
-        self.state, self.misfits, self.pending = last["method"], last["misfits"], last["pending"]
-        self.runner.runs = self.output.earlier(last["runs"], self.runner.runs)
-        if (
-            begun := last["runs"] + (0 if self.pending is None else len(self.pending))
-        ) > self.budget:
-            raise InputError(f"{begun} runs have been begun already. Give runs = {begun} or more.")
-        kept = Runs.joined([self.runner.runs, *self.output.batches_from(last["runs"])])
-        doubts = doubts_about(
-            kept, changes, self.setup.simulator, self.problem, self._timeout, self.output.path
-        )
-        self.changes = list(dict.fromkeys([*last.get("changes", []), *doubts]))
-
-    def finished(self, how: Execution) -> xr.Dataset:
-        from tqdm import tqdm
-
-        problem, runner = self.problem, self.runner
-        shown = {"total": self.budget, "initial": len(runner.runs), "unit": "run", "leave": False}
-        bar = tqdm(disable=None if how.progress else True, **shown)
-        with worker_pool(how.workers, how.scheduler) as pool, computing(), bar:
-            runner.pool, runner.report = pool and ModelPool(runner.simulator, *pool), bar.update
-            while self.pending is not None or self.has_proposed():
-                self._run_round()
-            conclusion = self.method.conclude(problem, self.state, self._rng(1))
-            prior = problem.prior.draw(problem.members, self._rng(0, 0))
-        attributes = {
-            "seed": self.seed,
-            "budget": self.budget,
-            "settings": json.dumps(self.settings),
-        }
-        attributes["method"] = type(self.method).__name__
-        if self.changes:
-            attributes["changes"] = "\n".join(self.changes)
-        return result_of(
-            problem, prior, conclusion, runner.runs, self.misfits, self.setup.labels, attributes
-        )
-
-    def _rng(self, use: int, number: int | None = None) -> np.random.Generator:
-        """Each round has its own, so a checkpoint needs none."""
-        return stream(
-            self.seed, "calibration", len(self.misfits) if number is None else number, use
-        )
-
-    def has_proposed(self) -> bool:
-        left = self.budget - len(self.runner.runs)
-        self.pending = self.method.propose(self.problem, self.state, left, self._rng(0))
-        if self.pending is not None and self.output is not None:
-            self.output.checkpoint(self.checkpoint())
-        return self.pending is not None
-
-    def make_runs(self, latent: Array, spare: int) -> Array:
-        prior = self.problem.prior
-        labels = prior.names or [f"x[{k}]" for k in range(prior.size)]
-        predicted = self.runner.round(len(self.misfits), prior.values(latent), spare, labels)
-        return self.problem.admissible(predicted)
-
-    def _run_round(self) -> None:
-        problem, latent = self.problem, self.pending
-        assert latent is not None
-        spare = self.budget - len(self.runner.runs) - len(latent)
-        spare = max(spare - self.method.reserved_runs(problem, self.state), 0)
-        predicted = self.make_runs(latent, spare)
-        self.method.absorb(problem, self.state, latent, predicted)
-        self.misfits, self.pending = [*self.misfits, problem.misfits(latent, predicted)], None

@@ -89,7 +89,7 @@ def test_a_complaint_beside_a_whole_result_does_no_harm():
 
 def test_a_program_that_cannot_even_complain_is_not_blamed(monkeypatch):
     monkeypatch.setattr(tempfile, "TemporaryFile", lambda dir: over_quota())
-    with pytest.raises(da.StorageError, match=r"quota exceeded: .*dafilter-member"):
+    with pytest.raises(da.StorageError, match=r"quota exceeded: .*dafilter-run"):
         calibrated(Program(["false"]))
 
 

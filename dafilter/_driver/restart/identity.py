@@ -77,12 +77,34 @@ def require_same(stored: Any, now: Any, source: object) -> None:
         before.pop(key, None)
     # A key that only one side has was added by a later release, so it counts as no change.
     changes = [
-        f"{key} was {before[key]!r:.50} and is now {after[key]!r:.50}"
+        _difference(key, before[key], after[key])
         for key in before
         if key in after and before[key] != after[key]
     ]
     if changes:
         raise InputError(f"Cannot continue {source}: {listing(changes, 3)}. {REMEDY}")
+
+
+def _difference(key: str, before: Any, after: Any) -> str:
+    """Of two lists, the first entry that differs is shown, since a long list would be cut off."""
+    is_long = max(len(repr(before)), len(repr(after))) > 50
+    if is_long and isinstance(before, list) and isinstance(after, list):
+        if len(before) != len(after):
+            return f"{key} had {len(before)} entries and now has {len(after)}"
+        first = next(k for k in range(len(before)) if before[k] != after[k])
+        return _difference(f"{key}[{first}]", before[first], after[first])
+    if isinstance(before, dict) and isinstance(after, dict):
+        for name in before:
+            if name in after and before[name] != after[name]:
+                return _difference(f"{key}.{name}", before[name], after[name])
+    if is_long and isinstance(before, str) and isinstance(after, str):
+        shared = 0
+        while before[shared : shared + 1] == after[shared : shared + 1]:
+            shared += 1
+        if shared > 30:
+            before = "…" + before[shared - 20 :]
+            after = "…" + after[shared - 20 :]
+    return f"{key} was {before!r:.50} and is now {after!r:.50}"
 
 
 def _leaves(node: Any, path: str = "") -> Iterator[tuple[str, Any]]:
