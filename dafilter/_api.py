@@ -1,5 +1,7 @@
 """The public names of the top-level package."""
 
+from dafilter._analysis.block_step import BlockStep
+from dafilter._analysis.preparation import Predictions, Preparation
 from dafilter._analysis.within import update
 from dafilter._casefile.calibration import calibrate_case
 from dafilter._casefile.case import run_case
@@ -19,6 +21,7 @@ from dafilter._forecasting.additive_noise import AdditiveNoiseModel
 from dafilter._forecasting.member_model import MemberModel
 from dafilter._forecasting.ode import ODEModel
 from dafilter._geometry.space import Space
+from dafilter._localisation.domains import LocalDomains
 from dafilter._offline.datasets import analyse
 from dafilter._report.report import report
 from dafilter._series.observations import Observations
@@ -33,12 +36,14 @@ from dafilter._support.errors import (
     StorageError,
 )
 from dafilter._support.spelling import suggest_arguments
+from dafilter._tuning.auto import local_domains
 from dafilter.calibration._calibrate import calibrate
 
 __all__ = [
     "AdditiveNoiseModel",
     "Analysis",
     "AnalysisStep",
+    "BlockStep",
     "Cycle",
     "DafilterError",
     "DafilterWarning",
@@ -50,11 +55,14 @@ __all__ = [
     "ForecastModel",
     "InputError",
     "Likelihood",
+    "LocalDomains",
     "MemberModel",
     "ModelError",
     "ODEModel",
     "ObservationOperator",
     "Observations",
+    "Predictions",
+    "Preparation",
     "Space",
     "StorageError",
     "Twin",
@@ -63,6 +71,7 @@ __all__ = [
     "calibrate",
     "calibrate_case",
     "gaussian_ensemble",
+    "local_domains",
     "open_run",
     "report",
     "run_case",

@@ -1,6 +1,7 @@
-"""Further columns that ride through an analysis, so that every step updates them with the state.
+"""State augmentation: further columns that any step updates along with the state.
 
-They are predictions from earlier in a window, running totals, and states of earlier cycles.
+They are predictions from earlier in a window, running totals, the states of earlier cycles, and a
+calibration's predictions.
 """
 
 import functools
@@ -16,22 +17,42 @@ from dafilter._geometry.distances import geometry_of
 from dafilter._geometry.space import Extended, Space
 from dafilter._state.layout import Layout
 from dafilter._support.arguments import Array, Indices, Mask
+from dafilter._tuning.correlation_taper import BY_PAIR
 from dafilter._tuning.coupling import unit_rows
 from dafilter._tuning.inflation import ADAPTIVE_BY_COMPONENT
-from dafilter._tuning.learned_localisation import BY_PAIR
 
-_MOST_PAIRS = 4_000_000  # of a component and a passenger
+_MOST_PAIRS = 4_000_000  # of a component and a further column
 
 
 class Augmentation(NamedTuple):
-    """k columns. A prior's `origin` and `rerun` cover them too, if it has those."""
+    """k further columns. A prior's `origin` and `rerun` cover them too, if it has those.
 
-    values: Array  # (N, k)
-    positions: Array | None  # (k, axes), if the state has any
-    like: Indices  # a component that holds the same quantity, and lends its bounds and scale; or −1
-    is_positive: Mask  # the others that are updated as logarithms
-    as_if_now: Callable[[Array], Array]  # what they would be, had some members always been so
-    observed: Indices | None = None  # those that the likelihood predicts, in place of its operator
+    Attributes:
+        values: (N, k).
+        positions: (k, axes), or None if they lie nowhere.
+        like: for each, a component that holds the same quantity and lends its bounds and scale; or −1.
+        is_positive: for each of the others, that it is updated as a logarithm.
+        as_if_now: gives the columns for a step's static members. Those have no history, so each is
+            taken to have been in its present state throughout.
+        observed: the columns that are the predictions, in place of the likelihood's operator.
+    """
+
+    values: Array
+    positions: Array | None
+    like: Indices
+    is_positive: Mask
+    as_if_now: Callable[[Array], Array]
+    observed: Indices | None = None
+
+
+def plain_columns(values: Array, positions: Array | None) -> Augmentation:
+    """Columns with no bounds and no transform, which do not vary among static members."""
+    count = values.shape[1]
+
+    def constant(members: Array) -> Array:
+        return np.zeros((len(members), count))
+
+    return Augmentation(values, positions, np.full(count, -1), np.zeros(count, bool), constant)
 
 
 class FromColumns(ObservationOperator):
@@ -40,7 +61,9 @@ class FromColumns(ObservationOperator):
     is_linear = True
 
     def __init__(self, operator: ObservationOperator, columns: Indices, is_placed: bool) -> None:
-        self._operator, self._columns, self._is_placed = operator, columns, is_placed
+        self._operator = operator
+        self._columns = columns
+        self._is_placed = is_placed
 
     def __call__(self, members: Array) -> Array:
         return members.take(self._columns, axis=1)
@@ -59,43 +82,51 @@ class FromColumns(ObservationOperator):
 
 
 def augmented(
-    layout: Layout, prior: Ensemble, augmentation: Augmentation, step: AnalysisStep
-) -> tuple[Layout, Ensemble]:
-    space, (_, count) = layout.space, augmentation.values.shape
+    prior: Ensemble, space: Space | None, augmentation: Augmentation, step: AnalysisStep
+) -> Ensemble:
+    """The prior, whose components lie in `space`, followed by the further columns."""
     if space is not None:
         places = augmentation.positions
-        places = np.full((count, space.positions.shape[1]), np.nan) if places is None else places
+        if places is None:
+            places = np.full((len(augmentation.like), space.positions.shape[1]), np.nan)
         space = _extended(space, places.tobytes(), augmentation.like.astype(np.intp).tobytes())
-    seen = augmentation.observed is not None
-    joint = layout.carrying(space, augmentation.like, augmentation.is_positive, seen)
     memory = prior.memory
     if memory.keys() & {BY_PAIR, *_keys_by_component(step)}:
-        hosts = _hosts(prior, augmentation)
-        memory = _with_columns(memory, np.concatenate([np.arange(layout.size), hosts]), step)
+        columns = np.append(np.arange(prior.members.shape[1]), _hosts(prior, augmentation))
+        memory = _with_columns(memory, columns, step)
     members = np.hstack([prior.members, augmentation.values])
-    has_all = prior.noise_free is not None and prior.noise_free.shape == members.shape
-    return joint, Ensemble(
-        members, prior.log_weights, prior.noise_free if has_all else None, None,
-        space, memory, prior.origin, prior.rerun,
-    )  # fmt: skip
+    noise_free = prior.noise_free
+    if noise_free is not None and noise_free.shape != members.shape:
+        noise_free = None  # it is not known for the further columns
+    return Ensemble(
+        members,
+        prior.log_weights,
+        noise_free,
+        space=space,
+        memory=memory,
+        origin=prior.origin,
+        rerun=prior.rerun,
+    )
+
+
+def augmented_layout(layout: Layout, space: Space | None, augmentation: Augmentation) -> Layout:
+    """`space` is that of the `augmented` prior."""
+    is_observed = augmentation.observed is not None
+    return layout.carrying(space, augmentation.like, augmentation.is_positive, is_observed)
 
 
 def extracted(layout: Layout, joint: Ensemble, step: AnalysisStep) -> Ensemble:
     """The state alone."""
     memory = _with_columns(joint.memory, np.arange(layout.size), step)
-    return Ensemble(
-        joint.members[:, : layout.size], joint.log_weights, space=layout.space, memory=memory
-    )
+    members = joint.members[:, : layout.size]
+    return Ensemble(members, joint.log_weights, space=layout.space, memory=memory)
 
 
 @functools.lru_cache(maxsize=8)
 def _extended(space: Space, positions: bytes, like: bytes) -> Space:
-    """The same one for the same places, so that their neighbours are searched once."""
-    return Extended(
-        space,
-        np.frombuffer(positions).reshape(-1, space.positions.shape[1]),
-        np.frombuffer(like, np.intp),
-    )
+    """One object for each set of places, so that their neighbours are searched for once."""
+    places = np.frombuffer(positions).reshape(-1, space.positions.shape[1])
+    return Extended(space, places, np.frombuffer(like, np.intp))
 
 
 def _keys_by_component(step: AnalysisStep) -> set[str]:
@@ -105,24 +136,26 @@ def _keys_by_component(step: AnalysisStep) -> set[str]:
 def _with_columns(
     memory: Mapping[str, Array], columns: Indices, step: AnalysisStep
 ) -> dict[str, Array]:
-    """What the self-tuning has learned of each component, for these."""
-    keys = _keys_by_component(step)
-    changed = {k: x.take(columns, axis=-1) if k in keys else x for k, x in memory.items()}
+    """The memory, with what has been learned of each component taken from these `columns`."""
+    changed = dict(memory)
+    for key in _keys_by_component(step) & memory.keys():
+        changed[key] = memory[key].take(columns, axis=-1)
     if BY_PAIR in memory and memory[BY_PAIR].size:
         changed[BY_PAIR] = memory[BY_PAIR][np.append(columns, -1)]
     return changed
 
 
 def _hosts(prior: Ensemble, augmentation: Augmentation) -> Indices:
-    """For each passenger, the component that is most like it. It is inflated as that one is."""
-    hosts, size = augmentation.like.copy(), prior.members.shape[1]
-    free = np.flatnonzero(hosts < 0)
-    if size * len(free) <= _MOST_PAIRS:
-        products = unit_rows(augmentation.values.take(free, axis=1)) @ unit_rows(prior.members).T
-        hosts[free] = abs(products).argmax(axis=1)
+    """For each further column, the component that is most like it. It is inflated as that one is."""
+    hosts = augmentation.like.copy()
+    unknown = np.flatnonzero(hosts < 0)
+    if prior.members.shape[1] * len(unknown) <= _MOST_PAIRS:
+        columns = unit_rows(augmentation.values.take(unknown, axis=1))
+        hosts[unknown] = abs(columns @ unit_rows(prior.members).T).argmax(axis=1)
     elif prior.space is not None and augmentation.positions is not None:
+        # There are too many to correlate, so the nearest component is taken.
         geometry = geometry_of(prior.space)
-        tree, components, _ = geometry.tree(prior.space.positions)
-        own, placed, _ = geometry.tree(augmentation.positions[free])
-        hosts[free[placed]] = components[tree.query(own.data)[1]]
+        tree_of_state, components, _ = geometry.tree(prior.space.positions)
+        tree_of_columns, placed, _ = geometry.tree(augmentation.positions[unknown])
+        hosts[unknown[placed]] = components[tree_of_state.query(tree_of_columns.data)[1]]
     return hosts.clip(0)

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from dafilter._analysis.kinds import analysed_tiles
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.error_law import ErrorLaw, density_terms
 from dafilter._core.likelihood import CheckedLikelihood, Likelihood
@@ -17,14 +16,17 @@ from dafilter._numerics.kalman import marginal_log_evidence
 from dafilter._support.arguments import Array, Indices
 from dafilter._support.errors import InputError
 
-_VALUES, _SHAPES = "site_values:", "site_shapes:"
+# The prefixes of the keys in the memory. Checkpoints hold them, so they stay as they are.
+_VALUES = "site_values:"
+_SHAPES = "site_shapes:"
 
 
 class _Tapered(ErrorLaw):
     """An independent law with each sensor's density raised to the power of its taper."""
 
     def __init__(self, law: ErrorLaw, tapers: Array) -> None:
-        self.law, self.tapers = law, tapers
+        self.law = law
+        self.tapers = tapers
 
     def negative_log_density(self, y: Array, predicted: Array) -> Array:
         return self.tapers * density_terms(self.law, y, predicted)
@@ -47,46 +49,48 @@ def analyse_by_domain(
     step: AnalysisStep,
     prior: Ensemble,
     likelihood: Likelihood,
-    batches: DomainBatches,
+    domains: DomainBatches,
     rng: np.random.Generator,
 ) -> Analysis:
     """A domain's state is its components and the predictions near it. Each has its own memory."""
-    if (compiled := analysed_tiles(step, prior, likelihood, batches, rng)) is not None:
-        return compiled
     predicted = likelihood.predict(prior.members)
     residuals, constant = likelihood.error.standardise(likelihood.y, predicted)
-    is_white = is_gaussian_in_residuals(likelihood, predicted, residuals)
-    members, rng = prior.members.copy(), np.random.default_rng(rng.integers(2**63))
-    start, memories = rng.bit_generator.state, _unpacked(prior.memory, batches.edges[-1])
+    is_gaussian = is_gaussian_in_residuals(likelihood, predicted, residuals)
+    members = prior.members.copy()
+    memories = _unpacked(prior.memory, domains.edges[-1])
     reports: dict[str, list[float]] = {}
-    for domain, own, sensors, tapers in batches.reached_domains():
-        law: ErrorLaw = WhiteNoise()
-        if is_white:
-            seen, y = residuals[:, sensors] * np.sqrt(tapers), np.zeros(len(sensors))
+    # One seed for all domains, so that neighbours' random choices agree where they can.
+    rng = np.random.default_rng(rng.integers(2**63))
+    seeded = rng.bit_generator.state
+    for domain, columns, observations, tapers in domains.reached_domains():
+        operator = Trailing(len(columns))
+        if is_gaussian:
+            local = CheckedLikelihood(operator, WhiteNoise(), np.zeros(len(observations)))
+            trailing = residuals[:, observations] * np.sqrt(tapers)
         else:
-            seen, y, law = (
-                predicted[:, sensors],
-                likelihood.y[sensors],
-                likelihood.error.select(sensors),
-            )
-            law = law if tapers.min() == 1 else _Tapered(law, tapers)
-        joint = Ensemble(np.hstack([prior.members[:, own], seen]), memory=memories[domain])
-        # One seed for all domains, so that neighbours' random choices agree where they can.
-        rng.bit_generator.state = start
-        analysis = step.analyse(joint, CheckedLikelihood(Trailing(len(own)), law, y), rng)
+            law = _tapered(likelihood.error.select(observations), tapers)
+            local = CheckedLikelihood(operator, law, likelihood.y[observations])
+            trailing = predicted[:, observations]
+        joint = Ensemble(np.hstack([prior.members[:, columns], trailing]), memory=memories[domain])
+        rng.bit_generator.state = seeded
+        analysis = step.analyse(joint, local, rng)
         posterior = analysis.ensemble
-        for name, value in analysis.diagnostics.items():
-            reports.setdefault(name, []).append(value)
         if posterior.log_weights is not None:
             raise InputError(
                 f"{type(step).__name__} weights its members, and weights cannot differ from place "
                 "to place. Leave out `localisation`, or choose another filter."
             )
-        members[:, own] = posterior.members[:, : len(own)]
+        members[:, columns] = posterior.members[:, : len(columns)]
         memories[domain] = {**memories[domain], **posterior.memory}
+        for name, value in analysis.diagnostics.items():
+            reports.setdefault(name, []).append(value)
     means = {name: float(np.mean(values)) for name, values in reports.items()}
     log_evidence = marginal_log_evidence(residuals) - constant
     return Analysis(Ensemble(members, memory=_packed(memories)), log_evidence, means)
+
+
+def _tapered(law: ErrorLaw, tapers: Array) -> ErrorLaw:
+    return law if tapers.min() == 1 else _Tapered(law, tapers)
 
 
 def has_domain_memory(memory: Mapping[str, Array]) -> bool:
@@ -97,8 +101,11 @@ def _packed(memories: list[dict[str, Array]]) -> dict[str, Array]:
     """Two arrays for each name, however many domains: all values, and rows (domain, axes, *shape)."""
     packed = {}
     for name in dict.fromkeys(name for memory in memories for name in memory):
-        arrays = {domain: np.asarray(m[name]) for domain, m in enumerate(memories) if name in m}
-        shapes = np.zeros((len(arrays), 2 + max(a.ndim for a in arrays.values())), np.int64)
+        arrays = {
+            k: np.asarray(memory[name]) for k, memory in enumerate(memories) if name in memory
+        }
+        most_axes = max(array.ndim for array in arrays.values())
+        shapes = np.zeros((len(arrays), 2 + most_axes), np.int64)
         for row, (domain, array) in zip(shapes, arrays.items(), strict=True):
             row[: 2 + array.ndim] = domain, array.ndim, *array.shape
         packed[_VALUES + name] = np.concatenate([array.ravel() for array in arrays.values()])
@@ -109,10 +116,11 @@ def _packed(memories: list[dict[str, Array]]) -> dict[str, Array]:
 def _unpacked(memory: Mapping[str, Array], count: int) -> list[dict[str, Array]]:
     memories: list[dict[str, Array]] = [{} for _ in range(count)]
     for name in (key.removeprefix(_VALUES) for key in memory if key.startswith(_VALUES)):
-        values, first = memory[_VALUES + name], 0
+        values = memory[_VALUES + name]
+        first = 0
         for domain, axes, *shape in memory[_SHAPES + name].tolist():
             stop = first + int(np.prod(shape[:axes]))
-            if domain < count:
+            if domain < count:  # the last analysis may have had further columns
                 memories[domain][name] = values[first:stop].reshape(shape[:axes])
             first = stop
     return memories

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from dafilter._analysis.block_step import analyse_by_blocks
 from dafilter._analysis.by_domain import analyse_by_domain
 from dafilter._analysis.periodic import circle_of, unwrapped
 from dafilter._analysis.runaway import winsorised
@@ -34,16 +36,8 @@ from dafilter._numerics.linalg import all_finite
 from dafilter._numerics.weights import normalised, resample
 from dafilter._support.arguments import Array
 from dafilter._support.errors import DivergenceError, InputError
+from dafilter._tuning.auto import choose_localisation, local_domains, without_taper
 from dafilter._tuning.inflation import FACTORS, adaptively_inflated
-from dafilter._tuning.learned_localisation import (
-    HALF_WIDTH,
-    VERTICAL,
-    domains_of,
-    half_widths_in,
-    has_ample_members,
-    learned,
-    without_taper,
-)
 
 
 def is_empty(likelihood: LikelihoodLike) -> bool:
@@ -56,97 +50,149 @@ def apply(
     likelihood: LikelihoodLike,
     rng: np.random.Generator,
     predicted: Array | None = None,
+    state_size: int | None = None,
 ) -> Analysis:
-    """The step, with the adjustments that it was given."""
-    if is_empty(likelihood) or not step.assimilates:
-        same = Ensemble(
-            prior.members.copy(), prior.log_weights, space=prior.space, memory=prior.memory
-        )
-        return Analysis(same, 0.0 if is_empty(likelihood) else _passive_evidence(prior, likelihood))
+    """The step, with the adjustments that it was given.
+
+    Args:
+        predicted: what the likelihood's operator gives for the prior, if the caller has it.
+        state_size: of an augmented prior, how many columns are the state.
+    """
+    if is_empty(likelihood):
+        return Analysis(_unchanged(prior), 0.0)
+    if not step.assimilates:
+        return Analysis(_unchanged(prior), _passive_evidence(prior, likelihood))
     if prior.log_weights is not None and not step.takes_weights:
-        prior, predicted = _resampled(prior, rng), None
-    correction = 0.0
+        prior = _resampled(prior, rng)
+        predicted = None
+    evidence_correction = 0.0
     if type(likelihood) in (Likelihood, CheckedLikelihood):  # a user's subclass is left as it is
-        prior, likelihood, correction = _predicted(step, prior, likelihood, predicted)  # type: ignore[arg-type]
-    diagnostics: dict[str, float] = {}
-    domains = None
-    if localisation_of(step) is None and without_taper(prior):
-        step = localised_by(step, without_taper(prior))
-    if localisation_of(step) is not None:
-        step, prior, domains, diagnostics = _localised(step, prior, likelihood)
-    memory, forecast = prior.memory, prior.members
-    if step.inflation == "adaptive":
-        prior, entries = adaptively_inflated(prior, require_likelihood(likelihood, step), domains)
-        memory, diagnostics["inflation"] = {**memory, **entries}, float(entries[FACTORS].mean())
-    if domains is None or step.localises:
-        analysis = step.analyse(prior, likelihood, rng)
-    else:
-        analysis = analyse_by_domain(
-            step, prior, require_likelihood(likelihood, step), domains, rng
+        assert isinstance(likelihood, Likelihood)
+        prior, likelihood, evidence_correction = with_predictions(
+            step, prior, likelihood, predicted
         )
+
+    step, prior, domains, diagnostics = _localised(step, prior, likelihood, state_size)
+    memory = prior.memory
+    forecast = prior.members
+    if step.inflation == "adaptive":
+        prior, learned = adaptively_inflated(prior, require_likelihood(likelihood, step), domains)
+        memory = {**memory, **learned}
+        diagnostics["inflation"] = float(learned[FACTORS].mean())
+
+    analysis = _analysed(step, prior, likelihood, domains, rng)
     _require_usable(analysis, step, prior)
-    posterior, log_evidence = analysis.ensemble, analysis.log_evidence
+    posterior = analysis.ensemble
+    log_evidence = analysis.log_evidence
     if math.isnan(log_evidence):
         log_evidence = log_evidence_from(prior, likelihood)
+
     members = _adjusted(step, posterior, prior, domains, rng)
-    if not all_finite(members):
-        raise DivergenceError(
-            f"{type(step).__name__} made {name_members(broken_members(members))} non-finite. "
-            f"{step.remedy}"
-        )
-    is_uneven = has_learned_inflation(step)
-    is_whole = prior.space is None or not prior.space.is_part
-    if is_uneven and is_whole and (kept := invariants_of(forecast)):
-        members = kept.restored(members)
+    _require_finite(members, step)
+    if has_learned_inflation(step) and not _is_tile(prior):
+        # A factor for each component would break a total that every member has, such as its mass.
+        invariants = invariants_of(forecast)
+        if invariants:
+            members = invariants.restored(members)
     memory = {**memory, **posterior.memory}
-    posterior = Ensemble(members, posterior.log_weights, None, None, prior.space, memory)
-    return Analysis(posterior, log_evidence + correction, analysis.diagnostics | diagnostics)
+    posterior = Ensemble(members, posterior.log_weights, space=prior.space, memory=memory)
+    return Analysis(
+        posterior, log_evidence + evidence_correction, analysis.diagnostics | diagnostics
+    )
 
 
-def _predicted(
+def with_predictions(
     step: AnalysisStep, prior: Ensemble, likelihood: Likelihood, predicted: Array | None
 ) -> tuple[Ensemble, Likelihood, float]:
-    """Run the operator once for all that follows. Also returns a term of the log evidence."""
-    predicted = likelihood.predict(prior.members) if predicted is None else predicted
-    correction = 0.0
-    if circle := circle_of(likelihood.error, len(likelihood.y)):
+    """Run the operator once for all that follows, move seams away, and winsorise absurd members.
+
+    The last result is what the winsorising adds to the log evidence.
+    """
+    if predicted is None:
+        predicted = likelihood.predict(prior.members)
+    circle = circle_of(likelihood.error, len(likelihood.y))
+    if circle:
         likelihood, predicted = unwrapped(likelihood, circle, predicted)
+    correction = 0.0
     if not step.takes_weights and (tamed := winsorised(prior.members, predicted, likelihood)):
         members, predicted, correction = tamed
         prior = Ensemble(members, space=prior.space, memory=prior.memory)
     return prior, Precomputed(likelihood, prior.members, predicted), correction
 
 
+class _Localised(NamedTuple):
+    step: AnalysisStep  # with the setting that "auto" stands for in this cycle
+    prior: Ensemble  # with what has been learned in its memory
+    domains: DomainBatches | None  # if anything outside the step needs them
+    diagnostics: dict[str, float]
+
+
 def _localised(
-    step: AnalysisStep, prior: Ensemble, likelihood: LikelihoodLike
-) -> tuple[AnalysisStep, Ensemble, DomainBatches | None, dict[str, float]]:
-    """The step and the prior after learning; the domains, if anything here needs them; diagnostics."""
+    step: AnalysisStep, prior: Ensemble, likelihood: LikelihoodLike, state_size: int | None
+) -> _Localised:
+    if localisation_of(step) is None:
+        if not without_taper(prior):
+            return _Localised(step, prior, None, {})
+        step = localised_by(step, without_taper(prior))
     is_auto = step.localisation == "auto"
     if is_auto and step.default_localisation == "auto" and not isinstance(likelihood, Likelihood):
-        return step, prior, None, {}
-    likelihood, diagnostics = require_likelihood(likelihood, step), {}
+        return _Localised(step, prior, None, {})  # the user never asked for what cannot be done
+    likelihood = require_likelihood(likelihood, step)
+    diagnostics: dict[str, float] = {}
     if is_auto:
-        if has_ample_members(prior) and not without_taper(prior):
-            return localised_by(step, None), prior, None, {}
-        prior = dataclasses.replace(prior, memory={**prior.memory, **learned(prior, likelihood)})
-        half_width = diagnostics["localisation"] = float(prior.memory[HALF_WIDTH])
-        if not math.isnan(half_width):  # so that a step of any kind gets a plain setting
-            step = localised_by(step, half_widths_in(prior.memory) or without_taper(prior))
-            if VERTICAL in prior.memory:
-                diagnostics["vertical_localisation"] = float(prior.memory[VERTICAL])
+        choice = choose_localisation(prior, likelihood, state_size)
+        diagnostics = choice.diagnostics
+        if choice.learned:
+            prior = dataclasses.replace(prior, memory={**prior.memory, **choice.learned})
+        if not choice.is_by_correlation:  # so that a step of any kind gets a plain setting
+            step = localised_by(step, choice.half_widths)
         elif not step.tapers_by_correlation:
-            domains = domains_of(prior, likelihood, "auto")
             step = localised_by(step, None)
             step.localises = False
-            return step, prior, domains, diagnostics
-    if step.localises and step.inflation == 1:
-        return step, prior, None, diagnostics
+            return _Localised(step, prior, local_domains(prior, likelihood, "auto"), diagnostics)
+    return _Localised(step, prior, _domains_if_needed(step, prior, likelihood), diagnostics)
+
+
+def _domains_if_needed(
+    step: AnalysisStep, prior: Ensemble, likelihood: Likelihood
+) -> DomainBatches | None:
+    """For a step that localises itself, only its inflation needs them."""
+    if not step.localises:
+        return local_domains(prior, likelihood, step.localisation)
+    if step.inflation == 1:
+        return None
     try:
-        return step, prior, domains_of(prior, likelihood, step.localisation), diagnostics
-    except InputError:
-        if not step.localises:
-            raise
-        return step, prior, None, diagnostics  # it may have its own way, or else says what it lacks
+        return local_domains(prior, likelihood, step.localisation)
+    except InputError:  # the step may have its own way, or else it says what it lacks
+        return None
+
+
+def _analysed(
+    step: AnalysisStep,
+    prior: Ensemble,
+    likelihood: LikelihoodLike,
+    domains: DomainBatches | None,
+    rng: np.random.Generator,
+) -> Analysis:
+    """The step itself: by its two phases if it can, or else by `analyse`."""
+    if step.localises:
+        domains = None
+    if domains is not None or _is_tile(prior):
+        analysis = analyse_by_blocks(step, prior, likelihood, domains, rng)
+        if analysis is not None:
+            return analysis
+    if domains is not None:
+        return analyse_by_domain(step, prior, require_likelihood(likelihood, step), domains, rng)
+    if _is_tile(prior):
+        raise InputError(
+            f"{type(step).__name__} did not use its `prepare` and `apply` here, so it must see the "
+            "whole ensemble. Set `needs_whole_state = True` in its class."
+        )
+    return step.analyse(prior, likelihood, rng)
+
+
+def _is_tile(prior: Ensemble) -> bool:
+    return prior.space is not None and prior.space.is_part
 
 
 def _adjusted(
@@ -156,23 +202,36 @@ def _adjusted(
     domains: DomainBatches | None,
     rng: np.random.Generator,
 ) -> Array:
-    members, is_equal = posterior.members, posterior.log_weights is None
+    """The members after relaxation, inflation, rejuvenation and rotation, in that order."""
+    members = posterior.members
     inflation = 1.0 if isinstance(step.inflation, str) else step.inflation
     if not (step.relaxation or inflation != 1 or step.rejuvenation or step.rotate):
         return members
-    is_shared = members is prior.members and not isinstance(prior, DonatedEnsemble)
-    if is_shared or not works_in_place(step):  # or else nothing else holds them
+    is_the_prior = members is prior.members and not isinstance(prior, DonatedEnsemble)
+    if is_the_prior or not works_in_place(step):  # someone else may hold them
         members = members.copy()
     if step.relaxation:
-        inflate(members, posterior.weights, relaxing(posterior, prior, step.relaxation))
+        inflate(members, posterior.weights, _relaxing_factors(posterior, prior, step.relaxation))
     if inflation != 1:
-        factors = np.empty(members.shape[1])
-        factors[:] = inflation if domains is None else 1 + (inflation - 1) * domains.reached
+        factors = np.full(members.shape[1], inflation)
+        if domains is not None:  # where nothing is observed, inflation would grow without end
+            factors = 1 + (inflation - 1) * domains.reached
         inflate(members, posterior.weights, factors)
-    for share in (step.rejuvenation, float(step.rotate)):
-        if share and is_equal:  # this mixes the members
-            rejuvenate(members, prior.space is not None and prior.space.is_part, share, rng)
+    if posterior.log_weights is None:  # members of unequal weight cannot be mixed
+        for share in (step.rejuvenation, float(step.rotate)):
+            if share:
+                rejuvenate(members, _is_tile(prior), share, rng)
     return members
+
+
+def _relaxing_factors(posterior: Ensemble, prior: Ensemble, share: float) -> Array:
+    """Those that move the posterior's spread `share` of the way to the prior's."""
+    spread = posterior.spread
+    return 1 + share * (prior.spread - spread) / np.where(spread > 0, spread, 1.0)
+
+
+def _unchanged(prior: Ensemble) -> Ensemble:
+    return Ensemble(prior.members.copy(), prior.log_weights, space=prior.space, memory=prior.memory)
 
 
 def _resampled(prior: Ensemble, rng: np.random.Generator) -> Ensemble:
@@ -192,6 +251,14 @@ def _require_usable(analysis: object, step: AnalysisStep, prior: Ensemble) -> No
         )
 
 
+def _require_finite(members: Array, step: AnalysisStep) -> None:
+    if not all_finite(members):
+        raise DivergenceError(
+            f"{type(step).__name__} made {name_members(broken_members(members))} non-finite. "
+            f"{step.remedy}"
+        )
+
+
 def _passive_evidence(prior: Ensemble, likelihood: LikelihoodLike) -> float:
     """A step that assimilates nothing must not stop for want of a Gaussian approximation."""
     try:
@@ -204,7 +271,9 @@ def _sampled_evidence(prior: Ensemble, likelihood: LikelihoodLike) -> float:
     """The logarithm of the members' mean likelihood; −∞ if none of them can explain the data."""
     with np.errstate(divide="ignore"):
         terms = np.log(prior.weights) - misfit(likelihood, prior.members)
-    return -math.inf if terms.max() == -math.inf else normalised(terms)[1]
+    if terms.max() == -math.inf:
+        return -math.inf
+    return normalised(terms)[1]
 
 
 def log_evidence_from(prior: Ensemble, likelihood: LikelihoodLike) -> float:
@@ -213,9 +282,3 @@ def log_evidence_from(prior: Ensemble, likelihood: LikelihoodLike) -> float:
         residuals, constant = likelihood.residuals(prior.members)
         return gaussian_log_evidence(residuals) - constant
     return _sampled_evidence(prior, likelihood)
-
-
-def relaxing(posterior: Ensemble, prior: Ensemble, share: float) -> Array:
-    """The factors that move the posterior's spread `share` of the way to the prior's."""
-    spread = posterior.spread
-    return 1 + share * (prior.spread - spread) / np.where(spread > 0, spread, 1.0)

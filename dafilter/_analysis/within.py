@@ -1,4 +1,4 @@
-"""One update of a model's members: with its augmentation, on its scale and inside its bounds."""
+"""One update of a model's members: augmented, on its scale and inside its bounds."""
 
 from __future__ import annotations
 
@@ -10,12 +10,23 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._analysis.augmentation import Augmentation, FromColumns, augmented, extracted
+from dafilter._analysis.augmentation import (
+    Augmentation,
+    FromColumns,
+    augmented,
+    augmented_layout,
+    extracted,
+)
 from dafilter._analysis.constraints import constrained
 from dafilter._analysis.periodic import with_periods
 from dafilter._analysis.scale import Scale
 from dafilter._analysis.seams import warn_of_seams
-from dafilter._analysis.sensor_parameters import OfWholeMembers, columns_read, learned_errors
+from dafilter._analysis.sensor_parameters import (
+    LearnedErrors,
+    OfWholeMembers,
+    columns_read,
+    learned_errors,
+)
 from dafilter._analysis.update import apply, is_empty
 from dafilter._core.ensemble import Ensemble, as_ensemble
 from dafilter._core.likelihood import CheckedLikelihood, Likelihood, LikelihoodLike
@@ -25,7 +36,6 @@ from dafilter._core.step import (
     Analysis,
     AnalysisStep,
     localisation_of,
-    localised_by,
     without_mixing,
     works_in_place,
 )
@@ -34,7 +44,6 @@ from dafilter._numerics.computing import computing
 from dafilter._state.layout import Layout
 from dafilter._support.arguments import Array, Seed, as_generator
 from dafilter._support.errors import DafilterWarning, InputError
-from dafilter._tuning.learned_localisation import has_ample_members
 
 _NONE = np.zeros(0, np.intp)
 
@@ -68,7 +77,8 @@ def update(
         array([2.])
     """
     likelihood = as_likelihood(likelihood)
-    step, rng = as_step(step), as_generator(seed)
+    step = as_step(step)
+    rng = as_generator(seed)
     with computing():
         if model is None:
             return apply(step, as_ensemble(prior), likelihood, rng)
@@ -81,7 +91,7 @@ def update(
 
 
 def masking(layout: Layout, likelihood: LikelihoodLike) -> LikelihoodLike:
-    """The same, for members with the layout's stand-ins."""
+    """A likelihood of members whose masked cells hold the layout's fill values."""
     if layout.is_masked is None:
         return likelihood
     if not isinstance(likelihood, Likelihood):
@@ -112,7 +122,7 @@ def as_step(step: object) -> AnalysisStep:
 
 
 class JointAnalysis(NamedTuple):
-    """An `analysis` of the state. The other fields are of the state and its augmentation together."""
+    """An `analysis` of the state. The other fields are of the augmented state."""
 
     analysis: Analysis
     layout: Layout
@@ -134,86 +144,121 @@ def apply_within(
     """`predicted` is what the likelihood's operator gives for the prior, if the caller has it."""
     if layout.has_hidden_state:
         step = without_mixing(step)
-    joint, whole, errors = layout, prior, None
+    problem = _Problem(layout, prior, likelihood, predicted, None)
     if augmentation is not None:
-        joint, whole = augmented(layout, prior, augmentation, step)
-        n, d = prior.members.shape
-        if step.localisation == "auto" and (
-            has_ample_members(prior) or (d < n and not prior.space)
-        ):
-            step = localised_by(step, None)  # augmentation make the state no harder to sample
+        joint_prior = augmented(prior, layout.space, augmentation, step)
+        joint_layout = augmented_layout(layout, joint_prior.space, augmentation)
+        problem = problem._replace(layout=joint_layout, prior=joint_prior)
     if isinstance(likelihood, Likelihood) and len(likelihood.y):
-        operator, law, y = likelihood.operator, likelihood.error, likelihood.y
-        warn_of_seams(layout, operator, law, len(y), prior.members[0])
-        law = with_periods(layout, operator, law, len(y))
-        if augmentation is not None and augmentation.observed is not None:
-            is_placed = layout.locate(operator) is not None
-            operator = FromColumns(operator, layout.size + augmentation.observed, is_placed)
-        elif takes_parameters(operator):
-            operator = OfWholeMembers(layout, operator)
-            joint = joint.carrying(joint.space, _NONE, _NONE > 0, seen=True)
-        if (columns := columns_read(layout, law)) is not None:
-            if predicted is None:
-                predicted = predict(operator, whole.members[:, : joint.observable], len(y))
-            errors = learned_errors(
-                joint, whole, CheckedLikelihood(operator, law, y), predicted, columns
-            )
-            law = errors.law
-        if operator is not likelihood.operator or law is not likelihood.error:
-            likelihood = CheckedLikelihood(operator, law, y, likelihood.observed)
-    analysis = _on_scale(joint, step, whole, likelihood, rng, predicted, augmentation)
+        problem = _with_observations_explained(problem, likelihood, layout, augmentation)
+
+    analysis = _on_scale(problem, step, rng, augmentation)
+    errors = problem.learned_errors
     if errors is not None and errors.columns and step.assimilates:
-        moved = dataclasses.replace(
-            analysis.ensemble, members=errors.placed_in(joint, analysis.ensemble)
+        members = errors.placed_in(problem.layout, analysis.ensemble)
+        ensemble = dataclasses.replace(analysis.ensemble, members=members)
+        analysis = Analysis(
+            ensemble, analysis.log_evidence + errors.correction, analysis.diagnostics
         )
-        analysis = Analysis(moved, analysis.log_evidence + errors.correction, analysis.diagnostics)
     posterior = analysis.ensemble
     if augmentation is not None:
         analysis = dataclasses.replace(analysis, ensemble=extracted(layout, posterior, step))
-    return JointAnalysis(analysis, joint, whole, posterior, likelihood, step)
+    return JointAnalysis(
+        analysis, problem.layout, problem.prior, posterior, problem.likelihood, step
+    )
+
+
+class _Problem(NamedTuple):
+    """What is to be updated: the augmented state, in the model's own units."""
+
+    layout: Layout
+    prior: Ensemble
+    likelihood: LikelihoodLike
+    predicted: Array | None
+    learned_errors: LearnedErrors | None  # if the error law reads estimated parameters
+
+
+def _with_observations_explained(
+    problem: _Problem, likelihood: Likelihood, state: Layout, augmentation: Augmentation | None
+) -> _Problem:
+    """With an operator that takes the augmented members, and an error law that needs no parameters."""
+    layout = problem.layout
+    operator = likelihood.operator
+    y = likelihood.y
+    warn_of_seams(state, operator, likelihood.error, len(y), problem.prior.members[0, : state.size])
+    law = with_periods(state, operator, likelihood.error, len(y))
+    if augmentation is not None and augmentation.observed is not None:
+        is_placed = state.locate(operator) is not None
+        operator = FromColumns(operator, state.size + augmentation.observed, is_placed)
+    elif takes_parameters(operator):
+        operator = OfWholeMembers(state, operator)
+        layout = layout.carrying(layout.space, _NONE, _NONE > 0, seen=True)
+
+    predicted = problem.predicted
+    errors = None
+    parameters = columns_read(state, law)
+    if parameters is not None:
+        if predicted is None:
+            predicted = predict(operator, problem.prior.members[:, : layout.observable], len(y))
+        unresolved = CheckedLikelihood(operator, law, y)
+        errors = learned_errors(layout, problem.prior, unresolved, predicted, parameters)
+        law = errors.law
+    # A user's own subclass of Likelihood is kept whenever it can be.
+    if operator is not likelihood.operator or law is not likelihood.error:
+        likelihood = CheckedLikelihood(operator, law, y, likelihood.observed)
+    return _Problem(layout, problem.prior, likelihood, predicted, errors)
 
 
 def _on_scale(
-    layout: Layout,
+    problem: _Problem,
     step: AnalysisStep,
-    prior: Ensemble,
-    likelihood: LikelihoodLike,
     rng: np.random.Generator,
-    predicted: Array | None,
     augmentation: Augmentation | None,
 ) -> Analysis:
+    """Transform, update, transform back, and constrain."""
+    layout, prior, likelihood, predicted, _ = problem
+    state_size = None if augmentation is None else layout.size - augmentation.values.shape[1]
     if layout.is_plain and not layout.is_constrained and step.static_members is None:
-        return apply(step, prior, likelihood, rng, predicted)
+        return apply(step, prior, likelihood, rng, predicted, state_size)
     if is_empty(likelihood):
         return _with_clips(layout, apply(step, prior, likelihood, rng), 0.0)
+
     scale = Scale(layout, prior, step, rng)
     if step.static_members is not None:
-        static = _as_seen(step.static_members, scale, prior, augmentation)
+        static = _like_the_prior(step.static_members, layout, prior, augmentation)
         step = copy.copy(step)
         step.static_members = static
-    seen, predicted = scale.forward(prior), None if layout.circle else predicted
-    analysis = apply(step, seen, scale.likelihood(likelihood), rng, predicted)
-    members, clips = prior.members.copy(), 0.0
+    if layout.circle:  # the scale moves the seams, and the predictions with them
+        predicted = None
+    transformed = scale.forward(prior)
+    analysis = apply(step, transformed, scale.likelihood(likelihood), rng, predicted, state_size)
+
     if step.assimilates:
-        members = scale.restored(analysis.ensemble, seen.members, likelihood, rng)
-        for k, perturbation in enumerate(layout.perturbations, layout.first_perturbation):
-            members[:, k] = np.minimum(members[:, k], perturbation.highest)
+        members = scale.restored(analysis.ensemble, transformed.members, likelihood, rng)
+        for column, perturbation in enumerate(layout.perturbations, layout.first_perturbation):
+            members[:, column] = np.minimum(members[:, column], perturbation.highest)
         members, clips = constrained(layout, members, prior.members)
+    else:  # a transform and its inverse would change the last bits
+        members = prior.members.copy()
+        clips = 0.0
     posterior = dataclasses.replace(analysis.ensemble, members=members)
     return _with_clips(layout, dataclasses.replace(analysis, ensemble=posterior), clips)
 
 
 def _with_clips(layout: Layout, analysis: Analysis, clips: float) -> Analysis:
-    counted = {"clipped": clips} if layout.is_bounded else {}
-    return dataclasses.replace(analysis, diagnostics=analysis.diagnostics | counted)
+    if not layout.is_bounded:
+        return analysis
+    return dataclasses.replace(analysis, diagnostics=analysis.diagnostics | {"clipped": clips})
 
 
-def _as_seen(
-    states: Array, scale: Scale, prior: Ensemble, augmentation: Augmentation | None
+def _like_the_prior(
+    states: Array, layout: Layout, prior: Ensemble, augmentation: Augmentation | None
 ) -> Array:
-    """Stored states of the model's, as a step sees its prior. What they lack has no spread."""
-    layout, width = scale.layout, states.shape[1]
-    size = layout.size - (0 if augmentation is None else augmentation.values.shape[1])
+    """A step's static members, with the prior's columns and scale. What they lack has no spread."""
+    width = states.shape[1]
+    size = layout.size
+    if augmentation is not None:
+        size -= augmentation.values.shape[1]
     if not layout.own <= width <= size:
         raise InputError(
             f"The static ensemble has {width} components, but {layout.owner} has {layout.own}. "
@@ -223,7 +268,8 @@ def _as_seen(
     members[:, :width] = states
     if augmentation is not None:
         members = np.hstack([members, augmentation.as_if_now(members)])
-    if len(outside := layout.transform.outside(members)):
+    outside = layout.transform.outside(members)
+    if len(outside):
         raise InputError(
             f"In the static ensemble, {layout.label(int(outside[0, 1]))} cannot be log-transformed. "
             "Give positive states."
@@ -234,28 +280,21 @@ def _as_seen(
 
 def may_overwrite(step: AnalysisStep, layout: Layout) -> bool:
     """Whether nothing in an update reads the forecast once the step has made its local analysis."""
-    needs_it = (
-        layout.is_constrained or layout.has_hidden_state or step.relaxation or step.reruns_model
-    )
-    return (
-        layout.is_plain
-        and not needs_it
-        and works_in_place(step)
-        and localisation_of(step) is not None
-    )
+    if layout.is_constrained or layout.has_hidden_state or step.relaxation or step.reruns_model:
+        return False
+    return layout.is_plain and works_in_place(step) and localisation_of(step) is not None
 
 
 def warn_if_mixing(step: AnalysisStep, layout: Layout) -> None:
-    if layout.has_hidden_state and (step.rotate or step.rejuvenation or step.takes_weights):
-        what = (
-            "its resampling parts"
-            if step.takes_weights
-            else "`rotate` and `rejuvenation` would part"
+    if not layout.has_hidden_state:
+        return
+    if step.takes_weights:
+        problem = "its resampling parts the members from theirs. Choose another filter"
+    elif step.rotate or step.rejuvenation:
+        problem = (
+            "`rotate` and `rejuvenation` would part the members from theirs. They are left out"
         )
-        remedy = "Choose another filter" if step.takes_weights else "They are left out"
-        warnings.warn(
-            f"{layout.owner} keeps hidden state, and with {type(step).__name__} {what} the members "
-            f"from theirs. {remedy}.",
-            DafilterWarning,
-            stacklevel=5,
-        )
+    else:
+        return
+    message = f"{layout.owner} keeps hidden state, and with {type(step).__name__} {problem}."
+    warnings.warn(message, DafilterWarning, stacklevel=5)

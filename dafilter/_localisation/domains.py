@@ -1,15 +1,15 @@
-"""The pieces of a local analysis: its domains, tile by tile, as compiled code takes them."""
+"""Local domains: the groups of components that every observation reaches alike."""
 
 import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from dafilter._numerics.compiled import jit
 from dafilter._numerics.threads import in_parallel
-from dafilter._support.arguments import Array, Indices
+from dafilter._support.arguments import Array, Indices, Mask
 
 Result = TypeVar("Result")
 
@@ -28,21 +28,50 @@ def everywhere() -> Neighbours:
 
 
 class LocalDomains(NamedTuple):
-    """One tile: some of the state's distinct positions, and the observations `near` each.
+    """Some local domains, and the observations near each. Numba's functions can take it as it is.
 
-    Domain i holds `components[starts[i]:starts[i + 1]]`.
+    A local domain is a set of components that every observation reaches alike, such as the values at
+    one position.
+
+    Attributes:
+        starts, components: domain i holds the columns `components[starts[i]:starts[i + 1]]`.
+        near: its observations are `near.targets[near.starts[i]:near.starts[i + 1]]`, in rising order.
+            The same entries of `near.weights` are their tapers, which are at most 1.
     """
 
     starts: Indices
     components: Indices
     near: Neighbours
 
+    def reached(self) -> Iterator[tuple[Indices, Indices, Array]]:
+        """The columns, the observations and their tapers, for each domain that has observations."""
+        for domain in _numbers_reached(self):
+            yield _contents(self, domain)
+
+
+def _numbers_reached(domains: LocalDomains) -> list[int]:
+    return np.flatnonzero(np.diff(domains.near.starts)).tolist()
+
+
+def _contents(domains: LocalDomains, domain: int) -> tuple[Indices, Indices, Array]:
+    near = domains.near
+    columns = domains.components[domains.starts[domain] : domains.starts[domain + 1]]
+    entries = slice(near.starts[domain], near.starts[domain + 1])
+    return columns, near.targets[entries], near.weights[entries]
+
+
+class _Reach(NamedTuple):
+    """For each domain of a batch."""
+
+    counts: Indices  # of its observations
+    totals: Array  # of their tapers
+
 
 class DomainBatches:
-    """All the domains. `starts` and `components` are as in `LocalDomains`.
+    """All the local domains of a state. `starts` and `components` are as in `LocalDomains`.
 
-    Tile k has the domains from `edges[k]` on. Their neighbours are `near(k)`, which may search for them
-    anew, so that a large state never holds all its pairs.
+    Batch k has the domains from `edges[k]` on. Their neighbours are `near(k)`, which may search for
+    them anew, so that a large state never holds all its pairs.
     """
 
     def __init__(
@@ -52,21 +81,21 @@ class DomainBatches:
         edges: Sequence[int],
         near: Callable[[int], Neighbours],
     ) -> None:
-        self.starts, self.components, self.edges, self.near = starts, components, edges, near
-        self._sums: dict[int, tuple[Indices, Array]] = {}
+        self.starts = starts
+        self.components = components
+        self.edges = edges
+        self.near = near
+        self._reaches: dict[int, _Reach] = {}  # noted in passing, to spare a second search
 
     def __len__(self) -> int:
         return len(self.edges) - 1
 
-    def __getitem__(self, k: int) -> LocalDomains:
-        near = self.near(k)
-        if k not in self._sums:
-            counts = np.diff(near.starts)
-            self._sums[k] = counts, (totals := np.zeros(len(counts)))
-            totals[counts > 0] = np.add.reduceat(near.weights, near.starts[:-1][counts > 0])
-        return LocalDomains(
-            self.starts[self.edges[k] : self.edges[k + 1] + 1], self.components, near
-        )
+    def __getitem__(self, batch: int) -> LocalDomains:
+        near = self.near(batch)
+        if batch not in self._reaches:
+            self._reaches[batch] = _reach_of(near)
+        starts = self.starts[self.edges[batch] : self.edges[batch + 1] + 1]
+        return LocalDomains(starts, self.components, near)
 
     def __iter__(self) -> Iterator[LocalDomains]:
         return map(self.__getitem__, range(len(self)))
@@ -74,7 +103,10 @@ class DomainBatches:
     def each(
         self, work: Callable[[LocalDomains, int, int], Result], seconds: float
     ) -> list[Result]:
-        """Call `work(domains, first, stop)` until all domains are done. One takes about `seconds`."""
+        """Call `work(batch, first, stop)` until all domains are done, in threads if that pays.
+
+        One domain takes about `seconds`.
+        """
         if len(self) == 1:
             return in_parallel(functools.partial(work, self[0]), self.edges[1], seconds)
 
@@ -85,48 +117,55 @@ class DomainBatches:
         return list(itertools.chain.from_iterable(shares))
 
     def reached_domains(self) -> Iterator[tuple[int, Indices, Indices, Array]]:
-        """Each one's number, components, sensors and tapers."""
-        for (starts, components, near), first in zip(self, self.edges, strict=False):
-            for domain in np.flatnonzero(np.diff(near.starts)):
-                own, span = (
-                    slice(*starts[domain : domain + 2]),
-                    slice(*near.starts[domain : domain + 2]),
-                )
-                yield first + int(domain), components[own], near.targets[span], near.weights[span]
+        """The number, components, observations and tapers of each domain that has observations."""
+        for batch, first in zip(self, self.edges, strict=False):
+            for domain in _numbers_reached(batch):
+                yield first + domain, *_contents(batch, domain)
 
     @functools.cached_property
     def counts(self) -> Indices:
-        """Of the sensors near each domain."""
-        return self._summed(0)
+        """The number of observations near each domain."""
+        return np.concatenate([reach.counts for reach in self._all_reaches()])
 
     @functools.cached_property
     def reached(self) -> Array:
-        """(d,): 1 for the components that some sensor reaches, and 0 for the others."""
+        """(d,): 1 for the components that some observation reaches, and 0 for the others."""
         return self._by_component(self.counts > 0)
 
     @functools.cached_property
     def cover(self) -> Array:
-        """The same, but falling smoothly to 0 with the sum of the tapers."""
-        return self._by_component(-np.expm1(-2 * self._summed(1)))
-
-    def _summed(self, which: int) -> Any:
-        for k in set(range(len(self))) - self._sums.keys():
-            self[k]
-        return np.concatenate([self._sums[k][which] for k in range(len(self))])
-
-    def _by_component(self, values: Any) -> Array:
-        result = np.empty(len(self.components))
-        result[self.components] = np.repeat(values, np.diff(self.starts))
-        return result
+        """(d,): near 1 where many observations reach, and falling smoothly to 0 with their tapers."""
+        totals = np.concatenate([reach.totals for reach in self._all_reaches()])
+        return self._by_component(-np.expm1(-2 * totals))
 
     def with_columns(self, hosts: Indices) -> "DomainBatches":
         """For a table whose columns lie where the components `hosts` do."""
-        domain_of = np.empty(len(self.components), np.intp)
-        domain_of[self.components] = np.repeat(np.arange(self.edges[-1]), np.diff(self.starts))
-        starts = np.append(0, np.bincount(domain_of[hosts], minlength=self.edges[-1]).cumsum())
-        return DomainBatches(
-            starts, np.argsort(domain_of[hosts], kind="stable"), self.edges, self.near
-        )
+        count = self.edges[-1]
+        domain_of_component = np.empty(len(self.components), np.intp)
+        domain_of_component[self.components] = np.repeat(np.arange(count), np.diff(self.starts))
+        domain_of_column = domain_of_component[hosts]
+        starts = np.append(0, np.bincount(domain_of_column, minlength=count).cumsum())
+        columns = np.argsort(domain_of_column, kind="stable")
+        return DomainBatches(starts, columns, self.edges, self.near)
+
+    def _all_reaches(self) -> list[_Reach]:
+        for batch in range(len(self)):
+            if batch not in self._reaches:
+                self._reaches[batch] = _reach_of(self.near(batch))
+        return [self._reaches[batch] for batch in range(len(self))]
+
+    def _by_component(self, by_domain: Array | Mask) -> Array:
+        result = np.empty(len(self.components))
+        result[self.components] = np.repeat(by_domain, np.diff(self.starts))
+        return result
+
+
+def _reach_of(near: Neighbours) -> _Reach:
+    counts = np.diff(near.starts)
+    totals = np.zeros(len(counts))
+    is_reached = counts > 0
+    totals[is_reached] = np.add.reduceat(near.weights, near.starts[:-1][is_reached])
+    return _Reach(counts, totals)
 
 
 def one_batch(starts: Indices, components: Indices, near: Neighbours) -> DomainBatches:
@@ -134,15 +173,17 @@ def one_batch(starts: Indices, components: Indices, near: Neighbours) -> DomainB
 
 
 @functools.lru_cache(maxsize=16)
-def one_domain(size: int, sensors: int) -> DomainBatches:
-    """No localisation: every sensor reaches every component in full."""
-    near = Neighbours(np.array([0, sensors]), np.arange(sensors), np.ones(sensors))
+def one_domain(size: int, observations: int) -> DomainBatches:
+    """No localisation: every observation reaches every component in full."""
+    near = Neighbours(np.array([0, observations]), np.arange(observations), np.ones(observations))
     return one_batch(np.array([0, size]), np.arange(size), near)
 
 
 @jit
 def domain_members(members: Array, domains: LocalDomains, domain: int) -> Array:
-    first, count = domains.starts[domain], domains.starts[domain + 1] - domains.starts[domain]
+    """A copy of the domain's columns."""
+    first = domains.starts[domain]
+    count = domains.starts[domain + 1] - first
     local = np.empty((len(members), count))
     for i in range(len(members)):
         for k in range(count):
@@ -161,8 +202,9 @@ def store_domain(members: Array, domains: LocalDomains, domain: int, local: Arra
 
 @jit
 def local_residuals(residuals: Array, near: Neighbours, domain: int) -> Array:
-    """Those of the sensors near the domain, as if their variances were divided by the taper."""
-    first, count = near.starts[domain], near.starts[domain + 1] - near.starts[domain]
+    """√taper × residual for the domain's observations, as if their variances were divided by it."""
+    first = near.starts[domain]
+    count = near.starts[domain + 1] - first
     local = np.empty((len(residuals), count))
     for k in range(count):
         root = np.sqrt(near.weights[first + k])
@@ -174,10 +216,8 @@ def local_residuals(residuals: Array, near: Neighbours, domain: int) -> Array:
 @jit
 def joint_members(members: Array, residuals: Array, domains: LocalDomains, domain: int) -> Array:
     """The domain's members, and then its residuals."""
-    x, z = (
-        domain_members(members, domains, domain),
-        local_residuals(residuals, domains.near, domain),
-    )
+    x = domain_members(members, domains, domain)
+    z = local_residuals(residuals, domains.near, domain)
     joint = np.empty((len(x), x.shape[1] + z.shape[1]))
     for i in range(len(x)):
         for k in range(joint.shape[1]):
@@ -187,7 +227,7 @@ def joint_members(members: Array, residuals: Array, domains: LocalDomains, domai
 
 @jit
 def local_misfits(terms: Array, near: Neighbours, domain: int) -> Array:
-    """h at a domain: the sensors' terms of the negative log-likelihood, weighted by the taper."""
+    """h = Σ taper × term, over the domain's observations: its negative log-likelihood."""
     h = np.zeros(len(terms))
     for i in range(len(terms)):
         for entry in range(near.starts[domain], near.starts[domain + 1]):

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from dafilter._localisation.domains import (
-    DomainBatches,
     LocalDomains,
     Neighbours,
     domain_members,
@@ -38,29 +37,6 @@ class Workspace(NamedTuple):
     band: Array
     pivots: Array
     block: Array
-
-
-def update_by_domain(
-    members: Array,
-    residuals: Array,
-    batches: DomainBatches,
-    gain: float = 0.0,
-    noise: Array = NOTHING,
-) -> None:
-    """In place. The anomalies take this share of the `gain`, or for 0 the symmetric square root.
-
-    `noise` (p, N) has the perturbations of the whitened observations, if any.
-    """
-    table = by_sensor(residuals := np.ascontiguousarray(residuals))
-    poles = NOTHING if gain else pole_table()
-
-    def work(domains: LocalDomains, first: int, stop: int) -> None:
-        if len(
-            left := _update_domains(members, table, noise, poles, gain or 1.0, domains, first, stop)
-        ):
-            _update_by_spectra(members, residuals, noise, gain, domains, left)
-
-    batches.each(work, 2e-7 * len(members))
 
 
 def update_block(

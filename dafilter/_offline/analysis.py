@@ -5,22 +5,22 @@ from __future__ import annotations
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from dafilter._analysis.sensor_parameters import predictions
 from dafilter._core.operator import quantities_of
 from dafilter._core.step import AnalysisStep
 from dafilter._driver.assimilate import stepper_for
-from dafilter._driver.batch import joined
-from dafilter._driver.loop import Outcome, one_cycle
+from dafilter._driver.batch import Batch, joined
+from dafilter._driver.loop import one_cycle
 from dafilter._driver.placing import placed
 from dafilter._driver.schedule import Part, Window, schedule
-from dafilter._driver.stepper import Stepper
 from dafilter._geometry.grid import is_blank
 from dafilter._numerics.computing import computing
 from dafilter._offline.sensors import Source, as_one
-from dafilter._offline.tile_update import TileUpdate, common_mask
+from dafilter._offline.tile_update import Summary, TileUpdate, common_mask
 from dafilter._offline.tiling import Cells, Tile
 from dafilter._series.observations import Observations
 from dafilter._state.identity_model import IdentityModel
@@ -28,6 +28,7 @@ from dafilter._storage.archive import Tree
 from dafilter._support.arguments import Array, Seed
 from dafilter._support.capacity import require_memory
 from dafilter._support.errors import InputError
+from dafilter._support.streams import stream, whole_seed
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -43,68 +44,71 @@ def model_of(
     return model
 
 
+class Result(NamedTuple):
+    """What an analysis did to its p observations, and the numbers that hold for all of it."""
+
+    batch: Batch  # with all its flags
+    predictions: Array  # (N, p), of the forecast
+    fitted: Array  # (p,), of the analysis
+    places: Array | None
+    fields: Any  # the name of the field that each one measures, or ""
+    log_evidence: float
+    diagnostics: Mapping[str, float]
+
+
 class Plan(ABC):
-    """Attributes:
-    outcome: for the observations and the diagnostics. Its state need not be the fields'.
-    stepper: that made it.
-    """
+    """How one analysis is made. Its tiles are updated in any order, and then it is `finished`."""
 
-    outcome: Outcome
-    stepper: Stepper
-
-    def __init__(self, source: Source, step: AnalysisStep, earlier: Tree | None) -> None:
-        self.source, self.step, self.earlier = source, step, earlier
+    def __init__(
+        self, source: Source, step: AnalysisStep, seed: Seed, earlier: Tree | None
+    ) -> None:
+        self.source = source
+        self.step = step
+        self.seed = whole_seed(seed)
         self._shape = [sum(source.grid.counts), type(step).__name__]
         if earlier is not None and earlier["shape"] != self._shape:
             raise InputError(
                 "The earlier analysis was of other fields, or by another filter. Leave it out."
             )
+        # What goes from one analysis to the next. A subclass moves these on.
+        self._memory: Mapping[str, Array] = {}
+        self._rng_state: Mapping[str, Any] = stream(self.seed, "analysis").bit_generator.state
+        if earlier is not None:
+            self._memory = earlier["memory"]
+            self._rng_state = earlier["analysis_rng"]
 
     @abstractmethod
-    def update_of(self, tile: Tile) -> TileUpdate: ...
+    def update_of(self, tile: Tile) -> TileUpdate:
+        """A task that can run anywhere, and run again."""
 
-    def note(self, tile: Tile, summaries: Sequence[Any]) -> None:  # noqa: B027
+    def note(self, tile: Tile, summary: Summary) -> None:  # noqa: B027
         """Called with each tile's, before `finished`."""
 
     @abstractmethod
-    def finished(self) -> tuple[Outcome, Array | None, Any]:
-        """The outcome, each observation's place, and the name of the field that it measures."""
+    def finished(self) -> Result: ...
 
     def learned(self) -> Tree:
         """What the next analysis picks up."""
-        state = self.stepper.state()
-        return {
-            "memory": state["memory"],
-            "analysis_rng": state["analysis_rng"],
-            "shape": self._shape,
-        }
+        return {"memory": dict(self._memory), "analysis_rng": self._rng_state, "shape": self._shape}
 
     def _idle(self, tile: Tile) -> TileUpdate:
+        """An update that changes nothing."""
         grid = self.source.grid
-        corners = [[own.start for own in tile.region(grid.fields[k])] for k in tile.fields]
+        corners = [[cut.start for cut in tile.region(grid.fields[k])] for k in tile.fields]
         return TileUpdate(tile.part_of(grid), tile.fields, corners, self.source.labels)
 
-    def _resume(self) -> None:
-        if self.earlier is not None:
-            kept = {key: self.earlier[key] for key in ("memory", "analysis_rng")}
-            self.stepper.restore(self.stepper.state() | kept)
 
-    def _analyse(self, series: Observations) -> None:
-        stepper, rows = self.stepper, list(schedule(Part(series, None)))
-        batch = rows[0] if len(rows) == 1 else joined(rows, stepper.time)._replace(times=None)
-        with computing():
-            self.outcome = one_cycle(
-                stepper, Window(stepper.time, [batch._replace(time=stepper.time)])
-            )
-        if stepper.ensemble.log_weights is not None:
-            name = type(self.step).__name__
-            raise InputError(
-                f"{name} weights its members, which files cannot hold. Choose another."
-            )
+def batch_of(series: Observations) -> Batch:
+    """All its values, as if they had been made at the first time."""
+    time = float(series.times[0])
+    rows = list(schedule(Part(series, None)))
+    if len(rows) == 1:
+        return rows[0]._replace(time=time)
+    return joined(rows, time)._replace(times=None)
 
 
 class InMemory(Plan):
-    """For a tiny state, or a step that must see all of it."""
+    """For a tiny state, or a step that must see all of it. It is one cycle, with no forecast."""
 
     def __init__(
         self,
@@ -114,38 +118,65 @@ class InMemory(Plan):
         seed: Seed,
         earlier: Tree | None,
     ) -> None:
-        super().__init__(source, step, earlier)
-        grid, n, series = source.grid, len(source.labels), as_one(kinds)
-        purpose = f"{type(step).__name__}, as it is set, cannot go tile by tile. It"
-        require_memory(
-            8.0 * _WORKING_COPIES * n * sum(grid.counts), purpose, "Use the LETKF or the default"
-        )
-        members = source.values_at(Cells(grid, np.arange(sum(grid.counts)))).astype(float)
-        for field, own in zip(grid.fields, self._by_field(members), strict=True):
-            common_mask(own, field.name, source.labels)
-        members[is_blank(members)] = np.nan
+        super().__init__(source, step, seed, earlier)
+        series = as_one(kinds)
+        members = self._read_members()
         model = copy.copy(source.model)
-        model.grid, model.masked_cells = grid.part({}), np.isnan(members[0])  # type: ignore[assignment]
-        self.stepper = stepper_for(
-            model, step, members, series, float(series.times[0]), seed, False
-        )
-        self._resume()
-        self._analyse(placed(series, self.stepper.layout, step.localisation))
+        model.grid = source.grid.part({})  # type: ignore[assignment]
+        model.masked_cells = np.isnan(members[0])
+        time = float(series.times[0])
+        stepper = stepper_for(model, step, members, series, time, self.seed, False)
+        stepper.restore(stepper.state() | self.learned())
+        batch = batch_of(placed(series, stepper.layout, step.localisation))
+        with computing():
+            self._outcome = one_cycle(stepper, Window(time, [batch]))
+        self._layout = stepper.layout
+        self._posterior = stepper.ensemble
+        if self._posterior.log_weights is not None:
+            raise InputError(
+                f"{type(step).__name__} weights its members, which files cannot hold. Choose another."
+            )
+        self._memory = self._posterior.memory
+        self._rng_state = stepper.state()["analysis_rng"]
 
     def update_of(self, tile: Tile) -> TileUpdate:
-        fields, parts = self.source.grid.fields, self._by_field(self.stepper.ensemble.members)
-        return self._idle(tile)._replace(
-            known=[parts[k][:, *tile.region(fields[k])] for k in tile.fields]
-        )
+        fields = self.source.grid.fields
+        by_field = self._by_field(self._posterior.members)
+        known = [by_field[k][:, *tile.region(fields[k])] for k in tile.fields]
+        return self._idle(tile)._replace(known=known)
 
-    def finished(self) -> tuple[Outcome, Array | None, Any]:
-        layout, batch = self.stepper.layout, self.outcome.batch
+    def finished(self) -> Result:
+        layout = self._layout
+        outcome = self._outcome
+        batch = outcome.batch
+        fitted = outcome.fitted
+        if fitted is None:
+            mean = self._posterior.mean.clip(layout.lower, layout.upper)
+            fitted = predictions(layout, batch.operator, mean[None])[0]
         measured = quantities_of(batch.operator, layout.size, len(batch.values))
-        return (
-            self.outcome,
+        analysis = outcome.carried.analysis
+        return Result(
+            batch,
+            outcome.predictions,
+            fitted,
             layout.locate(batch.operator),
             np.array([*(layout.names or ()), ""])[measured],
+            analysis.log_evidence,
+            analysis.diagnostics,
         )
+
+    def _read_members(self) -> Array:
+        """(N, d), with NaN in the masked cells."""
+        source = self.source
+        size = sum(source.grid.counts)
+        purpose = f"{type(self.step).__name__}, as it is set, cannot go tile by tile. It"
+        needed = 8.0 * _WORKING_COPIES * len(source.labels) * size
+        require_memory(needed, purpose, "Use the LETKF or the default")
+        members = source.values_at(Cells(source.grid, np.arange(size))).astype(float)
+        for field, values in zip(source.grid.fields, self._by_field(members), strict=True):
+            common_mask(values, field.name, source.labels)
+        members[is_blank(members)] = np.nan
+        return members
 
     def _by_field(self, members: Any) -> list[Array]:
         grid = self.source.grid

@@ -1,8 +1,7 @@
 """An analysis that never holds the ensemble.
 
-All that the observations decide for the whole state is found first, in a rehearsal on a few of the
-predictions themselves: flags, the evidence, a global step's weights, and what the filter learns. Each
-tile then makes the same update, with the same random numbers, and with the sensors near it.
+All that holds for the whole state is found first, from the predicted observations: the flags, the
+half-widths, and the step's first phase. Each tile is then given what it needs of that.
 """
 
 from __future__ import annotations
@@ -10,39 +9,46 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from dafilter._analysis.kinds import is_bundled
-from dafilter._analysis.linear import LinearStep
+from dafilter._analysis.block_step import (
+    BlockStep,
+    Prepared,
+    first_phase,
+    has_only_phases,
+    reaches_phases,
+    with_preparation,
+)
+from dafilter._analysis.preparation import Predictions, Preparation, restricted
+from dafilter._analysis.update import apply, log_evidence_from, with_predictions
 from dafilter._analysis.within import as_step
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.likelihood import CheckedLikelihood, Likelihood
 from dafilter._core.operator import predict
-from dafilter._core.step import AnalysisStep, PassiveStep, localisation_of, localised_by
-from dafilter._driver.loop import Outcome
-from dafilter._driver.placing import fixed_reach, note_kinds, warn_of_misplaced
-from dafilter._driver.stepper import Stepper
-from dafilter._forecasting.additive_noise import AdditiveNoiseModel
+from dafilter._core.step import AnalysisStep, localisation_of, localised_by
+from dafilter._driver.placing import note_kinds
 from dafilter._geometry.distances import geometry_of
-from dafilter._geometry.space import HalfWidths, ObservationType, Space, changed
+from dafilter._geometry.grid import Grid
+from dafilter._geometry.space import HalfWidths, Space, changed
 from dafilter._likelihoods.white_noise import WhiteNoise
-from dafilter._localisation.tapers import EVERYWHERE, is_unreached, taper_of
+from dafilter._localisation.blocks import Report, averaged
+from dafilter._localisation.tapers import taper_of
 from dafilter._numerics.computing import computing
-from dafilter._offline.analysis import InMemory, Plan
+from dafilter._numerics.kalman import marginal_log_evidence
+from dafilter._offline.analysis import InMemory, Plan, Result
+from dafilter._offline.screening import places_of, predictions_of, screened
 from dafilter._offline.sensors import Predicted, Source, as_one, gathered
-from dafilter._offline.tile_update import Mixing, Settings, TileUpdate
-from dafilter._offline.tiling import Tile, survey_of, tiles_of
+from dafilter._offline.tile_update import Assimilation, Summary, TileUpdate, space_of_tile
+from dafilter._offline.tiling import Tile, survey_of
 from dafilter._series.observations import Flag, Observations
 from dafilter._state.identity_model import outline_of
 from dafilter._storage.archive import Tree
-from dafilter._support.arguments import Array, Seed
-from dafilter._support.streams import stream, whole_seed
-from dafilter._tuning.learned_localisation import HALF_WIDTH, VERTICAL, half_widths_in, learned
-from dafilter.filters import EAKF, LETKF
+from dafilter._support.arguments import Array, Indices, Seed
+from dafilter._support.streams import stream
+from dafilter._tuning.auto import choice_in, choose_localisation, without_taper
+from dafilter._tuning.learned_localisation import HALF_WIDTH
 
-_REHEARSED = 200  # sensors
 _SENSORS_AT_ONCE = 20_000
 _TINY = 8  # values for each member, up to which a state is not cut
 
@@ -54,8 +60,9 @@ def plan_for(
     seed: Seed,
     earlier: Tree | None,
 ) -> Plan:
-    by_tiles = not is_tiny(source) and goes_by_tiles(as_step(step), kinds, source)
-    return (ByTiles if by_tiles else InMemory)(source, kinds, step, seed, earlier)
+    if is_tiny(source) or not goes_by_tiles(as_step(step), kinds, source):
+        return InMemory(source, kinds, step, seed, earlier)
+    return ByTiles(source, kinds, step, seed, earlier)
 
 
 def is_tiny(source: Source) -> bool:
@@ -64,28 +71,31 @@ def is_tiny(source: Source) -> bool:
 
 def goes_by_tiles(step: AnalysisStep, kinds: Sequence[Observations], source: Source) -> bool:
     """Whether a column's update needs only that column and the predictions."""
-    own = is_bundled(step) and (
-        isinstance(step, LinearStep | LETKF | EAKF) or step.exact_noise or not step.assimilates
-    )
-    by_site = not step.localises and not isinstance(localisation_of(step), str | None)
     if step.inflation == "adaptive" or not source.grid.position_axes:
         return False
-    if step.localisation == "auto":  # without places it tapers by correlation
-        return own and all(getattr(kind.operator, "positions", None) is not None for kind in kinds)
-    return by_site or (own and not (step.exact_noise and step.localisation == "none"))
-
-
-class _Rehearsal(AdditiveNoiseModel):
-    def __init__(self, size: int, space: Space | None) -> None:
-        self.size, self.positions = size, space
-        super().__init__()
-
-    def propagate(self, members: Array, t0: float, t1: float) -> Array:
-        return members
+    if not step.assimilates:
+        return True
+    has_phases = reaches_phases(step)
+    localisation = localisation_of(step)
+    if not isinstance(localisation, str | None):
+        return has_phases or not step.localises  # any other step is called for each domain
+    # "auto" may come to no localisation at all. Without places, it tapers by correlation.
+    is_placed = all(getattr(kind.operator, "positions", None) is not None for kind in kinds)
+    if localisation == "auto" and not is_placed:
+        return False
+    return isinstance(step, BlockStep) and has_phases and not step.needs_whole_state
 
 
 class ByTiles(Plan):
-    _correlated: Likelihood | None = None  # as it was before whitening
+    """A plan that reads only the cells which the observations need, until a tile is asked for.
+
+    Attributes:
+        _used: the places in the batch of the observations that are assimilated.
+        _likelihood: theirs, with the predictions as its operator and with independent errors.
+        _tile_step: the step, with half-widths in place of "auto".
+        _prepared: its first phase, if every tile can go on from that.
+        _needs_all: a tile needs every observation, and not only those near it.
+    """
 
     def __init__(
         self,
@@ -95,239 +105,238 @@ class ByTiles(Plan):
         seed: Seed,
         earlier: Tree | None,
     ) -> None:
-        super().__init__(source, step, earlier)
-        outline, seed, series = outline_of(source.model), whole_seed(seed), as_one(kinds)
-        note_kinds(outline, series)
-        survey, cells = (
-            survey_of(source.grid) if step.localisation == "auto" else (None, np.zeros(0, np.intp))
-        )
-        self._found = gathered(source, kinds, outline, cells)
-        self._means = np.full(len(self._found.is_masked), np.nan)
-        self.settings = Settings(
-            outline, step, {} if earlier is None else earlier["memory"], stream(seed, "analysis")
-        )
-        if earlier is not None:
-            self.settings.rng.bit_generator.state = earlier["analysis_rng"]
-        series = self._flagged(as_one(self._found.kinds))
-        self._rehearse(series, PassiveStep(), seed)  # which only screens
-        self._used = np.flatnonzero(self.outcome.batch.flags == Flag.USED)
-        self._seen, found = self._likelihood(), dict[str, Array]()
-        if survey is not None and len(self._used):
-            found = self._learned_from(survey)
-        self._half_widths = self._half_widths_from(found)
-        step = localised_by(step, self._half_widths)
-        self.settings = self.settings._replace(step=step, memory={**self.settings.memory, **found})
-        self._rehearse(series, step, seed)
-        labels = {HALF_WIDTH: "localisation", VERTICAL: "vertical_localisation"}
-        self.outcome.carried.analysis.diagnostics |= {
-            labels[k]: float(x) for k, x in found.items() if k in labels
-        }
-        if self._half_widths is None and len(self._used) and step.assimilates:
-            self._find_weights()
+        super().__init__(source, step, seed, earlier)
+        self._outline = outline_of(source.model)
+        note_kinds(self._outline, as_one(kinds))
+        # "auto" learns from a sample of the grid, which is read along with the observations' cells.
+        sample = None
+        sampled_cells = np.zeros(0, np.intp)
+        if step.localisation == "auto":
+            sample, sampled_cells = survey_of(source.grid)
+        self._gathered = gathered(source, kinds, self._outline, sampled_cells)
+        self._screened = screened(self._gathered, source.grid, self._outline, step.localisation)
+        self._used = np.flatnonzero(self._screened.batch.flags == Flag.USED)
+        self._sensors = self._screened.batch.sensor_indices[self._used]
+
+        self._log_evidence = 0.0
+        self._diagnostics: dict[str, float] = {}
+        self._reports: list[Report] = []
+        self._analysis_means = np.full(len(self._gathered.is_masked), np.nan)  # at the cells read
+        self._tile_step = step
+        self._tile_memory = self._memory
+        self._tile_rng = stream(self.seed, "analysis")
+        self._tile_rng.bit_generator.state = self._rng_state
+        self._prepared: Prepared | None = None
+        self._needs_all = False
+        if len(self._used):
+            with computing():
+                self._settle(sample)
 
     def update_of(self, tile: Tile) -> TileUpdate:
         idle = self._idle(tile)
-        axes = np.broadcast_arrays(*idle.grid.horizontal_axes(idle.grid.fields[0]))
-        points = np.column_stack([axis.ravel() for axis in axes])
-        for field in idle.grid.fields[1:]:  # a staggered one may have the same dimensions
-            others = np.broadcast_arrays(*idle.grid.horizontal_axes(field))
-            if not all(
-                np.array_equal(a.ravel(), b.ravel()) for a, b in zip(axes, others, strict=True)
-            ):
-                points = np.vstack([points, np.column_stack([axis.ravel() for axis in others])])
-        if vertical := self._space.vertical:
-            points = np.insert(points, vertical.axis, 0.0, axis=1)
-        return idle._replace(settings=self.settings, seen=self._near(points))
+        return idle._replace(assimilation=self._assimilation_at(self._columns_of(idle.grid)))
 
-    def note(self, tile: Tile, summaries: Sequence[Any]) -> None:
-        for number, own in zip(tile.fields, summaries, strict=True):
-            places, indices = self._found.cells.within(
-                number, tile.region(self.source.grid.fields[number])
-            )
-            self._means[places] = own[0][indices]
+    def note(self, tile: Tile, summary: Summary) -> None:
+        for number, table in zip(tile.fields, summary.tables, strict=True):
+            region = tile.region(self.source.grid.fields[number])
+            places, indices = self._gathered.cells.within(number, region)
+            self._analysis_means[places] = table[0][indices]
+        if summary.report is not None and summary.rng_state is not None:
+            self._reports.append(summary.report)
+            self._rng_state = summary.rng_state  # every tile draws the same numbers
 
-    def finished(self) -> tuple[Outcome, Array | None, Any]:
-        found, sensors = self._found, self.outcome.batch.sensor_indices
-        fitted = [
-            self._carried(kind) if reader is None else predict(reader, self._means[None])[0]
-            for kind, reader in zip(found.kinds, found.readers, strict=True)
-        ]
+    def finished(self) -> Result:
+        batch, _, places = self._screened
+        sensors = batch.sensor_indices
+        kinds = self._gathered.kinds
+        fitted = []
+        for kind, reader in zip(kinds, self._gathered.readers, strict=True):
+            if reader is None:
+                fitted.append(self._analysed_predictions(kind))
+            else:
+                fitted.append(predict(reader, self._analysis_means[None])[0])
         names = np.array([*(field.name for field in self.source.grid.fields), ""])
-        fields = np.concatenate([getattr(kind.operator, "fields", []) for kind in found.kinds])
-        places = None if np.isnan(self._places).all() else self._places[sensors]
-        return (
-            self.outcome._replace(fitted=np.concatenate(fitted)[sensors]),
-            places,
+        fields = np.concatenate([getattr(kind.operator, "fields", []) for kind in kinds])
+        return Result(
+            batch,
+            self._screened.near_the_values(),
+            np.concatenate(fitted)[sensors],
+            None if np.isnan(places).all() else places[sensors],
             names[fields[sensors]],
+            self._log_evidence,
+            self._diagnostics_of_tiles() | self._diagnostics,
         )
 
-    @property
-    def _space(self) -> Space:
-        assert self.settings.outline.space is not None
-        return self.settings.outline.space
+    # What is settled once.
 
-    def _places_of(self, kind: Observations) -> Array:
-        places = getattr(kind.operator, "positions", None)
-        return (
-            np.full((kind.size, self._space.positions.shape[1]), np.nan)
-            if places is None
-            else places
+    def _settle(self, sample: Grid | None) -> None:
+        batch = self._screened.batch
+        predictions = self._screened.predictions.take(self._used, axis=1)
+        law = batch.likelihood().error
+        y = batch.values[self._used]
+        observed = CheckedLikelihood(self._operator(predictions, self._sensors), law, y)
+        # The state that the first phase is shown has no more than the predictions themselves.
+        space = space_of_tile(
+            self._outline, self._screened.places[self._sensors], np.full(len(y), -1)
         )
+        prior = Ensemble(predictions, space=space, memory=self._memory)
+        if not self.step.assimilates:
+            self._log_evidence = apply(self.step, prior, observed, self._tile_rng).log_evidence
+            return
 
-    def _flagged(self, series: Observations) -> Observations:
-        """A sensor's nearest cell is among those that it reads."""
-        found, space, grid = self._found, self._space, self.source.grid
-        self._places, flags = (
-            np.vstack([self._places_of(kind) for kind in found.kinds]),
-            np.concatenate(found.flags),
-        )
-        if (half_widths := fixed_reach(space, self.step.localisation)) is not None:
-            has_cells = np.repeat(
-                [own is not None for own in found.readers], [k.size for k in found.kinds]
-            )
-            wet = changed(space, positions=found.cells.positions()[~found.is_masked], fields=None)
-            is_far = is_unreached(wet, self._places, half_widths) & has_cells
-            if not has_cells.all():
-                is_far |= ~has_cells & self._is_beyond(half_widths)
-            flags[is_far & (flags == 0)] = Flag.UNREACHED
-        levels = (
-            [own.axes[grid.vertical.name] for own in grid.fields]
-            if grid.vertical
-            else [np.zeros(1)]
-        )
-        ends = [[min(map(np.nanmin, levels))], [max(map(np.nanmax, levels))]]
-        warn_of_misplaced(
-            flags, changed(space, positions=ends + 0 * space.positions[:1]), self.step.localisation
-        )
-        series.unusable = flags if flags.any() else None
-        return series
+        half_widths = localisation_of(self.step) or without_taper(prior)
+        if sample is not None:
+            half_widths = self._learn_half_widths(sample, observed)
+        self._tile_step = localised_by(self.step, half_widths)
+        self._tile_memory = self._memory
+        prior = Ensemble(predictions, space=space, memory=self._memory)
 
-    def _is_beyond(self, half_widths: HalfWidths) -> Any:
-        """Of each sensor: no cell is within its reach, masked or not."""
-        grid, result = self.source.grid, np.ones(len(self._places), bool)
-        for tile in tiles_of(grid, 20):
-            if not len(left := np.flatnonzero(result)):
-                break
-            part, kind_of = tile.part_of(grid), self._space.kind_of
-            space: Any = part.space(part.coordinates())
-            space = changed(space, kinds=self._space.kinds, field_names=self._space.field_names)
-            space.kind_of = None if kind_of is None else kind_of[left]
-            result[left] = is_unreached(space, self._places[left], half_widths)
-        return result
+        self._likelihood: Likelihood = observed
+        whitening = 0.0
+        if not law.independent:  # a tile takes only some observations, so they are whitened here
+            residuals, constant = law.standardise(y, predictions)
+            operator = self._operator(residuals, self._sensors)
+            self._likelihood = CheckedLikelihood(operator, WhiteNoise(), 0 * y)
+            whitening = self._likelihood.residuals(predictions)[1] - constant
+        self._log_evidence = self._make_first_phase(prior) + whitening
 
-    def _rehearse(self, series: Observations, step: AnalysisStep, seed: int) -> None:
-        assert series.operator is not None
-        n = len(self.source.labels)
-        table = predict(series.operator, np.zeros((n, 1)))
-        chosen = np.flatnonzero(np.isfinite(table).all(axis=0))
-        chosen = chosen[:: 1 + len(chosen) // _REHEARSED]
-        members, places = (
-            np.zeros((n, len(chosen) + 1)),
-            np.vstack([self._places[chosen], self._places[:1]]),
-        )
-        members[:, :-1] = table[:, chosen]
-        model = _Rehearsal(len(places), self.settings.space(places, np.full(len(places), -1)))
-        self.stepper = Stepper(model, step, members, float(series.times[0]), None, seed, False)
-        state = {
-            "memory": self.settings.memory,
-            "analysis_rng": self.settings.rng.bit_generator.state,
-        }
-        self.stepper.restore(self.stepper.state() | state)
-        self._analyse(series)
+    def _learn_half_widths(self, sample: Grid, likelihood: Likelihood) -> HalfWidths | None:
+        prior = self._sampled_prior(sample)
+        choice = choose_localisation(prior, likelihood)
+        if choice.is_by_correlation or not choice.learned:  # tiles have no taper by correlation
+            choice = choice_in({HALF_WIDTH: np.array(np.inf)}, prior)
+        self._memory = {**self._memory, **choice.learned}
+        self._diagnostics |= choice.diagnostics
+        return choice.half_widths
 
-    def _likelihood(self) -> Likelihood:
-        """Of the sensors that are used. Correlated errors are whitened here, once for all tiles."""
-        batch, used = self.outcome.batch, self._used
-        law, y, table = (
-            batch.likelihood().error,
-            batch.values[used],
-            self.outcome.predictions.take(used, axis=1),
-        )
-        sensors = batch.sensor_indices[used]
-        if len(used) and not law.independent:
-            self._correlated = CheckedLikelihood(Predicted(table, self._places[sensors]), law, y)
-            table, law, y = law.standardise(y, table)[0], WhiteNoise(), 0 * y
-        return CheckedLikelihood(
-            Predicted(table, self._places[sensors], (sensors, len(self._places))), law, y
-        )
-
-    def _learned_from(self, survey: Any) -> dict[str, Array]:
-        members, space = self._found.survey.astype(float), survey.space(survey.coordinates())
-        is_masked, fields = (
-            np.isnan(members[0]),
-            np.repeat(np.arange(len(survey.fields)), survey.counts),
-        )
-        space = self.settings.space(space.positions, fields)
-        assert space is not None
-        space = changed(space, is_masked=is_masked, is_part=False)
-        layout = self.settings.outline.repeated(fields, space)
+    def _sampled_prior(self, sample: Grid) -> Ensemble:
+        """The members at the sampled cells, on the scale of the analysis."""
+        members = self._gathered.survey.astype(float)
+        is_masked = np.isnan(members[0])
         members[:, is_masked] = 1.0
-        is_logged = np.isfinite(layout.transform.lower) & (members > 0).all(axis=0)
+        fields = np.repeat(np.arange(len(sample.fields)), sample.counts)
+        places = sample.space(sample.coordinates())
+        assert places is not None
+        space = space_of_tile(self._outline, places.positions, fields)
+        space = changed(space, is_masked=is_masked, is_part=False)
+        has_floor = np.isfinite(self._outline.repeated(fields, space).transform.lower)
+        is_logged = has_floor & (members > 0).all(axis=0)
         members[:, is_logged] = np.log(members[:, is_logged])
-        with computing():
-            found = learned(
-                Ensemble(members, space=space, memory=self.settings.memory),
-                self._correlated or self._seen,
-            )
-        return {HALF_WIDTH: np.array(np.inf)} if math.isnan(found[HALF_WIDTH]) else found
+        return Ensemble(members, space=space, memory=self._memory)
 
-    def _half_widths_from(self, found: dict[str, Array]) -> HalfWidths | None:
-        """None for a step that can find its weights once."""
-        given = localisation_of(self.step)
-        own = (found and half_widths_in(found)) if isinstance(given, str) else given
-        return own or (EVERYWHERE if self._space.kinds or self.step.exact_noise else None)
+    def _make_first_phase(self, prior: Ensemble) -> float:
+        """Returns the log evidence."""
+        step = self._tile_step
+        prior, likelihood, winsorising = with_predictions(step, prior, self._likelihood, None)
+        is_localised = step.localisation is not None
+        preparation: Preparation | None = None
+        rng = stream(self.seed, "analysis")
+        rng.bit_generator.state = self._rng_state
+        if isinstance(step, BlockStep) and reaches_phases(step):
+            preparation = first_phase(step, Predictions(prior, likelihood, is_localised), rng)
+        # An absurd member is winsorised within each tile, which must see what shows it to be absurd.
+        self._needs_all = bool(winsorising) or not is_localised
+        if preparation is None:  # the step is called for each domain
+            residuals, constant = likelihood.residuals(prior.members)
+            return marginal_log_evidence(residuals) - constant + winsorising
 
-    def _find_weights(self) -> None:
-        step, rng, n = self.settings.step, self.settings.rng, len(self.source.labels)
-        with computing():
-            weights = step.analyse(Ensemble(np.eye(n)), self._seen, rng).ensemble.members
-        self.settings = self.settings._replace(step=Mixing(weights, step))
+        self._memory = {**self._memory, **preparation.memory}
+        self._diagnostics |= preparation.diagnostics
+        if has_only_phases(step) and not winsorising:
+            self._prepared = Prepared(preparation, rng.bit_generator.state)
+        else:  # each tile makes its own first phase, perhaps of what a subclass has changed
+            self._needs_all = True
+        if math.isnan(preparation.log_evidence):
+            return log_evidence_from(prior, likelihood) + winsorising
+        return preparation.log_evidence + winsorising
 
-    def _near(self, points: Array) -> Likelihood | None:
-        """The sensors that may reach these points. A serial filter's all bear on each other."""
-        seen, space, chosen = self._seen, self._space, np.arange(len(self._used))
-        if isinstance(self.settings.step, Mixing):
-            chosen = chosen[:1]
-        elif self._half_widths is not None and not isinstance(self.step, EAKF):
-            geometry = geometry_of(space)
-            widest = max(
-                taper_of(space, self._half_widths, kind).horizontal
-                for kind in space.kinds or [ObservationType(None, None)]
-            )
-            points, reach = geometry.embedded(points), 1.001 * geometry.chord(2 * widest)
-            is_far = (self._embedded < points.min(axis=0) - reach) | (
-                self._embedded > points.max(axis=0) + reach
-            )
-            chosen = np.flatnonzero(~is_far.any(axis=1))  # NaN is near to everything
-        if not len(chosen):
-            chosen = np.arange(min(len(self._used), 1))  # rotation must reach this tile too
-        if not len(chosen):
+    # What each tile is given.
+
+    def _assimilation_at(self, points: Array) -> Assimilation | None:
+        if not len(self._used) or not self.step.assimilates:
             return None
-        sensors = self.outcome.batch.sensor_indices[self._used[chosen]]
-        table = seen.operator(np.zeros((len(self.source.labels), 1))).take(chosen, axis=1)
-        operator = Predicted(table, self._places[sensors], (sensors, len(self._places)))
-        return CheckedLikelihood(operator, seen.error.select(chosen), seen.y[chosen])
+        step = self._tile_step
+        observations = np.arange(len(self._used))
+        if not self._needs_all:
+            observations = self._near(points)
+        elif self._prepared is not None and not self._prepared.preparation.by_observation:
+            observations = observations[:1]  # all that it needs is shared
+        if self._prepared is not None:
+            assert isinstance(step, BlockStep)
+            preparation = restricted(self._prepared.preparation, observations)
+            step = with_preparation(step, self._prepared._replace(preparation=preparation))
+        whole = self._likelihood
+        table = whole.predict(self._screened.predictions).take(observations, axis=1)
+        operator = self._operator(table, self._sensors[observations])
+        law = whole.error.select(observations)
+        likelihood = CheckedLikelihood(operator, law, whole.y[observations])
+        return Assimilation(self._outline, step, likelihood, self._tile_memory, self._tile_rng)
+
+    def _operator(self, predictions: Array, sensors: Indices) -> Predicted:
+        places = self._screened.places
+        return Predicted(predictions, places[sensors], (sensors, len(places)))
+
+    def _columns_of(self, grid: Grid) -> Array:
+        """The positions of a tile's columns. A staggered field may have other ones than the first."""
+        tables: list[Array] = []
+        for field in grid.fields:
+            axes = np.broadcast_arrays(*grid.horizontal_axes(field))
+            table = np.column_stack([axis.ravel() for axis in axes])
+            if not tables or not np.array_equal(table, tables[0]):
+                tables.append(table)
+        points = np.vstack(tables)
+        if self._space.vertical:
+            points = np.insert(points, self._space.vertical.axis, 0.0, axis=1)
+        return points
+
+    def _near(self, points: Array) -> Indices:
+        """Of the observations that are used, those within reach of the box round these points."""
+        space = self._space
+        geometry = geometry_of(space)
+        half_widths = self._tile_step.localisation
+        assert not isinstance(half_widths, str | None)
+        tapers = [taper_of(space, half_widths, kind) for kind in space.kinds]
+        widest = max(taper.horizontal for taper in tapers or [taper_of(space, half_widths)])
+        reach = 1.001 * geometry.chord(2 * widest)
+        points = geometry.embedded(points)
+        is_below = self._embedded < points.min(axis=0) - reach
+        is_above = self._embedded > points.max(axis=0) + reach
+        near = np.flatnonzero(~(is_below | is_above).any(axis=1))  # NaN is near to everything
+        # With no observation there would be no update, and so no rotation such as the others get.
+        return near if len(near) else np.zeros(1, np.intp)
 
     @functools.cached_property
     def _embedded(self) -> Array:
-        return geometry_of(self._space).embedded(
-            self._places[self.outcome.batch.sensor_indices[self._used]]
-        )
+        return geometry_of(self._space).embedded(self._screened.places[self._sensors])
 
-    def _carried(self, kind: Observations) -> Array:
-        """The analysis of predictions that no cells can give, which are updated like cells."""
-        assert kind.operator is not None
-        table, places = (
-            predict(kind.operator, np.zeros((len(self.source.labels), 1))),
-            self._places_of(kind),
-        )
-        result, known = table.mean(axis=0), np.flatnonzero(np.isfinite(table).all(axis=0))
-        known = known[np.argsort(places[known, 0], kind="stable")]
-        for first in range(0, len(known), _SENSORS_AT_ONCE):
-            own = known[first : first + _SENSORS_AT_ONCE]
-            if (seen := self._near(places[own])) is not None:
-                members = self.settings.updated(
-                    table.take(own, axis=1), places[own], np.full(len(own), -1), seen
-                )
-                result[own] = members.mean(axis=0)
-        return result
+    @property
+    def _space(self) -> Space:
+        assert self._outline.space is not None
+        return self._outline.space
+
+    # What is gathered from the tiles.
+
+    def _diagnostics_of_tiles(self) -> dict[str, float]:
+        if not self._reports:
+            return {}
+        diagnostics = averaged(self._reports)
+        if "clipped" in diagnostics:  # the one that is a count
+            diagnostics["clipped"] = sum(report.diagnostics["clipped"] for report in self._reports)
+        return diagnostics
+
+    def _analysed_predictions(self, kind: Observations) -> Array:
+        """Predictions that no cells can give are further columns, in tiles of their own."""
+        table = predictions_of(kind, len(self.source.labels))
+        places = places_of(kind, self._space)
+        means = table.mean(axis=0)
+        defined = np.flatnonzero(np.isfinite(table).all(axis=0))
+        defined = defined[np.argsort(places[defined, 0], kind="stable")]  # neighbours come together
+        for first in range(0, len(defined), _SENSORS_AT_ONCE):
+            sensors = defined[first : first + _SENSORS_AT_ONCE]
+            assimilation = self._assimilation_at(places[sensors])
+            if assimilation is not None:
+                no_field = np.full(len(sensors), -1)
+                columns = table.take(sensors, axis=1)
+                analysis, _ = assimilation.analysis(columns, places[sensors], no_field)
+                means[sensors] = analysis.ensemble.members.mean(axis=0)
+        return means

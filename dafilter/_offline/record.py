@@ -11,10 +11,12 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from dafilter._driver.recording.recorder import Recorder
+from dafilter._analysis.periodic import circle_of
+from dafilter._core.error_law import censored_sides
 from dafilter._geometry.grid import Field, coordinates_of
-from dafilter._offline.analysis import Plan
-from dafilter._offline.tile_update import SUMMARIES
+from dafilter._numerics.weights import moments
+from dafilter._offline.analysis import Plan, Result
+from dafilter._offline.tile_update import SUMMARIES, Summary
 from dafilter._offline.tiling import Tile
 from dafilter._series.observations import Flag
 from dafilter._state.identity_model import outline_of
@@ -31,10 +33,11 @@ NAME = "analysis.nc"
 
 
 def write_record(
-    path: Path, plan: Plan, summaries: Iterable[tuple[Tile, Sequence[Any]]], kinds: Sequence[Any]
+    path: Path, plan: Plan, summaries: Iterable[tuple[Tile, Summary]], kinds: Sequence[Any]
 ) -> None:
     """`summaries` are each tile's, and are written as they come. `kinds` are the fields' types."""
-    fields, template = plan.source.grid.fields, plan.source.model.grid
+    fields = plan.source.grid.fields
+    template = plan.source.model.grid
     axes = [coordinates_of(template, field.name) for field in fields]  # type: ignore[arg-type]
     attributes = {
         "Conventions": "CF-1.11",
@@ -44,84 +47,106 @@ def write_record(
         "kind": "analysis",
         "fields": json.dumps([field.name for field in fields]),
         "members": len(plan.source.labels),
-        "seed": plan.stepper.seed,
+        "seed": plan.seed,
         "settings": json.dumps(describe({"filter": plan.step})),
     }
-    write_dataset(
-        path, xr.Dataset({k: v for own in axes for k, v in own.items()}, attrs=attributes)
-    )
+    coordinates = {name: axis for of_field in axes for name, axis in of_field.items()}
+    write_dataset(path, xr.Dataset(coordinates, attrs=attributes))
     with NETCDF_LOCK:
         file = netCDF4.Dataset(path, "a")
     try:
         with NETCDF_LOCK:
             file.set_fill_off()
-            for field, own, kind in zip(fields, axes, kinds, strict=True):
-                _define(
-                    file, field, [name for name, axis in own.items() if axis.dims != (name,)], kind
-                )
-        for tile, tables in summaries:
-            plan.note(tile, tables)
-            for field, table in zip((fields[k] for k in tile.fields), tables, strict=True):
+            for field, of_field, dtype in zip(fields, axes, kinds, strict=True):
+                auxiliary = [name for name, axis in of_field.items() if axis.dims != (name,)]
+                _define(file, field, auxiliary, dtype)
+        for tile, summary in summaries:
+            plan.note(tile, summary)
+            for field, table in zip((fields[k] for k in tile.fields), summary.tables, strict=True):
                 for suffix, values in zip(SUMMARIES, table, strict=True):
                     with NETCDF_LOCK:
                         file[f"{field.name}_{suffix}"][tile.region(field)] = values
     finally:
         with NETCDF_LOCK:
             file.close()
-    write_dataset(path, xr.Dataset(_of_observations(plan)), plan.learned(), mode="a")
+    result = plan.finished()
+    variables = _of_the_whole(result) | _of_observations(result, outline_of(plan.source.model).axes)
+    write_dataset(path, xr.Dataset(variables), plan.learned(), mode="a")
 
 
-def _define(file: Any, field: Field, listed: list[str], kind: Any) -> None:
+def _define(file: Any, field: Field, auxiliary: list[str], dtype: Any) -> None:
     for dimension in (name for name in field.sizes if name not in file.dimensions):
         file.createDimension(dimension, field.sizes[dimension])
     for suffix, meaning in SUMMARIES.items():
         variable = file.createVariable(
-            f"{field.name}_{suffix}", kind, tuple(field.sizes), fill_value=np.nan
+            f"{field.name}_{suffix}", dtype, tuple(field.sizes), fill_value=np.nan
         )
         attributes = {
             "long_name": f"{meaning} of {field.name}",
             "units": field.units,
-            "coordinates": " ".join(listed),
+            "coordinates": " ".join(auxiliary),
         }
         variable.setncatts({key: text for key, text in attributes.items() if text})
 
 
-def _of_observations(plan: Plan) -> dict[str, xr.Variable]:
-    outcome, places, fields = plan.finished()
-    batch, (n, d) = outcome.batch, outcome.forecast.members.shape
-    recorder = Recorder(
-        {"member": n, "state": d, "obs": len(batch.values)}, 0, False, plan.stepper.layout, 1
-    )
-    recorder.add(outcome)
-    is_there, found = batch.flags != Flag.MISSING, {}
-    for name, (_, values) in recorder.take().items():
-        variable = VARIABLES.get(name)
-        if variable is None or name == "log_evidence":
-            found[name] = xr.Variable(
-                (), values[0], {"long_name": variable.long_name if variable else name}
-            )
-        elif variable.dimensions[-1] == "obs":
-            found[name] = xr.Variable("obs", values[0][is_there], {"long_name": variable.long_name})
-    found["observation_flag"].attrs |= {
+def _of_the_whole(result: Result) -> dict[str, xr.Variable]:
+    variables = {}
+    for name, value in result.diagnostics.items():
+        if name in VARIABLES or not name.isidentifier():
+            raise InputError(f"A diagnostic cannot be called {name!r}. Rename it.")
+        variables[name] = xr.Variable((), float(value), {"long_name": name})
+    meaning = VARIABLES["log_evidence"].long_name
+    variables["log_evidence"] = xr.Variable((), result.log_evidence, {"long_name": meaning})
+    return variables
+
+
+def _of_observations(result: Result, axes: Sequence[str]) -> dict[str, xr.Variable]:
+    """Those that are missing are left out."""
+    batch = result.batch
+    is_there = batch.flags != Flag.MISSING
+    columns = {name: (x, VARIABLES[name].long_name) for name, x in _as_in_a_run(result).items()}
+    names = batch.series.names
+    if names and any(names):
+        columns["sensor_name"] = np.array(names)[batch.sensor_indices], "sensor"
+    if result.places is not None:
+        for axis, coordinate in zip(axes, result.places.T, strict=True):
+            columns[f"observation_{axis}"] = coordinate, f"{axis} of the observation"
+    columns["observed_field"] = result.fields, "field that it measures, if known"
+    variables = {
+        name: xr.Variable("obs", values[is_there], {"long_name": meaning})
+        for name, (values, meaning) in columns.items()
+    }
+    variables["observation_flag"].attrs |= {
         "flag_values": np.array(list(Flag), np.int8),
         "flag_meanings": " ".join(flag.name.lower() for flag in Flag),
     }
-    sensors, series = batch.sensor_indices[is_there], batch.series
-    if series.names and any(series.names):
-        found["sensor_name"] = xr.Variable(
-            "obs", np.array(series.names)[sensors], {"long_name": "sensor"}
-        )
-    if places is not None:
-        for axis, column in zip(
-            outline_of(plan.source.model).axes, places[is_there].T, strict=True
-        ):
-            found[f"observation_{axis}"] = xr.Variable(
-                "obs", column, {"long_name": f"{axis} of the observation"}
-            )
-    found["observed_field"] = xr.Variable(
-        "obs", fields[is_there], {"long_name": "field that it measures, if known"}
-    )
-    return found
+    return variables
+
+
+def _as_in_a_run(result: Result) -> dict[str, Any]:
+    """The variables that a run's result has for each observation."""
+    batch = result.batch
+    y = batch.values
+    members = len(result.predictions)
+    mean, spread = moments(np.ascontiguousarray(result.predictions), np.full(members, 1 / members))
+    is_absent = np.isin(batch.flags, (Flag.MISSING, Flag.INVALID))
+    is_blank = is_absent | ~np.isfinite(mean)
+    columns: dict[str, Any] = {"observation": y, "observation_flag": batch.flags}
+    sides = censored_sides(batch.error, y)
+    if sides is not None:
+        columns["censored"] = np.where(sides == 0, np.nan, sides)
+        is_blank |= sides != 0  # a limit is no measure of the forecast's error
+    circle = circle_of(batch.error, len(y))
+    fitted = circle.near(result.fitted, y) if circle else result.fitted
+    columns["innovation"] = np.where(is_blank, np.nan, y - mean)
+    columns["analysis_residual"] = np.where(is_blank, np.nan, y - fitted)
+    columns["predicted_spread"] = spread
+    columns["observation_error"] = np.sqrt(np.where(is_absent, np.nan, batch.error.variance(mean)))
+    if batch.variances is not None:
+        columns["given_error_variance"] = batch.variances
+    if batch.sensors is not None:
+        columns["sensor_index"] = batch.sensors
+    return {name: x.astype(VARIABLES[name].blank([0]).dtype) for name, x in columns.items()}
 
 
 def is_record(path: Path) -> bool:

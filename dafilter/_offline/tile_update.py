@@ -1,4 +1,4 @@
-"""The update of one tile: a pure function of its values and of the predictions near it."""
+"""The update of one tile: a pure function of its values, and of what was prepared for all tiles."""
 
 from __future__ import annotations
 
@@ -13,12 +13,12 @@ import numpy as np
 from dafilter._analysis.by_domain import has_domain_memory
 from dafilter._analysis.within import apply_within, may_overwrite
 from dafilter._core.ensemble import DonatedEnsemble, Ensemble
-from dafilter._core.likelihood import Likelihood, LikelihoodLike
+from dafilter._core.likelihood import Likelihood
 from dafilter._core.step import Analysis, AnalysisStep
-from dafilter._geometry.grid import Grid, is_blank
+from dafilter._geometry.grid import Field, Grid, is_blank
 from dafilter._geometry.space import Space, changed
+from dafilter._localisation.blocks import Report
 from dafilter._numerics.computing import computing
-from dafilter._numerics.mixing import mixed
 from dafilter._numerics.weights import moments
 from dafilter._offline.tiling import dimensions_across
 from dafilter._state.layout import Layout
@@ -33,58 +33,53 @@ SUMMARIES = {
 }
 
 
-class Mixing(AnalysisStep):
-    """Applies the weights (N, N) that a global step has found, and then that step's adjustments."""
-
-    localises = True
-
-    def __init__(self, weights: Array, like: AnalysisStep) -> None:
-        names = "inflation", "rotate", "relaxation", "rejuvenation"
-        super().__init__(**{name: getattr(like, name) for name in names})
-        self._weights = weights
-
-    def analyse(
-        self, prior: Ensemble, likelihood: LikelihoodLike, rng: np.random.Generator
-    ) -> Analysis:
-        return Analysis(Ensemble(mixed(prior.members, self._weights)), 0.0)
+def space_of_tile(outline: Layout, positions: Array, fields: Indices) -> Space:
+    """`outline` has one component for each field. `fields` count in the grid, or are −1."""
+    whole = outline.space
+    assert whole is not None
+    assert whole.fields is not None
+    return changed(
+        whole, positions=positions, fields=np.append(whole.fields, -1)[fields], is_part=True
+    )
 
 
-class Settings(NamedTuple):
-    """What all tiles share. `outline` has one component for each field."""
+class Assimilation(NamedTuple):
+    """What a tile is to assimilate, and how. Every tile starts from the same random state."""
 
     outline: Layout
     step: AnalysisStep
+    likelihood: Likelihood  # of the observations that this tile needs
     memory: Mapping[str, Array]
     rng: np.random.Generator
 
-    def space(self, positions: Array, fields: Indices) -> Space | None:
-        """`fields` count in the grid, or are −1."""
-        if (like := self.outline.space) is None or like.fields is None:
-            return None
-        return changed(
-            like, positions=positions, fields=np.append(like.fields, -1)[fields], is_part=True
-        )
-
-    def updated(self, members: Array, positions: Array, fields: Indices, seen: Likelihood) -> Array:
-        """`members` may be overwritten."""
-        layout = self.outline.repeated(fields, space := self.space(positions, fields))
-        kind = DonatedEnsemble if may_overwrite(self.step, layout) else Ensemble
-        prior = kind(members, space=space, memory=self.memory)
+    def analysis(
+        self, members: Array, positions: Array, fields: Indices
+    ) -> tuple[Analysis, Mapping[str, Any]]:
+        """Also returns the random state afterwards. `members` may be overwritten."""
+        space = space_of_tile(self.outline, positions, fields)
+        layout = self.outline.repeated(fields, space)
+        ensemble = DonatedEnsemble if may_overwrite(self.step, layout) else Ensemble
+        prior = ensemble(members, space=space, memory=self.memory)
+        rng = copy.deepcopy(self.rng)
         with computing():
-            posterior = apply_within(
-                layout, self.step, prior, seen, copy.deepcopy(self.rng)
-            ).analysis.ensemble
-        if has_domain_memory(posterior.memory):
+            analysis = apply_within(layout, self.step, prior, self.likelihood, rng).analysis
+        if has_domain_memory(analysis.ensemble.memory):
             message = f"What {type(self.step).__name__} remembers of each site is not kept."
             warnings.warn(message, DafilterWarning, stacklevel=2)
-        return posterior.members
+        return analysis, rng.bit_generator.state
+
+
+class Summary(NamedTuple):
+    """What the record needs of a tile."""
+
+    tables: list[Any]  # for each field (4, ...), as in `SUMMARIES`
+    report: Report | None  # the step's diagnostics, weighted by the number of cells that moved
+    rng_state: Mapping[str, Any] | None  # after the update, if there was one
 
 
 class Updated(NamedTuple):
-    """For each of a tile's fields."""
-
-    members: list[Any]  # (N, ...)
-    summaries: list[Any]  # (4, ...), as in `SUMMARIES`
+    members: list[Any]  # for each field (N, ...)
+    summaries: Summary
 
 
 class TileUpdate(NamedTuple):
@@ -94,53 +89,82 @@ class TileUpdate(NamedTuple):
     fields: tuple[int, ...]
     corners: list[list[int]]  # of each block in its field
     labels: Sequence[object]  # of the members
-    settings: Settings | None = None
-    seen: Likelihood | None = None
-    known: list[Array] | None = None  # the result, if it has been found in another way
+    assimilation: Assimilation | None = None
+    known: list[Array] | None = None  # the result, if it has been found in memory
 
     def __call__(self, *blocks: Any) -> Updated:
-        n, grid, cells = len(self.labels), self.grid, []
-        for block, field, corner in zip(blocks, grid.fields, self.corners, strict=True):
-            # Column by column, so that a site's values lie together.
-            across, names = dimensions_across(grid, field), list(field.sizes)
-            axes = sorted(range(len(names)), key=lambda k: names[k] not in across)
-            order = np.arange(block[0].size).reshape(field.shape).transpose(axes).ravel()
-            cells.append(order[~common_mask(block, field.name, self.labels, corner).ravel()[order]])
-        spans = [slice(*ends) for ends in itertools.pairwise(np.cumsum([0, *map(len, cells)]))]
+        described = zip(blocks, self.grid.fields, self.corners, strict=True)
+        cells = _UnmaskedCells([self._unmasked(*block) for block in described])
+        members = cells.gathered(blocks)
+        weights = np.full(len(members), 1 / len(members))
+        forecast_mean, forecast_spread = moments(members, weights)
 
-        def wet(parts: Sequence[Any]) -> Array:
-            members = np.empty((n, spans[-1].stop))
-            for part, own, span in zip(parts, cells, spans, strict=True):
-                for row, values in zip(members, part, strict=True):
-                    row[span] = values.take(own)
-            return members
-
-        members, equal = wet(blocks), np.full(n, 1 / n)
-        old_mean, old_spread = moments(members, equal)
+        analysis = rng_state = None
         if self.known is not None:
-            members = wet(self.known)
-        elif self.settings is not None and self.seen is not None and members.size:
-            firsts, coordinates = np.cumsum([0, *grid.counts]), grid.coordinates()
-            chosen = np.concatenate(
-                [first + own for first, own in zip(firsts, cells, strict=False)]
+            members = cells.gathered(self.known)
+        elif self.assimilation is not None and members.size:
+            fields = np.repeat(self.fields, cells.counts)
+            analysis, rng_state = self.assimilation.analysis(
+                members, cells.positions(self.grid), fields
             )
-            positions = np.column_stack(
-                [coordinates[axis][0][chosen] for axis in grid.position_axes]
-            )
-            fields = np.repeat(self.fields, [len(own) for own in cells])
-            members = self.settings.updated(members, positions, fields, self.seen)
-        (mean, spread), result = moments(members, equal), Updated([], [])
-        rows = *members, mean, spread, mean - old_mean, old_spread
-        for block, own, span in zip(blocks, cells, spans, strict=True):
-            kind = block.dtype if block.dtype.kind == "f" else np.float64
-            result.members.append(block.astype(kind, order="C"))
-            result.summaries.append(np.full((len(SUMMARIES), *block.shape[1:]), np.nan, kind))
+            members = analysis.ensemble.members
+
+        mean, spread = moments(members, weights)
+        increment = mean - forecast_mean
+        report = None
+        if analysis is not None:
+            report = Report(analysis.diagnostics, int(np.count_nonzero(increment)))
+        analysed = [block.astype(_float_type(block), order="C") for block in blocks]
+        tables = [np.full((len(SUMMARIES), *x.shape[1:]), np.nan, x.dtype) for x in analysed]
+        cells.scatter(analysed, list(members))
+        cells.scatter(tables, [mean, spread, increment, forecast_spread])
+        return Updated(analysed, Summary(tables, report, rng_state))
+
+    def _unmasked(self, block: Any, field: Field, corner: list[int]) -> Indices:
+        """The flat indices of its cells, column by column, so that a local domain's lie together."""
+        across = dimensions_across(self.grid, field)
+        names = list(field.sizes)
+        axes = sorted(range(len(names)), key=lambda axis: names[axis] not in across)
+        order = np.arange(block[0].size).reshape(field.shape).transpose(axes).ravel()
+        is_masked = common_mask(block, field.name, self.labels, corner).ravel()
+        return order[~is_masked[order]]
+
+
+class _UnmaskedCells:
+    """Between a tile's blocks and the columns that are analysed. `cells` has each field's indices."""
+
+    def __init__(self, cells: list[Indices]) -> None:
+        self.cells = cells
+        self.counts = [len(indices) for indices in cells]
+        ends = itertools.pairwise(np.cumsum([0, *self.counts]))
+        self.columns = [slice(first, stop) for first, stop in ends]
+
+    def gathered(self, blocks: Sequence[Any]) -> Array:
+        """(N, cells)"""
+        members = np.empty((len(blocks[0]), sum(self.counts)))
+        for block, indices, columns in zip(blocks, self.cells, self.columns, strict=True):
+            for row, values in zip(members, block, strict=True):
+                row[columns] = values.take(indices)
+        return members
+
+    def scatter(self, blocks: Sequence[Any], rows: Sequence[Array]) -> None:
+        """A value beyond a block's type becomes infinite, which is refused when it is written."""
+        for block, indices, columns in zip(blocks, self.cells, self.columns, strict=True):
             with np.errstate(over="ignore"):
-                for target, row in zip(
-                    (*result.members[-1], *result.summaries[-1]), rows, strict=True
-                ):
-                    target.reshape(-1)[own] = row[span].astype(kind)
-        return result
+                for target, row in zip(block, rows, strict=True):
+                    target.reshape(-1)[indices] = row[columns].astype(block.dtype)
+
+    def positions(self, grid: Grid) -> Array:
+        """(cells, axes)"""
+        firsts = np.cumsum([0, *grid.counts[:-1]])
+        pairs = zip(firsts, self.cells, strict=True)
+        components = np.concatenate([first + indices for first, indices in pairs])
+        coordinates = grid.coordinates()
+        return np.column_stack([coordinates[axis][0][components] for axis in grid.position_axes])
+
+
+def _float_type(block: Any) -> Any:
+    return block.dtype if block.dtype.kind == "f" else np.float64
 
 
 def common_mask(
@@ -148,7 +172,7 @@ def common_mask(
 ) -> Mask:
     """`values` are a block (N, ...) of one field. `labels` name the members."""
     first = is_blank(values[0])
-    if all(np.array_equal(is_blank(own), first) for own in values[1:]):
+    if all(np.array_equal(is_blank(member), first) for member in values[1:]):
         return first
     blanks = is_blank(values)
     usual = blanks.mean(axis=0) > 0.5

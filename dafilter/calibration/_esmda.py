@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
+from dafilter._analysis.augmentation import augmented, plain_columns
 from dafilter._analysis.update import apply
 from dafilter._analysis.within import as_step
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.error_law import ErrorLaw, density_terms
 from dafilter._core.likelihood import CheckedLikelihood
 from dafilter._core.step import AnalysisStep, localised_by
-from dafilter._geometry.space import Extended, Space
 from dafilter._likelihoods.gaussian_approximation import (
     gaussian_approximation,
     is_gaussian_in_residuals,
@@ -26,12 +25,10 @@ from dafilter._numerics.kalman import gaussian_log_evidence
 from dafilter._numerics.weights import normalised, resample
 from dafilter._support.arguments import Array, Mask, as_choice, as_count, as_vector
 from dafilter._support.errors import InputError
+from dafilter._tuning.auto import choice_in, choose_localisation
 from dafilter._tuning.learned_localisation import (
     HALF_WIDTH,
     VERTICAL,
-    half_widths_in,
-    has_ample_members,
-    learned,
 )
 from dafilter.calibration._method import Conclusion, Method, State
 from dafilter.calibration._priors import even_normals
@@ -136,49 +133,64 @@ class ESMDA(Method):
         self, problem: Problem, state: State, rounds: int, rng: np.random.Generator
     ) -> tuple[Array, Array]:
         """The next latent members and an estimate of their predictions. `rounds` more can be run."""
-        is_whole = np.isfinite(state["predicted"][:, 0])
-        latent, predicted = state["scores"][is_whole], state["predicted"][is_whole]
+        has_run = np.isfinite(state["predicted"][:, 0])
+        latent = state["scores"][has_run]
+        predicted = state["predicted"][has_run]
         law = _likeliest_law(problem, state, predicted, rng)
-        rest = 1 - state["done"]
-        whole = law.standardise(problem.y, predicted)[0] * np.sqrt(rest)
-        state["is_linear"] = state["is_linear"] and _is_linear(latent, whole)
-        share = self._share(state, whole, rounds)
+        rest = 1 - state["done"]  # of each datum's likelihood
+        remaining = law.standardise(problem.y, predicted)[0] * np.sqrt(rest)
+        state["is_linear"] = state["is_linear"] and _is_linear(latent, remaining)
+        share = self._share(state, remaining, rounds)
         residuals, constant = _residuals(law, problem.y, predicted, share * rest)
-        # The predictions ride along twice: as the step sees them, and in their own units.
-        d, p, is_logged = latent.shape[1], len(problem.y), problem.is_positive
-        own = np.where(is_logged, np.log(np.where(is_logged, predicted, 1.0)), predicted)
-        joint = Ensemble(np.hstack([latent, own, residuals]), space=_joint_space(problem))
-        step = self._localised(problem, state, latent, whole)
-        analysis = apply(step, joint, _likelihood_of_last(problem, d + p), rng)
-        members = analysis.ensemble.members[:, : d + p]
-        if analysis.ensemble.log_weights is not None:
-            members = members[resample(analysis.ensemble.weights, rng)]
-        members = _refilled(members, is_whole, rng)
+
+        # The predictions are updated too, as an estimate in case no further round can be run.
+        is_logged = problem.is_positive
+        transformed = np.where(is_logged, np.log(np.where(is_logged, predicted, 1.0)), predicted)
+        size = latent.shape[1]
+        step = self._localised(problem, state, latent, remaining)
+        joint, likelihood = self._augmented(problem, latent, transformed, residuals)
+        posterior = apply(step, joint, likelihood, rng, state_size=size).ensemble
+        members = posterior.members[:, : size + len(problem.y)]
+        if posterior.log_weights is not None:
+            members = members[resample(posterior.weights, rng)]
+        members = _refilled(members, has_run, rng)
+
         state["steps"] += 1
-        state["done"] = np.ones(p) if share == 1 else state["done"] + share * rest
+        state["done"] = np.ones(len(problem.y)) if share == 1 else state["done"] + share * rest
         state["log_evidence"] += gaussian_log_evidence(residuals) - constant
-        own = members[:, d:]
-        return members[:, :d], np.where(is_logged, np.exp(np.where(is_logged, own, 0.0)), own)
+        transformed = members[:, size:]
+        estimate = np.where(is_logged, np.exp(np.where(is_logged, transformed, 0.0)), transformed)
+        return members[:, :size], estimate
+
+    def _augmented(
+        self, problem: Problem, latent: Array, predicted: Array, residuals: Array
+    ) -> tuple[Ensemble, CheckedLikelihood]:
+        """The members followed by their predictions and residuals, and a likelihood of the last."""
+        positions = problem.positions
+        places = None if positions is None else np.vstack([positions, positions])
+        columns = plain_columns(np.hstack([predicted, residuals]), places)
+        joint = augmented(Ensemble(latent), problem.prior.space, columns, self.step)
+        operator = Trailing(latent.shape[1] + predicted.shape[1])
+        operator.positions = positions
+        return joint, CheckedLikelihood(operator, WhiteNoise(), np.zeros(len(problem.y)))
 
     def _localised(
-        self, problem: Problem, state: State, latent: Array, whole: Array
+        self, problem: Problem, state: State, latent: Array, remaining: Array
     ) -> AnalysisStep:
-        """A half-width is learned once, for the `whole` residuals, which the members bear in the end.
+        """A half-width is learned once, from the `remaining` residuals, which all steps share out.
 
         Later steps bring no new sample, and the updates themselves add far correlations.
         """
-        (n, d), space = latent.shape, problem.prior.space
         if self.step.localisation != "auto":
             return self.step
-        if has_ample_members(Ensemble(latent)) or (d < n and space is None):
-            return localised_by(self.step, None)
+        joint, likelihood = self._augmented(problem, latent, remaining, remaining)
         if HALF_WIDTH not in state:
-            joint = Ensemble(np.hstack([latent, whole, whole]), space=_joint_space(problem))
-            found = learned(joint, _likelihood_of_last(problem, d + whole.shape[1]))
-            state |= {key: float(found[key]) for key in (HALF_WIDTH, VERTICAL) if key in found}
-        if math.isnan(state[HALF_WIDTH]):  # it tapers by correlation
+            learned = choose_localisation(joint, likelihood, latent.shape[1]).learned
+            state |= {key: float(learned[key]) for key in (HALF_WIDTH, VERTICAL) if key in learned}
+        choice = choice_in(state, joint)
+        if choice.is_by_correlation:
             return self.step
-        return localised_by(self.step, half_widths_in(state))
+        return localised_by(self.step, choice.half_widths)
 
     def _share(self, state: State, residuals: Array, rounds: int) -> float:
         """Of what is left of the likelihood, for this step."""
@@ -194,13 +206,6 @@ class ESMDA(Method):
             state["was_hurried"] = bool(spread > _LONGEST_STEP) and not state["is_linear"]
         # Steps that grow no faster than this must still get to the end within the budget.
         return float(max(wanted, (_GROWTH - 1) / (_GROWTH ** min(rounds + 1, 100) - 1)))
-
-
-def _likelihood_of_last(problem: Problem, skipped: int) -> CheckedLikelihood:
-    """For members that end with their own residuals."""
-    operator = Trailing(skipped)
-    operator.positions = problem.positions
-    return CheckedLikelihood(operator, WhiteNoise(), np.zeros(len(problem.y)))
 
 
 def _is_linear(latent: Array, residuals: Array) -> bool:
@@ -219,17 +224,6 @@ def _residuals(law: ErrorLaw, y: Array, predicted: Array, powers: Array) -> tupl
         return np.ascontiguousarray(residuals * np.sqrt(powers)), power * constant
     seen = gaussian_approximation(Precomputed(likelihood, predicted, predicted), predicted, power)
     return seen.residuals * np.sqrt(powers / power), seen.constant
-
-
-@functools.lru_cache(maxsize=1)  # so that neighbours are searched for once
-def _joint_space(problem: Problem) -> Space | None:
-    if (space := problem.prior.space) is None:
-        return None
-    places = problem.positions
-    places = (
-        np.full((len(problem.y), space.positions.shape[1]), np.nan) if places is None else places
-    )
-    return Extended(space, np.vstack([places, places]))
 
 
 def _refilled(members: Array, is_whole: Mask, rng: np.random.Generator) -> Array:

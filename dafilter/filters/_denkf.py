@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from dafilter._analysis.linear import LinearStep
 from dafilter._numerics.kalman import log_evidence_of, spectrum_of, transformed
 from dafilter._support.arguments import Array
+from dafilter.filters._linear import LinearStep
 
 
 class DEnKF(LinearStep):

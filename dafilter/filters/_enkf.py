@@ -6,14 +6,13 @@ from typing import Unpack
 
 import numpy as np
 
-from dafilter._analysis.linear import LinearStep
-from dafilter._core.likelihood import Likelihood
-from dafilter._core.operator import among_all
+from dafilter._analysis.preparation import Predictions
 from dafilter._core.step import Adjustments
 from dafilter._numerics.kalman import perturbed_update
 from dafilter._numerics.linalg import centred
 from dafilter._support.arguments import Array, as_flag
 from dafilter._support.streams import normals_for
+from dafilter.filters._linear import LinearStep
 
 
 class EnKF(LinearStep):
@@ -37,8 +36,9 @@ class EnKF(LinearStep):
             perturbations = centred(perturbations)[1]
         return *perturbed_update(members, residuals, perturbations), {}
 
-    def _noise(self, likelihood: Likelihood, members: int, rng: np.random.Generator) -> Array:
-        """A sensor's are the same at every domain and in every tile."""
-        own = among_all(likelihood.operator)
-        noise = normals_for(own[0] if own else np.arange(len(likelihood.y)), members, rng)
-        return noise - noise.mean(axis=1, keepdims=True) if self.centred else noise
+    def _perturbations(self, predictions: Predictions, rng: np.random.Generator) -> Array:
+        """A sensor's are the same in every domain, and whichever other sensors report."""
+        noise = normals_for(predictions.sensors, len(predictions.residuals), rng)
+        if self.centred:
+            noise = noise - noise.mean(axis=1, keepdims=True)
+        return noise

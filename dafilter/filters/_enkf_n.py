@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from dafilter._analysis.linear import LinearStep
 from dafilter._numerics.anomalies import inflated
 from dafilter._numerics.compiled import jit
 from dafilter._numerics.kalman import (
@@ -15,6 +14,7 @@ from dafilter._numerics.kalman import (
     widened,
 )
 from dafilter._support.arguments import Array
+from dafilter.filters._linear import LinearStep
 
 
 class EnKFN(LinearStep):

@@ -19,7 +19,7 @@ from dafilter._numerics.kalman import gaussian_log_evidence, marginal_log_eviden
 from dafilter._numerics.linalg import centred, product, row_products
 from dafilter._support.arguments import Array, as_number
 from dafilter._support.errors import InputError
-from dafilter._tuning.learned_localisation import domains_of
+from dafilter._tuning.auto import local_domains
 
 
 class EnOI(AnalysisStep):
@@ -67,7 +67,7 @@ class EnOI(AnalysisStep):
     def static_members(self) -> Array | None:
         return self.static
 
-    @static_members.setter
+    @static_members.setter  # type: ignore[override]
     def static_members(self, members: Array) -> None:
         self.static = members
 
@@ -100,7 +100,7 @@ class EnOI(AnalysisStep):
             ]
         )
         misfits = residuals + centred(rng.standard_normal(residuals.shape))[1]
-        domains, members = domains_of(prior, likelihood, self.localisation), prior.members.copy()
+        domains, members = local_domains(prior, likelihood, self.localisation), prior.members.copy()
         work = functools.partial(_update_domains, members, misfits, states, spreads)
         (domains or one_domain(d, len(likelihood.y))).each(work, 1e-6 * total)
         evidence = gaussian_log_evidence if domains is None else marginal_log_evidence

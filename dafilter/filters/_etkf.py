@@ -6,11 +6,11 @@ import math
 
 import numpy as np
 
-from dafilter._analysis.linear import LinearStep
 from dafilter._localisation.local_kalman import small_root_update
 from dafilter._numerics.kalman import log_evidence_of, spectrum_of, square_root_update
 from dafilter._numerics.tridiagonal import pole_table
 from dafilter._support.arguments import Array
+from dafilter.filters._linear import LinearStep
 
 _FEWEST, _MOST = 16, 100  # members, between which the eigenvectors would be most of the work
 
@@ -29,10 +29,10 @@ class ETKF(LinearStep):
     ) -> tuple[Array, float, dict[str, float]]:
         n, p = residuals.shape
         if min(n, p) >= _FEWEST and n <= 2 * p and members.shape[1] <= 2 * n <= 2 * _MOST:
-            found, log_evidence = small_root_update(
+            updated, log_evidence = small_root_update(
                 members, np.ascontiguousarray(residuals), pole_table()
             )
             if not math.isnan(log_evidence):
-                return found, log_evidence, {}
+                return updated, log_evidence, {}
         spectrum = spectrum_of(residuals)
         return square_root_update(members, spectrum, 1.0), log_evidence_of(spectrum, 1.0), {}

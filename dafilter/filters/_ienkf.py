@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Callable
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 
@@ -30,10 +29,9 @@ from dafilter._numerics.kalman import (
     square_root_update,
 )
 from dafilter._numerics.linalg import all_finite, centred, column_products, product
-from dafilter._numerics.threads import in_parallel
 from dafilter._support.arguments import Array, as_count, as_number
 from dafilter._support.capacity import require_memory
-from dafilter._tuning.learned_localisation import domains_of
+from dafilter._tuning.auto import local_domains
 
 _LOST = 1.6  # times the χ² of the residuals that a good fit stays below
 _HIGHEST_FACTOR = 25.0  # on the variance, at a restart
@@ -74,7 +72,7 @@ class IEnKF(AnalysisStep):
         if rerun is not None and prior.origin is not None:
             noise_free = rerun(prior.origin) if prior.noise_free is None else prior.noise_free
             controls = np.hstack([prior.origin, members - noise_free])
-        domains = domains_of(prior, likelihood, self.localisation)
+        domains = local_domains(prior, likelihood, self.localisation)
         fit = _Whole(controls) if domains is None else _ByDomain(controls, domains, size)
         residuals_of = _with_fixed_limits(likelihood, members)
         for iteration in range(1, self.iterations + 1):  # noqa: B007
@@ -136,7 +134,7 @@ class IEnKS(IEnKF):
             factor = math.sqrt(min(max(float(needed), 1.0), _HIGHEST_FACTOR))
             wider, domains = (
                 inflated(prior.members, prior.weights, factor),
-                domains_of(prior, likelihood, self.localisation),
+                local_domains(prior, likelihood, self.localisation),
             )
             fit = _Whole(wider) if domains is None else _ByDomain(wider, domains, wider.shape[1])
             members = fit.step(np.ascontiguousarray(mean + factor * anomalies))[0]
@@ -200,17 +198,26 @@ class _ByDomain:
         )
         self.controls, self.domains = controls, domains.with_columns(np.arange(width) % size)
         self.kept = np.zeros((count, rank, n)), np.zeros((count, rank)), np.zeros((count, n))
+        self.is_reached = domains.counts > 0
         self.log_evidence = math.nan
 
     def step(self, residuals: Array) -> tuple[Array, float]:
         if math.isnan(self.log_evidence):
             self.log_evidence = marginal_log_evidence(residuals)
-        members, moves = self.controls.copy(), np.zeros(len(self.kept[0]))
-        for domains, first in zip(self.domains, self.domains.edges, strict=False):
-            own: Any = [table[first:] for table in (*self.kept, moves)]
-            work = functools.partial(_step_domains, members, residuals, domains, *own)
-            in_parallel(work, len(domains.starts) - 1, 1e-6 * len(members))
-        return members, float(np.sqrt(np.mean(moves)))
+        members = self.controls.copy()
+        moves = np.zeros(len(self.is_reached))
+
+        def work(batch: LocalDomains, first: int, stop: int) -> None:
+            offset = np.searchsorted(self.domains.starts, batch.starts[0])
+            vectors, values, shifts = (table[offset:] for table in self.kept)
+            _step_domains(
+                members, residuals, batch, vectors, values, shifts, moves[offset:], first, stop
+            )
+
+        self.domains.each(work, 1e-6 * len(members))
+        # Domains that nothing reaches never move, and must not make the others seem to have converged.
+        reached = moves[self.is_reached]
+        return members, float(np.sqrt(np.mean(reached))) if len(reached) else 0.0
 
 
 @jit

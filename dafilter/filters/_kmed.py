@@ -8,12 +8,12 @@ from typing import ClassVar, Unpack
 
 import numpy as np
 
-from dafilter._analysis.kinds import TileStep
-from dafilter._core.ensemble import Ensemble, writable
+from dafilter._analysis.block_step import BlockStep
+from dafilter._analysis.preparation import Predictions, Preparation
+from dafilter._core.ensemble import Ensemble
 from dafilter._core.likelihood import Likelihood, LikelihoodLike, misfit, require_likelihood
 from dafilter._core.step import Adjustments, Analysis
-from dafilter._likelihoods.gaussian_approximation import white_residuals
-from dafilter._localisation.domains import DomainBatches
+from dafilter._localisation.domains import LocalDomains
 from dafilter._numerics.kalman import (
     log_evidence_of,
     marginal_log_evidence,
@@ -34,7 +34,7 @@ from dafilter.kme._kernels import Kernel, as_kernel
 from dafilter.kme._matching import equalised
 
 
-class KMED(TileStep):
+class KMED(BlockStep):
     """KME-dynamics (Wang and Nüsken 2024): a flow that keeps the kernel mean embedding on course.
 
     It needs only values of the negative log-likelihood. With `bandwidth`, `regularisation` and
@@ -53,7 +53,7 @@ class KMED(TileStep):
     """
 
     _kalman: ClassVar[bool] = False
-    updates_in_place = True
+    needs_whole_state = True
     remedy = "Leave out `steps` so that they adapt, or raise `regularisation`."
     diagnostic_names = {
         "steps": "steps in pseudo-time",
@@ -87,7 +87,7 @@ class KMED(TileStep):
             self._kernel, regularisation, steps, metric, penalty, self._kalman, weighted
         )
 
-    def analyse(
+    def analyse_whole(
         self, prior: Ensemble, likelihood: LikelihoodLike, rng: np.random.Generator
     ) -> Analysis:
         if self._kalman:
@@ -120,29 +120,28 @@ class KMED(TileStep):
         }
         return Analysis(posterior, log_evidence, diagnostics)
 
-    def _analyse_tiles(
-        self,
-        prior: Ensemble,
-        likelihood: Likelihood,
-        batches: DomainBatches,
-        rng: np.random.Generator,
-    ) -> Analysis | None:
-        is_plain = self._scheme.kernel < QUADRATIC_CODE and not (
-            self._baseline or self.takes_weights
-        )
-        if not is_plain or (white := white_residuals(likelihood, prior.members)) is None:
+    def prepare(self, predictions: Predictions, rng: np.random.Generator) -> Preparation | None:
+        """The compiled local flow covers the bundled kernels, and errors that are normal."""
+        is_compiled = self._scheme.kernel < QUADRATIC_CODE and not self._baseline
+        if self.takes_weights or not (is_compiled and predictions.is_gaussian):
             return None
-        members, schemes = (
-            writable(prior),
-            [s._replace(fades=s.kalman) for s in self._schemes()],
+        residuals = predictions.residuals
+        return Preparation(
+            {"residuals": residuals.T},
+            log_evidence=marginal_log_evidence(residuals) - predictions.constant,
+            diagnostics={"effective_size": len(residuals)},
+            seconds=1e-5 * len(residuals),
         )
-        reports = flow_by_domain(members, white[0], batches, *schemes)
+
+    def apply(self, prepared: Preparation, block: Array, domains: LocalDomains | None) -> Analysis:
+        assert domains is not None
+        schemes = [scheme._replace(fades=scheme.kalman) for scheme in self._schemes()]
+        reports = flow_by_domain(block, prepared.by_observation["residuals"].T, domains, *schemes)
         names = "steps", "regularisation", "anchored", "kalman_adjusted", "fallback"
-        means = dict(zip(names, reports.sum(axis=0) / max(len(reports), 1), strict=True))
-        if means["fallback"]:
+        by_domain = dict(zip(names, reports.T, strict=True))
+        if by_domain["fallback"].any():
             self._warn_of_stall()
-        log_evidence = marginal_log_evidence(white[0]) - white[1]
-        return Analysis(Ensemble(members), log_evidence, means | {"effective_size": len(members)})
+        return Analysis(Ensemble(block), diagnostics=by_domain)
 
     def _warn_of_stall(self) -> None:
         warnings.warn(

@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple, Unpack
 
 import numpy as np
 
-from dafilter._analysis.kinds import TileStep
-from dafilter._core.ensemble import Ensemble, writable
+from dafilter._analysis.block_step import BlockStep
+from dafilter._analysis.preparation import Predictions, Preparation
+from dafilter._core.ensemble import Ensemble
 from dafilter._core.likelihood import Likelihood, LikelihoodLike, is_linear_gaussian, misfit
 from dafilter._core.step import Adjustments, Analysis
-from dafilter._likelihoods.gaussian_approximation import white_residuals
-from dafilter._localisation.domains import DomainBatches
+from dafilter._localisation.domains import LocalDomains
 from dafilter._numerics.compiled import jit
 from dafilter._numerics.covariance import Covariance
 from dafilter._numerics.kalman import marginal_log_evidence
@@ -36,7 +35,7 @@ class _Setup(NamedTuple):
     scales: Array  # of the components, so that Adagrad's floor has no units
 
 
-class MPF(TileStep):
+class MPF(BlockStep):
     """The mapping particle filter (Pulido and van Leeuwen 2019): Stein descent with Adagrad.
 
     It uses the operator's Jacobian, or else a linear fit to the ensemble. It builds d×d matrices.
@@ -52,7 +51,7 @@ class MPF(TileStep):
         iterations: of Adagrad.
     """
 
-    updates_in_place = True
+    needs_whole_state = True
     remedy = "Lower `rate`, or set prior_score = 'gaussian'."
     diagnostic_names = {"mixture_prior": "1 for the mixture prior score, 0 for the Gaussian"}
 
@@ -76,7 +75,7 @@ class MPF(TileStep):
         self.rate = None if rate is None else as_number(rate, "rate", above=0)
         self.iterations = as_count(iterations, "iterations", most=1e7)
 
-    def analyse(
+    def analyse_whole(
         self, prior: Ensemble, likelihood: LikelihoodLike, rng: np.random.Generator
     ) -> Analysis:
         mean, x = centred(prior.members)
@@ -100,22 +99,26 @@ class MPF(TileStep):
             diagnostics={"mixture_prior": mixture},
         )
 
-    def _analyse_tiles(
-        self,
-        prior: Ensemble,
-        likelihood: Likelihood,
-        batches: DomainBatches,
-        rng: np.random.Generator,
-    ) -> Analysis | None:
+    def prepare(self, predictions: Predictions, rng: np.random.Generator) -> Preparation | None:
+        """The compiled local descent covers a Gaussian prior, and errors that are normal."""
         needs_noise = self.prior_score == "mixture" or self.kernel_scale == "noise"
-        if needs_noise or (white := white_residuals(likelihood, prior.members)) is None:
+        if needs_noise or not predictions.is_gaussian:
             return None
-        members, by_spread = writable(prior), self.kernel_scale == "spread"
+        residuals = predictions.residuals
+        return Preparation(
+            {"residuals": residuals.T},
+            log_evidence=marginal_log_evidence(residuals) - predictions.constant,
+            diagnostics={"mixture_prior": 0.0},
+            seconds=1e-7 * len(residuals) * self.iterations,
+        )
+
+    def apply(self, prepared: Preparation, block: Array, domains: LocalDomains | None) -> Analysis:
+        assert domains is not None
+        residuals = prepared.by_observation["residuals"].T
+        by_spread = self.kernel_scale == "spread"
         settings = by_spread, self.bandwidth or 0.0, self.rate or 0.0, self.iterations
-        work = functools.partial(map_domains, members, white[0], *settings)
-        batches.each(work, 1e-7 * len(members) * self.iterations)
-        log_evidence = marginal_log_evidence(white[0]) - white[1]
-        return Analysis(Ensemble(members), log_evidence, {"mixture_prior": 0.0})
+        map_domains(block, residuals, *settings, domains, 0, len(domains.starts) - 1)
+        return Analysis(Ensemble(block))
 
     def _setup(self, prior: Ensemble, mean: Array, anomalies: Array) -> _Setup:
         n, d = anomalies.shape

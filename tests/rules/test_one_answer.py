@@ -28,8 +28,6 @@ def known_difference(name, localisation, comparison):
     is_iterative = name in ("ienkf", "ienks")
     if is_iterative and comparison == "stops" and (name, localisation) != ("ienkf", "none"):
         return "An iterative filter updates the state at the last stop, not the last analysis."
-    if is_iterative and comparison == "size":
-        return "An iterative filter judges its convergence over all cells, reached or not."
     return None
 
 

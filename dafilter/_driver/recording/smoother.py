@@ -25,8 +25,9 @@ from dafilter._driver.recording.collector import Collector
 from dafilter._driver.recording.recorder import rmse_of, unmasked
 from dafilter._likelihoods.gaussian_approximation import gaussian_approximation
 from dafilter._likelihoods.precomputed import Precomputed
-from dafilter._localisation.domains import DomainBatches
-from dafilter._localisation.local_kalman import update_by_domain
+from dafilter._localisation.blocks import update_by_blocks
+from dafilter._localisation.domains import DomainBatches, LocalDomains
+from dafilter._localisation.local_kalman import NOTHING, by_sensor, update_block
 from dafilter._numerics.linalg import left_singular
 from dafilter._numerics.transform import Transform
 from dafilter._numerics.weights import moments
@@ -35,7 +36,7 @@ from dafilter._storage.archive import Tree
 from dafilter._storage.schema import Block, Rows
 from dafilter._support.arguments import Array
 from dafilter._support.errors import InputError
-from dafilter._tuning.learned_localisation import domains_of
+from dafilter._tuning.auto import choice_in, domains_chosen, local_domains
 
 _SMALLEST_SINGULAR_VALUE = 1e-7
 
@@ -110,7 +111,7 @@ class Smoother(Collector):
             [forecast, *(root * self._frame @ entry["basis"] for entry in self.window)]
         )
         hosts = np.concatenate([np.arange(width), *[np.arange(size)] * len(self.window)])
-        update_by_domain(table, residuals, domains.with_columns(hosts))
+        _update_by_square_root(table, residuals, domains.with_columns(hosts))
         shifts, basis = table.mean(axis=0), (posterior - posterior.mean(axis=0)) / root
         table = (table - shifts) / root
         turn = _rotation(table[:, :width], basis)
@@ -160,6 +161,18 @@ class Smoother(Collector):
         return row
 
 
+def _update_by_square_root(members: Array, residuals: Array, domains: DomainBatches) -> None:
+    """The local ETKF, in place."""
+    residuals = np.ascontiguousarray(residuals)
+    anomalies = by_sensor(residuals)
+
+    def update(block: Array, block_domains: LocalDomains) -> tuple[Array, dict[str, float]]:
+        update_block(block, residuals, anomalies, block_domains, 0.0, NOTHING)
+        return block, {}
+
+    update_by_blocks(update, members, domains, 2e-7 * len(members))
+
+
 def _on_scale(carried: JointAnalysis) -> tuple[Ensemble, Ensemble, Transform]:
     """The forecast and the analysis. A component with members at exactly zero has no logarithm."""
     transform, circle, both = (
@@ -193,7 +206,10 @@ def _local(carried: JointAnalysis) -> tuple[Array, DomainBatches] | None:
     located = CheckedLikelihood(OfWholeMembers(layout, given.operator), given.error, given.y)
     likelihood = Precomputed(located, prior.members, predict(located.operator, prior.members))
     try:
-        domains = domains_of(prior, likelihood, localisation)
+        if localisation == "auto":  # as the filter has just chosen
+            domains = domains_chosen(prior, likelihood, choice_in(prior.memory, prior))
+        else:
+            domains = local_domains(prior, likelihood, localisation)
     except InputError:  # the step has a way of its own
         return None
     return (

@@ -48,15 +48,22 @@ class Report(NamedTuple):
 
 
 def update_sites(
-    members: Array, seen: GaussianApproximation, tiles: DomainBatches, limits: Array, index: float
+    members: Array,
+    seen: GaussianApproximation,
+    tiles: DomainBatches,
+    limits: Array,
+    index: float,
+    table: Array | None = None,
 ) -> Report:
     """Update in place.
 
     Args:
         limits: the log of the largest variance factor that each component may take.
         index: of non-Gaussianity, so far. NaN forbids weights.
+        table: `by_sensor` of the residuals, if the caller has it.
     """
-    table, poles, report = by_sensor(seen.residuals), pole_table(), np.zeros((5, len(limits)))
+    table = by_sensor(seen.residuals) if table is None else table
+    poles, report = pole_table(), np.zeros((5, len(limits)))
     report[0], report[3] = 1.0, _UNREACHED
     excess, given = (
         NOTHING if seen.excess is None else seen.excess,

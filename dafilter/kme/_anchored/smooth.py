@@ -6,19 +6,27 @@ or clipping, and one level of inflation, which fades where sensors do not reach.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
+from dafilter._analysis.preparation import Predictions, Preparation
 from dafilter._core.ensemble import Ensemble, writable
-from dafilter._core.likelihood import Likelihood
+from dafilter._core.likelihood import CheckedLikelihood, Likelihood
 from dafilter._core.step import Analysis
 from dafilter._geometry.distances import geometry_of
 from dafilter._geometry.space import Space
-from dafilter._likelihoods.gaussian_approximation import gaussian_approximation
+from dafilter._likelihoods.gaussian_approximation import (
+    GaussianApproximation,
+    gaussian_approximation,
+)
 from dafilter._likelihoods.precomputed import afresh
-from dafilter._localisation.domains import DomainBatches
-from dafilter._numerics.anomalies import inflate, rejuvenate
+from dafilter._likelihoods.trailing import Trailing
+from dafilter._localisation.domains import DomainBatches, LocalDomains, one_batch, one_domain
+from dafilter._localisation.local_kalman import by_sensor
+from dafilter._numerics.anomalies import inflate, rejuvenate, rejuvenated
 from dafilter._numerics.kalman import Spectrum, log_evidence_of, marginal_spectrum
+from dafilter._numerics.mixing import mixed
 from dafilter._support.arguments import Array
 from dafilter._tuning import constants
 from dafilter._tuning.coupling import unit_rows
@@ -31,9 +39,7 @@ from dafilter.kme._anchored.surprise import limited
 def note_smoothness(space: Space, members: Array, learned: Learned) -> None:
     """By the r² of neighbouring cells. After the first cycles it is looked at only now and then."""
     tuning = constants.TUNING
-    if space.is_part:  # a part cannot tell, and must do as the others
-        learned.is_smooth = True
-    elif learned.cycles < tuning.brief or not learned.cycles % tuning.brief:
+    if learned.cycles < tuning.brief or not learned.cycles % tuning.brief:
         pairs = geometry_of(space).pairs
         nearest = np.unique(pairs.first, return_index=True)[1]
         a, b = (
@@ -73,38 +79,77 @@ def update_smooth(
     rng: np.random.Generator,
 ) -> Analysis:
     """For a state that is smooth throughout. It learns from the sensors alone."""
-    members, factors, tuning = (
-        writable(prior),
-        smooth_factors(learned.level, tiles),
-        constants.TUNING,
-    )
+    members = writable(prior)
+    factors = smooth_factors(learned.level, tiles)
     if learned.level:
         inflate(members, prior.weights, factors)
-    is_part = prior.space is not None and prior.space.is_part
-    if is_part or not learned.level:
-        seen = gaussian_approximation(likelihood, prior.members)
-    else:
         seen = gaussian_approximation(afresh(likelihood), members)
-    if is_part and learned.level:  # the operator reads cells that it lacks
-        inflate(
-            seen.residuals, prior.weights, np.full(len(likelihood.y), math.exp(learned.level / 2))
-        )
-    log_evidence = (
-        log_evidence_of(marginal := marginal_spectrum(seen.residuals), 1.0) - seen.constant
-    )
-    if doubted := learned.doubts(marginal):
-        seen = seen._replace(residuals=limited(seen.residuals, tuning.gross))
-        marginal = marginal_spectrum(seen.residuals)
+    else:
+        seen = gaussian_approximation(likelihood, prior.members)
+    seen, log_evidence, diagnostics = _learned_from(seen, learned)
     limits = np.full(members.shape[1], np.inf)
     factors *= update_sites(members, seen, tiles, limits, math.nan).factors
     if may_mix:
-        rejuvenate(members, is_part, tuning.renewal, rng)
-    learned.level, learned.cycles = next_level(learned, marginal), learned.cycles + 1
-    memory = {
-        "anchored": learned.stored(),
-        "anchored_level": np.array(learned.level),
-        FACTORS: factors,
-    }
-    diagnostics = {"inflation": float(factors.mean()), "doubted": float(doubted)}
-    diagnostics |= {"weighted_share": 0.0, "non_gaussianity": learned.index, "exact": 0.0}
+        rejuvenate(members, False, constants.TUNING.renewal, rng)
+    memory = _memory_of(learned) | {FACTORS: factors}
+    diagnostics["inflation"] = float(factors.mean())
     return Analysis(Ensemble(members, memory=memory), log_evidence, diagnostics)
+
+
+def prepare_smooth(
+    predictions: Predictions, may_mix: bool, rng: np.random.Generator
+) -> Preparation:
+    """The first phase of `update_smooth`, for a state that is never whole."""
+    learned = Learned(*predictions.memory.get("anchored", np.zeros(0)).tolist())
+    learned.is_smooth = True
+    level = learned.level
+    n, p = predictions.residuals.shape
+    likelihood = CheckedLikelihood(Trailing(0), predictions.error, predictions.y)
+    seen = gaussian_approximation(likelihood, predictions.values)
+    if (
+        level
+    ):  # the inflated members cannot be given to the operator, so their predictions are inflated
+        inflate(seen.residuals, np.full(n, 1 / n), np.full(p, math.exp(level / 2)))
+    seen, log_evidence, diagnostics = _learned_from(seen, learned)
+    tables = {"residuals": seen.residuals.T, "anomalies": by_sensor(seen.residuals)}
+    rejuvenation = rejuvenated(np.eye(n), constants.TUNING.renewal, rng) if may_mix else None
+    shared = {"level": level, "rejuvenation": rejuvenation}
+    return Preparation(tables, shared, log_evidence, diagnostics, _memory_of(learned), 3e-7 * n)
+
+
+def apply_smooth(prepared: Preparation, block: Array, domains: LocalDomains | None) -> Analysis:
+    """The second phase. Weights are not used, so the Gaussian approximation's excess is not needed."""
+    n, size = block.shape
+    residuals = prepared.by_observation["residuals"].T
+    batches = one_domain(size, residuals.shape[1]) if domains is None else one_batch(*domains)
+    factors = smooth_factors(prepared.shared["level"], batches)
+    if prepared.shared["level"]:
+        inflate(block, np.full(n, 1 / n), factors)
+    seen = GaussianApproximation(residuals, None, 0.0)
+    limits = np.full(size, np.inf)
+    table = prepared.by_observation["anomalies"]
+    factors *= update_sites(block, seen, batches, limits, math.nan, table).factors
+    if prepared.shared["rejuvenation"] is not None:
+        mixed(block, prepared.shared["rejuvenation"], block)
+    diagnostics: dict[str, Any] = {"inflation": factors[batches.reached > 0]}
+    return Analysis(Ensemble(block), diagnostics=diagnostics)
+
+
+def _learned_from(
+    seen: GaussianApproximation, learned: Learned
+) -> tuple[GaussianApproximation, float, dict[str, float]]:
+    """Move `learned` on by a cycle. Returns what is to be assimilated, its evidence and diagnostics."""
+    marginal = marginal_spectrum(seen.residuals)
+    log_evidence = log_evidence_of(marginal, 1.0) - seen.constant
+    doubted = learned.doubts(marginal)
+    if doubted:
+        seen = seen._replace(residuals=limited(seen.residuals, constants.TUNING.gross))
+        marginal = marginal_spectrum(seen.residuals)
+    learned.level = next_level(learned, marginal)
+    learned.cycles += 1
+    diagnostics = {"doubted": float(doubted), "non_gaussianity": learned.index}
+    return seen, log_evidence, diagnostics | {"weighted_share": 0.0, "exact": 0.0}
+
+
+def _memory_of(learned: Learned) -> dict[str, Array]:
+    return {"anchored": learned.stored(), "anchored_level": np.array(learned.level)}

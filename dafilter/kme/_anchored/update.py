@@ -72,7 +72,7 @@ def update(
         if learned.is_smooth:  # but parameters and constants still need their guards
             is_free = np.isnan(horizontal_of(space, space.positions)).any(axis=1)
             is_smooth = ~is_free & (persistence_of(prior) < 1)
-            if space.is_part or is_smooth.all():
+            if is_smooth.all():
                 return update_smooth(prior, likelihood, sites, learned, may_mix, rng)
             is_smooth = is_smooth if is_smooth.any() else None
     return Update(prior, likelihood, sites, learned, is_smooth, may_mix, rng).analysis()

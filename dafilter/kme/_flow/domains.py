@@ -3,11 +3,9 @@
 A domain's state is its components and the tapered residuals near it.
 """
 
-import functools
-
 import numpy as np
 
-from dafilter._localisation.domains import DomainBatches, LocalDomains, joint_members, store_domain
+from dafilter._localisation.domains import LocalDomains, joint_members, store_domain
 from dafilter._numerics.compiled import jit
 from dafilter._numerics.kalman import spectrum_of, square_root_update
 from dafilter._numerics.linalg import centred, column_products, left_singular, product
@@ -18,17 +16,14 @@ from dafilter.kme._frame import whitened
 
 
 def flow_by_domain(
-    members: Array, residuals: Array, batches: DomainBatches, scheme: Scheme, if_few: Scheme
+    members: Array, residuals: Array, domains: LocalDomains, scheme: Scheme, if_few: Scheme
 ) -> Array:
     """Update in place. A domain with too few members for its moments takes the scheme `if_few`.
 
     Returns, for each domain that was reached: its steps, its ε, whether it was anchored, whether it was
     Kalman-adjusted, and the share that the flow left to a Kalman step.
     """
-    work = functools.partial(
-        _flow_domains, members, np.ascontiguousarray(residuals), scheme, if_few
-    )
-    return np.vstack(batches.each(work, 1e-5 * len(members)))
+    return _flow_domains(members, residuals, scheme, if_few, domains, 0, len(domains.starts) - 1)
 
 
 @jit
