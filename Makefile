@@ -35,6 +35,7 @@ bench: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/cycles.py
 	$(BIN)/python benchmarks/local_filters.py
 	$(BIN)/python benchmarks/large_updates.py
+	$(BIN)/python benchmarks/outside_filter.py
 	$(BIN)/python benchmarks/first_run.py
 	$(BIN)/python benchmarks/memory.py
 	$(BIN)/python benchmarks/restart_files.py

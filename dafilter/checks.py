@@ -8,16 +8,20 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dafilter._analysis.block_step import BlockStep, first_phase
+from dafilter._analysis.preparation import Predictions, can_be_restricted, restricted
 from dafilter._analysis.within import as_step, update
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.likelihood import Likelihood
 from dafilter._core.model import ForecastModel, for_run, remarks_on
 from dafilter._core.operator import OperatorLike, as_operator, predict
-from dafilter._core.step import Analysis, AnalysisStep
+from dafilter._core.step import Analysis, AnalysisStep, localised_by
 from dafilter._driver.forcing_use import warn_of_unread_forcing
 from dafilter._driver.priors import gaussian_ensemble
 from dafilter._forecasting.member_model import MemberModel
 from dafilter._geometry.space import Space
+from dafilter._localisation.domains import LocalDomains, Neighbours
+from dafilter._localisation.tapers import domains_within
 from dafilter._state.layout import Layout
 from dafilter._support.arguments import Array, as_floats, as_vector
 from dafilter._support.clock import Clock
@@ -168,7 +172,8 @@ def check_filter(step: AnalysisStep, *, members: int = 400, tolerance: float = 0
     Returns:
         The list of what was verified. A breach raises `CheckFailure`.
     """
-    step, checks = as_step(step), _Checklist(step)
+    step = as_step(step)
+    checks = _Checklist(step)
     if not step.assimilates or step.static_members is not None:
         return ["nothing to check, since it does not claim the prior's own posterior"]
     mean, covariance = np.array([1.0, -2.0]), np.array([[1.0, 0.6], [0.6, 2.0]])
@@ -196,7 +201,34 @@ def check_filter(step: AnalysisStep, *, members: int = 400, tolerance: float = 0
     ):
         close = (abs(found - exact) <= tolerance * exact_spread).all()
         checks.require(close, claim, f"It gives {found.round(3)}, and Kalman's is {exact.round(3)}")
+    if isinstance(step, BlockStep):
+        _check_blocks(step, checks)
     return checks
+
+
+def _check_blocks(step: BlockStep, checks: _Checklist) -> None:
+    """Each local domain is updated alone, as it might be in a tile, and then with all the others."""
+    step = localised_by(step, 1.0)
+    places = np.arange(8.0)
+    prior = Ensemble(np.random.default_rng(0).normal(size=(12, 8)), space=Space(places))
+    likelihood = Likelihood(Linear(np.eye(8)[::3], positions=places[::3]), Gaussian(1.0), [1, 0, 2])
+    prepared = first_phase(step, Predictions(prior, likelihood, True), np.random.default_rng(0))
+    if prepared is None:
+        return
+    domains = domains_within(prior, likelihood, 1.0)[0]
+    together = step.apply(prepared, prior.members.copy(), domains).ensemble.members
+    agrees = True
+    for columns, observations, tapers in domains.reached():
+        part = prepared
+        if can_be_restricted(prepared, len(likelihood.y)):
+            part = restricted(prepared, observations)
+            observations = np.arange(len(observations))
+        near = Neighbours(np.array([0, len(tapers)]), observations, tapers)
+        alone = LocalDomains(np.array([0, len(columns)]), np.arange(len(columns)), near)
+        block = step.apply(part, prior.members.take(columns, axis=1), alone).ensemble.members
+        agrees = agrees and _same(block, together[:, columns])
+    remedy = "Let `apply` use only its arguments, and update each domain apart from the others"
+    checks.require(agrees, "the same result in any block", remedy)
 
 
 suggest_arguments(globals(), __all__)

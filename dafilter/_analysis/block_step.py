@@ -17,8 +17,9 @@ from dafilter._analysis.preparation import Predictions, Preparation
 from dafilter._core.ensemble import Ensemble, writable
 from dafilter._core.likelihood import LikelihoodLike, require_likelihood
 from dafilter._core.step import Analysis, AnalysisStep
-from dafilter._localisation.blocks import Report, averaged, update_by_blocks
+from dafilter._localisation.blocks import update_by_blocks
 from dafilter._localisation.domains import DomainBatches, LocalDomains
+from dafilter._localisation.reports import Report, averaged
 from dafilter._support.arguments import Array
 from dafilter._support.errors import InputError
 from dafilter._tuning.auto import local_domains

@@ -12,6 +12,7 @@ from dafilter._likelihoods.gaussian_approximation import is_gaussian_in_residual
 from dafilter._likelihoods.trailing import Trailing
 from dafilter._likelihoods.white_noise import WhiteNoise
 from dafilter._localisation.domains import DomainBatches
+from dafilter._localisation.reports import mean_of
 from dafilter._numerics.kalman import marginal_log_evidence
 from dafilter._support.arguments import Array, Indices
 from dafilter._support.errors import InputError
@@ -84,7 +85,7 @@ def analyse_by_domain(
         memories[domain] = {**memories[domain], **posterior.memory}
         for name, value in analysis.diagnostics.items():
             reports.setdefault(name, []).append(value)
-    means = {name: float(np.mean(values)) for name, values in reports.items()}
+    means: dict[str, float] = {name: mean_of(values) for name, values in reports.items()}
     log_evidence = marginal_log_evidence(residuals) - constant
     return Analysis(Ensemble(members, memory=_packed(memories)), log_evidence, means)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+import numbers
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -94,6 +95,17 @@ class Preparation:
     diagnostics: Mapping[str, float] = field(default_factory=dict)
     memory: Mapping[str, Array] = field(default_factory=dict)
     seconds: float = 1e-5
+
+
+def can_be_restricted(preparation: Preparation, observations: int) -> bool:
+    """False if anything outside `by_observation` might be looked up by an observation's number."""
+    if not preparation.by_observation:
+        return False
+    for value in preparation.shared.values():
+        is_plain = isinstance(value, numbers.Number | str | np.ndarray | None)
+        if not is_plain or observations in np.shape(value):
+            return False
+    return True
 
 
 def restricted(preparation: Preparation, observations: Indices) -> Preparation:

@@ -1,13 +1,13 @@
 """The one driver of local updates: it cuts a state into blocks of domains, and shares them out."""
 
 import itertools
-import math
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from dafilter._localisation.domains import DomainBatches, LocalDomains, Neighbours
+from dafilter._localisation.reports import Report, averaged
 from dafilter._numerics.compiled import jit
 from dafilter._support.arguments import Array, Indices
 
@@ -15,13 +15,6 @@ _VALUES_IN_A_BLOCK = 250_000  # few enough to stay in the cache, and enough to h
 
 # From a block (N, columns), which it may overwrite, to the block's analysis and its diagnostics.
 BlockUpdate = Callable[[Array, LocalDomains], tuple[Array, Mapping[str, Any]]]
-
-
-class Report(NamedTuple):
-    """The diagnostics of a part of the state, and how much that part counts."""
-
-    diagnostics: Mapping[str, Any]  # numbers, or arrays of samples
-    weight: int
 
 
 def update_by_blocks(
@@ -40,23 +33,6 @@ def update_by_blocks(
 
     shares = domains.each(update_share, seconds)
     return averaged(list(itertools.chain.from_iterable(shares)))
-
-
-def averaged(reports: list[Report]) -> dict[str, float]:
-    names = dict.fromkeys(name for report in reports for name in report.diagnostics)
-    return {name: _mean(name, [r for r in reports if name in r.diagnostics]) for name in names}
-
-
-def _mean(name: str, reports: list[Report]) -> float:
-    values = [report.diagnostics[name] for report in reports]
-    if np.ndim(values[0]):
-        # An exact sum does not depend on how the threads have cut the state.
-        samples = np.concatenate(values).tolist()
-        return math.fsum(samples) / max(len(samples), 1)
-    weights = [report.weight for report in reports]
-    if len(values) == 1 or not any(weights):
-        return values[0]
-    return float(np.average(values, weights=weights))
 
 
 def _block_edges(batch: LocalDomains, first: int, stop: int, members: int) -> list[int]:

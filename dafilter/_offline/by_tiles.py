@@ -20,7 +20,7 @@ from dafilter._analysis.block_step import (
     reaches_phases,
     with_preparation,
 )
-from dafilter._analysis.preparation import Predictions, Preparation, restricted
+from dafilter._analysis.preparation import Predictions, Preparation, can_be_restricted, restricted
 from dafilter._analysis.update import apply, log_evidence_from, with_predictions
 from dafilter._analysis.within import as_step
 from dafilter._core.ensemble import Ensemble
@@ -32,7 +32,7 @@ from dafilter._geometry.distances import geometry_of
 from dafilter._geometry.grid import Grid
 from dafilter._geometry.space import HalfWidths, Space, changed
 from dafilter._likelihoods.white_noise import WhiteNoise
-from dafilter._localisation.blocks import Report, averaged
+from dafilter._localisation.reports import Report, averaged
 from dafilter._localisation.tapers import taper_of
 from dafilter._numerics.computing import computing
 from dafilter._numerics.kalman import marginal_log_evidence
@@ -244,6 +244,7 @@ class ByTiles(Plan):
         self._diagnostics |= preparation.diagnostics
         if has_only_phases(step) and not winsorising:
             self._prepared = Prepared(preparation, rng.bit_generator.state)
+            self._needs_all |= not can_be_restricted(preparation, len(self._used))
         else:  # each tile makes its own first phase, perhaps of what a subclass has changed
             self._needs_all = True
         if math.isnan(preparation.log_evidence):
@@ -259,8 +260,8 @@ class ByTiles(Plan):
         observations = np.arange(len(self._used))
         if not self._needs_all:
             observations = self._near(points)
-        elif self._prepared is not None and not self._prepared.preparation.by_observation:
-            observations = observations[:1]  # all that it needs is shared
+        elif step.localisation is None and self._has_shared_all():
+            observations = observations[:1]  # the tile needs none, but with none there is no update
         if self._prepared is not None:
             assert isinstance(step, BlockStep)
             preparation = restricted(self._prepared.preparation, observations)
@@ -271,6 +272,9 @@ class ByTiles(Plan):
         law = whole.error.select(observations)
         likelihood = CheckedLikelihood(operator, law, whole.y[observations])
         return Assimilation(self._outline, step, likelihood, self._tile_memory, self._tile_rng)
+
+    def _has_shared_all(self) -> bool:
+        return self._prepared is not None and not self._prepared.preparation.by_observation
 
     def _operator(self, predictions: Array, sensors: Indices) -> Predicted:
         places = self._screened.places

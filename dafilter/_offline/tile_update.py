@@ -17,7 +17,7 @@ from dafilter._core.likelihood import Likelihood
 from dafilter._core.step import Analysis, AnalysisStep
 from dafilter._geometry.grid import Field, Grid, is_blank
 from dafilter._geometry.space import Space, changed
-from dafilter._localisation.blocks import Report
+from dafilter._localisation.reports import Report
 from dafilter._numerics.computing import computing
 from dafilter._numerics.weights import moments
 from dafilter._offline.tiling import dimensions_across
