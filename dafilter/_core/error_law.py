@@ -81,7 +81,7 @@ class ErrorLaw(Configured, ABC):
         return self
 
     def with_variance(self, variances: Array) -> ErrorLaw:
-        """The same kind of law with these `variances` (p,); NaN keeps the law's own."""
+        """A law of this kind with these `variances` (p,); NaN keeps the law's own."""
         raise InputError(
             f"{type(self).__name__} errors cannot take an error for each observation. "
             "Leave out the observations' own errors, or choose another law."
@@ -95,7 +95,7 @@ class ErrorLaw(Configured, ABC):
         """Raise if the law's settings are for another number of `sensors`."""
 
     def standardise(self, y: Array, predicted: Array) -> tuple[Array, float]:
-        """The Gaussian stand-in that Kalman steps use: −log p ≈ ½ |residual|² + constant.
+        """The Gaussian approximation that Kalman steps use: −log p ≈ ½ |residual|² + constant.
 
         By default it has the law's variance at the mean prediction.
 

@@ -573,9 +573,7 @@ def takes_parameters(operator: ObservationOperator) -> bool:
 
 
 def limits_of(operator: ObservationOperator, sensors: int) -> tuple[Array, Array]:
-    """The operator's `observed_limits`, as arrays even if it gives one number for all."""
-    lower, upper = operator.observed_limits(sensors)
-    return np.full(sensors, lower, np.float64), np.full(sensors, upper, np.float64)
+    return operator.observed_limits(sensors)
 
 
 def unusable_in(operator: ObservationOperator, sensors: int) -> NDArray[np.int8] | None:
