@@ -181,9 +181,9 @@ def _forecasts(model: ForecastModel, like: Stepper, trial: _Trial) -> tuple[list
     stepper.is_noisy = False
     stepper.lacks_outputs_at = like.lacks_outputs_at
     stepper.prepare_model(trial.windows[-1].time)
-    before = stepper.moment()[1]
+    before = stepper.rng_state()
     outcomes = [one_cycle(stepper, window) for window in trial.windows]
-    return outcomes, stepper.moment()[1] != before
+    return outcomes, stepper.rng_state() != before
 
 
 def _changes(coarse: Outcome, fine: Outcome, is_random: bool) -> Array:

@@ -124,7 +124,7 @@ def _check_run(run: Run) -> None:
     else:
         _report("operator", check_operator(operator, members[:, : layout.observable]))
     _report("filter", check_filter(stepper.step))
-    tried = run.rehearse(_FEW)
+    tried = run.dry_run(_FEW)
     for misfit in gross_misfits(tried):
         warnings.warn(f"{misfit.finding}. {misfit.remedy}", DafilterWarning, stacklevel=1)
     cycles = f"its first {tried.sizes['time']} cycle(s)"

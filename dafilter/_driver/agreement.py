@@ -8,8 +8,8 @@ import numpy as np
 from dafilter._analysis.sensor_parameters import typical_law
 from dafilter._core.model import ForecastModel, stride_of
 from dafilter._core.operator import components_measured, components_read
+from dafilter._driver.forecaster import Forecaster
 from dafilter._driver.spans import Spans, starts_of
-from dafilter._driver.stepper import Stepper
 from dafilter._series.observations import Observations, provenance_of
 from dafilter._state.estimation import inner_model
 from dafilter._state.layout import Layout
@@ -40,28 +40,28 @@ def check_sensors(observations: Observations, layout: Layout) -> None:
                 warn_if_different("Observations", seen, modelled)
 
 
-def check_parameters(observations: Observations, stepper: Stepper) -> None:
+def check_parameters(observations: Observations, forecaster: Forecaster) -> None:
     """Refuse to estimate a sensor's parameter that nothing reads."""
-    layout, own = stepper.layout, inner_model(stepper.given_model).parameters
+    layout, own = forecaster.layout, inner_model(forecaster.given_model).parameters
     if not (wanted := layout.parameters.keys() - own.keys()):
         return
     assert observations.operator is not None
     assert observations.error is not None
-    stepper.predictions(
-        observations.operator, stepper.ensemble.members, observations.size, stepper.time
+    forecaster.predictions(
+        observations.operator, forecaster.ensemble.members, observations.size, forecaster.time
     )
-    typical_law(layout, observations.error, stepper.ensemble)
+    typical_law(layout, observations.error, forecaster.ensemble)
     if unread := sorted(wanted - layout.parameters_read):
         problem = unknown(f"parameter of {layout.owner}:", unread[0], own)
         raise InputError(f"{problem} No operator of (members, p) or error law reads it either.")
 
 
-def check_spans(spans: Spans, stepper: Stepper, names: Sequence[str] | None) -> None:
+def check_spans(spans: Spans, forecaster: Forecaster, names: Sequence[str] | None) -> None:
     """For a run that starts afresh."""
-    if len(early := spans.open_in(-np.inf, stepper.time)):
+    if len(early := spans.open_in(-np.inf, forecaster.time)):
         end, sensor, length = early[starts_of(early).argmin()]
         first, last, prior = (
-            show_time(t, stepper.clock) for t in (end - length, end, stepper.time)
+            show_time(t, forecaster.clock) for t in (end - length, end, forecaster.time)
         )
         name = (names and names[int(sensor)]) or int(sensor)
         raise InputError(

@@ -25,9 +25,7 @@ from dafilter._storage import archive
 from dafilter._storage.reading import stored_checkpoint
 from dafilter._support.arguments import Seed
 from dafilter._support.clock import Clock, Time, is_date, model_time
-from dafilter._support.errors import (
-    StorageError,
-)
+from dafilter._support.errors import StorageError
 from dafilter._support.settings import describe
 
 
@@ -91,8 +89,9 @@ class Cycle:
         clock = clock_for(model, clock)
         start = model_time(time, clock)
         self._stepper = Stepper(model, step, prior, start, clock, seed, replace_failed)
-        own = self._stepper.ensemble  # the caller may go on to change the prior's array
-        self._stepper.ensemble = dataclasses.replace(own, members=own.members.copy())
+        # The caller may go on to change the prior's array.
+        ensemble = self._stepper.ensemble
+        self._stepper.ensemble = dataclasses.replace(ensemble, members=ensemble.members.copy())
 
     def __copy__(self) -> Cycle:
         """A cycle that can be moved on without moving this one's ensemble."""
@@ -106,9 +105,10 @@ class Cycle:
 
     @ensemble.setter
     def ensemble(self, ensemble: Ensemble) -> None:
-        if (layout := self._stepper.layout).is_masked is not None:
+        layout = self._stepper.layout
+        if layout.is_masked is not None:
             ensemble = dataclasses.replace(ensemble, members=layout.masked(ensemble.members))
-        self._stepper.ensemble = ensemble
+        self._stepper.replace_ensemble(ensemble)
 
     @property
     def date(self) -> Any:

@@ -1,6 +1,6 @@
-"""The one loop over time."""
+"""The one loop over time, and the two halves of a cycle: its forecast, and its analysis."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,17 +9,22 @@ from dafilter._analysis.periodic import circle_of, with_periods
 from dafilter._analysis.sensor_parameters import typical_law
 from dafilter._analysis.within import JointAnalysis
 from dafilter._core.ensemble import DonatedEnsemble, Ensemble, broken_members, name_members
+from dafilter._core.error_law import ErrorLaw
 from dafilter._driver.batch import Batch, joined
-from dafilter._driver.boarding import Boarding
-from dafilter._driver.course import Course
+from dafilter._driver.forecaster import Forecaster
 from dafilter._driver.schedule import Window
 from dafilter._driver.stepper import Stepper
+from dafilter._driver.trajectory import Trajectory, WindowForecast
+from dafilter._driver.window_augmentation import WindowAugmentation
 from dafilter._numerics.interrupts import Interrupts
 from dafilter._numerics.linalg import all_finite
 from dafilter._numerics.weights import moments
 from dafilter._series.observations import Flag
 from dafilter._support.arguments import Array
 from dafilter._support.errors import DafilterError, DivergenceError, listing
+
+# How the members came through a window. None if they were only taken to its one row.
+Passage = tuple[WindowForecast, Trajectory] | None
 
 
 class Outcome(NamedTuple):
@@ -29,9 +34,21 @@ class Outcome(NamedTuple):
     batch: Batch  # with all its flags, and its error law at the parameters' means
     forecast: Ensemble
     predictions: Array  # (N, p), of every value in the batch
-    carried: JointAnalysis
-    fitted: Array | None  # (p,), the analysis of the predictions, if they were augmentation
-    moments: tuple[Array, Array] | None = None  # the forecast's, if its members are gone
+    carried: JointAnalysis  # of the state, and of any columns that it was augmented with
+    fitted: Array | None  # (p,), the analysed predictions, if they were among those columns
+    moments: tuple[Array, Array] | None = None  # the forecast's, if its members were overwritten
+
+
+def forecasts(
+    forecaster: Forecaster, windows: Iterable[Window]
+) -> Iterator[tuple[Window, Array, Passage]]:
+    """Move the forecaster through each window in turn, and yield its predictions (N, p) there.
+
+    Each forecast starts from what the caller has made of the one before: a run analyses it, and a
+    calibration leaves it as it is.
+    """
+    for window in windows:
+        yield _forecast(forecaster, window)
 
 
 def run_cycles(
@@ -41,69 +58,97 @@ def run_cycles(
     record: Callable[[Outcome], None],
     interrupts: Interrupts,
 ) -> None:
-    for window in windows:
-        outcome = one_cycle(stepper, window)
+    """Forecast, analyse and record. In a free forecast, the windows hold no values."""
+    for window, predictions, passage in forecasts(stepper, windows):
+        outcome = _analyse(stepper, window, predictions, passage)
         prepare(window)
         interrupts.held = True  # a cycle is recorded wholly or not at all
         record(outcome)
         interrupts.release()
-        del outcome  # or its ensembles would stay in memory through the next cycle
+        del outcome, predictions, passage  # or their arrays would stay through the next cycle
 
 
 def one_cycle(stepper: Stepper, window: Window) -> Outcome:
-    batch, boarding = window.rows[0], None
-    if (
-        window.is_joined
-        or batch.spans is not None
-        or len(window.spans)
-        or np.count_nonzero(batch.series.skip_undefined)
-    ):
-        boarding = Boarding(stepper, Course(stepper, window))
-        batch = joined(window.rows, window.time) if window.is_joined else batch
-        forecast, predictions = stepper.ensemble, boarding.arrival.predictions
+    """One turn of the loop, for a stepper that keeps pace with another or makes one analysis."""
+    return _analyse(stepper, *_forecast(stepper, window))
+
+
+def _forecast(forecaster: Forecaster, window: Window) -> tuple[Window, Array, Passage]:
+    if window.is_instant:
+        row = window.rows[0]
+        members = forecaster.forecast(row.time, may_donate=True).members
+        predictions = forecaster.predictions(row.operator, members, len(row.values), row.time)
+        return window, predictions, None
+    forecast = WindowForecast(forecaster, window)
+    trajectory = forecast.run()
+    return window, trajectory.predictions, (forecast, trajectory)
+
+
+def _analyse(stepper: Stepper, window: Window, predictions: Array, passage: Passage) -> Outcome:
+    forecast = stepper.ensemble
+    batch = joined(window.rows, window.time) if window.is_joined else window.rows[0]
+    batch, law = _quality_controlled(stepper, batch, predictions)
+
+    # What the record needs of the forecast is taken now, since the step may overwrite it.
+    recorded_predictions = predictions
+    circle = circle_of(law, len(batch.values))
+    if circle:
+        centre = circle.near(circle.centre(predictions), batch.values)
+        recorded_predictions = circle.near(predictions, centre)
+    forecast_moments = None
+    if isinstance(forecast, DonatedEnsemble):
+        forecast_moments = moments(forecast.members, forecast.weights)
+
+    if passage is None:
+        if batch.observed is not None:
+            predictions = predictions.take(batch.observed, axis=1)
+        joint = stepper.assimilate(batch.likelihood(), predictions)
+        fitted = None
     else:
-        forecast = stepper.forecast(batch.time)
-        predictions = stepper.predictions(
-            batch.operator, forecast.members, len(batch.values), batch.time
+        augmentation = WindowAugmentation(*passage, batch, law)
+        prior = augmentation.prior_from(forecast)
+        joint = stepper.assimilate(
+            batch.likelihood(), augmentation.predicted, augmentation.columns, prior
         )
+        stepper.totals = augmentation.analysed_totals(joint)
+        fitted = augmentation.analysed_predictions(joint)
+
+    if law is not batch.error:
+        batch = batch._replace(error=law)
+    return Outcome(window, batch, forecast, recorded_predictions, joint, fitted, forecast_moments)
+
+
+def _quality_controlled(
+    stepper: Stepper, batch: Batch, predictions: Array
+) -> tuple[Batch, ErrorLaw]:
+    """The batch with undefined values and outliers flagged, and the error law that judged them."""
     try:
         if not all_finite(predictions):
             batch = _without_undefined(stepper, batch, predictions)
         law = with_periods(stepper.layout, batch.operator, batch.error, len(batch.values))
-        law = typical_law(stepper.layout, law, forecast)
+        law = typical_law(stepper.layout, law, stepper.ensemble)
         if batch.series.outlier_threshold is not None:
-            batch = batch.screened(law, predictions, forecast.weights)
+            batch = batch.screened(law, predictions, stepper.ensemble.weights)
     except DafilterError as error:
         raise stepper.dated(error, batch.time) from error.__cause__
-    shown = predictions
-    if circle := circle_of(law, len(batch.values)):
-        shown = circle.near(predictions, circle.near(circle.centre(predictions), batch.values))
-    kept = (
-        moments(forecast.members, forecast.weights)
-        if isinstance(forecast, DonatedEnsemble)
-        else None
-    )
-    if boarding is None:
-        used = predictions if batch.observed is None else predictions.take(batch.observed, axis=1)
-        carried, fitted = stepper.assimilate(batch.likelihood(), used), None
-    else:
-        carried, fitted = boarding.assimilate(batch, law)
-    batch = batch if law is batch.error else batch._replace(error=law)
-    return Outcome(window, batch, forecast, shown, carried, fitted, kept)
+    return batch, law
 
 
 def _without_undefined(stepper: Stepper, batch: Batch, predictions: Array) -> Batch:
+    """Flag the values that some member cannot predict, or refuse if that was not allowed."""
     slots = np.flatnonzero((batch.flags == Flag.USED) & ~np.isfinite(predictions).all(axis=0))
-    sensors, series = batch.sensor_indices[slots], batch.series
-    is_refused = ~series.skip_undefined[sensors] if len(slots) else slots > 0
-    if stepper.lacks_outputs_at is not None:  # no forecast had given them yet
+    if not len(slots):
+        return batch.flagged(slots, Flag.UNDEFINED)
+    sensors = batch.sensor_indices[slots]
+    series = batch.series
+    is_refused = ~series.skip_undefined[sensors]
+    if stepper.lacks_outputs_at is not None:  # outputs are unknown until the first forecast
         times = batch.time if batch.times is None else batch.times[slots]
         is_refused &= times != stepper.lacks_outputs_at
     if is_refused.any():
-        names = (
-            series.names[k] if series.names and series.names[k] else k
-            for k in dict.fromkeys(sensors[is_refused])
-        )
+        names = [
+            (series.names and series.names[k]) or k for k in dict.fromkeys(sensors[is_refused])
+        ]
         members = name_members(broken_members(predictions[:, slots[is_refused]]))
         raise DivergenceError(
             f"The operator is not finite for {members} at the sensor {listing(names, 4)}. Give the "

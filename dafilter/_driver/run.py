@@ -41,8 +41,9 @@ from dafilter._support.errors import DafilterWarning, InputError
 if TYPE_CHECKING:
     import xarray as xr
 
-_WORKING_COPIES = 12  # of the augmentation, alive at once in an analysis
-_LARGE, _WORTH_A_WORD = 2e7, 1e9  # bytes: of an ensemble, and of those that are stored unasked
+_WORKING_COPIES = 12  # of the augmented state, alive at once in an analysis
+_LARGE = 2e7  # bytes of an ensemble, above which copies of it are avoided
+_WORTH_A_WARNING = 1e9  # bytes of ensembles that are stored unasked
 _THIN = "Store fewer ensembles (ensembles = 0, or 10 for every tenth), or run fewer cycles"
 
 
@@ -80,41 +81,33 @@ class Run:
         open_loop: bool | None,
         attributes: Tree,
     ) -> None:
-        self.stepper, self.timeline, observations = stepper, timeline, timeline.observations
-        members, state = stepper.ensemble.members.shape
-        slots = observations.values.shape[1] * timeline.fullest()
-        if timeline.window is not None:
-            require_memory(
-                8.0 * _WORKING_COPIES * members * slots, "The fullest window", "Shorten `window`"
-            )
-        if stepper.step.rerun_cycles > 1:
-            trail = min(stepper.step.rerun_cycles, timeline.length) * members * state
-            require_memory(16.0 * _WORKING_COPIES * trail, "The filter's lag", "Shorten `lag`")
-        sizes = {"member": members, "state": state, "obs": observations.values.shape[1]}
-        weighted = stepper.step.takes_weights or stepper.ensemble.log_weights is not None
-        self._is_asked, ensembles = ensembles is not None, 1 if ensembles is None else ensembles
-        thinning = as_count(ensembles, "ensembles", least=0)
-        recorder = Recorder(sizes, thinning, weighted, stepper.layout, timeline.fullest())
+        self.stepper = stepper
+        self.timeline = timeline
+        self._is_thinning_stated = ensembles is not None
+        self._ensemble_bytes = stepper.ensemble.members.nbytes
+        self._analyses = _analyses_in(timeline)
+        self._cycles = self._analyses + len(timeline.forecast_times)
+        self._require_memory_for_analyses()
+
+        if ensembles is None:
+            ensembles = 1
+        recorder = self._recorder(as_count(ensembles, "ensembles", least=0))
+        self._row_bytes = recorder.row_bytes
         self.collectors: list[Collector] = [recorder]
         if as_count(lag, "lag", least=0):
-            layout = stepper.layout
-            is_whole = (
-                localisation_of(stepper.step)
-                or layout.is_constrained
-                or not layout.transform.is_identity
-            )
-            entries = (
-                min(lag, timeline.length) * (members if is_whole else min(members, state)) * state
-            )
-            require_memory(32.0 * entries, "The smoother's window", "Shorten `lag`")
-            self.collectors.append(Smoother(lag, layout))
+            self._require_memory_for_smoother(lag)
+            self.collectors.append(Smoother(lag, stepper.layout))
+
+        observations = timeline.observations
         self._steppers = [stepper]
         is_open_loop_asked = open_loop is not None
         if open_loop is None:
             open_loop = observations.withheld is not None and stepper.step.assimilates
         if as_flag(open_loop, "open_loop") and can_run_beside(stepper, is_open_loop_asked):
-            self.collectors.append(beside := OpenLoopBeside(stepper))
+            beside = OpenLoopBeside(stepper)
+            self.collectors.append(beside)
             self._steppers.append(beside.stepper)
+
         self._rewind = Rewind(lag, timeline.window is not None, observations)
         options: Tree = {
             "lag": lag,
@@ -123,25 +116,14 @@ class Run:
             "open_loop": open_loop,
         }
         self.header = header_of(stepper, observations, options, attributes)
-        cycles = timeline.length
-        if timeline.window is not None:
-            cycles = min(cycles, math.ceil((timeline.end - timeline.start) / timeline.window) + 1)
-        self._analyses, self._cycles = cycles, cycles + len(timeline.forecast_times)
-        self._row_bytes, self._state_bytes = recorder.row_bytes, 8 * members * state
-        is_simple = (
-            timeline.window is None
-            and observations.spans is None
-            and not observations.skip_undefined.any()
-        )
-        stepper.spares_forecast = (
-            (
-                self._state_bytes > _LARGE
-                and is_simple
-                and not thinning
-                and len(self.collectors) == 1
-            )
+
+        members, size = stepper.ensemble.members.shape
+        records_only_moments = not recorder.thinning and len(self.collectors) == 1
+        stepper.donates_forecast = (
+            self._ensemble_bytes > _LARGE
+            and members < size
+            and records_only_moments
             and may_overwrite(stepper.step, stepper.layout)
-            and members < state
         )
 
     @property
@@ -151,17 +133,12 @@ class Run:
 
     def execute(self, how: Execution) -> "xr.Dataset":
         if how.out is None:
-            step = (
-                self.stepper.step
-            )  # a checkpoint needs the last analysis, and self-tuning does too
-            is_tuned = has_learned_inflation(step)
-            self.stepper.spares_analysis = self.stepper.spares_forecast and not is_tuned
             return self._in_memory(how)
         with FileOutput(how.out) as output:
             self._into_file(output, how)
         return open_netcdf(output.path)
 
-    def rehearse(self, cycles: int) -> "xr.Dataset":
+    def dry_run(self, cycles: int) -> "xr.Dataset":
         """The first cycles alone, after every check that the whole run would get."""
         require_disk(2 * self.size, Path(), _THIN)
         memory = MemoryOutput()
@@ -169,9 +146,45 @@ class Run:
             self._run(Writer(self.collectors, memory), Execution(), interrupts, cycles)
         return memory.dataset(self.header)
 
+    def _recorder(self, thinning: int) -> Recorder:
+        stepper = self.stepper
+        members, size = stepper.ensemble.members.shape
+        slots = self.timeline.observations.values.shape[1]
+        sizes = {"member": members, "state": size, "obs": slots}
+        is_weighted = stepper.step.takes_weights or stepper.ensemble.log_weights is not None
+        return Recorder(sizes, thinning, is_weighted, stepper.layout, self.timeline.fullest())
+
+    def _require_memory_for_analyses(self) -> None:
+        """A window's predictions and a filter's lagged states are columns of each analysis."""
+        timeline = self.timeline
+        if timeline.window is not None:
+            slots = timeline.observations.values.shape[1] * timeline.fullest()
+            predictions = 8.0 * len(self.stepper.ensemble.members) * slots
+            require_memory(_WORKING_COPIES * predictions, "The fullest window", "Shorten `window`")
+        lag = self.stepper.step.rerun_cycles
+        if lag > 1:
+            # Twice, since the origin holds them too.
+            states = 2.0 * min(lag, timeline.length) * self._ensemble_bytes
+            require_memory(_WORKING_COPIES * states, "The filter's lag", "Shorten `lag`")
+
+    def _require_memory_for_smoother(self, lag: int) -> None:
+        layout = self.stepper.layout
+        members, size = self.stepper.ensemble.members.shape
+        keeps_members = (
+            localisation_of(self.stepper.step)
+            or layout.is_constrained
+            or not layout.transform.is_identity
+        )
+        rows = members if keeps_members else min(members, size)
+        entries = min(lag, self.timeline.length) * rows * size
+        require_memory(32.0 * entries, "The smoother's window", "Shorten `lag`")
+
     def _in_memory(self, how: Execution) -> "xr.Dataset":
-        remedy = f"Stream it to a file with `out`. {_THIN}"
-        require_memory(2 * self._cycles * self._row_bytes, "The result", remedy)
+        require_memory(2 * self.size, "The result", f"Stream it to a file with `out`. {_THIN}")
+        # No checkpoint needs the last analysis here, but a step that learns its inflation does.
+        stepper = self.stepper
+        needs_origin = has_learned_inflation(stepper.step)
+        stepper.donates_analysis = stepper.donates_forecast and not needs_origin
         memory = MemoryOutput()
         with Interrupts([SIGINT]) as interrupts:  # with no file to save, SIGTERM may just kill
             self._run(Writer(self.collectors, memory), how, interrupts)
@@ -179,17 +192,7 @@ class Run:
 
     def _into_file(self, output: FileOutput, how: Execution) -> None:
         output.begin(overwrite=how.overwrite, resume=how.resume)
-        observations = self.timeline.observations
-        watch = Watch(
-            {
-                "model": self.stepper.given_model,
-                "filter": self.stepper.step,
-                "operator": observations.operator,
-                "error": observations.error,
-                "observations": observations,
-                "prior.log_weights": self.stepper.ensemble.log_weights,
-            }
-        )
+        watch = self._watch()
         if output.last is not None:
             self.timeline, self.header, state = resumed(
                 self.stepper, self.timeline, self.header, output, self._rewind, watch
@@ -221,53 +224,92 @@ class Run:
             error.add_note(f"Every cycle is safe in {output.journal}; --resume finishes the file.")
             raise
 
+    def _watch(self) -> Watch:
+        """Over the parts of the problem whose code or values a resume compares."""
+        observations = self.timeline.observations
+        return Watch(
+            {
+                "model": self.stepper.given_model,
+                "filter": self.stepper.step,
+                "operator": observations.operator,
+                "error": observations.error,
+                "observations": observations,
+                "prior.log_weights": self.stepper.ensemble.log_weights,
+            }
+        )
+
     def _run(
         self, writer: Writer, how: Execution, interrupts: Interrupts, most: int | None = None
     ) -> None:
-        stepper, timeline = self.stepper, self.timeline
-        if (
-            not self._is_asked
-            and (ensembles := 2 * self._cycles * self._state_bytes) > _WORTH_A_WORD
-        ):
-            warnings.warn(
-                f"The result will take about {show_size(self.size)}, of which "
-                f"{show_size(ensembles)} are every cycle's members. Set ensembles = 0 to store none, "
-                "10 for every tenth, or 1 for all.",
-                DafilterWarning,
-                stacklevel=6,
-            )
-        if not stepper.count:
-            check_spans(timeline.spans, stepper, timeline.observations.names)
-        for each in self._steppers:
-            each.prepare_model(timeline.forecast_times.max(initial=timeline.end))
-        if not stepper.count:
-            members = stepper.without_gaps(stepper.ensemble.members)
-            with computing():
-                warn_if_origin_matters(
-                    stepper.layout,
-                    stepper.given_model,
-                    members,
-                    stepper.time,
-                    timeline.observations,
-                )
+        """The cycles, or at `most` so many, and then the free forecast."""
+        stepper = self.stepper
+        timeline = self.timeline
+        self._warn_of_size()
+        self._prepare_models()
         windows: Iterable[Window] = itertools.islice(timeline.windows(), most)
         if how.progress:
-            from tqdm import tqdm
-
-            total = max(self._analyses, stepper.count)
-            windows = tqdm(
-                windows, total=total, initial=stepper.count, unit="cycle", leave=False, disable=None
-            )
+            windows = self._with_progress_bar(windows)
         with worker_pool(how.workers, how.scheduler) as pool, computing():
-            for each in self._steppers if pool is not None else ():
-                each.model = spread_over(each.model, lambda model: ModelPool(model, *pool))  # type: ignore[misc]
+            if pool is not None:
+                for each in self._steppers:
+                    each.model = spread_over(each.model, lambda model: ModelPool(model, *pool))
             run_cycles(stepper, windows, writer.prepare, writer.record, interrupts)
             interrupts.held = True
             writer.finish()
             interrupts.release()
             self.header["attributes"]["assimilated_cycles"] = stepper.count
             if len(timeline.forecast_times) and most is None:
-                # These rows follow the last checkpoint, so new observations can take their place.
-                free = Writer([c for c in self.collectors if c.sees_free_forecast], writer.output)
-                run_cycles(stepper, timeline.free_forecast(), free.prepare, free.record, interrupts)
-                free.finish()
+                self._forecast_freely(writer.output, interrupts)
+
+    def _forecast_freely(self, output: MemoryOutput | FileOutput, interrupts: Interrupts) -> None:
+        """These rows follow the last checkpoint, so new observations can take their place."""
+        writer = Writer([each for each in self.collectors if each.sees_free_forecast], output)
+        windows = self.timeline.free_forecast()
+        run_cycles(self.stepper, windows, writer.prepare, writer.record, interrupts)
+        writer.finish()
+
+    def _prepare_models(self) -> None:
+        """Check that they can last the run, and on a fresh start, that they can begin it."""
+        stepper = self.stepper
+        timeline = self.timeline
+        is_fresh = not stepper.count
+        if is_fresh:
+            check_spans(timeline.spans, stepper, timeline.observations.names)
+        for each in self._steppers:
+            each.prepare_model(timeline.forecast_times.max(initial=timeline.end))
+        if is_fresh:
+            model = stepper.given_model
+            members = stepper.without_gaps(stepper.ensemble.members)
+            with computing():
+                warn_if_origin_matters(
+                    stepper.layout, model, members, stepper.time, timeline.observations
+                )
+
+    def _warn_of_size(self) -> None:
+        ensembles = 2 * self._cycles * self._ensemble_bytes
+        if not self._is_thinning_stated and ensembles > _WORTH_A_WARNING:
+            warnings.warn(
+                f"The result will take about {show_size(self.size)}, of which "
+                f"{show_size(ensembles)} are every cycle's members. Set ensembles = 0 to store none, "
+                "10 for every tenth, or 1 for all.",
+                DafilterWarning,
+                stacklevel=7,
+            )
+
+    def _with_progress_bar(self, windows: Iterable[Window]) -> Iterable[Window]:
+        from tqdm import tqdm
+
+        done = self.stepper.count
+        total = max(self._analyses, done)
+        bar: Iterable[Window] = tqdm(
+            windows, total=total, initial=done, unit="cycle", leave=False, disable=None
+        )
+        return bar
+
+
+def _analyses_in(timeline: Timeline) -> int:
+    """At most: a window without observations has none."""
+    if timeline.window is None:
+        return timeline.length
+    windows = math.ceil((timeline.end - timeline.start) / timeline.window) + 1
+    return min(timeline.length, windows)

@@ -4,9 +4,10 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dafilter._core.error_law import ErrorLaw
 from dafilter._core.operator import ObservationOperator, Selection
@@ -39,6 +40,17 @@ class Window(NamedTuple):
     is_joined: bool = False
     is_cut_short: bool = False  # the observations end inside it
 
+    @property
+    def is_instant(self) -> bool:
+        """Whether the members at its `time` are all that its analysis needs of the forecast."""
+        row = self.rows[0]
+        return not (
+            self.is_joined
+            or row.spans is not None
+            or len(self.spans)
+            or np.count_nonzero(row.series.skip_undefined)
+        )
+
 
 @dataclass(frozen=True)
 class Timeline:
@@ -58,11 +70,12 @@ class Timeline:
             raise InputError("The forecast times must rise, and come after the last observation.")
 
     def windows(self) -> Iterator[Window]:
-        batches, spans = itertools.chain.from_iterable(map(schedule, self.parts)), self.spans
+        rows = itertools.chain.from_iterable(map(schedule, self.parts))
         if self.window is None:
-            return (Window(row.time, [row], spans.open_in(row.time, row.time)) for row in batches)
-        groups = itertools.groupby(batches, lambda row: self._number(row.time))
-        return (self._window(number, list(rows)) for number, rows in groups)
+            open_in = self.spans.open_in
+            return (Window(row.time, [row], open_in(row.time, row.time)) for row in rows)
+        groups = itertools.groupby(rows, lambda row: self._number(row.time))
+        return (self._window(number, list(group)) for number, group in groups)
 
     def fullest(self) -> int:
         """The most rows in a window, if later parts are like the first."""
@@ -74,12 +87,15 @@ class Timeline:
         return int((np.searchsorted(times, times + self.window) - np.arange(len(times))).max())
 
     def _number(self, time: float) -> int:
+        """Of the window that holds this time. The first also holds the prior's own."""
         assert self.window is not None
         return max(math.ceil((time - self.start) / self.window - _SLACK), 1)
 
     def _window(self, number: int, rows: list[Batch]) -> Window:
         assert self.window is not None
-        end, last = self.start + number * self.window, rows[-1]
+        end = self.start + number * self.window
+        last = rows[-1]
+        # The analysis is at the window's end, unless the data stop before that.
         is_early = last.time < end - _SLACK * self.window
         is_cut_short = is_early and last.time >= self.end - _SLACK * self.window
         time = end if is_early and not is_cut_short else last.time
@@ -96,14 +112,18 @@ class Timeline:
         empty = np.full((len(self.forecast_times), like.values.shape[1]), np.nan)
         sensors = None if like.sensors is None else np.full(empty.shape, -1)
         nothing = Observations(self.forecast_times, empty, sensors=sensors)
-        nothing.operator, nothing.error, nothing.size = like.operator, like.error, like.size
+        nothing.operator = like.operator
+        nothing.error = like.error
+        nothing.size = like.size
         if like.spans is not None:
-            nothing.spans, nothing.statistics = np.zeros(empty.shape), like.statistics
+            nothing.spans = np.zeros(empty.shape)
+            nothing.statistics = like.statistics
         rows = schedule(Part(nothing, None))
         return (Window(row.time, [row], is_joined=self.window is not None) for row in rows)
 
 
 def require_explained(observations: object) -> tuple[ObservationOperator, ErrorLaw]:
+    """The operator and the error law, without which observations cannot be assimilated."""
     if not isinstance(observations, Observations):
         raise InputError(
             f"The observations are a {type(observations).__name__}. Pass what "
@@ -119,32 +139,58 @@ def require_explained(observations: object) -> tuple[ObservationOperator, ErrorL
 
 
 def schedule(part: Part) -> Iterator[Batch]:
-    series, (whole_operator, whole_error) = part.observations, require_explained(part.observations)
+    """A batch for each row. The flags are worked out for many rows at once, which is faster."""
+    series = part.observations
+    whole_operator, whole_error = require_explained(series)
     for first in range(0, len(series), _ROWS_AT_ONCE):
         rows = series[first : first + _ROWS_AT_ONCE]
         all_flags = rows.flags()
         has_gaps = np.count_nonzero(all_flags, axis=1).tolist()
         for row, time in enumerate(rows.times.tolist()):
-            operator, error, sensors = whole_operator, whole_error, None
-            values, flags = rows.values[row], all_flags[row]
-            if rows.sensors is not None:
+            operator = whole_operator
+            error = whole_error
+            values = rows.values[row]
+            flags = all_flags[row]
+            sensors = None
+            if rows.sensors is not None:  # a changing network, whose rows are padded with −1
                 sensors = rows.sensors[row][rows.sensors[row] >= 0]
-                values, flags = values[: len(sensors)], flags[: len(sensors)]
+                values = values[: len(sensors)]
+                flags = flags[: len(sensors)]
                 operator = Selection(operator, sensors, rows.size)
-                error = error.select(sensors) if len(sensors) else error
+                if len(sensors):
+                    error = error.select(sensors)
             count = len(values)
-            given = None if rows.variances is None else np.nan_to_num(rows.variances[row, :count])
-            if rows.variances is not None and count:
-                error = error.with_variance(rows.variances[row, :count])
-            if rows.censored is not None and (sides := rows.censored[row, :count]).any():
-                error = Censored(
-                    error, np.where(sides < 0, values, -np.inf), np.where(sides > 0, values, np.inf)
-                )
+            variances = None
+            if rows.variances is not None:
+                variances = np.nan_to_num(rows.variances[row, :count])
+                if count:
+                    error = error.with_variance(rows.variances[row, :count])
+            if rows.censored is not None:
+                error = _with_limits(error, values, rows.censored[row, :count])
+            observed = np.flatnonzero(flags == Flag.USED) if has_gaps[row] else None
+            truth = None if part.truth is None else part.truth[first + row]
+            spans = None if rows.spans is None else rows.spans[row, :count]
+            late = None if part.late is None else part.late[first + row, :count]
             yield Batch(
-                time, series, operator, error, values, flags,
-                np.flatnonzero(flags == Flag.USED) if has_gaps[row] else None, sensors,
-                None if part.truth is None else part.truth[first + row],
-                None if rows.spans is None else rows.spans[row, :count],
-                None if part.late is None else part.late[first + row, :count],
-                variances=given,
-            )  # fmt: skip
+                time,
+                series,
+                operator,
+                error,
+                values,
+                flags,
+                observed,
+                sensors,
+                truth,
+                spans,
+                late,
+                variances=variances,
+            )
+
+
+def _with_limits(error: ErrorLaw, values: Array, sides: NDArray[Any]) -> ErrorLaw:
+    """Where `sides` is −1 the true reading lay below the value, and where it is 1, above."""
+    if not sides.any():
+        return error
+    lower = np.where(sides < 0, values, -np.inf)
+    upper = np.where(sides > 0, values, np.inf)
+    return Censored(error, lower, upper)

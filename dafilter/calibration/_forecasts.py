@@ -18,25 +18,27 @@ from dafilter._core.model import ForecastModel, for_run, with_own_hidden_state
 from dafilter._driver.agreement import check_spans
 from dafilter._driver.assimilate import stepper_for, timeline_of
 from dafilter._driver.batch import joined
-from dafilter._driver.course import Course
 from dafilter._driver.forcing_use import warn_of_rows_passed_over, warn_of_unread_forcing
+from dafilter._driver.forecaster import Forecaster
+from dafilter._driver.loop import forecasts
 from dafilter._driver.origin import warn_if_origin_matters
 from dafilter._driver.schedule import Part, schedule
-from dafilter._driver.spans import Totals
-from dafilter._driver.stepper import Stepper
 from dafilter._forecasting import whole_member
 from dafilter._forecasting.member_model import MemberModel
 from dafilter._series.observations import Flag, Observations, provenance_of
 from dafilter._state.estimation import has_noise, inner_model
+from dafilter._state.layout import Layout
 from dafilter._support.arguments import Array, Indices, Mask
-from dafilter._support.clock import Time
+from dafilter._support.clock import Clock, Time
 from dafilter._support.errors import DafilterWarning, InputError
 from dafilter.calibration._simulators import BATCH, Simulator, generator_for
 from dafilter.filters import OpenLoop
 
+_RUNAWAY = 1e100  # a state beyond this counts as a failure
 
-class _Unheeded(ErrorLaw):
-    """For values that are predicted, but have no say."""
+
+class _ZeroWeight(ErrorLaw):
+    """For withheld values, which are predicted but not fitted."""
 
     is_gaussian = True
 
@@ -59,41 +61,97 @@ class Data(NamedTuple):
     times: Array
     sensors: Indices
     is_withheld: Mask
-    among: int
+    among: int  # the number of all values, with those that are left out
 
 
 def data_of(series: Observations, is_lacking: Mask | None = None) -> Data:
-    """`is_lacking` marks those of the first row that cannot be predicted."""
+    """`is_lacking` marks the values of the first row that cannot be predicted."""
+    _warn_of_settings_for_filters(series)
+    batch = joined(list(schedule(Part(series, None))), series.times[-1])
+    assert batch.times is not None
+    is_scored = batch.is_scored
+    if is_lacking is not None:
+        is_scored[: len(is_lacking)] &= ~is_lacking
+    slots = np.flatnonzero(is_scored)
+    is_withheld = batch.flags[slots] == Flag.WITHHELD
+    if is_withheld.all():
+        raise InputError("There is no observation to calibrate against. Give at least one.")
+    law = batch.error.select(slots[~is_withheld])
+    if is_withheld.any():
+        law = Mixed([law, _ZeroWeight()], is_withheld.astype(np.intp))
+    return Data(
+        y=batch.values[slots],
+        law=law,
+        slots=slots,
+        times=batch.times[slots],
+        sensors=batch.sensor_indices[slots],
+        is_withheld=is_withheld,
+        among=len(batch.values),
+    )
+
+
+def _warn_of_settings_for_filters(series: Observations) -> None:
     if series.outlier_threshold is not None:
         message = (
             "Calibration leaves no outlier out. Remove outlier_threshold, and use student-t errors."
         )
-        warnings.warn(message, DafilterWarning, stacklevel=4)
+        warnings.warn(message, DafilterWarning, stacklevel=5)
     kinds = provenance_of(series).kinds or [series]
     if any(kind.localisation is not None or kind.updates is not None for kind in kinds):
         message = (
             "Calibration ignores the observations' `localisation` and `updates`: any datum may "
             "inform any parameter. Remove them, or use 'dafilter run'."
         )
-        warnings.warn(message, DafilterWarning, stacklevel=4)
+        warnings.warn(message, DafilterWarning, stacklevel=5)
     if series.skip_undefined.any():
         message = "In a calibration an undefined prediction fails its run. Remove skip_undefined."
-        warnings.warn(message, DafilterWarning, stacklevel=4)
-    batch = joined(list(schedule(Part(series, None))), series.times[-1])
-    is_scored = batch.is_scored
-    if is_lacking is not None:
-        is_scored[: len(is_lacking)] &= ~is_lacking
-    slots = np.flatnonzero(is_scored)
-    if (is_withheld := batch.flags[slots] == Flag.WITHHELD).all():
-        raise InputError("There is no observation to calibrate against. Give at least one.")
-    law = batch.error.select(slots[~is_withheld])
-    if is_withheld.any():
-        law = Mixed([law, _Unheeded()], is_withheld.astype(np.intp))
-    assert batch.times is not None
-    return Data(
-        batch.values[slots], law, slots, batch.times[slots], batch.sensor_indices[slots], is_withheld,
-        len(batch.values),
-    )  # fmt: skip
+        warnings.warn(message, DafilterWarning, stacklevel=5)
+
+
+class _NoiseFreeRuns(Forecaster):
+    """Members that each stand for a run of their own, so that one's failure spares the others.
+
+    Attributes:
+        has_failed: of each member. One that has stays where it last was.
+    """
+
+    def __init__(
+        self,
+        model: ForecastModel,
+        layout: Layout,
+        starts: Array,
+        time: float,
+        clock: Clock | None,
+        rng: np.random.Generator,
+    ) -> None:
+        prior = Ensemble(layout.masked(starts))
+        super().__init__(model, layout, prior, time, clock, seed=0, replace_failed=False)
+        self.has_failed = np.zeros(len(starts), bool)
+        self._rng = rng
+
+    def advance(self, time: float, may_donate: bool = False) -> Ensemble:
+        if time == self.time:
+            return self.ensemble
+        layout = self.layout
+        before = self.ensemble.members
+        moved = whole_member.forecast(
+            layout, self.model, before.copy(), self.time, time, self._rng, False
+        )
+        self.has_failed |= ~(abs(moved.members) < _RUNAWAY).all(axis=1)
+        members = np.where(self.has_failed[:, None], self.without_gaps(before), moved.members)
+        if layout.is_constrained:
+            # Given only one member to go by, it keeps no sum that the runs happen to share.
+            members, _ = constrained(layout, members, members[:1])
+        self.ensemble = Ensemble(members)
+        self.time = time
+        return self.ensemble
+
+    def _completed(self, members: Array) -> Array:
+        """The forcing is left as it is given."""
+        layout = self.layout
+        members = super()._completed(members)
+        members[:, layout.first_perturbation :] = [p.neutral for p in layout.perturbations]
+        return members
 
 
 class OfModel(Simulator):
@@ -105,28 +163,27 @@ class OfModel(Simulator):
     def __init__(
         self, model: ForecastModel, series: Observations, start: Array, columns: Indices, time: Time
     ) -> None:
-        self.model, self.start, self.columns = model, start, columns
-        first = stepper_for(model, OpenLoop(), np.vstack([start, start]), series, time, 0, False)
-        self.time, self.layout, is_lacking = first.time, first.layout, None
-        self._timeline = timeline_of(first, Part(series, None), np.zeros(0), None)
-        series = self.series = self._timeline.observations
-        check_spans(self._timeline.spans, first, series.names)
-        first.prepare_model(series.times[-1])
-        row = next(schedule(Part(series, None)))
-        if row.time < first.time:
-            first.forecast(row.time)  # which explains that it cannot
-        if row.time == first.lacks_outputs_at:
-            known = first.predictions(
-                row.operator, first.ensemble.members, len(row.values), row.time
-            )
-            is_lacking = np.isnan(known[0])
+        self.model = model
+        self.start = start
+        self.columns = columns
+        # The start of a run checks the model against the observations. It takes two members.
+        run = stepper_for(model, OpenLoop(), np.vstack([start, start]), series, time, 0, False)
+        self.time = run.time
+        self.layout = run.layout
+        self._timeline = timeline_of(run, Part(series, None), np.zeros(0), None)
+        series = self._timeline.observations
+        self.series = series
+        check_spans(self._timeline.spans, run, series.names)
+        run.prepare_model(series.times[-1])
+        is_lacking = _lacking_in_first_row(run, series)
+
         assert series.operator is not None
         assert series.error is not None
-        members = first.without_gaps(first.ensemble.members)
-        warn_of_seams(first.layout, series.operator, series.error, series.size, members[0])
-        warn_if_origin_matters(first.layout, model, members, first.time, series)
+        members = run.without_gaps(run.ensemble.members)
+        warn_of_seams(run.layout, series.operator, series.error, series.size, members[0])
+        warn_if_origin_matters(run.layout, model, members, run.time, series)
         periodic = series[:]
-        periodic.error = with_periods(first.layout, series.operator, series.error, series.size)
+        periodic.error = with_periods(run.layout, series.operator, series.error, series.size)
         self.data = data_of(periodic, is_lacking)
         self.batch = 1 if isinstance(inner_model(model), MemberModel) else 4 * BATCH
         self._is_first = True
@@ -138,54 +195,34 @@ class OfModel(Simulator):
             warnings.warn(message, DafilterWarning, stacklevel=4)
 
     def __call__(self, values: Array) -> Array:
-        n, layout, rng = len(values), self.layout, generator_for(values)
-        starts = np.tile(self.start, (n + 1, 1))  # an ensemble has two members at least
-        starts[:n, self.columns] = values
-        stepper = Stepper(
-            with_own_hidden_state(self.model),
-            OpenLoop(),
-            starts,
-            self.time,
-            self.series.clock,
-            0,
-            False,
-        )
-        stepper.prepare_model(self.series.times[-1])
-        members, has_failed = stepper.ensemble.members[:n].copy(), np.zeros(n, bool)
-        members[:, layout.first_perturbation :] = [p.neutral for p in layout.perturbations]
-        stepper.ensemble = Ensemble(members)
-
-        def move(members: Array, t0: float, t1: float) -> Array:
-            if t1 == t0:
-                return members
-            moved = whole_member.forecast(
-                layout, stepper.model, members.copy(), t0, t1, rng, False
-            ).members
-            has_failed[~(abs(moved) < 1e100).all(axis=1)] = True
-            moved = np.where(has_failed[:, None], stepper.without_gaps(members), moved)
-            return constrained(layout, moved, moved[:1])[0] if layout.is_constrained else moved
-
-        rows = []
-        for window in dataclasses.replace(
-            self._timeline, parts=iter([Part(self.series, None)])
-        ).windows():
-            course = Course(stepper, window)
-            members, totals, predicted = course.follow(members, course.first_totals(), move)
-            is_open = course.spans[:, 0] > window.time
-            stepper.time, stepper.totals = (
-                window.time,
-                Totals(course.spans[is_open], totals[:, is_open]),
-            )
-            rows.append(predicted)
-        if self._is_first and stepper.time > self.time:
+        starts = np.tile(self.start, (len(values), 1))
+        starts[:, self.columns] = values
+        model = with_own_hidden_state(self.model)
+        clock = self.series.clock
+        runs = _NoiseFreeRuns(model, self.layout, starts, self.time, clock, generator_for(values))
+        runs.prepare_model(self.series.times[-1])
+        timeline = dataclasses.replace(self._timeline, parts=iter([Part(self.series, None)]))
+        rows = [predictions for _, predictions, _ in forecasts(runs, timeline.windows())]
+        if self._is_first and runs.time > self.time:
             self._is_first = False
-            warn_of_unread_forcing(stepper.model)
-            if not has_failed.all():
-                warn_of_rows_passed_over(stepper.model, self.time, stepper.time, stepper.clock)
-        return np.where(has_failed[:, None], np.nan, np.hstack(rows)[:, self.data.slots])
+            warn_of_unread_forcing(runs.model)
+            if not runs.has_failed.all():
+                warn_of_rows_passed_over(runs.model, self.time, runs.time, clock)
+        return np.where(runs.has_failed[:, None], np.nan, np.hstack(rows)[:, self.data.slots])
 
     def model_in_run(self) -> ForecastModel:
         return for_run(self.model, self.series.clock, self.time, self.series.times[-1])
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_timeline": dataclasses.replace(self._timeline, parts=iter(()))}
+
+
+def _lacking_in_first_row(run: Forecaster, series: Observations) -> Mask | None:
+    """The values that read an output at the start, when no forecast has given it yet."""
+    row = next(schedule(Part(series, None)))
+    if row.time < run.time:
+        run.forecast(row.time)  # which explains that it cannot
+    if row.time != run.lacks_outputs_at:
+        return None
+    predicted = run.predictions(row.operator, run.ensemble.members, len(row.values), row.time)
+    return np.asarray(np.isnan(predicted[0]))

@@ -291,7 +291,7 @@ def test_a_large_run_that_works_in_place_gives_the_same_and_spares_the_prior(nam
 
 
 def test_a_run_says_what_its_default_output_will_cost(monkeypatch):
-    monkeypatch.setattr(run_module, "_WORTH_A_WORD", 1e6)
+    monkeypatch.setattr(run_module, "_WORTH_A_WARNING", 1e6)
     settings = {"twin.cycles": 100, "twin.burn_in": 0, "prior.members": 25}
     with pytest.warns(da.DafilterWarning, match="of which 1.6 MB are every cycle's members"):
         da.run_case("lorenz96", settings)

@@ -25,9 +25,6 @@ REFUSALS = "must see the whole ensemble", "weights its members"
 def known_difference(name, localisation, comparison):
     if name == "anchored" and localisation != "none" and comparison in ("tiles", "size"):
         return "By tiles, the default filter treats every field as smooth."
-    is_iterative = name in ("ienkf", "ienks")
-    if is_iterative and comparison == "stops" and (name, localisation) != ("ienkf", "none"):
-        return "An iterative filter updates the state at the last stop, not the last analysis."
     return None
 
 

@@ -1,0 +1,306 @@
+"""An ensemble that a model moves through time. It knows nothing of filters."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dafilter._analysis.constraints import constrained, redrawn
+from dafilter._analysis.sensor_parameters import predictions
+from dafilter._core.ensemble import DonatedEnsemble, Ensemble, broken_members, name_members
+from dafilter._core.model import ForecastModel, MemberFailure, for_run
+from dafilter._core.operator import ObservationOperator
+from dafilter._driver.forcing_use import warn_of_rows_passed_over, warn_of_unread_forcing
+from dafilter._driver.spans import Totals
+from dafilter._forecasting import whole_member
+from dafilter._forecasting.exact_noise import with_exact_noise
+from dafilter._numerics.linalg import all_finite
+from dafilter._state.estimation import inner_model
+from dafilter._state.layout import Layout
+from dafilter._support.arguments import Array, as_flag
+from dafilter._support.clock import Clock, show_time
+from dafilter._support.errors import DafilterError, DivergenceError, InputError, ModelError
+from dafilter._support.registry import explain
+from dafilter._support.streams import stream
+
+Move = Callable[[Array, float, float], Array]  # takes members from one time to another
+
+
+class ForecastStart(NamedTuple):
+    """All that is needed to repeat a forecast with other members."""
+
+    time: float
+    rng_state: Mapping[str, Any]  # of the model's random stream
+    members: Array
+    totals: Totals
+    stops: tuple[float, ...] = ()  # the times to which the forecast has been taken since
+
+
+class Forecaster:
+    """The forecasting half of a run. Times are model times here.
+
+    Attributes:
+        given_model: as the user gave it.
+        model: that model on the run's clock, and perhaps on workers.
+        ensemble: the members at `time`.
+        totals: the integrals of the spans that are open at `time`.
+        count: the cycles that are finished.
+        lacks_outputs_at: the prior's time, if the model's outputs are unknown then. They are NaN.
+        is_noisy: forecasts get the model's noise, and the forcing its errors.
+        donates_forecast: nothing but the step reads a forecast's members, so it may overwrite them.
+        donates_analysis: nothing but the model reads a recorded analysis, so it may overwrite that.
+    """
+
+    model: ForecastModel
+
+    def __init__(
+        self,
+        model: ForecastModel,
+        layout: Layout,
+        prior: Ensemble,
+        time: float,
+        clock: Clock | None,
+        seed: int,
+        replace_failed: bool,
+    ) -> None:
+        """The `prior` is masked and in the layout's order, but may lack parameters and outputs."""
+        self.given_model = model
+        self.layout = layout
+        self.time = time
+        self.clock = clock
+        self.seed = seed
+        self.replace_failed = as_flag(replace_failed, "replace_failed")
+        self.count = 0
+        self.totals = Totals()
+        self.lacks_outputs_at: float | None = None
+        self.is_noisy = True
+        self.donates_forecast = False
+        self.donates_analysis = False
+        self._repairs = self._no_repairs()  # counted until the next analysis reports them
+        self._has_forecast = False
+        self._watches_forcing = inner_model(model).forcing is not None
+        self._model_rng = stream(seed, "model")
+        self._idle_rng = stream(0, "model")  # only models that draw nothing are given it
+        self.prepare_model(time)
+        members = self._constrained(self._completed(prior.members))
+        if layout.own < layout.observable and prior.members.shape[1] < layout.size:
+            members = self._with_first_outputs(members)
+        self.ensemble = Ensemble(members, prior.log_weights, space=layout.space)
+
+    def prepare_model(self, end: float) -> None:
+        """Put the model on the run's clock, and check that it can last until `end`."""
+        self.model = for_run(self.given_model, self.clock, self.time, max(end, self.time))
+
+    def forecast(self, time: float, may_donate: bool = False) -> Ensemble:
+        """A cycle's whole forecast, in one segment.
+
+        `may_donate` says that the caller keeps no members, so that they may be overwritten.
+        """
+        return self.advance(time, may_donate)
+
+    def forecast_start(self) -> ForecastStart:
+        """Where the coming forecast begins, for the analysis that will follow it."""
+        members = self.without_gaps(self.ensemble.members)
+        return ForecastStart(self.time, self.rng_state(), members, self.totals)
+
+    def end_forecast(self, start: ForecastStart) -> None:
+        """Called once `advance` has taken the members through all segments of a forecast."""
+
+    def advance(self, time: float, may_donate: bool = False) -> Ensemble:
+        """Run the model for one segment, and put its result within the bounds."""
+        start = self.ensemble
+        if time < self.time:
+            raise InputError(
+                f"The ensemble is at time {show_time(self.time, self.clock)}, so it cannot be "
+                f"forecast to the earlier {show_time(time, self.clock)}. Start the prior earlier."
+            )
+        space = self.layout.space
+        if time == self.time:
+            self.ensemble = Ensemble(
+                start.members, start.log_weights, space=space, memory=start.memory
+            )
+            return self.ensemble
+
+        is_start_donated = may_donate and self.donates_analysis
+        # The first members are the user's own. Later ones are copied so that a model which works
+        # in place cannot spoil the last good state.
+        if is_start_donated and self.count:
+            moved = self._run_model(start.members, time)
+        else:
+            moved = self._run_model(start.members.copy(), time)
+        if self._watches_forcing or not self._has_forecast:
+            self._warn_of_forcing(time)
+
+        origin = self.without_gaps(start.members)
+        members = moved.members
+        if self._wants_exact_noise():
+            members = with_exact_noise(moved, origin, self.layout.transform, self._model_rng)
+        members = self._constrained(members)
+
+        is_donated = may_donate and self.donates_forecast and _is_ours_alone(members)
+        ensemble_type = DonatedEnsemble if is_donated else Ensemble
+        self.ensemble = ensemble_type(
+            members,
+            start.log_weights,
+            moved.noise_free,
+            moved.noise_covariance,
+            space,
+            start.memory,
+            None if is_start_donated else origin,
+        )
+        self.time = time
+        return self.ensemble
+
+    def predictions(
+        self, operator: ObservationOperator, members: Array, sensors: int, time: float
+    ) -> Array:
+        """(N, sensors), with NaN for those that read an output which is not known yet."""
+        try:
+            predicted = predictions(self.layout, operator, self.without_gaps(members), sensors)
+            if time == self.lacks_outputs_at:
+                # A sensor reads such an output if another placeholder changes its prediction.
+                other = predictions(self.layout, operator, np.nan_to_num(members, nan=2.0), sensors)
+                predicted = np.where((predicted != other).any(axis=0), np.nan, predicted)
+        except DafilterError as error:
+            raise self.dated(error, time) from error.__cause__
+        return predicted
+
+    def without_gaps(self, members: Array) -> Array:
+        """The members, with a placeholder for outputs that are not known yet."""
+        if self.lacks_outputs_at is not None and np.isnan(members[0, self.layout.own]):
+            return np.nan_to_num(members, nan=1.0)
+        return members
+
+    def rng_state(self) -> Mapping[str, Any]:
+        """That of the model's random stream. It changes whenever a forecast draws a number."""
+        return self._model_rng.bit_generator.state
+
+    def without_noise(
+        self, members: Array, t0: float, t1: float, rng: np.random.Generator | None = None
+    ) -> Array:
+        """Forecast other members without noise. The ensemble and its random stream do not move."""
+        layout = self.layout
+        if layout.is_bounded:
+            members = members.clip(layout.lower, layout.upper)
+        with self._blaming_the_model(None):
+            moved = whole_member.forecast(
+                layout, self.model, members.copy(), t0, t1, rng or self._idle_rng, False
+            )
+        return moved.members
+
+    def replay(self, start: ForecastStart) -> Move:
+        """Forecasts without noise, in which the model draws what it drew from `start` on."""
+        rng = stream(0, "model")
+        rng.bit_generator.state = start.rng_state
+
+        def move(members: Array, t0: float, t1: float) -> Array:
+            return self.without_noise(members, t0, t1, rng) if t1 > t0 else members
+
+        return move
+
+    def dated(self, error: DafilterError, time: float) -> DafilterError:
+        """A copy of the error that says when it happened."""
+        when = f"Cycle {self.count + 1} (time {show_time(time, self.clock)})"
+        return type(error)(f"{when}: {error}").with_traceback(error.__traceback__)
+
+    def _wants_exact_noise(self) -> bool:
+        return False
+
+    def _completed(self, members: Array) -> Array:
+        return whole_member.completed(self.layout, self.given_model, members, self.seed)
+
+    def _with_first_outputs(self, members: Array) -> Array:
+        """An ODE's outputs follow from its state. Those of other models wait for a forecast."""
+        layout = self.layout
+        with self._blaming_the_model(self.time):
+            with_outputs = whole_member.with_outputs(layout, self.model, members, self.time)
+        if with_outputs is not None:
+            return self._constrained(with_outputs)
+        members[:, layout.own : layout.observable] = np.nan
+        self.lacks_outputs_at = self.time
+        return members
+
+    def _constrained(self, members: Array) -> Array:
+        if not self.layout.is_constrained:
+            return members
+        members, clips = constrained(self.layout, members)
+        if self.layout.is_bounded:
+            self._repairs["clipped"] += clips
+        return members
+
+    def _run_model(self, members: Array, time: float) -> Ensemble:
+        failure = None
+        try:
+            forecast = whole_member.forecast(
+                self.layout, self.model, members, self.time, time, self._model_rng, self.is_noisy
+            )
+        except MemberFailure as error:
+            failure = error
+            forecast = error.forecast
+        except DafilterError as error:
+            raise self.dated(error, time) from error.__cause__
+        except Exception as error:
+            raise self.dated(self._model_error(error), time) from error
+        if all_finite(forecast.members):
+            return forecast
+        return self._with_failed_replaced(forecast.members, failure, time)
+
+    def _with_failed_replaced(
+        self, members: Array, failure: MemberFailure | None, time: float
+    ) -> Ensemble:
+        failed = broken_members(members)
+        if self.replace_failed and len(members) - len(failed) >= 2:
+            members = redrawn(self.layout, members, failed, self._model_rng)
+            self._repairs["replaced"] += len(failed)
+            return Ensemble(members)
+        way_out = "as too few are left." if self.replace_failed else "or set replace_failed."
+        if failure is not None:
+            raise self.dated(ModelError(f"{failure} Fix the model, {way_out}"), time)
+        divergence = DivergenceError(
+            f"{self.layout.owner} made {name_members(failed)} non-finite. Shorten the model's dt, "
+            f"check that the prior and the filter give it sane states, {way_out}"
+        )
+        raise self.dated(divergence, time)
+
+    def _warn_of_forcing(self, time: float) -> None:
+        """Each of these warnings is given once."""
+        if not self._has_forecast:
+            self._has_forecast = True
+            warn_of_unread_forcing(self.model)
+        if self._watches_forcing:
+            has_warned = warn_of_rows_passed_over(self.model, self.time, time, self.clock)
+            self._watches_forcing = not has_warned
+
+    @contextmanager
+    def _blaming_the_model(self, time: float | None) -> Iterator[None]:
+        """Without a `time`, the error is dated by the analysis in which it arose."""
+        try:
+            yield
+        except DafilterError as error:
+            if time is None:
+                raise
+            raise self.dated(error, time) from error.__cause__
+        except Exception as error:
+            if time is None:
+                raise self._model_error(error) from error
+            raise self.dated(self._model_error(error), time) from error
+
+    def _model_error(self, error: Exception) -> ModelError:
+        return ModelError(f"{self.layout.owner} raised {explain(error)}.")
+
+    def _no_repairs(self) -> dict[str, float]:
+        counts = {}
+        if self.replace_failed:
+            counts["replaced"] = 0.0
+        if self.layout.is_bounded:
+            counts["clipped"] = 0.0
+        return counts
+
+
+def _is_ours_alone(members: Array) -> bool:
+    """A view of a larger array may be of something that the model keeps."""
+    is_whole = members.base is None or getattr(members.base, "size", 0) == members.size
+    return is_whole and members.flags.writeable
