@@ -42,23 +42,28 @@ def check_sensors(observations: Observations, layout: Layout) -> None:
 
 def check_parameters(observations: Observations, forecaster: Forecaster) -> None:
     """Refuse to estimate a sensor's parameter that nothing reads."""
-    layout, own = forecaster.layout, inner_model(forecaster.given_model).parameters
-    if not (wanted := layout.parameters.keys() - own.keys()):
+    layout = forecaster.layout
+    of_model = inner_model(forecaster.given_model).parameters
+    of_sensors = layout.parameters.keys() - of_model.keys()
+    if not of_sensors:
         return
+    # The layout notes which parameters the operator and the error law read as they are called.
     assert observations.operator is not None
     assert observations.error is not None
     forecaster.predictions(
         observations.operator, forecaster.ensemble.members, observations.size, forecaster.time
     )
     typical_law(layout, observations.error, forecaster.ensemble)
-    if unread := sorted(wanted - layout.parameters_read):
-        problem = unknown(f"parameter of {layout.owner}:", unread[0], own)
+    unread = sorted(of_sensors - layout.parameters_read)
+    if unread:
+        problem = unknown(f"parameter of {layout.owner}:", unread[0], of_model)
         raise InputError(f"{problem} No operator of (members, p) or error law reads it either.")
 
 
 def check_spans(spans: Spans, forecaster: Forecaster, names: Sequence[str] | None) -> None:
-    """For a run that starts afresh."""
-    if len(early := spans.open_in(-np.inf, forecaster.time)):
+    """Refuse a span that begins before the prior. It is for a run that starts afresh."""
+    early = spans.open_in(-np.inf, forecaster.time)
+    if len(early):
         end, sensor, length = early[starts_of(early).argmin()]
         first, last, prior = (
             show_time(t, forecaster.clock) for t in (end - length, end, forecaster.time)
@@ -91,7 +96,8 @@ def check_span_lengths(observations: Observations, model: ForecastModel) -> None
 
 def checked_truth(truth: Any, times: int, layout: Layout) -> Array:
     """(T, d), with or without estimated parameters. A table's columns are taken by their names."""
-    table, wanted = as_floats(truth, "truth"), (times, layout.own)
+    table = as_floats(truth, "truth")
+    wanted = (times, layout.own)
     widths = layout.own, layout.observable, layout.observable + len(layout.parameters), layout.size
     if table.shape not in [(times, width) for width in widths]:
         raise InputError(
@@ -123,9 +129,13 @@ def _check_names(kind: Observations, components: list[str], layout: Layout) -> N
 def _check_grid(kind: Observations, components: Indices, layout: Layout) -> None:
     for axis, (values, _) in layout.coordinates.items():
         (name,) = plain([axis])
-        if (seen := provenance_of(kind).grid.get(name)) is None:
+        seen = provenance_of(kind).grid.get(name)
+        if seen is None:
             continue
-        seen, wanted = (x % 360 if name == "lon" else x for x in (seen, values[components]))
+        wanted = values[components]
+        if name == "lon":
+            seen = seen % 360
+            wanted = wanted % 360
         if not np.allclose(seen, wanted) and np.allclose(np.sort(seen), np.sort(wanted)):
             raise InputError(
                 f"The observations lie in another order along {axis} than the state. Sort and "

@@ -120,19 +120,20 @@ def assimilate(
 
 
 def timeline_of(stepper: Stepper, first: Part, beyond: Array, window: float | None) -> Timeline:
-    """Of observations that come in one part."""
+    """The input of a run whose observations come in one part. It forecasts on to `beyond`."""
     series = placed(first.observations, stepper.layout, stepper.step.localisation)
     first = first._replace(observations=series)
-    window = None if window is None else as_number(window, "window", above=0)
+    if window is not None:
+        window = as_number(window, "window", above=0)
     return Timeline(
-        series,
-        iter([first]),
-        len(series),
-        series.times[-1],
-        beyond,
-        Spans(series),
-        stepper.time,
-        window,
+        observations=series,
+        parts=iter([first]),
+        length=len(series),
+        end=series.times[-1],
+        forecast_times=beyond,
+        spans=Spans(series),
+        start=stepper.time,
+        window=window,
     )
 
 
@@ -146,18 +147,24 @@ def stepper_for(
     replace_failed: bool,
 ) -> Stepper:
     """A filter on the observations' clock."""
-    clock = observations.clock
     if isinstance(model, ForecastModel):  # or else the stepper says what is wrong
         check_span_lengths(observations, model)
-    start = observations.start if time is None else model_time(time, clock)
-    if time is None and start == observations.times[0] and not isinstance(prior, StoredEnsemble):
-        start = earliest_time(observations)
-    stepper = Stepper(model, step, prior, start, clock, seed, replace_failed)
+    start = _time_of_prior(prior, observations, time)
+    stepper = Stepper(model, step, prior, start, observations.clock, seed, replace_failed)
     check_sensors(observations, stepper.layout)
     note_kinds(stepper.layout, observations)
+    # The types of observation are now a part of the space, so the ensemble must get the new one.
     stepper.ensemble = dataclasses.replace(stepper.ensemble, space=stepper.layout.space)
     check_parameters(observations, stepper)
     return stepper
+
+
+def _time_of_prior(prior: Ensemble | ArrayLike, observations: Observations, time: Time) -> float:
+    if time is not None:
+        return model_time(time, observations.clock)
+    if observations.start != observations.times[0] or isinstance(prior, StoredEnsemble):
+        return observations.start  # that of a twin experiment, or of an earlier result
+    return earliest_time(observations)
 
 
 def later_times(times: Any, observations: Observations) -> Array:

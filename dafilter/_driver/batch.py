@@ -45,15 +45,15 @@ class Batch(NamedTuple):
         return _IS_PREDICTED[self.flags]
 
     def flagged(self, slots: Indices, flag: Flag) -> "Batch":
-        """The same, with these values left out."""
+        """The batch with these values flagged, and so left out."""
         flags = self.flags.copy()
         flags[slots] = flag
-        observed = np.flatnonzero(flags == Flag.USED) if flags.any() else None
-        return self._replace(flags=flags, observed=observed)
+        return self._replace(flags=flags, observed=_usable(flags))
 
     def screened(self, error: ErrorLaw, predictions: Array, weights: Array) -> "Batch":
-        """The same, with its outliers flagged and left out."""
-        usable, thresholds = np.flatnonzero(self.flags == Flag.USED), self.series.outlier_threshold
+        """The batch with its outliers flagged, and so left out."""
+        usable = np.flatnonzero(self.flags == Flag.USED)
+        thresholds = self.series.outlier_threshold
         if thresholds is None or not len(usable):
             return self
         sizes = _normalised_innovations(
@@ -62,6 +62,7 @@ class Batch(NamedTuple):
         return self.flagged(usable[sizes > thresholds[self.sensor_indices[usable]]], Flag.OUTLIER)
 
     def likelihood(self) -> Likelihood:
+        """Of the usable values alone."""
         parts = without_gaps(self.operator, self.error, self.values, self.observed)
         return CheckedLikelihood(*parts, self.observed)
 
@@ -76,33 +77,54 @@ def _normalised_innovations(error: ErrorLaw, y: Array, predicted: Array, weights
 
 
 def joined(rows: Sequence[Batch], time: float) -> Batch:
-    """A window's. The errors of different rows are independent."""
-    last, counts = rows[-1], [len(row.values) for row in rows]
-    series, sensors = last.series, np.concatenate([row.sensor_indices for row in rows])
+    """One batch of all the values in a window's rows."""
+    series = rows[-1].series
     assert series.operator is not None
-    assert series.error is not None
-    error: ErrorLaw = Mixed([row.error for row in rows], np.repeat(np.arange(len(rows)), counts))
-    # This must not depend on how a series packs its rows, which changes as it grows.
-    have_own = any(
+    counts = [len(row.values) for row in rows]
+    sensors = np.concatenate([row.sensor_indices for row in rows])
+    flags = np.concatenate([row.flags for row in rows])
+    return Batch(
+        time=time,
+        series=series,
+        operator=Selection(series.operator, sensors, series.size),
+        error=_joint_error(rows, sensors, counts),
+        values=np.concatenate([row.values for row in rows]),
+        flags=flags,
+        observed=_usable(flags),
+        sensors=sensors,
+        truth=rows[-1].truth,
+        spans=_concatenated([row.spans for row in rows], counts, float),
+        late=_concatenated([row.late for row in rows], counts, bool),
+        times=np.repeat([row.time for row in rows], counts),
+        variances=_concatenated([row.variances for row in rows], counts, float),
+    )
+
+
+def _joint_error(rows: Sequence[Batch], sensors: Indices, counts: list[int]) -> ErrorLaw:
+    """The errors of different rows are independent."""
+    law = rows[-1].series.error
+    assert law is not None
+    # The choice must not depend on how a series packs its rows, which changes as it grows.
+    laws_differ = any(
         row.series.variances is not None or isinstance(row.error, Censored) for row in rows
     )
-    if series.error.independent and len(sensors) and not have_own:
-        error = series.error.select(sensors)
+    if law.independent and len(sensors) and not laws_differ:
+        return law.select(sensors)
+    return Mixed([row.error for row in rows], np.repeat(np.arange(len(rows)), counts))
 
-    def all_of(name: str, dtype: type) -> Any:
-        parts = [getattr(row, name) for row in rows]
-        if all(part is None for part in parts):
-            return None
-        filled: Any = (
-            np.zeros(n, dtype) if part is None else part
-            for part, n in zip(parts, counts, strict=True)
-        )
-        return np.concatenate(list(filled))
 
-    flags = all_of("flags", np.int8)
-    return Batch(
-        time, series, Selection(series.operator, sensors, series.size), error, all_of("values", float),
-        flags, np.flatnonzero(flags == Flag.USED) if flags.any() else None, sensors, last.truth,
-        all_of("spans", float), all_of("late", bool), np.repeat([row.time for row in rows], counts),
-        all_of("variances", float),
-    )  # fmt: skip
+def _concatenated(
+    parts: Sequence[NDArray[Any] | None], counts: list[int], dtype: type
+) -> NDArray[Any] | None:
+    """With zeros for the rows that lack their part, or None if all do."""
+    if all(part is None for part in parts):
+        return None
+    filled = [
+        np.zeros(count, dtype) if part is None else part
+        for part, count in zip(parts, counts, strict=True)
+    ]
+    return np.concatenate(filled)
+
+
+def _usable(flags: NDArray[np.int8]) -> Indices | None:
+    return np.flatnonzero(flags == Flag.USED) if flags.any() else None

@@ -12,8 +12,10 @@ from dafilter._support.errors import DafilterWarning, listing
 def warn_of_unread_forcing(whole: ForecastModel) -> None:
     """Call it after the first forecast."""
     model = inner_model(whole)
-    series = model.forcing.series.keys() if isinstance(model.forcing, Forcing) else set[str]()
-    if unread := sorted(series - forcing_read_by(model)):
+    if not isinstance(model.forcing, Forcing):
+        return
+    unread = sorted(model.forcing.series.keys() - forcing_read_by(model))
+    if unread:
         known = f" Its parameters are {listing(model.parameters)}." if model.parameters else ""
         warnings.warn(
             f"{type(model).__name__} did not read the forcing {listing(unread)} in its first forecast. "

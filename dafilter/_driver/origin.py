@@ -20,7 +20,7 @@ _SHIFT_IN_MONTHS = 5
 
 
 def clock_for(model: ForecastModel, clock: Clock | None) -> Clock | None:
-    """The same clock, from the model's own `time_origin` if it has one."""
+    """The clock, counted from the model's own `time_origin` if it has one."""
     origin = getattr(inner_model(model), "time_origin", None)
     if origin is None or clock is None:
         return clock
@@ -30,7 +30,7 @@ def clock_for(model: ForecastModel, clock: Clock | None) -> Clock | None:
 
 
 def counted_from(observations: Observations, clock: Clock) -> Observations:
-    """The same dates, on another clock with the same unit."""
+    """The observations with their dates on another clock, which has the same unit."""
     assert observations.clock is not None
     moved = with_provenance(observations, provenance_of(observations)._replace(has_own_origin=True))
     if clock != observations.clock:
@@ -58,11 +58,11 @@ def warn_if_origin_matters(
     later = observations.times[observations.times > time]
     if clock is None or provenance_of(observations).has_own_origin or not len(later):
         return
-    own = inner_model(model)
-    matters = reads_time(own)
-    if isinstance(own.forcing, Forcing) and not has_dates(own.forcing):
+    inner = inner_model(model)
+    matters = reads_time(inner)
+    if isinstance(inner.forcing, Forcing) and not has_dates(inner.forcing):
         matters = True
-    if matters is None and not own.has_hidden_state:  # a trial would leave its trace there
+    if matters is None and not inner.has_hidden_state:  # a trial would leave its trace there
         matters = _notices_a_shift(layout, model, members[:2], clock, np.array([time, later[0]]))
     if matters:
         warnings.warn(
@@ -99,8 +99,7 @@ def _notices_a_shift(
     else:
         shift = _SHIFT_IN_DAYS * MICROSECONDS["days"] / MICROSECONDS[clock.unit]
     usual = forecast(clock)
-    if usual is None or are_alike(
-        usual, forecast(clock.from_origin(clock.dates(np.array([-shift]))[0]))
-    ):
+    shifted = clock.from_origin(clock.dates(np.array([-shift]))[0])
+    if usual is None or are_alike(usual, forecast(shifted)):
         return False
     return are_alike(usual, forecast(clock))  # or else it differs every time, and tells nothing

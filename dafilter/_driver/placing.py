@@ -38,20 +38,21 @@ def placed(
 ) -> Observations:
     """With an operator that knows the mask, and flags for the sensors that can have no effect."""
     assert series.operator is not None
-    operator, space = layout.masking(series.operator), layout.space
+    operator = layout.masking(series.operator)
+    space = layout.space
     flags = unusable_in(operator, series.size)
     flags = np.zeros(series.size, np.int8) if flags is None else flags.copy()
-    if (
-        space is not None
-        and (half_widths := fixed_reach(space, localisation)) is not None
-        and components_read(operator, layout.observable) is None
-    ):
+    half_widths = None if space is None else fixed_reach(space, localisation)
+    # A sensor that reads a component always reaches that one.
+    if half_widths is not None and components_read(operator, layout.observable) is None:
+        assert space is not None
         sensors = layout.locate(operator)
         if sensors is not None and len(sensors) == series.size:  # or else the filter explains
             flags[is_unreached(space, sensors, half_widths) & (flags == 0)] = Flag.UNREACHED
     warn_of_misplaced(flags, space, localisation)
     result = copy.copy(series)
-    result.operator, result.unusable = operator, flags if flags.any() else None
+    result.operator = operator
+    result.unusable = flags if flags.any() else None
     return result
 
 
@@ -74,7 +75,8 @@ def warn_of_misplaced(flags: NDArray[np.int8], space: Space | None, localisation
 def placed_like(part: Part, first: Observations) -> Part:
     """A later part of the same series."""
     series = copy.copy(part.observations)
-    series.operator, series.unusable = first.operator, first.unusable
+    series.operator = first.operator
+    series.unusable = first.unusable
     return part._replace(observations=series)
 
 
@@ -87,7 +89,8 @@ _PROBLEMS = {
 
 def _check_depth(space: Space, half_width: float) -> None:
     assert space.vertical is not None
-    levels, name = space.positions[:, space.vertical.axis], space.vertical.name
+    levels = space.positions[:, space.vertical.axis]
+    name = space.vertical.name
     extent = np.nanmax(levels) - np.nanmin(levels)
     if space.radius and 0 < extent < taper_of(space, half_width).vertical / 2:
         warnings.warn(

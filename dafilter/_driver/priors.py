@@ -55,12 +55,10 @@ def gaussian_ensemble(
         (50, 2)
     """
     covariance = Covariance(variance, "The prior variance")
-    is_scalar = as_finite(mean, "The prior mean").ndim == 0
-    centre = as_vector(
-        mean,
-        "The prior mean",
-        (covariance.size or (None if model is None else model.size)) if is_scalar else None,
-    )
+    size = None
+    if as_finite(mean, "The prior mean").ndim == 0:  # a number leaves the size to the others
+        size = covariance.size or (None if model is None else model.size)
+    centre = as_vector(mean, "The prior mean", size)
     covariance.require_size(len(centre), "in the mean")
     shape = as_count(members, "members", least=2), len(centre)
     require_memory(24.0 * shape[0] * shape[1], f"An ensemble of shape {shape}", "Use fewer members")
@@ -102,12 +100,15 @@ def _sobol_normal(members: int, size: int, seed: Seed) -> Array:
 
 def snapshots(model: ForecastModel, start: Array, times: Array, rng: np.random.Generator) -> Array:
     """The states of one run from time 0."""
-    layout, states, now = Layout(model), [], 0.0
+    layout = Layout(model)
+    states = []
+    now = 0.0
     model = with_own_hidden_state(model)
     state = layout.masked(np.append(start, np.ones(layout.size - layout.own))[None])
     with computing():
         for time in times.tolist():
-            state, now = whole_member.forecast(layout, model, state, now, time, rng).members, time
+            state = whole_member.forecast(layout, model, state, now, time, rng).members
+            now = time
             if not np.isfinite(state).all():
                 raise DivergenceError(
                     f"The spin-up is not finite at time {time:g}. Shorten the model's dt."

@@ -33,17 +33,20 @@ def places_of(wanted: Array, among: Array) -> Indices:
 
 
 class Spans:
-    """Those of all values of some series, in order of their ends."""
+    """The spans of all values of some series, in order of their ends."""
 
     def __init__(self, *series: Observations) -> None:
         tables = [NO_SPANS]
-        for part in (part for part in series if part.spans is not None):
-            assert part.spans is not None
+        for part in series:
+            if part.spans is None:
+                continue
+            # A value that is missing, or a fill value, needs no total.
             rows, slots = np.nonzero((part.spans > 0) & (abs(part.values) < 1e30))
             sensors = slots if part.sensors is None else part.sensors[rows, slots]
             tables.append(np.column_stack([part.times[rows], sensors, part.spans[rows, slots]]))
         self._table = np.unique(np.vstack(tables), axis=0)
-        self._ends, self._longest = self._table[:, 0].copy(), self._table[:, 2].max(initial=0)
+        self._ends = self._table[:, 0].copy()
+        self._longest = self._table[:, 2].max(initial=0)
 
     def open_in(self, first: float, time: float) -> Array:
         """Those that end at `first` or later, and begin before `time`."""
@@ -54,6 +57,7 @@ class Spans:
         return near[has_begun(near, time)]
 
     def crossing(self, time: float) -> Array:
+        """Those that begin before `time` and end after it."""
         return self.open_in(np.nextafter(time, np.inf), time)
 
 

@@ -96,28 +96,19 @@ def twin_parts(
 ) -> Iterator[Twin]:
     """One experiment in parts, so that a long one need not fit in memory."""
     layout = Layout(model)
-    given = as_floats(start, "start")
-    if given.shape == (model.size,):
-        given = (
-            whole_member.masked_prior(layout, [given, given]).members[0]
-            if np.isnan(given).any()
-            else given
-        )
-    given = layout.masked(as_vector(given, "start", model.size))
-    outputs, neutral = (
-        np.ones(layout.observable - layout.own),
-        [p.neutral for p in layout.perturbations],
-    )
-    state = np.concatenate([given[: layout.own], outputs, given[layout.own :], neutral])[None]
-    operator, error, seed = as_operator(operator), as_error_law(error), whole_seed(seed)
-    truth_rng, error_rng = stream(seed, "truth"), stream(seed, "observations")
+    state = _first_state(layout, model, start)
+    operator = as_operator(operator)
+    error = as_error_law(error)
+    seed = whole_seed(seed)
+    truth_rng = stream(seed, "truth")
+    error_rng = stream(seed, "observations")
     now = as_number(time, "time")
     model = for_run(with_own_hidden_state(model), None, now, now)
-    if len(outputs):
-        whole = whole_member.with_outputs(layout, model, state, now)
-        state[:, layout.own : layout.observable] = (
-            np.nan if whole is None else whole[:, layout.own : layout.observable]
-        )
+    has_outputs = layout.observable > layout.own
+    if has_outputs:
+        outputs = slice(layout.own, layout.observable)
+        with_outputs = whole_member.with_outputs(layout, model, state, now)
+        state[:, outputs] = np.nan if with_outputs is None else with_outputs[:, outputs]
     for times in stretches:
         if times.ndim != 1 or not len(times) or times[0] < now:
             raise InputError(f"times must be a list of times from {now:g} on.")
@@ -126,13 +117,16 @@ def twin_parts(
         for row, then in enumerate(times.tolist()):
             if then > now:
                 state = _advanced(layout, model, state, now, then, model_noise, truth_rng)
-                state = constrained(layout, state)[0] if layout.is_constrained else state
-            truth[row], now = state[0], then
-        if len(outputs) and np.isnan(truth[0, layout.own]) and times[0] == time:
+                if layout.is_constrained:
+                    state, _ = constrained(layout, state)
+            truth[row] = state[0]
+            now = then
+        if has_outputs and np.isnan(truth[0, layout.own]) and times[0] == time:
             raise InputError(
                 "A model's outputs are known only after a forecast. Observe later than the start."
             )
-        if (lost := first_true(~np.isfinite(truth).all(axis=1))) is not None:
+        lost = first_true(~np.isfinite(truth).all(axis=1))
+        if lost is not None:
             raise DivergenceError(
                 f"The truth is not finite at time {times[lost]:g}. "
                 "Shorten the model's dt, or check its start."
@@ -144,7 +138,18 @@ def twin_parts(
         )
         observations = Observations(times, law.sample(exact, error_rng), operator, error)
         observations.start = float(time)
-        yield Twin(observations, layout.unmasked(truth)[:, : layout.size - len(neutral)])
+        yield Twin(observations, layout.unmasked(truth)[:, : layout.first_perturbation])
+
+
+def _first_state(layout: Layout, model: ForecastModel, start: ArrayLike) -> Array:
+    """(1, size): a whole member, with placeholders for its outputs and with unperturbed forcing."""
+    values = as_floats(start, "start")
+    if values.shape == (model.size,) and np.isnan(values).any():  # those cells join the mask
+        values = whole_member.masked_prior(layout, [values, values]).members[0]
+    values = layout.masked(as_vector(values, "start", model.size))
+    outputs = np.ones(layout.observable - layout.own)
+    neutral = [perturbation.neutral for perturbation in layout.perturbations]
+    return np.concatenate([values[: layout.own], outputs, values[layout.own :], neutral])[None]
 
 
 def _advanced(

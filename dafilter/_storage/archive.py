@@ -93,8 +93,8 @@ def replacing(path: Path, folder: Path | None = None, *, durable: bool = True) -
 
 def drafted_name(path: Path) -> str:
     """The name of the file of which this is a draft, or an empty one."""
-    found = _DRAFT.fullmatch(path.name)
-    return found[1] if found else ""
+    match = _DRAFT.fullmatch(path.name)
+    return match[1] if match else ""
 
 
 def behind_link(path: Path) -> Path:

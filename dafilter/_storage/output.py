@@ -55,9 +55,8 @@ class FileOutput(Claim):
         self.shapes: Shapes = {}
         self.segments = 0
         self.inherited: Shapes = {}  # the rows that are in the result already
-        self.rewinds: list[
-            list[int]
-        ] = []  # from this segment on, the rows from this one are redone
+        # Pairs of a segment and a row: from that segment on, the rows from that one are redone.
+        self.rewinds: list[list[int]] = []
         self.last: Tree | None = None  # the newest checkpoint
         self._manifest = self.journal / journal.MANIFESTS["run"]
 
@@ -79,21 +78,26 @@ class FileOutput(Claim):
         """Take up the newest checkpoint, from the journal or else the result, if there is one."""
         if self._manifest.exists():
             self.last = archive.load(self._manifest, self._manifest)
-            self.segments, self.inherited = self.last["segments"], self.last["inherited"]
+            self.segments = self.last["segments"]
+            self.inherited = self.last["inherited"]
         elif self.path.exists():
-            if kind := kind_of(self.path):
+            kind = kind_of(self.path)
+            if kind:
                 raise StorageError(
                     f"{self.path} holds one {kind}, not a run. Choose another output."
                 )
             self.last = stored_checkpoint(self.path)
-            self.segments, self.inherited = 0, self.last["shapes"]
+            self.segments = 0
+            self.inherited = self.last["shapes"]
         if self.last is not None:
-            self.shapes, self.rewinds = self.last["shapes"], self.last.get("rewinds", [])
+            self.shapes = self.last["shapes"]
+            self.rewinds = self.last.get("rewinds", [])
         return self.last is not None
 
     def append(self, block: Block) -> None:
         self.save_in_journal({"rows": block}, self._segment(self.segments), durable=False)
-        self.shapes, self.segments = grow(self.shapes, block), self.segments + 1
+        self.shapes = grow(self.shapes, block)
+        self.segments += 1
 
     def rewind(self, rows: int) -> None:
         """The next blocks follow the first so many rows. No checkpoint may come until they catch up."""
@@ -101,10 +105,13 @@ class FileOutput(Claim):
 
     def checkpoint(self, header: Tree, state: Tree) -> None:
         """Make every block so far safe, with the `state` that follows them."""
-        for number in range(self.last.get("segments", 0) if self.last else 0, self.segments):
+        already_safe = self.last.get("segments", 0) if self.last else 0
+        for number in range(already_safe, self.segments):
             archive.make_durable(self._segment(number))
-        checkpoint: Tree = {"header": header, "state": state, "shapes": self.shapes}
-        checkpoint |= {
+        checkpoint: Tree = {
+            "header": header,
+            "state": state,
+            "shapes": self.shapes,
             "segments": self.segments,
             "inherited": self.inherited,
             "rewinds": self.rewinds,
@@ -131,7 +138,7 @@ class FileOutput(Claim):
             write_netcdf(draft, header, self.shapes, self.blocks(), checkpoint)
 
     def publish_unfinished(self, status: str) -> None:
-        """The same, up to the newest checkpoint."""
+        """Turn the journal into the result, as far as the newest checkpoint."""
         self.load()
         assert self.last is not None
         self.publish(with_status(self.last["header"], status))
@@ -158,7 +165,8 @@ class FileOutput(Claim):
 
     def _still_valid(self, block: Block, segment: int) -> Block:
         """Without the rows that were redone. Of thinned ones, more are kept, and overwritten."""
-        if not (cuts := [rows for first, rows in self.rewinds if first > segment]):
+        cuts = [rows for first, rows in self.rewinds if first > segment]
+        if not cuts:
             return block
         return {
             name: Rows(first, x[: max(min(cuts) - first, 0)]) for name, (first, x) in block.items()

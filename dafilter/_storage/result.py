@@ -147,7 +147,8 @@ def write_netcdf(
         for dimension, size in sizes.items():
             file.createDimension(dimension, size)
         labels = {name: c["dimension"] for name, c in header["coordinates"].items()}
-        if of_sensors := [label for label, along in labels.items() if along == "sensor"]:
+        of_sensors = [label for label, along in labels.items() if along == "sensor"]
+        if of_sensors:
             file.coordinates = " ".join(of_sensors)  # no variable has that dimension to name them
         labels["cycle"] = "time"
         if header["clock"] is not None:
@@ -155,8 +156,9 @@ def write_netcdf(
         for name, variable, attributes in _variables(header, shapes):
             fill = variable.fill if variable.dtype == "f8" else None
             stored = file.createVariable(name, variable.dtype, variable.dimensions, fill_value=fill)
-            if own := [label for label, along in labels.items() if along in variable.dimensions]:
-                attributes["coordinates"] = " ".join(own)
+            coordinates = [label for label, along in labels.items() if along in variable.dimensions]
+            if coordinates:
+                attributes["coordinates"] = " ".join(coordinates)
             stored.setncatts(attributes)
         file.set_auto_maskandscale(False)
         times = {name: np.empty(sizes[name]) for name in _TIMES if name in shapes}

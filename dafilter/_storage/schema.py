@@ -34,7 +34,9 @@ class Variable(NamedTuple):
         return np.full(shape, self.fill, self.dtype)
 
 
-_STATE, _MEMBERS, _OBS = ("time", "state"), ("time", "member", "state"), ("time", "obs")
+_STATE = ("time", "state")
+_MEMBERS = ("time", "member", "state")
+_OBS = ("time", "obs")
 
 VARIABLES = {
     "forecast_mean": Variable(_STATE, "forecast mean"),

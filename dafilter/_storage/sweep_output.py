@@ -3,6 +3,7 @@
 import json
 import os
 from contextlib import suppress
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dafilter._storage import journal
@@ -25,14 +26,19 @@ def criterion_of(sweep: "xr.Dataset") -> str:
 class SweepOutput(Claim):
     """The journal has one line of JSON for each finished run."""
 
+    @property
+    def _lines(self) -> Path:
+        return self.journal / journal.MANIFESTS["sweep"]
+
     def begin(self, overwrite: bool) -> dict[str, dict[str, Any]]:
         """The runs that an interrupted sweep has finished, by name."""
         if self.path.exists() and not overwrite:
             raise exists_already(self.path, can_resume=False)
         journal.require_free_for("sweep", self.journal)
-        self._lines = self.journal / journal.MANIFESTS["sweep"]
+        if not self._lines.exists():
+            return {}
         finished = {}
-        for line in self._lines.read_text().splitlines() if self._lines.exists() else ():
+        for line in self._lines.read_text().splitlines():
             with suppress(ValueError):  # a kill can cut the last line short
                 entry = json.loads(line)
                 require_known_format(entry["dafilter_format"], self._lines)

@@ -31,17 +31,15 @@ _DRIVER_DIAGNOSTICS = {
     "vertical_localisation": "learned vertical half-width",
     "replaced": "failed members that were drawn afresh",
 }
-_TAKEN = {*VARIABLES, "cycle", "model_time", "model_ensemble_time", "resume", "is_parameter"}
-_TAKEN |= {"state_name", "state_units", "sensor_name", "sensor_units", "sensor_component"}
-_TAKEN |= {
-    "lower_bound",
-    "upper_bound",
-    "is_output",
-    "state_period",
-    "sensor_period",
-    "sensor_statistic",
-    "is_masked",
+# The names that a result uses itself, and so no axis of a grid can have.
+_TAKEN = {
+    *VARIABLES,
+    *("cycle", "model_time", "model_ensemble_time", "resume"),
+    *("state_name", "state_units", "state_period", "lower_bound", "upper_bound"),
+    *("is_parameter", "is_output", "is_masked"),
+    *("sensor_name", "sensor_units", "sensor_component", "sensor_period", "sensor_statistic"),
 }
+_STORABLE_NAME = re.compile(r"\w[^/\x00-\x1f\x7f]*(?<!\s)")
 _GEOGRAPHIC = {
     name: {"standard_name": standard, "units": units}
     for standard, units in (("longitude", "degrees_east"), ("latitude", "degrees_north"))
@@ -51,19 +49,39 @@ _GEOGRAPHIC = {
 
 @functools.cache
 def _versions() -> dict[str, str]:
-    found = {}
+    versions = {}
     for package in _PACKAGES:
         try:
-            found[package] = version(package)
+            versions[package] = version(package)
         except PackageNotFoundError:
-            found[package] = "unknown"
-    return found
+            versions[package] = "unknown"
+    return versions
 
 
 def header_of(stepper: Stepper, observations: Observations, options: Tree, extra: Tree) -> Tree:
     """`options` are the driver's own settings; `extra` become attributes as they are."""
     layout = stepper.layout
-    settings = {
+    descriptions = {**_DRIVER_DIAGNOSTICS, **stepper.step.diagnostic_names}
+    attributes = _attributes(stepper, _settings(stepper, observations) | options) | extra
+    coordinates = _state_coordinates(layout) | _axis_coordinates(layout, descriptions)
+    coordinates |= _sensor_coordinates(observations, layout, options["window"] is not None)
+    shared_units = {}
+    for dimension, units in (("state", layout.units), ("obs", observations.units)):
+        if units and units[0] and len(set(units)) == 1:
+            shared_units[dimension] = units[0]
+    return {
+        "attributes": attributes,
+        "coordinates": coordinates,
+        "clock": observations.clock and dataclasses.asdict(observations.clock),
+        "units": shared_units,
+        "descriptions": descriptions,
+    }
+
+
+def _settings(stepper: Stepper, observations: Observations) -> Tree:
+    """What a resume must find unchanged."""
+    layout = stepper.layout
+    return {
         "model": stepper.given_model,
         "filter": stepper.step,
         **in_effect(stepper.given_model),
@@ -84,9 +102,13 @@ def header_of(stepper: Stepper, observations: Observations, options: Tree, extra
             "checksum": stepper.prior_checksum,
         },
         "replace_failed": stepper.replace_failed,
-        **options,
     }
-    model, step = layout.owner, type(stepper.step).__name__
+
+
+def _attributes(stepper: Stepper, settings: Tree) -> Tree:
+    layout = stepper.layout
+    model = layout.owner
+    step = type(stepper.step).__name__
     attributes = {
         "title": f"{step} on {model}",
         "source": f"dafilter {_versions()['dafilter']}",
@@ -99,20 +121,12 @@ def header_of(stepper: Stepper, observations: Observations, options: Tree, extra
         "settings": json.dumps(describe(settings)),
         "versions": json.dumps(_versions()),
         "status": "complete",
-        **({"assimilates": "nothing"} if not stepper.step.assimilates else {}),
-        **({"grid": layout.grid.described()} if layout.grid else {}),
-        **extra,
     }
-    descriptions = {**_DRIVER_DIAGNOSTICS, **stepper.step.diagnostic_names}
-    units = {"state": stepper.layout.units, "obs": observations.units}
-    return {
-        "attributes": attributes,
-        "coordinates": _state_coordinates(stepper.layout, descriptions)
-        | _sensor_coordinates(observations, layout, options["window"] is not None),
-        "clock": observations.clock and dataclasses.asdict(observations.clock),
-        "units": {key: u[0] for key, u in units.items() if u and u[0] and len(set(u)) == 1},
-        "descriptions": descriptions,
-    }
+    if not stepper.step.assimilates:
+        attributes["assimilates"] = "nothing"
+    if layout.grid:
+        attributes["grid"] = layout.grid.described()
+    return attributes
 
 
 def _coordinate(dimension: str, values: Any, long_name: str, **attributes: str) -> Tree:
@@ -123,95 +137,108 @@ def _coordinate(dimension: str, values: Any, long_name: str, **attributes: str) 
     }
 
 
-def _state_coordinates(layout: Layout, diagnostics: Collection[str]) -> Tree:
-    found = {}
+def _state_coordinates(layout: Layout) -> Tree:
+    """What each component of the state is."""
+    coordinates = {}
+    components = np.arange(layout.size)
+
+    def add(name: str, values: Any, long_name: str) -> None:
+        coordinates[name] = _coordinate("state", values, long_name)
+
     if layout.names:
-        found["state_name"] = _coordinate("state", layout.names, "name of the component")
+        add("state_name", layout.names, "name of the component")
     if layout.units:
-        found["state_units"] = _coordinate("state", layout.units, "units of the component")
+        add("state_units", layout.units, "units of the component")
     if layout.own < layout.observable:
-        is_output = np.isin(np.arange(layout.size), range(layout.own, layout.observable)).astype(
-            np.int8
-        )
-        found["is_output"] = _coordinate("state", is_output, "1 for an output of the model")
+        is_output = (components >= layout.own) & (components < layout.observable)
+        add("is_output", is_output.astype(np.int8), "1 for an output of the model")
     if layout.is_masked is not None:
-        found["is_masked"] = _coordinate(
-            "state", layout.is_masked.astype(np.int8), "1 for a masked cell"
-        )
+        add("is_masked", layout.is_masked.astype(np.int8), "1 for a masked cell")
     if layout.circle:
-        periods = layout.circle.periods_of(np.arange(layout.size))
-        found["state_period"] = _coordinate(
-            "state", periods, "period, or 0 if it does not wrap round"
-        )
+        periods = layout.circle.periods_of(components)
+        add("state_period", periods, "period, or 0 if it does not wrap round")
     if layout.observable < layout.size:
-        marks = (np.arange(layout.size) >= layout.observable).astype(np.int8)
-        marks[layout.size - len(layout.perturbations) :] = 2
-        meaning = "1 for an estimated parameter" + ", 2 for a forcing's error" * bool(
-            layout.perturbations
-        )
-        found["is_parameter"] = _coordinate("state", marks, meaning)
+        marks = (components >= layout.observable).astype(np.int8)
+        meaning = "1 for an estimated parameter"
+        if layout.perturbations:
+            marks[layout.first_perturbation :] = 2
+            meaning += ", 2 for a forcing's error"
+        add("is_parameter", marks, meaning)
     bounds = {
         "lower": np.maximum(layout.lower, layout.transform.lower),
         "upper": np.minimum(layout.upper, layout.transform.upper),
     }
     for side, values in bounds.items():
         if np.isfinite(values).any():
-            values = np.where(np.isfinite(values), values, np.nan)
-            found[f"{side}_bound"] = _coordinate("state", values, f"{side} bound, or NaN for none")
-    axes = layout.coordinates
-    if not axes and (space := layout.space):
-        count = space.positions.shape[1]
-        names = [f"position_{axis}" for axis in range(count)] if count > 1 else ["position"]
-        names = ["longitude", "latitude", "level"][:count] if space.radius else names
-        axes = {name: (values, "") for name, values in zip(names, space.positions.T, strict=True)}
-    for name, (values, units) in axes.items():
-        if (
-            name in _TAKEN
-            or name in diagnostics
-            or not re.fullmatch(r"\w[^/\x00-\x1f\x7f]*(?<!\s)", name)
-        ):
+            finite = np.where(np.isfinite(values), values, np.nan)
+            add(f"{side}_bound", finite, f"{side} bound, or NaN for none")
+    return coordinates
+
+
+def _axis_coordinates(layout: Layout, diagnostics: Collection[str]) -> Tree:
+    """Where each component of the state lies."""
+    coordinates = {}
+    for name, (values, units) in (layout.coordinates or _unnamed_axes(layout)).items():
+        if name in _TAKEN or name in diagnostics or not _STORABLE_NAME.fullmatch(name):
             raise InputError(
                 f"A grid axis cannot be called {name!r}: the output uses it, or cannot store it. "
                 "Rename it, with letters, digits and underscores."
             )
         attributes = _GEOGRAPHIC.get(name, units_attribute(units) if units else {})
-        found[name] = _coordinate("state", values, name, **attributes)
-    return found
+        coordinates[name] = _coordinate("state", values, name, **attributes)
+    return coordinates
+
+
+def _unnamed_axes(layout: Layout) -> dict[str, tuple[Any, str]]:
+    """For a model that has positions, but no grid to name their axes."""
+    space = layout.space
+    if not space:
+        return {}
+    count = space.positions.shape[1]
+    if space.radius:
+        names = ["longitude", "latitude", "level"][:count]
+    elif count > 1:
+        names = [f"position_{axis}" for axis in range(count)]
+    else:
+        names = ["position"]
+    return {name: (values, "") for name, values in zip(names, space.positions.T, strict=True)}
 
 
 def _sensor_coordinates(observations: Observations, layout: Layout, has_window: bool) -> Tree:
+    # Only in a fixed network without windows does each column of the result belong to one sensor.
     dimension = "obs" if observations.sensors is None and not has_window else "sensor"
+    coordinates: Tree = {}
+
+    def add(name: str, values: Any, long_name: str) -> None:
+        coordinates[f"sensor_{name}"] = _coordinate(dimension, values, long_name)
+
     labels = {
         "name": observations.names,
         "units": observations.units,
         "statistic": observations.statistics,
     }
-    found = {
-        f"sensor_{kind}": _coordinate(dimension, values, f"{kind} of the sensor")
-        for kind, values in labels.items()
-        if values and any(values)
-    }
-    size, operator = layout.observable, observations.operator
-    places = layout.locate(operator) if operator and layout.grid else None
-    if operator and places is not None and len(places) == observations.size:
+    for label, texts in labels.items():
+        if texts and any(texts):
+            add(label, texts, f"{label} of the sensor")
+    operator = observations.operator
+    if operator is None:
+        return coordinates
+
+    size = layout.observable
+    places = layout.locate(operator) if layout.grid else None
+    if places is not None and len(places) == observations.size:
         for axis, values in zip(layout.axes, places.T, strict=False):
-            found.setdefault(
-                f"sensor_{axis}", _coordinate(dimension, values, f"{axis} of the sensor")
-            )
-        fields = np.array([*(layout.names or ["x"] * size), ""])[
-            quantities_of(operator, size, len(places))
-        ]
-        found["sensor_field"] = _coordinate(dimension, fields, "field that it measures, if known")
-    if operator and observations.error:
+            if f"sensor_{axis}" not in coordinates:
+                add(axis, values, f"{axis} of the sensor")
+        fields = np.array([*(layout.names or ["x"] * size), ""])  # −1, for unknown, takes the last
+        measured = fields[quantities_of(operator, size, len(places))]
+        add("field", measured, "field that it measures, if known")
+    if observations.error:
         law = with_periods(layout, operator, observations.error, observations.size)
-        if (periods := periods_of(law, observations.size)) is not None:
-            meaning = "period of the sensor, or 0 if it does not wrap round"
-            found["sensor_period"] = _coordinate(dimension, periods, meaning)
-    components = (
-        None if observations.operator is None else components_read(observations.operator, size)
-    )
+        periods = periods_of(law, observations.size)
+        if periods is not None:
+            add("period", periods, "period of the sensor, or 0 if it does not wrap round")
+    components = components_read(operator, size)
     if components is not None and len(components) == observations.size:
-        found["sensor_component"] = _coordinate(
-            dimension, components, "component that the sensor reads"
-        )
-    return found
+        add("component", components, "component that the sensor reads")
+    return coordinates

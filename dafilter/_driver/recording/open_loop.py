@@ -42,10 +42,13 @@ class OpenLoopBeside(Collector):
         self.stepper = stepper.beside(PassiveStep())
         self._state: Tree | None = self.stepper.state()  # None once it has failed
         self._rows: list[Array] = []
-        self._first, self._means = 0, np.zeros(0)
+        self._first = 0  # the cycle of the first of those rows
+        # What `prepare` has made, and `add` will take: the mean predictions, and the state after.
+        self._means = np.zeros(0)
+        self._next: Tree | None = None
 
     def prepare(self, window: Window) -> None:
-        self._means, self._next = np.zeros(0), None
+        self._next = None
         if self._state is None:
             return
         try:
@@ -54,13 +57,12 @@ class OpenLoopBeside(Collector):
             message = f"The open loop beside the run has failed, so its scores end here. {error}"
             warnings.warn(message, DafilterWarning, stacklevel=2)
             return
-        self._means, self._next = (
-            moments(outcome.predictions, outcome.forecast.weights)[0],
-            self.stepper.state(),
-        )
+        self._means, _ = moments(outcome.predictions, outcome.forecast.weights)
+        self._next = self.stepper.state()
 
     def add(self, outcome: Outcome) -> None:
-        batch, self._state = outcome.batch, self._next
+        batch = outcome.batch
+        self._state = self._next
         means = self._means if self._state else np.nan
         self._rows.append(np.where(batch.is_scored, batch.values - means, np.nan))
 
@@ -69,13 +71,15 @@ class OpenLoopBeside(Collector):
         for target, row in zip(table, self._rows, strict=True):
             target[: len(row)] = row
         block = {"open_loop_innovation": Rows(self._first, table)}
-        self._first, self._rows = self._first + len(table), []
+        self._first += len(table)
+        self._rows = []
         return block
 
     def state(self) -> Tree:
         return {"open_loop": self._state}
 
     def restore(self, state: Tree) -> None:
-        self._first, self._state = state["count"], state.get("open_loop")
+        self._first = state["count"]
+        self._state = state.get("open_loop")
         if self._state is not None:
             self.stepper.restore(self._state)

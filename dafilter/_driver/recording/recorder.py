@@ -1,5 +1,6 @@
 """Collect what each cycle produced into blocks of bounded size."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,9 @@ from numpy.typing import NDArray
 
 from dafilter._analysis.periodic import circle_of
 from dafilter._analysis.sensor_parameters import predictions as predicted_by
+from dafilter._core.ensemble import Ensemble
 from dafilter._core.error_law import censored_sides
+from dafilter._core.step import Analysis
 from dafilter._driver.batch import Batch
 from dafilter._driver.loop import Outcome
 from dafilter._driver.recording.collector import Collector
@@ -29,7 +32,8 @@ class _Tables(dict[str, NDArray[Any]]):
     """Buffers that come into being when they are first written to."""
 
     def __init__(self, rows: int, sizes: dict[str, int]) -> None:
-        self.rows, self.sizes = rows, sizes
+        self.rows = rows
+        self.sizes = sizes
 
     def __missing__(self, name: str) -> NDArray[Any]:
         variable = VARIABLES.get(name, VARIABLES["log_evidence"])
@@ -54,15 +58,18 @@ def rmse_of(layout: Layout, means: Array, truth: Array) -> Array:
     """Over the model's own components, which are the last axis."""
     padded = np.zeros(means.shape)
     padded[..., : layout.own] = truth[..., : layout.own]
-    errors = (layout.circle.near(means, padded) if layout.circle else means) - padded
-    errors = errors[..., : layout.own]
-    errors = errors if layout.is_masked is None else errors[..., ~layout.is_masked[: layout.own]]
+    if layout.circle:
+        means = layout.circle.near(means, padded)
+    errors = (means - padded)[..., : layout.own]
+    if layout.is_masked is not None:
+        errors = errors[..., ~layout.is_masked[: layout.own]]
     return np.sqrt((errors**2).mean(axis=-1))
 
 
 def unmasked(layout: Layout, block: Block) -> Block:
     """Masked cells as the model has them. They have no spread, or NaN."""
-    if (is_masked := layout.is_masked) is not None:
+    is_masked = layout.is_masked
+    if is_masked is not None:
         for name, (_, values) in block.items():
             if name in VARIABLES and VARIABLES[name].dimensions[-1] == "state":
                 is_level = name.endswith(("mean", "ensemble", "truth"))
@@ -71,7 +78,14 @@ def unmasked(layout: Layout, block: Block) -> Block:
 
 
 class Recorder(Collector):
-    """Fills one block at a time. Every `thinning`-th ensemble is kept, or none for 0."""
+    """Fills one block at a time. Every `thinning`-th ensemble is kept, or none for 0.
+
+    Attributes:
+        row_bytes: about what one cycle adds to the result.
+        capacity: the cycles in a full block.
+        first: the cycle with which the present block begins.
+        rows: the cycles that it holds so far.
+    """
 
     sees_free_forecast = True
 
@@ -85,18 +99,25 @@ class Recorder(Collector):
     ) -> None:
         self._bounds = (layout.lower, layout.upper) if layout.is_bounded else None
         self.layout = layout
-        self.sizes, self.thinning, self.weighted = sizes, thinning, weighted
+        self.sizes = sizes
+        self.thinning = thinning
+        self.weighted = weighted
         ensembles = 2 * sizes["member"] / thinning if thinning else 0
         self.row_bytes = 8 * (sizes["state"] * (6 + ensembles) + 6 * sizes["obs"] * rows_at_once)
         self.capacity = int(np.clip(_BLOCK_BYTES / self.row_bytes, 1, _BLOCK_ROWS))
         self.first = 0
-        self._equal = np.full(sizes["member"], 1 / sizes["member"])
-        self._begin()
+        self.rows = 0
+        self._ensemble_rows = 0
+        self._equal_weights = np.full(sizes["member"], 1 / sizes["member"])
+        self._tables, self._ensembles = self._empty_tables()
 
-    def _begin(self) -> None:
-        self.rows = self._kept = 0
-        self._tables = _Tables(self.capacity, self.sizes)
-        self._ensembles = _Tables(-(-self.capacity // (self.thinning or 1)), self.sizes)
+    def _empty_tables(self) -> tuple[_Tables, _Tables]:
+        """Those with a row for each cycle, and those with one for each stored ensemble."""
+        ensembles = self._ensembles_in(self.capacity)
+        return _Tables(self.capacity, self.sizes), _Tables(ensembles, self.sizes)
+
+    def _ensembles_in(self, cycles: int) -> int:
+        return math.ceil(cycles / (self.thinning or 1))
 
     def is_full(self) -> bool:
         return self.rows == self.capacity
@@ -105,20 +126,21 @@ class Recorder(Collector):
         self.first = state["count"]
 
     def add(self, outcome: Outcome) -> None:
-        batch, forecast, analysis = outcome.batch, outcome.forecast, outcome.carried.analysis
-        tables, row, posterior = self._tables, self.rows, analysis.ensemble
-        for name, value in analysis.diagnostics.items():
-            if name not in tables and (name in VARIABLES or not name.isidentifier()):
-                raise InputError(f"A diagnostic cannot be called {name!r}. Rename it.")
-            tables[name][row] = value
-        if "inflation" in analysis.diagnostics and FACTORS in posterior.memory:
-            tables["local_inflation"][row] = posterior.memory[FACTORS]
+        batch = outcome.batch
+        forecast = outcome.forecast
+        analysis = outcome.carried.analysis
+        posterior = analysis.ensemble
+        tables = self._tables
+        row = self.rows
+        if analysis.diagnostics:
+            self._add_diagnostics(analysis)
         tables["time"][row] = batch.time
         tables["log_evidence"][row] = analysis.log_evidence
         if batch.truth is not None:
             tables["truth"][row, : len(batch.truth)] = batch.truth
-        before = self._equal if forecast.log_weights is None else forecast.weights
-        after = self._equal if posterior.log_weights is None else posterior.weights
+
+        before = self._equal_weights if forecast.log_weights is None else forecast.weights
+        after = self._equal_weights if posterior.log_weights is None else posterior.weights
         if outcome.moments is None:
             self._add_moments("forecast_mean", "forecast_spread", forecast.members, before)
         else:
@@ -128,36 +150,62 @@ class Recorder(Collector):
             tables["analysis_mean"][row].clip(*self._bounds, out=tables["analysis_mean"][row])
         self._add_observations(batch, outcome.predictions, before, outcome.fitted)
         if self.thinning and (self.first + row) % self.thinning == 0:
-            kept = self._ensembles
-            kept["forecast_ensemble"][self._kept] = forecast.members
-            kept["analysis_ensemble"][self._kept] = posterior.members
-            if self.weighted:
-                kept["forecast_weight"][self._kept] = before
-                kept["analysis_weight"][self._kept] = after
-            if self.thinning > 1:
-                kept["ensemble_time"][self._kept] = batch.time
-            self._kept += 1
+            self._add_ensembles(batch.time, forecast, before, posterior, after)
         self.rows += 1
 
+    def _add_diagnostics(self, analysis: Analysis) -> None:
+        tables = self._tables
+        for name, value in analysis.diagnostics.items():
+            if name not in tables and (name in VARIABLES or not name.isidentifier()):
+                raise InputError(f"A diagnostic cannot be called {name!r}. Rename it.")
+            tables[name][self.rows] = value
+        memory = analysis.ensemble.memory
+        if "inflation" in analysis.diagnostics and FACTORS in memory:
+            tables["local_inflation"][self.rows] = memory[FACTORS]
+
     def _add_moments(self, mean: str, spread: str, members: Array, weights: Array) -> None:
-        means, circle = self._tables[mean], self.layout.circle
-        members = circle.unwrapped(members, weights) if circle else members
+        means = self._tables[mean]
+        circle = self.layout.circle
+        if circle:
+            members = circle.unwrapped(members, weights)
         moments_into(means, self._tables[spread], self.rows, members, weights)
         if circle:
             means[self.rows] = circle.wrapped(means[self.rows])
 
+    def _add_ensembles(
+        self, time: float, forecast: Ensemble, before: Array, posterior: Ensemble, after: Array
+    ) -> None:
+        """`before` and `after` are their weights."""
+        tables = self._ensembles
+        row = self._ensemble_rows
+        tables["forecast_ensemble"][row] = forecast.members
+        tables["analysis_ensemble"][row] = posterior.members
+        if self.weighted:
+            tables["forecast_weight"][row] = before
+            tables["analysis_weight"][row] = after
+        if self.thinning > 1:
+            tables["ensemble_time"][row] = time
+        self._ensemble_rows += 1
+
     def _add_observations(
         self, batch: Batch, predictions: Array, weights: Array, fitted: Array | None
     ) -> None:
-        """The error is held as a variance until `take`."""
-        tables, row, count = self._tables, self.rows, len(batch.values)
+        """Until `take`, the innovation and the residual hold predictions, and the error a variance.
+
+        Finishing them for a whole block at once is much faster.
+        """
+        tables = self._tables
+        row = self.rows
+        count = len(batch.values)
         if count > self.sizes["obs"]:
             tables.widen(count)
         if fitted is None:
-            mean = tables["analysis_mean"][row : row + 1]
-            mean = mean.copy() if all_finite(mean) else np.where(mean == mean, mean, 1.0)
+            mean = tables["analysis_mean"][row : row + 1].copy()
+            if not all_finite(mean):  # outputs that are not known yet get a placeholder
+                mean[np.isnan(mean)] = 1.0
             fitted = predicted_by(self.layout, batch.operator, mean)[0]
-        if circle := circle_of(batch.error, count):
+        circle = circle_of(batch.error, count)
+        if circle:
             fitted = circle.near(fitted, batch.values)
         tables["analysis_residual"][row, :count] = fitted
         means = tables["innovation"]
@@ -166,35 +214,46 @@ class Recorder(Collector):
         tables["observation_flag"][row, :count] = batch.flags
         variances = batch.error.variance(means[row, :count]) if count else 0.0
         tables["observation_error"][row, :count] = variances
+
+        # These variables exist only in a run whose observations have such things.
         if batch.variances is not None:
             tables["given_error_variance"][row, :count] = batch.variances
         if batch.sensors is not None:
             tables["sensor_index"][row, :count] = batch.sensors
         if batch.late is not None:
-            tables["observation_flag"][row, :count][batch.late & (batch.flags == Flag.USED)] = (
-                Flag.LATE
-            )
+            is_late = batch.late & (batch.flags == Flag.USED)
+            tables["observation_flag"][row, :count][is_late] = Flag.LATE
         if batch.times is not None:
             tables["observation_time"][row, :count] = batch.times
         if batch.spans is not None:
             tables["observation_span"][row, :count] = np.where(batch.is_scored, batch.spans, np.nan)
-        if count and (sides := censored_sides(batch.error, batch.values)) is not None:
+        sides = censored_sides(batch.error, batch.values) if count else None
+        if sides is not None:
             tables["censored"][row, :count] = np.where(sides == 0, np.nan, sides)
 
     def take(self) -> Block:
         """The rows so far, with all that can be derived from them at once."""
-        done = {name: table[: self.rows] for name, table in self._tables.items()}
-        absent = np.isin(done["observation_flag"], (Flag.MISSING, Flag.INVALID))
-        # A limit is no measure of the forecast's error.
-        is_blank = absent | ~np.isfinite(done["innovation"]) | (abs(done.get("censored", 0)) == 1)
-        for name in ("innovation", "analysis_residual"):  # until now they held the predictions
-            done[name] = np.where(is_blank, np.nan, done["observation"] - done[name])
-        done["observation_error"] = np.sqrt(np.where(absent, np.nan, done["observation_error"]))
-        for stage in ("forecast", "analysis") if "truth" in done else ():
-            done[f"rmse_{stage}"] = rmse_of(self.layout, done[f"{stage}_mean"], done["truth"])
-        block = {name: Rows(self.first, values) for name, values in done.items()}
-        first_kept = -(-self.first // (self.thinning or 1))
-        block |= {name: Rows(first_kept, t[: self._kept]) for name, t in self._ensembles.items()}
+        tables = {name: table[: self.rows] for name, table in self._tables.items()}
+        _finish_observations(tables)
+        if "truth" in tables:
+            for stage in ("forecast", "analysis"):
+                means = tables[f"{stage}_mean"]
+                tables[f"rmse_{stage}"] = rmse_of(self.layout, means, tables["truth"])
+        block = {name: Rows(self.first, values) for name, values in tables.items()}
+        for name, table in self._ensembles.items():
+            block[name] = Rows(self._ensembles_in(self.first), table[: self._ensemble_rows])
         self.first += self.rows
-        self._begin()
+        self.rows = 0
+        self._ensemble_rows = 0
+        self._tables, self._ensembles = self._empty_tables()
         return unmasked(self.layout, block)
+
+
+def _finish_observations(tables: dict[str, NDArray[Any]]) -> None:
+    """Turn predictions into differences from the observations, and variances into deviations."""
+    is_absent = np.isin(tables["observation_flag"], (Flag.MISSING, Flag.INVALID))
+    is_limit = abs(tables.get("censored", 0)) == 1  # which is no measure of the forecast's error
+    is_blank = is_absent | is_limit | ~np.isfinite(tables["innovation"])
+    for name in ("innovation", "analysis_residual"):
+        tables[name] = np.where(is_blank, np.nan, tables["observation"] - tables[name])
+    tables["observation_error"] = np.sqrt(np.where(is_absent, np.nan, tables["observation_error"]))

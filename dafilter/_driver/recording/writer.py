@@ -22,7 +22,8 @@ class Writer:
     """Records each cycle with every collector."""
 
     def __init__(self, collectors: Sequence[Collector], output: MemoryOutput | FileOutput) -> None:
-        self.collectors, self.output = collectors, output
+        self.collectors = collectors
+        self.output = output
         self._has_rows = False
         self._unwritten: Block | None = None
 
@@ -41,7 +42,7 @@ class Writer:
             self.flush()
 
     def _recorded(self, outcome: Outcome) -> None:
-        """Every collector has the cycle."""
+        """Called once every collector has the cycle."""
 
     def flush(self) -> None:
         if self._unwritten is None and self._has_rows:
@@ -79,28 +80,39 @@ class CheckpointingWriter(Writer):
         seconds: float | None,
     ) -> None:
         super().__init__(collectors, output)
-        self._header, self._snapshot, self._fingerprints = header, snapshot, fingerprints
-        self._seconds, self._rewind = seconds, rewind
+        self._header = header
+        self._snapshot = snapshot
+        self._fingerprints = fingerprints
+        self._rewind = rewind
+        self._seconds = seconds
+        # A resumed run that has gone back must catch up before it replaces the stored checkpoint.
         self._not_before = output.last["state"]["time"] if output.last else -math.inf
-        rewind.begin(self._whole_state)
-        self._deadline = time.monotonic() + (_CHECKPOINT_SECONDS if seconds is None else seconds)
         self._state: Tree | None = None  # after the last recorded cycle, until it is checkpointed
+        rewind.begin(self._whole_state)
+        self._deadline = self._next_deadline(last_took=0.0)
 
     def _recorded(self, outcome: Outcome) -> None:
         self._rewind.note(outcome, self._whole_state)
-        if (
-            outcome.window.time < self._not_before
-        ):  # the stored run stays until this one has caught up
+        if outcome.window.time < self._not_before:
             return
         self._state = self._snapshot()
-        if (now := time.monotonic()) > self._deadline:
+        now = time.monotonic()
+        if now > self._deadline:
             self.checkpoint()
-            wait = max(_CHECKPOINT_SECONDS, _WORK_FOR_EACH_CHECKPOINT * (time.monotonic() - now))
-            self._deadline = time.monotonic() + (wait if self._seconds is None else self._seconds)
+            self._deadline = self._next_deadline(last_took=time.monotonic() - now)
+
+    def _next_deadline(self, last_took: float) -> float:
+        wait = self._seconds
+        if wait is None:
+            wait = max(_CHECKPOINT_SECONDS, _WORK_FOR_EACH_CHECKPOINT * last_took)
+        return time.monotonic() + wait
 
     def _whole_state(self, state: Tree | None = None) -> Tree:
-        parts = (collector.state() for collector in self.collectors)
-        return (state or self._snapshot()) | {key: x for part in parts for key, x in part.items()}
+        """The filter's state, by default its present one, with each collector's entries."""
+        whole = dict(state or self._snapshot())
+        for collector in self.collectors:
+            whole |= collector.state()
+        return whole
 
     def checkpoint(self) -> None:
         if self._state is None:

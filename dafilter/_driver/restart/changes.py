@@ -43,29 +43,30 @@ class Watch:
         """
         if "description" not in stored:
             return [Change(sentence, True) for sentence in code_changes(stored, self._parts)]
-        before, now = stored["description"], self._description
+        before = stored["description"]
+        now = self._description
         for group, entries in before.items():  # working memory stays known as that
             now[group] |= {path: None for path, text in entries.items() if text is None}
         declared = _differences(before["declared"], now["declared"])
         if declared:
             changes = (f"{path} was {old} and is now {new}" for path, old, new in declared)
             raise InputError(f"Cannot continue {source}: {listing(changes, 3)}. {REMEDY}")
-        found: dict[tuple[str, bool], Change] = {}
+        distinct: dict[tuple[str, bool], Change] = {}
         for path, old, new in _differences(before["held"], now["held"]):
             finding, detail = _finding(path, old, new)
             is_edit = path.endswith((CODE, FILE))
-            found.setdefault((finding, is_edit), Change(finding + detail, is_edit))
-        return list(found.values())
+            distinct.setdefault((finding, is_edit), Change(finding + detail, is_edit))
+        return list(distinct.values())
 
 
 def _differences(before: Entries, now: Entries) -> list[tuple[str, str, str]]:
     """A place that only one side has is new in this release, or comes with a change that does show."""
-    found = []
+    differences = []
     for path, old in before.items():
         new = now.get(path)
         if old is not None and new is not None and old != new:
-            found.append((path, old, new))
-    return found
+            differences.append((path, old, new))
+    return differences
 
 
 def _finding(path: str, old: str, new: str) -> tuple[str, str]:
@@ -89,13 +90,15 @@ def warn_of(changes: list[str], consequence: str) -> None:
 def forcing_checksums(model: ForecastModel, until: float) -> Tree:
     """Of the forcing that has had its effect by that time."""
     forcing = inner_model(model).forcing
-    past, at_the_end = hashlib.sha256(), hashlib.sha256()
+    past = hashlib.sha256()
+    at_the_end = hashlib.sha256()
     if forcing is not None:
         series = unnoted(forcing.series).values()
         for values in (forcing.times, *series):
             past.update(values[forcing.times < until].tobytes())
-        for values in series if forcing.interpolation == "linear" else ():  # the next row acts too
-            at_the_end.update(f"{np.interp(until, forcing.times, values):.12g} ".encode())
+        if forcing.interpolation == "linear":  # the next row has had an effect too
+            for values in series:
+                at_the_end.update(f"{np.interp(until, forcing.times, values):.12g} ".encode())
     return {"forcing": past.hexdigest()[:16], "forcing_at_the_end": at_the_end.hexdigest()[:16]}
 
 

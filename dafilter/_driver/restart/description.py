@@ -24,7 +24,8 @@ from dafilter._support.settings import Configured, settings_of
 
 Entries = dict[str, str | None]  # None marks a place that changes as the run goes
 
-CODE, FILE = "()", " (file)"  # in a path, they mark a user's function and the content of a file
+CODE = "()"  # in a path, it marks a user's function
+FILE = " (file)"  # and this marks the content of a file
 _MOST_PLACES = 5000  # for each part, so that an object which leads to a whole library ends the walk
 _LARGEST_READ = 500_000_000  # bytes; of anything larger, only the size is noted
 _LONGEST_TEXT = 60
@@ -70,8 +71,11 @@ class _Walk:
             return
         if isinstance(value, PurePath) or (isinstance(value, str) and not is_declared):
             self._name(os.fspath(value), path)
-        elif (text := _plain_text(value, may_name_files=not is_declared)) is not None:
-            (self.declared if is_declared else self.held)[path] = text
+            return
+        text = _plain_text(value, may_name_files=not is_declared)
+        if text is not None:
+            entries = self.declared if is_declared else self.held
+            entries[path] = text
         elif id(value) not in self._seen:
             self._seen[id(value)] = value
             self._compound(value, path, is_declared)
@@ -92,9 +96,16 @@ class _Walk:
             return  # the function that uses it knows which of its names matter
         elif isinstance(value, type):
             self._class(value, path)
-        elif inspect.isfunction(inner := inspect.getattr_static(value, "py_func", value)):
-            self._function(inner, path)
-        elif (quantiles := _quantiles(value)) is not None:
+        else:
+            self._object(value, path, is_declared)
+
+    def _object(self, value: Any, path: str, is_declared: bool) -> None:
+        function = inspect.getattr_static(value, "py_func", value)  # behind Numba's dispatcher
+        if inspect.isfunction(function):
+            self._function(function, path)
+            return
+        quantiles = _quantiles(value)
+        if quantiles is not None:
             self.visit(quantiles, f"{path}.quantiles", is_declared)
         elif isinstance(value, Configured) or _is_ours(type(value)):
             self._of_ours(value, path, is_declared)
@@ -142,7 +153,8 @@ class _Walk:
             if self._is_library(base.__module__):
                 continue
             for name, item in vars(base).items():
-                if (code := _code_in(item)) is not None:
+                code = _code_in(item)
+                if code is not None:
                     # A method that is overridden may still be called, so each class's own is kept.
                     methods.append(f"{base.__name__}.{name}")
                     attributes[methods[-1]] = item
@@ -230,7 +242,9 @@ def _code_in(attribute: object) -> CodeType | None:
 @functools.lru_cache(maxsize=1024)
 def _read(code: CodeType) -> tuple[str, list[str], list[str]]:
     """A digest of what it does, which no comment changes; the names that it uses; and its texts."""
-    steps, words, texts = [], list(code.co_names), []
+    steps = []
+    words = list(code.co_names)
+    texts = []
     for instruction in dis.get_instructions(code):
         steps.append(instruction.opname)
         value = instruction.argval
@@ -240,9 +254,12 @@ def _read(code: CodeType) -> tuple[str, list[str], list[str]]:
             words += inner_words
             texts += inner_texts
         elif instruction.arg is not None:
-            steps.append(repr(sorted(map(repr, value)) if isinstance(value, frozenset) else value))
+            # The order of a set differs from one process to the next.
+            in_order = sorted(map(repr, value)) if isinstance(value, frozenset) else value
+            steps.append(repr(in_order))
             if instruction.opcode in dis.hasconst:
-                texts += [x for x in (value if type(value) is tuple else [value]) if type(x) is str]
+                constants = value if type(value) is tuple else [value]
+                texts += [x for x in constants if type(x) is str]
     return _digest(" ".join(steps).encode()), list(dict.fromkeys(words)), texts
 
 
@@ -265,8 +282,10 @@ def _plain_text(value: object, may_name_files: bool) -> str | None:
             value = np.asarray(value)
         except ValueError:  # its rows differ in length
             return None
-    if not isinstance(value, np.ndarray):
-        return None
+    return _array_text(value, may_name_files) if isinstance(value, np.ndarray) else None
+
+
+def _array_text(value: Any, may_name_files: bool) -> str | None:
     if value.dtype.hasobject:
         is_plain = all(isinstance(x, int | float | str) for x in value.flat)
         return _short(repr(value.tolist())) if is_plain else None
@@ -303,11 +322,9 @@ def _file_digest(name: str) -> str:
 
 
 def _short(text: str) -> str:
-    return (
-        text
-        if len(text) <= _LONGEST_TEXT
-        else f"{text[:30]}… with checksum {_digest(text.encode())}"
-    )
+    if len(text) <= _LONGEST_TEXT:
+        return text
+    return f"{text[:30]}… with checksum {_digest(text.encode())}"
 
 
 def _digest(content: bytes) -> str:

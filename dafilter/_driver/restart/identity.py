@@ -23,8 +23,13 @@ REMEDY = "Undo the change, or start afresh with another output or --overwrite."
 
 def in_effect(whole: ForecastModel) -> Tree:
     """What decides a model's forecasts and where they lie, however it was set."""
-    model, layout = inner_model(whole), Layout(whole)
-    forcing, space = model.forcing, layout.space
+    model = inner_model(whole)
+    layout = Layout(whole)
+    forcing = model.forcing
+    space = layout.space
+    components: Any = layout.names
+    if layout.size > 20:  # too many to list in each result
+        components = hashlib.sha256(repr(layout.names).encode()).hexdigest()[:8]
     plain = {
         key: getattr(model, key, None)
         for key in ("dt", "noise", "continuous_noise", "noise_length")
@@ -32,9 +37,7 @@ def in_effect(whole: ForecastModel) -> Tree:
     return {
         "parameters": dict(model.parameters),
         "stepping": {key: x for key, x in plain.items() if not callable(x)},
-        "components": hashlib.sha256(repr(layout.names).encode()).hexdigest()[:8]
-        if layout.size > 20
-        else layout.names,
+        "components": components,
         "forcing": isinstance(forcing, Forcing)
         and {"interpolation": forcing.interpolation, "names": list(forcing.series)},
         "perturb": str([tuple(perturbation) for perturbation in layout.perturbations]),
@@ -68,7 +71,8 @@ def identity(header: Tree, with_start: bool) -> Tree:
 
 def require_same(stored: Any, now: Any, source: object) -> None:
     """Refuse two descriptions that differ, naming where."""
-    before, after = dict(_leaves(stored)), dict(_leaves(json.loads(json.dumps(describe(now)))))
+    before = dict(_leaves(stored))
+    after = dict(_leaves(json.loads(json.dumps(describe(now)))))
     for key in [key for key in before if key.startswith("model.") and key in after]:
         before.pop(key.replace("model", "parameters", 1), None)  # so that it is named once
     # In files from before `in_effect`, the default filter has None for its "auto" or "none".
@@ -115,5 +119,6 @@ def _leaves(node: Any, path: str = "") -> Iterator[tuple[str, Any]]:
     for key, value in node.items():
         if key == "file" and isinstance(value, str):  # a case may have been moved
             value = PurePath(value).name
-        if key != "class" and not _WITHOUT_EFFECT.fullmatch(inner := f"{path}.{key}".lstrip(".")):
+        inner = f"{path}.{key}".lstrip(".")
+        if key != "class" and not _WITHOUT_EFFECT.fullmatch(inner):
             yield from _leaves(value, inner)

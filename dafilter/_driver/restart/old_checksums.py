@@ -23,17 +23,17 @@ def code_changes(stored: Tree, parts: Mapping[str, Any]) -> list[str]:
         checksum = hashlib.sha256("".join(texts).encode()).hexdigest()[:16]
         return bool(stored.get(key, checksum) != checksum)
 
-    found = []
+    subjects = []
     if "model" in parts:
         model = inner_model(parts["model"])
         if differs("code", _code_of(model, set())):
-            found.append("The model's code")
+            subjects.append("The model's code")
         elif differs("constants", _constants_of(model)):
-            found.append("A constant of the model")
+            subjects.append("A constant of the model")
     role = "operator" if "operator" in parts else "simulator"
     if differs("operator", _code_of(parts[role], set())):
-        found.append(f"The {role}'s code")
-    return [f"{subject} has changed since the checkpoint" for subject in found]
+        subjects.append(f"The {role}'s code")
+    return [f"{subject} has changed since the checkpoint" for subject in subjects]
 
 
 def _constants_of(model: ForecastModel) -> Iterator[str]:
@@ -54,12 +54,13 @@ def _code_of(part: object, seen: set[CodeType]) -> Iterator[str]:
     """Whatever of it a user wrote."""
     if isinstance(part, Selection):
         yield from _code_of(part.operator, seen)
-    if type(part).__module__.startswith("dafilter.") and (
-        function := getattr(part, "function", None)
-    ):
+    is_bundled = type(part).__module__.startswith("dafilter.")
+    function = getattr(part, "function", None) if is_bundled else None
+    if function:  # a user's, which a bundled operator wraps
         yield from _instructions(function, getattr(function, "__module__", ""), seen)
-    for operator in part.operators if isinstance(part, Stack) else ():
-        yield from _code_of(operator, seen)
+    if isinstance(part, Stack):
+        for operator in part.operators:
+            yield from _code_of(operator, seen)
     for base in type(part).__mro__:
         if base.__module__.partition(".")[0] not in ("dafilter", "abc", "typing"):
             for method in vars(base).values():
@@ -68,13 +69,15 @@ def _code_of(part: object, seen: set[CodeType]) -> Iterator[str]:
 
 def _instructions(function: Any, module: str, seen: set[CodeType]) -> Iterator[str]:
     """What a function does, with the constants and helpers that it uses from its own module."""
-    function = function.__func__ if isinstance(function, staticmethod | classmethod) else function
+    if isinstance(function, staticmethod | classmethod):
+        function = function.__func__
     function = getattr(function, "py_func", function)  # behind Numba's dispatcher
     if not inspect.isfunction(function) or function.__module__ != module:
         return
     bodies = [function.__code__]
     while bodies:
-        if (body := bodies.pop()) in seen:
+        body = bodies.pop()
+        if body in seen:
             continue
         seen.add(body)
         for step in dis.get_instructions(body):

@@ -16,7 +16,7 @@ from dafilter._support.errors import InputError, listing
 
 
 def on_clock(observations: Observations, clock: Clock | None) -> Observations:
-    """The same dates, counted from the stored run's origin."""
+    """The observations with their dates counted from the stored run's origin."""
     if observations.clock == clock:
         return observations
     if observations.clock is None or clock is None or clock.unit != observations.clock.unit:
@@ -29,13 +29,7 @@ def on_clock(observations: Observations, clock: Clock | None) -> Observations:
 # The columns of a list of values. GIVEN is the error variance that came with a value: 0 if there was
 # none, and NaN if that was not stored.
 TIME, SENSOR, VALUE, SPAN, WITHHELD, ERROR, SIDE, LATE, GIVEN = range(9)
-_OF_VALUES = (
-    "observation_span",
-    "observation_error",
-    "given_error_variance",
-    "censored",
-    "observation_flag",
-)
+_NO_SENSOR = -1  # in the row that marks a time, so that one without values is compared too
 
 
 class Past:
@@ -48,91 +42,103 @@ class Past:
     """
 
     def __init__(self, output: FileOutput, since: float, has_window: bool) -> None:
-        self.source, self._blocks = output.path, output.blocks()
-        self._since, self._has_window, self._has_begun = since, has_window, False
-        self._rows = self.recent = self.added = np.zeros((0, GIVEN + 1))
+        nothing = np.zeros((0, GIVEN + 1))
+        self.source = output.path
+        self.recent = nothing
+        self.added = nothing
         self.is_whole = True
+        self._blocks = output.blocks()
+        self._since = since
+        self._has_window = has_window
+        self._has_begun = False
+        self._rows = nothing  # read from the blocks, and not yet compared
 
-    def compare(self, given: Observations, until: float, too_late: float) -> None:
-        """`given` has the times after those of the last call, up to `until`. It may be empty."""
-        first = given.times[0] if len(given) else np.inf
-        if not len(given) and self._since > until:
+    def compare(self, series: Observations, until: float, too_late: float) -> None:
+        """`series` has the times after those of the last call, up to `until`. It may be empty.
+
+        It may add values later than `too_late` to the stored ones. Any other difference is refused.
+        """
+        if not len(series) and self._since > until:
             return
+        first = series.times[0] if len(series) else np.inf
         stored = self.read_until(until, first)
         if not self._has_begun:  # a file may hold only the recent past
+            self._has_begun = True
             self.is_whole &= not (stored[:, TIME] < first).any()
-            stored, self._has_begun = stored[stored[:, TIME] >= first], True
-        now = self._given(given)
-        if (when := _first_difference(stored, now)) is None:
+            stored = stored[stored[:, TIME] >= first]
+        now = self._listed_series(series)
+        first_difference = _first_difference(stored, now)
+        if first_difference is None:
             return
+
         is_new = _is_extra(now, stored)
-        is_value, keys = now[:, SENSOR] >= 0, {tuple(row) for row in stored[:, :VALUE].tolist()}
-        if is_value.any() and not any(tuple(row) in keys for row in now[is_value, :VALUE].tolist()):
-            self.is_whole = False  # it holds just what has come in since
-            other = None if too_late < np.inf else when
+        if _has_only_other_values(now, stored):  # it holds just what has come in since
+            self.is_whole = False
+            refused_at = None if too_late < np.inf else first_difference
         else:
-            other = _first_difference(stored, now[~is_new])
-        if other is None and (when := now[is_new, TIME].min()) > too_late:
-            self.added = np.vstack([self.added, now[is_new]])
-            return
-        when = when if other is None else other
-        was, new = (_values_at(side, when) for side in (stored, now))
-        change = (
-            f"were {was} and are now {new}" if was != new else "have other errors, spans or sensors"
-        )
-        is_late = (
-            is_new[now[:, TIME] == when].any()
-            and not _is_extra(stored, now)[stored[:, TIME] == when].any()
-        )
-        late = " A late one can be used only inside the run's `lag`." * bool(is_late)
+            refused_at = _first_difference(stored, now[~is_new])
+        if refused_at is None:
+            first_new = now[is_new, TIME].min()
+            if first_new > too_late:
+                self.added = np.vstack([self.added, now[is_new]])
+                return
+            refused_at = first_new
         raise InputError(
             f"Cannot continue {self.source}: the observations at time "
-            f"{show_time(when, given.clock)} {change}.{late} {REMEDY}"
+            f"{show_time(refused_at, series.clock)} {_change_at(refused_at, stored, now)} {REMEDY}"
         )
 
     def read_until(self, until: float, first: float) -> Array:
         """The next stored values. Those before `first` are dropped, unless they are recent."""
         while not len(self._rows) or self._rows[-1, TIME] <= until:
-            if (block := next(self._blocks, None)) is None:
+            block = next(self._blocks, None)
+            if block is None:
                 break
             if "observation" in block:
-                rows = np.vstack([self._rows, self._stored(block)])
+                rows = np.vstack([self._rows, self._listed_block(block)])
                 self._rows = rows[rows[:, TIME] >= min(first, self._since)]
-        covered = self._rows[:, TIME] <= until
-        stored, self._rows = self._rows[covered], self._rows[~covered]
+        is_covered = self._rows[:, TIME] <= until
+        stored = self._rows[is_covered]
+        self._rows = self._rows[~is_covered]
         self.recent = np.vstack([self.recent, stored[stored[:, TIME] >= self._since]])
         return stored
 
-    def _stored(self, block: Block) -> Array:
+    def _listed_block(self, block: Block) -> Array:
         values = block["observation"].values
 
         def table(name: str) -> Array:
+            """Shaped like the values, with NaN for what the block lacks."""
             whole = np.full(values.shape, np.nan)
             if name in block:
-                own = block[name].values[:, : values.shape[1]]
-                whole[: len(own), : own.shape[1]] = own
+                part = block[name].values[:, : values.shape[1]]
+                whole[: len(part), : part.shape[1]] = part
             return whole
 
-        sensors = table("sensor_index") if "sensor_index" in block else None
-        times = table("observation_time") if self._has_window else block["time"].values[:, None]
-        return _listed(times, values, sensors, *map(table, _OF_VALUES))
-
-    def _given(self, given: Observations) -> Array:
-        times = given.times[:, None]
-        if (
-            self._has_window and given.sensors is not None
-        ):  # an empty row leaves no trace in a window
-            times = np.where(given.sensors >= 0, times, np.nan)
-        variances = np.nan if given.variances is None else given.variances
         return _listed(
-            times,
-            given.values,
-            given.sensors,
-            given.spans,
-            np.sqrt(variances),
-            np.nan_to_num(variances),
-            given.censored,
-            given.flags(),
+            times=table("observation_time") if self._has_window else block["time"].values[:, None],
+            values=values,
+            sensors=table("sensor_index") if "sensor_index" in block else None,
+            spans=table("observation_span"),
+            errors=table("observation_error"),
+            variances=table("given_error_variance"),
+            sides=table("censored"),
+            flags=table("observation_flag"),
+        )
+
+    def _listed_series(self, series: Observations) -> Array:
+        times = series.times[:, None]
+        if self._has_window and series.sensors is not None:
+            times = np.where(series.sensors >= 0, times, np.nan)  # an empty row leaves no trace
+        variances = np.nan if series.variances is None else series.variances
+        return _listed(
+            times=times,
+            values=series.values,
+            sensors=series.sensors,
+            spans=series.spans,
+            errors=np.sqrt(variances),
+            variances=np.nan_to_num(variances),
+            sides=series.censored,
+            flags=series.flags(),
         )
 
 
@@ -142,37 +148,45 @@ def _listed(
     sensors: Any,
     spans: Any,
     errors: Any,
-    given: Any,
+    variances: Any,
     sides: Any,
     flags: Any,
 ) -> Array:
-    """A row for each value. Each time also gets one for the made-up sensor −1, so that a time
-    without values is compared too."""
-    is_there, slots = ~np.isnan(values), np.arange(values.shape[1]) if sensors is None else sensors
+    """A row for each value, and one that marks each time, in order of time."""
+    if sensors is None:
+        sensors = np.arange(values.shape[1])
+    columns = {
+        TIME: times,
+        SENSOR: sensors,
+        VALUE: values,
+        WITHHELD: flags == Flag.WITHHELD,
+        ERROR: errors,
+        LATE: flags == Flag.LATE,
+        GIVEN: variances,
+    }
     if spans is not None:
-        spans = np.where(flags == Flag.INVALID, 0.0, spans)
-    spans, sides = (0.0 if x is None else np.nan_to_num(x) for x in (spans, sides))
-    columns = (
-        times,
-        slots,
-        values,
-        spans,
-        flags == Flag.WITHHELD,
-        errors,
-        sides,
-        flags == Flag.LATE,
-        given,
-    )
-    distinct = np.unique(times[~np.isnan(times)])
-    marks = np.column_stack([distinct, np.tile([-1, 0, 0, 0, np.nan, 0, 0, 0], (len(distinct), 1))])
-    own = np.column_stack([np.broadcast_to(x, values.shape)[is_there] for x in columns])
-    listed = np.vstack([marks, own])
+        columns[SPAN] = np.nan_to_num(np.where(flags == Flag.INVALID, 0.0, spans))
+    if sides is not None:
+        columns[SIDE] = np.nan_to_num(sides)
+    is_there = ~np.isnan(values)
+    rows = np.zeros((np.count_nonzero(is_there), GIVEN + 1))
+    for column, table in columns.items():
+        rows[:, column] = np.broadcast_to(table, values.shape)[is_there]
+
+    distinct_times = np.unique(times[~np.isnan(times)])
+    marks = np.zeros((len(distinct_times), GIVEN + 1))
+    marks[:, TIME] = distinct_times
+    marks[:, SENSOR] = _NO_SENSOR
+    marks[:, ERROR] = np.nan
+    listed = np.vstack([marks, rows])
     return listed[np.argsort(listed[:, TIME], kind="stable")]
 
 
 def _first_difference(stored: Array, now: Array) -> float | None:
+    """The time at which two lists of values first differ."""
     count = min(len(stored), len(now))
-    before, after = stored[:count], now[:count]
+    before = stored[:count]
+    after = now[:count]
     differs = (before[:, :ERROR] != after[:, :ERROR]).any(axis=1)
     differs |= abs(before[:, ERROR] / after[:, ERROR] - 1) > 1e-9
     differs |= (before[:, GIVEN] > 0) & (after[:, GIVEN] == 0) & (abs(after[:, VALUE]) < 1e30)
@@ -183,65 +197,89 @@ def _first_difference(stored: Array, now: Array) -> float | None:
     return float(min(side[row, TIME] for side in (stored, now) if row < len(side)))
 
 
+def _has_only_other_values(now: Array, stored: Array) -> bool:
+    """Whether `now` has values, and none at a time and sensor that is stored."""
+    stored_keys = {tuple(row) for row in stored[:, :VALUE].tolist()}
+    keys = now[now[:, SENSOR] != _NO_SENSOR, :VALUE].tolist()
+    return bool(keys) and not any(tuple(key) in stored_keys for key in keys)
+
+
 def _is_extra(rows: Array, others: Array) -> Mask:
-    left, found = Counter(map(tuple, others[:, :SPAN].tolist())), []
+    """Of each row: none of the `others` is left that has its time, sensor and value."""
+    unmatched = Counter(map(tuple, others[:, :SPAN].tolist()))
+    is_extra = []
     for key in map(tuple, rows[:, :SPAN].tolist()):
-        left[key] -= 1
-        found.append(left[key] < 0)
-    return np.array(found, bool)
+        unmatched[key] -= 1
+        is_extra.append(unmatched[key] < 0)
+    return np.array(is_extra, bool)
 
 
-def _values_at(rows: Array, time: float) -> str:
-    values = rows[(rows[:, TIME] == time) & (rows[:, SENSOR] >= 0), VALUE]
+def _change_at(time: float, stored: Array, now: Array) -> str:
+    """The rest of a sentence about the observations at this time."""
+    stored = stored[stored[:, TIME] == time]
+    now = now[now[:, TIME] == time]
+    old = _values_in(stored)
+    new = _values_in(now)
+    change = f"were {old} and are now {new}."
+    if old == new:
+        change = "have other errors, spans or sensors."
+    if _is_extra(now, stored).any() and not _is_extra(stored, now).any():
+        change += " A late one can be used only inside the run's `lag`."
+    return change
+
+
+def _values_in(rows: Array) -> str:
+    values = rows[rows[:, SENSOR] != _NO_SENSOR, VALUE]
     return listing((f"{value:.10g}" for value in values), 4) or "absent"
 
 
 def rebuilt(rows: Array, like: Observations) -> Observations:
-    """A series of these values, from the same sensors."""
+    """A series of these values, from the sensors of another."""
     rows = rows[np.lexsort((rows[:, SENSOR], rows[:, TIME]))]
-    series, times = like[:0], np.unique(rows[:, TIME])
-    rows = rows[rows[:, SENSOR] >= 0]
-    lines, slots = np.searchsorted(times, rows[:, TIME]), rows[:, SENSOR].astype(np.intp)
-    is_ragged = like.sensors is not None or len(np.unique(rows[:, :VALUE], axis=0)) < len(rows)
-    if is_ragged:
+    times = np.unique(rows[:, TIME])
+    rows = rows[rows[:, SENSOR] != _NO_SENSOR]
+    lines = np.searchsorted(times, rows[:, TIME])
+    has_repeats = len(np.unique(rows[:, :VALUE], axis=0)) < len(rows)
+    is_ragged = like.sensors is not None or has_repeats
+    if is_ragged:  # each line is filled from the left
         slots = np.arange(len(lines)) - np.searchsorted(lines, lines)
+        width = slots.max(initial=0) + 1
+    else:
+        slots = rows[:, SENSOR].astype(np.intp)
+        width = like.size
 
     def table(column: int, fill: Any, dtype: type = float) -> Any:
-        result: Any = np.full(
-            (len(times), slots.max(initial=0) + 1 if is_ragged else like.size), fill, dtype
-        )
+        result: Any = np.full((len(times), width), fill, dtype)
         result[lines, slots] = rows[:, column]
         return result
 
-    series.times, series.values, series.withheld = (
-        times,
-        table(VALUE, np.nan),
-        table(WITHHELD, False, bool),
-    )
+    series = like[:0]
+    series.times = times
+    series.values = table(VALUE, np.nan)
+    series.withheld = table(WITHHELD, False, bool)
     series.sensors = table(SENSOR, -1, np.intp) if is_ragged else None
     series.spans = table(SPAN, 0.0) if like.spans is not None else None
     series.censored = table(SIDE, 0, np.int8) if rows[:, SIDE].any() else None
-    given = table(GIVEN, 0.0)
+    variances = table(GIVEN, 0.0)
     if like.variances is not None:  # an older file tells only the error that was used
-        own = np.indices(like.values.shape)[1] if like.sensors is None else like.sensors
-        has_own = np.isin(table(SENSOR, -1), own[~np.isnan(like.variances)])
-        given = np.where(np.isnan(given) & has_own, table(ERROR, np.nan) ** 2, given)
-    is_given = given > 0
+        sensors = np.indices(like.values.shape)[1] if like.sensors is None else like.sensors
+        brings_variance = np.isin(table(SENSOR, -1), sensors[~np.isnan(like.variances)])
+        is_unknown = np.isnan(variances) & brings_variance
+        variances = np.where(is_unknown, table(ERROR, np.nan) ** 2, variances)
+    is_given = variances > 0
     # NaN leaves a value without an error of its own to its law.
-    series.variances = np.where(is_given, given, np.nan) if is_given.any() else None
+    series.variances = np.where(is_given, variances, np.nan) if is_given.any() else None
     return series
 
 
 def marked(series: Observations, rows: Array) -> Mask:
-    """Like its values: whether each is among these."""
-    keys, found = (
-        {tuple(row) for row in rows[:, :SPAN].tolist()},
-        np.zeros(series.values.shape, bool),
-    )
+    """Shaped like the series' values: whether each is among these rows."""
+    keys = {tuple(row) for row in rows[:, :SPAN].tolist()}
+    is_among = np.zeros(series.values.shape, bool)
     for line in np.flatnonzero(np.isin(series.times, rows[:, TIME])):
         sensors = range(series.size) if series.sensors is None else series.sensors[line]
-        found[line] = [
-            (series.times[line], *key) in keys
-            for key in zip(sensors, series.values[line], strict=True)
+        is_among[line] = [
+            (series.times[line], sensor, value) in keys
+            for sensor, value in zip(sensors, series.values[line], strict=True)
         ]
-    return found
+    return is_among

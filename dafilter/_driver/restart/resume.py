@@ -41,8 +41,9 @@ def resumed(
     Returns what is left to do, the header to store, and that state.
     """
     assert output.last is not None
-    stored, state = output.last["header"], output.last["state"]
-    observations, end = timeline.observations, timeline.end
+    stored = output.last["header"]
+    state = output.last["state"]
+    observations = timeline.observations
     # Observations that pick up later bring a default start of their own, which means nothing.
     with_start = (
         stepper.time < earliest_time(observations) <= state["time"]
@@ -52,7 +53,9 @@ def resumed(
     changes = [x.sentence for x in watch.changes_since(state["fingerprints"], output.path)]
     stepper.restore(state)
     rewind.restore(state)
-    if (clock := stepper.clock) != observations.clock:
+    clock = stepper.clock
+    end = timeline.end
+    if clock != observations.clock:
         end = on_clock(observations, clock).times[-1]
     stepper.prepare_model(end)
     forcing = forcing_checksums(stepper.model, state["time"])
@@ -71,16 +74,6 @@ def resumed(
     all_parts: Iterator[Part] = itertools.chain(first_parts, parts)
     if "sensor_index" in output.shapes:
         all_parts = map(_with_sensors, all_parts)
-    kept = {
-        "clock": stored["clock"],
-        "attributes": header["attributes"] | {"settings": stored["attributes"]["settings"]},
-    }
-    earlier = stored["attributes"].get("changes", "").splitlines()
-    if earlier or changes:
-        dated = (f"After cycle {state['count']}: {change}" for change in changes)
-        kept["attributes"]["changes"] = "\n".join(dict.fromkeys([*earlier, *dated]))
-    if "sensor_index" in output.shapes:
-        kept["coordinates"] = stored["coordinates"]
     remaining = dataclasses.replace(
         timeline,
         parts=all_parts,
@@ -89,7 +82,22 @@ def resumed(
         spans=spans,
         start=json.loads(stored["attributes"]["settings"])["prior"]["time"],
     )
-    return remaining, header | kept, start
+    return remaining, _continued(header, output, changes), start
+
+
+def _continued(header: Tree, output: FileOutput, changes: list[str]) -> Tree:
+    """The new header, with what must stay as the stored run has it, and a note of the `changes`."""
+    assert output.last is not None
+    stored = output.last["header"]
+    attributes = header["attributes"] | {"settings": stored["attributes"]["settings"]}
+    notes = stored["attributes"].get("changes", "").splitlines()
+    notes += [f"After cycle {output.last['state']['count']}: {change}" for change in changes]
+    if notes:
+        attributes["changes"] = "\n".join(dict.fromkeys(notes))
+    continued = header | {"clock": stored["clock"], "attributes": attributes}
+    if "sensor_index" in output.shapes:
+        continued["coordinates"] = stored["coordinates"]
+    return continued
 
 
 def _cut(part: Part, rows: slice) -> Part:
@@ -97,6 +105,7 @@ def _cut(part: Part, rows: slice) -> Part:
 
 
 def _with_sensors(part: Part) -> Part:
+    """A run whose network has changed once names each value's sensor from then on."""
     series = part.observations[:]
     if series.sensors is None:
         series.sensors = np.indices(series.values.shape)[1]
@@ -106,19 +115,22 @@ def _with_sensors(part: Part) -> Part:
 def _checked(
     parts: Iterator[Part], output: FileOutput, rewind: Rewind, has_window: bool
 ) -> tuple[list[Part], Part, Past]:
-    """Take parts until the checkpoint is passed. Returns the recent ones before it, and the rest of
-    the last, which may be empty."""
+    """Take parts until the checkpoint is passed, and hold them against the stored observations.
+
+    Returns the recent parts before the checkpoint; the rest of the last part, which may be empty;
+    and what the comparison has found.
+    """
     assert output.last is not None
-    time, before = output.last["state"]["time"], []
+    time = output.last["state"]["time"]
+    before = []
     since = min((state["time"] for state in rewind.states()), default=np.inf)
     past = Past(output, since, has_window)
     for part in parts:
-        done, last = (
-            int(np.searchsorted(part.observations.times, time, "right")),
-            part.observations.times[-1],
-        )
+        done = int(np.searchsorted(part.observations.times, time, "right"))
+        last = part.observations.times[-1]
         past.compare(part.observations[:done], min(time, last), rewind.too_late)
-        before += [_cut(part, slice(done))] if done and last >= since else []
+        if done and last >= since:
+            before.append(_cut(part, slice(done)))
         if last > time:
             break
     if last < time and (past.is_whole or not len(past.added)):
@@ -135,40 +147,46 @@ def _earliest_needed(
 ) -> tuple[Tree, list[Part], Spans]:
     """The newest state that the new observations allow, the parts from there, and their spans."""
     assert output.last is not None
-    state, coming = output.last["state"], [after] if len(after.observations) else []
-    late = np.vstack([past.recent[past.recent[:, LATE] > 0], past.added])
+    newest = output.last["state"]
+    coming = [after] if len(after.observations) else []
     if not past.is_whole and len(past.recent):
-        before = [
-            Part(
-                rebuilt(
-                    np.vstack([past.recent, past.added]),
-                    after.observations if coming else before[-1].observations,
-                ),
-                None,
-            )
-        ]
+        # The given observations lack some that may have to be redone, so the stored ones serve.
+        like = after if coming else before[-1]
+        before = [Part(rebuilt(np.vstack([past.recent, past.added]), like.observations), None)]
     spans = Spans(*(part.observations for part in before + coming))
+
+    candidates = rewind.states()
+    if not (rewind.is_cut_short and coming):  # or else the last window has more to come
+        candidates.insert(0, newest)
     first_late = past.added[:, TIME].min(initial=np.inf)
-    for start in [state] * (not (rewind.is_cut_short and coming)) + rewind.states():
-        known = Totals(*start.get("totals", ())).spans
-        is_early_enough = start["time"] < first_late or (start["time"], start["count"]) == (
-            first_late,
-            0,
-        )
-        if is_early_enough and (places_of(spans.crossing(start["time"]), known) >= 0).all():
-            break
-    else:
+    start = next((state for state in candidates if _can_start(state, first_late, spans)), None)
+    if start is None:
         raise InputError(
             f"Cannot continue {output.path}: a new observation, or its span, reaches further back than "
             "the states that it has kept. Start afresh with another output or --overwrite."
         )
+    if start is newest:
+        return start, coming, spans
+    return start, _redone(before, start, past) + coming, spans
+
+
+def _can_start(state: Tree, first_late: float, spans: Spans) -> bool:
+    """Whether it is older than every late observation, and has a total for each span open then."""
+    is_prior = state["count"] == 0  # which has not seen the observations of its own time
+    is_early_enough = state["time"] < first_late or (is_prior and state["time"] == first_late)
+    known = Totals(*state.get("totals", ())).spans
+    return bool(is_early_enough and (places_of(spans.crossing(state["time"]), known) >= 0).all())
+
+
+def _redone(before: list[Part], start: Tree, past: Past) -> list[Part]:
+    """The observations between an earlier state and the checkpoint, with the late ones marked."""
+    late = np.vstack([past.recent[past.recent[:, LATE] > 0], past.added])
     redone = []
-    for part in before if start is not state else ():
-        first = (
-            int(np.searchsorted(part.observations.times, start["time"], "right"))
-            if start["count"]
-            else 0
-        )
-        if len((rest := _cut(part, slice(first, None))).observations):
+    for part in before:
+        first = 0
+        if start["count"]:
+            first = int(np.searchsorted(part.observations.times, start["time"], "right"))
+        rest = _cut(part, slice(first, None))
+        if len(rest.observations):
             redone.append(rest._replace(late=marked(rest.observations, late)))
-    return start, redone + coming, spans
+    return redone

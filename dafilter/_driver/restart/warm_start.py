@@ -23,7 +23,8 @@ def following(prior: Ensemble | ArrayLike, observations: Observations, time: Tim
     has_own_start = observations.start < observations.times[0]  # as a twin experiment has
     if not isinstance(prior, StoredEnsemble) or has_own_start:
         return observations
-    clock, first = observations.clock, observations.times[0]
+    clock = observations.clock
+    first = observations.times[0]
     stored = model_time(prior.time, clock) if is_date(prior.time) == bool(clock) else None
     follows = stored is not None and clock is not None and stored <= first
     if time is None and stored == first:
@@ -48,14 +49,15 @@ def in_order(prior: Ensemble, layout: Layout) -> Array:
         return prior.members
     if sorted(stored) == sorted(wanted):
         members = np.empty_like(prior.members)
-        places = [np.argsort(names, kind="stable") for names in (wanted, stored)]
-        members[:, places[0]] = prior.members[:, places[1]]
+        targets = np.argsort(wanted, kind="stable")
+        sources = np.argsort(stored, kind="stable")
+        members[:, targets] = prior.members[:, sources]
         return members
-    own = layout.observable
-    if stored[own:] != wanted[own:]:
+    first_parameter = layout.observable
+    if stored[first_parameter:] != wanted[first_parameter:]:
         raise InputError(
-            f"The prior's result estimated {listing(stored[own:])}, but this run estimates "
-            f"{listing(wanted[own:])}. Estimate the same parameters, or give another prior."
+            f"The prior's result estimated {listing(stored[first_parameter:])}, but this run estimates "
+            f"{listing(wanted[first_parameter:])}. Estimate the same parameters, or give another prior."
         )
     return prior.members
 
