@@ -104,7 +104,7 @@ class ODEModel(AdditiveNoiseModel):
     def propagate(self, members: Array, t0: float, t1: float) -> Array:
         states = np.array(as_floats(members, "members"), order="C")
         require_forecast(self, states, t0, t1)
-        time = t1  # at which the outputs read the forcing
+        forcing_time = t1  # at which the outputs read the forcing
         if t1 > t0:
             segments = self._segments(t0, t1)
             forcing = changes = kicks = _NOTHING
@@ -115,21 +115,22 @@ class ODEModel(AdditiveNoiseModel):
                 series = unnoted(perturbed_by(self.forcing, {}).at(times))
                 forcing = np.stack(list(series.values()), axis=-1)
                 changes = changes_of(self.forcing, len(states))
-                time = times[-1, -1]  # so that they see the held value that led to them
+                forcing_time = times[-1, -1]  # so that they see the held value that led to them
             code, table = self._prepared(states, t0)
             if len(self._kicks):
-                states, kicks = states + self._kicks[0], np.ascontiguousarray(self._kicks[1:])
+                states = states + self._kicks[0]
+                kicks = np.ascontiguousarray(self._kicks[1:])
             code.integrate(states, segments, table, forcing, changes, kicks)
-        if not (outputs := len(outputs_of(self))):
-            return states
-        (code, table), result = (
-            self._prepared(states, time),
-            np.empty((len(states), self.size + outputs)),
-        )
-        evaluator_for(type(self).tendency, code.record, code.frozen)(
-            states, float(t1), table, result
-        )
-        result[:, : self.size] = states
+        if outputs_of(self):
+            return self._followed_by_outputs(states, t1, forcing_time)
+        return states
+
+    def _followed_by_outputs(self, states: Array, time: float, forcing_time: float) -> Array:
+        code, table = self._prepared(states, forcing_time)
+        evaluate = evaluator_for(type(self).tendency, code.record, code.frozen)
+        result = np.empty((len(states), self.size + len(outputs_of(self))))
+        evaluate(states, float(time), table, result)
+        result[:, : self.size] = states  # in place of the slopes
         return result
 
     def _segments(self, t0: float, t1: float) -> Array:
@@ -150,7 +151,9 @@ class ODEModel(AdditiveNoiseModel):
     ) -> Ensemble:
         """Half a step's noise comes before each step and half after it, which is Strang's splitting."""
         rate: Any = self.continuous_noise
-        if not (t1 > t0 and (rate if isinstance(rate, float) else np.any(rate))):
+        # NumPy would take microseconds over the usual case, a plain zero.
+        is_noisy = rate != 0 if isinstance(rate, float) else np.any(rate)
+        if not (t1 > t0 and is_noisy):
             return super()._forecast_with_noise(members, t0, t1, rng)
         require_forecast(self, members, t0, t1)
         rate = Covariance(self.continuous_noise, "continuous_noise")
@@ -172,8 +175,10 @@ class ODEModel(AdditiveNoiseModel):
         return quiet
 
     def _parameters_of(self, members: Any) -> dict[str, Any]:
-        own = {_KICKS: self._kicks[:, members]} if len(self._kicks) else {}
-        return super()._parameters_of(members) | own
+        parameters = super()._parameters_of(members)
+        if len(self._kicks):
+            return parameters | {_KICKS: self._kicks[:, members]}
+        return parameters
 
     def _with_parameters(self, values: Mapping[str, Any]) -> Self:
         model = super()._with_parameters({k: v for k, v in values.items() if k != _KICKS})
@@ -190,9 +195,9 @@ class ODEModel(AdditiveNoiseModel):
             return None
         time = tendency.__code__.co_varnames[1]
         for instruction in dis.get_instructions(tendency):
-            names = (
-                instruction.argval if type(instruction.argval) is tuple else [instruction.argval]
-            )
+            names = instruction.argval
+            if type(names) is not tuple:  # one instruction may load two variables
+                names = [names]
             if instruction.opcode in (*dis.haslocal, *dis.hasfree) and time in names:
                 return True
         return False
@@ -207,20 +212,25 @@ class ODEModel(AdditiveNoiseModel):
         table = np.empty((len(states), len(values)))
         for column, value in enumerate(values.values()):
             table[:, column] = value
-        codes, key = vars(self).setdefault("_codes", {}), (self.size, *values)
-        if (code := codes.get(key)) is None or code.frozen != code.constants.now():
-            constants, record = (
-                Constants(type(self).tendency),
-                np.dtype([(n, "f8") for n in values]),
-            )
-            frozen = constants.now()
-            constants.refresh_helpers()
-            self._try_tendency(states[0], t, table[0].view(record).view(np.recarray)[0])
-            integrate = integrator_for(type(self).tendency, record, frozen)
-            code = codes[key] = _Code(integrate, record, constants, frozen)
+        codes = vars(self).setdefault("_codes", {})  # a subclass need not call our __init__
+        key = (self.size, *values)
+        code = codes.get(key)
+        if code is None or code.frozen != code.constants.now():
+            record = np.dtype([(name, "f8") for name in values])
+            code = self._compiled(record, states[0], t, table[0])
+            codes[key] = code
         if self.forcing is not None:
             names_read(self.forcing).update(values.keys() & code.constants.words)
         return code, table
+
+    def _compiled(self, record: np.dtype[np.void], state: Array, t: float, row: Array) -> _Code:
+        """Try the tendency on one state and its row of parameters, and then compile it."""
+        constants = Constants(type(self).tendency)
+        frozen = constants.now()
+        constants.refresh_helpers()
+        self._try_tendency(state, t, row.view(record).view(np.recarray)[0])
+        integrate = integrator_for(type(self).tendency, record, frozen)
+        return _Code(integrate, record, constants, frozen)
 
     def _for_run(self, clock: Clock | None, start: float, end: float) -> Self:
         for name in vars(self).keys() & self.parameters.keys():
@@ -248,7 +258,8 @@ class ODEModel(AdditiveNoiseModel):
                 known = listing(key for key in parameters.dtype.names if key != "_") or "nothing"
                 remedy = f"p holds {known}. Add others to `parameters`, or to the forcing."
             raise ModelError(f"{name} raised {explain(error)}. {remedy}") from error
-        if shape != (self.size + len(outputs := outputs_of(self)),):
+        outputs = outputs_of(self)
+        if shape != (self.size + len(outputs),):
             also = f", and then {listing(outputs)}" if outputs else ""
             raise ModelError(f"{name} returned shape {shape}. Return {self.size} number(s){also}.")
         if not np.array_equal(trial, state, equal_nan=True):

@@ -15,6 +15,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from dafilter._numerics.numba_internals import warn_of_change
+
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
@@ -26,8 +28,10 @@ def enable_cache(dispatcher: Any) -> None:
 
 
 def guard_cache(dispatcher: Any) -> None:
-    """Check the files of a function that has a cache. With an unknown Numba they stay unchecked."""
-    with contextlib.suppress(ImportError, AttributeError, TypeError):
+    """Check the files of a function, if it has a cache."""
+    if dispatcher.stats.cache_path is None:
+        return
+    try:
         cache = dispatcher._cache
         checked = _checked_files_class()
         if not isinstance(cache._cache_file, checked):
@@ -35,11 +39,16 @@ def guard_cache(dispatcher: Any) -> None:
             cache._cache_file = checked(cache.cache_path, cache._impl.filename_base, stamp)
             # Saving first makes sure of the folder, which raises if that has gone or is read-only.
             cache._guard_against_spurious_io_errors = lambda: contextlib.suppress(OSError)
+    except (ImportError, AttributeError, TypeError):
+        warn_of_change("its cache", "Damage to the files of compiled code will go unnoticed.")
 
 
 @functools.cache
 def _checked_files_class() -> type:
     from numba.core.caching import IndexDataCacheFile
+
+    for hook in ("load", "save", "flush", "_load_index", "_load_data", "_open_for_write"):
+        getattr(IndexDataCacheFile, hook)  # a renamed one would never be called, so raise
 
     class CheckedFiles(IndexDataCacheFile):  # type: ignore[misc]
         """Numba holds its compiler's lock while it calls these."""
@@ -59,10 +68,14 @@ def _checked_files_class() -> type:
                 super().flush()
 
         def _load_index(self) -> Any:
-            return super()._load_index() if self._is_sound(self._index_path) else {}
+            if not self._is_sound(self._index_path):
+                return {}
+            return super()._load_index()
 
         def _load_data(self, name: str) -> Any:
-            return super()._load_data(name) if self._is_sound(self._data_path(name)) else None
+            if not self._is_sound(self._data_path(name)):
+                return None
+            return super()._load_data(name)
 
         @contextlib.contextmanager
         def _open_for_write(self, path: str) -> Iterator[io.BytesIO]:

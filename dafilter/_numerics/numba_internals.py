@@ -1,22 +1,42 @@
 """What dafilter relies on in Numba beyond its user manual, apart from `intrinsics`.
 
-Each has a fallback that costs only speed or a notice, except `is_returning_from_numba`.
-tests/numerics/test_internals.py fails if a release of Numba makes one stop working.
+Each has a fallback that costs only speed or a notice, except `is_returning_from_numba`. No fallback
+is taken in silence. tests/numerics/test_internals.py says which interface a new release has changed.
 """
 
+import functools
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import FrameType
 from typing import Any
+
+import numba
+
+
+@functools.cache
+def warn_of_change(interface: str, consequence: str) -> None:
+    """Say once that a fallback is taken. It is no `DafilterWarning`, as the input is not at fault."""
+    warnings.warn(
+        f"Numba {numba.__version__} has changed {interface}, on which dafilter relies. {consequence} "
+        "A newer dafilter or an older Numba avoids this.",
+        RuntimeWarning,
+        stacklevel=2,
+    )
 
 
 def supported(**options: bool) -> dict[str, bool]:
     """Those of these undocumented options of `njit` that this Numba has."""
     try:
         from numba.core.cpu import CPUTargetOptions
+
+        names = dir(CPUTargetOptions)
     except ImportError:
-        return {}
-    return {name: value for name, value in options.items() if hasattr(CPUTargetOptions, name)}
+        names = []
+    for name in options:
+        if name not in names:
+            warn_of_change(f"the option {name}", "It is left out, which costs some speed.")
+    return {name: value for name, value in options.items() if name in names}
 
 
 def is_returning_from_numba(frame: FrameType | None) -> bool:
@@ -37,6 +57,7 @@ def on_compiling(notify: Callable[[str], None]) -> Iterator[None]:
     try:
         from numba.core.event import Listener, install_listener
     except ImportError:
+        warn_of_change("its events", "A first run does not say that it is compiling.")
         yield
         return
 

@@ -13,8 +13,9 @@ import numpy as np
 from numba import literal_unroll
 from numba.extending import overload
 
-from dafilter._numerics.compiled import jit
+from dafilter._numerics.compiled import is_quick, jit
 from dafilter._numerics.constants_in import Constants
+from dafilter._numerics.private_copies import private_copy
 from dafilter._support.arguments import Array
 from dafilter._support.errors import DafilterWarning
 
@@ -59,12 +60,19 @@ def _integrate(
     each member's record of parameters. Its last columns are filled from `forcing` (step, stage,
     series), with the factors and offsets in `changes` (2, member, series) unless that is empty.
     `kicks` (step, member, component) are added after each step, if there are any.
+
+    One step is x ← x + dt (k₁ + 2 k₂ + 2 k₃ + k₄) / 6, with kᵢ = f(x + cᵢ dt kᵢ₋₁, t + cᵢ dt) and
+    c = (0, ½, ½, 1).
     """
     n, d = states.shape
-    parameters, driven = table.reshape(-1).view(_RECORD), forcing.shape[2]
+    parameters = table.reshape(-1).view(_RECORD)
+    driven = forcing.shape[2]
     batch = min(n, max(1, _BATCH_VALUES // d))
-    trial, slopes, total = np.empty((batch, d)), np.empty((batch, d)), np.empty(batch * d)
-    flat_trial, flat_slopes = trial.reshape(-1), slopes.reshape(-1)
+    trial = np.empty((batch, d))  # the states at which a stage takes its slopes
+    slopes = np.empty((batch, d))
+    total = np.empty(batch * d)
+    flat_trial = trial.reshape(-1)
+    flat_slopes = slopes.reshape(-1)
     for first in range(0, n, batch):
         count = min(batch, n - first)
         x = states[first : first + count].reshape(-1)
@@ -85,16 +93,17 @@ def _integrate(
                             table[first + i, k - driven] = value
                     for i in range(count):
                         _store(slopes, i, _TENDENCY(trial[i], t, parameters[first + i]))
-                    share, reach = _SHARES[stage] * dt, _OFFSETS[stage + 1] * dt
+                    share = _SHARES[stage] * dt
+                    reach = _OFFSETS[stage + 1] * dt
                     for k in range(len(x)):
                         total[k] += share * flat_slopes[k]
                         flat_trial[k] = x[k] + reach * flat_slopes[k]
                 for k in range(len(x)):
                     x[k] = total[k]
                 if len(kicks):
-                    own = kicks[step, first : first + count].reshape(-1)
+                    kick = kicks[step, first : first + count].reshape(-1)
                     for k in range(len(x)):
-                        x[k] += own[k]
+                        x[k] += kick[k]
                 step += 1
 
 
@@ -111,7 +120,8 @@ def integrator_for(
 
     It is compiled again for other `constants`.
     """
-    table, cube = numba.float64[:, ::1], numba.float64[:, :, ::1]
+    table = numba.float64[:, ::1]
+    cube = numba.float64[:, :, ::1]
     signature = table, table, table, cube, cube, cube
     function = getattr(tendency, "py_func", tendency)
     return _compiled(_integrate, signature, function, record, constants)
@@ -120,8 +130,9 @@ def integrator_for(
 def evaluator_for(
     tendency: Callable[..., Any], record: np.dtype[np.void], constants: object
 ) -> Evaluator:
-    """Likewise, a function that fills a table with all that the tendency returns for each member."""
-    table, function = numba.float64[:, ::1], getattr(tendency, "py_func", tendency)
+    """A compiled function that fills a table with all that the tendency returns for each member."""
+    table = numba.float64[:, ::1]
+    function = getattr(tendency, "py_func", tendency)
     return _compiled(_evaluate, (table, numba.float64, table, table), function, record, constants)
 
 
@@ -129,10 +140,12 @@ def evaluator_for(
 def _compiled(
     around: Any, signature: Any, function: Any, record: np.dtype[np.void], frozen: object
 ) -> Any:
-    digest, loop = (
-        Constants(function).digest(record),
-        _with(around, jit(function, cache=False), record),
-    )
+    """The loop `around` the tendency `function`. `frozen` only tells this cache's entries apart."""
+    digest = Constants(function).digest(record)
+    tendency = function
+    if digest is not None and not is_quick():
+        tendency = private_copy(function, digest)
+    loop = _with(around, jit(tendency, cache=False), record)
     loop.__qualname__ += f"_{digest}"  # which names its files
     compiled = jit(loop, cache=digest is not None)
     try:

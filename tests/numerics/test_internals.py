@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numba
 import numpy as np
+import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
 
@@ -36,7 +37,9 @@ def test_they_are_used_in_one_place_each():
 
 def test_numba_has_the_options_that_save_time():
     options = {"_nrt": False, "no_cfunc_wrapper": True}
-    found = numba_internals.supported(**options, no_such_option=True)
+    numba_internals.warn_of_change.cache_clear()
+    with pytest.warns(RuntimeWarning, match="the option no_such_option"):
+        found = numba_internals.supported(**options, no_such_option=True)
     assert found == options, "Numba has dropped an option; see numba_internals.supported"
 
 
@@ -80,6 +83,10 @@ def test_all_works_without_them(monkeypatch, tmp_path):
     expected = xr.load_dataset(path).analysis_mean
     for module in ("numba.core.cpu", "numba.core.event", "xarray.backends.locks"):
         monkeypatch.setitem(sys.modules, module, None)
-    assert numba_internals.supported(_nrt=False) == {}
-    with numba_internals.on_compiling(print), da.open_run(path) as result:
+    numba_internals.warn_of_change.cache_clear()
+    with pytest.warns(RuntimeWarning, match="the option _nrt"):
+        assert numba_internals.supported(_nrt=False) == {}
+    with pytest.warns(RuntimeWarning, match="its events"), numba_internals.on_compiling(print):
+        pass
+    with da.open_run(path) as result:
         assert_allclose(result.analysis_mean, expected)
