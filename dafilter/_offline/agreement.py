@@ -33,6 +33,21 @@ class Traits(NamedTuple):
     places: dict[str, str]  # single values, such as the height of a field with one level
 
 
+class _Difference(NamedTuple):
+    """A trait in which some members differ from most."""
+
+    name: str
+    members: str
+    odd: str  # its value in those members
+    usual: str
+
+    def finding(self) -> str:
+        return (
+            f"{self.members}: {self.name} is {self.odd or 'missing'}, "
+            f"but {self.usual or 'missing'} in the other members."
+        )
+
+
 def traits_of(member: xr.Dataset, names: Sequence[str]) -> Traits:
     """`member` is as stored, or decoded by xarray. `names` are the fields that are analysed."""
     traits = Traits({}, {}, {})
@@ -57,24 +72,21 @@ def traits_of(member: xr.Dataset, names: Sequence[str]) -> Traits:
 
 def compare_traits(traits: Sequence[Traits], labels: Sequence[object]) -> None:
     """Refuse units that surely differ. The rest may be meant, as a climatology's dates are."""
-    for name, odd, own, usual in _differences([each.units for each in traits], labels):
-        finding = f"{odd}: {name} is in {own or 'no units'}, unlike the {usual or 'none'} of"
-        if factor_between(own, usual) == 1:
+    for name, members, odd, usual in _differences([each.units for each in traits], labels):
+        finding = f"{members}: {name} is in {odd or 'no units'}, unlike the {usual or 'none'} of"
+        if factor_between(odd, usual) == 1:
             continue
-        if are_convertible(own, usual):
+        if are_convertible(odd, usual):
             raise InputError(f"{finding} the other members. Convert it.")
         _warn(f"{finding} the other members, and nothing is converted. Check that they agree.")
-    dates = _differences([each.dates for each in traits], labels)
-    for name, odd, own, usual in list(dates)[:1]:
+    dates = list(_differences([each.dates for each in traits], labels))
+    if dates:  # a file's several clocks would all tell the same story
         _warn(
-            f"{odd}: {name} is {own or 'missing'}, but {usual or 'missing'} in the other members. "
-            "All are analysed as if of one date. Check for a file left from another cycle."
+            f"{dates[0].finding()} All are analysed as if of one date. "
+            "Check for a file left from another cycle."
         )
-    for name, odd, own, usual in _differences([each.places for each in traits], labels):
-        _warn(
-            f"{odd}: {name} is {own or 'missing'}, but {usual or 'missing'} in the other members. "
-            "Check that all hold the same field."
-        )
+    for difference in _differences([each.places for each in traits], labels):
+        _warn(f"{difference.finding()} Check that all hold the same field.")
 
 
 def warn_of_repeats(checksums: Mapping[int, Any], labels: Sequence[object]) -> None:
@@ -89,13 +101,13 @@ def warn_of_repeats(checksums: Mapping[int, Any], labels: Sequence[object]) -> N
         _warn(f"{listing(repeats, 3)}. A member that is there twice counts twice. Check the runs.")
 
 
-def is_same_axis(own: Any, first: Any) -> bool:
+def is_same_axis(axis: Any, first: Any) -> bool:
     """Levels that follow the sea surface or the pressure differ a little between members."""
-    if own.shape != first.shape:
+    if axis.shape != first.shape:
         return False
     share = 0.05 if first.ndim > 2 else 1e-6
     slack = share * np.nanmax(abs(first), initial=0.0)
-    return np.allclose(own, first, rtol=0, atol=slack, equal_nan=True)
+    return np.allclose(axis, first, rtol=0, atol=slack, equal_nan=True)
 
 
 def _warn(message: str) -> None:
@@ -104,8 +116,8 @@ def _warn(message: str) -> None:
 
 def _differences(
     tables: Sequence[Mapping[str, str]], labels: Sequence[object]
-) -> Iterator[tuple[str, str, str, str]]:
-    """A name, the members in which it is unusual, its value in those, and its usual value."""
+) -> Iterator[_Difference]:
+    """`tables` has one kind of trait for each member."""
     for name in dict.fromkeys(name for table in tables for name in table):
         members = collections.defaultdict(list)
         for table, label in zip(tables, labels, strict=True):
@@ -113,7 +125,7 @@ def _differences(
         usual = max(members, key=lambda value: len(members[value]))
         for value, odd in members.items():
             if value != usual:
-                yield name, listing(odd, 3), value, usual
+                yield _Difference(name, listing(odd, 3), value, usual)
 
 
 def _is_clock(name: str, variable: xr.Variable) -> bool:
@@ -122,14 +134,15 @@ def _is_clock(name: str, variable: xr.Variable) -> bool:
         return True
     if _OTHER_TIMES.search(f"{name} {standard_name}"):
         return False
-    if variable.ndim > (2 if variable.dtype.kind == "S" else 1):
+    most_dimensions = 2 if variable.dtype.kind == "S" else 1  # a text has one for its characters
+    if variable.ndim > most_dimensions:
         return False
     is_dated = variable.dtype.kind == "M" or " since " in str(cf.attribute(variable, "units"))
     return is_dated or variable.attrs.get("axis") == "T" or _CLOCK.fullmatch(name) is not None
 
 
 def _shown_times(name: str, variable: xr.Variable) -> str:
-    """Alike for one date, even if it is counted from different origins."""
+    """A text that is alike for one date, even if that is counted from different origins."""
     if variable.dtype.kind == "S":
         return b"".join(variable.values.ravel()).decode(errors="replace").strip()
     try:
@@ -139,7 +152,9 @@ def _shown_times(name: str, variable: xr.Variable) -> str:
     if times.dtype.kind == "M":
         times = (times + np.timedelta64(500, "ms")).astype("datetime64[s]")
     shown = [f"{time:.10g}" if times.dtype.kind == "f" else str(time) for time in times]
-    return ", ".join(shown) if len(shown) <= 3 else f"{shown[0]} to {shown[-1]}"
+    if len(shown) > 3:
+        return f"{shown[0]} to {shown[-1]}"
+    return ", ".join(shown)
 
 
 def _places_a_field(member: xr.Dataset, name: str, fields: Sequence[str]) -> bool:

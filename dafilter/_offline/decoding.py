@@ -25,7 +25,7 @@ _LOSSLESS = {"zlib", "complevel", "shuffle", "coordinates", "grid_mapping"}
 
 
 def holds_real_numbers(variable: xr.Variable) -> bool:
-    """Also if they are still packed."""
+    """Whether it holds floats, or integers that are packed floats."""
     return variable.dtype.kind == "f" or bool(variable.attrs.keys() & _SCALING)
 
 
@@ -44,16 +44,16 @@ def with_plain_numbers(ensemble: xr.Dataset, along: str, names: list[str]) -> xr
 
 def _decoded(variable: xr.Variable) -> xr.Variable:
     """With NaN wherever `dafilter analyse` would mask the file. A Dask array stays lazy."""
-    kind = variable.dtype if variable.dtype.kind == "f" else np.dtype(float)
+    dtype = variable.dtype if variable.dtype.kind == "f" else np.dtype(float)
     numbers = functools.partial(
-        _numbers, attributes=variable.attrs, encoding=variable.encoding, kind=kind
+        _numbers, attributes=variable.attrs, encoding=variable.encoding, dtype=dtype
     )
     if variable.chunks:
-        values = variable.data.map_blocks(numbers, dtype=kind, meta=np.empty(0, kind))
+        values = variable.data.map_blocks(numbers, dtype=dtype, meta=np.empty(0, dtype))
     elif variable.ndim < 2:
         values = numbers(variable.values)
     else:
-        values = np.empty(variable.shape, kind)
+        values = np.empty(variable.shape, dtype)
         for k in range(len(values)):  # the working copies of a whole ensemble might not fit
             values[k] = numbers(variable[k].values)
     encoding = {key: value for key, value in variable.encoding.items() if key in _LOSSLESS}
@@ -77,9 +77,10 @@ def as_analysed(old: xr.Variable, new: xr.Variable) -> xr.Variable:
 
 
 def forget_store(result: xr.Dataset) -> None:
+    """Drop the settings of the Zarr store that was read, so that another can be written."""
     for variable in result.variables.values():
-        kept = {key: x for key, x in variable.encoding.items() if key not in _OF_OLD_STORE}
-        variable.encoding = kept
+        encoding = variable.encoding
+        variable.encoding = {key: x for key, x in encoding.items() if key not in _OF_OLD_STORE}
 
 
 def _is_plain(variable: xr.Variable) -> bool:
@@ -96,10 +97,10 @@ def _is_plain(variable: xr.Variable) -> bool:
 
 
 def _numbers(
-    block: Any, attributes: Mapping[Any, Any], encoding: Mapping[Any, Any], kind: np.dtype[Any]
+    block: Any, attributes: Mapping[Any, Any], encoding: Mapping[Any, Any], dtype: np.dtype[Any]
 ) -> Any:
     variable = xr.Variable("k", np.ravel(block), attributes, encoding)
-    return cf.known_numbers(variable).astype(kind).reshape(np.shape(block))
+    return cf.known_numbers(variable).astype(dtype).reshape(np.shape(block))
 
 
 def _lasting_attributes(variable: xr.Variable) -> dict[Any, Any]:

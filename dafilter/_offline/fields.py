@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dafilter._geometry.grid import from_dataset
+from dafilter._geometry.grid import Field, from_dataset
 from dafilter._numerics.threads import without_threads
 from dafilter._offline.agreement import warn_of_repeats
 from dafilter._offline.analysis import Plan, model_of
@@ -55,23 +55,24 @@ class Fields:
         self._blocks = self._cut() if self.is_lazy else None
 
     def values_at(self, cells: Cells) -> Any:
-        values, places, picked = (
-            np.empty((len(self.labels), len(cells.components)), np.result_type(*self.kinds)),
-            [],
-            [],
-        )
+        """(N, cells). Dask reads all the tiles that hold any in one computation."""
+        values = np.empty((len(self.labels), len(cells.components)), np.result_type(*self.kinds))
+        places = []
+        tasks = []
         for number, tile in enumerate(self._tiles):
             for slot, k in enumerate(tile.fields):
-                own, indices = cells.within(k, tile.region(self.grid.fields[k]))
-                if len(own) and self._blocks is None:
-                    values[:, own] = self._block(tile, k)[:, *indices]
-                elif len(own) and self._blocks is not None:
-                    places.append(own)
-                    picked.append(
-                        _dask().delayed(_picked)(self._blocks[number][slot], np.array(indices))
-                    )
-        for own, found in zip(places, _dask().compute(*picked) if picked else (), strict=True):
-            values[:, own] = found
+                columns, indices = cells.within(k, tile.region(self.grid.fields[k]))
+                if not len(columns):
+                    continue
+                if self._blocks is None:
+                    values[:, columns] = self._block(tile, k)[:, *indices]
+                else:
+                    block = self._blocks[number][slot]
+                    places.append(columns)
+                    tasks.append(_dask().delayed(_picked)(block, np.array(indices)))
+        if tasks:
+            for columns, picked in zip(places, _dask().compute(*tasks), strict=True):
+                values[:, columns] = picked
         warn_of_repeats(self._checksums_of_lookalikes(values), self.labels)
         return values
 
@@ -104,32 +105,31 @@ class Fields:
         return results, summaries()
 
     def lazily(self, plan: Plan) -> tuple[list[Any], Iterator[tuple[Tile, Any]]]:
-        """The same as Dask's arrays. Going through the summaries computes the tiles for those alone."""
+        """The analysed fields as Dask's arrays, and the tiles' summaries.
+
+        Going through the summaries computes the tiles for those alone.
+        """
         import dask.array
 
         assert self._blocks is not None
-        tasks = [
-            dask.delayed(_updated)(
-                dask.delayed(_Opaque(plan.update_of(tile)), traverse=False), *blocks
-            )
-            for tile, blocks in zip(self._tiles, self._blocks, strict=True)
-        ]
+        tasks = []
+        for tile, blocks in zip(self._tiles, self._blocks, strict=True):
+            update = dask.delayed(_Opaque(plan.update_of(tile)), traverse=False)
+            tasks.append(dask.delayed(_updated)(update, *blocks))
         results = []
         for k, field in enumerate(self.grid.fields):
-            pieces = np.empty([len(own) for own in self._chunks(k)], object)
+            pieces = np.empty([len(spans) for spans in self._chunks(k)], object)
             for place, tile, task in self._placed(k, tasks):
-                shape = len(self.labels), *(own.stop - own.start for own in tile.region(field))
-                pieces[place] = dask.array.from_delayed(
-                    task[0][tile.fields.index(k)], shape, self.kinds[k]
-                )
+                shape = len(self.labels), *(span.stop - span.start for span in tile.region(field))
+                members = task[0][tile.fields.index(k)]
+                pieces[place] = dask.array.from_delayed(members, shape, self.kinds[k])
             results.append(dask.array.block(pieces.tolist()))
 
         def summaries() -> Iterator[tuple[Tile, Any]]:
             for first in range(0, len(tasks), _TILES_AT_ONCE):
-                own = slice(first, first + _TILES_AT_ONCE)
-                yield from zip(
-                    self._tiles[own], dask.compute(*(task[1] for task in tasks[own])), strict=True
-                )
+                batch = slice(first, first + _TILES_AT_ONCE)
+                computed = dask.compute(*(task[1] for task in tasks[batch]))
+                yield from zip(self._tiles[batch], computed, strict=True)
 
         return results, summaries()
 
@@ -142,7 +142,8 @@ class Fields:
             tile.region(self.grid.fields[number]) for tile in self._tiles if number in tile.fields
         ]
         ends = [
-            sorted({(own.start, own.stop) for own in along}) for along in zip(*regions, strict=True)
+            sorted({(span.start, span.stop) for span in along})
+            for along in zip(*regions, strict=True)
         ]
         return [[(0, len(self.labels))], *ends]
 
@@ -151,42 +152,43 @@ class Fields:
     ) -> Iterator[tuple[tuple[int, ...], Tile, Any]]:
         """Each of the field's tiles, after its place among the chunks, and with its item."""
         places = [
-            {start: k for k, (start, _) in enumerate(own)} for own in self._chunks(number)[1:]
+            {start: k for k, (start, _) in enumerate(spans)} for spans in self._chunks(number)[1:]
         ]
         for tile, item in zip(self._tiles, items, strict=True):
             if number in tile.fields:
                 pairs = zip(places, tile.region(self.grid.fields[number]), strict=True)
-                yield (0, *(known[own.start] for known, own in pairs)), tile, item
+                yield (0, *(known[span.start] for known, span in pairs)), tile, item
 
     def _cut(self) -> list[list[Any]]:
         """Each tile's blocks, not yet read."""
         blocks: list[list[Any]] = [[] for _ in self._tiles]
         for k, (field, array) in enumerate(zip(self.grid.fields, self.arrays, strict=True)):
-            across = dimensions_across(self.grid, field)
-            share = (
-                math.prod(max(array.chunksizes[name]) / field.sizes[name] for name in across)
-                if array.chunks
-                else 0
-            )
-            if share * array.nbytes > _LARGEST_STRIP:
-                warnings.warn(
-                    f"With its present chunks, {share * array.nbytes / 1e9:.1f} GB of {field.name} "
-                    "must be read for each tile. Open it with smaller ones, as in "
-                    f"chunks={{{(*across, 'lat')[0]!r}: 20}}.",
-                    DafilterWarning,
-                    stacklevel=4,
-                )
-            lengths = tuple(tuple(stop - start for start, stop in own) for own in self._chunks(k))
-            pieces = array.chunk(dict(zip(array.dims, lengths, strict=True))).data.to_delayed(
-                optimize_graph=False
-            )
-            for place, _, own in self._placed(k, blocks):
-                own.append(pieces[place])
+            self._warn_of_large_chunks(field, array)
+            lengths = [tuple(stop - start for start, stop in spans) for spans in self._chunks(k)]
+            chunked = array.chunk(dict(zip(array.dims, lengths, strict=True)))
+            pieces = chunked.data.to_delayed(optimize_graph=False)
+            for place, _, tile_blocks in self._placed(k, blocks):
+                tile_blocks.append(pieces[place])
         return blocks
+
+    def _warn_of_large_chunks(self, field: Field, array: xr.Variable) -> None:
+        """A tile needs every chunk that it touches, for all members and levels."""
+        if not array.chunks:
+            return
+        across = dimensions_across(self.grid, field)
+        share = math.prod(max(array.chunksizes[name]) / field.sizes[name] for name in across)
+        if share * array.nbytes > _LARGEST_STRIP:
+            warnings.warn(
+                f"With its present chunks, {share * array.nbytes / 1e9:.1f} GB of {field.name} "
+                "must be read for each tile. Open it with smaller ones, as in "
+                f"chunks={{{(*across, 'lat')[0]!r}: 20}}.",
+                DafilterWarning,
+                stacklevel=5,
+            )
 
 
 class _Opaque:
-    """Dask would look into a tuple."""
+    """Hides a `TileUpdate` from Dask, which would search a tuple for tasks."""
 
     def __init__(self, update: TileUpdate) -> None:
         self.update = update
@@ -202,6 +204,6 @@ def _picked(block: Any, indices: Any) -> Any:
     return block[:, *indices]
 
 
-def _updated(given: _Opaque, *blocks: Any) -> tuple[Any, ...]:
+def _updated(opaque: _Opaque, *blocks: Any) -> tuple[Any, ...]:
     with without_threads():  # Dask has its own
-        return tuple(given.update(*blocks))
+        return tuple(opaque.update(*blocks))

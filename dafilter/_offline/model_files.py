@@ -36,24 +36,37 @@ def files_matching(pattern: str, folder: Path) -> list[Path]:
     names = [str(path) for path in paths if not (path.name == NAME and is_record(path))]
     if not names:
         raise InputError(f"No file matches {folder / pattern}. Check the path.")
-    parts = sorted(
-        [int(x) if k % 2 else x for k, x in enumerate(_NUMBER.split(name))] + [name]
-        for name in names
-    )
-    if len({len(part) for part in parts}) == 1:
-        varying = [column for column in [*zip(*parts, strict=True)][:-1] if len(set(column)) > 1]
-        numbers = varying[0] if len(varying) == 1 and varying[0][0] in (0, 1) else ()
-        steps = np.diff(numbers)
-        if len(gaps := np.flatnonzero(steps > 1)) and steps.min() == 1:
-            raise InputError(
-                f"The member after {parts[gaps[0]][-1]} is missing. Make it, or renumber the rest."
-            )
-    return [Path(str(part[-1])) for part in parts]
+    names.sort(key=lambda name: (_pieces_of(name), name))
+    _require_no_gap(names)
+    return [Path(name) for name in names]
+
+
+def _pieces_of(name: str) -> list[Any]:
+    """Its texts and its numbers in turn, so that member_10 sorts after member_9."""
+    pieces: list[Any] = _NUMBER.split(name)
+    pieces[1::2] = map(int, pieces[1::2])
+    return pieces
+
+
+def _require_no_gap(names: Sequence[str]) -> None:
+    """Only names that differ in one number, which counts from 0 or 1 in steps of 1, can show a gap."""
+    pieces = [_pieces_of(name) for name in names]
+    if len({len(row) for row in pieces}) > 1:
+        return
+    varying = [column for column in zip(*pieces, strict=True) if len(set(column)) > 1]
+    if len(varying) != 1 or varying[0][0] not in (0, 1):
+        return
+    steps = np.diff(varying[0])
+    gaps = np.flatnonzero(steps > 1)
+    if len(gaps) and steps.min() == 1:
+        raise InputError(
+            f"The member after {names[gaps[0]]} is missing. Make it, or renumber the rest."
+        )
 
 
 @contextlib.contextmanager
 def opened(path: Path, variables: Sequence[str], home: Path = Path()) -> Iterator[xr.Dataset]:
-    """As stored. Whatever goes wrong names the file."""
+    """The file or store, with nothing unpacked. Whatever goes wrong names the file."""
     with blamed_on(path, variables):
         if (home / path).is_dir():
             with open_store(home / path) as data:
@@ -65,6 +78,7 @@ def opened(path: Path, variables: Sequence[str], home: Path = Path()) -> Iterato
 
 @contextlib.contextmanager
 def blamed_on(path: Path, variables: Sequence[str]) -> Iterator[None]:
+    """Turn a failure to read into an `InputError` that names the file."""
     try:
         yield
     except StorageError:
@@ -122,39 +136,51 @@ def _fills_of(stored: xr.Variable) -> list[Any] | None:
 
 
 def kind_when_unpacked(stored: xr.Variable) -> np.dtype[Any]:
-    return np.dtype("f4" if stored.dtype.itemsize == 4 and _fills_of(stored) is not None else "f8")
+    """Plain single precision stays so, and all else becomes double."""
+    if stored.dtype.itemsize == 4 and _fills_of(stored) is not None:
+        return np.dtype("f4")
+    return np.dtype("f8")
 
 
 def unpacked(stored: xr.Variable) -> Any:
-    """Masked cells are blank."""
-    if (fills := _fills_of(stored)) is None:
+    """The numbers that the variable stands for. Masked cells are blank."""
+    fills = _fills_of(stored)
+    if fills is None:
         return cf.known_numbers(stored)
     values = stored.values.astype(kind_when_unpacked(stored), copy=False)
-    return np.where(np.isin(values, fills), np.nan, values) if fills else values
+    if fills:
+        return np.where(np.isin(values, fills), np.nan, values)
+    return values
 
 
 def packed(name: str, values: Array, old: xr.Variable) -> Any:
-    """As `old` is stored. Cells that the analysis has not changed keep their bits."""
-    if (fills := _fills_of(old)) is not None:  # the usual case, in a tenth of the time
+    """The values as `old` is stored. Cells that the analysis has not changed keep their bits."""
+    fills = _fills_of(old)
+    if fills is not None:  # the usual case, in a tenth of the time
         is_masked = is_blank(unpacked(old))
-        if (is_masked == is_blank(values)).all() and not (
-            np.isin(values, fills) & ~is_masked
-        ).any():
+        has_same_mask = (is_masked == is_blank(values)).all()
+        if has_same_mask and not (np.isin(values, fills) & ~is_masked).any():
             return np.where(is_masked, old.values, values)
         values = np.where(is_masked, np.nan, values)
-    stored, is_new = old.values.copy(), ~np.isnan(values) & (values != cf.numbers_of(old))
-    scale, offset = (
-        np.ravel(old.attrs.get(key, k))[0] for key, k in (("scale_factor", 1), ("add_offset", 0))
-    )
+
+    is_new = ~np.isnan(values) & (values != cf.numbers_of(old))
+    scale = np.ravel(old.attrs.get("scale_factor", 1))[0]
+    offset = np.ravel(old.attrs.get("add_offset", 0))[0]
     numbers = (values[is_new] - np.float64(offset)) / np.float64(scale)
-    kind = Packing(old).meant_type
-    limits: Any = np.finfo(kind) if kind.kind == "f" else np.iinfo(kind)
-    numbers = numbers if kind.kind == "f" else np.rint(numbers)
+    dtype = Packing(old).meant_type
+    limits: Any
+    if dtype.kind == "f":
+        limits = np.finfo(dtype)
+    else:
+        limits = np.iinfo(dtype)
+        numbers = np.rint(numbers)
     fits = (numbers >= limits.min) & (numbers <= limits.max)
-    stored[is_new] = np.where(fits, numbers, 0).astype(kind).astype(stored.dtype)
-    fits &= (
-        abs(cf.numbers_of(old.copy(data=stored))[is_new]) < 1e30
-    )  # a fill value, or out of range
+    stored = old.values.copy()
+    stored[is_new] = np.where(fits, numbers, 0).astype(dtype).astype(stored.dtype)
+
+    # A number that has landed on a fill value, or outside the valid range, reads back as masked.
+    read_back = cf.numbers_of(old.copy(data=stored))[is_new]
+    fits &= abs(read_back) < 1e30
     if not fits.all():
         raise InputError(
             f"The analysis of {name} has the value {values[is_new][~fits][0]:.6g}, which its "

@@ -28,7 +28,10 @@ def undo_unfinished(log: Path) -> None:
         return
     planned = json.loads(log.read_text())
     last_source = log.parent / planned[-1][0]
-    for source_name, target_name, stamp in reversed(planned) if last_source.exists() else ():
+    if not last_source.exists():  # every move was made
+        log.unlink()
+        return
+    for source_name, target_name, stamp in reversed(planned):
         source = Path(os.path.normpath(log.parent / source_name))
         target = Path(os.path.normpath(log.parent / target_name))
         # What a user has put there since is not what was moved, and stays.
@@ -41,5 +44,5 @@ def undo_unfinished(log: Path) -> None:
 def stamp_of(path: Path) -> list[int]:
     """It changes when a file, or any file in a folder, is written or replaced. A rename keeps it."""
     paths = path.rglob("*") if path.is_dir() else [path]
-    files = [own.lstat() for own in paths if not own.is_dir()]
+    files = [entry.lstat() for entry in paths if not entry.is_dir()]
     return [sum(file.st_size for file in files), sum(file.st_mtime_ns for file in files)]

@@ -27,7 +27,8 @@ def template_of(
 ) -> xr.Dataset:
     """One member's coordinates, unpacked. Its fields are zeros that take no room."""
     with contextlib.ExitStack() as stack:
-        data = data if along is None else data.isel({along: 0}, drop=True)
+        if along is not None:
+            data = data.isel({along: 0}, drop=True)
         if grid is not None:
             other = stack.enter_context(opened(grid, ()))
             data = data.assign(_fitting(other, data, names))
@@ -79,17 +80,18 @@ def _require_room_for_axes(count: int) -> None:
 
 
 def check_stores(paths: Sequence[Path], grid: Path | None, name: str, along: str | None) -> None:
-    """Of the members, or else of the grid, if they are Zarr stores with this variable."""
+    """Look for lost chunks of a variable in the members' Zarr stores, or else in the grid's."""
     stores = [path for path in paths if (path / name).is_dir()]
     if not stores and grid is not None and (grid / name).is_dir():
         stores = [grid]
     if stores:
-        with blamed_on(stores[0] if len(stores) == 1 else stores[0].parent, [name]):
+        blamed = stores[0] if len(stores) == 1 else stores[0].parent
+        with blamed_on(blamed, [name]):
             check_chunks(stores, name, along)
 
 
 def _described(stored: xr.Variable, values: Array) -> xr.Variable:
-    kept = ("units", "standard_name", "long_name", "axis", "positive", "coordinates")
-    return xr.Variable(
-        stored.dims, values, {key: stored.attrs[key] for key in kept if key in stored.attrs}
-    )
+    """The values, with those attributes of `stored` that say what and where they are."""
+    keys = "units", "standard_name", "long_name", "axis", "positive", "coordinates"
+    attributes = {key: stored.attrs[key] for key in keys if key in stored.attrs}
+    return xr.Variable(stored.dims, values, attributes)

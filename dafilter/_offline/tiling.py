@@ -11,7 +11,8 @@ from dafilter._geometry.grid import Field, Grid
 from dafilter._support.arguments import Indices
 
 VALUES_IN_A_TILE = 5_000_000  # of all members together
-_SURVEYED_COLUMNS, _SURVEYED_LEVELS = 10_000, 16
+_SURVEYED_COLUMNS = 10_000
+_SURVEYED_LEVELS = 16
 
 
 class Tile(NamedTuple):
@@ -26,6 +27,7 @@ class Tile(NamedTuple):
 
 
 def dimensions_across(grid: Grid, field: Field) -> tuple[str, ...]:
+    """The field's horizontal dimensions."""
     axes = grid.horizontal_axes(field)
     return tuple(name for k, name in enumerate(field.sizes) if any(x.shape[k] > 1 for x in axes))
 
@@ -33,37 +35,45 @@ def dimensions_across(grid: Grid, field: Field) -> tuple[str, ...]:
 def tiles_of(
     grid: Grid, members: int, chunks: Sequence[Mapping[Any, Sequence[int]]] = ()
 ) -> list[Tile]:
-    """As long as possible along the last dimensions. They keep within each field's `chunks`, if any."""
+    """Tiles that are as long as possible in the last dimensions, and keep within any `chunks`."""
     groups: dict[tuple[str, ...], list[int]] = {}
     for k, field in enumerate(grid.fields):
         groups.setdefault(tuple(sorted(dimensions_across(grid, field))), []).append(k)
     tiles = []
     for fields in groups.values():
-        first, cuts = grid.fields[fields[0]], {}
+        first = grid.fields[fields[0]]
         names = dimensions_across(grid, first)
-        column = (
-            members
-            * sum(grid.counts[k] for k in fields)
-            / math.prod(first.sizes[name] for name in names)
-        )
-        room = VALUES_IN_A_TILE / column
+        chunk_lengths = chunks[fields[0]] if chunks else {}
+        values = members * sum(grid.counts[k] for k in fields)
+        values_in_a_column = values / math.prod(first.sizes[name] for name in names)
+        columns = VALUES_IN_A_TILE / values_in_a_column  # that the remaining dimensions may span
+        cuts = {}
         for name in reversed(names):
-            given = (chunks[fields[0]] if chunks else {}).get(name, [first.sizes[name]])
-            longest, edges = max(min(int(room), max(given)), 1), [0]
-            for length in given:
-                pieces = -(-length // longest)
-                edges += [edges[-1] + length * (k + 1) // pieces for k in range(pieces)]
-            cuts[name], room = [slice(*ends) for ends in itertools.pairwise(edges)], room / longest
+            lengths = chunk_lengths.get(name, [first.sizes[name]])
+            longest = max(min(int(columns), max(lengths)), 1)
+            cuts[name] = _even_slices(lengths, longest)
+            columns /= longest
         for slices in itertools.product(*(cuts[name] for name in names)):
             tiles.append(Tile(tuple(fields), dict(zip(names, slices, strict=True))))
     return tiles
 
 
+def _even_slices(lengths: Sequence[int], longest: int) -> list[slice]:
+    """Cut each of these consecutive chunks into nearly equal pieces of at most `longest`."""
+    edges = [0]
+    for length in lengths:
+        start = edges[-1]
+        pieces = -(-length // longest)
+        edges += [start + length * (k + 1) // pieces for k in range(pieces)]
+    return [slice(*ends) for ends in itertools.pairwise(edges)]
+
+
 class Cells:
-    """Some components of the state, which rise. It finds those of any block of a field."""
+    """Some components of the state, in rising order, which can be found in any block of a field."""
 
     def __init__(self, grid: Grid, components: Indices) -> None:
-        self.grid, self.components = grid, components
+        self.grid = grid
+        self.components = components
         self._firsts = np.cumsum([0, *grid.counts])
 
     def within(self, number: int, region: Sequence[slice]) -> tuple[Indices, tuple[Indices, ...]]:
@@ -80,9 +90,8 @@ class Cells:
         for number, field in enumerate(self.grid.fields):
             places, indices = self.within(number, [slice(0, size) for size in field.shape])
             for k, axis in enumerate(self.grid.position_axes):
-                result[places, k] = np.broadcast_to(field.axes.get(axis, np.nan), field.shape)[
-                    indices
-                ]
+                coordinate = np.broadcast_to(field.axes.get(axis, np.nan), field.shape)
+                result[places, k] = coordinate[indices]
         return result
 
 
@@ -91,15 +100,17 @@ def within(
 ) -> tuple[Indices, tuple[Indices, ...]]:
     """Which of the rising `cells` lie in a region of the field that starts at `first`, and where."""
     # Each level is searched apart, or else every tile would go through nearly all cells.
-    cut = next((k for k, own in enumerate(region) if own.stop - own.start < shape[k]), 0)
-    corners = np.ravel_multi_index([(own.start, own.stop - 1) for own in region[cut:]], shape[cut:])
+    cut = next((k for k, span in enumerate(region) if span.stop - span.start < shape[k]), 0)
+    corners = np.ravel_multi_index(
+        [(span.start, span.stop - 1) for span in region[cut:]], shape[cut:]
+    )
     levels = first + np.arange(0, math.prod(shape), math.prod(shape[cut:]))
     starts, stops = np.searchsorted(cells, np.add.outer(corners + np.arange(2), levels))
     counts = stops - starts
     near = np.arange(counts.sum()) + np.repeat(stops - counts.cumsum(), counts)
     pairs = list(zip(np.unravel_index(cells[near] - first, shape), region, strict=True))
-    is_in = np.all([(k >= own.start) & (k < own.stop) for k, own in pairs], axis=0)
-    return near[is_in], tuple(k[is_in] - own.start for k, own in pairs)
+    is_in = np.all([(k >= span.start) & (k < span.stop) for k, span in pairs], axis=0)
+    return near[is_in], tuple(k[is_in] - span.start for k, span in pairs)
 
 
 def survey_of(grid: Grid) -> tuple[Grid, Indices]:
@@ -107,10 +118,12 @@ def survey_of(grid: Grid) -> tuple[Grid, Indices]:
     chosen: dict[str, Indices] = {}
     for field in grid.fields:
         across = sorted(dimensions_across(grid, field), key=field.sizes.__getitem__)
-        room = float(_SURVEYED_COLUMNS)
-        for left, name in zip(range(len(across), 0, -1), across, strict=True):
-            chosen.setdefault(name, _scattered(field.sizes[name], round(room ** (1 / left))))
-            room /= len(chosen[name])
+        columns = float(_SURVEYED_COLUMNS)
+        for remaining, name in zip(range(len(across), 0, -1), across, strict=True):
+            chosen.setdefault(
+                name, _scattered(field.sizes[name], round(columns ** (1 / remaining)))
+            )
+            columns /= len(chosen[name])
         for name, size in field.sizes.items():
             chosen.setdefault(name, _scattered(size, _SURVEYED_LEVELS))
     parts = [
@@ -127,9 +140,8 @@ def _scattered(size: int, count: int) -> Indices:
         return np.arange(size)
     clusters = max(count // 8, 1)
     steps = np.append(0, np.maximum(np.geomspace(1, size / clusters, 8)[:-1], np.arange(1, 8)))
-    return np.unique(
-        (np.arange(clusters)[:, None] * size / clusters + steps).astype(np.intp).clip(max=size - 1)
-    )
+    indices = np.arange(clusters)[:, None] * size / clusters + steps
+    return np.unique(indices.astype(np.intp).clip(max=size - 1))
 
 
 def slabs_of(
@@ -138,9 +150,9 @@ def slabs_of(
     """Blocks of a few million values, in whole `chunks`. They span the axes `whole` if they can."""
     lengths = list(chunks or [1] * len(shape))
     for k in sorted(range(len(shape)), key=lambda k: (k in whole, k), reverse=True):
-        lengths[k] *= max(
-            min(VALUES_IN_A_TILE // math.prod(lengths), -(-shape[k] // lengths[k])), 1
-        )
+        fitting = VALUES_IN_A_TILE // math.prod(lengths)
+        needed = -(-shape[k] // lengths[k])
+        lengths[k] *= max(min(fitting, needed), 1)
     cuts = (
         [slice(k, min(k + step, n)) for k in range(0, n, step)]
         for n, step in zip(shape, lengths, strict=True)

@@ -25,7 +25,7 @@ _REMEDY = "Restore it, or if nothing is lost, write the store with write_empty_c
 
 
 def open_store(path: Path) -> xr.Dataset:
-    """As stored."""
+    """The store as it is stored, with nothing unpacked or masked."""
     store: Any = _local(path, read_only=True)
     return xr.open_dataset(
         store, engine="zarr", decode_cf=False, consolidated=False, create_default_indexes=False
@@ -54,7 +54,10 @@ class _Chunk(NamedTuple):
 
 
 def check_chunks(stores: Sequence[Path], name: str, along: str | None) -> None:
-    """Of one variable: in a store for each member, or in one with the members `along` a dimension."""
+    """Refuse or warn of a variable's lost chunks.
+
+    There is a store for each member, or one with the members `along` a dimension.
+    """
     arrays = {store: arrays_of(store, read_only=True)[name] for store in stores}
     absent = [
         (store, chunk)
@@ -67,9 +70,12 @@ def check_chunks(stores: Sequence[Path], name: str, along: str | None) -> None:
     store, first = absent[0]
     with open_store(store) as data:
         stored = data.variables[name]
-        value = cf.numbers_of(stored[tuple(own.start for own in first.region)])
-        axis = stored.dims.index(along) if along in stored.dims else None
-        members = len(stores) if axis is None else stored.shape[axis]
+        value = cf.numbers_of(stored[tuple(span.start for span in first.region)])
+        axis = None
+        members = len(stores)
+        if along in stored.dims:
+            axis = stored.dims.index(along)
+            members = stored.shape[axis]
     is_plausible = any(_stores_its_fill(store / name, array) for store, array in arrays.items())
     lacked_by_some = _lacked_by_some([chunk for _, chunk in absent], axis, members)
     if is_blank(value):
@@ -105,7 +111,8 @@ def _stores_its_fill(folder: Path, array: Any) -> bool:
     for chunk in _chunks_of(folder, array):
         if chunk.file.exists():
             values = array[chunk.region]
-            if (np.isnan(values) if np.isnan(fill) else values == fill).any():
+            is_fill = np.isnan(values) if np.isnan(fill) else values == fill
+            if is_fill.any():
                 return True
     return False
 
@@ -114,10 +121,10 @@ def _lacked_by_some(absent: Sequence[_Chunk], axis: int | None, members: int) ->
     """Those whose cells another member does have. `axis` is that of the members, if there is one."""
 
     def place_of(chunk: _Chunk) -> tuple[int, ...]:
-        return tuple(own.start for k, own in enumerate(chunk.region) if k != axis)
+        return tuple(span.start for k, span in enumerate(chunk.region) if k != axis)
 
     lacking: collections.Counter[tuple[int, ...]] = collections.Counter()
     for chunk in absent:
-        own = slice(0, 1) if axis is None else chunk.region[axis]
-        lacking[place_of(chunk)] += own.stop - own.start
+        its_members = slice(0, 1) if axis is None else chunk.region[axis]
+        lacking[place_of(chunk)] += its_members.stop - its_members.start
     return [chunk for chunk in absent if lacking[place_of(chunk)] < members]
