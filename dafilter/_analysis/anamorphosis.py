@@ -1,18 +1,18 @@
 """Components with several members exactly on a bound, such as rain that is zero.
 
-Any update would smear that mass out, and a logarithm would throw it far from the other members.
+Any update would smear that point mass out, and a logarithm would throw it far from the other members.
 So such a component is updated as the normal scores of its ranks, a Gaussian anamorphosis (Bertino
-and others 2003), and each score within the mass's range maps back onto the bound.
+and others 2003), and each score within the point mass's range maps back onto the bound.
 """
 
 import numpy as np
 
-from dafilter._numerics.compiled import jit
+from dafilter._numerics.compiled import jit, jit_in_place
 from dafilter._support.arguments import Array, Indices
 
 
 class Anamorphosis:
-    """For these `columns` of the members. `scores` (N, columns) are the members' own.
+    """The map between these `columns` of the members and their normal `scores` (N, columns).
 
     Equal values are ranked by `ties`, which are random.
     """
@@ -20,14 +20,17 @@ class Anamorphosis:
     def __init__(self, members: Array, columns: Indices, ties: Array) -> None:
         from scipy.special import ndtri  # slow to import
 
-        values, n = members[:, columns], len(members)
+        n = len(members)
+        values = members[:, columns]
         order = np.lexsort((np.broadcast_to(ties, values.shape), values), axis=0)
-        self.columns, self.scores = columns, np.empty(values.shape)
+        self.columns = columns
+        self.scores = np.empty(values.shape)
         self._knots = np.asarray(ndtri((np.arange(n) + 0.5) / n))
         self._values = np.ascontiguousarray(np.take_along_axis(values, order, axis=0).T)
         np.put_along_axis(self.scores, order, self._knots[:, None], axis=0)
 
     def backward(self, scores: Array) -> Array:
+        """The values that these normal scores stand for."""
         return _quantiles(np.ascontiguousarray(scores), self._knots, self._values)
 
 
@@ -37,7 +40,8 @@ def with_weighted_marginal(updated: Array, forecast: Array, weights: Array) -> A
     An update of the scores keeps the forecast's long tail, even where the observation rules it
     out. This is the marginal adjustment of Anderson (2020).
     """
-    order, n = np.argsort(forecast), len(updated)
+    n = len(updated)
+    order = np.argsort(forecast)
     levels = np.cumsum(weights[order]) - weights[order] / 2
     result = np.empty(n)
     result[np.argsort(updated, kind="stable")] = np.interp(
@@ -48,25 +52,54 @@ def with_weighted_marginal(updated: Array, forecast: Array, weights: Array) -> A
 
 @jit
 def _quantiles(scores: Array, knots: Array, values: Array) -> Array:
-    """Linear between the members and beyond them, but with a step at the edge of a mass."""
-    result, n = np.empty_like(scores), len(knots)
+    """Map each column of scores through the points (knots, its row of rising values)."""
+    result = np.empty_like(scores)
     for k in range(len(values)):
         row = values[k]
         for i in range(len(scores)):
-            score, low, high = scores[i, k], 0, n - 1
-            if not knots[0] < score < knots[n - 1]:
-                end, inner = (
-                    (0, (n + 3) // 4) if score <= knots[0] else (n - 1, n - 1 - (n + 3) // 4)
-                )
-                slope = (row[end] - row[inner]) / (knots[end] - knots[inner])
-                is_mass = row[end] == row[abs(end - 1)]
-                result[i, k] = row[end] + (0.0 if is_mass else slope) * (score - knots[end])
-                continue
-            while high - low > 1:
-                middle = (low + high) // 2
-                low, high = (middle, high) if knots[middle] <= score else (low, middle)
-            share = (score - knots[low]) / (knots[high] - knots[low])
-            if (low > 0 and row[low] == row[0]) or (high < n - 1 and row[high] == row[n - 1]):
-                share = 1.0 if share > 0.5 else 0.0
-            result[i, k] = row[high] if share == 1 else row[low] + share * (row[high] - row[low])
+            score = scores[i, k]
+            if knots[0] < score < knots[len(knots) - 1]:
+                result[i, k] = _interpolated(score, knots, row)
+            else:
+                result[i, k] = _extrapolated(score, knots, row)
     return result
+
+
+@jit_in_place
+def _interpolated(score: float, knots: Array, values: Array) -> float:
+    """Linear between two knots, but with a step halfway at the edge of a point mass."""
+    n = len(knots)
+    low = 0
+    high = n - 1
+    while high - low > 1:
+        middle = (low + high) // 2
+        if knots[middle] <= score:
+            low = middle
+        else:
+            high = middle
+    share = (score - knots[low]) / (knots[high] - knots[low])
+    leaves_lower_mass = low > 0 and values[low] == values[0]
+    enters_upper_mass = high < n - 1 and values[high] == values[n - 1]
+    if leaves_lower_mass or enters_upper_mass:
+        share = 1.0 if share > 0.5 else 0.0
+    if share == 1:  # the sum below could miss the bound by rounding
+        return values[high]
+    return values[low] + share * (values[high] - values[low])
+
+
+@jit_in_place
+def _extrapolated(score: float, knots: Array, values: Array) -> float:
+    """Linear with the slope of the outer quarter of the members, but flat beyond a point mass."""
+    n = len(knots)
+    quarter = (n + 3) // 4
+    if score <= knots[0]:
+        end = 0
+        inwards = 1
+    else:
+        end = n - 1
+        inwards = -1
+    inner = end + inwards * quarter
+    slope = (values[end] - values[inner]) / (knots[end] - knots[inner])
+    if values[end] == values[end + inwards]:
+        slope = 0.0
+    return values[end] + slope * (score - knots[end])

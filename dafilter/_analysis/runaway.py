@@ -1,7 +1,7 @@
 """Keep the other members' digits when one predicts something absurd, such as 1e19.
 
 Such a member gives the prior a practically infinite variance in its direction, and rounding then
-wipes out the rest. Drawn in to a distance that is still practically infinite, it gives the same
+wipes out the rest. Winsorised to a distance that is still practically infinite, it gives the same
 Kalman update, and costs only half of the digits.
 """
 
@@ -28,16 +28,19 @@ def winsorised(
     if not len(absurd):
         return None
     shares = _FAR / distances[absurd, None]
-    drawn = (_shrunk(rows, absurd, shares) for rows in (members, predicted))
-    return next(drawn), next(drawn), float(np.log(shares).sum())
+    members = _shrunk(members, absurd, shares)
+    predicted = _shrunk(predicted, absurd, shares)
+    return members, predicted, float(np.log(shares).sum())
 
 
 @jit
 def _may_have_one(predicted: Array) -> bool:
-    """A quick look, by the closest two of the first three members."""
+    """A quick look for an outlier: is any |hᵢ − h₀| over _FAR times the least gap of h₀, h₁ and h₂?"""
     n, p = predicted.shape
     for k in range(p):
-        a, b, c = predicted[0, k], predicted[1, k], predicted[2, k]
+        a = predicted[0, k]
+        b = predicted[1, k]
+        c = predicted[2, k]
         limit = _FAR * min(abs(a - b), abs(b - c), abs(a - c))
         for i in range(1, n):
             if abs(predicted[i, k] - a) > limit:
@@ -50,10 +53,14 @@ def _scatter(offsets: Array) -> Array:
 
 
 def _shrunk(rows: Array, absurd: Indices, shares: Array) -> Array:
-    """Ordinary entries stay, since a local analysis elsewhere still needs them."""
+    """Bring the absurd rows to these shares of their distance from the median.
+
+    Their ordinary entries stay, since a local analysis elsewhere still needs them.
+    """
     centre = np.median(rows, axis=0)
-    offsets, result = rows[absurd] - centre, rows.copy()
+    offsets = rows[absurd] - centre
     ordinary = abs(np.delete(rows, absurd, axis=0) - centre).max(axis=0)
     sizes = np.maximum(abs(offsets) * shares, np.minimum(abs(offsets), 3 * ordinary))
+    result = rows.copy()
     result[absurd] = centre + np.sign(offsets) * sizes
     return result

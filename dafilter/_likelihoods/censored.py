@@ -36,27 +36,33 @@ class Censored(Wrapping):
             )
 
     def _censored_sides(self, y: Array) -> Array:
+        """1 for a reading at or above the upper limit, −1 at or below the lower, and otherwise 0."""
         return (y >= self._table[1]) * 1.0 - (y <= self._table[0])
 
     def negative_log_density(self, y: Array, predicted: Array) -> Array:
-        sides, limited = self._censored_sides(y), y.clip(*self._table)
+        sides = self._censored_sides(y)
+        limited = y.clip(*self._table)
         terms = np.array(density_terms(self.law, limited, predicted))
-        if len(cut := np.flatnonzero(sides)):
-            terms[:, cut] = -self.law.select(cut).log_tail(
-                limited[cut], predicted[:, cut], sides[cut]
-            )
+        cut = np.flatnonzero(sides)
+        if len(cut):
+            law = self.law.select(cut)
+            terms[:, cut] = -law.log_tail(limited[cut], predicted[:, cut], sides[cut])
         return terms
 
     def standardise(self, y: Array, predicted: Array) -> tuple[Array, float]:
-        is_cut, residuals, constant = self._censored_sides(y) != 0, np.empty(predicted.shape), 0.0
-        if len(plain := np.flatnonzero(~is_cut)):
-            residuals[:, plain], constant = self.law.select(plain).standardise(
-                y[plain], predicted[:, plain]
-            )
-        if len(cut := np.flatnonzero(is_cut)):
-            limits, own = y.clip(*self._table)[cut], predicted.take(cut, axis=1)
+        is_cut = self._censored_sides(y) != 0
+        plain = np.flatnonzero(~is_cut)
+        cut = np.flatnonzero(is_cut)
+        residuals = np.empty(predicted.shape)
+        constant = 0.0
+        if len(plain):
+            law = self.law.select(plain)
+            residuals[:, plain], constant = law.standardise(y[plain], predicted[:, plain])
+        if len(cut):
+            limits = y.clip(*self._table)[cut]
+            cut_predictions = predicted.take(cut, axis=1)
             with np.errstate(all="ignore"):
-                residuals[:, cut], share = matched(self.select(cut), limits, own, 1.0)
+                residuals[:, cut], share = matched(self.select(cut), limits, cut_predictions, 1.0)
             constant += share
         return residuals, constant
 

@@ -7,14 +7,15 @@ from dafilter._support.arguments import Array
 
 
 class Precomputed(CheckedLikelihood):
-    """The same likelihood, given its operator's value `predicted` (N, p) at `members`.
+    """A likelihood that knows its operator's value `predicted` (N, p) at `members`.
 
     An operator may cost as much as the model. Any other members are passed on to it.
     """
 
     def __init__(self, likelihood: Likelihood, members: Array, predicted: Array) -> None:
         super().__init__(likelihood.operator, likelihood.error, likelihood.y, likelihood.observed)
-        self._members, self._predicted = members, predicted
+        self._members = members
+        self._predicted = predicted
 
     def predict(self, members: Array) -> Array:
         if members is self._members or np.array_equal(members, self._members):
@@ -23,7 +24,7 @@ class Precomputed(CheckedLikelihood):
 
 
 def afresh(likelihood: Likelihood) -> Likelihood:
-    """For members that have been changed in place."""
+    """The likelihood without any stored predictions, for members that have been changed in place."""
     if not isinstance(likelihood, Precomputed):
         return likelihood
     return CheckedLikelihood(

@@ -1,4 +1,15 @@
-"""The Kalman update at each domain: as a square root, with half the gain, or with perturbations."""
+"""The Kalman update of each local domain: as a square root, with half the gain, or with perturbations.
+
+With N members, and the whitened residuals z = R^(−½) (H(x) − y) of a domain's local observations:
+
+    S = √(taper / (N − 1)) (z − mean z)ᵀ    a row for each local observation
+    δ = −√taper mean z                      the innovations
+    b = Sᵀ δ / √(N − 1)
+    M = I + SᵀS                             (N, N)
+
+The anomalies X (N, components) become M^(−½) X, and the mean moves by bᵀ M⁻¹ X (Hunt and others 2007).
+`_numerics.tridiagonal` applies these functions of M without finding its eigenvectors.
+"""
 
 from typing import NamedTuple
 
@@ -17,6 +28,9 @@ from dafilter._numerics.kalman import perturbed_update, spectrum_of, square_root
 from dafilter._numerics.register_blocks import padded
 from dafilter._numerics.tridiagonal import (
     MOST_POLES,
+    RIGHT_SIDE,
+    SOLUTION,
+    SUM,
     add_solution,
     factorise,
     pole_table,
@@ -29,14 +43,14 @@ NOTHING = np.zeros((0, 0))
 
 
 class Workspace(NamedTuple):
-    """For one domain at a time. See `_numerics.tridiagonal`."""
+    """The padded arrays for one domain at a time. `_numerics.tridiagonal` has their layout."""
 
-    rows: Array
-    gram: Array
-    mirrors: Array
-    band: Array
+    rows: Array  # S
+    gram: Array  # SᵀS
+    reflectors: Array
+    tridiagonal: Array
     pivots: Array
-    block: Array
+    block: Array  # three strips, each for LANES components
 
 
 def update_block(
@@ -49,38 +63,48 @@ def update_block(
     """
     poles = NOTHING if gain else pole_table()
     count = len(domains.starts) - 1
-    left = _update_domains(block, table, noise, poles, gain or 1.0, domains, 0, count)
-    if len(left):
-        _update_by_spectra(block, residuals, noise, gain, domains, left)
+    remaining = _update_domains(block, table, noise, poles, gain or 1.0, domains, 0, count)
+    if len(remaining):  # in a call of its own, which most runs never have to compile
+        _update_by_spectra(block, residuals, noise, gain, domains, remaining)
 
 
 @jit
 def small_root_update(prior: Array, residuals: Array, poles: Array) -> tuple[Array, float]:
-    """The whole state as one domain, and the log evidence; that is NaN if it needs its spectrum."""
-    (n, d), p, members = prior.shape, residuals.shape[1], prior.copy()
-    table, near = by_sensor(residuals), Neighbours(np.array([0, p]), np.arange(p), np.ones(p))
+    """The square-root update of the whole state as one domain, and the log evidence.
+
+    That is −½ (log det M + |δ|² − (N − 1) bᵀ M⁻¹ b). If it is NaN, nothing has been updated, and the
+    caller must take the spectrum: see `reduced`.
+    """
+    n, d = prior.shape
+    p = residuals.shape[1]
+    members = prior.copy()
+    table = by_sensor(residuals)
+    near = Neighbours(np.array([0, p]), np.arange(p), np.ones(p))
     workspace = workspace_for(n, near, 0, 1)
     size = reduced(table, near, 0, n, workspace)
     if not size:
         return members, np.nan
-    domains, band = LocalDomains(np.array([0, d]), np.arange(d), near), workspace.band
+    domains = LocalDomains(np.array([0, d]), np.arange(d), near)
+    tridiagonal = workspace.tridiagonal
     move(members, domains, 0, workspace, size, 1.0, poles, 1.0, near.weights[:0], table[:0])
-    total, pivot = 0.0, 1.0
+    total = 0.0
+    pivot = 1.0
     for i in range(size - 1, -1, -1):  # from the last, so that the final pivot is 1 / (M⁻¹)₀₀
-        pivot = 1 + band[0, i] - (band[1, i + 1] ** 2 / pivot if i + 1 < size else 0.0)
+        eliminated = tridiagonal[1, i + 1] ** 2 / pivot if i + 1 < size else 0.0
+        pivot = 1 + tridiagonal[0, i] - eliminated
         total += np.log(pivot)
     for k in range(p):
         total += table[k, -1] ** 2
-    return members, -0.5 * (total - (n - 1) * band[1, 0] ** 2 / pivot)
+    return members, -0.5 * (total - (n - 1) * tridiagonal[1, 0] ** 2 / pivot)
 
 
 @jit
 def by_sensor(residuals: Array) -> Array:
-    """A row for each sensor: its anomalies, padded, and in the last column its mean."""
+    """A row for each sensor: z − mean z, padded with zeros, and in the last column mean z."""
     n, p = residuals.shape
     table = np.zeros((p, -(-n // LANES) * LANES + 1))
     for k in range(p):
-        offset = 0.0
+        offset = 0.0  # from the first member, so that equal members have no anomalies at all
         for i in range(n):
             offset += residuals[i, k] - residuals[0, k]
         for i in range(n):
@@ -89,41 +113,52 @@ def by_sensor(residuals: Array) -> Array:
     return table
 
 
+@jit_in_place
+def _has_few_observations(n: int, count: int) -> bool:
+    """Whether the spectrum in observation space costs less than an N × N matrix."""
+    return n > 4 * count + 20
+
+
 @jit
 def workspace_for(n: int, near: Neighbours, first_domain: int, stop: int) -> Workspace:
+    """Large enough for `n` members in each of these domains."""
     most = 1
     for domain in range(first_domain, stop):
         most = max(most, near.starts[domain + 1] - near.starts[domain])
-    side = n if n <= 4 * most + 20 else 0
+    side = 0 if _has_few_observations(n, most) else n
     return Workspace(
-        padded(most, side), padded(side, side), padded(side + 1, side), padded(side + 3, side),
-        padded(side, MOST_POLES), padded(side, 3 * LANES),
-    )  # fmt: skip
+        padded(most, side),
+        padded(side, side),
+        padded(side + 1, side),
+        padded(side + 3, side),
+        padded(side, MOST_POLES),
+        padded(side, 3 * LANES),
+    )
 
 
 @jit_in_place
 def reduced(table: Array, near: Neighbours, domain: int, n: int, workspace: Workspace) -> int:
-    """Gather the tapered anomalies of a domain's sensors, and `tridiagonalise` them.
+    """Gather a domain's S and b from the `by_sensor` table, and reduce SᵀS to Q T Qᵀ.
 
-    Returns 0 for a domain that needs its spectrum: the sensors are very sharp, or few for the members.
+    T is tridiagonal, and Qᵀ b lies on the first axis. Returns the size of T, or 0 for a domain that
+    needs its spectrum: its observations are very sharp, or few for the members.
     """
-    first, count, rows, mirrors = (
-        near.starts[domain],
-        near.starts[domain + 1] - near.starts[domain],
-        workspace.rows,
-        workspace.mirrors,
-    )
-    if n > 4 * count + 20:
+    first = near.starts[domain]
+    count = near.starts[domain + 1] - first
+    rows = workspace.rows
+    reflectors = workspace.reflectors
+    if _has_few_observations(n, count):
         return 0
-    mirrors[0] = 0.0
+    reflectors[0] = 0.0  # b is summed here
     for k in range(count):
-        sensor, root = near.targets[first + k], np.sqrt(near.weights[first + k] / (n - 1))
+        sensor = near.targets[first + k]
+        root = np.sqrt(near.weights[first + k] / (n - 1))
         innovation = -root * table[sensor, -1]
         for j in range(0, n, LANES):
             strip = fma(root, load(table, sensor, j), -0.0)
             store(rows, k, j, strip)
-            store(mirrors, 0, j, fma(innovation, strip, load(mirrors, 0, j)))
-    return tridiagonalise(rows, count, n, workspace.gram, mirrors, workspace.band)
+            store(reflectors, 0, j, fma(innovation, strip, load(reflectors, 0, j)))
+    return tridiagonalise(rows, count, n, workspace.gram, reflectors, workspace.tridiagonal)
 
 
 @jit_in_place
@@ -141,64 +176,88 @@ def move(
 ) -> None:
     """Update a domain that has been `reduced`, as if its predictions had `factor` times the variance.
 
-    The anomalies go this `share` of the way to M^(−½) of themselves, or without `poles` to M⁻¹. They
-    are first multiplied by their component's entry in `scales`, if there are any.
+    With M = I + factor SᵀS, and X the anomalies times their components' `scales` if there are any:
+
+        members ← mean + √factor bᵀ M⁻¹ X + X + share (M^(−½) − I) X
+
+    Without `poles`, M⁻¹ takes the place of M^(−½). For `noise`, see `_add_noise`.
     """
-    n, block, band, mirrors, pivots = (
-        len(members),
-        workspace.block,
-        workspace.band,
-        workspace.mirrors,
-        workspace.pivots,
-    )
-    count = factorise(band, size, factor, poles, pivots)
+    n = len(members)
+    block = workspace.block
+    tridiagonal = workspace.tridiagonal
+    reflectors = workspace.reflectors
+    pivots = workspace.pivots
+    pole_count = factorise(tridiagonal, size, factor, poles, pivots)
     for first in range(domains.starts[domain], domains.starts[domain + 1], LANES):
         columns = domains.components[first : min(first + LANES, domains.starts[domain + 1])]
-        total = lanes(0.0)
+        _gather_anomalies(members, columns, block)
+        if len(scales):
+            _scale_anomalies(members, columns, block, scales)
+
+        # In T's coordinates the change of the anomalies is a sum of tridiagonal solutions.
+        reflect(block, RIGHT_SIDE, reflectors, size, n, 1)
         for i in range(n):
-            store(block, i, 0, 0.0)
-        for i in range(n):
-            for lane in range(len(columns)):
-                block[i, lane] = at(members, i, columns[lane]) - at(members, 0, columns[lane])
-        for i in range(n):
-            total = fma(1.0, load(block, i, 0), total)
-        for i in range(n):
-            store(block, i, 0, fma(-1 / n, total, load(block, i, 0)))
-        for lane in range(len(columns) if len(scales) else 0):
-            for i in range(n):
-                members[i, columns[lane]] += (scales[columns[lane]] - 1) * block[i, lane]
-                block[i, lane] *= scales[columns[lane]]
-        reflect(block, 0, mirrors, size, n, 1)
-        for i in range(n):
-            store(block, i, 2 * LANES, fma(-share * (i < size), load(block, i, 0), -0.0))
-        for pole in range(count, -1, -1):
-            weight = share * poles[2 * count + 1, pole] if count else share
-            add_solution(block, band, size, factor, pivots, pole, weight)
-        shift = fma(np.sqrt(factor) * band[1, 0], load(block, 0, LANES), -0.0)
-        reflect(block, 2 * LANES, mirrors, size, n, -1)
+            store(block, i, SUM, fma(-share * (i < size), load(block, i, RIGHT_SIDE), -0.0))
+        for pole in range(pole_count, -1, -1):
+            weight = share * poles[2 * pole_count + 1, pole] if pole_count else share
+            add_solution(block, tridiagonal, size, factor, pivots, pole, weight)
+        # The last solution was M⁻¹ X, and b lies on the first axis.
+        shift = fma(np.sqrt(factor) * tridiagonal[1, 0], load(block, 0, SOLUTION), -0.0)
+        reflect(block, SUM, reflectors, size, n, -1)
+
         if len(noise):
-            reflect(block, 0, mirrors, size, n, -1)
+            reflect(block, RIGHT_SIDE, reflectors, size, n, -1)
             _add_noise(block, workspace.rows, domains.near, domain, noise)
         for i in range(n):
-            store(block, i, 0, fma(1.0, shift, load(block, i, 2 * LANES)))
+            store(block, i, 0, fma(1.0, shift, load(block, i, SUM)))
         for i in range(n):
             for lane in range(len(columns)):
                 members[i, columns[lane]] += at(block, i, lane)
 
 
 @jit_in_place
-def _add_noise(block: Array, rows: Array, near: Neighbours, domain: int, noise: Array) -> None:
-    """Add the gain times the noise to the changes. The first strip has the anomalies."""
-    n, first = noise.shape[1], near.starts[domain]
+def _gather_anomalies(members: Array, columns: Indices, block: Array) -> None:
+    """Put x − mean x of these columns in the block's first strip."""
+    n = len(members)
+    total = lanes(0.0)
     for i in range(n):
-        both = fma(1.0, load(block, i, 0), load(block, i, 2 * LANES))
-        store(block, i, 0, fma(1 / np.sqrt(n - 1.0), both, -0.0))
+        store(block, i, 0, 0.0)
+    for i in range(n):
+        for lane in range(len(columns)):
+            block[i, lane] = at(members, i, columns[lane]) - at(members, 0, columns[lane])
+    for i in range(n):
+        total = fma(1.0, load(block, i, 0), total)
+    for i in range(n):
+        store(block, i, 0, fma(-1 / n, total, load(block, i, 0)))
+
+
+@jit_in_place
+def _scale_anomalies(members: Array, columns: Indices, block: Array, scales: Array) -> None:
+    """X ← scales · X, both in the members and in the block's first strip."""
+    for lane in range(len(columns)):
+        for i in range(len(members)):
+            members[i, columns[lane]] += (scales[columns[lane]] - 1) * block[i, lane]
+            block[i, lane] *= scales[columns[lane]]
+
+
+@jit_in_place
+def _add_noise(block: Array, rows: Array, near: Neighbours, domain: int, noise: Array) -> None:
+    """Add noiseᵀ K to the changes, where K = S M⁻¹ X / √(N − 1) is the transposed Kalman gain.
+
+    The block holds X and the changes (M⁻¹ − I) X, whose sum is M⁻¹ X.
+    """
+    n = noise.shape[1]
+    first = near.starts[domain]
+    for i in range(n):
+        solved = fma(1.0, load(block, i, RIGHT_SIDE), load(block, i, SUM))
+        store(block, i, RIGHT_SIDE, fma(1 / np.sqrt(n - 1.0), solved, -0.0))
     for k in range(near.starts[domain + 1] - first):
-        gain, sensor = lanes(0.0), near.targets[first + k]
+        gain = lanes(0.0)
+        sensor = near.targets[first + k]
         for i in range(n):
-            gain = fma(at(rows, k, i), load(block, i, 0), gain)
+            gain = fma(at(rows, k, i), load(block, i, RIGHT_SIDE), gain)
         for i in range(n):
-            store(block, i, 2 * LANES, fma(at(noise, sensor, i), gain, load(block, i, 2 * LANES)))
+            store(block, i, SUM, fma(at(noise, sensor, i), gain, load(block, i, SUM)))
 
 
 @jit
@@ -212,33 +271,23 @@ def _update_domains(
     first_domain: int,
     stop: int,
 ) -> Indices:
-    """Update in place. Returns the domains that are left."""
-    n, near = len(members), domains.near
-    workspace, left, count = (
-        workspace_for(n, near, first_domain, stop),
-        np.empty(stop - first_domain, np.intp),
-        0,
-    )
+    """`move` each domain that can be `reduced`. Returns those that remain."""
+    n = len(members)
+    near = domains.near
+    workspace = workspace_for(n, near, first_domain, stop)
+    no_scales = near.weights[:0]
+    remaining = np.empty(stop - first_domain, np.intp)
+    count = 0
     for domain in range(first_domain, stop):
         if near.starts[domain] == near.starts[domain + 1]:
             continue
         size = reduced(table, near, domain, n, workspace)
         if size:
-            move(
-                members,
-                domains,
-                domain,
-                workspace,
-                size,
-                1.0,
-                poles,
-                share,
-                near.weights[:0],
-                noise,
-            )
+            move(members, domains, domain, workspace, size, 1.0, poles, share, no_scales, noise)
         else:
-            left[count], count = domain, count + 1
-    return left[:count]
+            remaining[count] = domain
+            count += 1
+    return remaining[:count]
 
 
 @jit
@@ -248,23 +297,25 @@ def _update_by_spectra(
     noise: Array,
     gain: float,
     domains: LocalDomains,
-    left: Indices,
+    remaining: Indices,
 ) -> None:
+    """The update of `move`, but through the eigenvalues λ of SᵀS."""
     near = domains.near
-    for domain in left:
-        z, x = local_residuals(residuals, near, domain), domain_members(members, domains, domain)
+    for domain in remaining:
+        z = local_residuals(residuals, near, domain)
+        x = domain_members(members, domains, domain)
         if len(noise):
-            own = np.empty(z.shape)
+            perturbations = np.empty(z.shape)
             for k in range(z.shape[1]):
                 for i in range(len(z)):
-                    own[i, k] = noise[near.targets[near.starts[domain] + k], i]
-            x = perturbed_update(x, z, own)[0]
+                    perturbations[i, k] = noise[near.targets[near.starts[domain] + k], i]
+            x = perturbed_update(x, z, perturbations)[0]
         elif gain:
             spectrum = spectrum_of(z)
-            kept = spectrum.eigenvalues.copy()
-            for j in range(len(kept)):
-                kept[j] = 1 - gain * kept[j] / (1 + kept[j])
-            x = transformed(x, spectrum, 1.0, kept)
+            contraction = spectrum.eigenvalues.copy()
+            for j in range(len(contraction)):  # 1 − gain λ / (1 + λ)
+                contraction[j] = 1 - gain * contraction[j] / (1 + contraction[j])
+            x = transformed(x, spectrum, 1.0, contraction)
         else:
             x = square_root_update(x, spectrum_of(z), 1.0)
         store_domain(members, domains, domain, x)

@@ -19,6 +19,13 @@ PAIRS_IN_A_BATCH = 150_000
 PAIRS_KEPT = 1_200_000  # up to so many are searched for only once
 _BLOCK = 32  # places that share their candidates
 _SAMPLED = 200  # places, to estimate the number of pairs
+_MASKED_FIELD = -2  # the lowest number that a place's field can have
+
+# The columns of the table of rules, which has a row for each pair of a taper and a field.
+_HORIZONTAL = 0
+_VERTICAL = 1
+_IS_ROUND = 2
+_REACHES = 3
 
 
 def gaspari_cohn(distances: Any) -> Any:
@@ -35,7 +42,7 @@ _gaspari_cohn = jit(gaspari_cohn)
 class Taper(NamedTuple):
     """Half-widths, each in its own axis' units.
 
-    A round one is a function of the whole distance, and any other the product of two.
+    A round taper is GC(√(across² + up²)), and any other is GC(across) GC(up).
     """
 
     horizontal: float
@@ -45,17 +52,38 @@ class Taper(NamedTuple):
 
     def weights(self, across: Array, up: Array) -> Array:
         """From the horizontal and the vertical distances. Those of unknown levels are NaN."""
-        across, up = across / self.horizontal, np.nan_to_num(abs(up)) / self.vertical
+        across = across / self.horizontal
+        up = np.nan_to_num(abs(up)) / self.vertical
         if self.is_round:
             return gaspari_cohn(np.hypot(across, up))
         return gaspari_cohn(across) * gaspari_cohn(up)
 
 
+class _Points(NamedTuple):
+    """One side of a search: the places, or the sensors."""
+
+    coordinates: Array  # as a tree holds them, and in the last column the level
+    codes: Indices  # the row of a pair's rule is the sum of its two codes
+
+
+class _Tree(NamedTuple):
+    """The targets that share a reach."""
+
+    tree: Any
+    placed: Indices  # the targets that it holds
+    unplaced: Indices  # those that lie nowhere
+    reach: float  # as a chord
+
+
 class Search:
-    """Between `places`, each of one of the `fields`, and `sensors`, each with one of the `tapers`.
+    """Between `places`, each of one of the `fields`, and `sensors`, each with its `chosen` taper.
 
     What lies nowhere is near to everything. The result has a row for each place, or if it is
-    `by_sensor` for each sensor. Tile k has the rows from `edges[k]` on.
+    `by_sensor` for each sensor. What the rows reach are their targets.
+
+    Attributes:
+        edges: batch k has the rows from `edges[k]` on.
+        pairs: about how many pairs are within reach.
     """
 
     def __init__(
@@ -68,103 +96,125 @@ class Search:
         chosen: Indices,
         by_sensor: bool,
     ) -> None:
-        self._geometry, count = geometry, int(fields.max()) + 3
-        # A pair's row in this table is the sum of its two codes. Masked cells have the field −2.
-        rules = [
-            (taper.horizontal, taper.vertical, taper.is_round, field in (taper.fields or (field,)))
-            for taper in tapers
-            for field in range(-2, count - 2)
-        ]
-        self._rules = np.array(rules, float)
-        self._rules[::count, 3] = 0
-        sides = [(self._points(places), fields + 2), (self._points(sensors), chosen * count)]
-        (self._rows, self._row_codes), (self._targets, self._target_codes) = sides[
-            :: 1 - 2 * by_sensor
-        ]
+        self._geometry = geometry
+        all_fields = range(_MASKED_FIELD, int(fields.max()) + 1)
+        self._rules = _rules_of(tapers, all_fields)
+        place_points = _Points(self._coordinates(places), fields - _MASKED_FIELD)
+        sensor_points = _Points(self._coordinates(sensors), chosen * len(all_fields))
         reaches = [2 * taper.horizontal for taper in tapers]
-        self._groups = [(np.arange(len(places)), max(reaches))]
-        if not by_sensor:
+        if by_sensor:
+            self._rows = sensor_points
+            self._targets = place_points
+            self._groups = [(np.arange(len(places)), max(reaches))]
+        else:
+            self._rows = place_points
+            self._targets = sensor_points
             self._groups = [(np.flatnonzero(chosen == k), reach) for k, reach in enumerate(reaches)]
-        self._is_small = len(places) * len(sensors) <= PAIRS_IN_A_BATCH
-        self._kept: dict[int, Neighbours] = {}
-        self.edges, self.pairs = [0, len(self._rows)], len(places) * len(sensors)
+        self._stored: dict[int, Neighbours] = {}
+        self.edges = [0, len(self._rows.codes)]
+        self.pairs = len(places) * len(sensors)
+        self._is_small = self.pairs <= PAIRS_IN_A_BATCH
         if not self._is_small:
-            sample = self._rows[np.linspace(0, len(self._rows) - 1, _SAMPLED).astype(int), :-1]
-            counts = np.diff(self._candidates(sample, np.zeros(_SAMPLED))[0])
-            self.pairs = int(counts.mean() * len(self._rows))
-            length = max(int(PAIRS_IN_A_BATCH / (np.quantile(counts, 0.9) + 1)), 1)
-            self.edges = [*range(0, len(self._rows), length), len(self._rows)]
+            self._cut_into_batches()
 
-    def near(self, tile: int) -> Neighbours:
-        if (found := self._kept.get(tile)) is None:
-            found = self._search(slice(self.edges[tile], self.edges[tile + 1]))
-            if self.pairs <= PAIRS_KEPT:
-                found = self._kept[tile] = Neighbours(
-                    found.starts, found.targets.copy(), found.weights.copy()
-                )
-        return found
+    def near(self, batch: int) -> Neighbours:
+        """The targets of each row in this batch."""
+        if batch in self._stored:
+            return self._stored[batch]
+        near = self._search(slice(self.edges[batch], self.edges[batch + 1]))
+        if self.pairs <= PAIRS_KEPT:
+            # The copies let go of the memory that was set aside for all candidates.
+            near = Neighbours(near.starts, near.targets.copy(), near.weights.copy())
+            self._stored[batch] = near
+        return near
 
-    def _points(self, positions: Array) -> Array:
-        """As a tree holds them, and then the level."""
+    def _coordinates(self, positions: Array) -> Array:
         vertical = self._geometry.vertical
         levels = np.zeros(len(positions)) if vertical is None else positions[:, vertical]
         return np.column_stack([self._geometry.embedded(positions), levels])
 
+    def _cut_into_batches(self) -> None:
+        """Set `pairs` and `edges` from the number of candidates of a sample of the rows."""
+        count = len(self._rows.codes)
+        sample = self._rows.coordinates[np.linspace(0, count - 1, _SAMPLED).astype(int), :-1]
+        candidates = np.diff(self._candidates(sample, np.zeros(_SAMPLED))[0])
+        self.pairs = int(candidates.mean() * count)
+        length = max(int(PAIRS_IN_A_BATCH / (np.quantile(candidates, 0.9) + 1)), 1)
+        self.edges = [*range(0, count, length), count]
+
     @functools.cached_property
-    def _trees(self) -> list[tuple[Any, Indices, Indices, float]]:
+    def _trees(self) -> list[_Tree]:
         trees = []
-        for own, reach in self._groups:
-            points = self._targets[own, :-1]
-            is_free = np.isnan(points).any(axis=1)
-            tree = self._geometry.tree_of(points[~is_free])
-            trees.append((tree, own[~is_free], own[is_free], self._geometry.chord(reach)))
+        for targets, reach in self._groups:
+            points = self._targets.coordinates[targets, :-1]
+            is_unplaced = np.isnan(points).any(axis=1)
+            tree = self._geometry.tree_of(points[~is_unplaced])
+            chord = self._geometry.chord(reach)
+            trees.append(_Tree(tree, targets[~is_unplaced], targets[is_unplaced], chord))
         return trees
 
     def _candidates(self, centres: Array, radii: Array) -> tuple[Indices, Indices]:
-        """The targets near each ball, in rising order, and where each ball's start."""
-        is_free, count, keys = np.isnan(centres).any(axis=1), len(self._targets), []
-        balls = np.flatnonzero(~is_free)
-        for tree, placed, free, reach in self._trees:
+        """Where each ball's candidates start, and the targets near each ball in rising order."""
+        count = len(self._targets.codes)
+        is_unplaced = np.isnan(centres).any(axis=1)
+        balls = np.flatnonzero(~is_unplaced)
+        keys = []  # ball · count + target, so that one sort orders both
+        for tree, placed, unplaced, reach in self._trees:
             lists = tree.query_ball_point(centres[balls], (radii[balls] + reach) * (1 + 1e-9))
-            found = np.fromiter(itertools.chain.from_iterable(lists), np.intp)
-            keys += [np.repeat(balls * count, [len(x) for x in lists]) + placed[found]]
-            keys += [np.add.outer(balls * count, free).ravel()]
-        keys += [np.add.outer(np.flatnonzero(is_free) * count, np.arange(count)).ravel()]
+            hits = np.fromiter(itertools.chain.from_iterable(lists), np.intp)
+            keys.append(np.repeat(balls * count, [len(x) for x in lists]) + placed[hits])
+            keys.append(np.add.outer(balls * count, unplaced).ravel())
+        keys.append(np.add.outer(np.flatnonzero(is_unplaced) * count, np.arange(count)).ravel())
         ordered = np.sort(np.concatenate(keys))
         return np.searchsorted(ordered, np.arange(len(centres) + 1) * count), ordered % count
 
-    def _search(self, own: slice) -> Neighbours:
-        geometry, rows, count = self._geometry, self._rows[own], len(self._targets)
-        blocks, starts, candidates = (
-            np.zeros(len(rows), np.intp),
-            np.array([0, count]),
-            np.arange(count),
-        )
-        placed = np.flatnonzero(~np.isnan(rows[:, :-1]).any(axis=1))
-        if not self._is_small and len(placed):
-            order = placed[geometry.tree_of(rows[placed, :-1]).indices]  # neighbours come together
-            firsts = np.arange(0, len(order), _BLOCK)
-            low = np.minimum.reduceat(rows[order, :-1], firsts)
-            high = np.maximum.reduceat(rows[order, :-1], firsts)
-            centres = np.vstack(
-                [(low + high) / 2, low[:1] * np.nan][: 1 + (len(placed) < len(rows))]
-            )
-            radii = np.append(np.linalg.norm(high - low, axis=1) / 2, 0.0)
-            starts, candidates = self._candidates(centres, radii)
-            blocks[:], blocks[order] = len(firsts), np.arange(len(order)) // _BLOCK
+    def _blocks(self, points: Array) -> tuple[Indices, Indices, Indices]:
+        """Each point's block, where each block's candidates start, and the candidates."""
+        count = len(self._targets.codes)
+        placed = np.flatnonzero(~np.isnan(points).any(axis=1))
+        if self._is_small or not len(placed):
+            return np.zeros(len(points), np.intp), np.array([0, count]), np.arange(count)
+        order = placed[self._geometry.tree_of(points[placed]).indices]  # neighbours come together
+        firsts = np.arange(0, len(order), _BLOCK)
+        low = np.minimum.reduceat(points[order], firsts)
+        high = np.maximum.reduceat(points[order], firsts)
+        centres = (low + high) / 2
+        radii = np.linalg.norm(high - low, axis=1) / 2
+        if len(placed) < len(points):  # a last block holds the points that lie nowhere
+            centres = np.vstack([centres, np.full(points.shape[1], np.nan)])
+            radii = np.append(radii, 0.0)
+        blocks = np.full(len(points), len(firsts), np.intp)
+        blocks[order] = np.arange(len(order)) // _BLOCK
+        starts, candidates = self._candidates(centres, radii)
+        return blocks, starts, candidates
+
+    def _search(self, batch: slice) -> Neighbours:
+        geometry = self._geometry
+        rows = self._rows.coordinates[batch]
+        blocks, starts, candidates = self._blocks(rows[:, :-1])
         periods = np.zeros(rows.shape[1] - 1)
-        periods += 0 if geometry.period is None or geometry.radius else geometry.period
-        workspace = int(np.diff(starts)[blocks].sum()) + 1  # what stays unused is never touched
-        found = Neighbours(
-            np.zeros(len(rows) + 1, np.intp), np.empty(workspace, np.intp), np.empty(workspace)
+        if geometry.period is not None and not geometry.radius:
+            periods += geometry.period
+        capacity = int(np.diff(starts)[blocks].sum()) + 1  # what stays unused is never touched
+        near = Neighbours(
+            np.zeros(len(rows) + 1, np.intp), np.empty(capacity, np.intp), np.empty(capacity)
         )
         _weigh(
-            rows, self._row_codes[own], blocks, starts, candidates, self._targets, self._target_codes,
-            self._rules, periods, geometry.radius or 0.0, *found,
+            rows, self._rows.codes[batch], blocks, starts, candidates,
+            self._targets.coordinates, self._targets.codes, self._rules, periods,
+            geometry.radius or 0.0, near.starts, near.targets, near.weights,
         )  # fmt: skip
-        return Neighbours(
-            found.starts, found.targets[: found.starts[-1]], found.weights[: found.starts[-1]]
-        )
+        count = near.starts[-1]
+        return Neighbours(near.starts, near.targets[:count], near.weights[:count])
+
+
+def _rules_of(tapers: Sequence[Taper], fields: range) -> Array:
+    rules = []
+    for taper in tapers:
+        for field in fields:
+            reaches = field != _MASKED_FIELD and (not taper.fields or field in taper.fields)
+            rules.append((taper.horizontal, taper.vertical, taper.is_round, reaches))
+    return np.array(rules, float)
 
 
 @jit
@@ -179,30 +229,47 @@ def _weigh(
     rules: Array,
     periods: Array,
     radius: float,
-    found_starts: Indices,
-    found: Indices,
+    near_starts: Indices,
+    near_targets: Indices,
     weights: Array,
 ) -> None:
-    axes, count = len(periods), 0
+    """Fill the parts of `Neighbours` with the candidates whose `Taper` gives a weight above 0.
+
+    The horizontal distance is Euclid's, the short way round any period. On a sphere of this `radius`
+    the points are unit vectors, and it is radius · 2 arcsin(chord / 2). A distance of NaN counts as 0.
+    """
+    axes = len(periods)
+    count = 0
     for row in range(len(rows)):
         for entry in range(starts[blocks[row]], starts[blocks[row] + 1]):
-            target, square = candidates[entry], 0.0
+            target = candidates[entry]
+            square = 0.0
             for axis in range(axes):
                 offset = abs(rows[row, axis] - targets[target, axis])
-                square += (min(offset, periods[axis] - offset) if periods[axis] else offset) ** 2
+                if periods[axis]:
+                    offset = min(offset, periods[axis] - offset)
+                square += offset**2
             rule = row_codes[row] + target_codes[target]
-            half_width = rules[rule, 0] / radius if radius else rules[rule, 0]
-            if square >= 4 * half_width**2 or not rules[rule, 3]:  # an arc is longer than its chord
+            half_width = rules[rule, _HORIZONTAL]
+            if radius:
+                half_width /= radius
+            # An arc is longer than its chord, so most pairs are dropped without an arcsine.
+            if square >= 4 * half_width**2 or not rules[rule, _REACHES]:
                 continue
             across = np.sqrt(square) if square > 0 else 0.0
-            across = (2 * np.arcsin(min(across / 2, 1.0)) if radius else across) / half_width
-            up = abs(rows[row, axes] - targets[target, axes]) / rules[rule, 1]
+            if radius:
+                across = 2 * np.arcsin(min(across / 2, 1.0))
+            across /= half_width
+            up = abs(rows[row, axes] - targets[target, axes]) / rules[rule, _VERTICAL]
             if not up > 0:
                 weight = _gaspari_cohn(across)
-            elif rules[rule, 2]:
+            elif rules[rule, _IS_ROUND]:
                 weight = _gaspari_cohn(np.sqrt(across**2 + up**2))
+            elif up < 2:
+                weight = _gaspari_cohn(across) * _gaspari_cohn(up)
             else:
-                weight = _gaspari_cohn(across) * _gaspari_cohn(up) if up < 2 else 0.0
-            found[count], weights[count] = target, weight
-            count += weight > 0
-        found_starts[row + 1] = count
+                weight = 0.0
+            near_targets[count] = target
+            weights[count] = weight
+            count += weight > 0  # or else the next pair overwrites it
+        near_starts[row + 1] = count

@@ -24,16 +24,19 @@ class Covariance:
             )
         if array.ndim == 2 and np.count_nonzero(array) == np.count_nonzero(array.diagonal()):
             array = array.diagonal().copy()
-        self.values, self.name, self.definite = array, name, definite
+        self.values = array
+        self.name = name
+        self.definite = definite
         self.is_diagonal = array.ndim < 2
         self.size = len(array) if array.ndim else None
         self.variances = array if self.is_diagonal else array.diagonal()
         smallest = self.variances.min()
         if smallest < 0 or (definite and smallest == 0):
             wanted = "positive definite" if definite else "positive semi-definite"
+            allowed = "above 0" if definite else "of 0 or more"
             raise InputError(
                 f"{name} is not {wanted}: it holds the variance {smallest:g}. "
-                f"Give variances {'above 0' if definite else 'of 0 or more'}."
+                f"Give variances {allowed}."
             )
         self.is_zero = not array.any()
         self._root = np.sqrt(array) if self.is_diagonal else self._factorise()
@@ -65,14 +68,20 @@ class Covariance:
             )
 
     def matrix(self, size: int) -> Array:
-        return np.eye(size) * self.values if self.is_diagonal else self.values
+        if self.is_diagonal:
+            return np.eye(size) * self.values
+        return self.values
 
     def block(self, indices: Indices) -> Array:
-        return self.values[indices if self.is_diagonal else np.ix_(indices, indices)]
+        if self.is_diagonal:
+            return self.values[indices]
+        return self.values[np.ix_(indices, indices)]
 
     def colour(self, white: Array) -> Array:
         """Turn rows of standard normal numbers into draws with this covariance."""
-        return white * self._root if self.is_diagonal else white @ self._root.T
+        if self.is_diagonal:
+            return white * self._root
+        return white @ self._root.T
 
     def whiten(self, rows: Array) -> Array:
         """The inverse of `colour`."""
@@ -98,7 +107,9 @@ class Covariance:
 
     def log_normaliser(self, size: int) -> float:
         """½ log det(2π C)"""
-        return self._summed_log_scales * (size if self.size is None else 1)
+        if self.size is None:  # one variance stands for all components
+            return self._summed_log_scales * size
+        return self._summed_log_scales
 
 
 def with_variances(covariance: Array, size: int, variances: Array) -> Array:

@@ -20,7 +20,8 @@ class Interrupts:
     """
 
     def __init__(self, signals: Sequence[signal.Signals] = (signal.SIGINT,)) -> None:
-        self.held, self._signals = False, signals
+        self.held = False
+        self._signals = signals
         self._waiting: KeyboardInterrupt | None = None
         self._previous: dict[signal.Signals, Any] = {}
 
@@ -46,6 +47,7 @@ class Interrupts:
     def release(self) -> None:
         self.held = False
         if self._waiting is not None:
-            waiting, self._waiting = self._waiting, None
+            waiting = self._waiting
+            self._waiting = None
             self.held = True  # what follows saves the run, and a second signal must wait for it
             raise waiting

@@ -23,7 +23,8 @@ def fortran_routine(library: str, name: str) -> Any:
     llvmlite.binding.add_symbol(symbol, address)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pointers, info = [], None
+        pointers = []
+        info = None
         arguments = cgutils.unpack_tuple(builder, values[0])
         for kind, value in zip(signature.args[0], arguments, strict=True):
             if isinstance(kind, types.Array):
@@ -53,8 +54,10 @@ class _Lanes(types.Type):  # type: ignore[misc]
     """
 
 
-_LANES, _VECTOR = _Lanes("dafilter_lanes"), ir.VectorType(ir.DoubleType(), LANES)
-_MATRIX, _INDEX = types.float64[:, ::1], ir.IntType(32)
+_LANES = _Lanes("dafilter_lanes")
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_MATRIX = types.float64[:, ::1]
+_INDEX = ir.IntType(32)
 
 
 @register_model(_Lanes)
@@ -115,6 +118,8 @@ def load(typing_context: Any, matrix: Any, row: Any, column: Any) -> Any:
 
 @intrinsic
 def store(typing_context: Any, matrix: Any, row: Any, column: Any, value: Any) -> Any:
+    """matrix[row, column : column + LANES] = value, unchecked."""
+
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         builder.store(_widened(builder, values[3]), _strip(context, builder, *values[:3]), 8)
         return context.get_dummy_value()
@@ -124,7 +129,7 @@ def store(typing_context: Any, matrix: Any, row: Any, column: Any, value: Any) -
 
 @intrinsic
 def lanes(typing_context: Any, value: Any) -> Any:
-    """The same number in each."""
+    """Lanes that all hold this number."""
     return _LANES(types.float64), lambda _, builder, __, values: _widened(builder, values[0])
 
 
@@ -137,11 +142,14 @@ def fma(typing_context: Any, a: Any, b: Any, c: Any) -> Any:
 
 @intrinsic
 def root(typing_context: Any, value: Any) -> Any:
+    """√value"""
     return _LANES(_LANES), functools.partial(_generate_call, "sqrt")
 
 
 @intrinsic
 def quotient(typing_context: Any, a: Any, b: Any) -> Any:
+    """a / b"""
+
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.fdiv(*(_widened(builder, value) for value in values))
 
@@ -150,6 +158,8 @@ def quotient(typing_context: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def total_of(typing_context: Any, value: Any) -> Any:
+    """The sum over the lanes, always in the same order."""
+
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vector = values[0]
         for half in (4, 2, 1):

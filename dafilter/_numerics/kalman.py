@@ -37,11 +37,16 @@ class Spectrum(NamedTuple):
 
 @jit
 def spectrum_of(residuals: Array) -> Spectrum:
-    """Decompose in the smaller of N and p."""
+    """The spectrum of S Sᵀ, from that or from Sᵀ S, whichever is smaller.
+
+    An eigenvector v of Sᵀ S with the eigenvalue λ gives the eigenvector S v / √λ of S Sᵀ.
+    """
     n, p = residuals.shape
     mean, s = centred(residuals)
-    scale, total, squared_innovation = 1 / np.sqrt(n - 1.0), 0.0, 0.0
-    projected = np.zeros(n)
+    scale = 1 / np.sqrt(n - 1.0)
+    total = 0.0  # tr S Sᵀ
+    squared_innovation = 0.0
+    projected = np.zeros(n)  # S δ
     for i in range(n):
         for k in range(p):
             s[i, k] *= scale
@@ -50,7 +55,8 @@ def spectrum_of(residuals: Array) -> Spectrum:
     for k in range(p):
         squared_innovation += mean[k] ** 2
     if not total < np.inf:
-        eigenvectors, eigenvalues = np.zeros((1, n)), np.full(1, np.nan)
+        eigenvectors = np.zeros((1, n))
+        eigenvalues = np.full(1, np.nan)
     elif total > SQUARING_IS_SAFE_BELOW:
         return _sharp_spectrum(s, mean)
     elif p < n:
@@ -76,20 +82,22 @@ def spectrum_of(residuals: Array) -> Spectrum:
 
 @jit
 def _sharp_spectrum(s: Array, mean: Array) -> Spectrum:
-    """By singular values, and without S δ, in which a sharp sensor would drown the others."""
+    """The spectrum from S = U Σ Vᵀ: eigenvalues Σ², innovations Σ Vᵀ δ, and squares (Vᵀ δ)².
+
+    It never forms S δ, in which a sharp sensor would drown the others.
+    """
     n, p = s.shape
     order = _sharpest_first(s)
-    ordered, rest = np.empty((n, p)), np.empty(p)
+    ordered = np.empty((n, p))
+    rest = np.empty(p)  # of δ, after the directions so far
     for k in range(p):
         rest[k] = -mean[order[k]]
         for i in range(n):
             ordered[i, k] = s[i, order[k]]
     values, left, right = singular(ordered)
-    eigenvalues, innovations, squares = (
-        np.zeros(len(values)),
-        np.zeros(len(values)),
-        np.zeros(len(values)),
-    )
+    eigenvalues = np.zeros(len(values))
+    innovations = np.zeros(len(values))
+    squares = np.zeros(len(values))
     for j in range(min(len(values), n - 1)):
         if values[j] <= 1e-15 * values[0]:
             continue
@@ -98,7 +106,9 @@ def _sharp_spectrum(s: Array, mean: Array) -> Spectrum:
             along += right[j, k] * rest[k]
         for k in range(p):
             rest[k] -= along * right[j, k]
-        eigenvalues[j], innovations[j], squares[j] = values[j] ** 2, values[j] * along, along**2
+        eigenvalues[j] = values[j] ** 2
+        innovations[j] = values[j] * along
+        squares[j] = along**2
     unexplained = 0.0
     for value in rest:
         unexplained += value**2
@@ -109,7 +119,10 @@ def _sharp_spectrum(s: Array, mean: Array) -> Spectrum:
 def _sharpest_first(s: Array) -> Indices:
     """The columns by falling order of magnitude, in which Householder's method keeps small ones."""
     n, p = s.shape
-    ranks, starts, order = np.empty(p, np.intp), np.zeros(42, np.intp), np.empty(p, np.intp)
+    # A counting sort, since Numba's argsort takes seconds to compile.
+    ranks = np.empty(p, np.intp)
+    starts = np.zeros(42, np.intp)
+    order = np.empty(p, np.intp)
     for k in range(p):
         largest = 1.0
         for i in range(n):
@@ -126,26 +139,33 @@ def _sharpest_first(s: Array) -> Indices:
 
 @jit
 def log_evidence_of(spectrum: Spectrum, power: float) -> float:
-    """log E exp(−power · ½ |z|²) for Gaussian z with the ensemble's moments."""
+    """log E exp(−power · ½ |z|²) for Gaussian z with the ensemble's moments.
+
+    With a = power, that is −½ (log det(I + a Sᵀ S) + a δᵀ (I + a Sᵀ S)⁻¹ δ).
+    """
     total = power * spectrum.squared_innovation
     for j in range(len(spectrum.eigenvalues)):
         eigenvalue = power * spectrum.eigenvalues[j]
         if len(spectrum.squares):
             total += np.log1p(eigenvalue) + power * spectrum.squares[j] / (1 + eigenvalue)
         else:
-            total += np.log1p(eigenvalue) - (power * spectrum.innovations[j]) ** 2 / (
-                1 + eigenvalue
-            )
+            innovation = power * spectrum.innovations[j]
+            total += np.log1p(eigenvalue) - innovation**2 / (1 + eigenvalue)
     return -0.5 * total
 
 
 @jit
-def transformed(members: Array, spectrum: Spectrum, power: float, kept: Array) -> Array:
-    """Move the mean by the gain for errors R / power; keep `kept[j]` of each direction."""
+def transformed(members: Array, spectrum: Spectrum, power: float, contraction: Array) -> Array:
+    """Move the mean by the gain for errors R / power, and contract the anomalies X.
+
+    With the eigenvectors V as rows, and a = power:
+
+        members + a δᵀ Sᵀ (I + a S Sᵀ)⁻¹ X / √(N − 1) + Vᵀ diag(contraction − 1) V X
+    """
     n = len(members)
     _, anomalies = centred(members)
-    mixing = np.empty((n, len(kept)))
-    for j in range(len(kept)):
+    weights = np.empty((n, len(contraction)))
+    for j in range(len(contraction)):
         shift = (
             power
             * spectrum.innovations[j]
@@ -153,8 +173,8 @@ def transformed(members: Array, spectrum: Spectrum, power: float, kept: Array) -
             / np.sqrt(n - 1.0)
         )
         for i in range(n):
-            mixing[i, j] = shift + (kept[j] - 1) * spectrum.eigenvectors[j, i]
-    result = product(mixing, product(spectrum.eigenvectors, anomalies))
+            weights[i, j] = shift + (contraction[j] - 1) * spectrum.eigenvectors[j, i]
+    result = product(weights, product(spectrum.eigenvectors, anomalies))
     for i in range(n):
         for k in range(members.shape[1]):
             result[i, k] += members[i, k]
@@ -163,44 +183,53 @@ def transformed(members: Array, spectrum: Spectrum, power: float, kept: Array) -
 
 @jit
 def square_root_update(members: Array, spectrum: Spectrum, power: float) -> Array:
-    """The symmetric square-root update, which is also the Kalman-Bucy flow over `power`."""
-    kept = np.empty(len(spectrum.eigenvalues))
-    for j in range(len(kept)):
-        kept[j] = 1 / np.sqrt(1 + power * spectrum.eigenvalues[j])
-    return transformed(members, spectrum, power, kept)
+    """The symmetric square-root update, which is also the Kalman-Bucy flow over `power`.
+
+    The mean moves as in `transformed`, and the anomalies X become (I + power S Sᵀ)^(−½) X.
+    """
+    contraction = np.empty(len(spectrum.eigenvalues))
+    for j in range(len(contraction)):
+        contraction[j] = 1 / np.sqrt(1 + power * spectrum.eigenvalues[j])
+    return transformed(members, spectrum, power, contraction)
 
 
 @jit
 def perturbed_update(members: Array, residuals: Array, perturbations: Array) -> tuple[Array, float]:
-    """Each member assimilates its own perturbed observations. Also returns the log evidence."""
+    """xᵢ + K (perturbationᵢ − zᵢ) for each member, and the log evidence.
+
+    K = Xᵀ S (I + Sᵀ S)⁻¹ / √(N − 1) is the Kalman gain for whitened observations.
+    """
     n = len(members)
     spectrum = spectrum_of(residuals)
-    kept = np.empty(len(spectrum.eigenvalues))
-    for j in range(len(kept)):
-        kept[j] = 1 / (1 + spectrum.eigenvalues[j])
-    result = transformed(members, spectrum, 1.0, kept)  # the gain times y − H(xᵢ)
-    mixing = row_products(perturbations, product(spectrum.eigenvectors, centred(residuals)[1]))
+    contraction = np.empty(len(spectrum.eigenvalues))
+    for j in range(len(contraction)):
+        contraction[j] = 1 / (1 + spectrum.eigenvalues[j])
+    result = transformed(members, spectrum, 1.0, contraction)  # the gain times y − H(xᵢ)
+    weights = row_products(perturbations, product(spectrum.eigenvectors, centred(residuals)[1]))
     for i in range(n):
-        for j in range(len(kept)):
-            mixing[i, j] *= kept[j] / (n - 1) if spectrum.eigenvalues[j] > 0 else 0.0
+        for j in range(len(contraction)):
+            weights[i, j] *= contraction[j] / (n - 1) if spectrum.eigenvalues[j] > 0 else 0.0
     components = product(spectrum.eigenvectors, centred(members)[1])
-    multiply_into(result, mixing, components, False, False, 1.0)
+    multiply_into(result, weights, components, False, False, 1.0)
     return result, log_evidence_of(spectrum, 1.0)
 
 
 @jit
 def gaussian_log_evidence(residuals: Array) -> float:
+    """−½ (log det C + δᵀ C⁻¹ δ), with C = I + Sᵀ S."""
     return log_evidence_of(spectrum_of(residuals), 1.0)
 
 
 @jit
 def marginal_spectrum(residuals: Array) -> Spectrum:
-    """Each observation on its own, without directions.
+    """Each observation on its own, without directions: λ = var z, innovation √λ δ, and square δ².
 
     A localised filter does not believe its ensemble's correlations, so it judges by this.
     """
     n, p = residuals.shape
-    eigenvalues, innovations, squares = np.zeros(p), np.zeros(p), np.zeros(p)
+    eigenvalues = np.zeros(p)
+    innovations = np.zeros(p)
+    squares = np.zeros(p)  # at first the mean's offset from the first member
     for i in range(n):
         for k in range(p):
             squares[k] += (residuals[i, k] - residuals[0, k]) / n
@@ -209,19 +238,22 @@ def marginal_spectrum(residuals: Array) -> Spectrum:
             eigenvalues[k] += ((residuals[i, k] - residuals[0, k]) - squares[k]) ** 2 / (n - 1)
     for k in range(p):
         mean = residuals[0, k] + squares[k]
-        innovations[k], squares[k] = -np.sqrt(eigenvalues[k]) * mean, mean**2
+        innovations[k] = -np.sqrt(eigenvalues[k]) * mean
+        squares[k] = mean**2
     return Spectrum(np.zeros((0, n)), eigenvalues, innovations, 0.0, squares)
 
 
 @jit
 def marginal_log_evidence(residuals: Array) -> float:
+    """−½ Σ (log(1 + λ) + δ² / (1 + λ)) over the sensors, with λ = var z."""
     return log_evidence_of(marginal_spectrum(residuals), 1.0)
 
 
 @jit
 def widened(spectrum: Spectrum, variance_factor: float) -> Spectrum:
-    """The spectrum of the same ensemble after inflation."""
-    eigenvalues, innovations = spectrum.eigenvalues.copy(), spectrum.innovations.copy()
+    """The spectrum of the same ensemble after inflation, in which S becomes √variance_factor S."""
+    eigenvalues = spectrum.eigenvalues.copy()
+    innovations = spectrum.innovations.copy()
     for j in range(len(innovations)):
         eigenvalues[j] *= variance_factor
         innovations[j] *= np.sqrt(variance_factor)

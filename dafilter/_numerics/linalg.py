@@ -32,7 +32,9 @@ def multiply_into(out: Array, a: Array, b: Array, flip_a: bool, flip_b: bool, ke
     inner = a.shape[0] if flip_a else a.shape[1]
     first = _TRANSPOSED if flip_b else _PLAIN
     second = _TRANSPOSED if flip_a else _PLAIN
-    lda, ldb, ldc = max(a.shape[1], 1), max(b.shape[1], 1), max(columns, 1)
+    lda = max(a.shape[1], 1)
+    ldb = max(b.shape[1], 1)
+    ldc = max(columns, 1)
     _dgemm((first, second, columns, rows, inner, 1.0, b, ldb, a, lda, keep, out, ldc))
 
 
@@ -69,7 +71,7 @@ def lower_gram_into(out: Array, a: Array) -> None:
 
 @jit
 def cholesky(a: Array) -> bool:
-    """Overwrite the lower triangle of `a` with its factor. False if `a` is not positive."""
+    """Overwrite the lower triangle of `a` with L, where a = L Lᵀ. False if `a` is not positive."""
     n = len(a)
     if n >= _SMALL:
         return bool(_dpotrf((_UPPER, n, a, n, 0)) == 0)
@@ -129,7 +131,8 @@ def left_singular(a: Array) -> tuple[Array, Array]:
     """Falling singular values of `a` (n, m), and its left singular vectors as columns."""
     n, m = a.shape
     rank = min(n, m)
-    values, vectors = np.empty(rank), np.empty((n, rank))
+    values = np.empty(rank)
+    vectors = np.empty((n, rank))
     work = np.empty(64 * rank + 5 * max(n, m))
     spare = a.copy()
     if _dgesvd((_PLAIN, _THIN, m, n, spare, m, values, work, 1, vectors, rank, work, len(work), 0)):
@@ -139,10 +142,12 @@ def left_singular(a: Array) -> tuple[Array, Array]:
 
 @jit
 def singular(a: Array) -> tuple[Array, Array, Array]:
-    """As `left_singular`, and the right singular vectors as rows. It overwrites `a`."""
+    """a = left · diag(values) · right, with falling values. It overwrites `a`."""
     n, m = a.shape
     rank = min(n, m)
-    values, left, right = np.empty(rank), np.empty((n, rank)), np.empty((rank, m))
+    values = np.empty(rank)
+    left = np.empty((n, rank))
+    right = np.empty((rank, m))
     work = np.empty(64 * rank + 5 * max(n, m))
     if _dgesvd((_THIN, _THIN, m, n, a, m, values, right, m, left, rank, work, len(work), 0)):
         values.fill(np.nan)
@@ -153,7 +158,8 @@ def singular(a: Array) -> tuple[Array, Array, Array]:
 def centred(x: Array) -> tuple[Array, Array]:
     """The mean of the rows, and the rows less that mean. Constant columns give exact zeros."""
     n, d = x.shape
-    mean, anomalies = np.zeros(d), np.empty((n, d))
+    mean = np.zeros(d)
+    anomalies = np.empty((n, d))
     for i in range(n):
         for k in range(d):
             anomalies[i, k] = x[i, k] - x[0, k]
@@ -170,6 +176,7 @@ def centred(x: Array) -> tuple[Array, Array]:
 
 @jit
 def all_finite(x: Array) -> bool:
+    """`np.isfinite(x).all()` without a temporary array."""
     bad = False
     for value in x.reshape(-1):
         bad |= not abs(value) < np.inf

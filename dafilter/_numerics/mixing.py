@@ -1,4 +1,4 @@
-"""Replace members by combinations of them, a batch of columns at a time."""
+"""The ensemble transform: replace members by combinations of them, a batch of columns at a time."""
 
 import functools
 
@@ -14,7 +14,7 @@ _BATCH = 16 * LANES
 
 
 def is_wide(members: Array) -> bool:
-    """Whether it pays to find weights first."""
+    """Whether it pays to find the N × N transform first, and to apply that to the state."""
     return members.shape[1] > 8 * len(members)
 
 
@@ -23,7 +23,9 @@ def mixed(members: Array, weights: Array, out: Array | None = None) -> Array:
 
     A column's bits depend on no other column, and one without spread stays as it is.
     """
-    (n, d), out = members.shape, np.empty_like(members) if out is None else out
+    n, d = members.shape
+    if out is None:
+        out = np.empty_like(members)
     changes = padded(n, n)
     changes[:n, :n] = weights.T - np.eye(n)
     work = functools.partial(_mix, members, changes, out)
@@ -33,22 +35,26 @@ def mixed(members: Array, weights: Array, out: Array | None = None) -> Array:
 
 @jit
 def _mix(members: Array, changes: Array, out: Array, first_batch: int, stop: int) -> None:
+    """out ← members + changesᵀ (members − the first member), in these batches of columns."""
     n, d = members.shape
-    offsets, moves = (
-        padded(n, _BATCH + LANES),
-        padded(n, _BATCH + LANES),
-    )  # or rows share cache sets
+    # Without the extra columns, all rows would compete for the same sets of the cache.
+    offsets = padded(n, _BATCH + LANES)
+    moves = padded(n, _BATCH + LANES)
     for first in range(first_batch * _BATCH, min(stop * _BATCH, d), _BATCH):
         last = min(first + _BATCH, d)
         base = members[0, first:last]
         for i in range(n):
-            row, own = members[i, first:last], offsets[i]
+            row = members[i, first:last]
+            offset = offsets[i]
             for k in range(len(row)):
-                own[k] = row[k] - base[k]
+                offset[k] = row[k] - base[k]
         column_products_into(moves, changes, offsets, n, n)
         for i in range(n):
-            row, own, result = members[i, first:last], moves[i], out[i, first:last]
+            row = members[i, first:last]
+            moved = moves[i]
+            result = out[i, first:last]
+            # Two loops, since one that read and wrote the same row would not be vectorised.
             for k in range(len(row)):
-                own[k] += row[k]
+                moved[k] += row[k]
             for k in range(len(row)):
-                result[k] = own[k]
+                result[k] = moved[k]

@@ -59,7 +59,9 @@ def cores() -> int:
     chosen = os.environ.get("DAFILTER_THREADS") or os.environ.get("OMP_NUM_THREADS", "")
     if chosen.isdecimal() and int(chosen):
         return int(chosen)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def in_parallel(
@@ -71,7 +73,9 @@ def in_parallel(
     call are safe across a fork, which Numba's own threading layers are not.
     """
     worth = min(int(count * seconds_each / _WORTH_A_THREAD), count)
-    threads = min(worth, cores()) if worth > 1 and not getattr(_local, "is_busy", False) else 1
+    threads = 1
+    if worth > 1 and not getattr(_local, "is_busy", False):
+        threads = min(worth, cores())
     if threads == 1:
         return [work(0, count)]
     shares = min(worth, _SHARES * threads) // threads * threads
@@ -84,8 +88,9 @@ def in_parallel(
 
 @contextmanager
 def without_threads() -> Iterator[None]:
-    """For work that is one of several already."""
-    before, _local.is_busy = getattr(_local, "is_busy", False), True
+    """Keep `in_parallel` on the calling thread, for work that is one of several already."""
+    before = getattr(_local, "is_busy", False)
+    _local.is_busy = True
     try:
         yield
     finally:

@@ -11,8 +11,10 @@ class Transform:
     """A logarithm for a component with one finite limit, and a logit for one with two."""
 
     def __init__(self, lower: Array, upper: Array) -> None:
-        self.lower, self.upper = lower, upper
-        has_lower, has_upper = np.isfinite(lower), np.isfinite(upper)
+        self.lower = lower
+        self.upper = upper
+        has_lower = np.isfinite(lower)
+        has_upper = np.isfinite(upper)
         self._above = np.flatnonzero(has_lower & ~has_upper)
         self._below = np.flatnonzero(has_upper & ~has_lower)
         self._between = np.flatnonzero(has_lower & has_upper)
@@ -23,8 +25,11 @@ class Transform:
         return np.argwhere((members <= self.lower) | (members >= self.upper))  # type: ignore[return-value]
 
     def forward(self, members: Array) -> Array:
+        """log(x − lower) − log(upper − x), without the term of an infinite limit."""
         result = members.copy()
-        above, below, between = self._above, self._below, self._between
+        above = self._above
+        below = self._below
+        between = self._between
         result[:, above] = _log(members[:, above] - self.lower[above])
         result[:, below] = -_log(self.upper[below] - members[:, below])
         inside = members[:, between]
@@ -32,8 +37,11 @@ class Transform:
         return result
 
     def backward(self, members: Array) -> Array:
+        """The inverse of `forward`."""
         result = members.copy()
-        above, below, between = self._above, self._below, self._between
+        above = self._above
+        below = self._below
+        between = self._between
         result[:, above] = self.lower[above] + np.exp(members[:, above])
         result[:, below] = self.upper[below] - np.exp(-members[:, below])
         share = 0.5 + 0.5 * np.tanh(members[:, between] / 2)

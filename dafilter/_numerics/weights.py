@@ -41,11 +41,12 @@ def checked_log_weights(values: ArrayLike, members: int) -> Array:
 
 @jit
 def normalised(log_weights: Array) -> tuple[Array, float]:
-    """Weights that add up to one, and the logarithm of the sum that they had."""
+    """exp(l) / Σ exp(l) for the log-weights l, and log Σ exp(l)."""
     largest = -np.inf
     for value in log_weights:
         largest = max(largest, value)
-    weights, total = np.empty(len(log_weights)), 0.0
+    weights = np.empty(len(log_weights))
+    total = 0.0
     for i in range(len(weights)):
         weights[i] = np.exp(log_weights[i] - largest)
     for weight in weights:  # a loop of its own: see `compiled.OPTIONS`
@@ -57,6 +58,7 @@ def normalised(log_weights: Array) -> tuple[Array, float]:
 
 @jit
 def effective_size(weights: Array) -> float:
+    """1 / Σ w², for weights that add up to one."""
     total = 0.0
     for weight in weights:
         total += weight * weight
@@ -75,9 +77,10 @@ def resample(
     counts = np.zeros(len(weights), np.intp)
     if scheme == "residual":
         counts += (n * weights).astype(np.intp)
-    if left := n - counts.sum():
+    missing = n - counts.sum()
+    if missing:
         rest = n * weights - counts
-        counts += rng.multinomial(left, rest / rest.sum())
+        counts += rng.multinomial(missing, rest / rest.sum())
     return np.repeat(np.arange(len(weights)), counts)
 
 
@@ -90,9 +93,10 @@ def moments(rows: Array, weights: Array) -> tuple[Array, Array]:
 
 @jit
 def moments_into(means: Array, spreads: Array, row: int, x: Array, weights: Array) -> None:
-    """Write the moments of `x` into one row of two tables."""
+    """Write m = Σ w x and √(Σ w (x − m)² / (1 − Σ w²)) of each column into one row of two tables."""
     n, d = x.shape
-    mean, spread = means[row], spreads[row]
+    mean = means[row]
+    spread = spreads[row]
     divisor = 0.0
     for k in range(d):
         mean[k] = spread[k] = 0.0

@@ -1,4 +1,4 @@
-"""Every constant with which dafilter tunes itself. docs/default-filter.md has the method.
+"""The main constants with which dafilter tunes itself. docs/default-filter.md has the method.
 
 Above each is its reason. After it is how much it matters: the largest rise in any problem's error
 when it is halved, and when it is doubled, from `benchmarks/constants.py`. Those marked † guard
@@ -12,7 +12,7 @@ import numpy as np
 
 
 class Tuning(NamedTuple):
-    """Compiled code takes it `packed`."""
+    """The constants by name. Compiled code takes them `packed`."""
 
     # --- Memories, in cycles ---
     # Of a component's coupling, and between surveys. Short, so that a new sensor soon counts.
@@ -24,7 +24,7 @@ class Tuning(NamedTuple):
     # Chance correlations last about this long, so cycles are not independent samples.
     persistence: float = 6.0  # 0%, 0%
 
-    # --- Telling a tie to the sensors from chance. Couplings are squared correlations † ---
+    # --- Telling a correlation with the sensors from chance. A coupling is a significant r² † ---
     # The χ² that one cycle's r² must exceed; 4 is two standard deviations.
     chance_level: float = 4.0  # 2%, 1%
     # Standard deviations above chance for a running mean, which is looked at again and again.
@@ -47,13 +47,13 @@ class Tuning(NamedTuple):
     held_back: float = 0.3  # 0%, 0%
 
     # --- Inflation that is learned ---
-    # The log of the best-tied component's largest variance factor; less for others.
+    # The log of the best-coupled component's largest variance factor; less for others.
     inflation_per_coupling: float = 4.0  # 1%, 1%
     # † An unobserved one's is at most its coupling, plus this times the share that the model forgets.
     forgetting: float = 5.0  # 0%, 0%
     # The variance of the shared level's steps. Higher follows faster, and is noisier.
     inflation_rate: float = 0.003  # 2%, 1%
-    # The same for each component's offset, which has less data.
+    # The variance of the steps of each component's offset, which has less data.
     local_rate: float = 0.005  # 5%, 3%
     # Cycles in which an offset fades, so that chance does not add up.
     offset_memory: float = 500.0  # 2%, 1%
@@ -61,25 +61,25 @@ class Tuning(NamedTuple):
     boost: float = 5.0  # 3%, 3%
     # Standard deviations that one cycle counts for, so that an outlier cannot run it up.
     largest_score: float = 3.0  # 1%, 4%
-    # The same for one sensor, whose score has a longer tail.
+    # Standard deviations that one sensor counts for, whose score has a longer tail.
     sensor_score: float = 5.0  # 8%, 1%
     # † On the variance. A model that needs more is no use to the filter.
     highest_factor: float = 6.0  # 0%, 0%
 
-    # --- One cycle's surprise ---
+    # --- One cycle's innovation statistic ---
     # The share of (degrees of freedom) / N that a finite ensemble is expected to lack.
     sampling_loss: float = 0.5  # 1%, 3%
-    # Of the belief in that, for each member, as in the EnKF-N.
+    # The degrees of freedom of the hyperprior on that, for each member, as in the EnKF-N.
     firmness: float = 1.5  # 1%, 6%
     # † The largest variance factor that one cycle can bring.
     highest_surprise: float = 10.0  # 0%, 0%
-    # Standard deviations from which an innovation is doubted, unless it comes again.
+    # Standard deviations from which the background check clips an innovation, unless it comes again.
     gross: float = 8.0  # 36%, 0%
-    # The same for all sensors together, twice in a row, which means that track is lost.
+    # Standard deviations of all innovations together that, twice in a row, mean that track is lost.
     lost: float = 3.0  # 2%, 3%
     # The log odds by which the innovations must speak against the correlations.
     odds_against: float = 3.0  # 9%, 8%
-    # The independent noise that is then added, in units of the spread.
+    # The additive inflation that then follows, in units of the spread.
     loosening: float = 0.6  # 2%, 1%
 
     # --- When the Kalman filter is taken to be exact † ---
@@ -89,7 +89,7 @@ class Tuning(NamedTuple):
     allowance: float = 0.25  # 0%, 0%
     # The largest index of non-Gaussianity that a normal sample has.
     gaussian_prior: float = 8.0  # 0%, 0%
-    # The same for its running mean.
+    # The largest running mean of that index in a Gaussian run.
     gaussian_run: float = 1.3  # 0%, 0%
 
     # --- Importance weights ---
@@ -119,11 +119,11 @@ class Tuning(NamedTuple):
     support: float = 2.5  # 8%, 4%
     # Or else within the forecast's range, widened by this share.
     margin: float = 0.5  # 22%, 2%
-    # † The share of members on a bound that makes a mass; fewer were just clipped there.
+    # † The share of members on a bound that makes a point mass; fewer were just clipped there.
     least_mass: float = 0.05  # 0%, 0%
 
     # --- Smooth fields † ---
-    # The r² of neighbouring cells from which a state is one.
+    # The r² of neighbouring cells from which a state counts as a smooth field.
     smooth: float = 0.65  # 2%, 0%
     # The variance of its level's steps. Its spread follows slowly, so a quick level would overshoot.
     smooth_rate: float = 0.003  # 0%, 0%
@@ -133,9 +133,9 @@ class Tuning(NamedTuple):
     # --- Localisation that is learned † ---
     # Members for each component, from which it no longer helps.
     ample_members: float = 5.0  # 0%, 0%
-    # Of the members' directions, how many the sensors near one place may decide.
+    # The largest degrees of freedom for signal in one local domain, as a share of the members.
     decided_share: float = 0.3  # 0%, 0%
-    # Halvings of the half-width if every domain uses weights, which bear few sensors.
+    # Halvings of the half-width if every domain uses weights, which collapse with many sensors.
     narrowing: float = 1.5  # 0%, 0%
 
 

@@ -64,15 +64,17 @@ def test_the_padded_solve_whatever_lies_in_the_padding(n):
 )
 def test_functions_of_a_tridiagonal_form_equal_those_of_the_spectrum(n, count, scale):
     rng, f = np.random.default_rng(n), 1.3
-    rows, gram, mirrors, band = (padded(m, n) for m in (count, n, n + 1, n + 3))
+    rows, gram, reflectors, reduced = (padded(m, n) for m in (count, n, n + 1, n + 3))
     s = rows[:count, :n] = scale * rng.normal(size=(count, n))
-    b = mirrors[0, :n] = s.T @ rng.normal(size=count)
-    size = tridiagonal.tridiagonalise(rows, count, n, gram, mirrors, band)
+    b = reflectors[0, :n] = s.T @ rng.normal(size=count)
+    size = tridiagonal.tridiagonalise(rows, count, n, gram, reflectors, reduced)
     values, vectors = np.linalg.eigh(s.T @ s)
-    assert_allclose(tridiagonal.power_sums(band, size), [(values**k).sum() for k in (1, 2, 3, 4)])
+    assert_allclose(
+        tridiagonal.power_sums(reduced, size), [(values**k).sum() for k in (1, 2, 3, 4)]
+    )
     kept = 1 / (1 + f * values)
     expected = (1 - kept).sum(), (kept - kept**2).sum(), ((b @ vectors * kept) ** 2).sum()
-    assert_allclose(tridiagonal.traces(band, size, f), expected, rtol=1e-7, atol=1e-9)
+    assert_allclose(tridiagonal.traces(reduced, size, f), expected, rtol=1e-7, atol=1e-9)
 
 
 def test_each_row_of_poles_gives_the_inverse_root_over_its_range():

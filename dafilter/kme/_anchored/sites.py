@@ -107,12 +107,12 @@ def _by_kalman(
             continue
         size, own_index = reduced(table, near, site, n, room), 1.0
         if size and index == index:
-            own_index = _non_gaussianity(room.rows, p, room.band, size, n)
+            own_index = _non_gaussianity(room.rows, p, room.tridiagonal, size, n)
         if not size or _fewest(n, len(own) + p, index, own_index, tuning) < n:
             left[count], count = site, count + 1
             continue
         factor, decided = factor_from_band(
-            room.band, size, n, _untapered(room.rows, near, site), tuning
+            room.tridiagonal, size, n, _untapered(room.rows, near, site), tuning
         )
         report[2, own[0]], report[3, own[0]], report[4, own[0]] = own_index, 0.0, 1 / n
         for k in own:

@@ -14,7 +14,7 @@ import numpy as np
 
 from dafilter._numerics.compiled import jit, jit_in_place
 from dafilter._numerics.register_blocks import (
-    TILE_WIDTH,
+    BLOCK_WIDTH,
     column_products_into,
     padded,
     solve_in_place,
@@ -165,7 +165,7 @@ def _system(
     _distances(slopes, a, a, other, 0.5 * scale, n, d)
     _distances(distances, a, preconditioned, other, 0.5, n, d)
     for i in range(n):
-        first = i - i % TILE_WIDTH  # whole batches vectorise best
+        first = i - i % BLOCK_WIDTH  # whole batches vectorise best
         for j in range(np.uint64(first), np.uint64(width)):
             slopes[i, j] = scale * exponential(-abs(slopes[i, j]))
         for j in range(first):
