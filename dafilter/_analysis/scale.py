@@ -24,76 +24,86 @@ from dafilter._tuning import constants
 from dafilter._tuning.coupling import sensitivities
 from dafilter._tuning.inflation import FACTORS
 
-_CLOUD, _FEWEST_EFFECTIVE = 500, 20  # pairs of points, and points
+_SAMPLE_PAIRS = 500  # of mirrored normal draws, for the importance sampling of a point mass
+_FEWEST_EFFECTIVE = 20  # of those draws, for their weights to be trusted
 
 
 class Scale:
     """The scale on which one analysis sees the members: logarithms, logits and normal scores.
 
     Periodic components have their seam moved away from the members.
+
+    Attributes:
+        keeps_states: what an operator reads is unchanged, though parameters may be transformed.
     """
 
     def __init__(
         self, layout: Layout, prior: Ensemble, step: AnalysisStep, rng: np.random.Generator
     ) -> None:
-        self.layout, self._step, self._is_even = layout, step, prior.log_weights is None
-        columns = _columns_with_a_mass(layout, prior.members, step)
-        self._ranked, self._is_part = None, prior.space is not None and prior.space.is_part
-        if len(columns):  # every part must draw alike, whatever columns it has
-            n, own = len(prior.members), copy.deepcopy(rng) if self._is_part else rng
-            ties = own.random((n, 1 if self._is_part else len(columns)))
-            self._ranked = Anamorphosis(prior.members, columns, ties)
+        self.layout = layout
+        self._step = step
+        self._has_equal_weights = prior.log_weights is None
+        self._is_tile = prior.space is not None and prior.space.is_part
+        columns = _columns_with_a_point_mass(layout, prior.members, step)
+        self._anamorphosis = self._fitted_anamorphosis(prior.members, columns, rng)
         self._require_transformable(prior.members, columns)
         is_logged = np.isfinite(layout.transform.lower[: layout.observable]).any()
-        self.keeps_states = not is_logged and self._ranked is None  # parameters may still change
+        self.keeps_states = not is_logged and self._anamorphosis is None
         self._centre = layout.circle and layout.circle.centre(prior.members, prior.weights)
 
+    @property
+    def has_derivative(self) -> bool:
+        return self._anamorphosis is None
+
     def of_states(self, states: Array) -> Array:
-        """Without the normal scores, which only the prior's own members have."""
-        scaled, circle = self.layout.transform.forward(states), self.layout.circle
-        return circle.near(scaled, self._centre) if circle and self._centre is not None else scaled
+        """Any states on this scale, but for the normal scores, which only the prior's members have."""
+        scaled = self.layout.transform.forward(states)
+        if self.layout.circle and self._centre is not None:
+            return self.layout.circle.near(scaled, self._centre)
+        return scaled
 
     def forward(self, prior: Ensemble) -> Ensemble:
-        transform, circle = self.layout.transform, self.layout.circle
-        if transform.is_identity and self._ranked is None and circle is None:
+        """The prior on this scale, with all that it tells of its forecast."""
+        transform = self.layout.transform
+        if transform.is_identity and self._anamorphosis is None and self.layout.circle is None:
             return prior
-        members, origin, rerun = self.of_states(prior.members), prior.origin, prior.rerun
-        if origin is not None:
-            origin = transform.forward(circle.unwrapped(origin) if circle else origin)
-        if ranked := self._ranked:
-            members[:, ranked.columns] = ranked.scores
-            if origin is not None and prior.origin is not None:  # a constant stays known as one
-                same = ranked.columns[(prior.origin == prior.members).all(axis=0)[ranked.columns]]
-                origin[:, same] = members[:, same]
-        noise_free = covariance = None
+        members = self.of_states(prior.members)
+        if self._anamorphosis:
+            members[:, self._anamorphosis.columns] = self._anamorphosis.scores
+        scaled = Ensemble(members, prior.log_weights, space=prior.space, memory=prior.memory)
+        if prior.origin is not None:
+            scaled.origin = self._origin_on_scale(prior.origin, prior.members, members)
+        rerun = prior.rerun
+        if rerun is not None:
+            scaled.rerun = lambda start: self.of_states(rerun(transform.backward(start)))
         if self.keeps_states and self._step.exact_noise and prior.noise_free is not None:
-            noise_free, covariance = self.of_states(prior.noise_free), prior.noise_covariance
-        return Ensemble(
-            members, prior.log_weights, noise_free, covariance, prior.space, prior.memory, origin,
-            rerun and (lambda start: self.of_states(rerun(transform.backward(start)))),
-        )  # fmt: skip
+            scaled.noise_free = self.of_states(prior.noise_free)
+            scaled.noise_covariance = prior.noise_covariance
+        return scaled
 
     def backward(self, members: Array) -> Array:
-        if self.layout.transform.is_identity and self._ranked is None:
+        """Members on this scale, in the model's units."""
+        transform = self.layout.transform
+        if transform.is_identity and self._anamorphosis is None:
             return members
-        states = self.layout.transform.backward(members)
-        if ranked := self._ranked:
-            floor = self.layout.transform.lower[ranked.columns]
-            states[:, ranked.columns] = np.maximum(
-                ranked.backward(members[:, ranked.columns]), floor
-            )
+        states = transform.backward(members)
+        if self._anamorphosis:
+            columns = self._anamorphosis.columns
+            values = self._anamorphosis.backward(members[:, columns])
+            states[:, columns] = np.maximum(values, transform.lower[columns])
         return states
 
     def observable(self, members: Array, clip: bool = True) -> Array:
         """What an operator may be called with."""
-        layout, count = self.layout, self.layout.observable
-        states = (members if self.keeps_states else self.backward(members))[:, :count]
+        layout = self.layout
+        count = layout.observable
+        states = members if self.keeps_states else self.backward(members)
         if clip and layout.is_bounded:
-            return states.clip(layout.lower[:count], layout.upper[:count])
-        return states
+            return states[:, :count].clip(layout.lower[:count], layout.upper[:count])
+        return states[:, :count]
 
     def likelihood(self, likelihood: LikelihoodLike) -> LikelihoodLike:
-        """The same, as a function of members on this scale."""
+        """The likelihood as a function of members on this scale."""
         if not isinstance(likelihood, Likelihood):
             return lambda members: likelihood(self.observable(members))
         # Linear-Gaussian forms probe the operator anywhere, and such a one is defined everywhere.
@@ -104,55 +114,86 @@ class Scale:
         operator = _OnScale(likelihood.operator, self, clip)
         return CheckedLikelihood(operator, likelihood.error, likelihood.y, likelihood.observed)
 
-    def _restored(self, members: Array) -> Array:
-        states = self.backward(members)
-        if states is not members and (broken := broken_members(states)):
-            raise DivergenceError(
-                f"The analysis of {name_members(broken)} overflows on its way back from the "
-                "logarithm. Narrow the prior, or use log-normal errors."
-            )
-        return states
-
     def restored(
-        self, posterior: Ensemble, seen: Array, likelihood: LikelihoodLike, rng: np.random.Generator
+        self,
+        posterior: Ensemble,
+        forecast: Array,
+        likelihood: LikelihoodLike,
+        rng: np.random.Generator,
     ) -> Array:
-        """The posterior's states. With the default filter, observed components with a mass get
-        their marginals by weighting a cloud like `seen`, the forecast on this scale.
-        """
-        members, (n, d), ranked = posterior.members, seen.shape, self._ranked
+        """The posterior's members in the model's units. It and `forecast` are on this scale."""
+        members = posterior.members
         if has_learned_inflation(self._step):
             is_logged = np.isfinite(self.layout.transform.lower)
-            is_logged[ranked.columns if ranked else []] = False
-            members = _with_tails_held(members, seen, is_logged)
-        states = self._restored(members)
-        is_wanted = self._step.keeps_point_masses and d < n and self._is_even and not self._is_part
-        if not (ranked and is_wanted and isinstance(likelihood, Likelihood)):
+            if self._anamorphosis:
+                is_logged[self._anamorphosis.columns] = False
+            members = _with_tails_limited(members, forecast, is_logged)
+        states = self.backward(members)
+        if states is not members:
+            _require_no_overflow(states)
+        n, d = forecast.shape
+        can_sample = d < n and self._has_equal_weights and not self._is_tile
+        if self._step.keeps_point_masses and can_sample and isinstance(likelihood, Likelihood):
+            inflation = posterior.memory.get(FACTORS, 1.0)
+            return self._with_sampled_marginals(states, forecast, inflation, likelihood, rng)
+        return states
+
+    def _with_sampled_marginals(
+        self,
+        states: Array,
+        forecast: Array,
+        inflation: Array | float,
+        likelihood: Likelihood,
+        rng: np.random.Generator,
+    ) -> Array:
+        """Observed components with a point mass get their marginals by importance sampling.
+
+        A Kalman update of normal scores gives such a mass the wrong size. The sample is drawn from a
+        normal law with the forecast's moments, and is far larger than the ensemble.
+        """
+        if not self._anamorphosis:
             return states
-        mean, draws = seen.mean(axis=0), rng.standard_normal((_CLOUD, d))
-        root = (
-            np.linalg.qr(seen - mean, mode="r")
-            / np.sqrt(n - 1)
-            * posterior.memory.get(FACTORS, 1.0)
-        )
-        cloud = self.observable(mean + np.vstack([draws, -draws]) @ root)
-        weights = normalised(-likelihood(cloud))[0]
+        n, d = forecast.shape
+        mean = forecast.mean(axis=0)
+        draws = rng.standard_normal((_SAMPLE_PAIRS, d))
+        root = np.linalg.qr(forecast - mean, mode="r") / np.sqrt(n - 1) * inflation
+        sample = self.observable(mean + np.vstack([draws, -draws]) @ root)
+        weights = normalised(-likelihood(sample))[0]
         if not effective_size(weights) >= _FEWEST_EFFECTIVE:
             return states
-        shares = sensitivities(likelihood, self.observable(seen)).max(axis=1)
+        columns = self._anamorphosis.columns
+        sensitivity = sensitivities(likelihood, self.observable(forecast)).max(axis=1)
         result = states.copy()
-        for k in ranked.columns[shares[ranked.columns] > constants.TUNING.firm]:
-            result[:, k] = with_weighted_marginal(states[:, k], cloud[:, k], weights)
+        for k in columns[sensitivity[columns] > constants.TUNING.firm]:
+            result[:, k] = with_weighted_marginal(states[:, k], sample[:, k], weights)
         return result
 
-    @property
-    def has_derivative(self) -> bool:
-        return self._ranked is None
+    def _fitted_anamorphosis(
+        self, members: Array, columns: Indices, rng: np.random.Generator
+    ) -> Anamorphosis | None:
+        if not len(columns):
+            return None
+        if self._is_tile:  # all tiles must draw alike, however many such columns each has
+            tie_breaks = copy.deepcopy(rng).random((len(members), 1))
+        else:
+            tie_breaks = rng.random((len(members), len(columns)))
+        return Anamorphosis(members, columns, tie_breaks)
 
-    def _require_transformable(self, members: Array, ranked: Indices) -> None:
+    def _origin_on_scale(self, origin: Array, states: Array, members: Array) -> Array:
+        """`states` are the forecast from that origin, and `members` are those on this scale."""
+        circle = self.layout.circle
+        scaled = self.layout.transform.forward(circle.unwrapped(origin) if circle else origin)
+        if self._anamorphosis:  # a step must still see that the model has not moved a constant
+            columns = self._anamorphosis.columns
+            constant = columns[(origin == states).all(axis=0)[columns]]
+            scaled[:, constant] = members[:, constant]
+        return scaled
+
+    def _require_transformable(self, members: Array, with_point_mass: Indices) -> None:
         if self.layout.transform.is_identity:
             return
         for member, component in self.layout.transform.outside(members).astype(int):
-            if component not in ranked or members[member, component] < 0:
+            if component not in with_point_mass or members[member, component] < 0:
                 raise InputError(
                     f"Member {member} has {self.layout.label(component)} = "
                     f"{members[member, component]:g}, which cannot be log-transformed. Start from a "
@@ -160,34 +201,48 @@ class Scale:
                 )
 
 
-def _with_tails_held(posterior: Array, prior: Array, is_logged: Mask) -> Array:
+def _require_no_overflow(states: Array) -> None:
+    broken = broken_members(states)
+    if broken:
+        raise DivergenceError(
+            f"The analysis of {name_members(broken)} overflows on its way back from the "
+            "logarithm. Narrow the prior, or use log-normal errors."
+        )
+
+
+def _with_tails_limited(posterior: Array, prior: Array, is_logged: Mask) -> Array:
     """Where the logarithms' variance has grown by some factor, only the values' may grow by it.
 
     Otherwise a learned inflation makes the values' spread grow as an exponential of an exponential.
     """
     if not is_logged.any():
         return posterior
-    before, after = prior.var(axis=0), posterior.var(axis=0)
-    if not len(grown := np.flatnonzero(is_logged & (after > before) & (before > 0))):
+    before = prior.var(axis=0)
+    after = posterior.var(axis=0)
+    grown = np.flatnonzero(is_logged & (after > before) & (before > 0))
+    if not len(grown):
         return posterior
-    before, after, result = before[grown], after[grown], posterior.copy()
+    before = before[grown]
+    after = after[grown]
+    # A log-normal law has the relative variance exp(σ²) − 1, and this σ² scales that by after / before.
     allowed = before + np.log1p((1 - after / before) * np.expm1(-before))
     mean = posterior[:, grown].mean(axis=0)
+    result = posterior.copy()
     result[:, grown] = mean + (posterior[:, grown] - mean) * np.sqrt(allowed / after)
     return result
 
 
-def _columns_with_a_mass(layout: Layout, members: Array, step: AnalysisStep) -> Indices:
-    """Published methods meet a bound as they are, unless a logarithm is in the way."""
+def _columns_with_a_point_mass(layout: Layout, members: Array, step: AnalysisStep) -> Indices:
+    """Those that get normal scores. A step must ask for them, unless a logarithm is in the way."""
     count = layout.observable
     is_logged = np.isfinite(layout.transform.lower[:count])
     if step.reruns_model or not (is_logged.any() or step.keeps_point_masses):
         return np.zeros(0, np.intp)
-    states, lower = members[:, :count], layout.lower[:count]
-    on_a_bound = np.maximum(
-        (states == lower).sum(axis=0), (states == layout.upper[:count]).sum(axis=0)
-    )
-    has_mass = on_a_bound >= max(2, constants.TUNING.least_mass * len(members))
+    states = members[:, :count]
+    on_the_lower = (states == layout.lower[:count]).sum(axis=0)
+    on_the_upper = (states == layout.upper[:count]).sum(axis=0)
+    fewest = max(2, constants.TUNING.least_mass * len(members))
+    has_mass = np.maximum(on_the_lower, on_the_upper) >= fewest
     has_zero = is_logged & (states == 0).any(axis=0)
     return np.flatnonzero(has_zero | (has_mass & (is_logged | step.keeps_point_masses)))
 
@@ -196,7 +251,9 @@ class _OnScale(ObservationOperator):
     """An operator of the model's state, taking members on a scale, with their parameters."""
 
     def __init__(self, operator: ObservationOperator, scale: Scale, clip: bool) -> None:
-        self.operator, self._scale, self._clip = operator, scale, clip
+        self.operator = operator
+        self._scale = scale
+        self._clip = clip
         self.positions = operator.positions
         self.is_linear = operator.is_linear and scale.keeps_states and not clip
 
@@ -210,8 +267,11 @@ class _OnScale(ObservationOperator):
         return getattr(self.operator, name)
 
     def jacobian(self, members: Array) -> Array | None:
-        layout, states = self._scale.layout, self._scale.observable(members, self._clip)
-        inner = self.operator.jacobian(states) if self._scale.has_derivative else None
+        if not self._scale.has_derivative:
+            return None
+        layout = self._scale.layout
+        states = self._scale.observable(members, self._clip)
+        inner = self.operator.jacobian(states)
         if inner is None or layout.is_plain:
             return inner
         is_log = np.isfinite(layout.transform.lower[: layout.observable])
@@ -225,9 +285,9 @@ class _OnScale(ObservationOperator):
         layout = self._scale.layout
         read = quantities_of(self.operator, layout.observable, sensors)
         lower = np.maximum(layout.lower, layout.transform.lower)
-        return np.where(read < 0, -np.inf, lower[read]), np.where(
-            read < 0, np.inf, layout.upper[read]
-        )
+        lowest = np.where(read < 0, -np.inf, lower[read])
+        highest = np.where(read < 0, np.inf, layout.upper[read])
+        return lowest, highest
 
     def _among_all(self) -> tuple[Indices, int] | None:
         return among_all(self.operator)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import collections
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
@@ -75,7 +74,7 @@ def analyse(
     """
     import xarray as xr
 
-    from dafilter._offline.decoding import as_analysed, forget_store, holds_real_numbers
+    from dafilter._offline.decoding import as_analysed, forget_store
     from dafilter._offline.fields import Fields
     from dafilter._offline.record import is_record, learned_in, write_record
 
@@ -83,44 +82,58 @@ def analyse(
         raise InputError(
             f"The ensemble must be an xarray Dataset, not a {type(ensemble).__name__}."
         )
-    along, step = member_dimension(ensemble), AnchoredKME() if step is None else step
-    known = [name for name in fields_in(ensemble) if along in ensemble[name].dims]
-    names = [variables] if isinstance(variables, str) else list(variables or ())
-    require_known("variable with members:", names, known)
-    names = names or [name for name in known if holds_real_numbers(ensemble.variables[name])]
-    if not names:
-        raise InputError(f"No variable has real numbers along {along}. Check the Dataset.")
+    step = AnchoredKME() if step is None else step
+    along = member_dimension(ensemble)
+    names = _names_to_analyse(ensemble, along, variables)
     source = Fields(ensemble, along, names, {"bounds": bounds, "log_transform": log_transform})
-    is_list = isinstance(observations, Sequence)
-    kinds: Any = observations if is_list else [observations]
-    given: Any = [None] * len(kinds) if predicted is None else predicted if is_list else [predicted]
-    if len(given) != len(kinds):
-        raise InputError(
-            f"`predicted` needs an entry for each of the {len(kinds)} kinds. None is one."
-        )
-    pairs = zip(kinds, given, strict=True)
-    kinds = [
-        own
-        for kind, table in pairs
-        for own in explained(kind, source.model, table, len(source.labels))
-    ]
+    kinds = []
+    for series, table in _with_predictions(observations, predicted):
+        kinds += explained(series, source.model, table, len(source.labels))
     if source.is_lazy and not (is_tiny(source) or goes_by_tiles(as_step(step), kinds, source)):
         raise InputError(
             f"{type(step).__name__}, as it is set, must see the whole ensemble. Call .load() on the "
             "Dataset first, or use a filter that goes tile by tile, such as the LETKF or the default."
         )
-    plan = plan_for(
-        source, kinds, step, seed, None if learned is None else learned_in(Path(learned))
-    )
-    fields, summaries = (source.lazily if source.is_lazy else source.at_once)(plan)
-    if record is None:
-        collections.deque(() if source.is_lazy else summaries, maxlen=0)
-    else:
+    earlier = None if learned is None else learned_in(Path(learned))
+    plan = plan_for(source, kinds, step, seed, earlier)
+    fields, summaries = source.lazily(plan) if source.is_lazy else source.at_once(plan)
+    if record is not None:
         with Claim(record) as claim, replacing(claim.path) as draft:
             require_replaceable(claim.path, is_record, "the record of an analysis")
             write_record(draft, plan, summaries, source.kinds)
+    elif not source.is_lazy:
+        for _ in summaries:  # going through them fills in the fields
+            pass
     result = ensemble.copy()
     for name, old, values in zip(names, source.arrays, fields, strict=True):
         result[name] = as_analysed(ensemble.variables[name], xr.Variable(old.dims, values))
     forget_store(result)
     return result
+
+
+def _names_to_analyse(
+    ensemble: xr.Dataset, along: str, variables: Sequence[str] | str | None
+) -> list[str]:
+    from dafilter._offline.decoding import holds_real_numbers  # xarray is slow to import
+
+    with_members = [name for name in fields_in(ensemble) if along in ensemble[name].dims]
+    names = [variables] if isinstance(variables, str) else list(variables or ())
+    require_known("variable with members:", names, with_members)
+    if not names:
+        names = [name for name in with_members if holds_real_numbers(ensemble.variables[name])]
+    if not names:
+        raise InputError(f"No variable has real numbers along {along}. Check the Dataset.")
+    return names
+
+
+def _with_predictions(observations: Any, predicted: Any) -> list[tuple[Any, Any]]:
+    """Each type of observation, with the user's predictions for it or None."""
+    if not isinstance(observations, Sequence):
+        return [(observations, predicted)]
+    if predicted is None:
+        return [(series, None) for series in observations]
+    if len(predicted) != len(observations):
+        raise InputError(
+            f"`predicted` needs an entry for each of the {len(observations)} kinds. None is one."
+        )
+    return list(zip(observations, predicted, strict=True))

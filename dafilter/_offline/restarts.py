@@ -47,7 +47,7 @@ from dafilter._offline.model_files import (
     unpacked,
 )
 from dafilter._offline.template import check_stores, require_plausible_count, template_of
-from dafilter._offline.tile_update import TileUpdate
+from dafilter._offline.tile_update import SUMMARIES, TileUpdate
 from dafilter._offline.tiling import Cells, Tile, slabs_of, tiles_of, within
 from dafilter._storage.archive import make_durable, replacing, unwritable_as
 from dafilter._support.arguments import Array
@@ -80,23 +80,8 @@ class Restarts:
         self.paths = paths
         self._pool = pool
         with opened(paths[0], variables) as data:
-            known = fields_in(data)
-            if not variables and len(known) != 1:
-                raise InputError(
-                    f"Which are to be analysed? Set `variables` from: {listing(known, 20)}."
-                )
-            names, along = list(variables or known), None
-            require_known("variable", names, known)
-            if len(paths) == 1:
-                along = next(
-                    (name for name in MEMBER_DIMENSIONS if name in data[names[0]].dims), None
-                )
-                if along is None or data.sizes[along] < 2:
-                    raise InputError(
-                        "It is a single member. Match all their files, as in member_*.nc."
-                    )
-                if lacking := [name for name in names if along not in data[name].dims]:
-                    raise InputError(f"{lacking[0]} has no members. Leave it out of `variables`.")
+            names = _names_to_analyse(data, variables)
+            along = _member_dimension(data, names) if len(paths) == 1 else None
             count = len(paths) if along is None else data.sizes[along]
             require_plausible_count(count, paths)
             require_plausible_size(paths[0], data, names)
@@ -105,21 +90,20 @@ class Restarts:
         for name in map(str, template.variables):
             if name in names or template[name].size > 1:  # a lone zero is often not written
                 check_stores(paths, grid, name, along)
-        self.labels: Sequence[object] = (
-            paths if along is None else [f"{paths[0]}, member {k}" for k in range(count)]
-        )
-        self.model, self.grid = (
-            model_of(template, names, description),
-            from_dataset(template, names).with_surface(),
-        )
+        self.labels: Sequence[object] = paths
+        if along is not None:
+            self.labels = [f"{paths[0]}, member {k}" for k in range(count)]
+        self.model = model_of(template, names, description)
+        self.grid = from_dataset(template, names).with_surface()
         fields = [field._replace(axes={}, state=None) for field in self.grid.fields]
         self._files = _Files(Path.cwd(), paths, grid, along, fields, self.kinds, scratch)
         self._tiles = tiles_of(self.grid, count)
-        one = sum(
-            size * kind.itemsize for size, kind in zip(self.grid.counts, self.kinds, strict=True)
-        )
-        copies = sum(map(size_on_disk, paths))
-        require_disk((count + 4) * one + max(count * one, copies), scratch, "Choose another folder")
+        sizes = zip(self.grid.counts, self.kinds, strict=True)
+        member_bytes = sum(size * dtype.itemsize for size, dtype in sizes)
+        # The analysed tiles and their summaries lie beside the unpacked members, and then the copies.
+        tiles = (count + len(SUMMARIES)) * member_bytes
+        beside = max(count * member_bytes, sum(map(size_on_disk, paths)))
+        require_disk(tiles + beside, scratch, "Choose another folder")
 
     def values_at(self, cells: Cells) -> Any:
         np.save(self._files.scratch / "cells.npy", cells.components)
@@ -127,10 +111,10 @@ class Restarts:
         tasks = (functools.partial(self._files.unpack, k) for k in range(len(values)))
         traits = []
         checksums = {}
-        for number, found in enumerate(in_order(self._pool, tasks)):
-            values[number] = found.values
-            traits.append(found.traits)
-            checksums[number] = found.checksum
+        for number, member in enumerate(in_order(self._pool, tasks)):
+            values[number] = member.values
+            traits.append(member.traits)
+            checksums[number] = member.checksum
         compare_traits(traits, self.labels)
         warn_of_repeats(checksums, self.labels)
         return values
@@ -157,6 +141,26 @@ class Restarts:
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             tasks.append(functools.partial(self._files.copy, number, folder / name, self._tiles))
         return dict(zip(names, in_order(self._pool, tasks), strict=True))
+
+
+def _names_to_analyse(data: xr.Dataset, variables: Sequence[str]) -> list[str]:
+    known = fields_in(data)
+    if not variables and len(known) != 1:
+        raise InputError(f"Which are to be analysed? Set `variables` from: {listing(known, 20)}.")
+    names = list(variables or known)
+    require_known("variable", names, known)
+    return names
+
+
+def _member_dimension(data: xr.Dataset, names: list[str]) -> str:
+    """Of a file that holds the whole ensemble."""
+    along = next((name for name in MEMBER_DIMENSIONS if name in data[names[0]].dims), None)
+    if along is None or data.sizes[along] < 2:
+        raise InputError("It is a single member. Match all their files, as in member_*.nc.")
+    lacking = [name for name in names if along not in data[name].dims]
+    if lacking:
+        raise InputError(f"{lacking[0]} has no members. Leave it out of `variables`.")
+    return along
 
 
 class _Unpacked(NamedTuple):
@@ -187,17 +191,19 @@ class _Files(NamedTuple):
 
     def unpack(self, member: int) -> _Unpacked:
         checksum = hashlib.sha256()
-        cells, first = np.load(self.scratch / "cells.npy"), 0
+        cells = np.load(self.scratch / "cells.npy")
+        first = 0  # the component at which the present field starts
         values = np.empty(len(cells), np.result_type(*self.kinds))
         with self._opened(0 if self.along else member) as data:
             require_known("variable", self.names, fields_in(data))
             if member and self.along is None:
                 self._require_same_grid(data)
-            own = data if self.along is None else data.isel({self.along: member})
-            traits = traits_of(own, self.names)
+            state = data if self.along is None else data.isel({self.along: member})
+            traits = traits_of(state, self.names)
             for k, (field, kind) in enumerate(zip(self.fields, self.kinds, strict=True)):
                 stored = self._stored(data, field, member)
-                with unwritable_as(target := self.unpacked(member, k)):
+                target = self.unpacked(member, k)
+                with unwritable_as(target):
                     header = np.lib.format.open_memmap(target, "w+", kind, field.shape).offset
                 for slab in slabs_of(field.shape, _chunks_of(stored)):
                     block = np.ascontiguousarray(unpacked(stored[slab]), kind)
@@ -227,25 +233,19 @@ class _Files(NamedTuple):
 
     def copy(self, number: int, target: Path, tiles: list[Tile]) -> str:
         """Returns the checksum of the copy."""
-        source, draft = (
-            self.home / self.paths[number],
-            self.scratch / f"copy_{number}_{os.getpid()}",
-        )
+        source = self.home / self.paths[number]
+        draft = self.scratch / f"copy_{number}_{os.getpid()}"
         shutil.rmtree(draft, ignore_errors=True)
         with unwritable_as(target):
             (shutil.copytree if source.is_dir() else shutil.copyfile)(source, draft)
         with self._opened(number) as data, unwritable_as(target), opened_to_write(draft) as file:
             for k, field in enumerate(self.fields):
                 stored = data.variables[field.name]
-                axis = None if self.along is None else stored.dims.index(self.along)
                 cut = next(tile.slices for tile in tiles if k in tile.fields)
-                whole = [j for j, name in enumerate(stored.dims) if name not in cut]
-                for slab in slabs_of(stored.shape, _chunks_of(stored), whole):  # meets few tiles
-                    members = slice(number, number + 1) if axis is None else slab[axis]
-                    values = self._collected(
-                        k, tiles, members, [s for j, s in enumerate(slab) if j != axis]
-                    )
-                    values = values[0] if axis is None else np.moveaxis(values, 0, axis)
+                # A slab that spans the axes which are not cut meets few tiles.
+                uncut = [axis for axis, name in enumerate(stored.dims) if name not in cut]
+                for slab in slabs_of(stored.shape, _chunks_of(stored), uncut):
+                    values = self._analysis_of(k, tiles, number, stored, slab)
                     file[field.name][slab] = packed(field.name, values, stored[slab].load())
         for path in (draft, *draft.rglob("*")):
             if path.is_file():
@@ -254,26 +254,28 @@ class _Files(NamedTuple):
         os.replace(draft, target)
         return checksum_of(target)
 
+    def _analysis_of(
+        self, k: int, tiles: list[Tile], number: int, stored: xr.Variable, slab: Sequence[slice]
+    ) -> Any:
+        """A slab of field `k`, with the axes that it has in file `number`."""
+        if self.along is None:
+            return self._collected(k, tiles, slice(number, number + 1), list(slab))[0]
+        axis = stored.dims.index(self.along)
+        region = [*slab[:axis], *slab[axis + 1 :]]
+        return np.moveaxis(self._collected(k, tiles, slab[axis], region), 0, axis)
+
     def _collected(self, k: int, tiles: list[Tile], members: slice, slab: list[slice]) -> Any:
-        """These members' analysis in a slab of field `k`."""
-        values = np.empty([own.stop - own.start for own in (members, *slab)], self.kinds[k])
+        """These members' analysis in a slab of field `k`, from all the tiles that overlap it."""
+        values = np.empty([part.stop - part.start for part in (members, *slab)], self.kinds[k])
         for number, tile in enumerate(tiles):
+            if k not in tile.fields:
+                continue
             region = tile.region(self.fields[k])
-            common = [
-                (max(a.start, b.start), min(a.stop, b.stop))
-                for a, b in zip(slab, region, strict=True)
-            ]
-            if k in tile.fields and all(start < stop for start, stop in common):
-                here, there = (
-                    [
-                        slice(start - own.start, stop - own.start)
-                        for (start, stop), own in zip(common, block, strict=True)
-                    ]
-                    for block in (slab, region)
-                )
-                values[:, *here] = np.load(self.scratch / f"tile_{number}_{k}.npy", "r")[
-                    members, *there
-                ]
+            pairs = zip(slab, region, strict=True)
+            overlap = [slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in pairs]
+            if all(part.start < part.stop for part in overlap):
+                analysed = np.load(self.scratch / f"tile_{number}_{k}.npy", "r")
+                values[:, *_inside(overlap, slab)] = analysed[members, *_inside(overlap, region)]
         return values
 
     def _opened(self, number: int) -> contextlib.AbstractContextManager[xr.Dataset]:
@@ -286,7 +288,8 @@ class _Files(NamedTuple):
     def _require_same_grid(self, data: xr.Dataset) -> None:
         grid = self.grid and self.home / self.grid
         for field in self.fields:
-            if list((sizes := data[field.name].sizes).items()) != list(field.sizes.items()):
+            sizes = data[field.name].sizes
+            if list(sizes.items()) != list(field.sizes.items()):
                 raise InputError(
                     f"{field.name} has the dimensions {dict(sizes)}, unlike in {self.paths[0]}. "
                     "Give one grid."
@@ -296,13 +299,19 @@ class _Files(NamedTuple):
         state = template_of(data, self.names, grid, None)
         for name in self.names:
             usual = coordinates_of(first, name)
-            own = coordinates_of(state, name)
-            for axis in usual | own:
-                is_in_both = axis in usual and axis in own
-                if not is_in_both or not is_same_axis(own[axis].values, usual[axis].values):
+            these = coordinates_of(state, name)
+            for axis in usual | these:
+                is_in_both = axis in usual and axis in these
+                if not is_in_both or not is_same_axis(these[axis].values, usual[axis].values):
                     raise InputError(
                         f"{name} has another {axis}, unlike in {self.paths[0]}. Give one grid."
                     )
+
+
+def _inside(region: Sequence[slice], block: Sequence[slice]) -> list[slice]:
+    """The region, counted from the corner of a block that holds it."""
+    pairs = zip(region, block, strict=True)
+    return [slice(part.start - whole.start, part.stop - whole.start) for part, whole in pairs]
 
 
 def _chunks_of(stored: xr.Variable) -> list[int]:
@@ -316,7 +325,7 @@ def _write_slab(
     """Row by row. A memory map is slower, and crashes the process if the disk is full."""
     cut = max((k for k, length in enumerate(block.shape) if length < shape[k]), default=0)
     strides = [block.itemsize * math.prod(shape[k + 1 :]) for k in range(len(shape))]
-    corner = header + sum(own.start * stride for own, stride in zip(slab, strides, strict=True))
+    corner = header + sum(part.start * stride for part, stride in zip(slab, strides, strict=True))
     with unwritable_as(path), open(path, "r+b") as file:
         for row in np.ndindex(block.shape[:cut]):
             file.seek(corner + sum(k * stride for k, stride in zip(row, strides, strict=False)))

@@ -23,7 +23,7 @@ from dafilter._likelihoods.trailing import Trailing
 from dafilter._likelihoods.white_noise import WhiteNoise
 from dafilter._numerics.kalman import gaussian_log_evidence
 from dafilter._numerics.weights import normalised, resample
-from dafilter._support.arguments import Array, Mask, as_choice, as_count, as_vector
+from dafilter._support.arguments import Array, Indices, Mask, as_choice, as_count, as_vector
 from dafilter._support.errors import InputError
 from dafilter._tuning.auto import choice_in, choose_localisation
 from dafilter._tuning.learned_localisation import (
@@ -37,9 +37,7 @@ from dafilter.filters import EnKF
 
 _MOST_STEPS = 20  # if neither they nor the budget are given
 _GROWTH = 3.0  # from one adaptive step to the next, when the budget is short
-_LONGEST_STEP = (
-    3.0  # the predictions' spread in units of the error, that one step can be trusted with
-)
+_LONGEST_STEP = 3.0  # the spread of the predictions, in errors, that one step can be trusted with
 _JITTER = 0.15  # of the spread, for a member that takes the place of a failed one
 _TRIAL_SIZES = 16  # for each parameter of an error law
 
@@ -62,16 +60,18 @@ class ESMDA(Method):
     def __init__(
         self, step: AnalysisStep | None = None, steps: int | Sequence[float] | str = "adaptive"
     ) -> None:
-        self.step, self.steps = EnKF() if step is None else as_step(step), steps
-        self._shares: Array | None = None
+        self.step = EnKF() if step is None else as_step(step)
+        self.steps = steps
+        self._shares: Array | None = None  # of the likelihood, for each step; None if they adapt
         if isinstance(steps, str):
             as_choice(steps, "steps", ["adaptive"])
         elif np.ndim(steps) == 0:
             self._shares = np.ones(as_count(steps, "steps", most=10_000))
-        elif (factors := as_vector(steps, "steps")).min() > 0:
-            self._shares = 1 / factors
         else:
-            raise InputError("The factors in `steps` must be above 0, as in [8, 4, 2, 2].")
+            factors = as_vector(steps, "steps")
+            if not factors.min() > 0:
+                raise InputError("The factors in `steps` must be above 0, as in [8, 4, 2, 2].")
+            self._shares = 1 / factors
 
     def begin(self, state: State, powers: Array) -> None:
         """Prepare `state`, so that another `Method` can hand over to this one.
@@ -94,7 +94,8 @@ class ESMDA(Method):
     ) -> Array | None:
         n = problem.members
         if "done" not in state:
-            if runs_left < (needed := n * (1 if self._shares is None else len(self._shares))):
+            needed = n * (1 if self._shares is None else len(self._shares))
+            if runs_left < needed:
                 raise InputError(
                     f"ES-MDA needs {needed} runs here, {n} for each step, but runs = {runs_left}. "
                     "Raise runs, or use fewer members or steps."
@@ -106,28 +107,25 @@ class ESMDA(Method):
         return self._stepped(problem, state, runs_left // n, rng)[0]
 
     def absorb(self, problem: Problem, state: State, latent: Array, predicted: Array) -> None:
-        state["scores"], state["predicted"] = latent, predicted
+        state["scores"] = latent  # checkpoints know the latent members by this name
+        state["predicted"] = predicted
 
     def conclude(self, problem: Problem, state: State, rng: np.random.Generator) -> Conclusion:
-        state, is_simulated = dict(state), state["done"].min() == 1
-        latent, predicted = state["scores"], state["predicted"]
-        if not is_simulated:
+        state = dict(state)  # a larger budget must be able to go on from the original
+        is_simulated = state["done"].min() == 1
+        if is_simulated:
+            rows = _rows_that_ran(state["predicted"], rng)
+            latent = state["scores"][rows]
+            predicted = state["predicted"][rows]
+        else:
             latent, predicted = self._stepped(problem, state, 0, rng)
-        elif not (is_whole := np.isfinite(predicted[:, 0])).all():
-            # Others stand in, so that each member keeps its own predictions.
-            spares = rng.permutation(np.flatnonzero(is_whole))
-            rows = np.arange(len(latent))
-            rows[~is_whole] = np.resize(spares, (~is_whole).sum())
-            latent, predicted = latent[rows], predicted[rows]
+        log_evidence = math.nan
         if problem.error_parameters:
             latent = _with_error_sizes(problem, latent, predicted, rng)
+        elif state["is_linear"]:
+            log_evidence = state["log_evidence"]
         doubt = "The budget forced a last step that was too long" if state["was_hurried"] else ""
-        evidence = (
-            state["log_evidence"]
-            if state["is_linear"] and not problem.error_parameters
-            else math.nan
-        )
-        return Conclusion(latent, predicted, is_simulated, evidence, doubt)
+        return Conclusion(latent, predicted, is_simulated, log_evidence, doubt)
 
     def _stepped(
         self, problem: Problem, state: State, rounds: int, rng: np.random.Generator
@@ -193,76 +191,109 @@ class ESMDA(Method):
         return localised_by(self.step, choice.half_widths)
 
     def _share(self, state: State, residuals: Array, rounds: int) -> float:
-        """Of what is left of the likelihood, for this step."""
+        """The share of what is left of the likelihood that this step takes."""
         if self._shares is not None:
             later = self._shares[state["steps"] :]
-            return float(later[0] / later.sum()) if rounds and len(later) else 1.0
-        misfits, half = 0.5 * (residuals**2).sum(axis=1), 0.5 * residuals.shape[1]
-        wanted = min(max(half / misfits.mean(), math.sqrt(half / (misfits.var() + 1e-300))), 1.0)
-        if not rounds and wanted < 1:
-            spread = np.linalg.norm(residuals - residuals.mean(axis=0), 2) / math.sqrt(
-                len(residuals)
-            )
+            if not rounds or not len(later):
+                return 1.0
+            return float(later[0] / later.sum())
+        # The data misfit controller of Iglesias and Yang (2021).
+        misfits = 0.5 * (residuals**2).sum(axis=1)
+        expected = 0.5 * residuals.shape[1]
+        by_mean = expected / misfits.mean()
+        by_variance = math.sqrt(expected / (misfits.var() + 1e-300))
+        wanted = min(max(by_mean, by_variance), 1.0)
+        if not rounds and wanted < 1:  # the schedule is cut short
+            anomalies = residuals - residuals.mean(axis=0)
+            spread = np.linalg.norm(anomalies, 2) / math.sqrt(len(residuals))
             state["was_hurried"] = bool(spread > _LONGEST_STEP) and not state["is_linear"]
         # Steps that grow no faster than this must still get to the end within the budget.
-        return float(max(wanted, (_GROWTH - 1) / (_GROWTH ** min(rounds + 1, 100) - 1)))
+        least = (_GROWTH - 1) / (_GROWTH ** min(rounds + 1, 100) - 1)
+        return float(max(wanted, least))
 
 
 def _is_linear(latent: Array, residuals: Array) -> bool:
     """As far as the data can tell. With few members for the parameters, that is not known."""
     if len(latent) < 5 * latent.shape[1]:
         return False
-    x, z = latent - latent.mean(axis=0), residuals - residuals.mean(axis=0)
-    return bool(((z - x @ np.linalg.lstsq(x, z)[0]) ** 2).sum(axis=1).mean() < 0.1)
+    x = latent - latent.mean(axis=0)
+    z = residuals - residuals.mean(axis=0)
+    unexplained = z - x @ np.linalg.lstsq(x, z)[0]
+    return bool((unexplained**2).sum(axis=1).mean() < 0.1)
 
 
 def _residuals(law: ErrorLaw, y: Array, predicted: Array, powers: Array) -> tuple[Array, float]:
-    """Those of a normal likelihood that stands in for the law's, raised to the `powers`."""
-    likelihood, power = CheckedLikelihood(Trailing(0), law, y), float(powers.mean())
+    """Those of the Gaussian approximation to the likelihood, raised to the `powers`."""
+    likelihood = CheckedLikelihood(Trailing(0), law, y)
+    power = float(powers.mean())
     residuals, constant = law.standardise(y, predicted)
     if is_gaussian_in_residuals(likelihood, predicted, residuals):
         return np.ascontiguousarray(residuals * np.sqrt(powers)), power * constant
-    seen = gaussian_approximation(Precomputed(likelihood, predicted, predicted), predicted, power)
-    return seen.residuals * np.sqrt(powers / power), seen.constant
+    normal = gaussian_approximation(Precomputed(likelihood, predicted, predicted), predicted, power)
+    return normal.residuals * np.sqrt(powers / power), normal.constant
 
 
-def _refilled(members: Array, is_whole: Mask, rng: np.random.Generator) -> Array:
-    if is_whole.all():
+def _rows_that_ran(predicted: Array, rng: np.random.Generator) -> Indices:
+    """Each member's own row, or another's if its run failed, so that every one has true predictions."""
+    has_run = np.isfinite(predicted[:, 0])
+    rows = np.arange(len(predicted))
+    if not has_run.all():
+        rows[~has_run] = np.resize(rng.permutation(np.flatnonzero(has_run)), (~has_run).sum())
+    return rows
+
+
+def _refilled(members: Array, has_run: Mask, rng: np.random.Generator) -> Array:
+    """With a new member in the place of each that failed.
+
+    It lies near one of the others, since a normal draw would leave a curved posterior.
+    """
+    if has_run.all():
         return members
-    result, mean = np.empty((len(is_whole), members.shape[1])), members.mean(axis=0)
-    mixing = rng.standard_normal((len(result) - len(members), len(members)))
-    result[is_whole] = members
-    # Near another member, since a normal draw would leave a curved posterior.
+    failed = len(has_run) - len(members)
+    mixing = rng.standard_normal((failed, len(members)))
     mixing *= _JITTER / np.sqrt(len(members) - 1)
-    parents = np.resize(rng.permutation(len(members)), len(mixing))
-    mixing[range(len(mixing)), parents] += np.sqrt(1 - _JITTER**2)
-    result[~is_whole] = mean + mixing @ (members - mean)
+    parents = np.resize(rng.permutation(len(members)), failed)
+    mixing[range(failed), parents] += np.sqrt(1 - _JITTER**2)
+    mean = members.mean(axis=0)
+    result = np.empty((len(has_run), members.shape[1]))
+    result[has_run] = members
+    result[~has_run] = mean + mixing @ (members - mean)
     return result
 
 
 def _weighed_sizes(
     problem: Problem, predicted: Array, each: bool, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """Trials, and their weights: for `each` member's predictions, or else for the ensemble's."""
-    centre, width = (
-        np.zeros(len(problem.error_parameters)),
-        np.full(len(problem.error_parameters), 2.0),
-    )
-    count = _TRIAL_SIZES * len(centre) * (8 if each else 1)
+    """Importance sampling of the error law's parameters.
+
+    Returns the trials, and a row of weights for `each` member's predictions, or else one for all.
+    """
+    columns = problem.error_parameters
+    centre = np.zeros(len(columns))
+    width = np.full(len(columns), 2.0)
+    count = _TRIAL_SIZES * len(columns) * (8 if each else 1)
     for _ in range(4):  # the trials close in on the mass
         trials = np.tile(problem.prior.mean, (count, 1))
-        trials[:, problem.error_parameters] = centre + width * even_normals(count, len(centre), rng)
-        own, laws = trials[:, problem.error_parameters], problem.laws_at(trials)
-        logs = 0.5 * (((own - centre) / width) ** 2 - own**2).sum(axis=1)[:, None]
-        if each:
-            logs = logs - [density_terms(e, problem.y, predicted).sum(axis=1) for e in laws]
-        else:
-            seen = (_residuals(law, problem.y, predicted, np.ones(len(problem.y))) for law in laws)
-            logs = logs + [[gaussian_log_evidence(z) - constant] for z, constant in seen]
-        weights = np.array([normalised(np.ascontiguousarray(column))[0] for column in logs.T])
-        centre = (overall := weights.mean(axis=0)) @ own
-        width = np.maximum(1.5 * np.sqrt(overall @ (own - centre) ** 2), width / 5)
+        trials[:, columns] = centre + width * even_normals(count, len(columns), rng)
+        sizes = trials[:, columns]
+        prior_over_proposal = 0.5 * (((sizes - centre) / width) ** 2 - sizes**2).sum(axis=1)
+        fits = [
+            _log_likelihoods(law, problem.y, predicted, each) for law in problem.laws_at(trials)
+        ]
+        log_weights = prior_over_proposal[:, None] + fits
+        weights = np.array([normalised(np.ascontiguousarray(row))[0] for row in log_weights.T])
+        overall = weights.mean(axis=0)
+        centre = overall @ sizes
+        width = np.maximum(1.5 * np.sqrt(overall @ (sizes - centre) ** 2), width / 5)
     return trials, weights
+
+
+def _log_likelihoods(law: ErrorLaw, y: Array, predicted: Array, each: bool) -> Array:
+    """Of `each` member, or else the ensemble's evidence."""
+    if each:
+        return -density_terms(law, y, predicted).sum(axis=1)
+    residuals, constant = _residuals(law, y, predicted, np.ones(len(y)))
+    return np.array([gaussian_log_evidence(residuals) - constant])
 
 
 def _likeliest_law(
@@ -286,8 +317,7 @@ def _with_error_sizes(
 ) -> Array:
     trials, weights = _weighed_sizes(problem, predicted, True, rng)
     chosen = (weights.cumsum(axis=1) < rng.random((len(latent), 1))).sum(axis=1)
+    columns = problem.error_parameters
     result = latent.copy()
-    result[:, problem.error_parameters] = trials[chosen.clip(max=len(trials) - 1)][
-        :, problem.error_parameters
-    ]
+    result[:, columns] = trials[chosen.clip(max=len(trials) - 1)][:, columns]
     return result
