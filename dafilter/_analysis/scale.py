@@ -287,7 +287,8 @@ class _OnScale(ObservationOperator):
         lower = np.maximum(layout.lower, layout.transform.lower)
         lowest = np.where(read < 0, -np.inf, lower[read])
         highest = np.where(read < 0, np.inf, layout.upper[read])
-        return lowest, highest
+        declared = self.operator.observed_limits(sensors)
+        return np.maximum(lowest, declared[0]), np.minimum(highest, declared[1])
 
     def _among_all(self) -> tuple[Indices, int] | None:
         return among_all(self.operator)

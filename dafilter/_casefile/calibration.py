@@ -69,7 +69,7 @@ def calibrate_case(
     )
 
 
-def rehearse_calibration(content: dict[str, Any], folder: Path, runs: int) -> None:
+def dry_run_calibration(content: dict[str, Any], folder: Path, runs: int) -> None:
     from dafilter.calibration._study import dry_run
 
     case, plan = _planned(content, folder)

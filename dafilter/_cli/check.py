@@ -10,7 +10,7 @@ from typing import Any
 from dafilter._analysis.sensor_parameters import OfWholeMembers
 from dafilter._casefile import source
 from dafilter._casefile.analysis import analyse_case
-from dafilter._casefile.calibration import rehearse_calibration
+from dafilter._casefile.calibration import dry_run_calibration
 from dafilter._casefile.case import prepare
 from dafilter._casefile.components import BASES, build
 from dafilter._casefile.schema import Component
@@ -78,7 +78,7 @@ def _check_case(path: Path, settings: dict[str, Any]) -> None:
     if "model" in content:
         _check_dt(content, path.parent)
     if "calibrate" in kinds:
-        rehearse_calibration(content, path.parent, _FEW)
+        dry_run_calibration(content, path.parent, _FEW)
         _report("calibration", [f"{_FEW} runs of the simulator, at draws from the prior"])
     if "analyse" in kinds:
         with tempfile.TemporaryDirectory(prefix=".dafilter-check-", dir=".") as folder:

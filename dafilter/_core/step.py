@@ -66,7 +66,7 @@ class AnalysisStep(Configured, ABC):
             share are then restored after it, and the spread of logarithms is held in check.
         exact_noise: additive model noise is drawn with exactly its mean and covariance.
         keeps_point_masses: components with many members on a bound reach it as normal scores.
-        reads_limits: it asks the operator for the `limits` of the observed quantities.
+        reads_limits: it asks the operator for `observed_limits`, which then include the model's bounds.
         static_members: states (M, d) of the model that the step holds. When `analyse` is called,
             they have the prior's columns and scale.
         memory_by_component: the keys of its memory whose last axis runs over the components, so

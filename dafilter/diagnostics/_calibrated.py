@@ -73,7 +73,7 @@ def key_figures(result: xr.Dataset) -> dict[str, str]:
     }
     if "time_origin" in attributes:
         origin = attributes["time_origin"].removesuffix("T00:00:00")
-        figures["model time"] = f"in {attributes['time_unit']} from {origin}"
+        figures["model time"] = f"in {attributes['time_unit']} from {origin} UTC"
     if np.isfinite(result.log_evidence):
         figures["log evidence"] = f"{result.log_evidence.item():.2f}"
     if "withheld" in result.coords:

@@ -43,7 +43,9 @@ def key_figures(result: xr.Dataset) -> dict[str, str]:
         lines |= _against_observations(kept)
     if "model_time" in result.coords:
         meaning = result.model_time.attrs.get("long_name", "")
-        lines["model time"] = meaning.removeprefix("model time, ").removesuffix("T00:00:00")
+        lines["model time"] = (
+            meaning.removeprefix("model time, ").removesuffix("T00:00:00") + " UTC"
+        )
     if "sensor_name" in result.coords:
         lines["sensors, in order"] = listing(result.sensor_name.values)
     for name, label in (("clipped", "values clipped"), ("replaced", "members replaced")):

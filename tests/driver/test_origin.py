@@ -54,7 +54,7 @@ def test_a_stated_origin_gives_one_forecast_whichever_row_comes_first(first):
     run = da.assimilate(season(), seen_from(first), ETKF(), PRIOR, time="2023-01-01")
     assert run.forecast_mean[-1].item() == pytest.approx(BY_JULY)
     assert run.model_time[-1] == 181
-    assert key_figures(run)["model time"] == "in days from 2023-01-01"
+    assert key_figures(run)["model time"] == "in days from 2023-01-01 UTC"
 
 
 def test_a_cycle_and_a_calibration_count_from_it_too():

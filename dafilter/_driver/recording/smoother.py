@@ -4,8 +4,8 @@ Without localisation, each analysis corrects the earlier ones by regression thro
 between them: the Rauch-Tung-Striebel form, whose mean equals the ensemble Kalman smoother's (Raanes
 2016). It needs only moments, so rotation, resampling and weights do not disturb it.
 
-A localised filter has too few members for that regression. The earlier members then ride through a
-local Kalman update at the filter's own domains, and are turned as the filter has turned its members.
+A localised filter has too few members for that regression. The earlier members then augment the
+forecast in a local Kalman update on the filter's own domains, and are rotated as its members were.
 """
 
 import dataclasses
@@ -50,76 +50,93 @@ class Smoother(Collector):
     """
 
     def __init__(self, lag: int, layout: Layout) -> None:
-        self.lag, self.layout = lag, layout
+        self.lag = lag
+        self.layout = layout
         self.window: list[Tree] = []
         self.first = 0  # the cycle of the oldest entry that has not been taken
         self._frame: Array | None = None  # the newest analysis' coordinates, one member a row
         self._finished: list[Tree] = []
 
     def add(self, outcome: Outcome) -> None:
-        carried, size = outcome.carried, self.layout.size
-        forecast, posterior, transform = _on_scale(carried)
-        if self._frame is not None and (local := _local(carried)):
-            frame, basis = self._by_domains(forecast.members, posterior.members, *local)
-        else:
+        joint = outcome.carried
+        forecast, posterior, transform = _on_scale(joint)
+        local = _residuals_and_domains(joint) if self._frame is not None else None
+        if local is None:
             frame, basis = self._by_regression(forecast, posterior)
-        blank = 0 * outcome.carried.analysis.ensemble.members[0]  # NaN for outputs not known yet
-        newest = {
-            "mean": posterior.mean[:size] + blank,
-            "basis": basis[:, :size].copy(),
-            "rest": blank,
-        }
-        newest["truth"] = outcome.batch.truth
-        if self.layout.is_constrained or not self.layout.transform.is_identity:
-            scores = (posterior.members - posterior.mean) / np.where(
-                posterior.spread > 0, posterior.spread, 1.0
-            )
-            limits = transform.lower[:size], transform.upper[:size]
-            newest["shape"] = [scores[:, :size].copy(), posterior.weights, *limits]
-        self.window, self._frame = [*self.window, newest], frame
+        else:
+            frame, basis = self._by_domains(forecast.members, posterior.members, *local)
+        self._frame = frame
+        self.window = [*self.window, self._entry(outcome, posterior, basis, transform)]
         if len(self.window) > self.lag:
             self._finished.append(self._summary(self.window[0]))
             self.window = self.window[1:]
 
+    def _entry(
+        self, outcome: Outcome, posterior: Ensemble, basis: Array, transform: Transform
+    ) -> Tree:
+        """For the newest analysis, without the columns that augmented it."""
+        size = self.layout.size
+        zeros = 0 * outcome.carried.analysis.ensemble.members[0]  # NaN for outputs not known yet
+        entry = {
+            "mean": posterior.mean[:size] + zeros,
+            "basis": basis[:, :size].copy(),
+            "rest": zeros,
+            "truth": outcome.batch.truth,
+        }
+        if self.layout.is_constrained or not self.layout.transform.is_identity:
+            spread = np.where(posterior.spread > 0, posterior.spread, 1.0)
+            standardised = (posterior.members - posterior.mean) / spread
+            limits = transform.lower[:size], transform.upper[:size]
+            entry["shape"] = [standardised[:, :size].copy(), posterior.weights, *limits]
+        return entry
+
     def _by_regression(self, forecast: Ensemble, posterior: Ensemble) -> tuple[Array, Array]:
         """Updates the window, and returns the posterior's frame and basis."""
         frame, basis, _ = _factorised(posterior)
-        if self._frame is not None:
-            seen, _, whiten = _factorised(forecast)
-            link = seen.T @ self._frame  # from the forecast's coordinates to the last analysis'
-            shift, carried = (posterior.mean - forecast.mean) @ whiten @ link, basis @ whiten @ link
-            values, vectors = np.linalg.eigh(np.eye(link.shape[1]) - link.T @ link)
-            lost = (vectors * np.sqrt(values.clip(0))).T  # what the forecast does not remember
-            self.window = [
-                entry
-                | {
-                    "mean": entry["mean"] + shift @ entry["basis"],
-                    "basis": carried @ entry["basis"],
-                    "rest": entry["rest"] + ((lost @ entry["basis"]) ** 2).sum(axis=0),
-                }
-                for entry in self.window
-            ]
+        if self._frame is None:
+            return frame, basis
+        forecast_frame, _, whiten = _factorised(forecast)
+        link = (
+            forecast_frame.T @ self._frame
+        )  # from the forecast's coordinates to the last analysis'
+        shift = (posterior.mean - forecast.mean) @ whiten @ link
+        regression = basis @ whiten @ link
+        values, vectors = np.linalg.eigh(np.eye(link.shape[1]) - link.T @ link)
+        lost = (vectors * np.sqrt(values.clip(0))).T  # what the forecast does not remember
+
+        def corrected(entry: Tree) -> Tree:
+            return entry | {
+                "mean": entry["mean"] + shift @ entry["basis"],
+                "basis": regression @ entry["basis"],
+                "rest": entry["rest"] + ((lost @ entry["basis"]) ** 2).sum(axis=0),
+            }
+
+        self.window = [corrected(entry) for entry in self.window]
         return frame, basis
 
     def _by_domains(
         self, forecast: Array, posterior: Array, residuals: Array, domains: DomainBatches
     ) -> tuple[Array, Array]:
-        """The same. The coordinates are then the members themselves."""
-        (n, width), size = forecast.shape, self.layout.size
+        """Updates the window, and returns the frame and basis. The coordinates are the members."""
+        n, width = forecast.shape
+        size = self.layout.size
         root = np.sqrt(n - 1)
-        table = np.hstack(
-            [forecast, *(root * self._frame @ entry["basis"] for entry in self.window)]
-        )
-        hosts = np.concatenate([np.arange(width), *[np.arange(size)] * len(self.window)])
-        _update_by_square_root(table, residuals, domains.with_columns(hosts))
-        shifts, basis = table.mean(axis=0), (posterior - posterior.mean(axis=0)) / root
-        table = (table - shifts) / root
-        turn = _rotation(table[:, :width], basis)
-        parts = (slice(first, first + size) for first in range(width, table.shape[1], size))
-        self.window = [
-            entry | {"mean": entry["mean"] + shifts[own], "basis": turn @ table[:, own]}
-            for entry, own in zip(self.window, parts, strict=True)
-        ]
+        # The forecast is augmented by the earlier anomalies, each in its own component's domain.
+        earlier = [root * self._frame @ entry["basis"] for entry in self.window]
+        joint = np.hstack([forecast, *earlier])
+        hosts = np.concatenate([np.arange(width), np.tile(np.arange(size), len(earlier))])
+        _update_by_square_root(joint, residuals, domains.with_columns(hosts))
+        shifts = joint.mean(axis=0)
+        anomalies = (joint - shifts) / root
+        basis = (posterior - posterior.mean(axis=0)) / root
+        rotation = _rotation(anomalies[:, :width], basis)
+
+        def corrected(entry: Tree, first: int) -> Tree:
+            columns = slice(first, first + size)
+            mean = entry["mean"] + shifts[columns]
+            return entry | {"mean": mean, "basis": rotation @ anomalies[:, columns]}
+
+        self.window = [corrected(entry, width + k * size) for k, entry in enumerate(self.window)]
         return np.eye(n), basis
 
     def take(self) -> Block:
@@ -130,7 +147,8 @@ class Smoother(Collector):
             name: Rows(self.first, np.array([row.get(name, np.nan) for row in rows]))
             for name in names
         }
-        self.first, self._finished = self.first + len(self._finished), []
+        self.first += len(self._finished)
+        self._finished = []
         return unmasked(self.layout, block)
 
     def state(self) -> Tree:
@@ -138,15 +156,18 @@ class Smoother(Collector):
         return {"smoother": {"window": self.window, "frame": self._frame, "first": first}}
 
     def restore(self, state: Tree) -> None:
-        own = state["smoother"]
-        self.window, self._frame, self.first = own["window"], own["frame"], own["first"]
+        stored = state["smoother"]
+        self.window = stored["window"]
+        self._frame = stored["frame"]
+        self.first = stored["first"]
 
     def _summary(self, entry: Tree) -> dict[str, Any]:
-        layout, mean = self.layout, entry["mean"]
+        layout = self.layout
+        mean = entry["mean"]
         spread = np.sqrt(entry["rest"] + (entry["basis"] ** 2).sum(axis=0))
         if "shape" in entry:
-            scores, weights, lower, upper = entry["shape"]
-            members = Transform(lower, upper).backward(mean + spread * scores)
+            standardised, weights, lower, upper = entry["shape"]
+            members = Transform(lower, upper).backward(mean + spread * standardised)
             members = members.clip(np.maximum(layout.lower, layout.transform.lower), layout.upper)
             if layout.sums:
                 members = constrained(layout, members)[0]
@@ -173,38 +194,41 @@ def _update_by_square_root(members: Array, residuals: Array, domains: DomainBatc
     update_by_blocks(update, members, domains, 2e-7 * len(members))
 
 
-def _on_scale(carried: JointAnalysis) -> tuple[Ensemble, Ensemble, Transform]:
+def _on_scale(joint: JointAnalysis) -> tuple[Ensemble, Ensemble, Transform]:
     """The forecast and the analysis. A component with members at exactly zero has no logarithm."""
-    transform, circle, both = (
-        carried.layout.transform,
-        carried.layout.circle,
-        (carried.prior, carried.posterior),
-    )
+    transform = joint.layout.transform
+    circle = joint.layout.circle
     if transform.is_identity and circle is None:
-        return *both, transform
-    is_inside = np.all(
-        [(e.members > transform.lower) & (e.members < transform.upper) for e in both], axis=(0, 1)
-    )
-    transform = Transform(
-        np.where(is_inside, transform.lower, -np.inf), np.where(is_inside, transform.upper, np.inf)
-    )
-    before, after = (transform.forward(ensemble.members) for ensemble in both)
+        return joint.prior, joint.posterior, transform
+    both = np.vstack([joint.prior.members, joint.posterior.members])
+    is_inside = ((both > transform.lower) & (both < transform.upper)).all(axis=0)
+    lower = np.where(is_inside, transform.lower, -np.inf)
+    upper = np.where(is_inside, transform.upper, np.inf)
+    transform = Transform(lower, upper)
+    before = transform.forward(joint.prior.members)
+    after = transform.forward(joint.posterior.members)
     if circle:
-        before, after = circle.unwrapped(before), circle.unwrapped(after)
+        before = circle.unwrapped(before)
+        after = circle.unwrapped(after)
         after = circle.near(after, circle.near(after.mean(axis=0), before.mean(axis=0)))
-    return Ensemble(before, both[0].log_weights), Ensemble(after, both[1].log_weights), transform
+    forecast = Ensemble(before, joint.prior.log_weights)
+    return forecast, Ensemble(after, joint.posterior.log_weights), transform
 
 
-def _local(carried: JointAnalysis) -> tuple[Array, DomainBatches] | None:
-    """The forecast's residuals and the filter's domains, if it was localised."""
-    layout, given, localisation = carried.layout, carried.likelihood, localisation_of(carried.step)
-    if localisation is None or not carried.step.assimilates:
+def _residuals_and_domains(joint: JointAnalysis) -> tuple[Array, DomainBatches] | None:
+    """The forecast's residuals and the filter's local domains. None if it was not localised."""
+    localisation = localisation_of(joint.step)
+    if localisation is None or not joint.step.assimilates:
         return None
-    if not isinstance(given, Likelihood) or not len(given.y):
+    observed = joint.likelihood
+    if not isinstance(observed, Likelihood) or not len(observed.y):
         return None
-    prior = dataclasses.replace(carried.prior, memory=carried.posterior.memory)
-    located = CheckedLikelihood(OfWholeMembers(layout, given.operator), given.error, given.y)
-    likelihood = Precomputed(located, prior.members, predict(located.operator, prior.members))
+    prior = dataclasses.replace(joint.prior, memory=joint.posterior.memory)
+    operator = OfWholeMembers(joint.layout, observed.operator)
+    predicted = predict(operator, prior.members)
+    likelihood = Precomputed(
+        CheckedLikelihood(operator, observed.error, observed.y), prior.members, predicted
+    )
     try:
         if localisation == "auto":  # as the filter has just chosen
             domains = domains_chosen(prior, likelihood, choice_in(prior.memory, prior))
@@ -212,17 +236,15 @@ def _local(carried: JointAnalysis) -> tuple[Array, DomainBatches] | None:
             domains = local_domains(prior, likelihood, localisation)
     except InputError:  # the step has a way of its own
         return None
-    return (
-        None
-        if domains is None
-        else (gaussian_approximation(likelihood, prior.members).residuals, domains)
-    )
+    if domains is None:
+        return None
+    return gaussian_approximation(likelihood, prior.members).residuals, domains
 
 
-def _rotation(given: Array, wanted: Array) -> Array:
+def _rotation(anomalies: Array, wanted: Array) -> Array:
     """(N, N): the one that takes some anomalies nearest to others, and is otherwise the least."""
-    squares = np.maximum(np.sqrt((given**2).sum(axis=0) * (wanted**2).sum(axis=0)), 1e-300)
-    left, values, right = np.linalg.svd((wanted / squares) @ given.T)
+    squares = np.maximum(np.sqrt((anomalies**2).sum(axis=0) * (wanted**2).sum(axis=0)), 1e-300)
+    left, values, right = np.linalg.svd((wanted / squares) @ anomalies.T)
     rank = np.count_nonzero(values > 1e-12 * values[0])
     u, _, v = np.linalg.svd(left[:, rank:].T @ right[rank:].T)
     return np.asarray(left[:, :rank] @ right[:rank] + left[:, rank:] @ u @ v @ right[rank:])
@@ -236,7 +258,7 @@ def _factorised(ensemble: Ensemble) -> tuple[Array, Array, Array]:
     spread = np.sqrt((anomalies**2).sum(axis=0))
     spread = np.where(spread > 1e-13 * abs(ensemble.mean), spread, np.inf)  # constants drop out
     values, frame = left_singular(anomalies / spread)
-    kept = values > _SMALLEST_SINGULAR_VALUE * values[0]
-    frame = np.ascontiguousarray(frame[:, kept])
+    is_spanned = values > _SMALLEST_SINGULAR_VALUE * values[0]
+    frame = np.ascontiguousarray(frame[:, is_spanned])
     basis = frame.T @ anomalies
-    return frame, basis, (basis / spread**2 / values[kept, None] ** 2).T
+    return frame, basis, (basis / spread**2 / values[is_spanned, None] ** 2).T
