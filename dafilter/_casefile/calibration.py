@@ -18,7 +18,7 @@ from dafilter._driver.workers import Scheduler
 from dafilter._numerics.covariance import Covariance
 from dafilter._series.observations import Observations
 from dafilter._state.layout import Layout
-from dafilter._support.arguments import Array, Indices, as_vector
+from dafilter._support.arguments import Array, as_vector
 from dafilter._support.clock import model_time
 from dafilter._support.errors import InputError
 from dafilter._support.registry import find
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
     from dafilter._casefile.schema import Case, Prior
     from dafilter.calibration._method import Method
-    from dafilter.calibration._priors import Block
+    from dafilter.calibration._setups import InitialState
     from dafilter.calibration._study import Plan, Setup
 
 _LARGEST_DESCRIBED = 300  # components; a larger prior is drawn as members
@@ -54,19 +54,21 @@ def calibrate_case(
         out, overwrite, resume, workers, scheduler, progress: as for `calibrate`.
 
     Returns:
-        The same as `calibrate`.
+        A Dataset, as `calibrate` returns it.
     """
     from dafilter.calibration._study import run_calibration  # slow to import
 
-    how = Execution(out, overwrite, resume, None, workers, scheduler, progress)
+    execution = Execution(out, overwrite, resume, None, workers, scheduler, progress)
     path = source.locate(case)
     settings = settings or {}
     content = source.load(path, settings)
-    read, plan = _planned(content, path.parent)
+    checked_case, plan = _planned(content, path.parent)
     warn_of_other_command(content, settings, "calibrate")
-    return run_calibration(
-        lambda seed: _setup_of(read, path.parent, seed, settings), plan, read.seed, how
-    )
+
+    def setup_for(seed: int) -> Setup:
+        return _setup_of(checked_case, path.parent, seed, settings)
+
+    return run_calibration(setup_for, plan, checked_case.seed, execution)
 
 
 def dry_run_calibration(content: dict[str, Any], folder: Path, runs: int) -> None:
@@ -114,105 +116,136 @@ def _method_of(case: Case, folder: Path) -> Method:
 def _setup_of(case: Case, folder: Path, seed: int, settings: Collection[str] = ()) -> Setup:
     """`settings` are the keys that were set for this calibration alone."""
     from dafilter._casefile import inputs
-    from dafilter.calibration import _setups
 
-    priors, members, truth = inputs.distributions_of(case), case.calibration.members, None
+    priors = inputs.distributions_of(case)
     for name, parameter in case.parameters.items():
         if parameter.drift:
             warn_of_keys(
                 [f"parameters.{name}.drift"], "in a calibration, whose parameters are fixed"
             )
     if case.model is None:
-        if not priors or case.twin is not None or len(case.observations) > 1:
-            raise InputError(
-                "Without a [model], a case needs [parameters], and one [observations] table whose "
-                "operator is the simulator."
-            )
-        reason = "without a [model]"
-        warn_of_keys([key for key in ("prior", "forcing") if key in case.model_fields_set], reason)
-        warn_if_stated(case.observations[0], "observations", ["span", "statistic", "stamp"], reason)
-        setup = _setups.of_series(priors, inputs.observations_of(case, None, folder), members)
+        setup = _setup_without_model(case, priors, folder)
     else:
-        model, table = inputs.model_of(case, folder), case.prior
-        inputs.with_parameters(model, case)  # for its checks
-        if members is None and (table.file is not None or model.size > _LARGEST_DESCRIBED):
-            members = table.members
-        elif "prior.members" in settings and table.file is None and table.spacing is None:
-            warn_of_keys(["prior.members"], "here; the posterior's size is calibration.members")
-        blocks, columns, state = _initial_state(table, model, folder, members, seed)
-        if case.twin is None:
-            series = inputs.observations_of(case, model, folder)
-        else:
-            series, truth = _twin(case, model, folder, state, seed)
-        time = table.time
-        setup = _setups.of_blocks(blocks, columns, state, priors, series, model, time, members)
-        if truth is not None:
-            true = np.append(truth[columns], [model.parameters[name] for name in priors])
-            setup.labels["truth"] = ("parameter", true, {"long_name": "true value"})
-    setup.labels.attrs["case"] = json.dumps(
-        describe(case.model_dump(exclude_none=True) | {"seed": seed})
-    )
+        setup = _setup_with_model(case, priors, folder, seed, settings)
+    content = case.model_dump(exclude_none=True) | {"seed": seed}
+    setup.labels.attrs["case"] = json.dumps(describe(content))
     return setup
 
 
-def _initial_state(
-    table: Prior, model: ForecastModel, folder: Path, members: int | None, seed: int
-) -> tuple[list[Block], Indices, Array]:
-    """The prior of its uncertain components; which they are; and a whole state."""
+def _setup_without_model(case: Case, priors: dict[str, Any], folder: Path) -> Setup:
     from dafilter._casefile import inputs
+    from dafilter.calibration import _setups
+
+    if not priors or case.twin is not None or len(case.observations) > 1:
+        raise InputError(
+            "Without a [model], a case needs [parameters], and one [observations] table whose "
+            "operator is the simulator."
+        )
+    reason = "without a [model]"
+    warn_of_keys([key for key in ("prior", "forcing") if key in case.model_fields_set], reason)
+    warn_if_stated(case.observations[0], "observations", ["span", "statistic", "stamp"], reason)
+    series = inputs.observations_of(case, None, folder)
+    return _setups.of_series(priors, series, case.calibration.members)
+
+
+def _setup_with_model(
+    case: Case, priors: dict[str, Any], folder: Path, seed: int, settings: Collection[str]
+) -> Setup:
+    from dafilter._casefile import inputs
+    from dafilter.calibration import _setups
+
+    model = inputs.model_of(case, folder)
+    inputs.with_parameters(model, case)  # for its checks
+    table = case.prior
+    members = case.calibration.members
+    if members is None and (table.file is not None or model.size > _LARGEST_DESCRIBED):
+        members = table.members
+    elif "prior.members" in settings and table.file is None and table.spacing is None:
+        warn_of_keys(["prior.members"], "here; the posterior's size is calibration.members")
+
+    if _needs_members(table, model):
+        initial = _drawn_initial_state(table, model, folder, members, seed)
+    else:
+        initial = _normal_initial_state(table, model)
+
+    if case.twin is None:
+        series = inputs.observations_of(case, model, folder)
+        return _setups.of_initial_state(initial, priors, series, model, table.time, members)
+    series, true_start = _twin(case, model, folder, initial.state, seed)
+    setup = _setups.of_initial_state(initial, priors, series, model, table.time, members)
+    truth = np.append(true_start[initial.columns], [model.parameters[name] for name in priors])
+    setup.labels["truth"] = ("parameter", truth, {"long_name": "true value"})
+    return setup
+
+
+def _needs_members(table: Prior, model: ForecastModel) -> bool:
+    """Whether the initial state's prior is other than a small normal law that the table spells out."""
+    if table.file is not None:
+        return True
+    if table.variance is None:
+        return False
+    return model.size > _LARGEST_DESCRIBED or bool(table.length or table.spacing)
+
+
+def _drawn_initial_state(
+    table: Prior, model: ForecastModel, folder: Path, members: int | None, seed: int
+) -> InitialState:
+    from dafilter._casefile import inputs
+    from dafilter.calibration import _setups
+
+    if table.file is None:
+        count = members or _setups.USUAL_MEMBERS
+        if model.size <= _LARGEST_DESCRIBED:  # a small field is known well enough from many draws
+            count = max(count, 50 * model.size)
+        table = table.model_copy(update={"members": count})
+    ensemble = inputs.prior_of(table, model, folder, seed)
+    return _setups.initial_from_members(ensemble, Layout(model))
+
+
+def _normal_initial_state(table: Prior, model: ForecastModel) -> InitialState:
+    """A component without variance is known."""
     from dafilter.calibration import _priors, _setups
 
-    layout, size = Layout(model), model.size
-    is_large = size > _LARGEST_DESCRIBED
-    if table.file is not None or (
-        table.variance is not None and (is_large or table.length or table.spacing)
-    ):
-        count = members or _setups.USUAL_MEMBERS
-        if table.file is None:  # a small field is known well enough from many draws
-            table = table.model_copy(
-                update={"members": count if is_large else max(count, 50 * size)}
-            )
-        drawn = inputs.prior_of(table, model, folder, seed)
-        columns = np.flatnonzero(np.ptp(drawn.members[:, :size], axis=0))
-        blocks = [_setups.block_of(drawn, layout, columns)] if len(columns) else []
-        return blocks, columns, drawn.members[0, :size].copy()
     warn_if_stated(table, "prior", ["variables"], "without prior.file")
     warn_if_stated(table, "prior", ["spacing", "length"], "without prior.variance")
     warn_if_stated(table, "prior", ["spin_up"], "without prior.variance and prior.spacing")
-    if table.mean is None and model.initial_state is None:
+    stated_mean = model.initial_state if table.mean is None else table.mean
+    if stated_mean is None:
         raise InputError(
             "Where does the model start? Give [prior] a mean, and a variance if it is uncertain."
         )
-    mean = as_vector(model.initial_state if table.mean is None else table.mean, "prior.mean", size)  # type: ignore[arg-type]
+    mean = as_vector(stated_mean, "prior.mean", model.size)
     covariance = Covariance(table.variance or 0.0, "The prior variance")
-    covariance.require_size(size, "in the mean")
-    root = covariance.colour(np.eye(size))
-    columns, root = np.flatnonzero(root.any(axis=0)), root[root.any(axis=1)]
-    limits = layout.lower[columns], layout.upper[columns]
-    blocks = (
-        [_priors.of_normal(mean[columns], root[:, columns], table.log, *limits)]
-        if len(columns)
-        else []
-    )
-    return blocks, columns, np.exp(mean) if table.log else mean
+    covariance.require_size(model.size, "in the mean")
+    root = covariance.colour(np.eye(model.size))
+    columns = np.flatnonzero(root.any(axis=0))
+    blocks = []
+    if len(columns):
+        layout = Layout(model)
+        root = root[root.any(axis=1)][:, columns]
+        lower = layout.lower[columns]
+        upper = layout.upper[columns]
+        blocks.append(_priors.of_normal(mean[columns], root, table.log, lower, upper))
+    state = np.exp(mean) if table.log else mean
+    return _setups.InitialState(state, columns, blocks)
 
 
 def _twin(
     case: Case, model: ForecastModel, folder: Path, state: Array, seed: int
 ) -> tuple[Observations, Array]:
-    """Its observations, and its true start."""
+    """Its observations, and its true start. That is `state` if nothing about it is uncertain."""
     from dafilter._casefile import inputs
 
     assert case.twin is not None
-    is_known = case.prior.variance is None and case.prior.file is None
-    table = case.prior.model_copy(update={"members": case.prior.members or 2})
-    start: Any = case.twin.start
-    if start is None:
-        start = (
-            state
-            if is_known
-            else inputs.true_start(table, model, inputs.prior_of(table, model, folder, seed), seed)
-        )  # type: ignore[assignment]
+    start: Any
+    if case.twin.start is not None:
+        start = case.twin.start
+    elif case.prior.variance is None and case.prior.file is None:
+        start = state
+    else:
+        table = case.prior.model_copy(update={"members": case.prior.members or 2})
+        ensemble = inputs.prior_of(table, model, folder, seed)
+        start = inputs.true_start(table, model, ensemble, seed)
     time = model_time(case.prior.time or 0.0, None)
     part = next(inputs.twin_of(case, model, start, folder, time, seed, case.twin.cycles))
-    return part.observations, as_vector(start, "twin.start", model.size)  # type: ignore[arg-type]
+    return part.observations, as_vector(start, "twin.start", model.size)

@@ -31,6 +31,7 @@ def registered(kind: str) -> dict[str, EntryPoint]:
 
 @functools.lru_cache(maxsize=16)
 def _registered(group: str, folders: object) -> dict[str, EntryPoint]:
+    """`folders` only tells the cache when its answer is out of date."""
     return {point.name: point for point in entry_points(group=group)}
 
 
@@ -89,7 +90,8 @@ def _load_file(path: Path) -> types.ModuleType:
     name = _PLUGIN_PREFIX + hashlib.sha256(bytes(path) + source).hexdigest()[:16]
     if name in sys.modules:
         return sys.modules[name]
-    module = sys.modules[name] = types.ModuleType(name)
+    module = types.ModuleType(name)
+    sys.modules[name] = module
     module.__file__ = str(path)
     if str(path.parent) not in sys.path:
         sys.path.append(str(path.parent))  # so that it can import its neighbours
@@ -105,11 +107,13 @@ def explain(error: BaseException) -> str:
     """An exception from a user's code on one line, with the place in that code."""
     if isinstance(error, DafilterError):
         return str(error).rstrip(".")
-    place, frame = "", error.__traceback__
+    place = ""
+    frame = error.__traceback__
     while frame is not None:
         file = Path(frame.tb_frame.f_code.co_filename)
-        ours = frame.tb_frame.f_globals.get("__name__", "").partition(".")[0] == "dafilter"
-        if not ours and "site-packages" not in file.parts and not file.name.startswith("<"):
+        package = frame.tb_frame.f_globals.get("__name__", "").partition(".")[0]
+        is_library = package == "dafilter" or "site-packages" in file.parts
+        if not is_library and not file.name.startswith("<"):  # the deepest such frame counts
             place = f" ({file.name}, line {frame.tb_lineno})"
         frame = frame.tb_next
     return f"{type(error).__name__}: {' '.join(str(error).split())}{place}"

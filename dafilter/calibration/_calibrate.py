@@ -53,8 +53,9 @@ def calibrate(
             `model`.
         method: by default `EmulatedKME()`; or `ESMDA(...)`. They are in `dafilter.calibration`,
             as is `Method`, for one of your own.
-        runs: the most simulator runs that may be made, failed ones included. By default 1,000 for the
-            default method with up to 100 members, and what `ESMDA` needs for that.
+        runs: the most simulator runs that may be made, failed ones included. A resume repeats
+            a few more as a check. By default 1,000 for the default method with up to 100 members,
+            and what `ESMDA` needs for that.
         members: in the posterior. By default 100, or as many as the prior has.
         seed: decides every random number. Without one, a seed is drawn and recorded.
         model: with `Observations`, it is the simulator. Named priors are then of its parameters or its
@@ -88,11 +89,12 @@ def calibrate(
     from dafilter.calibration import EmulatedKME, _setups  # these import scipy.stats
     from dafilter.calibration._study import Plan, run_calibration
 
-    how = Execution(out, overwrite, resume, None, workers, scheduler, progress)
-    plan = Plan(EmulatedKME() if method is None else method, runs, timeout, failures)
-    if (start is not None or time is not None) and (
-        model is None or isinstance(likelihood, Likelihood)
-    ):
+    execution = Execution(out, overwrite, resume, None, workers, scheduler, progress)
+    if method is None:
+        method = EmulatedKME()
+    plan = Plan(method, runs, timeout, failures)
+    runs_a_model = model is not None and not isinstance(likelihood, Likelihood)
+    if not runs_a_model and (start is not None or time is not None):
         raise InputError(
             "`start` and `time` are for a `model` with its Observations. Leave them out."
         )
@@ -107,4 +109,4 @@ def calibrate(
             "Calibration needs the simulator and the errors apart. Pass "
             "Likelihood(simulator, error, y), or Observations with a `model`."
         )
-    return run_calibration(lambda _: setup, plan, seed, how)
+    return run_calibration(lambda _: setup, plan, seed, execution)

@@ -9,17 +9,24 @@ from scipy import optimize, special, stats
 from dafilter._numerics.weights import effective_size, normalised, resample
 from dafilter._support.arguments import Array, Indices
 
-_FREEDOM = 7.0  # of Student's law that the cloud starts from
-_EFFECTIVE = 0.5  # the share of the points that each stage keeps
-_MOST_STAGES, _MOST_SWEEPS = 60, 40
+_FREEDOM = 7.0  # of Student's law that the particles start from
+_EFFECTIVE = 0.5  # the share of the particles that each stage keeps
+_MOST_STAGES = 60
+_MOST_SWEEPS = 40
+_ACCEPTANCE = 0.3  # the rate that the step sizes are tuned towards
+_IMPOSSIBLE = -1e300  # a log density; −∞ would give NaN when it is raised to the power 0
+_CRANK_NICOLSON = 0  # the two kinds of move, which take turns
+_DIFFERENTIAL = 1
 
 
 class Cloud(NamedTuple):
+    """Equally weighted `points`, and the log of the integral of the density that they follow."""
+
     points: Array
     log_mass: float
 
 
-def sampled(
+def sample_density(
     log_density: Callable[[Array], Array],
     size: int,
     count: int,
@@ -28,123 +35,161 @@ def sampled(
 ) -> Cloud:
     """Sequential Monte Carlo (Del Moral and others 2006), from a wide law about the origin.
 
-    At each stage a point makes about `moves` accepted Metropolis moves.
+    Each stage follows start × (target / start)^power, with a power that rises from 0 to 1. At each,
+    every one of the `count` particles makes about `moves` accepted Metropolis moves.
     """
-    start = stats.multivariate_t(np.zeros(size), df=_FREEDOM)
-    constant = float(start.logpdf(np.zeros(size)))
-
-    def both(points: Array) -> Array:
-        """The start's log density, and the target's less that."""
-        own = constant - (_FREEDOM + size) / 2 * np.log1p((points**2).sum(axis=1) / _FREEDOM)
-        return np.column_stack(
-            [own, np.nan_to_num(log_density(points), nan=-1e300, neginf=-1e300) - own]
-        )
-
-    points = start.rvs(count, random_state=rng).reshape(count, size)
-    logs, power, log_mass, steps = both(points), 0.0, 0.0, np.array([1.0, 1.0])
-    for stage in range(_MOST_STAGES):
-        rise = _rise(logs[:, 1], 1 - power) if stage < _MOST_STAGES - 1 else 1 - power
-        weights, total = normalised(rise * logs[:, 1])
-        is_last, power, log_mass = rise == 1 - power, power + rise, log_mass + total - np.log(count)
-        parents = rng.permutation(resample(weights, rng))
-        points, logs, accepted = points[parents], logs[parents], 0.0
-        for sweep in range(_MOST_SWEEPS):
-            accepted += _sweep(points, logs, both, power, steps, sweep % 2, rng)
-            if accepted > moves * (2 if is_last else 1):
-                break
-        if is_last:
+    particles = _Particles(log_density, size, count, rng)
+    log_mass = 0.0
+    for stage in range(1, _MOST_STAGES + 1):
+        remaining = 1 - particles.power
+        rise = remaining
+        if stage < _MOST_STAGES:
+            rise = _largest_rise(particles.log_ratios, remaining)
+        log_mass = log_mass + particles.reweight_and_resample(rise) - np.log(count)
+        if rise == remaining:
+            particles.move(2 * moves)  # these are the particles that will be used
             break
-    return Cloud(points, float(log_mass))
+        particles.move(moves)
+    return Cloud(particles.points, float(log_mass))
 
 
-def _rise(gains: Array, most: float) -> float:
-    gains = np.ascontiguousarray(gains[gains > -1e299])
+def _largest_rise(log_ratios: Array, most: float) -> float:
+    """Of the power, such that the effective share of the particles stays at `_EFFECTIVE`."""
+    possible = np.ascontiguousarray(log_ratios[log_ratios > _IMPOSSIBLE / 10])
 
     def surplus(log_rise: float) -> float:
-        return effective_size(normalised(np.exp(log_rise) * gains)[0]) / len(gains) - _EFFECTIVE
+        weights, _ = normalised(np.exp(log_rise) * possible)
+        return effective_size(weights) / len(possible) - _EFFECTIVE
 
-    if not len(gains) or surplus(np.log(most)) >= 0:
+    if not len(possible) or surplus(np.log(most)) >= 0:
         return most
     return float(np.exp(optimize.brentq(surplus, -700, np.log(most), xtol=0.02)))
 
 
-def _sweep(
-    points: Array,
-    logs: Array,
-    both: Callable[[Array], Array],
-    power: float,
-    steps: Array,
-    kind: int,
-    rng: np.random.Generator,
-) -> float:
-    """Moves each half with the other's help, in place. Returns the share that moved.
+class _Particles:
+    """Points that follow start × (target / start)^power."""
 
-    Crank-Nicolson moves about a normal fit cope with many dimensions. Differences of two points
-    (ter Braak 2006) follow ridges, and jump between modes.
-    """
-    (count, size), moved = points.shape, 0.0
-    for own, other in (
-        (slice(count // 2), slice(count // 2, None)),
-        (slice(count // 2, None), slice(count // 2)),
-    ):
-        here, others, bias = points[own], points[other], 0.0
-        n = len(here)
-        if kind == 0:
-            mean = others.mean(axis=0)
-            squares, axes = np.linalg.eigh(np.atleast_2d(np.cov(others.T)))
-            spreads = np.sqrt(squares.clip(1e-14 * squares[-1] + 1e-300))
-            white = (here - mean) @ axes / spreads
-            new = np.sqrt(1 - steps[0] ** 2) * white + steps[0] * rng.standard_normal((n, size))
-            there, bias = mean + (new * spreads) @ axes.T, 0.5 * (new**2 - white**2).sum(axis=1)
-        else:
-            first, second = rng.integers(len(others), size=(2, n))
-            lengths = steps[1] * 1.7 / np.sqrt(size) * np.exp(0.7 * rng.standard_normal(n))
-            lengths[rng.random(n) < 0.1] = 1.0
-            there = here + lengths[:, None] * (others[first] - others[second])
-        trial = both(there)
-        is_taken = np.log(rng.random(n)) < (trial - logs[own]) @ [1.0, power] + bias
-        here[is_taken], logs[own][is_taken] = there[is_taken], trial[is_taken]
-        moved += is_taken.sum() / count
-    steps[kind] = min(steps[kind] * np.exp(2 * (moved - 0.3)), 1.0)
-    return moved
+    def __init__(
+        self, log_density: Callable[[Array], Array], size: int, count: int, rng: np.random.Generator
+    ) -> None:
+        start = stats.multivariate_t(np.zeros(size), df=_FREEDOM)
+        self._log_density = log_density
+        self._rng = rng
+        self._log_start_at_origin = float(start.logpdf(np.zeros(size)))
+        self._step_sizes = np.ones(2)  # for each kind of move
+        self.power = 0.0
+        self.points: Array = start.rvs(count, random_state=rng).reshape(count, size)
+        self._logs = self._logs_at(self.points)
+
+    @property
+    def log_ratios(self) -> Array:
+        return self._logs[:, 1]
+
+    def _logs_at(self, points: Array) -> Array:
+        """(n, 2): the log of the start's density, and that of target / start."""
+        exponent = (_FREEDOM + points.shape[1]) / 2
+        decay = exponent * np.log1p((points**2).sum(axis=1) / _FREEDOM)
+        log_start = self._log_start_at_origin - decay
+        log_target = np.nan_to_num(self._log_density(points), nan=_IMPOSSIBLE, neginf=_IMPOSSIBLE)
+        return np.column_stack([log_start, log_target - log_start])
+
+    def reweight_and_resample(self, rise: float) -> float:
+        """Raise the power. Returns the log of the sum of the weights."""
+        weights, log_total = normalised(rise * self.log_ratios)
+        self.power += rise
+        parents = self._rng.permutation(resample(weights, self._rng))
+        self.points = self.points[parents]
+        self._logs = self._logs[parents]
+        return log_total
+
+    def move(self, moves: float) -> None:
+        """Sweep until the average particle has moved that often."""
+        accepted = 0.0
+        for sweep in range(_MOST_SWEEPS):
+            accepted += self._sweep(kind=sweep % 2)
+            if accepted > moves:
+                break
+
+    def _sweep(self, kind: int) -> float:
+        """Each half moves with the other's help. Returns the share of the particles that moved."""
+        count = len(self.points)
+        halves = [slice(count // 2), slice(count // 2, None)]
+        moved = 0.0
+        for moving, helping in zip(halves, reversed(halves), strict=True):
+            points = self.points[moving]  # views, which are changed in place
+            logs = self._logs[moving]
+            if kind == _CRANK_NICOLSON:
+                proposed, log_hastings = self._crank_nicolson(points, self.points[helping])
+            else:
+                proposed = self._differential(points, self.points[helping])
+                log_hastings = np.zeros(len(points))
+            proposed_logs = self._logs_at(proposed)
+            log_acceptance = (proposed_logs - logs) @ [1.0, self.power] + log_hastings
+            is_accepted = np.log(self._rng.random(len(points))) < log_acceptance
+            points[is_accepted] = proposed[is_accepted]
+            logs[is_accepted] = proposed_logs[is_accepted]
+            moved += is_accepted.sum() / count
+        tuned = self._step_sizes[kind] * np.exp(2 * (moved - _ACCEPTANCE))
+        self._step_sizes[kind] = min(tuned, 1.0)
+        return moved
+
+    def _crank_nicolson(self, points: Array, helpers: Array) -> tuple[Array, Array]:
+        """Moves about a normal fit, which cope with many dimensions, and their log Hastings ratio."""
+        step = self._step_sizes[_CRANK_NICOLSON]
+        mean = helpers.mean(axis=0)
+        axes, spreads = _principal_axes(helpers)
+        white = (points - mean) @ axes / spreads
+        moved = np.sqrt(1 - step**2) * white + step * self._rng.standard_normal(points.shape)
+        return mean + (moved * spreads) @ axes.T, 0.5 * (moved**2 - white**2).sum(axis=1)
+
+    def _differential(self, points: Array, helpers: Array) -> Array:
+        """Moves along the difference of two helpers (ter Braak 2006), which follow ridges."""
+        count, size = points.shape
+        first, second = self._rng.integers(len(helpers), size=(2, count))
+        typical = self._step_sizes[_DIFFERENTIAL] * 1.7 / np.sqrt(size)
+        lengths = typical * np.exp(0.7 * self._rng.standard_normal(count))
+        lengths[self._rng.random(count) < 0.1] = 1.0  # a whole difference jumps between modes
+        return points + lengths[:, None] * (helpers[first] - helpers[second])
 
 
-def herded(points: Array, count: int) -> Indices:
+def _principal_axes(points: Array) -> tuple[Array, Array]:
+    """As columns, and the standard deviation along each, which is never quite zero."""
+    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(points.T)))
+    return axes, np.sqrt(variances.clip(1e-14 * variances[-1] + 1e-300))
+
+
+def herd(points: Array, count: int) -> Indices:
     """The rows whose kernel mean embedding best matches that of all (Chen and others 2010).
 
     The kernel is that of the energy distance, plus the quadratic one, which holds the covariance.
     """
     total, size = points.shape
-    if count > total / 4:
+    if count > total / 4:  # there is too little choice to gain by it
         return np.arange(count) % total
-    squares, axes = np.linalg.eigh(np.atleast_2d(np.cov(points.T)))
-    white = (
-        (points - points.mean(axis=0)) @ axes / np.sqrt(squares.clip(1e-14 * squares[-1] + 1e-300))
-    )
+    axes, spreads = _principal_axes(points)
+    white = (points - points.mean(axis=0)) @ axes / spreads
     norms = (white**2).sum(axis=1)
+    quadratic_weight = 0.05 / np.sqrt(size)
 
     def kernel(rows: Indices) -> Array:
         products = white[rows] @ white.T
         distances = np.sqrt(abs(norms[rows, None] + norms - 2 * products))
-        return (products + 1) ** 2 * (0.05 / np.sqrt(size)) - distances
+        return (products + 1) ** 2 * quadratic_weight - distances
 
-    target = sum(
-        kernel(rows).sum(axis=0) for rows in np.array_split(np.arange(total), total // 200)
-    )
-    own, held, chosen = (
-        (norms + 1) ** 2 * (0.05 / np.sqrt(size)),
-        np.zeros(total),
-        np.zeros(count, np.intp),
-    )
+    blocks = np.array_split(np.arange(total), total // 200)  # the whole matrix may be large
+    sum_over_all = sum(kernel(rows).sum(axis=0) for rows in blocks)
+    sum_over_chosen = np.zeros(total)
+    diagonal = (norms + 1) ** 2 * quadratic_weight
+    chosen = np.zeros(count, np.intp)
     is_free = np.ones(total, bool)
-    for turn in range(2 * count):  # the second pass reconsiders each
+    for turn in range(2 * count):
         slot = turn % count
-        if turn >= count:
-            held -= kernel(chosen[slot, None])[0]
+        if turn >= count:  # the second pass reconsiders each choice
+            sum_over_chosen -= kernel(chosen[slot, None])[0]
             is_free[chosen[slot]] = True
-        costs = held + own / 2 - min(turn + 1, count) * target / total
+        costs = sum_over_chosen + diagonal / 2 - min(turn + 1, count) * sum_over_all / total
         chosen[slot] = np.where(is_free, costs, np.inf).argmin()
-        held += kernel(chosen[slot, None])[0]
+        sum_over_chosen += kernel(chosen[slot, None])[0]
         is_free[chosen[slot]] = False
     return chosen
 

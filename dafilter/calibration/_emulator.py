@@ -15,11 +15,16 @@ from scipy import linalg
 
 from dafilter._support.arguments import Array, Indices, Mask
 
-Errors = Callable[[Array, Array], Array]  # from true and other predictions, in units of the noise
+Errors = Callable[
+    [Array, Array], Array
+]  # from true and estimated predictions, in units of the noise
 
-_LENGTHS = (0.0, 1.0, 3.0, 9.0)  # in spreads of the runs that matter
+_LENGTHS = (0.0, 1.0, 3.0, 9.0)  # in spreads of the focal runs
 _NUGGETS = (1e-11, 1e-7, 1e-4, 1e-2, 1.0, 100.0)  # the first interpolates, and the last is linear
-_KEPT = 0.9  # the share of errors that count; the rest are those of runs at the edge
+_COUNTED = 0.9  # the share of errors that count; the rest are those of runs at the edge
+_MOST_METRICS = 4  # that are tried, each from the fit with the last
+_CLEARLY_BETTER = 0.03  # differences in the loss
+_CLEARLY_WORSE = 0.02
 
 
 class Warp(NamedTuple):
@@ -31,16 +36,36 @@ class Warp(NamedTuple):
     is_squeezed: Mask
 
     def forward(self, values: Array) -> Array:
-        plain = np.where(self.is_log, np.log(np.where(self.is_log, values, 1.0)), values)
-        plain = (plain - self.centre) / self.scale
-        return np.where(self.is_squeezed, np.arcsinh(plain), plain)
+        scaled = (_log_where(self.is_log, values) - self.centre) / self.scale
+        return np.where(self.is_squeezed, np.arcsinh(scaled), scaled)
 
     def backward(self, warped: Array) -> Array:
-        result = warped.copy()
-        result[:, self.is_squeezed] = np.sinh(warped[:, self.is_squeezed].clip(-50, 50))
-        result = self.centre + self.scale * result
-        result[:, self.is_log] = np.exp(result[:, self.is_log].clip(-200, 200))
-        return result
+        scaled = warped.copy()
+        scaled[:, self.is_squeezed] = np.sinh(warped[:, self.is_squeezed].clip(-50, 50))
+        values = self.centre + self.scale * scaled
+        values[:, self.is_log] = np.exp(values[:, self.is_log].clip(-200, 200))
+        return values
+
+
+def _log_where(is_log: Mask, values: Array) -> Array:
+    return np.where(is_log, np.log(np.where(is_log, values, 1.0)), values)
+
+
+def _candidate_warps(values: Array, focal: Indices) -> list[Warp]:
+    """With and without the squeeze; and with and without logarithms, if any output is positive."""
+    is_positive = np.asarray((values > 0).all(axis=0))
+    choices_of_log = [np.zeros_like(is_positive)]
+    if is_positive.any():
+        choices_of_log.append(is_positive)
+    warps = []
+    for is_log in choices_of_log:
+        near = _log_where(is_log, values[focal])
+        centre = np.median(near, axis=0)
+        scale = 4 * np.quantile(abs(near - centre), 0.75, axis=0)
+        scale = np.where(scale > 1e-12 * abs(centre), scale, abs(centre) + 1.0)  # for a constant
+        for is_squeezed in (False, True):
+            warps.append(Warp(is_log, centre, scale, np.full(len(centre), is_squeezed)))
+    return warps
 
 
 class Emulator(NamedTuple):
@@ -51,116 +76,148 @@ class Emulator(NamedTuple):
     nodes: Array  # (n, k)
     weights: Array  # (n + 1 + d, p), with the trend's last
     warp: Warp
-    left_out: Array  # what it predicts for each run that matters, when fitted without it
-    score: float
+    left_out: Array  # what it predicts for each focal run, when fitted without it
+    loss: float  # the mean over the outputs of the log of those predictions' squared error
 
     def __call__(self, points: Array) -> Array:
-        offsets, n = points - self.centre, len(self.nodes)
+        n = len(self.nodes)
+        offsets = points - self.centre
         kernel = _kernel(offsets @ self.metric, self.nodes, self.length)
         trend = self.weights[n] + offsets @ self.weights[n + 1 :]
         return self.warp.backward(kernel @ self.weights[:n] + trend)
 
 
 def _kernel(points: Array, nodes: Array, length: float) -> Array:
+    """(length² + |x − z|²)^(3/2). The square is expanded, so that one matrix product gives it."""
     left = np.column_stack([-2 * points, (points**2).sum(axis=1) + length**2, np.ones(len(points))])
-    squares = left @ np.column_stack([nodes, np.ones(len(nodes)), (nodes**2).sum(axis=1)]).T
-    np.abs(squares, out=squares)
+    right = np.column_stack([nodes, np.ones(len(nodes)), (nodes**2).sum(axis=1)])
+    squares = left @ right.T
+    np.abs(squares, out=squares)  # rounding may have made some negative
     squares *= np.sqrt(squares)
     return squares
 
 
-class Fitting:
-    """The runs, of which those in `wanted` must be predicted well."""
+def _interpolation_system(nodes: Array, offsets: Array, length: float, nugget: float) -> Array:
+    """[[K + nugget I, P], [Pᵀ, 0]], where each row of P is 1 followed by a run's offsets."""
+    n, d = offsets.shape
+    runs = np.arange(n)
+    slopes = np.arange(n + 1, n + 1 + d)
+    system = np.zeros((n + 1 + d, n + 1 + d))
+    system[:n, :n] = _kernel(nodes, nodes, length)
+    # Rounding grows with the farthest runs, and must stay below the nugget.
+    system[runs, runs] += nugget / (1 + length) + 1e-14 * system[:n, :n].mean()
+    system[:n, n] = 1.0
+    system[:n, n + 1 :] = offsets
+    system[n:, :n] = system[:n, n:].T
+    system[slopes, slopes] = -1e-14  # so that it can be solved even if the runs are too few
+    return system
 
-    def __init__(self, points: Array, values: Array, wanted: Indices, errors: Errors) -> None:
-        self.points, self.values, self.wanted, self.errors = points, values, wanted, errors
-        self.centre, is_positive = points[wanted].mean(axis=0), np.asarray((values > 0).all(axis=0))
-        self._warps = []
-        for is_log in [np.zeros_like(is_positive)] + [is_positive] * bool(is_positive.any()):
-            near = np.where(is_log, np.log(np.where(is_log, values[wanted], 1.0)), values[wanted])
-            centre = np.median(near, axis=0)
-            scale = 4 * np.quantile(abs(near - centre), 0.75, axis=0)
-            scale = np.where(scale > 1e-12 * abs(centre), scale, abs(centre) + 1.0)
-            for is_squeezed in (False, True):
-                self._warps.append(Warp(is_log, centre, scale, np.full(len(centre), is_squeezed)))
-        self._targets = [warp.forward(values) for warp in self._warps]
+
+class Fitting:
+    """The runs at `points`, which gave `values`. The `focal` ones must be predicted well."""
+
+    def __init__(self, points: Array, values: Array, focal: Indices, errors: Errors) -> None:
+        self.points = points
+        self.values = values
+        self.focal = focal
+        self._errors = errors
+        self._centre = points[focal].mean(axis=0)
+        self._warps = _candidate_warps(values, focal)
+        self._warped = [warp.forward(values) for warp in self._warps]
 
     def best(self, metrics: list[Array], length: float, nugget: float) -> Emulator:
         """By improving one setting after another, from a start that has served before."""
-        found = min((self.fit(metric, length, nugget) for metric in metrics), key=_score)
-        for _ in range(4):
-            other = self.fit(self._informed_metric(found), found.length, found.nugget)
-            if not other.score < found.score - 0.03:
+        best = min((self.fit(metric, length, nugget) for metric in metrics), key=_loss)
+        for _ in range(_MOST_METRICS):
+            trial = self.fit(self._informed_metric(best), best.length, best.nugget)
+            if not trial.loss < best.loss - _CLEARLY_BETTER:
                 break
-            found = other
-        for name, ladder in (("length", _LENGTHS), ("nugget", _NUGGETS)):
-            for direction in (1, -1):
-                rung = start = ladder.index(getattr(found, name))
-                while 0 <= (rung := rung + direction) < len(ladder):
-                    settings = {"length": found.length, "nugget": found.nugget, name: ladder[rung]}
-                    other = self.fit(found.metric, **settings)
-                    if other.score > found.score + 0.02:
-                        break
-                    found = min(found, other, key=_score)
-                if ladder.index(getattr(found, name)) != start:
+            best = trial
+        best = self._search(best, "length", _LENGTHS)
+        return self._search(best, "nugget", _NUGGETS)
+
+    def _search(self, start: Emulator, setting: str, grid: tuple[float, ...]) -> Emulator:
+        """Go up the grid of one setting while that does no harm. If it brings no gain, go down."""
+        place = grid.index(getattr(start, setting))
+        best = start
+        for values in (grid[place + 1 :], grid[:place][::-1]):
+            for value in values:
+                settings = {"length": start.length, "nugget": start.nugget, setting: value}
+                trial = self.fit(best.metric, **settings)
+                if trial.loss > best.loss + _CLEARLY_WORSE:
                     break
-        return found
+                best = min(best, trial, key=_loss)
+            if best is not start:
+                break
+        return best
 
     def fit(self, metric: Array, length: float, nugget: float) -> Emulator:
-        offsets, wanted = self.points - self.centre, self.wanted
-        metric = metric / np.sqrt(((offsets[wanted] @ metric) ** 2).sum(axis=1).mean() + 1e-300)
-        nodes, (n, d) = offsets @ metric, offsets.shape
-        system = np.zeros((n + 1 + d, n + 1 + d))
-        system[:n, :n] = _kernel(nodes, nodes, length)
-        scale = system[:n, :n].mean()
-        # Rounding grows with the farthest runs, and must stay below the nugget.
-        system[range(n), range(n)] += nugget / (1 + length) + 1e-14 * scale
-        system[:n, n], system[:n, n + 1 :] = 1.0, offsets
-        system[n:, :n] = system[:n, n:].T
-        system[range(n + 1, n + 1 + d), range(n + 1, n + 1 + d)] = -1e-14  # if runs are too few
+        """Each output gets the warp under which it is best predicted."""
+        offsets = self.points - self._centre
+        mean_square = ((offsets[self.focal] @ metric) ** 2).sum(axis=1).mean()
+        metric = metric / np.sqrt(mean_square + 1e-300)
+        nodes = offsets @ metric
+        system = _interpolation_system(nodes, offsets, length, nugget)
         factors = linalg.lu_factor(system, check_finite=False)
-        rows = linalg.lu_solve(factors, np.eye(n + 1 + d)[:, wanted], check_finite=False)[:n].T
-        rows /= rows[range(len(wanted)), wanted][:, None]  # Rippa's (1999) rule
-        pairs = zip(self._warps, self._targets, strict=True)
-        left_out = np.array([warp.backward(t[wanted] - rows @ t) for warp, t in pairs])
-        squares = np.array([typical_squares(self.errors(self.values[wanted], x)) for x in left_out])
-        chosen, outputs = (
-            np.nan_to_num(squares, nan=np.inf).argmin(axis=0),
-            np.arange(squares.shape[1]),
-        )
+
+        left_out = self._left_out(factors)
+        true = self.values[self.focal]
+        squares = np.array([typical_squares(self._errors(true, estimate)) for estimate in left_out])
+        chosen = np.nan_to_num(squares, nan=np.inf).argmin(axis=0)
+        outputs = np.arange(len(chosen))
         warp = Warp(*(np.array(field)[chosen, outputs] for field in zip(*self._warps, strict=True)))
-        targets = np.pad(warp.forward(self.values), ((0, 1 + d), (0, 0)))
-        score = float(np.nan_to_num(np.log(squares[chosen, outputs] + 1e-5).mean(), nan=np.inf))
+        loss = float(np.nan_to_num(np.log(squares[chosen, outputs] + 1e-5).mean(), nan=np.inf))
+
+        trend_terms = 1 + offsets.shape[1]
+        targets = np.pad(warp.forward(self.values), ((0, trend_terms), (0, 0)))
         weights = linalg.lu_solve(factors, targets, check_finite=False)
-        best = left_out[chosen, :, outputs].T
-        return Emulator(self.centre, metric, length, nugget, nodes, weights, warp, best, score)
+        best_left_out = left_out[chosen, :, outputs].T
+        return Emulator(
+            self._centre, metric, length, nugget, nodes, weights, warp, best_left_out, loss
+        )
+
+    def _left_out(self, factors: tuple[Array, Indices]) -> Array:
+        """(warps, focal runs, p): what a fit without each run would predict for it.
+
+        By Rippa's (1999) rule that misses by (A⁻¹ z)ᵢ / (A⁻¹)ᵢᵢ, for the system A and the targets z.
+        """
+        focal = self.focal
+        units = np.eye(len(factors[0]))[:, focal]
+        rows = linalg.lu_solve(factors, units, check_finite=False)[: len(self.points)].T
+        rows /= rows[range(len(focal)), focal][:, None]
+        pairs = zip(self._warps, self._warped, strict=True)
+        return np.array([warp.backward(warped[focal] - rows @ warped) for warp, warped in pairs])
 
     def sensitivity(self, emulator: Emulator, weights: Array) -> Array:
-        """(d, d): the mean of JᵀJ over the runs that matter, with a weight for each output."""
-        points = self.points[self.wanted[:50]]
-        base, steps = emulator(points), 1e-2 * self.points[self.wanted].std(axis=0) + 1e-12
-        slopes = np.array(
-            [
-                (self.errors(base, emulator(points + shift)) * np.sqrt(weights)).ravel() / step
-                for shift, step in zip(np.diag(steps), steps, strict=True)
-            ]
-        )
-        slopes = np.nan_to_num(slopes, nan=0.0, posinf=0.0, neginf=0.0)
+        """(d, d): the mean of JᵀJ over the focal runs, with a weight for each output."""
+        points = self.points[self.focal[:50]]
+        predicted = emulator(points)
+        steps = 1e-2 * self.points[self.focal].std(axis=0) + 1e-12
+        rows = []
+        for shift, step in zip(np.diag(steps), steps, strict=True):
+            change = self._errors(predicted, emulator(points + shift)) * np.sqrt(weights)
+            rows.append(change.ravel() / step)
+        slopes = np.nan_to_num(np.array(rows), nan=0.0, posinf=0.0, neginf=0.0)
         return slopes @ slopes.T / len(points)
 
     def _informed_metric(self, emulator: Emulator) -> Array:
         """Compare the active subspaces of Constantine (2015)."""
-        near = self.values[self.wanted]
-        sizes = typical_squares(self.errors(np.median(near, axis=0) + 0 * near, near))
-        squares, axes = np.linalg.eigh(self.sensitivity(emulator, 1 / (1 + sizes)))
+        variation = variation_of(self.values[self.focal], self._errors)
+        squares, axes = np.linalg.eigh(self.sensitivity(emulator, 1 / (1 + variation)))
         return axes * np.sqrt(squares.clip(1e-9 * squares[-1] + 1e-300))
 
 
 def typical_squares(errors: Array) -> Array:
-    """Of each column."""
+    """The mean square of each column, without its largest entries."""
     squares = np.sort(errors**2, axis=0)
-    return squares[: max(round(_KEPT * len(squares)), 1)].mean(axis=0)
+    return squares[: max(round(_COUNTED * len(squares)), 1)].mean(axis=0)
 
 
-def _score(emulator: Emulator) -> float:
-    return emulator.score
+def variation_of(values: Array, errors: Errors) -> Array:
+    """(p,): the typical square by which each output strays from its median, in units of the noise."""
+    medians = np.median(values, axis=0) + np.zeros_like(values)
+    return typical_squares(errors(medians, values))
+
+
+def _loss(emulator: Emulator) -> float:
+    return emulator.loss

@@ -12,10 +12,15 @@ from dafilter._support.errors import DafilterWarning, InputError
 
 
 class InFileOrder(ObservationOperator):
-    """A program's numbers, one for each value of the file, put in order of time and sensor."""
+    """A program's numbers, one for each value of the file, put in order of time and sensor.
+
+    `listed` has each value's place among the `count` places of that order, or −1 if it has none.
+    """
 
     def __init__(self, operator: ObservationOperator, listed: Indices, count: int) -> None:
-        self.operator, self.listed, self._count = operator, listed, count
+        self.operator = operator
+        self.listed = listed
+        self._count = count
 
     def _with_parameters(self, parameters: Parameters) -> ObservationOperator:
         return InFileOrder(operator_given(self.operator, parameters), self.listed, self._count)
@@ -40,7 +45,8 @@ def paired_with(series: Observations, count: int, is_program: bool) -> Observati
 
     A function may well have taken its times from the series, so it keeps the order of time.
     """
-    operator, provenance = series.operator, provenance_of(series)
+    operator = series.operator
+    provenance = provenance_of(series)
     assert operator is not None
     listed = provenance.listed
     if listed is None or np.array_equal(listed, np.arange(count)):

@@ -1,6 +1,6 @@
 """A calibration's prior, on a scale where each parameter is about normal and has no bounds.
 
-Members on that scale are called latent. A prior is a row of blocks, which are independent.
+That scale is called latent. A prior is a row of blocks, which are independent.
 """
 
 import warnings
@@ -16,20 +16,29 @@ from dafilter._support.arguments import Array
 from dafilter._support.errors import InputError
 from dafilter._support.settings import describe
 
-_FARTHEST = 8.0  # latent, beyond which a quantile rounds to its limit
+_FARTHEST = 8.0  # standard deviations, beyond which a quantile rounds to its limit
 _NOT_NORMAL = 1e-3  # the chance that a normal sample's marginals are taken for something else
 
 
 class Block(NamedTuple):
-    """Scores are about `mean` + white noise @ `root`. That is None if too little is known of them."""
+    """A part of a prior, which is independent of the others.
+
+    Attributes:
+        mean, root: latent members are about `mean` + white noise @ `root`. The root is None if too
+            little is known of them.
+        values: from latent members to the parameters' own units.
+        lower, upper: the parameters' range.
+        description: for the record, and to compare on resuming.
+        sample: the latent members, if the prior was given as members.
+    """
 
     mean: Array
     root: Array | None
-    values: Callable[[Array], Array]  # from latent
+    values: Callable[[Array], Array]
     lower: Array
     upper: Array
     description: Any
-    sample: Array | None = None  # latent, if the prior was given as members
+    sample: Array | None = None
 
 
 class Prior:
@@ -102,6 +111,7 @@ def sample_size(blocks: Sequence[Block]) -> int | None:
 
 
 def even_normals(count: int, size: int, rng: np.random.Generator) -> Array:
+    """(count, size): standard normal points, which are spread more evenly than random ones."""
     if size > count / 4:  # Sobol points would be correlated
         return rng.standard_normal((count, size))
     with warnings.catch_warnings():
@@ -134,59 +144,80 @@ def of_distributions(priors: Mapping[str, Any]) -> Block:
 
 
 def of_normal(mean: Array, root: Array, is_log: bool, lower: Array, upper: Array) -> Block:
-    def values(latent: Array) -> Array:
-        return (np.exp(latent) if is_log else latent).clip(lower, upper)
+    """With `is_log`, `mean` and `root` are those of the parameters' logarithms."""
 
-    floor = np.maximum(lower, 0.0) if is_log else lower
-    return Block(mean, root, values, floor, upper, describe([mean, root.round(9), is_log]))
+    def values(latent: Array) -> Array:
+        unbounded = np.exp(latent) if is_log else latent
+        return unbounded.clip(lower, upper)
+
+    least = np.maximum(lower, 0.0) if is_log else lower
+    return Block(mean, root, values, least, upper, describe([mean, root.round(9), is_log]))
 
 
 def of_members(members: Array, transform: Transform, lower: Array, upper: Array) -> Block:
     """A marginal that is plainly not normal is taken by its ranks, and so keeps its range."""
-    if len(outside := transform.outside(members)):
+    outside = transform.outside(members)
+    if len(outside):
+        member, parameter = outside[0]
         raise InputError(
-            f"Member {outside[0, 0]} of the prior is out of range in parameter {outside[0, 1]}, which "
+            f"Member {member} of the prior is out of range in parameter {parameter}, which "
             "is log-transformed. Give positive members."
         )
-    latent, n = transform.forward(members), len(members)
-    quantiles = special.ndtri((np.arange(n) + 0.5) / n)
-    tables = {k: np.sort(latent[:, k]) for k in _not_normal(latent)}
-    for k in tables:
-        latent[:, k] = special.ndtri((stats.rankdata(latent[:, k]) - 0.5) / n)
+    count = len(members)
+    sample = transform.forward(members)
+    normal_quantiles = special.ndtri((np.arange(count) + 0.5) / count)
+    sorted_columns = {column: np.sort(sample[:, column]) for column in _not_normal(sample)}
+    for column in sorted_columns:
+        sample[:, column] = special.ndtri((stats.rankdata(sample[:, column]) - 0.5) / count)
 
     def values(latent: Array) -> Array:
-        plain = latent.copy()
-        for k, table in tables.items():
-            plain[:, k] = np.interp(latent[:, k], quantiles, table)
-        return transform.backward(plain).clip(lower, upper)
+        transformed = latent.copy()
+        for column, quantiles in sorted_columns.items():
+            transformed[:, column] = np.interp(latent[:, column], normal_quantiles, quantiles)
+        return transform.backward(transformed).clip(lower, upper)
 
-    limits = np.maximum(lower, transform.lower), np.minimum(upper, transform.upper)
-    return Block(latent.mean(axis=0), _root_of(latent), values, *limits, describe(members), latent)
+    return Block(
+        mean=sample.mean(axis=0),
+        root=_root_of(sample),
+        values=values,
+        lower=np.maximum(lower, transform.lower),
+        upper=np.minimum(upper, transform.upper),
+        description=describe(members),
+        sample=sample,
+    )
 
 
-def _not_normal(latent: Array) -> list[int]:
-    varies = np.flatnonzero(np.ptp(latent, axis=0) > 1e-9 * abs(latent[0]))
-    if len(latent) < 20 or not len(varies):
+def _not_normal(sample: Array) -> list[int]:
+    """The columns that plainly are not."""
+    varying = np.flatnonzero(np.ptp(sample, axis=0) > 1e-9 * abs(sample[0]))
+    if len(sample) < 20 or not len(varying):
         return []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        chances = stats.normaltest(latent[:, varies]).pvalue
+        chances = stats.normaltest(sample[:, varying]).pvalue
+    if len(varying) <= len(sample):
+        return varying[chances < _NOT_NORMAL / len(varying)].tolist()
     # The test's tails are too heavy for a field's many values, so a field is judged as a whole.
-    if len(varies) > len(latent):
-        return varies.tolist() if np.median(chances) < 10 * _NOT_NORMAL else []
-    return varies[chances < _NOT_NORMAL / len(varies)].tolist()
+    if np.median(chances) < 10 * _NOT_NORMAL:
+        return varying.tolist()
+    return []
 
 
-def _root_of(latent: Array) -> Array | None:
+def _root_of(sample: Array) -> Array | None:
     """Of the covariance, if there are members to spare beyond the directions in which they vary."""
-    n, spread = len(latent), latent.std(axis=0)
-    unit = (latent - latent.mean(axis=0)) / np.where(spread > 0, spread, 1.0)
-    if latent.shape[1] > n:
-        squares, vectors = np.linalg.eigh(unit @ unit.T)
-        kept = squares > 1e-12 * squares[-1]
-        root = vectors[:, kept].T @ unit if kept.sum() <= n / 2 else None
+    count, size = sample.shape
+    spread = sample.std(axis=0)
+    standardised = (sample - sample.mean(axis=0)) / np.where(spread > 0, spread, 1.0)
+    if size > count:  # the members' products with each other make the smaller matrix
+        squares, vectors = np.linalg.eigh(standardised @ standardised.T)
+        is_varying = squares > 1e-12 * squares[-1]
+        if is_varying.sum() > count / 2:
+            return None
+        root = vectors[:, is_varying].T @ standardised
     else:
-        _, sizes, axes = np.linalg.svd(unit, full_matrices=False)
-        kept = sizes > 1e-6 * sizes[0]
-        root = sizes[kept, None] * axes[kept] if kept.sum() <= n / 2 else None
-    return None if root is None else root * spread / np.sqrt(n - 1)
+        _, lengths, axes = np.linalg.svd(standardised, full_matrices=False)
+        is_varying = lengths > 1e-6 * lengths[0]
+        if is_varying.sum() > count / 2:
+            return None
+        root = lengths[is_varying, None] * axes[is_varying]
+    return root * spread / np.sqrt(count - 1)

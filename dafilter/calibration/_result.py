@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,12 +11,14 @@ from dafilter._storage.calibration_output import Runs
 from dafilter._storage.schema import FORMAT
 from dafilter._support.arguments import Array
 from dafilter.calibration._method import Conclusion
+from dafilter.calibration._priors import Prior
 from dafilter.calibration._problem import Problem
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_MEMBERS, _PREDICTIONS = ("member", "parameter"), ("member", "obs")
+_MEMBERS = ("member", "parameter")
+_PREDICTIONS = ("member", "obs")
 _VARIABLES = {
     "posterior": (_MEMBERS, "posterior members, equally weighted"),
     "prior": (_MEMBERS, "prior members"),
@@ -37,32 +39,20 @@ _VARIABLES = {
 
 def result_of(
     problem: Problem,
-    latent: Array,
+    prior_latent: Array,
     conclusion: Conclusion,
     runs: Runs,
     misfits: list[Array],
     labels: xr.Dataset,
     attributes: Tree,
 ) -> xr.Dataset:
-    """`latent` are the prior's, and `misfits` those of each round's members."""
+    """`misfits` are those of each round's members."""
     import xarray as xr
 
-    prior, y, predicted = problem.prior, problem.y, problem.admissible(conclusion.predicted)
-    members, law = prior.values(latent), problem.law_at(conclusion.latent.mean(axis=0))
-    ran = {runs.values[k].tobytes(): k for k in np.flatnonzero(runs.rounds == 0)}
-    rows = np.array([ran.get(member.tobytes(), -1) for member in members])
-    error = np.sqrt(law.variance(predicted.mean(axis=0))) + 0 * y
     values = {
-        "posterior": prior.values(conclusion.latent),
-        "prior": members,
-        "posterior_predictions": predicted,
-        "prior_predictions": np.where(rows[:, None] < 0, np.nan, runs.predicted[rows]),
-        "observation": y,
-        "observation_error": np.where(np.isfinite(error), error, np.nan),
-        "residual": law.standardise(y, predicted)[0].mean(axis=0),
-        "misfit": [np.nanmedian(own) if np.isfinite(own).any() else np.nan for own in misfits],
-        "posterior_misfit": problem.misfits(conclusion.latent, predicted),
-        "log_evidence": conclusion.log_evidence,
+        **_of_prior(problem.prior.values(prior_latent), runs),
+        **_of_posterior(problem, conclusion),
+        "misfit": [_median_of_successes(round_misfits) for round_misfits in misfits],
         "run_parameters": runs.values,
         "run_predictions": runs.predicted,
         "run_round": runs.rounds,
@@ -71,20 +61,6 @@ def result_of(
     variables = {
         name: (dims, values[name], {"long_name": text}) for name, (dims, text) in _VARIABLES.items()
     }
-    coordinates: Tree = {
-        "lower_bound": (
-            "parameter",
-            prior.lower,
-            {"long_name": "lowest value that the prior allows"},
-        ),
-        "upper_bound": (
-            "parameter",
-            prior.upper,
-            {"long_name": "highest value that the prior allows"},
-        ),
-    }
-    if prior.names is not None:
-        coordinates["parameter"] = ("parameter", np.array(prior.names, str), {"long_name": "name"})
     attributes = attributes | {
         "Conventions": "CF-1.11",
         "history": "Created by dafilter",
@@ -97,5 +73,47 @@ def result_of(
         "doubt": conclusion.doubt,
         "remark": conclusion.remark,
     }
-    result = xr.Dataset({**variables, **labels.data_vars}, {**coordinates, **labels.coords})
+    coordinates: dict[Any, Any] = {**_coordinates_of(problem.prior), **labels.coords}
+    result = xr.Dataset({**variables, **labels.data_vars}, coordinates)
     return result.assign_attrs(attributes | labels.attrs)
+
+
+def _of_prior(members: Array, runs: Runs) -> Tree:
+    """A member has predictions if the first round ran the very same values."""
+    first_round = {runs.values[run].tobytes(): run for run in np.flatnonzero(runs.rounds == 0)}
+    rows = np.array([first_round.get(member.tobytes(), -1) for member in members])
+    predictions = np.where(rows[:, None] < 0, np.nan, runs.predicted[rows])
+    return {"prior": members, "prior_predictions": predictions}
+
+
+def _of_posterior(problem: Problem, conclusion: Conclusion) -> Tree:
+    y = problem.y
+    predicted = problem.admissible(conclusion.predicted)
+    law = problem.law_at(conclusion.latent.mean(axis=0))
+    error = np.broadcast_to(np.sqrt(law.variance(predicted.mean(axis=0))), y.shape)
+    residuals, _ = law.standardise(y, predicted)
+    return {
+        "posterior": problem.prior.values(conclusion.latent),
+        "posterior_predictions": predicted,
+        "observation": y,
+        "observation_error": np.where(np.isfinite(error), error, np.nan),
+        "residual": residuals.mean(axis=0),
+        "posterior_misfit": problem.misfits(conclusion.latent, predicted),
+        "log_evidence": conclusion.log_evidence,
+    }
+
+
+def _median_of_successes(misfits: Array) -> float:
+    return float(np.nanmedian(misfits)) if np.isfinite(misfits).any() else np.nan
+
+
+def _coordinates_of(prior: Prior) -> Tree:
+    columns: Tree = {
+        "lower_bound": (prior.lower, "lowest value that the prior allows"),
+        "upper_bound": (prior.upper, "highest value that the prior allows"),
+    }
+    if prior.names is not None:
+        columns["parameter"] = (np.array(prior.names, str), "name")
+    return {
+        name: ("parameter", values, {"long_name": text}) for name, (values, text) in columns.items()
+    }

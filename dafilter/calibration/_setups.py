@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import collections
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,7 +17,7 @@ from dafilter._driver.origin import on_clock_of
 from dafilter._driver.restart.changes import forcing_checksums
 from dafilter._driver.restart.identity import in_effect
 from dafilter._driver.schedule import require_explained
-from dafilter._geometry.space import conformed, part_of
+from dafilter._geometry.space import Space, conformed, part_of
 from dafilter._numerics.transform import Transform
 from dafilter._series.observations import Observations, provenance_of
 from dafilter._state.estimation import Estimating
@@ -42,37 +42,41 @@ USUAL_MEMBERS = 100
 
 
 def of_function(
-    given: PriorLike, likelihood: Likelihood, model: ForecastModel | None, members: int | None
+    prior_like: PriorLike, likelihood: Likelihood, model: ForecastModel | None, members: int | None
 ) -> Setup:
+    """The likelihood's operator is the simulator. A `model` only describes a prior of members."""
     import xarray as xr
 
-    if not len(likelihood.y):
+    operator = likelihood.operator
+    y = likelihood.y
+    if not len(y):
         raise InputError("There is no observation to calibrate against. Give at least one.")
-    layout, labels = None if model is None else Layout(model), xr.Dataset()
-    if isinstance(given, Mapping):
-        if not given:
+
+    labels = xr.Dataset()
+    if isinstance(prior_like, Mapping):
+        if not prior_like:
             raise InputError('The prior is empty. Give one such as {"rate": stats.uniform(0, 1)}.')
-        blocks = [_priors.of_distributions(given)]
-        prior = Prior(blocks, [str(name) for name in given])
+        blocks = [_priors.of_distributions(prior_like)]
+        prior = Prior(blocks, [str(name) for name in prior_like])
+    elif model is None:
+        ensemble = as_ensemble(prior_like)
+        blocks = [block_of(ensemble, None, np.arange(ensemble.members.shape[1]))]
+        prior = Prior(blocks, _stored_names(prior_like), ensemble.space)
     else:
-        ensemble = as_ensemble(given)
+        ensemble = as_ensemble(prior_like)
+        layout = Layout(model)
+        layout.require_members(ensemble.members.shape)
         columns = np.arange(ensemble.members.shape[1])
-        if layout is not None:
-            layout.require_members(ensemble.members.shape)
-            labels = _places(layout, columns)
-        names = _names_of(given) if layout is None else _labels(layout, columns)
-        space = layout.space if layout and layout.space else ensemble.space
         blocks = [block_of(ensemble, layout, columns)]
-        prior = Prior(blocks, names, space)
-    operator, y = likelihood.operator, likelihood.y
-    positions = (
-        None if prior.space is None else conformed(prior.space, operator.locate(prior.space))
-    )
-    problem = Problem(prior, y, likelihood.error, _count(members, blocks), positions)
+        prior = Prior(blocks, _component_names(layout, columns), layout.space or ensemble.space)
+        labels = _position_labels(layout, columns)
+
+    positions = None
+    if prior.space is not None:
+        positions = conformed(prior.space, operator.locate(prior.space))
+    problem = Problem(prior, y, likelihood.error, _member_count(members, blocks), positions)
     observed = np.arange(len(y)) if likelihood.observed is None else likelihood.observed
-    labels = labels.assign_coords(
-        obs=("obs", observed.astype(np.int32), {"long_name": "index in y"})
-    )
+    labels.coords["obs"] = ("obs", observed.astype(np.int32), {"long_name": "index in y"})
     settings = {"simulator": operator, "error": likelihood.error}
     simulator = OfOperator(operator, prior.names or (), len(y))
     return Setup(problem, simulator, _described(blocks), settings, labels)
@@ -80,21 +84,29 @@ def of_function(
 
 def of_series(priors: Mapping[str, Any], series: Observations, members: int | None) -> Setup:
     """The operator predicts the whole series at once."""
-    operator, data = require_explained(series)[0], data_of(series)
+    operator = require_explained(series)[0]
+    data = data_of(series)
     blocks = [_priors.of_distributions(priors)]
-    prior = Prior(blocks, list(priors))
-    problem = Problem(prior, data.y, data.law, _count(members, blocks))
+    problem = Problem(Prior(blocks, list(priors)), data.y, data.law, _member_count(members, blocks))
     is_program = isinstance(operator, Program)
     paired = Selection(paired_with(series, data.among, is_program), data.slots, data.among)
     simulator = OfOperator(paired, list(priors), len(data.y))
     settings: Tree = {"simulator": operator, "error": series.error}
     if is_program:
         settings["the order of the data"] = provenance_of(series).listed
-    return Setup(problem, simulator, _described(blocks), settings, _of_data(data, series))
+    return Setup(problem, simulator, _described(blocks), settings, _data_labels(data, series))
+
+
+class InitialState(NamedTuple):
+    """A model's whole `state`, of which the `columns` are uncertain, with `blocks` as their prior."""
+
+    state: Array
+    columns: Indices
+    blocks: list[Block]
 
 
 def of_model(
-    given: PriorLike,
+    prior_like: PriorLike,
     series: Observations,
     model: ForecastModel,
     start: ArrayLike | None,
@@ -102,115 +114,149 @@ def of_model(
     members: int | None,
 ) -> Setup:
     """Named priors may be of parameters and of components. Members are initial states."""
-    priors = dict(model.priors) if isinstance(model, Estimating) else {}
-    model = model.model if isinstance(model, Estimating) else model
-    layout, blocks = Layout(model), []
-    if isinstance(given, Mapping):
-        own = {name: x for name, x in given.items() if name in (layout.names or ())[: layout.own]}
-        if shared := [name for name in own if len(layout.components(name)) > 1]:
-            raise InputError(
-                f"{shared[0]} is a field. Give its prior as an ensemble of initial states."
-            )
-        priors |= {name: prior for name, prior in given.items() if name not in own}
-        columns = np.array([layout.components(name)[0] for name in own], np.intp)
-        blocks += [_priors.of_distributions(own)] if own else []
-        start = model.initial_state if start is None else start
-        if start is None and len(own) < layout.own:
-            raise InputError(
-                "Where does the model start? Give `start`, or a prior for each component."
-            )
-        state = as_vector(1.0 if start is None else start, "start", layout.own)
+    parameter_priors: dict[str, Any] = {}
+    if isinstance(model, Estimating):
+        parameter_priors = dict(model.priors)
+        model = model.model
+    layout = Layout(model)
+    if isinstance(prior_like, Mapping):
+        component_names = (layout.names or ())[: layout.own]
+        component_priors = {}
+        for name, prior in prior_like.items():
+            if name in component_names:
+                component_priors[name] = prior
+            else:
+                parameter_priors[name] = prior
+        if start is None:
+            start = model.initial_state
+        initial = _initial_from_distributions(component_priors, layout, start)
     else:
-        ensemble = as_ensemble(given)
+        ensemble = as_ensemble(prior_like)
         if ensemble.members.shape[1] != layout.own:
             raise InputError(
                 f"The prior has shape {ensemble.members.shape}. Give initial states "
                 f"(members, {layout.own}), and the parameters' priors with Estimating(model, priors)."
             )
-        state, columns = (
-            ensemble.members[0].copy(),
-            np.flatnonzero(np.ptp(ensemble.members, axis=0)),
-        )
-        blocks += [block_of(ensemble, layout, columns)] if len(columns) else []
-    return of_blocks(blocks, columns, state, priors, series, model, time, members)
+        initial = initial_from_members(ensemble, layout)
+    return of_initial_state(initial, parameter_priors, series, model, time, members)
 
 
-def of_blocks(
-    blocks: list[Block],
-    columns: Indices,
-    state: Array,
-    priors: Mapping[str, Any],
+def _initial_from_distributions(
+    priors: Mapping[str, Any], layout: Layout, start: ArrayLike | None
+) -> InitialState:
+    for name in priors:
+        if len(layout.components(name)) > 1:
+            raise InputError(f"{name} is a field. Give its prior as an ensemble of initial states.")
+    columns = np.array([layout.components(name)[0] for name in priors], np.intp)
+    blocks = [_priors.of_distributions(priors)] if priors else []
+    if start is None:
+        if len(priors) < layout.own:
+            raise InputError(
+                "Where does the model start? Give `start`, or a prior for each component."
+            )
+        start = 1.0  # every component will be replaced by a draw from its prior
+    return InitialState(as_vector(start, "start", layout.own), columns, blocks)
+
+
+def initial_from_members(ensemble: Ensemble, layout: Layout) -> InitialState:
+    """A component in which all members agree is known."""
+    states = ensemble.members[:, : layout.own]
+    columns = np.flatnonzero(np.ptp(states, axis=0))
+    blocks = [block_of(ensemble, layout, columns)] if len(columns) else []
+    return InitialState(states[0].copy(), columns, blocks)
+
+
+def of_initial_state(
+    initial: InitialState,
+    parameter_priors: Mapping[str, Any],
     series: Observations,
     model: ForecastModel,
     time: Time,
     members: int | None,
 ) -> Setup:
-    """The `blocks` are for those `columns` of the initial `state`."""
+    """The model is the simulator. Its uncertain components are followed by its parameters."""
     require_explained(series)
     series = on_clock_of(model, series)
-    if not (blocks or priors):
+    blocks = list(initial.blocks)
+    estimating = model
+    if parameter_priors:
+        estimating = Estimating(model, sensors=parameter_priors)
+        blocks.append(_priors.of_distributions(parameter_priors))
+    if not blocks:
         raise InputError(
             "Nothing is uncertain. Give a prior for a parameter, or for the initial state."
         )
-    whole = Estimating(model, sensors=priors) if priors else model
-    layout, own = Layout(whole), len(state)
-    shown = np.append(columns, list(layout.parameters.values())).astype(np.intp)
-    columns = np.append(columns, own + np.arange(len(priors))).astype(np.intp)
-    space = layout.space and part_of(layout.space, shown)
-    space = None if space is None or np.isnan(space.positions).all() else space
-    blocks = [*blocks, _priors.of_distributions(priors)] if priors else blocks
-    prior, start = (
-        Prior(blocks, _labels(layout, shown), space),
-        np.append(state, np.zeros(len(priors))),
-    )
-    start[columns] = prior.values(prior.mean[None])[0]
-    simulator = OfModel(whole, series, start, columns, time)
-    data, operator = simulator.data, series.operator
-    assert operator is not None
-    positions = layout.locate(operator) if space else None
-    positions = None if positions is None else positions[data.sensors]
-    problem = Problem(prior, data.y, data.law, _count(members, blocks), positions, model.parameters)
-    labels = _places(layout, shown).merge(_of_data(data, series), combine_attrs="override")
-    labels["start"] = (
-        "state",
-        start,
-        {"long_name": "initial state and parameters, where not estimated"},
-    )
-    labels = labels.assign_coords(
-        state_index=(
-            "parameter",
-            columns.astype(np.int32),
-            {"long_name": "place in the initial state"},
-        )
-    )
+
+    # A whole member may have outputs between its state and its parameters, which `start` has not.
+    layout = Layout(estimating)
+    start = np.append(initial.state, np.zeros(len(parameter_priors)))
+    in_start = np.append(initial.columns, np.arange(len(initial.state), len(start))).astype(np.intp)
+    in_member = np.append(initial.columns, list(layout.parameters.values())).astype(np.intp)
+    prior = Prior(blocks, _component_names(layout, in_member), _space_of(layout, in_member))
+    start[in_start] = prior.values(prior.mean[None])[0]
+
+    simulator = OfModel(estimating, series, start, in_start, time)
+    data = simulator.data
+    assert series.operator is not None
+    positions = layout.locate(series.operator) if prior.space else None
+    if positions is not None:
+        positions = positions[data.sensors]
+    count = _member_count(members, blocks)
+    problem = Problem(prior, data.y, data.law, count, positions, model.parameters)
+
+    labels = _position_labels(layout, in_member)
+    labels = labels.merge(_data_labels(data, series), combine_attrs="override")
+    _label_the_start(labels, simulator, series)
     if layout.names:
-        names = [*layout.names[:own], *priors]
-        labels = labels.assign_coords(state_name=("state", names, {"long_name": "component"}))
-    labels.attrs["start_time"] = simulator.time
-    if clock := series.clock:
-        labels.attrs |= {
-            "time_origin": clock.origin,
-            "time_unit": clock.unit,
-            "calendar": clock.calendar,
-        }
+        names = [*layout.names[: len(initial.state)], *parameter_priors]
+        labels.coords["state_name"] = ("state", names, {"long_name": "component"})
     settings: Tree = {
         "model": model,
-        "operator": operator,
+        "operator": series.operator,
         "error": series.error,
-        **in_effect(whole),
-    }
-    settings |= {
+        **in_effect(estimating),
         "start": start,
         "time": simulator.time,
         "times": data.times,
         "forced_by": forcing_checksums(simulator.model_in_run(), np.inf)["forcing"],
+        "spans": series.spans,
+        "withheld": data.is_withheld,
+        "variances": series.variances,
+        "observations": series,
+        "sensors": data.sensors,
     }
-    settings |= {"spans": series.spans, "withheld": data.is_withheld, "variances": series.variances}
-    settings |= {"observations": series, "sensors": data.sensors}
     return Setup(problem, simulator, _described(blocks), settings, labels)
 
 
+def _space_of(layout: Layout, columns: Indices) -> Space | None:
+    """None unless some of these components have a position."""
+    if layout.space is None:
+        return None
+    space = part_of(layout.space, columns)
+    if space is None or np.isnan(space.positions).all():
+        return None
+    return space
+
+
+def _label_the_start(labels: xr.Dataset, simulator: OfModel, series: Observations) -> None:
+    """Add what a run needs in order to start from the posterior."""
+    meaning = "initial state and parameters, where not estimated"
+    labels["start"] = ("state", simulator.start, {"long_name": meaning})
+    places = simulator.columns.astype(np.int32)
+    labels.coords["state_index"] = (
+        "parameter",
+        places,
+        {"long_name": "place in the initial state"},
+    )
+    labels.attrs["start_time"] = simulator.time
+    if series.clock:
+        labels.attrs["time_origin"] = series.clock.origin
+        labels.attrs["time_unit"] = series.clock.unit
+        labels.attrs["calendar"] = series.clock.calendar
+
+
 def block_of(ensemble: Ensemble, layout: Layout | None, columns: Indices) -> Block:
+    """The prior of these `columns`. Weighted members are resampled."""
     members = ensemble.members[:, columns]
     if ensemble.log_weights is not None:
         members = members[parents_by_quantiles(ensemble)]
@@ -227,51 +273,52 @@ def _described(blocks: list[Block]) -> Tree:
     return {str(k): block.description for k, block in enumerate(blocks)}
 
 
-def _count(members: int | None, blocks: list[Block]) -> int:
-    return (
-        (_priors.sample_size(blocks) or USUAL_MEMBERS)
-        if members is None
-        else as_count(members, "members", least=2)
-    )
+def _member_count(members: int | None, blocks: list[Block]) -> int:
+    if members is None:
+        return _priors.sample_size(blocks) or USUAL_MEMBERS
+    return as_count(members, "members", least=2)
 
 
-def _names_of(given: Any) -> Sequence[str] | None:
+def _stored_names(prior_like: Any) -> Sequence[str] | None:
     """An earlier calibration's posterior keeps its names."""
-    if isinstance(given, StoredEnsemble):
-        return given.names if len(set(given.names)) == given.members.shape[1] else None
-    names = getattr(given, "indexes", {}).get("parameter")
-    return None if names is None else [str(name) for name in names]
+    if isinstance(prior_like, StoredEnsemble):
+        are_distinct = len(set(prior_like.names)) == prior_like.members.shape[1]
+        return prior_like.names if are_distinct else None
+    names = getattr(prior_like, "indexes", {}).get("parameter")
+    if names is None:
+        return None
+    return [str(name) for name in names]
 
 
-def _labels(layout: Layout, columns: Indices) -> list[str]:
+def _component_names(layout: Layout, columns: Indices) -> list[str]:
     """A field's values are numbered."""
     names = layout.names or ["x"] * layout.size
-    counts, firsts = (
-        collections.Counter(names),
-        {name: k for k, name in reversed([*enumerate(names)])},
-    )
-    return [
-        names[k] if counts[names[k]] == 1 else f"{names[k]}[{k - firsts[names[k]]}]"
-        for k in columns
-    ]
+    counts = collections.Counter(names)
+    first_columns: dict[str, int] = {}
+    for column, name in enumerate(names):
+        first_columns.setdefault(name, column)
+    labels = []
+    for column in columns:
+        name = names[column]
+        if counts[name] > 1:
+            name += f"[{column - first_columns[name]}]"
+        labels.append(name)
+    return labels
 
 
-def _places(layout: Layout, columns: Indices) -> xr.Dataset:
+def _position_labels(layout: Layout, columns: Indices) -> xr.Dataset:
+    """The coordinates of these components, and the grid if they fill it."""
     import xarray as xr
 
-    axes = {
-        name: ("parameter", x[columns], {"long_name": name})
-        for name, (x, _) in layout.coordinates.items()
-    }
-    is_whole = layout.grid is not None and np.array_equal(
-        columns[: layout.own], np.arange(layout.own)
-    )
-    return xr.Dataset(
-        coords=axes, attrs={"grid": layout.grid.described()} if layout.grid and is_whole else {}
-    )
+    labels = xr.Dataset()
+    for name, (positions, _) in layout.coordinates.items():
+        labels.coords[name] = ("parameter", positions[columns], {"long_name": name})
+    if layout.grid and np.array_equal(columns[: layout.own], np.arange(layout.own)):
+        labels.attrs["grid"] = layout.grid.described()
+    return labels
 
 
-def _of_data(data: Data, series: Observations) -> xr.Dataset:
+def _data_labels(data: Data, series: Observations) -> xr.Dataset:
     import xarray as xr
 
     names = series.names or [str(k) for k in range(series.size)]
