@@ -7,6 +7,7 @@ import multiprocessing
 import os
 import signal
 import threading
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor
 from contextlib import ExitStack, contextmanager
@@ -52,13 +53,19 @@ def in_order(pool: Pool | None, tasks: Iterable[Callable[[], Any]]) -> Iterator[
     executor, count_workers = pool
     with losing_workers():
         ahead = _TASKS_AHEAD * count_workers()
+
+    def submit(call: Callable[[], Any]) -> Future[Any]:
+        with warnings.catch_warnings():  # a task may well carry data
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return executor.submit(call)
+
     calls = (functools.partial(_unpack_and_call, pack(task)) for task in tasks)
     early_results: dict[int, Any] = {}
     due = 0
-    for number, result in as_they_end(executor, calls, ahead):
+    for number, result in as_they_end(submit, calls, ahead):
         if isinstance(result, WorkerDied):
             raise ModelError(
-                "A task killed every worker that took it. Give the workers more memory."
+                "A task was lost with the workers that took it. Give the workers more memory."
             )
         early_results[number] = result
         while due in early_results:

@@ -62,7 +62,7 @@ class ModelPool:
     ) -> Iterator[tuple[int, Any]]:
         """The number of each task, with `function(model, *task)` or `WorkerDied()`."""
         calls = (functools.partial(_on_worker, self._packed, function, task) for task in tasks)
-        for number, reply in as_they_end(self._executor, calls):
+        for number, reply in as_they_end(self._executor.submit, calls):
             if isinstance(reply, WorkerDied):
                 yield number, reply
             else:

@@ -100,7 +100,7 @@ def _run_in_threads(
     calls = [functools.partial(attempt_in_thread, task) for task in tasks]
     with ThreadPoolExecutor(threads) as executor:
         try:
-            for number, (outcome, notices) in as_they_end(executor, calls):
+            for number, (outcome, notices) in as_they_end(executor.submit, calls):
                 notify(notices, said)
                 receive(number, outcome)
         finally:

@@ -1,13 +1,14 @@
 """The one loop that hands tasks to an executor and collects what comes back."""
 
 import queue
-import warnings
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import BrokenExecutor, Executor, Future
+from concurrent.futures import BrokenExecutor, Future
 from contextlib import contextmanager
 from typing import Any
 
 from dafilter._support.errors import ModelError
+
+Task = Callable[[], Any]
 
 _LOST = (
     "The workers or their scheduler were lost. Start them again, and go on from what was stored."
@@ -19,7 +20,7 @@ class WorkerDied:
 
 
 def as_they_end(
-    executor: Executor, tasks: Iterable[Callable[[], Any]], ahead: int | None = None
+    submit: Callable[[Task], Future[Any]], tasks: Iterable[Task], ahead: int | None = None
 ) -> Iterator[tuple[int, Any]]:
     """The number of each task, counted from 0, with its result or `WorkerDied()`.
 
@@ -35,9 +36,8 @@ def as_they_end(
 
     try:
         for number, task in enumerate(tasks):
-            with losing_workers(), warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Sending large graph")
-                future = executor.submit(task)
+            with losing_workers():
+                future = submit(task)
             under_way[future] = number
             future.add_done_callback(ended.put)
             while ahead and under_way and number + 1 - next(iter(under_way.values())) >= ahead:

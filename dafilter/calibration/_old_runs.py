@@ -79,7 +79,7 @@ class OldRuns:
         if lifted:
             doubts.append(
                 f"{len(lifted)} old run(s) were stopped at a timeout of {lifted[0]} s, which has "
-                "since been changed"
+                "since been changed, so they might now succeed"
             )
         elif failed and self._changes:
             values = self._runs.values[_spread(failed, _ALWAYS_REPEATED)]
