@@ -51,30 +51,50 @@ class Method(Configured, ABC):
     """
 
     def default_runs(self, problem: Problem) -> int:
-        """The budget for a user who sets no `runs`. By default ten runs for each member."""
+        """The budget if the user sets no `runs`. By default ten for each of the `problem`'s members."""
         return 10 * problem.members
 
     @abstractmethod
     def propose(
         self, problem: Problem, state: State, runs_left: int, rng: np.random.Generator
     ) -> Array | None:
-        """The next round's members (n, d) on the latent scale, at most `runs_left`; or None to stop.
+        """The next round's members (n, d) on the latent scale, or None to stop.
 
         If the first round is `problem.prior.draw(problem.members, rng)`, the result has the prior's
         predictions. After None it may be called again, when the user resumes with a larger budget.
+
+        Args:
+            problem: the prior and the data.
+            state: all that the method has learned so far. It may be changed.
+            runs_left: in the budget. Propose no more than that.
+            rng: this round's source of random numbers.
         """
 
     @abstractmethod
     def absorb(self, problem: Problem, state: State, latent: Array, predicted: Array) -> None:
-        """Note in `state` what the proposed members predict, (n, p). A failed run's row is NaN."""
+        """Note in `state` what the round has shown.
+
+        Args:
+            problem, state: as for `propose`.
+            latent: (n, d), the members that it proposed.
+            predicted: (n, p), what they predict. A failed run's row is NaN.
+        """
 
     @abstractmethod
     def conclude(self, problem: Problem, state: State, rng: np.random.Generator) -> Conclusion:
-        """The posterior from the runs so far. Leave `state` alone, so that a resume can go on."""
+        """The posterior from the runs so far, with `problem.members` members.
+
+        Args:
+            problem, rng: as for `propose`.
+            state: a copy, so that a resume can go on from the last round.
+        """
 
     def reserved_runs(self, problem: Problem, state: State) -> int:
         """How many runs the method needs after the round that it has just proposed. By default 0.
 
         Runs beyond those may be spent on finding out which members of a failed batch were at fault.
+
+        Args:
+            problem, state: as for `propose`.
         """
         return 0

@@ -74,7 +74,7 @@ class Prior:
             self.root = linalg.block_diag(*[block.root for block in blocks])
 
     def draw(self, members: int, rng: np.random.Generator) -> Array:
-        """(members, d), on the latent scale. They cover the prior evenly, as do the first few."""
+        """Latent `members`, drawn with `rng`. They, and their first few, are spread evenly."""
         parts = []
         for block in self._blocks:
             if block.sample is not None and members <= len(block.sample):
@@ -89,18 +89,18 @@ class Prior:
         return np.hstack(parts)
 
     def values(self, latent: Array) -> Array:
-        """Latent members (n, d) in the parameters' own units, as the simulator gets them."""
+        """The `latent` members (n, d) in the parameters' own units, as the simulator gets them."""
         edges = np.cumsum([len(block.mean) for block in self._blocks])[:-1]
         parts = zip(self._blocks, np.hsplit(latent, edges), strict=True)
         return np.hstack([block.values(part) for block, part in parts])
 
     def from_white(self, white: Array) -> Array:
-        """Latent members (n, d), from points (n, r) that are standard normal. It needs a `root`."""
+        """Latent members (n, d), from standard normal points `white` (n, r). It needs a `root`."""
         assert self.root is not None
         return self.mean + white @ self.root
 
     def to_white(self, latent: Array) -> Array:
-        """The inverse of `from_white`."""
+        """The points from which `from_white` gives these `latent` members."""
         assert self.root is not None
         return np.linalg.lstsq(self.root.T, (latent - self.mean).T)[0].T.astype(float)
 

@@ -60,11 +60,11 @@ class Problem:
         self._floor = np.where(self.is_positive, smallest_rate, -np.inf)
 
     def law_at(self, latent: Array) -> ErrorLaw:
-        """The error law for one member (d,). A withheld datum has an infinite variance in it."""
+        """The error law for one `latent` member (d,). It gives withheld data an infinite variance."""
         return self.laws_at(latent[None])[0]
 
     def laws_at(self, latent: Array) -> list[ErrorLaw]:
-        """The error law for each of the members (n, d)."""
+        """The error law for each of the `latent` members (n, d)."""
         if not self.error_parameters:
             return [law_given(self._law, Parameters(self._fixed, set()))] * len(latent)
         assert self.prior.names is not None
@@ -76,7 +76,7 @@ class Problem:
         return laws
 
     def admissible(self, predicted: Array) -> Array:
-        """Predictions (n, p) with angles on the data's side of the seam, and rates above zero.
+        """`predicted` (n, p), with angles on the data's side of the seam, and rates above zero.
 
         Those that `absorb` gets are so already. A method needs this for its own estimates.
         """
@@ -85,7 +85,12 @@ class Problem:
         return np.maximum(predicted, self._floor)
 
     def misfits(self, latent: Array, predicted: Array) -> Array:
-        """(n,): the mean square of each member's standardised residuals. NaN if its run failed."""
+        """(n,): the mean square of each member's standardised residuals. NaN if its run failed.
+
+        Args:
+            latent: (n, d), the members.
+            predicted: (n, p), what they predict.
+        """
         misfits = np.full(len(latent), np.nan)
         succeeded = np.flatnonzero(np.isfinite(predicted[:, 0]))
         for row, law in zip(succeeded, self.laws_at(latent[succeeded]), strict=True):
