@@ -69,8 +69,8 @@ class Claim:
         if not self.may_overwrite:
             raise StorageError(
                 f"{finding}. Continuing writes the file anew, without these edits. Keep a copy of "
-                "it, then add --overwrite to the same command (in Python: overwrite=True beside "
-                "resume=True). Your own variables are safest in a file of their own."
+                "it, then go on with both --resume and --overwrite (in Python: resume=True, "
+                "overwrite=True). Your own variables are safest in a file of their own."
             )
         if draft is not None:
             warnings.warn(f"{finding}. These edits are dropped.", DafilterWarning, stacklevel=2)

@@ -14,12 +14,12 @@ from nile import NILE
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dafilter as da
-from dafilter._localisation.domains import everywhere
+from dafilter._localisation.domains import one_domain
 from dafilter._numerics.weights import normalised
 from dafilter._storage import reading
 from dafilter._support.registry import registered
 from dafilter.filters import ETKF, AnchoredKME, EnKF, IEnKF
-from dafilter.filters._eakf import _assimilate_serially
+from dafilter.filters._eakf import _prepare_serially
 from dafilter.models import LinearModel, Lorenz63
 from dafilter.observations import Gaussian, Identity, read_observations
 
@@ -283,7 +283,7 @@ def test_the_bits_do_not_depend_on_where_small_arrays_lie_in_memory(function, me
     def compute(rows):
         if function == "normalised":
             return normalised(rows[0])[0]
-        return np.array([_assimilate_serially(rows, 0, everywhere(), 0, 1)])
+        return np.array([_prepare_serially(rows, np.zeros_like(rows), one_domain(1, 1)[0])])
 
     for values in np.random.default_rng(0).normal(size=(20, 1, members)):
         # The copies stay alive, so that each lies somewhere new, and some beside a work array.
