@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dafilter._core.compound_laws import Mixed
+from dafilter._core.ensemble import broken_members, name_members
 from dafilter._core.error_law import ErrorLaw
 from dafilter._core.likelihood import CheckedLikelihood, Likelihood, without_gaps
 from dafilter._core.operator import ObservationOperator, Selection
@@ -14,6 +15,7 @@ from dafilter._likelihoods.censored import Censored
 from dafilter._numerics.weights import moments
 from dafilter._series.observations import UNPREDICTED, Flag, Observations
 from dafilter._support.arguments import Array, Indices, Mask
+from dafilter._support.errors import DivergenceError, listing
 
 _IS_PREDICTED = ~np.isin(list(Flag), UNPREDICTED)
 
@@ -60,6 +62,30 @@ class Batch(NamedTuple):
             error.select(usable), self.values[usable], predictions[:, usable], weights
         )
         return self.flagged(usable[sizes > thresholds[self.sensor_indices[usable]]], Flag.OUTLIER)
+
+    def without_undefined(self, predictions: Array, excused_at: float | None = None) -> "Batch":
+        """Flag the values that some member cannot predict, or refuse if that was not allowed.
+
+        At the time `excused_at` it is always allowed, since the model's outputs are not known yet.
+        """
+        slots = np.flatnonzero((self.flags == Flag.USED) & ~np.isfinite(predictions).all(axis=0))
+        if not len(slots):
+            return self.flagged(slots, Flag.UNDEFINED)
+        sensors = self.sensor_indices[slots]
+        is_refused = ~self.series.skip_undefined[sensors]
+        if excused_at is not None:
+            times = self.time if self.times is None else self.times[slots]
+            is_refused &= times != excused_at
+        if is_refused.any():
+            names = self.series.names
+            labels = [(names and names[k]) or k for k in dict.fromkeys(sensors[is_refused])]
+            members = name_members(broken_members(predictions[:, slots[is_refused]]))
+            raise DivergenceError(
+                f"The operator is not finite for {members} at the sensor {listing(labels, 4)}. Give the "
+                "model bounds that keep the state where it is defined, or set skip_undefined to leave "
+                "such observations out."
+            )
+        return self.flagged(slots, Flag.UNDEFINED)
 
     def likelihood(self) -> Likelihood:
         """Of the usable values alone."""

@@ -3,12 +3,10 @@
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
-import numpy as np
-
 from dafilter._analysis.periodic import circle_of, with_periods
 from dafilter._analysis.sensor_parameters import typical_law
 from dafilter._analysis.within import JointAnalysis
-from dafilter._core.ensemble import DonatedEnsemble, Ensemble, broken_members, name_members
+from dafilter._core.ensemble import DonatedEnsemble, Ensemble
 from dafilter._core.error_law import ErrorLaw
 from dafilter._driver.batch import Batch, joined
 from dafilter._driver.forecaster import Forecaster
@@ -19,9 +17,8 @@ from dafilter._driver.window_augmentation import WindowAugmentation
 from dafilter._numerics.interrupts import Interrupts
 from dafilter._numerics.linalg import all_finite
 from dafilter._numerics.weights import moments
-from dafilter._series.observations import Flag
 from dafilter._support.arguments import Array
-from dafilter._support.errors import DafilterError, DivergenceError, listing
+from dafilter._support.errors import DafilterError
 
 # How the members came through a window. None if they were only taken to its one row.
 Passage = tuple[WindowForecast, Trajectory] | None
@@ -34,7 +31,7 @@ class Outcome(NamedTuple):
     batch: Batch  # with all its flags, and its error law at the parameters' means
     forecast: Ensemble
     predictions: Array  # (N, p), of every value in the batch
-    carried: JointAnalysis  # of the state, and of any columns that it was augmented with
+    joint: JointAnalysis  # of the state, and of any columns that it was augmented with
     fitted: Array | None  # (p,), the analysed predictions, if they were among those columns
     moments: tuple[Array, Array] | None = None  # the forecast's, if its members were overwritten
 
@@ -124,7 +121,7 @@ def _quality_controlled(
     """The batch with undefined values and outliers flagged, and the error law that judged them."""
     try:
         if not all_finite(predictions):
-            batch = _without_undefined(stepper, batch, predictions)
+            batch = batch.without_undefined(predictions, stepper.lacks_outputs_at)
         law = with_periods(stepper.layout, batch.operator, batch.error, len(batch.values))
         law = typical_law(stepper.layout, law, stepper.ensemble)
         if batch.series.outlier_threshold is not None:
@@ -132,27 +129,3 @@ def _quality_controlled(
     except DafilterError as error:
         raise stepper.dated(error, batch.time) from error.__cause__
     return batch, law
-
-
-def _without_undefined(stepper: Stepper, batch: Batch, predictions: Array) -> Batch:
-    """Flag the values that some member cannot predict, or refuse if that was not allowed."""
-    slots = np.flatnonzero((batch.flags == Flag.USED) & ~np.isfinite(predictions).all(axis=0))
-    if not len(slots):
-        return batch.flagged(slots, Flag.UNDEFINED)
-    sensors = batch.sensor_indices[slots]
-    series = batch.series
-    is_refused = ~series.skip_undefined[sensors]
-    if stepper.lacks_outputs_at is not None:  # outputs are unknown until the first forecast
-        times = batch.time if batch.times is None else batch.times[slots]
-        is_refused &= times != stepper.lacks_outputs_at
-    if is_refused.any():
-        names = [
-            (series.names and series.names[k]) or k for k in dict.fromkeys(sensors[is_refused])
-        ]
-        members = name_members(broken_members(predictions[:, slots[is_refused]]))
-        raise DivergenceError(
-            f"The operator is not finite for {members} at the sensor {listing(names, 4)}. Give the "
-            "model bounds that keep the state where it is defined, or set skip_undefined to leave "
-            "such observations out."
-        )
-    return batch.flagged(slots, Flag.UNDEFINED)

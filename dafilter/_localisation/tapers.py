@@ -139,6 +139,7 @@ def _network(prior: Ensemble, likelihood: Likelihood, half_widths: HalfWidths) -
 
 
 def require_localisable(prior: Ensemble, likelihood: Likelihood, half_widths: HalfWidths) -> None:
+    """Raises if positions are lacking, or if errors are correlated beyond a half-width."""
     _network(prior, likelihood, half_widths)
 
 

@@ -154,7 +154,7 @@ class InMemory(Plan):
             mean = self._posterior.mean.clip(layout.lower, layout.upper)
             fitted = predictions(layout, batch.operator, mean[None])[0]
         measured = quantities_of(batch.operator, layout.size, len(batch.values))
-        analysis = outcome.carried.analysis
+        analysis = outcome.joint.analysis
         return Result(
             batch,
             outcome.predictions,

@@ -33,7 +33,7 @@ from dafilter._geometry.grid import Grid
 from dafilter._geometry.space import HalfWidths, Space, changed
 from dafilter._likelihoods.white_noise import WhiteNoise
 from dafilter._localisation.reports import Report, averaged
-from dafilter._localisation.tapers import taper_of
+from dafilter._localisation.tapers import require_localisable, taper_of
 from dafilter._numerics.computing import computing
 from dafilter._numerics.kalman import marginal_log_evidence
 from dafilter._offline.analysis import InMemory, Plan, Result
@@ -190,6 +190,8 @@ class ByTiles(Plan):
         self._tile_step = localised_by(self.step, half_widths)
         self._tile_memory = self._memory
         prior = Ensemble(predictions, space=space, memory=self._memory)
+        if not isinstance(half_widths, str | None):  # the tiles could no longer tell what is amiss
+            require_localisable(prior, batch.likelihood(), half_widths)
 
         self._likelihood: Likelihood = observed
         whitening = 0.0

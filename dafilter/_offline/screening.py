@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from dafilter._analysis.periodic import circle_of
 from dafilter._analysis.sensor_parameters import typical_law
-from dafilter._core.ensemble import Ensemble, broken_members, name_members
+from dafilter._core.ensemble import Ensemble
 from dafilter._core.operator import predict
 from dafilter._driver.batch import Batch
 from dafilter._driver.placing import fixed_reach, warn_of_misplaced
@@ -22,7 +22,6 @@ from dafilter._offline.tiling import tiles_of
 from dafilter._series.observations import Flag, Observations
 from dafilter._state.layout import Layout
 from dafilter._support.arguments import Array, Mask
-from dafilter._support.errors import DivergenceError, listing
 
 _MEMBERS_IMAGINED = 20  # only the size of the pieces in which a grid is searched depends on it
 
@@ -56,7 +55,7 @@ def screened(
 
     members = len(gathered.survey)
     predictions = predictions_of(series, members).take(batch.sensor_indices, axis=1)
-    _require_defined(batch, predictions)
+    batch = batch.without_undefined(predictions)
     equal_weights = np.full(members, 1 / members)
     law = typical_law(outline, batch.error, Ensemble(np.zeros((members, outline.size))))
     with np.errstate(over="ignore", invalid="ignore"):
@@ -123,17 +122,3 @@ def _with_all_levels(space: Space, grid: Grid) -> Space:
         levels = [field.axes[grid.vertical.name] for field in grid.fields]
     ends = [[min(map(np.nanmin, levels))], [max(map(np.nanmax, levels))]]
     return changed(space, positions=ends + 0 * space.positions[:1])
-
-
-def _require_defined(batch: Batch, predictions: Array) -> None:
-    """Those that may be skipped have been flagged already."""
-    slots = np.flatnonzero((batch.flags == Flag.USED) & ~np.isfinite(predictions).all(axis=0))
-    if not len(slots):
-        return
-    names = batch.series.names or [""] * batch.series.size
-    sensors = (names[k] or k for k in dict.fromkeys(batch.sensor_indices[slots]))
-    raise DivergenceError(
-        f"The operator is not finite for {name_members(broken_members(predictions[:, slots]))} at the "
-        f"sensor {listing(sensors, 4)}. Check those members, or set skip_undefined to leave such "
-        "observations out."
-    )

@@ -254,3 +254,18 @@ def test_the_cells_of_a_region_are_those_that_slicing_gives():
         block = numbers[region := tuple(slice(*own) for own in ends)]
         places, local = tiling.within(cells, first, shape, region)
         assert cells[places].tolist() == block[local].tolist() == sorted({*cells} & {*block.flat})
+
+
+@pytest.mark.parametrize(
+    ("error", "positions", "remedy"),
+    [
+        (Gaussian([[1.0, 0.5], [0.5, 1.0]]), [10.0, 90.0], "needs independent errors"),
+        (Gaussian(1.0), None, "where the observations lie"),
+    ],
+)
+def test_tiles_refuse_what_cannot_be_localised(error, positions, remedy):
+    members = np.random.default_rng(0).normal(size=(5, 100))
+    line = xr.Dataset({"level": (("member", "x"), members)}, {"x": np.arange(100.0)})
+    seen = da.Observations([0], [[1.0, 2.0]], error=error, positions=positions)
+    with pytest.raises(da.InputError, match=remedy):
+        da.analyse(line.chunk(x=20), seen, LETKF(localisation=3), predicted=members[:, [10, 90]])

@@ -128,7 +128,7 @@ class Recorder(Collector):
     def add(self, outcome: Outcome) -> None:
         batch = outcome.batch
         forecast = outcome.forecast
-        analysis = outcome.carried.analysis
+        analysis = outcome.joint.analysis
         posterior = analysis.ensemble
         tables = self._tables
         row = self.rows

@@ -58,7 +58,7 @@ class Smoother(Collector):
         self._finished: list[Tree] = []
 
     def add(self, outcome: Outcome) -> None:
-        joint = outcome.carried
+        joint = outcome.joint
         forecast, posterior, transform = _on_scale(joint)
         local = _residuals_and_domains(joint) if self._frame is not None else None
         if local is None:
@@ -76,7 +76,7 @@ class Smoother(Collector):
     ) -> Tree:
         """For the newest analysis, without the columns that augmented it."""
         size = self.layout.size
-        zeros = 0 * outcome.carried.analysis.ensemble.members[0]  # NaN for outputs not known yet
+        zeros = 0 * outcome.joint.analysis.ensemble.members[0]  # NaN for outputs not known yet
         entry = {
             "mean": posterior.mean[:size] + zeros,
             "basis": basis[:, :size].copy(),
