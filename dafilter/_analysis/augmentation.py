@@ -159,3 +159,19 @@ def _hosts(prior: Ensemble, augmentation: Augmentation) -> Indices:
         tree_of_columns, placed, _ = geometry.tree(augmentation.positions[unknown])
         hosts[unknown[placed]] = components[tree_of_state.query(tree_of_columns.data)[1]]
     return hosts.clip(0)
+
+
+def side_by_side(left: Augmentation, right: Augmentation) -> Augmentation:
+    """The columns of both. The likelihood may read those on the left only."""
+    positions = right.positions
+    if positions is not None:
+        unplaced = np.full((left.values.shape[1], positions.shape[1]), np.nan)
+        positions = np.vstack([unplaced if left.positions is None else left.positions, positions])
+    return Augmentation(
+        values=np.hstack([left.values, right.values]),
+        positions=positions,
+        like=np.append(left.like, right.like),
+        is_positive=np.append(left.is_positive, right.is_positive),
+        as_if_now=lambda members: np.hstack([left.as_if_now(members), right.as_if_now(members)]),
+        observed=left.observed,
+    )

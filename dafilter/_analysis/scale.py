@@ -70,16 +70,18 @@ class Scale:
         members = self.of_states(prior.members)
         if self._anamorphosis:
             members[:, self._anamorphosis.columns] = self._anamorphosis.scores
-        scaled = Ensemble(members, prior.log_weights, space=prior.space, memory=prior.memory)
+        forecast: dict[str, Any] = {}
         if prior.origin is not None:
-            scaled.origin = self._origin_on_scale(prior.origin, prior.members, members)
+            forecast["origin"] = self._origin_on_scale(prior.origin, prior.members, members)
         rerun = prior.rerun
         if rerun is not None:
-            scaled.rerun = lambda start: self.of_states(rerun(transform.backward(start)))
+            forecast["rerun"] = lambda start: self.of_states(rerun(transform.backward(start)))
         if self.keeps_states and self._step.exact_noise and prior.noise_free is not None:
-            scaled.noise_free = self.of_states(prior.noise_free)
-            scaled.noise_covariance = prior.noise_covariance
-        return scaled
+            forecast["noise_free"] = self.of_states(prior.noise_free)
+            forecast["noise_covariance"] = prior.noise_covariance
+        return Ensemble(
+            members, prior.log_weights, space=prior.space, memory=prior.memory, **forecast
+        )
 
     def backward(self, members: Array) -> Array:
         """Members on this scale, in the model's units."""

@@ -81,9 +81,9 @@ class Batch(NamedTuple):
             labels = [(names and names[k]) or k for k in dict.fromkeys(sensors[is_refused])]
             members = name_members(broken_members(predictions[:, slots[is_refused]]))
             raise DivergenceError(
-                f"The operator is not finite for {members} at the sensor {listing(labels, 4)}. Give the "
-                "model bounds that keep the state where it is defined, or set skip_undefined to leave "
-                "such observations out."
+                f"The operator is not finite for {members} at the sensor {listing(labels, 4)}. Give "
+                "the model bounds that keep the state where it is defined, or set skip_undefined to "
+                "leave such observations out."
             )
         return self.flagged(slots, Flag.UNDEFINED)
 

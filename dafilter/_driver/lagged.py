@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dafilter._analysis.augmentation import Augmentation
+from dafilter._analysis.augmentation import Augmentation, side_by_side
 from dafilter._core.ensemble import Ensemble
 from dafilter._driver.forecaster import ForecastStart, Move
 from dafilter._geometry.space import Space
@@ -73,7 +73,7 @@ class LaggedEnsembles(NamedTuple):
 
         augmentation = _of_states(joint[:, width:], size, prior.space)
         if others is not None:
-            augmentation = _side_by_side(others._replace(values=joint[:, size:width]), augmentation)
+            augmentation = side_by_side(others._replace(values=joint[:, size:width]), augmentation)
         rebased = dataclasses.replace(
             prior,
             members=joint[:, :size],
@@ -103,20 +103,4 @@ def _of_states(states: Array, size: int, space: Space | None) -> Augmentation:
         like=components,
         is_positive=np.zeros(len(components), bool),
         as_if_now=lambda members: members[:, components],
-    )
-
-
-def _side_by_side(left: Augmentation, right: Augmentation) -> Augmentation:
-    """The columns of both. The likelihood may read those on the left only."""
-    positions = right.positions
-    if positions is not None:
-        unplaced = np.full((left.values.shape[1], positions.shape[1]), np.nan)
-        positions = np.vstack([unplaced if left.positions is None else left.positions, positions])
-    return Augmentation(
-        values=np.hstack([left.values, right.values]),
-        positions=positions,
-        like=np.append(left.like, right.like),
-        is_positive=np.append(left.is_positive, right.is_positive),
-        as_if_now=lambda members: np.hstack([left.as_if_now(members), right.as_if_now(members)]),
-        observed=left.observed,
     )

@@ -289,3 +289,15 @@ def test_the_bits_do_not_depend_on_where_small_arrays_lie_in_memory(function, me
         # The copies stay alive, so that each lies somewhere new, and some beside a work array.
         pairs = [(rows := values.copy(), compute(rows)) for _ in range(2000)]
         assert len({result.tobytes() for _, result in pairs}) == 1
+
+
+def test_a_resume_notes_another_release_of_numba(tmp_path, monkeypatch):
+    from dafilter._driver.recording import header
+
+    keys = {"out": tmp_path / "run.nc", "resume": True}
+    with run_daily(daily(slice(2)), **keys) as first:
+        assert "changes" not in first.attrs
+    versions = header._versions() | {"numba": "99.0"}
+    monkeypatch.setattr(header, "_versions", lambda: versions)
+    with run_daily(daily(slice(4)), **keys) as second:
+        assert "to 99.0, so the last digits may differ" in second.attrs["changes"]

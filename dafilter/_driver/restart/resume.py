@@ -91,6 +91,7 @@ def _continued(header: Tree, output: FileOutput, changes: list[str]) -> Tree:
     stored = output.last["header"]
     attributes = header["attributes"] | {"settings": stored["attributes"]["settings"]}
     notes = stored["attributes"].get("changes", "").splitlines()
+    changes = [*changes, *_upgrades(stored["attributes"], attributes)]
     notes += [f"After cycle {output.last['state']['count']}: {change}" for change in changes]
     if notes:
         attributes["changes"] = "\n".join(dict.fromkeys(notes))
@@ -98,6 +99,17 @@ def _continued(header: Tree, output: FileOutput, changes: list[str]) -> Tree:
     if "sensor_index" in output.shapes:
         continued["coordinates"] = stored["coordinates"]
     return continued
+
+
+def _upgrades(stored: Tree, present: Tree) -> list[str]:
+    """Another release of a numerical library may round otherwise. That is only noted."""
+    before = json.loads(stored.get("versions", "{}"))
+    now = json.loads(present["versions"])
+    return [
+        f"{name} went from {before[name]} to {now[name]}, so the last digits may differ"
+        for name in ("numba", "numpy", "scipy")
+        if before.get(name, now[name]) != now[name]
+    ]
 
 
 def _cut(part: Part, rows: slice) -> Part:
