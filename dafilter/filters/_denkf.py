@@ -21,5 +21,6 @@ class DEnKF(LinearStep):
         self, members: Array, residuals: Array, rng: np.random.Generator
     ) -> tuple[Array, float, dict[str, float]]:
         spectrum = spectrum_of(residuals)
-        kept = 1 - 0.5 * spectrum.eigenvalues / (1 + spectrum.eigenvalues)
-        return transformed(members, spectrum, 1.0, kept), log_evidence_of(spectrum, 1.0), {}
+        # Along an eigenvector, the full gain would take λ / (1 + λ) of the anomalies away.
+        factors = 1 - 0.5 * spectrum.eigenvalues / (1 + spectrum.eigenvalues)
+        return transformed(members, spectrum, 1.0, factors), log_evidence_of(spectrum, 1.0), {}

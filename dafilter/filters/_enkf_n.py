@@ -29,7 +29,8 @@ class EnKFN(LinearStep):
     def _update(
         self, members: Array, residuals: Array, rng: np.random.Generator
     ) -> tuple[Array, float, dict[str, float]]:
-        spectrum, n = spectrum_of(residuals), len(residuals)
+        n = len(residuals)
+        spectrum = spectrum_of(residuals)
         variance_factor = _dual_minimum(spectrum, n)
         wider = inflated(members, np.full(n, 1 / n), variance_factor**0.5)
         members = square_root_update(wider, widened(spectrum, variance_factor), 1.0)
@@ -38,21 +39,28 @@ class EnKFN(LinearStep):
 
 @jit
 def _dual_minimum(spectrum: Spectrum, n: int) -> float:
-    """The variance factor v at which δᵀ(I + v SᵀS)⁻¹δ + a / v + b log v is least."""
+    """The variance factor v at which δᵀ(I + v SᵀS)⁻¹δ + a / v + b log v is least.
+
+    Here a = (N − 1 / N) / c and b = N c. The correction c = (1 − 1 / N²)^(u / 2) depends on the share
+    of the ensemble that is unobserved, u = 1 − Σ λ / (1 + λ) / N, over the eigenvalues λ of S Sᵀ.
+    The slope vanishes where v = (a + |w|²) / b, with the mean's shift w = v (I + v S Sᵀ)⁻¹ S δ.
+    """
     unobserved = 1.0
     for eigenvalue in spectrum.eigenvalues:
         unobserved -= eigenvalue / (1 + eigenvalue) / n
-    a, b = (n * n - 1.0) / n, float(n)
+    a = (n * n - 1.0) / n
+    b = float(n)
     correction = (a / b) ** (unobserved / 2)
-    a, b = a / correction, b * correction
+    a /= correction
+    b *= correction
     factor = a / b
-    for _ in range(200):  # this map rises, so it climbs to the nearest minimum
+    for _ in range(200):  # |w| rises with v, so the iteration climbs to the nearest minimum
         squared_shift = 0.0
         for j in range(len(spectrum.innovations)):
-            squared_shift += (
-                factor * spectrum.innovations[j] / (1 + factor * spectrum.eigenvalues[j])
-            ) ** 2
-        previous, factor = factor, (a + squared_shift) / b
-        if not factor > previous * (1 + 1e-9):
+            shift = factor * spectrum.innovations[j] / (1 + factor * spectrum.eigenvalues[j])
+            squared_shift += shift**2
+        previous = factor
+        factor = (a + squared_shift) / b
+        if not factor > previous * (1 + 1e-9):  # written so that NaN stops it too
             break
     return factor

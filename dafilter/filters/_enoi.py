@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dafilter._core.ensemble import Ensemble, as_ensemble
-from dafilter._core.likelihood import LikelihoodLike, require_likelihood
+from dafilter._core.likelihood import Likelihood, LikelihoodLike, require_likelihood
 from dafilter._core.step import Adjustments, Analysis, AnalysisStep
 from dafilter._localisation.domains import LocalDomains, domain_members, local_residuals, one_domain
 from dafilter._numerics.compiled import jit
@@ -74,65 +74,100 @@ class EnOI(AnalysisStep):
     def analyse(
         self, prior: Ensemble, likelihood: LikelihoodLike, rng: np.random.Generator
     ) -> Analysis:
-        likelihood, (n, d) = require_likelihood(likelihood, self), prior.members.shape
-        static = self.static
-        if static.shape[1] != d:
-            raise InputError(
-                f"The static ensemble has {static.shape[1]} components, but the prior has {d}. "
-                "Give states of one model."
-            )
-        # The operator is linearised about the forecast, over the static ensemble's own spread.
-        anomalies, (mean, running) = centred(static)[1] * self.scale**0.5, centred(prior.members)
+        likelihood = require_likelihood(likelihood, self)
+        size = prior.members.shape[1]
+        static_anomalies = self._static_anomalies(size)
+        mean, running_anomalies = centred(prior.members)
         residuals, constant = likelihood.residuals(prior.members)
-        both = likelihood.predict(np.vstack([prior.members, mean + anomalies]))
-        both[n:] += both[:n].mean(axis=0) - both[n:].mean(axis=0)
-        seen = likelihood.error.standardise(likelihood.y, both)[0][n:]
-        total = n + len(static) - 1
-        shares = (
-            np.sqrt(total * (1 - self.weight) / (n - 1)),
-            np.sqrt(total * self.weight / (len(static) - 1)),
+        static_residuals = _static_residuals(likelihood, prior.members, mean + static_anomalies)
+        mean_residual = residuals.mean(axis=0)
+        state_anomalies = self._blended(running_anomalies, static_anomalies)
+        residual_anomalies = self._blended(
+            residuals - mean_residual, static_residuals - static_residuals.mean(axis=0)
         )
-        states = np.vstack([shares[0] * running, shares[1] * anomalies])
-        spreads = np.vstack(
-            [
-                shares[0] * (residuals - residuals.mean(axis=0)),
-                shares[1] * (seen - seen.mean(axis=0)),
-            ]
+        # Perturbations with a mean of zero leave the mean with exactly Kalman's update.
+        _, perturbations = centred(rng.standard_normal(residuals.shape))
+        perturbed = residuals + perturbations
+
+        domains = local_domains(prior, likelihood, self.localisation)
+        if domains is None:
+            domains = one_domain(size, len(likelihood.y))
+            log_evidence = gaussian_log_evidence(residual_anomalies + mean_residual)
+        else:
+            log_evidence = marginal_log_evidence(residual_anomalies + mean_residual)
+        members = prior.members.copy()
+        work = functools.partial(
+            _update_domains, members, perturbed, state_anomalies, residual_anomalies
         )
-        misfits = residuals + centred(rng.standard_normal(residuals.shape))[1]
-        domains, members = local_domains(prior, likelihood, self.localisation), prior.members.copy()
-        work = functools.partial(_update_domains, members, misfits, states, spreads)
-        (domains or one_domain(d, len(likelihood.y))).each(work, 1e-6 * total)
-        evidence = gaussian_log_evidence if domains is None else marginal_log_evidence
-        return Analysis(Ensemble(members), evidence(spreads + residuals.mean(axis=0)) - constant)
+        domains.each(work, 1e-6 * (len(state_anomalies) - 1))
+        return Analysis(Ensemble(members), log_evidence - constant)
+
+    def _static_anomalies(self, size: int) -> Array:
+        """Anomalies whose covariance is `scale` times the static ensemble's."""
+        if self.static.shape[1] != size:
+            raise InputError(
+                f"The static ensemble has {self.static.shape[1]} components, but the prior has "
+                f"{size}. Give states of one model."
+            )
+        _, anomalies = centred(self.static)
+        scaled: Array = anomalies * self.scale**0.5
+        return scaled
+
+    def _blended(self, running: Array, static: Array) -> Array:
+        """Both sets of anomalies as one ensemble, whose sample covariance is the hybrid's."""
+        divisor = len(running) + len(static) - 1
+        running_factor = np.sqrt(divisor * (1 - self.weight) / (len(running) - 1))
+        static_factor = np.sqrt(divisor * self.weight / (len(static) - 1))
+        return np.vstack([running_factor * running, static_factor * static])
+
+
+def _static_residuals(likelihood: Likelihood, forecast: Array, static: Array) -> Array:
+    """The residuals of `static` states, which lie about the forecast's mean.
+
+    This linearises the operator about the forecast, over the static ensemble's spread.
+    """
+    n = len(forecast)
+    predicted = likelihood.predict(np.vstack([forecast, static]))
+    # A nonlinear operator biases the wider ensemble's predictions. Only their anomalies are wanted.
+    predicted[n:] += predicted[:n].mean(axis=0) - predicted[n:].mean(axis=0)
+    residuals, _ = likelihood.error.standardise(likelihood.y, predicted)
+    return residuals[n:]
 
 
 @jit
 def _update_domains(
     members: Array,
-    misfits: Array,
-    states: Array,
-    spreads: Array,
+    perturbed: Array,
+    state_anomalies: Array,
+    residual_anomalies: Array,
     domains: LocalDomains,
     first_domain: int,
     stop: int,
 ) -> None:
-    """Take the gain of the anomalies `states` and `spreads` times each member's `misfits`."""
+    """In each domain, x −= K z for each member's `perturbed` residuals z, in place.
+
+    With the M rows of anomalies X and Z, the gain is K = XᵀZ (ZᵀZ + (M − 1) I)⁻¹. Both z and Z are
+    tapered. It is applied through the eigenvectors v and eigenvalues λ of Z Zᵀ / (M − 1):
+
+        K z = Σ (v Z z) (v X) / ((1 + λ) (M − 1)).
+    """
     near = domains.near
     for domain in range(first_domain, stop):
         if near.starts[domain] == near.starts[domain + 1]:
             continue
-        local = local_residuals(spreads, near, domain)
-        spectrum = spectrum_of(local)
-        mixing = row_products(
-            local_residuals(misfits, near, domain), product(spectrum.eigenvectors, local)
+        tapered = local_residuals(residual_anomalies, near, domain)
+        spectrum = spectrum_of(tapered)
+        coefficients = row_products(
+            local_residuals(perturbed, near, domain), product(spectrum.eigenvectors, tapered)
         )
-        for i in range(len(mixing)):
-            for j, value in enumerate(spectrum.eigenvalues):
-                mixing[i, j] *= 1 / (1 + value) / (len(states) - 1) if value > 0 else 0.0
-        changes = product(
-            mixing, product(spectrum.eigenvectors, domain_members(states, domains, domain))
-        )
+        for i in range(len(coefficients)):
+            for j, eigenvalue in enumerate(spectrum.eigenvalues):
+                factor = 0.0  # in a direction without variance, v Z is only rounding error
+                if eigenvalue > 0:
+                    factor = 1 / (1 + eigenvalue) / (len(state_anomalies) - 1)
+                coefficients[i, j] *= factor
+        patterns = product(spectrum.eigenvectors, domain_members(state_anomalies, domains, domain))
+        changes = product(coefficients, patterns)
         for i in range(len(changes)):
             for k in range(changes.shape[1]):
                 members[i, domains.components[domains.starts[domain] + k]] -= changes[i, k]

@@ -12,7 +12,9 @@ from dafilter._numerics.tridiagonal import pole_table
 from dafilter._support.arguments import Array
 from dafilter.filters._linear import LinearStep
 
-_FEWEST, _MOST = 16, 100  # members, between which the eigenvectors would be most of the work
+# Between these numbers of members, finding the eigenvectors would be most of the work.
+_FEWEST = 16
+_MOST = 100
 
 
 class ETKF(LinearStep):
@@ -28,11 +30,13 @@ class ETKF(LinearStep):
         self, members: Array, residuals: Array, rng: np.random.Generator
     ) -> tuple[Array, float, dict[str, float]]:
         n, p = residuals.shape
-        if min(n, p) >= _FEWEST and n <= 2 * p and members.shape[1] <= 2 * n <= 2 * _MOST:
+        size = members.shape[1]
+        has_costly_spectrum = _FEWEST <= n <= _MOST and p >= _FEWEST and n <= 2 * p
+        if has_costly_spectrum and size <= 2 * n:
             updated, log_evidence = small_root_update(
                 members, np.ascontiguousarray(residuals), pole_table()
             )
-            if not math.isnan(log_evidence):
+            if not math.isnan(log_evidence):  # NaN means that this form cannot be used
                 return updated, log_evidence, {}
         spectrum = spectrum_of(residuals)
         return square_root_update(members, spectrum, 1.0), log_evidence_of(spectrum, 1.0), {}

@@ -1,10 +1,18 @@
-"""The iterative ensemble Kalman filter and smoother."""
+"""The iterative ensemble Kalman filter and smoother.
+
+The controls are what the iteration adjusts: each member's starting state and model noise, or without
+a model the member itself. Every iterate is a square-root Kalman update of the prior controls. Only the
+residuals that it uses change: they are linearised anew about the iterate before.
+
+S and δ are as in `_numerics.kalman`. An iterate's mean is the prior's plus wᵀX / √(N − 1), and its
+anomalies are T X, where X are the prior's anomalies, w = (I + S Sᵀ)⁻¹ S δ and T = (I + S Sᵀ)^(−½).
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Unpack
+from typing import NamedTuple, Unpack
 
 import numpy as np
 
@@ -33,7 +41,7 @@ from dafilter._support.arguments import Array, as_count, as_number
 from dafilter._support.capacity import require_memory
 from dafilter._tuning.auto import local_domains
 
-_LOST = 1.6  # times the χ² of the residuals that a good fit stays below
+_LOST = 1.6  # a good fit to p observations has a χ² below this many times p + 5
 _HIGHEST_FACTOR = 25.0  # on the variance, at a restart
 
 
@@ -67,22 +75,35 @@ class IEnKF(AnalysisStep):
         self, prior: Ensemble, likelihood: LikelihoodLike, rng: np.random.Generator
     ) -> Analysis:
         likelihood = require_likelihood(likelihood, self)
-        members, rerun, size = prior.members, prior.rerun, prior.members.shape[1]
+        members = prior.members
+        size = members.shape[1]
+        rerun = None
         controls = members
-        if rerun is not None and prior.origin is not None:
-            noise_free = rerun(prior.origin) if prior.noise_free is None else prior.noise_free
+        if prior.rerun is not None and prior.origin is not None:
+            rerun = prior.rerun
+            noise_free = prior.noise_free
+            if noise_free is None:
+                noise_free = rerun(prior.origin)
             controls = np.hstack([prior.origin, members - noise_free])
-        domains = local_domains(prior, likelihood, self.localisation)
-        fit = _Whole(controls) if domains is None else _ByDomain(controls, domains, size)
-        residuals_of = _with_fixed_limits(likelihood, members)
+        solver = self._solver_for(controls, prior, likelihood)
+        residuals_of = _residuals_function(likelihood, members)
         for iteration in range(1, self.iterations + 1):  # noqa: B007
             residuals, constant = residuals_of(members)
-            members, move = fit.step(np.ascontiguousarray(residuals))
-            if rerun is not None and controls is not prior.members:
+            members, move = solver.step(np.ascontiguousarray(residuals))
+            if rerun is not None:  # the step gave starting states, followed by model noise
                 members = rerun(members[:, :size]) + members[:, size:]
             if move < self.tolerance or not all_finite(members):
                 break
-        return Analysis(Ensemble(members), fit.log_evidence - constant, {"iterations": iteration})
+        log_evidence = solver.log_evidence - constant
+        return Analysis(Ensemble(members), log_evidence, {"iterations": iteration})
+
+    def _solver_for(
+        self, controls: Array, prior: Ensemble, likelihood: Likelihood
+    ) -> _GaussNewton | _LocalGaussNewton:
+        domains = local_domains(prior, likelihood, self.localisation)
+        if domains is None:
+            return _GaussNewton(controls)
+        return _LocalGaussNewton(controls, domains, prior.members.shape[1])
 
 
 class IEnKS(IEnKF):
@@ -118,106 +139,141 @@ class IEnKS(IEnKF):
     def analyse(
         self, prior: Ensemble, likelihood: LikelihoodLike, rng: np.random.Generator
     ) -> Analysis:
-        fitted, likelihood = (
-            super().analyse(prior, likelihood, rng),
-            require_likelihood(likelihood, self),
-        )
-        members, p = fitted.ensemble.members, len(likelihood.y)
-        # A linear problem needs two iterations, and has no false minimum.
-        is_lost = prior.rerun is not None and fitted.diagnostics["iterations"] > 2
-        if is_lost and all_finite(members):
-            misfit = float((likelihood.residuals(members)[0].mean(axis=0) ** 2).sum())
-            is_lost = misfit > _LOST * (p + 5)
+        fitted = super().analyse(prior, likelihood, rng)
+        likelihood = require_likelihood(likelihood, self)
+        members = fitted.ensemble.members
+        is_lost = prior.rerun is not None and _is_false_minimum(fitted, likelihood)
         if is_lost:
-            mean, anomalies = centred(likelihood.residuals(prior.members)[0])
-            needed = (mean @ mean - p) / (anomalies.var(axis=0, ddof=1).sum() + 1e-300)
-            factor = math.sqrt(min(max(float(needed), 1.0), _HIGHEST_FACTOR))
-            wider, domains = (
-                inflated(prior.members, prior.weights, factor),
-                local_domains(prior, likelihood, self.localisation),
-            )
-            fit = _Whole(wider) if domains is None else _ByDomain(wider, domains, wider.shape[1])
-            members = fit.step(np.ascontiguousarray(mean + factor * anomalies))[0]
-        return Analysis(
-            Ensemble(members),
-            fitted.log_evidence,
-            fitted.diagnostics | {"restarted": float(is_lost)},
-        )
+            members = self._inflated_kalman_step(prior, likelihood)
+        diagnostics = fitted.diagnostics | {"restarted": float(is_lost)}
+        return Analysis(Ensemble(members), fitted.log_evidence, diagnostics)
+
+    def _inflated_kalman_step(self, prior: Ensemble, likelihood: Likelihood) -> Array:
+        """Update the forecast, once it is wide enough to explain the innovations."""
+        mean, anomalies = centred(likelihood.residuals(prior.members)[0])
+        excess = mean @ mean - len(likelihood.y)  # of χ², over what the errors alone would give
+        variance_factor = excess / (anomalies.var(axis=0, ddof=1).sum() + 1e-300)
+        factor = math.sqrt(min(max(float(variance_factor), 1.0), _HIGHEST_FACTOR))
+        wider = inflated(prior.members, prior.weights, factor)
+        solver = self._solver_for(wider, prior, likelihood)
+        members, _ = solver.step(np.ascontiguousarray(mean + factor * anomalies))
+        return members
 
 
-def _with_fixed_limits(
+def _is_false_minimum(fitted: Analysis, likelihood: Likelihood) -> bool:
+    """Whether the iteration diverged, or ended far from the observations."""
+    if fitted.diagnostics["iterations"] <= 2:
+        return False  # a linear problem needs two iterations, and has no false minimum
+    members = fitted.ensemble.members
+    if not all_finite(members):
+        return True
+    residuals, _ = likelihood.residuals(members)
+    chi_squared = float((residuals.mean(axis=0) ** 2).sum())
+    return chi_squared > _LOST * (len(likelihood.y) + 5)
+
+
+def _residuals_function(
     likelihood: Likelihood, prior: Array
 ) -> Callable[[Array], tuple[Array, float]]:
-    """A censored value's stand-in is fitted to the prior. Fitted to an iterate, it would count less."""
+    """`likelihood.residuals`, but with one Gaussian approximation of each censored value throughout.
+
+    It is fitted to the prior. An iterate already agrees with the value, so if the approximation were
+    fitted to that, the value would count for less.
+    """
     sides = censored_sides(likelihood.error, likelihood.y)
-    if sides is None or not len(cut := np.flatnonzero(sides)):
+    if sides is None or not sides.any():
         return likelihood.residuals
-    predicted = likelihood.predict(prior)
-    first, constant = likelihood.error.standardise(likelihood.y, predicted)
-    (mean, x), (level, z) = (centred(table.take(cut, axis=1)) for table in (predicted, first))
+    censored = np.flatnonzero(sides)
+    prior_predicted = likelihood.predict(prior)
+    prior_residuals, constant = likelihood.error.standardise(likelihood.y, prior_predicted)
+    # The approximation is the line through the prior's residuals, against its predictions.
+    mean_predicted, x = centred(prior_predicted.take(censored, axis=1))
+    mean_residual, z = centred(prior_residuals.take(censored, axis=1))
     slopes = (x * z).sum(axis=0) / ((x**2).sum(axis=0) + 1e-300)
 
-    def residuals(members: Array) -> tuple[Array, float]:
-        own = likelihood.predict(members)
-        result = likelihood.error.standardise(likelihood.y, own)[0]
-        result[:, cut] = level + slopes * (own[:, cut] - mean)
-        return result, constant
+    def residuals_of(members: Array) -> tuple[Array, float]:
+        predicted = likelihood.predict(members)
+        residuals, _ = likelihood.error.standardise(likelihood.y, predicted)
+        residuals[:, censored] = mean_residual + slopes * (predicted[:, censored] - mean_predicted)
+        return residuals, constant
 
-    return residuals
+    return residuals_of
 
 
-class _Whole:
-    """The iteration, which keeps its last linearisation."""
+class _GaussNewton:
+    """The iteration for the whole state. `spectrum` and `shift` give the last iterate's T and w."""
 
     def __init__(self, controls: Array) -> None:
-        self.controls, self.shift, self.log_evidence = controls, np.zeros(len(controls)), 0.0
+        self.controls = controls
         self.spectrum: Spectrum | None = None
+        self.shift = np.zeros(len(controls))
+        self.log_evidence = 0.0
 
     def step(self, residuals: Array) -> tuple[Array, float]:
-        """From those of the last iterate, the next one and how far its mean has moved."""
-        if (last := self.spectrum) is not None:
+        """Take the last iterate's residuals. Returns the next iterate, and how far its mean moved."""
+        last = self.spectrum
+        if last is not None:
             residuals = _linearised(residuals, last.eigenvectors, last.eigenvalues, self.shift)
-        self.spectrum, previous = spectrum_of(residuals), self.shift
-        self.shift, self.log_evidence = (
-            _shift_of(self.spectrum),
-            log_evidence_of(self.spectrum, 1.0),
-        )
-        return square_root_update(self.controls, self.spectrum, 1.0), float(
-            np.linalg.norm(self.shift - previous)
-        )
+        spectrum = spectrum_of(residuals)
+        shift = _shift_of(spectrum)
+        move = float(np.linalg.norm(shift - self.shift))
+        self.spectrum = spectrum
+        self.shift = shift
+        self.log_evidence = log_evidence_of(spectrum, 1.0)
+        return square_root_update(self.controls, spectrum, 1.0), move
 
 
-class _ByDomain:
-    """The same for each domain. Its evidence is the forecast's, with independent observations."""
+class _Iterates(NamedTuple):
+    """The last iterate of each domain: the spectrum that gives its T, and its w."""
+
+    eigenvectors: Array  # (domains, rank, N)
+    eigenvalues: Array  # (domains, rank)
+    shifts: Array  # (domains, N)
+
+    def from_domain(self, first: int) -> _Iterates:
+        """Views that count the domains from `first`, as a batch does."""
+        return _Iterates(self.eigenvectors[first:], self.eigenvalues[first:], self.shifts[first:])
+
+
+class _LocalGaussNewton:
+    """An iteration for each local domain of a state that has `size` components.
+
+    The evidence is the forecast's, with the observations taken as independent.
+    """
 
     def __init__(self, controls: Array, domains: DomainBatches, size: int) -> None:
-        (n, width), count = controls.shape, len(domains.counts)
+        n, width = controls.shape
+        count = len(domains.counts)
         rank = min(n, int(domains.counts.max()))
         require_memory(
             8.0 * count * rank * n, "The localised iteration", "Use fewer members, or the LETKF"
         )
-        self.controls, self.domains = controls, domains.with_columns(np.arange(width) % size)
-        self.kept = np.zeros((count, rank, n)), np.zeros((count, rank)), np.zeros((count, n))
+        self.controls = controls
+        # A component's model noise lies in the domain of that component.
+        self.domains = domains.with_columns(np.arange(width) % size)
+        self.iterates = _Iterates(
+            np.zeros((count, rank, n)), np.zeros((count, rank)), np.zeros((count, n))
+        )
         self.is_reached = domains.counts > 0
         self.log_evidence = math.nan
 
     def step(self, residuals: Array) -> tuple[Array, float]:
+        """Returns the next iterate, and the root mean square of how far the domains' means moved."""
         if math.isnan(self.log_evidence):
             self.log_evidence = marginal_log_evidence(residuals)
         members = self.controls.copy()
-        moves = np.zeros(len(self.is_reached))
+        squared_moves = np.zeros(len(self.is_reached))
 
         def work(batch: LocalDomains, first: int, stop: int) -> None:
-            offset = np.searchsorted(self.domains.starts, batch.starts[0])
-            vectors, values, shifts = (table[offset:] for table in self.kept)
-            _step_domains(
-                members, residuals, batch, vectors, values, shifts, moves[offset:], first, stop
-            )
+            offset = int(np.searchsorted(self.domains.starts, batch.starts[0]))
+            iterates = self.iterates.from_domain(offset)
+            _step_domains(members, residuals, batch, iterates, squared_moves[offset:], first, stop)
 
         self.domains.each(work, 1e-6 * len(members))
         # Domains that nothing reaches never move, and must not make the others seem to have converged.
-        reached = moves[self.is_reached]
-        return members, float(np.sqrt(np.mean(reached))) if len(reached) else 0.0
+        if not self.is_reached.any():
+            return members, 0.0
+        return members, float(np.sqrt(np.mean(squared_moves[self.is_reached])))
 
 
 @jit
@@ -225,39 +281,39 @@ def _step_domains(
     members: Array,
     residuals: Array,
     domains: LocalDomains,
-    vectors: Array,
-    values: Array,
-    shifts: Array,
-    moves: Array,
+    iterates: _Iterates,
+    squared_moves: Array,
     first_domain: int,
     stop: int,
 ) -> None:
-    """Update in place, with each domain's spectrum and shift, and fill in its squared move."""
+    """In each domain, x ← mean x + wᵀX / √(N − 1) + T X, from its tapered and linearised residuals.
+
+    It replaces the domain's entry of `iterates`, and adds |w − the last w|² to `squared_moves`.
+    """
     near = domains.near
     for domain in range(first_domain, stop):
         if near.starts[domain] == near.starts[domain + 1]:
             continue
-        local = local_residuals(residuals, near, domain)
-        spectrum = spectrum_of(_linearised(local, vectors[domain], values[domain], shifts[domain]))
+        last_vectors = iterates.eigenvectors[domain]
+        last_values = iterates.eigenvalues[domain]
+        last_shift = iterates.shifts[domain]
+        tapered = local_residuals(residuals, near, domain)
+        spectrum = spectrum_of(_linearised(tapered, last_vectors, last_values, last_shift))
         shift = _shift_of(spectrum)
         for i in range(len(shift)):
-            moves[domain] += (shift[i] - shifts[domain, i]) ** 2
-            shifts[domain, i] = shift[i]
+            squared_moves[domain] += (shift[i] - last_shift[i]) ** 2
+            last_shift[i] = shift[i]
         for j in range(len(spectrum.eigenvalues)):
-            values[domain, j] = spectrum.eigenvalues[j]
+            last_values[j] = spectrum.eigenvalues[j]
             for i in range(len(shift)):
-                vectors[domain, j, i] = spectrum.eigenvectors[j, i]
-        store_domain(
-            members,
-            domains,
-            domain,
-            square_root_update(domain_members(members, domains, domain), spectrum, 1.0),
-        )
+                last_vectors[j, i] = spectrum.eigenvectors[j, i]
+        updated = square_root_update(domain_members(members, domains, domain), spectrum, 1.0)
+        store_domain(members, domains, domain, updated)
 
 
 @jit
 def _shift_of(spectrum: Spectrum) -> Array:
-    """The mean's displacement, as weights on the prior anomalies over √(N − 1)."""
+    """w = (I + S Sᵀ)⁻¹ S δ: the mean's displacement, as weights on the anomalies over √(N − 1)."""
     shift = np.zeros(spectrum.eigenvectors.shape[1])
     for j in range(len(spectrum.innovations)):
         for i in range(len(shift)):
@@ -270,15 +326,20 @@ def _shift_of(spectrum: Spectrum) -> Array:
 
 
 @jit
-def _linearised(residuals: Array, vectors: Array, values: Array, shift: Array) -> Array:
-    """The prior's residuals, had everything been as linear as it is about the present iterate."""
+def _linearised(residuals: Array, eigenvectors: Array, eigenvalues: Array, shift: Array) -> Array:
+    """The prior's residuals, as the tangent at an iterate gives them.
+
+    The iterate has the `residuals` m + A, and was made with T and w. The prior's anomalies are then
+    B = T⁻¹ A, and its residuals are m − wᵀB / √(N − 1) + B.
+    """
     n, p = residuals.shape
     mean, anomalies = centred(residuals)
-    components = product(vectors, anomalies)
-    for j in range(len(components)):
+    # T⁻¹ = I + Σ (√(1 + λ) − 1) vᵀ v, over the eigenvectors v and their eigenvalues λ.
+    projections = product(eigenvectors, anomalies)
+    for j in range(len(projections)):
         for k in range(p):
-            components[j, k] *= np.sqrt(1 + values[j]) - 1
-    result = column_products(vectors, components)
+            projections[j, k] *= np.sqrt(1 + eigenvalues[j]) - 1
+    result = column_products(eigenvectors, projections)
     for i in range(n):
         for k in range(p):
             result[i, k] += anomalies[i, k]

@@ -82,7 +82,8 @@ class KMED(BlockStep):
         if baseline is not None and not callable(baseline):
             raise InputError(f"baseline must be a function of the members, not {baseline!r:.60}.")
         self.takes_weights = as_flag(weighted, "weighted")
-        self._kernel, self._baseline = as_kernel(kernel, bandwidth), baseline
+        self._kernel = as_kernel(kernel, bandwidth)
+        self._baseline = baseline
         self._scheme = scheme_for(
             self._kernel, regularisation, steps, metric, penalty, self._kalman, weighted
         )
@@ -97,27 +98,32 @@ class KMED(BlockStep):
         outcome, log_weights = flow(
             members, likelihood, self._kernel, scheme, self._baseline, log_weights
         )
-        members, log_evidence = outcome.members, outcome.log_evidence
+        members = outcome.members
+        log_evidence = outcome.log_evidence
         if outcome.reached < 1:
             self._warn_of_stall()
-            members, rest = _finish_simply(members, likelihood, 1 - outcome.reached)
-            log_evidence += rest
-        posterior = Ensemble(members)
-        plain = {}
-        if log_weights is not None and all_finite(members):
-            plain = {"plain_log_evidence": log_evidence}
-            posterior = Ensemble(members, log_weights + log_evidence)
-            assert posterior.log_weights is not None
-            log_evidence = normalised(posterior.log_weights)[1] - math.log(len(members))
+            members, remaining_log_evidence = _finish_simply(
+                members, likelihood, 1 - outcome.reached
+            )
+            log_evidence += remaining_log_evidence
         diagnostics = {
             "steps": outcome.steps,
             "regularisation": outcome.regularisation,
-            "effective_size": len(members) if log_weights is None else posterior.effective_size,
+            "effective_size": len(members),
             "anchored": float(outcome.anchored),
             "kalman_adjusted": float(scheme.kalman),
             "fallback": 1 - outcome.reached,
-            **plain,
         }
+        posterior = Ensemble(members)
+        if log_weights is None:
+            return Analysis(posterior, log_evidence, diagnostics)
+        if all_finite(members):
+            # The weights correct the flow's errors, and their mean corrects its evidence.
+            diagnostics["plain_log_evidence"] = log_evidence
+            posterior = Ensemble(members, log_weights + log_evidence)
+            assert posterior.log_weights is not None
+            log_evidence = normalised(posterior.log_weights)[1] - math.log(len(members))
+        diagnostics["effective_size"] = posterior.effective_size
         return Analysis(posterior, log_evidence, diagnostics)
 
     def prepare(self, predictions: Predictions, rng: np.random.Generator) -> Preparation | None:
@@ -135,8 +141,14 @@ class KMED(BlockStep):
 
     def apply(self, prepared: Preparation, block: Array, domains: LocalDomains | None) -> Analysis:
         assert domains is not None
-        schemes = [scheme._replace(fades=scheme.kalman) for scheme in self._schemes()]
-        reports = flow_by_domain(block, prepared.by_observation["residuals"].T, domains, *schemes)
+        usual, if_few = self._schemes()
+        reports = flow_by_domain(
+            block,
+            prepared.by_observation["residuals"].T,
+            domains,
+            usual._replace(fades=usual.kalman),
+            if_few._replace(fades=if_few.kalman),
+        )
         names = "steps", "regularisation", "anchored", "kalman_adjusted", "fallback"
         by_domain = dict(zip(names, reports.T, strict=True))
         if by_domain["fallback"].any():
@@ -152,26 +164,34 @@ class KMED(BlockStep):
         )
 
     def _schemes(self) -> tuple[Scheme, Scheme]:
-        """The usual one, and that for too few members, where an untuned plain flow takes Kalman's."""
-        scheme, adjusted = self._scheme, self._scheme._replace(kalman=True)
+        """The usual scheme, and the one for members that are too few to give their own moments.
+
+        With so few, a plain flow becomes Kalman-adjusted, unless the user has tuned it.
+        """
+        scheme = self._scheme
+        adjusted = scheme._replace(kalman=True)
         if self.localisation is not None:
             adjusted = adjusted._replace(longest_step=0.25)  # each domain's correction is small
-        untuned = scheme.whiten and not (scheme.regularisation or scheme.steps or self._baseline)
-        return (
-            adjusted if scheme.kalman else scheme,
-            adjusted if scheme.kalman or untuned else scheme,
-        )
+        if scheme.kalman:
+            return adjusted, adjusted
+        is_tuned = not scheme.whiten or scheme.regularisation or scheme.steps or self._baseline
+        if is_tuned:
+            return scheme, scheme
+        return scheme, adjusted
 
     def _scheme_for(self, members: Array, likelihood: LikelihoodLike) -> Scheme:
-        (usual, if_few), (n, d) = self._schemes(), members.shape
+        usual, if_few = self._schemes()
+        # A bare function has no residuals, which the Kalman-Bucy velocity needs.
         if usual == if_few or not isinstance(likelihood, Likelihood):
             return usual
-        return (
-            if_few if has_too_few_members(n, whitened(members).rank if d < n else n - 1) else usual
-        )
+        n, d = members.shape
+        rank = whitened(members).rank if d < n else n - 1
+        if has_too_few_members(n, rank):
+            return if_few
+        return usual
 
     def _starting_point(self, prior: Ensemble) -> tuple[Array, Array | None]:
-        """Members and log-weights whose weights have mean 1."""
+        """The members and their log-weights, if weights are used. The weights have a mean of 1."""
         n = len(prior.members)
         if not self.takes_weights:
             return prior.members, None

@@ -1,7 +1,15 @@
-"""The mapping particle filter."""
+"""The mapping particle filter.
+
+The members descend along the Stein direction. With the posterior p and an RBF kernel k, that is
+
+    φ(xᵢ) = Σⱼ (k(xᵢ, xⱼ) ∇log p(xⱼ) + ∇ⱼ k(xᵢ, xⱼ)) / N.
+
+The first term draws the members to the posterior's modes, and the second keeps them apart.
+"""
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, Unpack
 
@@ -20,7 +28,7 @@ from dafilter._numerics.linalg import centred, product, row_products
 from dafilter._support.arguments import Array, Indices, as_choice, as_count, as_number
 from dafilter._support.capacity import require_memory
 from dafilter._support.errors import InputError
-from dafilter.filters._mpf_domains import map_domains
+from dafilter.filters._mpf_domains import LocalSettings, map_domains
 from dafilter.kme._kernel_matrices import RBF_CODE, exponential, kernel_matrices, squared_lengths
 
 
@@ -67,8 +75,9 @@ class MPF(BlockStep):
     ) -> None:
         super().__init__(**adjustments)
         self.bandwidth = None if bandwidth is None else as_number(bandwidth, "bandwidth", above=0)
-        scale = kernel_scale or ("spread" if bandwidth is None else "state")
-        self.kernel_scale = as_choice(scale, "kernel_scale", ("state", "noise", "spread"))
+        if not kernel_scale:
+            kernel_scale = "spread" if bandwidth is None else "state"
+        self.kernel_scale = as_choice(kernel_scale, "kernel_scale", ("state", "noise", "spread"))
         if prior_score is not None:
             as_choice(prior_score, "prior_score", ("mixture", "gaussian"))
         self.prior_score = prior_score
@@ -78,14 +87,36 @@ class MPF(BlockStep):
     def analyse_whole(
         self, prior: Ensemble, likelihood: LikelihoodLike, rng: np.random.Generator
     ) -> Analysis:
-        mean, x = centred(prior.members)
-        gradient, back = _gradient_of(likelihood), None
-        if prior.noise_free is None and (free := _free_columns(x)) is not None:
+        mean, anomalies = centred(prior.members)
+        gradient = _gradient_of(likelihood)
+        free = _free_columns(anomalies) if prior.noise_free is None else None
+        if free is None:
+            members, is_mixture = self._descended(prior, mean, anomalies, likelihood, gradient)
+        else:
             # Steps that are scaled by component would tear apart those that follow from others.
-            back, whole, centre = np.linalg.lstsq(x[:, free], x, rcond=None)[0], gradient, mean
-            mean, x = np.zeros(len(free)), x.take(free, axis=1)
-            gradient = lambda points: whole(centre + points @ back) @ back.T  # noqa: E731
-        setup, squares = self._setup(prior, mean, x), np.zeros_like(x)
+            # So only the free ones descend, as offsets from their mean.
+            basis = np.linalg.lstsq(anomalies[:, free], anomalies, rcond=None)[0]
+
+            def free_gradient(offsets: Array) -> Array:
+                return gradient(mean + offsets @ basis) @ basis.T
+
+            offsets, is_mixture = self._descended(
+                prior, np.zeros(len(free)), anomalies.take(free, axis=1), likelihood, free_gradient
+            )
+            members = mean + offsets @ basis
+        return Analysis(Ensemble(members), diagnostics={"mixture_prior": float(is_mixture)})
+
+    def _descended(
+        self,
+        prior: Ensemble,
+        mean: Array,
+        x: Array,
+        likelihood: LikelihoodLike,
+        gradient: Callable[[Array], Array],
+    ) -> tuple[Array, bool]:
+        """Where the points `mean + x` end, and whether the prior was a mixture. `x` is overwritten."""
+        setup = self._setup(prior, mean, x)
+        squares = np.zeros_like(x)
         if is_linear_gaussian(likelihood):  # the gradient is affine, so the loop needs no callback
             probes = gradient(mean + np.vstack([0 * mean, np.diag(setup.scales)]))
             slope = (probes[1:] - probes[0]) / setup.scales[:, None]
@@ -93,11 +124,7 @@ class MPF(BlockStep):
         else:
             for _ in range(self.iterations):
                 _descend(x, squares, np.ascontiguousarray(gradient(mean + x)), setup)
-        mixture = float(len(setup.centres) > 1)
-        return Analysis(
-            Ensemble(mean + x if back is None else centre + x @ back),
-            diagnostics={"mixture_prior": mixture},
-        )
+        return mean + x, len(setup.centres) > 1
 
     def prepare(self, predictions: Predictions, rng: np.random.Generator) -> Preparation | None:
         """The compiled local descent covers a Gaussian prior, and errors that are normal."""
@@ -115,16 +142,20 @@ class MPF(BlockStep):
     def apply(self, prepared: Preparation, block: Array, domains: LocalDomains | None) -> Analysis:
         assert domains is not None
         residuals = prepared.by_observation["residuals"].T
-        by_spread = self.kernel_scale == "spread"
-        settings = by_spread, self.bandwidth or 0.0, self.rate or 0.0, self.iterations
-        map_domains(block, residuals, *settings, domains, 0, len(domains.starts) - 1)
+        settings = LocalSettings(
+            by_spread=self.kernel_scale == "spread",
+            bandwidth=self.bandwidth or 0.0,
+            rate=self.rate or 0.0,
+            iterations=self.iterations,
+        )
+        map_domains(block, residuals, settings, domains)
         return Analysis(Ensemble(block))
 
     def _setup(self, prior: Ensemble, mean: Array, anomalies: Array) -> _Setup:
         n, d = anomalies.shape
         require_memory(40.0 * (n * n + d * d), "MPF", "Use fewer members, or another filter")
         spread = anomalies.std(axis=0, ddof=1)
-        scales = np.where(spread > 0, spread, 1.0)
+        scales = _as_scales(spread)
         noise = _definite_noise(prior)
         if noise is None and (self.prior_score == "mixture" or self.kernel_scale == "noise"):
             raise InputError(
@@ -132,44 +163,74 @@ class MPF(BlockStep):
                 "Give the model noise, or set prior_score = 'gaussian' and kernel_scale = 'spread'."
             )
         if noise is None or prior.noise_free is None or self.prior_score == "gaussian":
-            standard = anomalies / scales
-            values, vectors = np.linalg.eigh(standard.T @ standard / (n - 1))
-            # Directions that the ensemble does not span are held as tightly as its thinnest one.
-            values = np.maximum(values, values[values > 1e-10].min(initial=1.0))
-            precision = vectors / values @ vectors.T / np.outer(scales, scales)
             centres = np.zeros((1, d))
+            precision = _ensemble_precision(anomalies, scales)
         else:
-            centres, precision = prior.noise_free - mean, noise.solve(np.eye(d))
-        metric_root = np.diag(1 / scales) if self.kernel_scale == "spread" else np.eye(d)
-        if noise is not None and self.kernel_scale == "noise":
-            metric_root = noise.whiten(metric_root)
-        typical = np.sqrt(2 * ((anomalies @ metric_root) ** 2).sum() / (n - 1)) or 1.0
-        metric_root = metric_root / (self.bandwidth or typical)
-        rates = 0.3 * spread if self.rate is None else np.full(d, self.rate)
-        units = scales if self.rate is None else np.ones(d)
+            centres = prior.noise_free - mean
+            precision = noise.solve(np.eye(d))
         precision = np.ascontiguousarray(precision)
+        metric_root = self._metric_root(anomalies, scales, noise)
+        if self.rate is None:
+            rates = 0.3 * spread
+            units = scales
+        else:
+            rates = np.full(d, self.rate)
+            units = np.ones(d)
         return _Setup(centres, centres @ precision, precision, metric_root, rates, units)
+
+    def _metric_root(self, anomalies: Array, scales: Array, noise: Covariance | None) -> Array:
+        """The matrix that takes the state to coordinates in which the kernel's bandwidth is 1."""
+        n, d = anomalies.shape
+        if self.kernel_scale == "spread":
+            root = np.diag(1 / scales)
+        elif self.kernel_scale == "noise" and noise is not None:
+            root = noise.whiten(np.eye(d))
+        else:
+            root = np.eye(d)
+        # The root mean square of the distance between two members.
+        typical_distance = np.sqrt(2 * ((anomalies @ root) ** 2).sum() / (n - 1))
+        scaled: Array = root / (self.bandwidth or typical_distance or 1.0)
+        return scaled
+
+
+def _as_scales(spread: Array) -> Array:
+    """Numbers to divide the components by. A constant component gets 1."""
+    return np.where(spread > 0, spread, 1.0)
+
+
+def _ensemble_precision(anomalies: Array, scales: Array) -> Array:
+    """The inverse of the ensemble's covariance, found through its correlations."""
+    standard = anomalies / scales
+    values, vectors = np.linalg.eigh(standard.T @ standard / (len(anomalies) - 1))
+    # Directions that the ensemble does not span are held as tightly as its thinnest one.
+    values = np.maximum(values, values[values > 1e-10].min(initial=1.0))
+    precision: Array = vectors / values @ vectors.T / np.outer(scales, scales)
+    return precision
 
 
 def _free_columns(anomalies: Array) -> Indices | None:
-    """Those that the ones before them leave free. None if that is all, or too few members tell."""
-    (n, d), scales = anomalies.shape, anomalies.std(axis=0)
-    if np.linalg.matrix_rank(anomalies / np.where(scales > 0, scales, 1.0), 1e-9) in (
-        0,
-        n - 1,
-        np.count_nonzero(scales),
-    ):
+    """The columns that are no linear combination of earlier ones.
+
+    It is None if all that vary are free, or if the members are too few to tell.
+    """
+    n, d = anomalies.shape
+    spread = anomalies.std(axis=0)
+    rank = np.linalg.matrix_rank(anomalies / _as_scales(spread), 1e-9)
+    if rank in (0, n - 1, np.count_nonzero(spread)):
         return None
-    free, frame = [], np.zeros((n, 0))
+    free = []
+    frame = np.zeros((n, 0))  # orthonormal, and spanning the free columns so far
     for k in range(d):
-        rest = anomalies[:, k] - frame @ (frame.T @ anomalies[:, k])
-        if (size := np.linalg.norm(rest)) > 1e-6 * scales[k]:
+        remainder = anomalies[:, k] - frame @ (frame.T @ anomalies[:, k])
+        length = np.linalg.norm(remainder)
+        if length > 1e-6 * spread[k]:
             free.append(k)
-            frame = np.column_stack([frame, rest / size])
+            frame = np.column_stack([frame, remainder / length])
     return np.array(free)
 
 
 def _definite_noise(prior: Ensemble) -> Covariance | None:
+    """The model noise's covariance, if it is known and positive definite."""
     if prior.noise_free is None or prior.noise_covariance is None:
         return None
     try:
@@ -179,47 +240,61 @@ def _definite_noise(prior: Ensemble) -> Covariance | None:
 
 
 def _gradient_of(likelihood: LikelihoodLike) -> Callable[[Array], Array]:
-    """∇h at each member."""
+    """A function that gives ∇h at each member, where h is the negative log-likelihood."""
+    if isinstance(likelihood, Likelihood):
+        return functools.partial(_gradient_by_chain_rule, likelihood)
+    return functools.partial(_gradient_by_differences, likelihood)
 
-    def by_differences(x: Array) -> Array:
-        result = np.zeros_like(x)
-        for axis in np.flatnonzero(spread := x.std(axis=0)):
-            shift = 1e-5 * spread[axis] * (np.arange(len(spread)) == axis)
-            change = misfit(likelihood, x + shift) - misfit(likelihood, x - shift)
-            result[:, axis] = change / (2 * shift[axis])
-        return result
 
-    def by_chain_rule(x: Array) -> Array:
-        assert isinstance(likelihood, Likelihood)
-        predicted = likelihood.predict(x)
-        outer = likelihood.error.gradient(likelihood.y, predicted)
-        jacobian = likelihood.operator.jacobian(x)
-        if jacobian is None and likelihood.operator.is_linear:
-            jacobian = likelihood.operator(np.eye(x.shape[1])).T
-        elif jacobian is None:
-            scales = np.where(x.std(axis=0) > 0, x.std(axis=0), 1.0)
-            jacobian = np.linalg.lstsq(centred(x)[1] / scales, centred(predicted)[1])[0].T / scales
-        if jacobian.shape not in ((*outer.shape, x.shape[1]), (outer.shape[1], x.shape[1])):
-            raise InputError(
-                f"The operator's Jacobian has shape {jacobian.shape}. "
-                f"Return (members, observations, state), here {(*outer.shape, x.shape[1])}."
-            )
-        return np.asarray(
-            (outer[:, None] @ jacobian)[:, 0] if jacobian.ndim > 2 else outer @ jacobian
-        )
+def _gradient_by_differences(likelihood: LikelihoodLike, x: Array) -> Array:
+    gradient = np.zeros_like(x)
+    spread = x.std(axis=0)
+    for axis in np.flatnonzero(spread):
+        shift = 1e-5 * spread[axis] * (np.arange(len(spread)) == axis)
+        change = misfit(likelihood, x + shift) - misfit(likelihood, x - shift)
+        gradient[:, axis] = change / (2 * shift[axis])
+    return gradient
 
-    return by_chain_rule if isinstance(likelihood, Likelihood) else by_differences
+
+def _gradient_by_chain_rule(likelihood: Likelihood, x: Array) -> Array:
+    predicted = likelihood.predict(x)
+    by_prediction = likelihood.error.gradient(likelihood.y, predicted)
+    jacobian = _jacobian(likelihood, x, predicted)
+    n, p = by_prediction.shape
+    d = x.shape[1]
+    if jacobian.shape == (p, d):  # one for all members
+        return np.asarray(by_prediction @ jacobian)
+    if jacobian.shape == (n, p, d):
+        return np.asarray((by_prediction[:, None] @ jacobian)[:, 0])
+    raise InputError(
+        f"The operator's Jacobian has shape {jacobian.shape}. "
+        f"Return (members, observations, state), here {(n, p, d)}."
+    )
+
+
+def _jacobian(likelihood: Likelihood, x: Array, predicted: Array) -> Array:
+    """The operator's own, or else the least-squares fit of the predictions to the members."""
+    jacobian = likelihood.operator.jacobian(x)
+    if jacobian is not None:
+        return jacobian
+    if likelihood.operator.is_linear:
+        return likelihood.operator(np.eye(x.shape[1])).T
+    scales = _as_scales(x.std(axis=0))
+    slopes = np.linalg.lstsq(centred(x)[1] / scales, centred(predicted)[1])[0]
+    return np.asarray(slopes.T / scales)
 
 
 @jit
 def _prior_score(x: Array, setup: _Setup) -> Array:
+    """∇log prior(x) = P (Σⱼ wⱼ cⱼ − x), over the centres c, where wⱼ ∝ exp(x P cⱼ − ½ cⱼ P cⱼ)."""
     shares = row_products(x, setup.precise_centres)
     offsets = squared_lengths(setup.centres, setup.precise_centres)
     for i in range(len(x)):  # log-sum-exp, since the components can be very narrow
-        largest, total = -np.inf, 0.0
+        largest = -np.inf
         for j in range(len(offsets)):
             shares[i, j] -= 0.5 * offsets[j]
             largest = max(largest, shares[i, j])
+        total = 0.0
         for j in range(len(offsets)):
             shares[i, j] = exponential(shares[i, j] - largest)
             total += shares[i, j]
@@ -234,22 +309,26 @@ def _prior_score(x: Array, setup: _Setup) -> Array:
 
 @jit
 def _descend(x: Array, squares: Array, misfit_gradient: Array, setup: _Setup) -> None:
-    """One Adagrad step along the Stein direction, in place."""
+    """One Adagrad step in place: g = scales × φ, squares += g², x += rates × g / √(squares + 1e-8).
+
+    With M = metric_root metric_rootᵀ, the kernel's gradient is k M (xᵢ − xⱼ), so that
+    N φ(xᵢ) = Σⱼ kᵢⱼ (∇log prior(xⱼ) − ∇h(xⱼ) − M xⱼ) + M xᵢ Σⱼ kᵢⱼ.
+    """
     n, d = x.shape
-    seen = product(x, setup.metric_root)
-    kernel = kernel_matrices(RBF_CODE, 1.0, seen, seen)[0]
-    repelled = row_products(seen, setup.metric_root)
+    scaled = product(x, setup.metric_root)
+    kernel = kernel_matrices(RBF_CODE, 1.0, scaled, scaled)[0]
+    repulsion = row_products(scaled, setup.metric_root)  # M x
     source = _prior_score(x, setup)
     for i in range(n):
         for k in range(d):
-            source[i, k] -= misfit_gradient[i, k] + repelled[i, k]
+            source[i, k] -= misfit_gradient[i, k] + repulsion[i, k]
     direction = product(kernel, source)
     for i in range(n):
         total = 0.0
         for j in range(n):
             total += kernel[i, j]
         for k in range(d):
-            step = (direction[i, k] + total * repelled[i, k]) / n * setup.scales[k]
+            step = (direction[i, k] + total * repulsion[i, k]) / n * setup.scales[k]
             squares[i, k] += step * step
             x[i, k] += setup.rates[k] * step / np.sqrt(squares[i, k] + 1e-8)
 
@@ -258,6 +337,7 @@ def _descend(x: Array, squares: Array, misfit_gradient: Array, setup: _Setup) ->
 def _descend_affine(
     x: Array, squares: Array, offset: Array, slope: Array, setup: _Setup, iterations: int
 ) -> None:
+    """All the steps of `_descend`, for the gradient ∇h(x) = offset + x · slope."""
     for _ in range(iterations):
         gradient = product(x, slope)
         for i in range(len(x)):

@@ -51,13 +51,12 @@ class ParticleFilter(AnalysisStep):
     def analyse(
         self, prior: Ensemble, likelihood: LikelihoodLike, rng: np.random.Generator
     ) -> Analysis:
-        members, n = prior.members, len(prior.members)
-        before = -math.log(n)
-        if prior.log_weights is not None:
-            before = prior.log_weights - normalised(prior.log_weights)[1]  # type: ignore[assignment]
-        log_weights = checked_log_weights(before - misfit(likelihood, members), n)
+        members = prior.members
+        n = len(members)
+        log_weights = checked_log_weights(_log_weights_of(prior) - misfit(likelihood, members), n)
         weights, log_evidence = normalised(log_weights)
         size = effective_size(weights)
+        # The margin makes a threshold of 1 resample always, whatever the rounding.
         resampled = size <= self.threshold * n * (1 + 1e-12)
         if resampled:
             posterior = Ensemble(self._resampled(members, weights, rng))
@@ -66,16 +65,33 @@ class ParticleFilter(AnalysisStep):
         return Analysis(posterior, log_evidence, {"effective_size": size, "resampled": resampled})
 
     def _resampled(self, members: Array, weights: Array, rng: np.random.Generator) -> Array:
+        """Equally weighted members. Each parent's first copy is exact, and the others get jitter."""
         n, d = members.shape
         parents = resample(weights, rng, self.resampling)
         result = members[parents]
         copies = np.flatnonzero(parents[1:] == parents[:-1]) + 1
         if self.jitter and len(copies):
-            if 1 - weights @ weights < 1e-10:  # one member has it all, and no spread to go by
-                weights = np.full(n, 1 / n)
-            scales = np.sqrt(weights / (1 - weights @ weights))
-            root = scales[:, None] * (members - weights @ members)
-            root = orthonormalise(root.T.copy()) if d < n else root
+            root = _covariance_root(members, weights)
             noise = rng.standard_normal((len(copies), len(root))) @ root
             result[copies] += self.jitter * n ** (-1 / (d + 4)) * noise
         return result
+
+
+def _log_weights_of(prior: Ensemble) -> Array | float:
+    """The logarithms of weights that sum to 1. One number stands for equal ones."""
+    if prior.log_weights is None:
+        return -math.log(len(prior.members))
+    _, log_total = normalised(prior.log_weights)
+    return prior.log_weights - log_total
+
+
+def _covariance_root(members: Array, weights: Array) -> Array:
+    """A matrix L of min(N, d) rows, such that LᵀL is the members' weighted covariance."""
+    n, d = members.shape
+    if 1 - weights @ weights < 1e-10:  # one member has all the weight, which leaves no spread
+        weights = np.full(n, 1 / n)
+    scales = np.sqrt(weights / (1 - weights @ weights))
+    root: Array = scales[:, None] * (members - weights @ members)
+    if d < n:  # a d×d root needs fewer random numbers
+        return orthonormalise(root.T.copy())
+    return root

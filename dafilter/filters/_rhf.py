@@ -1,4 +1,9 @@
-"""The bounded normal rank-histogram filter."""
+"""The bounded normal rank-histogram filter.
+
+The likelihood of each observed quantity is tabulated at some nodes, so that compiled code can serve
+any error law. The members and the nodes together cut the quantity's axis into cells, over which the
+posterior is integrated.
+"""
 
 from __future__ import annotations
 
@@ -15,10 +20,11 @@ from dafilter._core.operator import limits_of
 from dafilter._core.step import Adjustments, Analysis, AnalysisStep
 from dafilter._localisation.domains import Neighbours
 from dafilter._localisation.tapers import reach_of_sensors
-from dafilter._numerics.compiled import jit
-from dafilter._support.arguments import Array, as_floats
+from dafilter._numerics.compiled import jit, jit_in_place
+from dafilter._support.arguments import Array, Indices, as_floats
 from dafilter._support.errors import InputError
 
+# The nodes: even steps across the forecast, and steps that are finest at the observation.
 _ABOUT_FORECAST = np.linspace(-1, 1, 96)[:, None]
 _ABOUT_OBSERVATION = np.sinh(np.linspace(-3.5, 3.5, 81))[:, None] / 2  # deviations of the error
 _TAIL = 5.0  # the forecast's deviations beyond its range, over which the likelihood is tabulated
@@ -41,7 +47,8 @@ class RHF(AnalysisStep):
 
     def __init__(self, bounds: ArrayLike | None = None, **adjustments: Unpack[Adjustments]) -> None:
         super().__init__(**adjustments)
-        self.bounds, self._limits = bounds, None
+        self.bounds = bounds
+        self._limits: Array | None = None
         if bounds is not None:
             limits = as_floats(np.array(bounds, float), "bounds")
             if limits.shape != (2,) or limits[0] >= limits[1]:
@@ -54,31 +61,40 @@ class RHF(AnalysisStep):
         likelihood = require_likelihood(likelihood, self)
         if not likelihood.error.independent:
             raise InputError("RHF needs independent errors. Give variances, not a matrix.")
-        size, p = prior.members.shape[1], len(likelihood.y)
-        limits = np.array(
-            limits_of(likelihood.operator, p)
-            if self._limits is None
-            else np.tile(self._limits, (p, 1)).T,
-            order="C",
-        )
+        size = prior.members.shape[1]
+        limits = self._limits_for(likelihood)
         predicted = likelihood.predict(prior.members)
         rows = np.ascontiguousarray(np.hstack([prior.members, predicted]).T)
-        given = rows, *_tabulated(likelihood, predicted), limits
-        parts = reach_of_sensors(prior, likelihood, self.localisation)
-        log_evidence = sum(_assimilate_serially(*given, *part) for part in parts)
+        nodes, terms = _tabulated(likelihood, predicted)
+        batches = reach_of_sensors(prior, likelihood, self.localisation)
+        log_evidence = sum(
+            _assimilate_serially(rows, nodes, terms, limits, near, first, stop)
+            for near, first, stop in batches
+        )
         return Analysis(Ensemble(rows[:size].T), log_evidence)
+
+    def _limits_for(self, likelihood: Likelihood) -> Array:
+        """(2, p): the lowest and the highest value of each observed quantity."""
+        p = len(likelihood.y)
+        if self._limits is None:
+            return np.array(limits_of(likelihood.operator, p), order="C")
+        return np.array(np.tile(self._limits, (p, 1)).T, order="C")
 
 
 def _tabulated(likelihood: Likelihood, predicted: Array) -> tuple[Array, Array]:
-    """(p, nodes): rising values of each quantity, and −log p there."""
-    y, low, high = likelihood.y, predicted.min(axis=0), predicted.max(axis=0)
-    deviations = np.sqrt(likelihood.error.variance(np.where(y == 0, predicted.mean(axis=0), y)))
-    low, high = np.minimum(low, y), np.maximum(high, y)
-    reach = (high - low) / 2 + _TAIL * predicted.std(axis=0)
-    nodes = np.vstack(
-        [(low + high) / 2 + reach * _ABOUT_FORECAST, y + deviations * _ABOUT_OBSERVATION]
-    )
+    """Two tables (p, nodes): rising values of each observed quantity, and −log p(y | value)."""
+    y = likelihood.y
+    # An error that is relative to the value would have no size at a reading of zero.
+    typical = np.where(y == 0, predicted.mean(axis=0), y)
+    deviations = np.sqrt(likelihood.error.variance(typical))
+    low = np.minimum(predicted.min(axis=0), y)
+    high = np.maximum(predicted.max(axis=0), y)
+    half_range = (high - low) / 2 + _TAIL * predicted.std(axis=0)
+    about_forecast = (low + high) / 2 + half_range * _ABOUT_FORECAST
+    about_observation = y + deviations * _ABOUT_OBSERVATION
+    nodes = np.vstack([about_forecast, about_observation])
     nodes.sort(axis=0)
+    # Values that the law rules out get a huge finite term, which can still be interpolated.
     with np.errstate(all="ignore"):
         terms = np.nan_to_num(density_terms(likelihood.error, y, nodes), nan=1e200, posinf=1e200)
     return np.ascontiguousarray(nodes.T), np.ascontiguousarray(terms.T)
@@ -92,135 +108,210 @@ def _assimilate_serially(
     limits: Array,
     near: Neighbours,
     first_sensor: int,
-    end: int,
+    stop: int,
 ) -> float:
-    """`rows` holds the components, then the predictions, with one column for each member."""
-    n, size, log_evidence = rows.shape[1], len(rows) - len(nodes), 0.0
-    own, anomalies, moved, values = np.empty(n), np.empty(n), np.empty(n), np.empty(n)
-    for number, sensor in enumerate(range(first_sensor, end)):
-        lower, upper = limits[0, sensor], limits[1, sensor]
+    """For each sensor in turn, x += taper × cov(x, h) / var(h) × (h′ − h), in every row x near it.
+
+    h is the sensor's prediction, and h′ has the same ranks at its posterior's quantiles. `rows` holds
+    the components and then the predictions, with one column for each member. Returns the sum of the
+    sensors' log evidences.
+    """
+    n = rows.shape[1]
+    size = len(rows) - len(nodes)
+    predicted = np.empty(n)
+    anomalies = np.empty(n)
+    ranked = np.empty(n)
+    posterior = np.empty(n)
+    log_evidence = 0.0
+    for number, sensor in enumerate(range(first_sensor, stop)):
+        lower = limits[0, sensor]
+        upper = limits[1, sensor]
         for i in range(n):
-            own[i] = rows[size + sensor, i]
-        mean, squares, order = 0.0, 0.0, _order(own)
-        for i in range(n):
-            mean += (own[i] - own[0]) / n
-        for i in range(n):
-            anomalies[i], values[i] = own[i] - own[0] - mean, min(max(own[order[i]], lower), upper)
-        for anomaly in anomalies:
-            squares += anomaly**2
+            predicted[i] = rows[size + sensor, i]
+        squares = _fill_anomalies(anomalies, predicted)
         spread = np.sqrt(squares / (n - 1))
-        log_evidence += _to_posterior(values, spread, nodes[sensor], terms[sensor], lower, upper)
-        if squares == 0:
+        order = _order(predicted)
+        for i in range(n):
+            ranked[i] = min(max(predicted[order[i]], lower), upper)
+        log_evidence += _to_posterior(ranked, spread, nodes[sensor], terms[sensor], lower, upper)
+        if squares == 0:  # there is nothing to regress on
             continue
         for i in range(n):
-            moved[order[i]] = values[i]
-        first, stop = (
-            (near.starts[number], near.starts[number + 1]) if len(near.starts) else (0, len(rows))
-        )
-        for entry in range(first, stop):
-            row, slope = near.targets[entry] if len(near.starts) else entry, 0.0
-            taper = near.weights[entry] if len(near.starts) else 1.0
-            is_same = taper == 1  # the observed quantity itself, which must land on a bound exactly
-            for i in range(n):
-                slope += (rows[row, i] - rows[row, 0]) * anomalies[i] * taper / squares
-                is_same &= rows[row, i] == own[i]
-            for i in range(n):
-                rows[row, i] = moved[i] if is_same else rows[row, i] + slope * (moved[i] - own[i])
+            posterior[order[i]] = ranked[i]
+        if len(near.starts):
+            for entry in range(near.starts[number], near.starts[number + 1]):
+                row = rows[near.targets[entry]]
+                _regress(row, near.weights[entry], predicted, posterior, anomalies, squares)
+        else:  # no localisation
+            for k in range(len(rows)):
+                _regress(rows[k], 1.0, predicted, posterior, anomalies, squares)
     return log_evidence
 
 
+@jit_in_place
+def _fill_anomalies(anomalies: Array, values: Array) -> float:
+    """a = h − mean h. Returns Σ a². Offsets from the first member make it exactly 0 for a constant."""
+    n = len(values)
+    mean = 0.0
+    for i in range(n):
+        mean += (values[i] - values[0]) / n
+    for i in range(n):
+        anomalies[i] = values[i] - values[0] - mean
+    squares = 0.0
+    for anomaly in anomalies:  # a loop of its own: see `compiled.OPTIONS`
+        squares += anomaly**2
+    return squares
+
+
+@jit_in_place
+def _regress(
+    x: Array, taper: float, predicted: Array, posterior: Array, anomalies: Array, squares: float
+) -> None:
+    """x += taper × (x · a / Σ a²) × (posterior − predicted), with the prediction's anomalies a."""
+    slope = 0.0
+    is_observed_quantity = taper == 1
+    for i in range(len(x)):
+        slope += (x[i] - x[0]) * anomalies[i] * taper / squares
+        is_observed_quantity &= x[i] == predicted[i]
+    for i in range(len(x)):
+        if is_observed_quantity:  # it must land on a bound exactly, which rounding would spoil
+            x[i] = posterior[i]
+        else:
+            x[i] += slope * (posterior[i] - predicted[i])
+
+
 @jit
-def _order(values: Array) -> Array:
-    """Shell's sort, which compiles far sooner than NumPy's."""
-    order, gap = np.arange(len(values)), len(values) // 2
+def _order(values: Array) -> Indices:
+    """The indices that make `values` rise, by Shell's sort, which compiles far sooner than NumPy's."""
+    order = np.arange(len(values))
+    gap = len(values) // 2
     while gap:
         for i in range(gap, len(order)):
-            moved, j = order[i], i
-            while j >= gap and values[order[j - gap]] > values[moved]:
-                order[j], j = order[j - gap], j - gap
-            order[j] = moved
-        gap = 1 if gap == 2 else gap * 5 // 11
-    return order  # type: ignore[return-value]
+            inserted = order[i]
+            j = i
+            while j >= gap and values[order[j - gap]] > values[inserted]:
+                order[j] = order[j - gap]
+                j -= gap
+            order[j] = inserted
+        gap = 1 if gap == 2 else gap * 5 // 11  # the last pass must have a gap of 1
+    return order
 
 
 @jit
 def _to_posterior(
     values: Array, spread: float, nodes: Array, terms: Array, lower: float, upper: float
 ) -> float:
-    """Move rising `values` to the posterior's quantiles, in place. Returns the log evidence."""
+    """Move the i-th of N rising `values` to F⁻¹(i / (N + 1)), in place, counting from 1.
+
+    F is the posterior's distribution function, and is linear within a cell. A cell's weight is its
+    prior mass times the mean of the likelihood at its two edges. Returns log Σ weights, the evidence.
+    """
     n = len(values)
-    points, masses, levels = np.empty((3, n + len(nodes) + 2))
-    count = _cells(values, spread, nodes, lower, upper, points, masses)
-    least, k = np.inf, 0
-    for j in range(count):  # −log p at each edge, and the least of any cell that has mass
-        while k < len(nodes) - 2 and nodes[k + 1] <= points[j]:
-            k += 1
-        share = min(max((points[j] - nodes[k]) / max(nodes[k + 1] - nodes[k], 1e-300), 0.0), 1.0)
-        levels[j] = (1 - share) * terms[k] + share * terms[k + 1]
-        if j and masses[j] > 0:
-            least = min(least, levels[j] - np.log(masses[j]), levels[j - 1] - np.log(masses[j]))
-    masses[0] = 0.0
-    for j in range(1, count):  # they become the posterior's distribution function
+    edges, masses, misfits = np.empty((3, n + len(nodes) + 2))
+    count = _fill_cells(values, spread, nodes, lower, upper, edges, masses)
+    _interpolate(misfits[:count], edges, nodes, terms)
+
+    # The weights are divided by the largest, exp(−least), so that a far observation cannot underflow.
+    least = np.inf
+    for j in range(1, count):
+        if masses[j] > 0:
+            least = min(least, misfits[j] - np.log(masses[j]), misfits[j - 1] - np.log(masses[j]))
+    cumulative = masses  # each mass is read just before its place is written
+    cumulative[0] = 0.0
+    for j in range(1, count):
         weight = 0.0
         if masses[j] > 0:
             offset = least + np.log(masses[j] / 2)
-            weight = np.exp(offset - levels[j]) + np.exp(offset - levels[j - 1])
-        masses[j] = masses[j - 1] + weight
-    j, total = 1, masses[count - 1]
+            weight = np.exp(offset - misfits[j]) + np.exp(offset - misfits[j - 1])
+        cumulative[j] = cumulative[j - 1] + weight
+
+    total = cumulative[count - 1]
+    j = 1
     for i in range(n):
         wanted = total * (i + 1) / (n + 1)
-        while masses[j] < wanted:
+        while cumulative[j] < wanted:
             j += 1
-        share = (wanted - masses[j - 1]) / (masses[j] - masses[j - 1])
-        values[i] = points[j - 1] + share * (points[j] - points[j - 1])
+        share = (wanted - cumulative[j - 1]) / (cumulative[j] - cumulative[j - 1])
+        values[i] = edges[j - 1] + share * (edges[j] - edges[j - 1])
     return np.log(total) - least
 
 
+@jit_in_place
+def _interpolate(result: Array, points: Array, nodes: Array, terms: Array) -> None:
+    """result[j] = the line through (nodes, terms) at the rising points[j]. It is level beyond them."""
+    k = 0
+    for j in range(len(result)):
+        while k < len(nodes) - 2 and nodes[k + 1] <= points[j]:
+            k += 1
+        share = min(max((points[j] - nodes[k]) / max(nodes[k + 1] - nodes[k], 1e-300), 0.0), 1.0)
+        result[j] = (1 - share) * terms[k] + share * terms[k + 1]
+
+
 @jit
-def _cells(
+def _fill_cells(
     values: Array,
     spread: float,
     nodes: Array,
     lower: float,
     upper: float,
-    points: Array,
+    edges: Array,
     masses: Array,
 ) -> int:
-    """Fill in the members and the nodes in order, and the prior's mass between each and the last."""
-    n, count, k = len(values), 1, 0
-    edge = _normal_edge(1 / (n + 1))
-    start = points[0] = max(lower, min(nodes[0], values[0] - _TAIL * spread))
+    """Merge the members and the nodes into rising `edges`, and return their number.
+
+    masses[j] is the prior's between edges j − 1 and j. The N members make N + 1 bins, each with the
+    mass 1 / (N + 1). It is uniform between two members, and a normal tail in the two outer bins.
+    """
+    n = len(values)
+    score = _normal_score(1 / (n + 1))
+    start = max(lower, min(nodes[0], values[0] - _TAIL * spread))
     end = min(upper, max(nodes[-1], values[-1] + _TAIL * spread))
+    edges[0] = start
+    count = 1
+    k = 0
     for i in range(n + 1):
-        left, right, first, total = points[count - 1], values[i] if i < n else end, count, 0.0
+        left = edges[count - 1]
+        right = values[i] if i < n else end
+        first = count
         while k < len(nodes) and nodes[k] < right:
             if nodes[k] > max(left, start):
-                points[count], count = nodes[k], count + 1
+                edges[count] = nodes[k]
+                count += 1
             k += 1
-        points[count], count = right, count + 1
+        edges[count] = right
+        count += 1
+
+        total = 0.0
         for j in range(first, count):
-            if 0 < i < n or spread == 0:
-                masses[j] = (
-                    points[j] - points[j - 1] if spread else 1.0 * (points[j] == points[j - 1])
-                )
+            if spread == 0:
+                masses[j] = 1.0 * (edges[j] == edges[j - 1])
+            elif i == 0:
+                masses[j] = _tail_mass(edges[j - 1] - right, edges[j] - right, spread, score)
+            elif i == n:
+                masses[j] = _tail_mass(edges[j - 1] - left, edges[j] - left, spread, score)
             else:
-                member = right if i == 0 else left
-                beyond = (
-                    edge + abs(points[j - 1] - member) / spread,
-                    edge + abs(points[j] - member) / spread,
-                )
-                masses[j] = abs(math.erfc(beyond[0] / 2**0.5) - math.erfc(beyond[1] / 2**0.5))
+                masses[j] = edges[j] - edges[j - 1]
             total += masses[j]
-        for j in range(first, count):  # members that are equal, or on a bound, are a point mass
-            masses[j] = (masses[j] / total if total > 0 else 1.0 * (points[j] == points[j - 1])) / (
-                n + 1
-            )
+        for j in range(first, count):
+            if total > 0:
+                masses[j] /= total
+            else:  # members that are equal, or on a bound, are a point mass
+                masses[j] = 1.0 * (edges[j] == edges[j - 1])
+            masses[j] /= n + 1
     return count
 
 
+@jit_in_place
+def _tail_mass(a: float, b: float, spread: float, score: float) -> float:
+    """2 |Φ(score + |a| / spread) − Φ(score + |b| / spread)|, for offsets from the outermost member."""
+    score_a = score + abs(a) / spread
+    score_b = score + abs(b) / spread
+    return abs(math.erfc(score_a / 2**0.5) - math.erfc(score_b / 2**0.5))
+
+
 @jit
-def _normal_edge(mass: float) -> float:
-    """The standard score beyond which this much lies, by Newton's method on its logarithm."""
+def _normal_score(mass: float) -> float:
+    """The z at which 1 − Φ(z) = mass, by Newton's method on the logarithm."""
     z = 0.0
     for _ in range(12):
         tail = 0.5 * math.erfc(z / 2**0.5)

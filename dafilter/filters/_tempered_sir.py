@@ -35,7 +35,9 @@ class TemperedSIR(AnalysisStep):
     ) -> Analysis:
         n = len(prior.members)
         increments = checked_log_weights(-misfit(likelihood, prior.members) / self.steps, n)
-        parents, log_evidence = np.arange(n), 0.0
+        # Members never move, so it is enough to follow which prior member each is a copy of.
+        parents = np.arange(n)
+        log_evidence = 0.0
         for _ in range(self.steps):
             weights, log_total = normalised(increments[parents])
             parents = parents[resample(weights, rng, "multinomial")]
