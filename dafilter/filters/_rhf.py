@@ -285,12 +285,13 @@ def _fill_cells(
         for j in range(first, count):
             if spread == 0:
                 masses[j] = 1.0 * (edges[j] == edges[j - 1])
-            elif i == 0:
-                masses[j] = _tail_mass(edges[j - 1] - right, edges[j] - right, spread, score)
-            elif i == n:
-                masses[j] = _tail_mass(edges[j - 1] - left, edges[j] - left, spread, score)
-            else:
+            elif 0 < i < n:
                 masses[j] = edges[j] - edges[j - 1]
+            else:  # 2 |Φ(a) − Φ(b)|, where the outermost member has the standard score `score`
+                outermost = right if i == 0 else left
+                a = score + abs(edges[j - 1] - outermost) / spread
+                b = score + abs(edges[j] - outermost) / spread
+                masses[j] = abs(math.erfc(a / 2**0.5) - math.erfc(b / 2**0.5))
             total += masses[j]
         for j in range(first, count):
             if total > 0:
@@ -299,14 +300,6 @@ def _fill_cells(
                 masses[j] = 1.0 * (edges[j] == edges[j - 1])
             masses[j] /= n + 1
     return count
-
-
-@jit_in_place
-def _tail_mass(a: float, b: float, spread: float, score: float) -> float:
-    """2 |Φ(score + |a| / spread) − Φ(score + |b| / spread)|, for offsets from the outermost member."""
-    score_a = score + abs(a) / spread
-    score_b = score + abs(b) / spread
-    return abs(math.erfc(score_a / 2**0.5) - math.erfc(score_b / 2**0.5))
 
 
 @jit
