@@ -217,6 +217,12 @@ def _check_blocks(step: BlockStep, checks: _Checklist) -> None:
         return
     domains = domains_within(prior, likelihood, 1.0)[0]
     together = step.apply(prepared, prior.members.copy(), domains).ensemble.members
+    untapered = domains._replace(
+        near=domains.near._replace(weights=np.ones_like(domains.near.weights))
+    )
+    without = step.apply(prepared, prior.members.copy(), untapered).ensemble.members
+    remedy = "Multiply each local residual by the square root of its taper"
+    checks.require(not _same(without, together), "the tapers act", remedy)
     agrees = True
     for columns, observations, tapers in domains.reached():
         part = prepared

@@ -27,6 +27,7 @@ from dafilter._analysis.sensor_parameters import (
     columns_read,
     learned_errors,
 )
+from dafilter._analysis.unheeded import warn_of_unheeded_settings
 from dafilter._analysis.update import apply, is_empty
 from dafilter._core.ensemble import Ensemble, as_ensemble
 from dafilter._core.likelihood import CheckedLikelihood, Likelihood, LikelihoodLike
@@ -118,6 +119,7 @@ def as_step(step: object) -> AnalysisStep:
         raise InputError(
             f"The filter must be an instance of an AnalysisStep, such as ETKF(), not {step!r:.60}."
         )
+    warn_of_unheeded_settings(step)
     return step
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -70,7 +70,9 @@ def write_record(
         with NETCDF_LOCK:
             file.close()
     result = plan.finished()
-    variables = _of_the_whole(result) | _of_observations(result, outline_of(plan.source.model).axes)
+    variables = _of_the_whole(result, plan.step.diagnostic_names) | _of_observations(
+        result, outline_of(plan.source.model).axes
+    )
     write_dataset(path, xr.Dataset(variables), plan.learned(), mode="a")
 
 
@@ -89,12 +91,12 @@ def _define(file: Any, field: Field, auxiliary: list[str], dtype: Any) -> None:
         variable.setncatts({key: text for key, text in attributes.items() if text})
 
 
-def _of_the_whole(result: Result) -> dict[str, xr.Variable]:
+def _of_the_whole(result: Result, meanings: Mapping[str, str]) -> dict[str, xr.Variable]:
     variables = {}
     for name, value in result.diagnostics.items():
         if name in VARIABLES or not name.isidentifier():
             raise InputError(f"A diagnostic cannot be called {name!r}. Rename it.")
-        variables[name] = xr.Variable((), float(value), {"long_name": name})
+        variables[name] = xr.Variable((), float(value), {"long_name": meanings.get(name, name)})
     meaning = VARIABLES["log_evidence"].long_name
     variables["log_evidence"] = xr.Variable((), result.log_evidence, {"long_name": meaning})
     return variables

@@ -56,6 +56,11 @@ def settings_of(instance: Configured) -> dict[str, Any]:
     return {name: current.get(name, settings.get(name)) for name in names}
 
 
+def keywords_given(instance: Configured) -> Mapping[str, Any]:
+    """The constructor's keyword arguments as they were passed, whatever became of them."""
+    return instance._given[1]
+
+
 def describe(value: object) -> Any:
     """`value` as plain data for JSON. Large arrays shrink to a checksum."""
     if isinstance(value, np.generic):

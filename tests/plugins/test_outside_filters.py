@@ -241,3 +241,37 @@ def test_the_check_finds_a_second_phase_that_depends_on_its_block():
     assert "the same result in any block" in check_filter(PlainETKF())
     with pytest.raises(CheckFailure, match="the same result in any block"):
         check_filter(Centring())
+
+
+def test_the_check_finds_tapers_that_are_ignored():
+    class Untapered(PlainETKF):
+        def apply(self, prepared, block, domains):
+            if domains is not None:
+                domains = domains._replace(
+                    near=domains.near._replace(weights=0 * domains.near.weights + 1)
+                )
+            return super().apply(prepared, block, domains)
+
+    with pytest.raises(CheckFailure, match="the tapers act"):
+        check_filter(Untapered())
+
+
+@pytest.mark.parametrize("base", [filters.LETKF, filters.EAKF])
+def test_an_analysis_that_drops_an_inherited_localisation_is_pointed_out(base):
+    class Rewritten(base):
+        analyse = OwnAnalysis.analyse
+
+    with pytest.warns(da.DafilterWarning, match="Set `localises = False`"):
+        updated(Rewritten(localisation=HALF_WIDTH))
+    Rewritten.localises = False
+    expected = updated(filters.LETKF(localisation=HALF_WIDTH))
+    assert_allclose(updated(Rewritten(localisation=HALF_WIDTH)), expected, atol=1e-11)
+
+
+def test_adjustments_that_a_constructor_swallows_are_pointed_out():
+    class Swallowing(PlainETKF):
+        def __init__(self, **adjustments):
+            super().__init__()
+
+    with pytest.warns(da.DafilterWarning, match="was given inflation, localisation"):
+        updated(Swallowing(localisation=HALF_WIDTH, inflation=1.1, rotate=False))
