@@ -11,7 +11,7 @@ from dafilter._localisation.reports import Report, averaged
 from dafilter._numerics.compiled import jit
 from dafilter._support.arguments import Array, Indices
 
-_VALUES_IN_A_BLOCK = 250_000  # few enough to stay in the cache, and enough to hide a call's cost
+_VALUES_IN_A_BLOCK = 60_000  # few enough to stay in the cache, and enough to hide a call's cost
 
 # From a block (N, columns), which it may overwrite, to the block's analysis and its diagnostics.
 BlockUpdate = Callable[[Array, LocalDomains], tuple[Array, Mapping[str, Any]]]
@@ -67,7 +67,8 @@ def _rows_of(near: Neighbours, first: int, stop: int) -> Neighbours:
     return Neighbours(starts - starts[0], near.targets[entries], near.weights[entries])
 
 
-# NumPy's own indexing would do for these two, but it keeps the other threads waiting.
+# NumPy's own indexing would do for these two, but it keeps the other threads waiting. An unsigned
+# index spares the test for a negative one.
 
 
 @jit
@@ -76,7 +77,7 @@ def _gathered(members: Array, columns: Indices) -> Array:
     block = np.empty((len(members), len(columns)))
     for i in range(len(members)):
         for k in range(len(columns)):
-            block[i, k] = members[i, columns[k]]
+            block[i, k] = members[i, np.uint64(columns[k])]
     return block
 
 
@@ -85,4 +86,4 @@ def _scatter(members: Array, columns: Indices, block: Array) -> None:
     """members[:, columns] = block"""
     for i in range(len(members)):
         for k in range(len(columns)):
-            members[i, columns[k]] = block[i, k]
+            members[i, np.uint64(columns[k])] = block[i, k]

@@ -36,6 +36,8 @@ def mean_of(terms: Sequence[float], count: int | None = None) -> Mean:
 
 
 def averaged(reports: Sequence[Report]) -> dict[str, float]:
+    if len(reports) == 1 and not reports[0].diagnostics:  # the usual case of a small cycle
+        return {}
     names = dict.fromkeys(name for report in reports for name in report.diagnostics)
     return {name: _merged(name, [r for r in reports if name in r.diagnostics]) for name in names}
 

@@ -1,6 +1,7 @@
 """Which observations reach which components, and how strongly."""
 
 import itertools
+import weakref
 from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple, TypeVar
 
@@ -12,6 +13,7 @@ from dafilter._core.likelihood import Likelihood
 from dafilter._core.operator import among_all
 from dafilter._geometry.distances import Geometry, geometry_of
 from dafilter._geometry.space import HalfWidths, ObservationType, Space, by_direction, conformed
+from dafilter._likelihoods.precomputed import Precomputed
 from dafilter._localisation.domains import DomainBatches, Neighbours, everywhere
 from dafilter._localisation.neighbours import PAIRS_IN_A_BATCH, Search, Taper
 from dafilter._support.arguments import Array, Indices, Mask
@@ -121,7 +123,23 @@ class _Network(NamedTuple):
         return result
 
 
+# One analysis asks for its network several times, which counts in a small cycle.
+_LATEST = weakref.WeakKeyDictionary[Precomputed, tuple[Space | None, HalfWidths, _Network]]()
+
+
 def _network(prior: Ensemble, likelihood: Likelihood, half_widths: HalfWidths) -> _Network:
+    if not isinstance(
+        likelihood, Precomputed
+    ):  # only those last for one analysis, and never change
+        return _new_network(prior, likelihood, half_widths)
+    space, latest_half_widths, network = _LATEST.get(likelihood, (None, None, None))
+    if network is None or space is not prior.space or latest_half_widths is not half_widths:
+        network = _new_network(prior, likelihood, half_widths)
+        _LATEST[likelihood] = prior.space, half_widths, network
+    return network
+
+
+def _new_network(prior: Ensemble, likelihood: Likelihood, half_widths: HalfWidths) -> _Network:
     space, sensors = located(prior, likelihood)
     if space.kind_of is None:
         tapers = [taper_of(space, half_widths)]

@@ -10,17 +10,19 @@ No a or u depends on the state, so all are found first, and each block then take
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from dafilter._analysis.block_step import BlockStep
 from dafilter._analysis.preparation import Predictions, Preparation
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.step import Analysis
-from dafilter._localisation.domains import LocalDomains, one_domain
+from dafilter._localisation.domains import LocalDomains, Neighbours, one_domain
 from dafilter._numerics.compiled import jit, jit_in_place
-from dafilter._support.arguments import Array
-
-_COLUMNS = 8
+from dafilter._numerics.intrinsics import LANES, at, fma, lanes, load, store
+from dafilter._numerics.register_blocks import padded
+from dafilter._support.arguments import Array, Indices
 
 
 class EAKF(BlockStep):
@@ -61,21 +63,23 @@ def _prepare_serially(anomalies: Array, increments: Array, domains: LocalDomains
     Returns their part of the log evidence, −½ Σ (m² / (1 + v) + log(1 + v)).
     """
     n = anomalies.shape[1]
-    near = domains.near
+    strip = _strip_for(n)
     log_evidence = 0.0
-    for domain in range(len(domains.starts) - 1):
-        for observation in domains.components[domains.starts[domain] : domains.starts[domain + 1]]:
-            row = anomalies[observation]
-            for entry in range(near.starts[domain], near.starts[domain + 1]):
-                earlier = near.targets[entry]
-                if earlier >= observation:
-                    break
-                _regress(row, anomalies, increments, earlier, near.weights[entry])
+    for first in range(domains.starts[0], domains.starts[-1], LANES):
+        observations = domains.components[first : min(first + LANES, domains.starts[-1])]
+        _begin(strip, domains, first, len(observations))
+        for lane, observation in enumerate(observations):
+            for i in range(n):
+                strip.values[i, lane] = anomalies[observation, i]
+        for lane, observation in enumerate(observations):
+            # This also moves the lanes that are finished, but nothing reads those again.
+            _assimilate_until(strip, domains.near, anomalies, increments, observation)
             mean = 0.0
             for i in range(n):
-                mean += row[i] / n
+                mean += strip.values[i, lane] / n
+            row = anomalies[observation]
             for i in range(n):
-                row[i] -= mean
+                row[i] = strip.values[i, lane] - mean
             variance = 0.0
             for anomaly in row:  # a loop of its own: see `compiled.OPTIONS`
                 variance += anomaly**2 / (n - 1)
@@ -92,34 +96,79 @@ def _update_serially(
 ) -> None:
     """Each column takes the observations near it, in order."""
     n = len(block)
-    near = domains.near
-    for domain in range(len(domains.starts) - 1):
-        if near.starts[domain] == near.starts[domain + 1]:
-            continue
-        # Several columns at once, so that one's sum need not wait for its last update.
-        for first in range(domains.starts[domain], domains.starts[domain + 1], _COLUMNS):
-            columns = domains.components[first : min(first + _COLUMNS, domains.starts[domain + 1])]
-            rows = np.empty((len(columns), n))
-            for i in range(n):
-                for k in range(len(columns)):
-                    rows[k, i] = block[i, columns[k]]
-            for entry in range(near.starts[domain], near.starts[domain + 1]):
-                for k in range(len(columns)):
-                    _regress(
-                        rows[k], anomalies, increments, near.targets[entry], near.weights[entry]
-                    )
-            for i in range(n):
-                for k in range(len(columns)):
-                    block[i, columns[k]] = rows[k, i]
+    strip = _strip_for(n)
+    for first in range(domains.starts[0], domains.starts[-1], LANES):
+        columns = domains.components[first : min(first + LANES, domains.starts[-1])]
+        _begin(strip, domains, first, len(columns))
+        for i in range(n):
+            for lane in range(len(columns)):
+                strip.values[i, lane] = at(block, i, columns[lane])
+        _assimilate_until(strip, domains.near, anomalies, increments, len(anomalies))
+        for i in range(n):
+            for lane in range(len(columns)):
+                block[i, columns[lane]] = strip.values[i, lane]
+
+
+class _Strip(NamedTuple):
+    """A few columns that are updated side by side, one in each lane of the processor's registers."""
+
+    values: Array  # (N, lanes)
+    tapers: Array  # (1, lanes), of the observation in hand; 0 where it does not reach
+    entries: Indices  # (2, lanes): in `near`, each lane's next observation and its end
+
+
+@jit
+def _strip_for(members: int) -> _Strip:
+    return _Strip(padded(members, LANES), padded(1, LANES), np.zeros((2, LANES), np.intp))
 
 
 @jit_in_place
-def _regress(x: Array, anomalies: Array, increments: Array, observation: int, taper: float) -> None:
-    """x += taper × cov(x, a) × u. Offsets from the first member keep a constant exactly constant."""
-    n = len(x)
-    covariance = 0.0
-    for i in range(n):
-        covariance += (x[i] - x[0]) * anomalies[observation, i]
-    covariance *= taper / (n - 1)
-    for i in range(n):
-        x[i] += covariance * increments[observation, i]
+def _begin(strip: _Strip, domains: LocalDomains, first: int, count: int) -> None:
+    """For `count` of the domains' columns from `first` on. The other lanes get no observations."""
+    domain = np.searchsorted(domains.starts, first, side="right") - 1
+    for lane in range(LANES):
+        strip.entries[0, lane] = strip.entries[1, lane] = 0
+        if lane < count:
+            while domains.starts[domain + 1] <= first + lane:
+                domain += 1
+            strip.entries[0, lane] = domains.near.starts[domain]
+            strip.entries[1, lane] = domains.near.starts[domain + 1]
+
+
+@jit_in_place
+def _assimilate_until(
+    strip: _Strip, near: Neighbours, anomalies: Array, increments: Array, stop: int
+) -> None:
+    """x += taper × cov(x, a) × u, for each lane's remaining observations before `stop`."""
+    n = anomalies.shape[1]
+    values = strip.values
+    while True:
+        k = _next_observation(strip, near, stop)
+        if k == stop:
+            return
+        base = load(values, 0, 0)  # offsets from the first member keep a constant exactly constant
+        covariance = lanes(0.0)
+        for i in range(n):
+            covariance = fma(at(anomalies, k, i), fma(-1.0, base, load(values, i, 0)), covariance)
+        gain = fma(load(strip.tapers, 0, 0), fma(1 / (n - 1), covariance, -0.0), -0.0)
+        for i in range(n):
+            store(values, i, 0, fma(at(increments, k, i), gain, load(values, i, 0)))
+
+
+@jit_in_place
+def _next_observation(strip: _Strip, near: Neighbours, stop: int) -> int:
+    """The first that any lane has left, or `stop`. The lanes that it reaches move past it."""
+    entries = strip.entries
+    observation = stop
+    for lane in range(LANES):
+        if entries[0, lane] < entries[1, lane]:
+            observation = min(observation, near.targets[np.uint64(entries[0, lane])])
+    if observation == stop:
+        return stop
+    for lane in range(LANES):
+        entry = entries[0, lane]
+        strip.tapers[0, lane] = 0.0
+        if entry < entries[1, lane] and near.targets[np.uint64(entry)] == observation:
+            strip.tapers[0, lane] = near.weights[np.uint64(entry)]
+            entries[0, lane] += 1
+    return observation

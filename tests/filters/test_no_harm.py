@@ -9,7 +9,7 @@ from scipy import stats
 
 import dafilter as da
 from dafilter import observations as obs
-from dafilter._analysis.scale import _with_tails_held
+from dafilter._analysis.scale import _with_tails_limited
 from dafilter.filters import ETKF, AnchoredKME
 from dafilter.models import LinearModel, Lorenz63
 from dafilter.observations import Function, Gaussian, Identity, Linear, Subset
@@ -262,5 +262,5 @@ def test_inflation_for_a_wrong_model_does_not_pile_up_in_a_slow_store(seed):
 
 def test_inflating_logarithms_widens_their_values_by_no_more_than_that_factor():
     logs = np.random.default_rng(0).normal(0, 2, (50, 1))
-    held = _with_tails_held(1.5 * logs, logs, np.array([True]))
+    held = _with_tails_limited(1.5 * logs, logs, np.array([True]))
     assert np.expm1(held.var()) == pytest.approx(1.5**2 * np.expm1(logs.var()))
