@@ -115,7 +115,7 @@ class IEnKS(IEnKF):
     Kalman step instead, and starts afresh from the present.
 
     Args:
-        lag: in cycles, which are windows if the run has them. 1 gives the `IEnKF`.
+        lag: in cycles with observations, which are windows if the run has them. 1 gives the `IEnKF`.
         iterations, tolerance: as for the `IEnKF`.
     """
 

@@ -40,11 +40,12 @@ class LinearStep(BlockStep):
             return Preparation({}, {"weights": weights}, log_evidence, diagnostics)
         if self._gain is None:
             return None
-        tables = {"residuals": residuals.T, "anomalies": by_sensor(residuals)}
+        # These two have large temporary arrays, so they come before the table of anomalies.
         perturbations = self._perturbations(predictions, rng)
+        log_evidence = marginal_log_evidence(residuals) - predictions.constant
+        tables = {"residuals": residuals.T, "anomalies": by_sensor(residuals)}
         if perturbations is not None:
             tables["perturbations"] = perturbations
-        log_evidence = marginal_log_evidence(residuals) - predictions.constant
         return Preparation(tables, log_evidence=log_evidence, seconds=2e-7 * members)
 
     def apply(self, prepared: Preparation, block: Array, domains: LocalDomains | None) -> Analysis:
