@@ -185,6 +185,7 @@ def test_a_run_that_hangs_is_stopped():
     assert result.attrs["failed_runs"] == 1
 
 
+@pytest.mark.slow
 def test_workers_give_the_same_bits():
     simulator = EachMember(
         lambda row: np.exp(row[0] / 2 - np.exp(row[1]) * np.linspace(0.3, 6, 12))

@@ -123,6 +123,7 @@ def test_sensors_of_a_changing_network_are_told_apart():
     assert (list(statistics.observations), list(statistics.bias)) == ([40, 20], [0, 10])
 
 
+@pytest.mark.slow
 def test_a_file_is_read_in_blocks_with_the_same_answers(tmp_path, calibrated, monkeypatch):
     functions = [getattr(diagnostics, name) for name in diagnostics.__all__ if name.islower()]
     functions.remove(diagnostics.on_grid)  # which loads what it is given

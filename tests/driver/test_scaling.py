@@ -145,6 +145,7 @@ def test_members_forecasts_on_workers_give_the_same_bits(plugin, scheduler):
     xr.testing.assert_identical(*runs)
 
 
+@pytest.mark.slow
 def test_a_sweep_completes_after_a_worker_is_killed(plugin, scheduler):
     settings = SHORT | {"model": f"{plugin}:Deadly", "filter": "etkf"}
     serial = da.sweep("lorenz63", seeds=4, settings=settings)
@@ -180,6 +181,7 @@ def test_without_dask_workers_are_plain_processes(monkeypatch):
 THREADED = {"model.size": 2000, "twin.cycles": 2, "filter": {"name": "letkf", "localisation": 4}}
 
 
+@pytest.mark.slow
 def test_a_run_then_the_same_in_threads_and_in_a_fork_pool(tmp_path):
     first = da.run_case("lorenz96", THREADED)
     with ThreadPoolExecutor(2) as pool:
@@ -236,6 +238,7 @@ def test_the_low_rank_form_equals_the_equations(members, size):
         assert_allclose(fast.members, general.members, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_a_sweep_says_when_its_ranking_is_in_doubt(cli):
     output = cli("sweep", "nile", "--seeds=1", "--vary=observations.outlier_threshold=1,100")[1]
     assert "to 100 observations. Evidence compares only" in output

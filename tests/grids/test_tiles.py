@@ -193,6 +193,7 @@ def test_files_and_stores_by_tiles(expected, cli, form, is_one, monkeypatch):
     assert len(os.listdir("out")) == (2 if is_one else 13)
 
 
+@pytest.mark.slow
 def test_a_worker_that_dies_loses_nothing(expected, monkeypatch):
     """One is killed just as the first tile has been written."""
     write_members()
@@ -217,6 +218,7 @@ def test_a_worker_that_dies_loses_nothing(expected, monkeypatch):
     xr.testing.assert_equal(members_in("out"), expected)
 
 
+@pytest.mark.slow
 def test_kills_of_the_command_leave_nothing_that_looks_finished(expected):
     write_members()
     command, rng = (

@@ -166,11 +166,13 @@ def test_instances_that_share_their_state_get_a_process_each(tank, name):
 
 
 @pytest.mark.parametrize("name", ["Aborting", "Exiting", "Hanging", "FreeingTwice"])
+@pytest.mark.slow
 def test_a_model_that_a_second_instance_brings_down_gets_processes(tank, name, monkeypatch):
     monkeypatch.setattr(_bmi, "_PATIENCE", 0.0)
     assert_allclose(tank(name).propagate(np.eye(2), 0, 2), np.eye(2) + 2)
 
 
+@pytest.mark.slow
 def test_a_class_that_cannot_be_sent_is_tried_in_a_fork(tank, tmp_path):
     base = find_object("tanks.py:Aborting", tmp_path)
     kind = type("Locked", (base,), {"lock": threading.Lock()})

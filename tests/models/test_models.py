@@ -195,6 +195,7 @@ def test_a_users_tendency_is_compiled_once_and_again_after_any_edit(tmp_path):
     assert found == [(2, "True"), (2, "False"), (3, "True"), (6, "True")]
 
 
+@pytest.mark.slow
 def test_a_stored_tendency_does_not_need_the_file_that_it_first_came_from(cli, tmp_path):
     cli("new", "first")
     shutil.copytree("first", "second")

@@ -109,6 +109,7 @@ def test_a_study_of_the_gallery(script, tmp_path, monkeypatch):
     assert (tmp_path / f"{script.stem}.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_the_site_builds_and_only_a_broken_link_gives_a_warning(tmp_path):
     shutil.copytree(ROOT / "docs", tmp_path / "docs")
     shutil.copy(ROOT / "README.md", tmp_path)

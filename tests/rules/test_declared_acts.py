@@ -138,7 +138,13 @@ ONLY_REFUSED = [
 ]
 
 
-@pytest.mark.parametrize("kind", [kind for kind in CASES if kind != "analyse"])
+RESUMED = "run", "calibrate a simulator"  # the other kinds take a minute together
+OTHER_KINDS = [kind for kind in CASES if kind not in (*RESUMED, "analyse")]
+
+
+@pytest.mark.parametrize(
+    "kind", [*RESUMED, *(pytest.param(kind, marks=pytest.mark.slow) for kind in OTHER_KINDS)]
+)
 def test_a_resume_notices_every_change_that_matters(trials, tmp_path, kind):
     """It is refused or warned of, or else it ends as a fresh start with that change would."""
     unnoticed = []
