@@ -71,6 +71,8 @@ class AnalysisStep(Configured, ABC):
             they have the prior's columns and scale.
         memory_by_component: the keys of its memory whose last axis runs over the components, so
             that they are kept in step when further columns join the state.
+        memory_by_member: the keys of its memory whose first axis runs over the members. In a
+            forecast's memory, the rows of members that were taken back or replaced are NaN.
         updates_in_place: `analyse` keeps no array that it returns, and does not read the prior's
             members after the update, so large ones need no copy. A subclass that writes another
             `analyse` must say so again.
@@ -98,6 +100,7 @@ class AnalysisStep(Configured, ABC):
     reads_limits: bool = False
     static_members: Array | None = None
     memory_by_component: Sequence[str] = ()
+    memory_by_member: Sequence[str] = ()
     updates_in_place: bool = False
     may_mix_members: bool = True
     remedy: str = "Check the forecast for a runaway member, or use more members."
