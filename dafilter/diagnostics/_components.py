@@ -7,11 +7,14 @@ import numpy as np
 import xarray as xr
 
 from dafilter._support.arguments import Array, Mask
-from dafilter._support.errors import listing
+from dafilter.diagnostics._learning import is_unlearned
+from dafilter.diagnostics._runaway import runaway_extents
 from dafilter.diagnostics._series import as_run, assimilated_cycles, blocks
+from dafilter.diagnostics._state_names import component_name, component_names, state_label
 from dafilter.diagnostics._verdict import Verdict
 
-_FEWEST_CYCLES, _SAMPLED_ROWS = 10, 25
+_FEWEST_CYCLES = 10
+_SAMPLED_ROWS = 25
 _TINY = 1e-150  # stands for a spread of zero, which has no logarithm
 
 
@@ -28,49 +31,116 @@ class _Change(NamedTuple):
 
 
 def faulty_components(result: xr.Dataset) -> Iterator[Verdict]:
-    result = as_run(result)
-    run = result.isel(time=slice(assimilated_cycles(result)))
-    for name, mark in (("is_output", 1), ("is_parameter", 2)):  # each forecast makes these afresh
-        if name in run.coords and (is_lasting := run[name].values != mark).any():
-            run = run.isel(state=is_lasting)
-    first, last = run.forecast_spread[0].values, run.analysis_spread[-1].values
-    is_parameter = run.is_parameter.values > 0 if "is_parameter" in run.coords else first < 0
-    stuck = is_parameter & (last < 1e-6 * first)
-    for k in np.flatnonzero(stuck):  # one that is pressed against a bound loses all its spread
-        value = float(run.analysis_mean[-1, k])
-        yield Verdict(
-            "parameter-collapsed",
-            f"The parameter {_name(run, k)} is stuck at {value:.4g} with no spread",
-            "Check the order of the sensors, widen its prior, or give it drift.",
-        )
-    if (cycles := run.sizes["time"]) < _FEWEST_CYCLES:
+    """A component that one verdict has named is left out of most later ones."""
+    run = _lasting_components(as_run(result))
+    is_parameter = state_label(run, "is_parameter", 0) > 0
+    prior_spread = run.forecast_spread[0].values
+    last_spread = run.analysis_spread[-1].values
+
+    # A parameter that is pressed against a bound loses all its spread.
+    is_stuck = is_parameter & (last_spread < 1e-6 * prior_spread)
+    for component in np.flatnonzero(is_stuck):
+        yield _stuck(run, component)
+    cycles = run.sizes["time"]
+    if cycles < _FEWEST_CYCLES:
         return
+
     rows = np.unique(np.linspace(0.9 * (cycles - 1), cycles - 1, _SAMPLED_ROWS).astype(int))
     end = run.isel(time=rows)
-    piled = _on_a_bound(run, end, is_parameter) & ~stuck
-    if piled.any():
+    is_piled = _is_on_a_bound(run, end, is_parameter) & ~is_stuck
+    if is_piled.any():
+        yield _piled(run, is_piled)
+
+    whole = _change(run)
+    late = _change(run.isel(time=slice(cycles // 2, None)))
+    is_judged = (prior_spread > 0) & ~is_stuck & ~is_piled
+    is_too_wide = is_judged & _has_spread_run_away(whole, late)
+    if is_too_wide.any():
+        growth = last_spread[is_too_wide] / prior_spread[is_too_wide]
+        yield _too_wide(run, is_too_wide, growth.max())
+    is_collapsed = is_judged & _has_collapsed(end, whole, late)
+    if is_collapsed.any():
+        yield _collapsed(run, is_collapsed)
+
+    is_named = is_stuck | is_piled | is_too_wide
+    # An angle cannot run away, and a parameter is meant to go wherever the data take it.
+    is_angle = state_label(run, "state_period", 0) > 0
+    yield from _runaways(run, ~is_named & ~is_parameter & ~is_angle)
+    yield from _unlearned(run, is_parameter & (prior_spread > 0) & ~is_named)
+
+
+def _lasting_components(result: xr.Dataset) -> xr.Dataset:
+    """The assimilated cycles, without the outputs and forcing errors that each forecast remakes."""
+    run = result.isel(time=slice(assimilated_cycles(result)))
+    for name, mark in (("is_output", 1), ("is_parameter", 2)):
+        is_lasting = state_label(run, name, 0) != mark
+        if is_lasting.any() and not is_lasting.all():
+            run = run.isel(state=is_lasting)
+    return run
+
+
+def _stuck(run: xr.Dataset, component: np.integer) -> Verdict:
+    value = float(run.analysis_mean[-1, component])
+    return Verdict(
+        "parameter-collapsed",
+        f"The parameter {component_name(run, component)} is stuck at {value:.4g} with no spread",
+        "Check the order of the sensors, widen its prior, or give it drift.",
+    )
+
+
+def _piled(run: xr.Dataset, chosen: Mask) -> Verdict:
+    return Verdict(
+        "piled-on-bound",
+        f"The members of {component_names(run, chosen)} are piled on a bound",
+        "Widen the bound or the prior if the truth may lie beyond it. Otherwise lower the "
+        "inflation, or use the default filter.",
+    )
+
+
+def _too_wide(run: xr.Dataset, chosen: Mask, growth: float) -> Verdict:
+    return Verdict(
+        "spread-ran-away",
+        f"The spread of {component_names(run, chosen)} has run away, to {growth:.3g} times the "
+        "prior's",
+        "Nothing observed holds it back. Observe it, or use adaptive inflation or localisation.",
+    )
+
+
+def _collapsed(run: xr.Dataset, chosen: Mask) -> Verdict:
+    return Verdict(
+        "spread-collapsed",
+        f"The spread of {component_names(run, chosen)} has collapsed more than the data warrant",
+        "Give it model noise or drift, or use more members, localisation or the default filter.",
+    )
+
+
+def _runaways(run: xr.Dataset, is_candidate: Mask) -> Iterator[Verdict]:
+    extents = runaway_extents(run) * is_candidate
+    if extents.any():
         yield Verdict(
-            "piled-on-bound",
-            f"The members of {_names(run, piled)} are piled on a bound",
-            "Widen the bound or the prior if the truth may lie beyond it. Otherwise lower the "
-            "inflation, or use the default filter.",
+            "component-ran-away",
+            f"The analyses have driven {component_names(run, extents > 0)} to {extents.max():.3g} "
+            "times the range that it had early in the run, and no sensor shows such a change",
+            "If it swings, lower the inflation or the jitter, or observe it. If it drifts one way, "
+            "it is absorbing a bias of the model or a sensor: correct that, or estimate it as a "
+            "parameter.",
         )
-    whole, late = _change(run), _change(run.isel(time=slice(cycles // 2, None)))
-    judged = (first > 0) & ~stuck & ~piled
-    inflated = (whole.total > np.log(4)) & whole.is_the_filters & late.is_the_filters
-    exploding = (late.total > np.log(1e3)) & (whole.total > np.log(1e4))
-    if (away := judged & (inflated | exploding)).any():
+
+
+def _unlearned(run: xr.Dataset, is_candidate: Mask) -> Iterator[Verdict]:
+    if not is_candidate.any():
+        return
+    chosen = is_candidate.copy()
+    chosen[is_candidate] = is_unlearned(run.isel(state=is_candidate))
+    if chosen.any():
         yield Verdict(
-            "spread-ran-away",
-            f"The spread of {_names(run, away)} has run away, to "
-            f"{(last[away] / first[away]).max():.3g} times the prior's",
-            "Nothing observed holds it back. Observe it, or use adaptive inflation or localisation.",
-        )
-    if (collapsed := judged & _has_collapsed(end, whole, late)).any():
-        yield Verdict(
-            "spread-collapsed",
-            f"The spread of {_names(run, collapsed)} has collapsed more than the data warrant",
-            "Give it model noise or drift, or use more members, localisation or the default filter.",
+            "parameter-not-learned",
+            f"The data told this filter next to nothing about {component_names(run, chosen)}: "
+            "the prior was kept, or changed no more than chance would change it",
+            "A weak effect needs more members. One on the spread alone, such as a noise size, "
+            "needs the particle filter, with some thousands of members and a jitter of about 0.2. "
+            "Or sweep over fixed values, and take the one with the highest log evidence. If that "
+            "hardly varies, these sensors do not inform it.",
         )
 
 
@@ -78,13 +148,16 @@ def _change(run: xr.Dataset) -> _Change:
     def log(spread: xr.DataArray) -> Array:
         return np.log(np.maximum(spread.values, _TINY))
 
-    spreads = blocks(run[["forecast_spread", "analysis_spread"]])
-    steps = [
-        (log(block.analysis_spread) - log(block.forecast_spread)).sum(axis=0) for block in spreads
-    ]
-    return _Change(
-        log(run.analysis_spread[-1]) - log(run.forecast_spread[0]), np.sum(steps, axis=0)
-    )
+    by_analyses = np.zeros(run.sizes["state"])
+    for block in blocks(run[["forecast_spread", "analysis_spread"]]):
+        by_analyses += (log(block.analysis_spread) - log(block.forecast_spread)).sum(axis=0)
+    return _Change(log(run.analysis_spread[-1]) - log(run.forecast_spread[0]), by_analyses)
+
+
+def _has_spread_run_away(whole: _Change, late: _Change) -> Mask:
+    is_inflated = (whole.total > np.log(4)) & whole.is_the_filters & late.is_the_filters
+    is_exploding = (late.total > np.log(1e3)) & (whole.total > np.log(1e4))
+    return np.asarray(is_inflated | is_exploding)
 
 
 def _has_collapsed(end: xr.Dataset, whole: _Change, late: _Change) -> Mask:
@@ -101,39 +174,24 @@ def _has_collapsed(end: xr.Dataset, whole: _Change, late: _Change) -> Mask:
     return np.asarray(worn_away | gone | (is_wrong & (is_wrong.mean() < 0.5)))
 
 
-def _on_a_bound(run: xr.Dataset, end: xr.Dataset, is_parameter: Mask) -> Mask:
+def _is_on_a_bound(run: xr.Dataset, end: xr.Dataset, is_parameter: Mask) -> Mask:
     """From the mean and the spread, since the members may not have been stored."""
-    nowhere = np.full(run.sizes["state"], np.nan)
-    lower, upper = (
-        run[n].values if n in run.coords else nowhere for n in ("lower_bound", "upper_bound")
-    )
-    means, spreads = end.analysis_mean.values, end.analysis_spread.values
-    gap, spread = (
-        np.median(np.fmin(means - lower, upper - means), axis=0),
-        np.median(spreads, axis=0),
-    )
+    lower = state_label(run, "lower_bound", np.nan)
+    upper = state_label(run, "upper_bound", np.nan)
+    means = end.analysis_mean.values
+    spreads = end.analysis_spread.values
+    gap = np.median(np.fmin(means - lower, upper - means), axis=0)
+    spread = np.median(spreads, axis=0)
+
     # The variance reaches this product only if every member is on one bound or the other.
     at_both = np.median(spreads**2 - 0.75 * (means - lower) * (upper - means), axis=0) > 0
     start = run.forecast_mean[0].values
     first_gap = np.fmin(start - lower, upper - start)
     pressed = ((gap < spread) & (gap < 0.05 * first_gap)) | (gap < 1e-4 * (upper - lower))
+
     # A state may lie on its bound by nature, as rain does. It is a fault if members must be put back.
     near = (gap <= 1.5 * spread) & ~is_parameter
-    clipped = (
-        float(end.clipped.mean()) / run.attrs.get("members", np.inf) if "clipped" in end else 0.0
-    )
+    clipped = 0.0
+    if "clipped" in end:
+        clipped = float(end.clipped.mean()) / run.attrs.get("members", np.inf)
     return np.asarray((is_parameter & (at_both | pressed)) | (near & (clipped > 0.25 * near.sum())))
-
-
-def _name(run: xr.Dataset, component: int | np.integer) -> str:
-    names = run.state_name.values if "state_name" in run.coords else np.array([])
-    if not len(names):
-        return f"component {component}"
-    is_shared = np.count_nonzero(names == names[component]) > 1
-    return f"{names[component]} (component {component})" if is_shared else str(names[component])
-
-
-def _names(run: xr.Dataset, chosen: Mask) -> str:
-    components = np.flatnonzero(chosen)
-    more = f" and {len(components) - 3} more" if len(components) > 3 else ""
-    return listing(_name(run, k) for k in components[:3]) + more

@@ -52,14 +52,15 @@ def test_a_constant_that_is_well_measured_has_not_collapsed(variance):
 
 
 @pytest.mark.parametrize(
-    ("step", "kinds"), [(ETKF(inflation=1.03), ["piled-on-bound"]), (AnchoredKME(), [])]
+    ("step", "kind"),
+    [(ETKF(inflation=1.03), "piled-on-bound"), (AnchoredKME(), "parameter-not-learned")],
 )
-def test_a_parameter_that_nothing_informs(step, kinds):
+def test_a_parameter_that_nothing_informs(step, kind):
     model = LinearModel([[1.0]], noise=1.0)
     model.parameters = {"melt": 3.0}
     said = found(da.Estimating(model, {"melt": stats.uniform(1, 5)}), walk(400), step)
-    assert list(said) == kinds
-    assert not kinds or "melt" in said[kinds[0]]
+    assert list(said) == [kind]
+    assert "melt" in said[kind]
 
 
 @pytest.mark.parametrize(("level", "is_piled"), [(-0.3, True), (5.0, False)])
