@@ -44,6 +44,7 @@ class Adjustments(TypedDict, total=False):
     relaxation: float
     rejuvenation: float
     localisation: HalfWidths | str | None
+    take_back: bool | None
 
 
 class AnalysisStep(Configured, ABC):
@@ -87,6 +88,7 @@ class AnalysisStep(Configured, ABC):
     relaxation: float = 0.0
     rejuvenation: float = 0.0
     localisation: HalfWidths | str | None = None
+    take_back: bool = False
     takes_weights: bool = False
     localises: bool = False
     tapers_by_correlation: bool = False
@@ -114,6 +116,7 @@ class AnalysisStep(Configured, ABC):
         relaxation: float = 0.0,
         rejuvenation: float = 0.0,
         localisation: HalfWidths | str | None = None,
+        take_back: bool | None = None,
     ) -> None:
         """`update` and the cycle driver apply these adjustments to whatever `analyse` returns.
 
@@ -131,6 +134,9 @@ class AnalysisStep(Configured, ABC):
                 multiplied. "auto" learns them from the ensemble,
                 or without positions tapers by correlation. "none" switches localisation off, which
                 is the default for every filter but `AnchoredKME`.
+            take_back: if the model fails for a member because of the filter's increments, the member
+                loses some of its increment or is replaced, and the forecast is made again. It is
+                off unless given, for every filter but `AnchoredKME`.
         """
         if isinstance(inflation, str):
             self.inflation = as_choice(inflation, "inflation", ["adaptive"])
@@ -148,6 +154,9 @@ class AnalysisStep(Configured, ABC):
         elif localisation == "none" and self.default_localisation is None:
             localisation = None  # both mean the same here, and a result records only one of them
         self.localisation = localisation
+        if take_back is None:
+            take_back = self.take_back  # the class's own default
+        self.take_back = as_flag(take_back, "take_back")
 
     @abstractmethod
     def analyse(

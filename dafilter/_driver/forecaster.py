@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dafilter._analysis.constraints import constrained, redrawn
 from dafilter._analysis.sensor_parameters import predictions
@@ -27,6 +28,8 @@ from dafilter._support.registry import explain
 from dafilter._support.streams import stream
 
 Move = Callable[[Array, float, float], Array]  # takes members from one time to another
+Result = TypeVar("Result")
+LARGE_ENSEMBLE = 2e7  # bytes, above which copies of it are avoided
 
 
 class ForecastStart(NamedTuple):
@@ -101,6 +104,13 @@ class Forecaster:
         """
         return self.advance(time, may_donate)
 
+    def with_retries(self, forecast: Callable[[], Result]) -> Result:
+        """Call a function that takes the ensemble through all segments of a forecast.
+
+        A filter may call it again, from other members.
+        """
+        return forecast()
+
     def forecast_start(self) -> ForecastStart:
         """Where the coming forecast begins, for the analysis that will follow it."""
         members = self.without_gaps(self.ensemble.members)
@@ -148,7 +158,7 @@ class Forecaster:
             moved.noise_free,
             moved.noise_covariance,
             space,
-            start.memory,
+            self.ensemble.memory,  # which has forgotten any members that were replaced
             None if is_start_donated else origin,
         )
         self.time = time
@@ -240,13 +250,44 @@ class Forecaster:
         except MemberFailure as error:
             failure = error
             forecast = error.forecast
-        except DafilterError as error:
-            raise self.dated(error, time) from error.__cause__
         except Exception as error:
+            self._review_error(error, time)
+            if isinstance(error, DafilterError):
+                raise self.dated(error, time) from error.__cause__
             raise self.dated(self._model_error(error), time) from error
-        if all_finite(forecast.members):
+        if self._review(forecast.members, time):
             return forecast
         return self._with_failed_replaced(forecast.members, failure, time)
+
+    def _review(self, members: Array, time: float) -> bool:
+        """Whether the model's result is finite. A filter may start the forecast again instead."""
+        return all_finite(members)
+
+    def _review_error(self, error: Exception, time: float) -> None:
+        """The model has raised. A filter may start the forecast again."""
+
+    def _trial_segment(
+        self, members: Array, t0: float, t1: float, rng: np.random.Generator
+    ) -> Array:
+        """What `advance` would make of other members. Those that fail are not finite."""
+        layout = self.layout
+        try:
+            moved = whole_member.forecast(
+                layout, self.model, members.copy(), t0, t1, rng, self.is_noisy
+            )
+        except MemberFailure as failure:
+            return failure.forecast.members
+        if not all_finite(moved.members):
+            return moved.members
+        result = moved.members
+        if self._wants_exact_noise():
+            result = with_exact_noise(moved, members, layout.transform, rng)
+        if layout.is_constrained:
+            result, _ = constrained(layout, result)
+        return result
+
+    def _forget(self, rows: ArrayLike) -> None:
+        """These members of the ensemble are no longer the ones that the filter left."""
 
     def _with_failed_replaced(
         self, members: Array, failure: MemberFailure | None, time: float
@@ -255,6 +296,7 @@ class Forecaster:
         if self.replace_failed and len(members) - len(failed) >= 2:
             members = redrawn(self.layout, members, failed, self._model_rng)
             self._repairs["replaced"] += len(failed)
+            self._forget(failed)
             return Ensemble(members)
         way_out = "as too few are left." if self.replace_failed else "or set replace_failed."
         if failure is not None:

@@ -76,9 +76,13 @@ def _forecast(forecaster: Forecaster, window: Window) -> tuple[Window, Array, Pa
         members = forecaster.forecast(row.time, may_donate=True).members
         predictions = forecaster.predictions(row.operator, members, len(row.values), row.time)
         return window, predictions, None
-    forecast = WindowForecast(forecaster, window)
-    trajectory = forecast.run()
+    forecast, trajectory = forecaster.with_retries(lambda: _through(forecaster, window))
     return window, trajectory.predictions, (forecast, trajectory)
+
+
+def _through(forecaster: Forecaster, window: Window) -> tuple[WindowForecast, Trajectory]:
+    forecast = WindowForecast(forecaster, window)
+    return forecast, forecast.run()
 
 
 def _analyse(stepper: Stepper, window: Window, predictions: Array, passage: Passage) -> Outcome:

@@ -14,6 +14,7 @@ from dafilter._analysis.within import may_overwrite
 from dafilter._core.model import spread_over
 from dafilter._core.step import has_learned_inflation, localisation_of
 from dafilter._driver.agreement import check_spans
+from dafilter._driver.forecaster import LARGE_ENSEMBLE
 from dafilter._driver.loop import run_cycles
 from dafilter._driver.origin import warn_if_origin_matters
 from dafilter._driver.recording.collector import Collector
@@ -42,7 +43,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _WORKING_COPIES = 12  # of the augmented state, alive at once in an analysis
-_LARGE = 2e7  # bytes of an ensemble, above which copies of it are avoided
+_LARGE = LARGE_ENSEMBLE
 _WORTH_A_WARNING = 1e9  # bytes of ensembles that are stored unasked
 _THIN = "Store fewer ensembles (ensembles = 0, or 10 for every tenth), or run fewer cycles"
 
@@ -123,6 +124,7 @@ class Run:
             self._ensemble_bytes > _LARGE
             and members < size
             and records_only_moments
+            and not stepper.takes_back  # which may need the forecast again
             and may_overwrite(stepper.step, stepper.layout)
         )
 

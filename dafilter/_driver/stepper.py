@@ -18,11 +18,13 @@ from dafilter._core.ensemble import Ensemble
 from dafilter._core.likelihood import Likelihood, LikelihoodLike
 from dafilter._core.model import ForecastModel
 from dafilter._core.step import Analysis, AnalysisStep
-from dafilter._driver.forecaster import Forecaster, ForecastStart
+from dafilter._driver.forecaster import ForecastStart
 from dafilter._driver.lagged import LaggedEnsembles
 from dafilter._driver.origin import clock_for
 from dafilter._driver.restart.warm_start import in_order
+from dafilter._driver.retrying import RetryingForecaster
 from dafilter._driver.spans import Totals
+from dafilter._driver.take_back import History
 from dafilter._forecasting import whole_member
 from dafilter._state.layout import Layout
 from dafilter._storage.archive import Tree
@@ -32,7 +34,7 @@ from dafilter._support.errors import DafilterError, InputError
 from dafilter._support.streams import stream, whole_seed
 
 
-class Stepper(Forecaster):
+class Stepper(RetryingForecaster):
     """What stands behind `Cycle` and behind a whole run. It holds all that changes as they go.
 
     A step that reruns the model does so from the last analysis that had observations. So its answer
@@ -71,7 +73,8 @@ class Stepper(Forecaster):
         """Another stepper from the same start and with the same random numbers."""
         other = copy.copy(self)
         other.step = step
-        other._repairs = dict(self._repairs)
+        other._history = None
+        other._repairs = {name: self._repairs[name] for name in other._no_repairs()}
         other._watches_forcing = False  # one warning is enough
         other._model_rng = copy.deepcopy(self._model_rng)
         other._analysis_rng = copy.deepcopy(self._analysis_rng)
@@ -80,10 +83,16 @@ class Stepper(Forecaster):
     def replace_ensemble(self, ensemble: Ensemble) -> None:
         """Take a user's members. Unless they keep their `origin`, no rerun reaches behind them."""
         self.ensemble = ensemble
+        self._history = None  # what the model makes of them is not the filter's doing
         if ensemble.origin is None:
             self._pending = None
 
     def forecast(self, time: float, may_donate: bool = False) -> Ensemble:
+        if self.takes_back:
+            return self.with_retries(lambda: self._forecast_once(time, may_donate))
+        return self._forecast_once(time, may_donate)
+
+    def _forecast_once(self, time: float, may_donate: bool) -> Ensemble:
         if not self.step.reruns_model:
             return self.advance(time, may_donate)
         if time > self.time:  # before the model has moved its hidden state on
@@ -127,6 +136,9 @@ class Stepper(Forecaster):
             if predicted is None:
                 self._require_no_output_read(likelihood)
             prior = dataclasses.replace(prior, members=self.without_gaps(prior.members))
+
+        if self.takes_back and not is_empty(likelihood):
+            self._keep_unanalysed()
 
         if self._pending is None:
             joint = self._analysed(prior, likelihood, predicted, augmentation)
@@ -230,6 +242,10 @@ class Stepper(Forecaster):
 
         return rerun
 
+    def _break_off_reruns(self) -> None:
+        self._pending = None
+        self._lagged = LaggedEnsembles()
+
     def _wants_exact_noise(self) -> bool:
         return self.step.exact_noise
 
@@ -283,6 +299,7 @@ class Stepper(Forecaster):
             "totals": self.totals,
             "trail": self._lagged,
             "pending": self._pending,
+            "take_back": self._history,
             "lacks_outputs_at": self.lacks_outputs_at,
             "model_rng": self._model_rng.bit_generator.state,
             "analysis_rng": self._analysis_rng.bit_generator.state,
@@ -307,7 +324,8 @@ class Stepper(Forecaster):
         self.replace_failed = state["replace_failed"]
         self.lacks_outputs_at = state.get("lacks_outputs_at")
         self.totals = Totals(*state.get("totals", ()))
-        self._repairs = dict(state["notes"])
+        self._repairs = self._no_repairs() | state["notes"]
+        self._history = History.restored(state)
         self._lagged = LaggedEnsembles(*state.get("trail", ()))
         self._pending = _pending_in(state)
         self._model_rng.bit_generator.state = state["model_rng"]

@@ -28,6 +28,7 @@ class AnchoredKME(BlockStep):
     """
 
     localisation = default_localisation = "auto"
+    take_back = True
     localises = True
     tapers_by_correlation = True
     learns_inflation = True

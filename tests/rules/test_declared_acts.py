@@ -197,9 +197,10 @@ def test_no_argument_of_a_filter_is_ignored(trials, name):
     case = {"model.noise": 0.3, "observations.operator": "parts.py:Curved", "parameters": {}}
     before, _ = trials.outcome("run a twin", case | {"filter": usual})
     assert before is not None
+    values = ARGUMENTS | {"take_back": "taken_back" not in before}
     ignored = []
     for argument in constructor_arguments(find("filter", name)):
-        table = usual | {argument: ARGUMENTS[argument]}
+        table = usual | {argument: values[argument]}
         after, said = trials.outcome("run a twin", case | {"filter": table})
         assert not any("Unknown" in message for message in said), said
         if after is not None and not said and is_same(before, after):

@@ -29,7 +29,9 @@ _DRIVER_DIAGNOSTICS = {
     "inflation": "factor on the forecast anomalies, as a mean over the state",
     "localisation": "learned half-width; infinite if not localised, NaN if tapered by correlation",
     "vertical_localisation": "learned vertical half-width",
-    "replaced": "failed members that were drawn afresh",
+    "replaced": "failed members that were replaced",
+    "taken_back": "failed members that lost some or all of their last increment",
+    "trial_forecasts": "further calls of the model, to judge members that failed or went far out",
 }
 # The names that a result uses itself, and so no axis of a grid can have.
 _TAKEN = {
