@@ -39,7 +39,7 @@ def _dropped_adjustments(step: AnalysisStep) -> list[str]:
     dropped = []
     for name in names:
         default = getattr(AnalysisStep, name)
-        is_asked = name not in named and keywords[name] not in (default, "none")
+        is_asked = name not in named and keywords[name] not in (default, "none", None)
         if is_asked and getattr(step, name) == default:
             dropped.append(name)
     return dropped

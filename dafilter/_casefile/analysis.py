@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field
 
 from dafilter._casefile import inputs, schema, source
-from dafilter._casefile.unused import warn_if_stated
+from dafilter._casefile.unused import warn_if_stated, warn_of_keys
 from dafilter._driver.workers import Scheduler, worker_pool
 from dafilter._offline.by_tiles import plan_for
 from dafilter._offline.folders import OutputFolder
@@ -94,6 +94,8 @@ def analyse_case(
             "An analysis of files runs no model. Remove [model], or use 'dafilter run'."
         )
     case = schema.validated(Case, content)
+    if getattr(case.filter, "take_back", False):
+        warn_of_keys(["filter.take_back"], "in 'dafilter analyse', which makes no forecast")
     prior = case.prior
     output = OutputFolder(Path(os.path.expanduser(out)).resolve())
     output.restore()  # first, since `learned` may be that very analysis

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -12,13 +13,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._core.ensemble import Ensemble
+from dafilter._core.ensemble import DonatedEnsemble, Ensemble
 from dafilter._core.step import AnalysisStep
 from dafilter._driver.forecaster import Forecaster, Result
 from dafilter._driver.take_back import FAR, History, Inquiry, Mended, Reference
 from dafilter._forecasting.trials import Trials, fields_of, is_about_the_members, magnitudes
 from dafilter._numerics.linalg import all_finite
+from dafilter._state.layout import Layout
 from dafilter._support.arguments import Array, Indices
+from dafilter._support.errors import DafilterWarning
+from dafilter._support.settings import keywords_given
 from dafilter._support.streams import stream
 
 
@@ -32,6 +36,13 @@ class _Attempt:
     repairs: dict[str, float]
     shown: Array
     settled_until: float  # an inquiry has found that the model carries these members so far
+    first_member: Array | None  # a copy, if the model is given the start itself
+
+    def is_spoiled(self) -> bool:
+        """Whether the model has written over the start, which it is asked not to do."""
+        if self.first_member is None:
+            return False
+        return not np.array_equal(self.start.members[0], self.first_member)
 
 
 class _StartAgain(Exception):
@@ -39,6 +50,16 @@ class _StartAgain(Exception):
 
     def __init__(self, mended: Mended) -> None:
         self.mended = mended
+
+
+def warn_if_unable(step: AnalysisStep, layout: Layout) -> None:
+    """A filter that takes back unasked simply goes without."""
+    if layout.has_hidden_state and step.assimilates and keywords_given(step).get("take_back"):
+        message = (
+            f"{layout.owner} keeps hidden state, so no forecast can be repeated, and `take_back` "
+            "has no effect. Remove it."
+        )
+        warnings.warn(message, DafilterWarning, stacklevel=5)
 
 
 class RetryingForecaster(Forecaster):
@@ -66,6 +87,7 @@ class RetryingForecaster(Forecaster):
                 dict(self._repairs),
                 self._begun_history().shown,
                 settled_until,
+                self.ensemble.members[0].copy() if self.donates_analysis else None,
             )
             self._attempt = attempt
             try:
@@ -91,7 +113,9 @@ class RetryingForecaster(Forecaster):
         """Before an analysis. Several at one time count as one."""
         shown, longest, open_loop, unanalysed = self._begun_history()
         if unanalysed is None or unanalysed.time != self.time:
-            unanalysed = Reference(self.time, self.without_gaps(self.ensemble.members))
+            members = self.without_gaps(self.ensemble.members)
+            is_donated = isinstance(self.ensemble, DonatedEnsemble)
+            unanalysed = Reference.of(self.time, members, is_donated)
             self._history = History(shown, longest, open_loop, unanalysed)
 
     def _review(self, members: Array, time: float) -> bool:
@@ -99,17 +123,18 @@ class RetryingForecaster(Forecaster):
         if attempt is None:
             return all_finite(members)
         attempt.times.append(time)
-        shown, ratio = magnitudes(members, self._fields, self._begun_history().shown)
-        is_finite = True
+        if attempt.is_spoiled():
+            self.donates_analysis = False
+        history = self._begun_history()
+        shown, ratio = magnitudes(members, self._fields, history.shown)
         if ratio > FAR:
             self._inquire(attempt, members)
-            is_finite = all_finite(members)
-        history = self._begun_history()
-        if not is_finite:
-            shown = history.shown
+            history = self._begun_history()
+            if not all_finite(members):
+                return False
         longest = max(history.longest, time - self.time)
         self._history = History(shown, longest, history.open_loop, history.unanalysed)
-        return is_finite
+        return True
 
     def _review_error(self, error: Exception, time: float) -> None:
         if self._attempt is not None and is_about_the_members(error):
@@ -121,9 +146,12 @@ class RetryingForecaster(Forecaster):
         history = self._begun_history()
         if history.unanalysed is None or attempt.times[-1] <= attempt.settled_until:
             return
+        if attempt.is_spoiled():
+            return
         noise = stream(0, "model")
         noise.bit_generator.state = attempt.rng_state
-        rng = stream(self.seed, "model", self.count)
+        # The time, and not the count of cycles, is the same on every route.
+        rng = stream(self.seed, "model", int(np.float64(attempt.times[0]).view(np.uint64)))
         trials = Trials(self._trial_segment)
         inquiry = Inquiry(self.layout, trials, history, self._fields, attempt.times, noise, rng)
         start = attempt.start

@@ -124,7 +124,6 @@ class Run:
             self._ensemble_bytes > _LARGE
             and members < size
             and records_only_moments
-            and not stepper.takes_back  # which may need the forecast again
             and may_overwrite(stepper.step, stepper.layout)
         )
 

@@ -22,7 +22,7 @@ from dafilter._driver.forecaster import ForecastStart
 from dafilter._driver.lagged import LaggedEnsembles
 from dafilter._driver.origin import clock_for
 from dafilter._driver.restart.warm_start import in_order
-from dafilter._driver.retrying import RetryingForecaster
+from dafilter._driver.retrying import RetryingForecaster, warn_if_unable
 from dafilter._driver.spans import Totals
 from dafilter._driver.take_back import History
 from dafilter._forecasting import whole_member
@@ -59,6 +59,7 @@ class Stepper(RetryingForecaster):
         layout = Layout(model)
         seed = whole_seed(seed)
         warn_if_mixing(self.step, layout)
+        warn_if_unable(self.step, layout)
         masked = whole_member.masked_prior(layout, prior)
         ordered = Ensemble(in_order(masked, layout), masked.log_weights)
         super().__init__(model, layout, ordered, time, clock, seed, replace_failed)

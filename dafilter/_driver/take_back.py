@@ -9,7 +9,7 @@ from __future__ import annotations
 import copy
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +40,14 @@ class Reference(NamedTuple):
 
     time: float
     members: Array  # NaN for one that has failed on the way
+
+    @classmethod
+    def of(cls, time: float, members: Array, is_donated: bool) -> Reference:
+        """Large ensembles are kept in single precision, so that a checkpoint's and ours make one."""
+        if members.nbytes > LARGE_ENSEMBLE:
+            with np.errstate(over="ignore"):
+                return cls(time, members.astype(np.float32))
+        return cls(time, members.copy() if is_donated else members)
 
 
 class History(NamedTuple):
@@ -134,17 +142,26 @@ class Inquiry:
         fails_anyway = self._fails(self._unanalysed)
         if fails_anyway.any() and self._open_loop is None:
             return None
+        for needs_donor, donors in self._remedies(start, weights, has_failed, fails_anyway):
+            mended = self._by_rounds(start, has_failed, needs_donor, donors)
+            if mended is not None:
+                return mended
+        return None
 
+    def _remedies(
+        self, start: Array, weights: Array, has_failed: Mask, fails_anyway: Mask
+    ) -> Iterator[tuple[Mask, _Donors]]:
+        """Which members are to be replaced if they fail, and by what. Any others are taken back.
+
+        Each remedy gives up more of what the observations have told than the one before.
+        """
+        everyone = np.ones(len(start), bool)
         if not _is_most(has_failed):
-            # The others have seen the observations, and lie where the model can carry them.
-            donors = _Donors.among(start, weights, ~has_failed)
-            return self._by_rounds(start, has_failed, np.ones(len(start), bool), donors)
+            yield everyone, _Donors.among(start, weights, ~has_failed)
         if not _is_most(fails_anyway):
-            donors = _Donors.among(self._unanalysed, weights, ~fails_anyway)
-        else:
-            assert self._open_loop is not None
-            donors = self._open_loop
-        return self._by_rounds(start, has_failed, fails_anyway, donors)
+            yield fails_anyway, _Donors.among(self._unanalysed, weights, ~fails_anyway)
+        if fails_anyway.any() and self._open_loop is not None:
+            yield everyone, self._open_loop
 
     def _by_rounds(
         self, start: Array, is_failing: Mask, needs_donor: Mask, donors: _Donors
@@ -234,8 +251,11 @@ class Inquiry:
     def _unanalysed(self) -> Array:
         """The members at the start, without the last increment."""
         assert self.history.unanalysed is not None
-        reference = self._caught_up(self.history.unanalysed)
-        self.history = self.history._replace(unanalysed=reference)
+        time, members = self.history.unanalysed
+        if members.dtype == np.float32:  # rounding may have taken them past a bound
+            members = members.astype(float).clip(self._layout.lower, self._layout.upper)
+        reference = self._caught_up(Reference(time, members))
+        self.history = self.history._replace(unanalysed=Reference.of(*reference, is_donated=False))
         return reference.members
 
     @functools.cached_property

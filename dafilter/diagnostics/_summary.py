@@ -97,7 +97,13 @@ def _labels(result: xr.Dataset) -> dict[str, str]:
 
 def _repairs(result: xr.Dataset) -> dict[str, str]:
     lines = {}
-    for name, label in (("clipped", "values clipped"), ("replaced", "members replaced")):
+    labels = {
+        "clipped": "values clipped",
+        "replaced": "members replaced",
+        "taken_back": "members taken back",
+        "trial_forecasts": "trial forecasts",
+    }
+    for name, label in labels.items():
         if name in result and result[name].sum():
             lines[label] = str(int(result[name].sum()))
     if "fallback" in result and (result.fallback > 0).any():

@@ -11,6 +11,7 @@ from dafilter.diagnostics._analysed import analysis_verdicts, is_analysis
 from dafilter.diagnostics._calibrated import calibration_verdicts, is_calibration
 from dafilter.diagnostics._causes import WIDER, likeliest_cause
 from dafilter.diagnostics._components import faulty_components
+from dafilter.diagnostics._failures import failed_members
 from dafilter.diagnostics._innovations import innovation_statistics
 from dafilter.diagnostics._modes import lost_modes
 from dafilter.diagnostics._series import (
@@ -68,6 +69,7 @@ def _run_verdicts(result: xr.Dataset, scored_part: xr.Dataset) -> Iterator[Verdi
             f"{WIDER} Check the sensors' order, errors and units too.",
         )
         yield from (cause for cause in _causes(result, scored_part) if cause.kind == "lost-modes")
+    yield from failed_members(result)
     yield from faulty_components(result)
 
 
@@ -127,11 +129,6 @@ def _side_notes(kept: xr.Dataset) -> Iterator[Verdict]:
             yield Verdict(
                 "no-skill", finding, "Check the errors, the operator and the localisation."
             )
-    if "replaced" in kept and (share := float(kept.replaced.mean()) / kept.attrs["members"]) > 0.1:
-        finding = (
-            f"{share:.0%} of the members fail in a forecast, so the rest may be a biased sample"
-        )
-        yield Verdict("many-replaced", finding, "Run without replace_failed to see why.")
     if (
         "effective_size" in kept
         and kept.effective_size.count()

@@ -208,6 +208,7 @@ CHANGES = {
     "forecast.cycles": (2, FORECAST),
     "filter.name": ("denkf",),
     "filter.inflation": (1.2,),
+    "filter.take_back": (True,),
     "output.lag": (2,),
     "output.ensembles": (0,),
     "output.open_loop": (True,),
