@@ -273,7 +273,7 @@ def test_a_run_that_overwrites_its_ensembles_takes_back_the_same(monkeypatch, is
 
     model = model_of(move, size=12, positions=np.arange(12.0))
     prior = np.random.default_rng(0).uniform(1, 3, (9, 12))
-    values = np.outer([2, 2, -30, 1, -900, 1], np.ones(12))
+    values = np.outer([2, 2, -3e3, 1, -9e5, 1], np.ones(12))
     keys = {"step": LETKF(localisation=1, take_back=True), "variance": 1.0, "ensembles": 0}
     expected = run_of(model, values, prior=prior, **keys)
     assert expected.taken_back.sum() > 0
