@@ -21,7 +21,7 @@ from dafilter._state.layout import Layout
 from dafilter._storage.archive import Tree
 from dafilter._support.arguments import Array, Indices, Mask
 
-# The figures are mean errors on five chaotic flows that throw members off, three seeds each.
+# The figures are geometric means of the RMSE, on five chaotic flows that throw members off.
 #
 # A member is run on to see if it has escaped, once it is so many times the largest value that its
 # field has had. A false alarm costs only time. The ETKF has 0.48 at 2, 0.61 at 4, 0.80 at 10 and

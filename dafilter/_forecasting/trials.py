@@ -97,6 +97,8 @@ class Trials:
                 raise
         if len(members) == 1:
             return np.full(members.shape, np.nan)
-        return np.vstack(
-            [self._by_halves(half, t0, t1, rng) for half in np.array_split(members, 2)]
-        )
+        halves = [self._by_halves(half, t0, t1, rng) for half in np.array_split(members, 2)]
+        result = np.vstack(halves)
+        if finite_rows(result).all():  # they fail only together, as under one solver's step control
+            result[:] = np.nan
+        return result

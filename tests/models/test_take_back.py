@@ -11,7 +11,7 @@ from dafilter._driver import run as run_module
 from dafilter._driver import take_back
 from dafilter.diagnostics._summary import key_figures
 from dafilter.filters import ETKF, LETKF, AnchoredKME, IEnKS
-from dafilter.observations import Gaussian, Identity
+from dafilter.observations import Gaussian, Identity, Subset
 
 PRIOR = np.linspace(1.0, 3.0, 9)[:, None]  # its mean is 2
 VARIANCE = PRIOR.var(ddof=1)
@@ -96,6 +96,36 @@ def test_if_most_fail_each_keeps_what_it_can_of_its_increment(kind):
     tries = PRIOR + (analysed(-5.0) - PRIOR) * [0.5, 0.25, 0.125]
     assert_allclose(run.forecast_ensemble.values[1, :, 0], [row[row >= 0][0] for row in tries])
     assert_array_equal(run.taken_back, [0, 9])
+
+
+def test_members_that_fail_only_together_are_all_taken_back():
+    def move(x, t, rng):
+        if (x < 0).sum() > 1 and len(x) == 9:
+            raise RuntimeError("the solver's step is too small")
+        return x.copy()
+
+    run = run_of(model_of(move), [-1.0, np.nan])
+    assert_allclose(run.forecast_ensemble[1], (PRIOR + analysed(-1.0)) / 2)
+
+
+def test_a_mended_member_keeps_its_sum_its_angle_and_its_outputs():
+    class Described(da.ForecastModel):
+        names = ("a", "b", "heading")
+        output_names = ("root",)
+        constant_sum = {"a + b": 5.0}
+        periodic_range = {"heading": (0, 360)}
+
+        def advance(self, members, t0, t1, rng):
+            return np.hstack([members, np.sqrt(members[:, :1])])
+
+    prior = np.hstack([PRIOR, 5 - PRIOR, (5 * PRIOR - 8) % 360])
+    for reading in (-1.0, -5.0):
+        seen = da.Observations([0, 1], [reading, np.nan], Subset([0]), Gaussian(VARIANCE))
+        run = da.assimilate(Described(), seen, ETKF(take_back=True), prior, seed=0)
+        a, b, heading, output = run.forecast_ensemble.values[1].T
+        assert_allclose(a + b, 5)
+        assert_allclose(heading, (5 * a - 8) % 360)
+        assert_allclose(output**2, a)
 
 
 def delayed(x, t, rng):
