@@ -18,8 +18,9 @@ from dafilter._geometry.space import Extended, Space
 from dafilter._state.layout import Layout
 from dafilter._support.arguments import Array, Indices, Mask
 from dafilter._tuning.correlation_taper import BY_PAIR
-from dafilter._tuning.coupling import unit_rows
-from dafilter._tuning.inflation import ADAPTIVE_BY_COMPONENT
+from dafilter._tuning.correlations import unit_rows
+from dafilter._tuning.inflation import FACTORS
+from dafilter._tuning.ties import TIES
 
 _MOST_PAIRS = 4_000_000  # of a component and a further column
 
@@ -130,7 +131,7 @@ def _extended(space: Space, positions: bytes, like: bytes) -> Space:
 
 
 def _keys_by_component(step: AnalysisStep) -> set[str]:
-    return {*ADAPTIVE_BY_COMPONENT, *step.memory_by_component}
+    return {FACTORS, TIES, *step.memory_by_component}
 
 
 def _with_columns(

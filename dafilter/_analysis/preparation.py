@@ -13,7 +13,7 @@ import numpy as np
 
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.likelihood import Likelihood
-from dafilter._core.operator import among_all
+from dafilter._core.operator import sensor_numbers
 from dafilter._geometry.space import HalfWidths
 from dafilter._likelihoods.gaussian_approximation import is_gaussian_in_residuals
 from dafilter._localisation.domains import LocalDomains
@@ -54,8 +54,7 @@ class Predictions:
     @property
     def sensors(self) -> Indices:
         """(p,), each observation's number among all sensors, whichever others are missing."""
-        numbered = among_all(self._likelihood.operator)
-        return np.arange(len(self.y)) if numbered is None else numbered[0]
+        return sensor_numbers(self._likelihood.operator, len(self.y))
 
     @property
     def is_gaussian(self) -> bool:

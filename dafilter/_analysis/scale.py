@@ -14,14 +14,14 @@ from dafilter._core.likelihood import (
     is_linear_gaussian,
 )
 from dafilter._core.operator import ObservationOperator, among_all, quantities_of
-from dafilter._core.step import AnalysisStep, has_learned_inflation
+from dafilter._core.step import Analysis, AnalysisStep, has_learned_inflation
 from dafilter._geometry.space import Space
 from dafilter._numerics.weights import effective_size, normalised
 from dafilter._state.layout import Layout
 from dafilter._support.arguments import Array, Indices, Mask
 from dafilter._support.errors import DivergenceError, InputError
 from dafilter._tuning import constants
-from dafilter._tuning.coupling import sensitivities
+from dafilter._tuning.correlations import is_read
 from dafilter._tuning.inflation import FACTORS
 
 _SAMPLE_PAIRS = 500  # of mirrored normal draws, for the importance sampling of a point mass
@@ -118,12 +118,13 @@ class Scale:
 
     def restored(
         self,
-        posterior: Ensemble,
+        analysis: Analysis,
         forecast: Array,
         likelihood: LikelihoodLike,
         rng: np.random.Generator,
     ) -> Array:
-        """The posterior's members in the model's units. It and `forecast` are on this scale."""
+        """The analysis' members in the model's units. It and `forecast` are on this scale."""
+        posterior = analysis.ensemble
         members = posterior.members
         if has_learned_inflation(self._step):
             is_logged = np.isfinite(self.layout.transform.lower)
@@ -135,7 +136,11 @@ class Scale:
             _require_no_overflow(states)
         n, d = forecast.shape
         can_sample = d < n and self._has_equal_weights and not self._is_tile
-        if self._step.keeps_point_masses and can_sample and isinstance(likelihood, Likelihood):
+        # Weights give a point mass its right size by themselves.
+        is_needed = (
+            self._step.keeps_point_masses and analysis.diagnostics.get("weighted_share") != 1
+        )
+        if is_needed and can_sample and isinstance(likelihood, Likelihood):
             inflation = posterior.memory.get(FACTORS, 1.0)
             return self._with_sampled_marginals(states, forecast, inflation, likelihood, rng)
         return states
@@ -164,9 +169,9 @@ class Scale:
         if not effective_size(weights) >= _FEWEST_EFFECTIVE:
             return states
         columns = self._anamorphosis.columns
-        sensitivity = sensitivities(likelihood, self.observable(forecast)).max(axis=1)
+        is_asked = np.isin(np.arange(self.layout.observable), columns)
         result = states.copy()
-        for k in columns[sensitivity[columns] > constants.TUNING.firm]:
+        for k in np.flatnonzero(is_read(likelihood, self.observable(forecast), is_asked)):
             result[:, k] = with_weighted_marginal(states[:, k], sample[:, k], weights)
         return result
 
@@ -241,7 +246,10 @@ def _columns_with_a_point_mass(layout: Layout, members: Array, step: AnalysisSte
     if step.reruns_model or not (is_logged.any() or step.keeps_point_masses):
         return np.zeros(0, np.intp)
     states = members[:, :count]
-    on_the_lower = (states == layout.lower[:count]).sum(axis=0)
+    # An output that counts what a bounded state does has its floor too, though few declare that.
+    floors = layout.lower[:count].copy()
+    floors[layout.own :][states[:, layout.own :].min(axis=0) == 0] = 0.0
+    on_the_lower = (states == floors).sum(axis=0)
     on_the_upper = (states == layout.upper[:count]).sum(axis=0)
     fewest = max(2, constants.TUNING.least_mass * len(members))
     has_mass = np.maximum(on_the_lower, on_the_upper) >= fewest

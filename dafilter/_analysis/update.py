@@ -36,8 +36,9 @@ from dafilter._numerics.linalg import all_finite
 from dafilter._numerics.weights import normalised, resample
 from dafilter._support.arguments import Array
 from dafilter._support.errors import DivergenceError, InputError
+from dafilter._tuning.adaptive import AdaptiveInflation
 from dafilter._tuning.auto import choose_localisation, local_domains, without_taper
-from dafilter._tuning.inflation import FACTORS, adaptively_inflated
+from dafilter._tuning.inflation import FACTORS
 
 
 def is_empty(likelihood: LikelihoodLike) -> bool:
@@ -63,7 +64,7 @@ def apply(
     if not step.assimilates:
         return Analysis(_unchanged(prior), _passive_evidence(prior, likelihood))
     if prior.log_weights is not None and not step.takes_weights:
-        prior = _resampled(prior, rng)
+        prior = _resampled(prior, step, rng)
         predicted = None
     evidence_correction = 0.0
     if type(likelihood) in (Likelihood, CheckedLikelihood):  # a user's subclass is left as it is
@@ -75,14 +76,18 @@ def apply(
     step, prior, domains, diagnostics = _localised(step, prior, likelihood, state_size)
     memory = prior.memory
     forecast = prior.members
+    adaptive = None
     if step.inflation == "adaptive":
-        prior, learned = adaptively_inflated(prior, require_likelihood(likelihood, step), domains)
-        memory = {**memory, **learned}
-        diagnostics["inflation"] = float(learned[FACTORS].mean())
+        adaptive = AdaptiveInflation(prior, require_likelihood(likelihood, step), domains)
+        prior = adaptive.prior
+        memory = {**memory, **adaptive.memory}
+        diagnostics["inflation"] = float(adaptive.memory[FACTORS].mean())
 
     analysis = _analysed(step, prior, likelihood, domains, rng)
     _require_usable(analysis, step, prior)
     posterior = analysis.ensemble
+    if adaptive is not None:
+        posterior = adaptive.taken_back(posterior)
     log_evidence = analysis.log_evidence
     if math.isnan(log_evidence):
         log_evidence = log_evidence_from(prior, likelihood)
@@ -234,11 +239,15 @@ def _unchanged(prior: Ensemble) -> Ensemble:
     return Ensemble(prior.members.copy(), prior.log_weights, space=prior.space, memory=prior.memory)
 
 
-def _resampled(prior: Ensemble, rng: np.random.Generator) -> Ensemble:
+def _resampled(prior: Ensemble, step: AnalysisStep, rng: np.random.Generator) -> Ensemble:
     parents = resample(prior.weights, rng)
     by_member = {name: getattr(prior, name) for name in ("members", "noise_free", "origin")}
     chosen = {name: rows[parents] for name, rows in by_member.items() if rows is not None}
-    return dataclasses.replace(prior, log_weights=None, **chosen)
+    memory = {
+        key: rows[parents] if key in step.memory_by_member and len(rows) else rows
+        for key, rows in prior.memory.items()
+    }
+    return dataclasses.replace(prior, log_weights=None, memory=memory, **chosen)
 
 
 def _require_usable(analysis: object, step: AnalysisStep, prior: Ensemble) -> None:

@@ -236,7 +236,7 @@ def _on_scale(
     analysis = apply(step, transformed, scale.likelihood(likelihood), rng, predicted, state_size)
 
     if step.assimilates:
-        members = scale.restored(analysis.ensemble, transformed.members, likelihood, rng)
+        members = scale.restored(analysis, transformed.members, likelihood, rng)
         for column, perturbation in enumerate(layout.perturbations, layout.first_perturbation):
             members[:, column] = np.minimum(members[:, column], perturbation.highest)
         members, clips = constrained(layout, members, prior.members)

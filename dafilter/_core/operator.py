@@ -599,6 +599,12 @@ def with_mask(
     return operator._with_mask(is_masked, masked_values)
 
 
+def sensor_numbers(operator: ObservationOperator, count: int) -> Indices:
+    """The number of each of its `count` observations among all sensors, whichever others are missing."""
+    numbered = among_all(operator)
+    return np.arange(count) if numbered is None else numbered[0]
+
+
 def among_all(operator: ObservationOperator) -> tuple[Indices, int] | None:
     """If its sensors are only some of a run's: which, and how many the run has."""
     return operator._among_all()

@@ -9,7 +9,7 @@ import numpy as np
 
 from dafilter._core.ensemble import Ensemble
 from dafilter._numerics.compiled import jit
-from dafilter._numerics.covariance import Covariance
+from dafilter._numerics.covariance import root_of
 from dafilter._numerics.linalg import centred, column_products, orthonormalise
 from dafilter._numerics.transform import Transform
 from dafilter._support.arguments import Array
@@ -26,7 +26,7 @@ def with_exact_noise(
         return members
     n, d = members.shape
     if d < n - 1:
-        root = _root(covariance, d)
+        root = root_of(covariance, d)
         draws = rng.standard_normal((len(root), n))
         quiet_seen = quiet
         if not transform.is_identity:  # the analysis sees the parameters on this scale
@@ -38,15 +38,6 @@ def with_exact_noise(
             if has_room:
                 return quiet + noise
     return members - (members - quiet).mean(axis=0)
-
-
-def _root(covariance: Array, size: int) -> Array:
-    """R with Rᵀ R = Q, and as few rows as Q has rank."""
-    if covariance.ndim < 2:
-        root = np.eye(size) * np.sqrt(covariance)
-    else:
-        root = Covariance(covariance, "The model's noise").colour(np.eye(size))
-    return np.ascontiguousarray(root[(root**2 > 1e-14 * (root**2).sum(axis=0)).any(axis=1)])
 
 
 @jit

@@ -117,3 +117,12 @@ def with_variances(covariance: Array, size: int, variances: Array) -> Array:
     if covariance.ndim == 2:
         return np.asarray(scipy.linalg.block_diag(covariance, np.diag(variances)))
     return np.concatenate([np.broadcast_to(covariance, size), variances])
+
+
+def root_of(covariance: Array, size: int) -> Array:
+    """R with Rᵀ R = Q for a model's noise Q, with as few rows as Q has rank."""
+    if covariance.ndim < 2:
+        root = np.eye(size) * np.sqrt(covariance)
+    else:
+        root = Covariance(covariance, "The model's noise").colour(np.eye(size))
+    return np.ascontiguousarray(root[(root**2 > 1e-14 * (root**2).sum(axis=0)).any(axis=1)])

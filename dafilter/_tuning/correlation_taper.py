@@ -14,7 +14,7 @@ from dafilter._core.operator import among_all
 from dafilter._localisation.domains import DomainBatches, Neighbours, one_batch
 from dafilter._support.arguments import Array, Indices
 from dafilter._tuning import constants
-from dafilter._tuning.coupling import by_chance, unit_rows
+from dafilter._tuning.correlations import unit_rows
 
 BY_PAIR = (
     "correlations_by_pair"  # (d + 1, sensors): mean r², and in the last row the cycles behind it
@@ -32,7 +32,7 @@ def learned_by_pair(prior: Ensemble, likelihood: Likelihood) -> Array:
     table = prior.memory.get(BY_PAIR, np.zeros(0)).copy()
     if table.shape != (size + 1, count):
         table = np.zeros((size + 1, count))
-    cycles = np.minimum(table[size, sensors] + 1, constants.TUNING.lasting)
+    cycles = np.minimum(table[size, sensors] + 1, constants.TUNING.memory)
     table[:size, sensors] += (_squares(prior, likelihood) - table[:size, sensors]) / cycles
     table[size, sensors] = cycles
     return table
@@ -42,7 +42,9 @@ def sensors_are_local(prior: Ensemble, likelihood: Likelihood, table: Array) -> 
     """A sensor that correlates a little with everything would be tapered away altogether."""
     squares, cycles = _remembered(prior, likelihood, table)
     chance = _chance(len(prior.members), cycles, constants.TUNING.significance)
-    return bool(np.median((squares.max(axis=0) - chance) / (1 - chance)) > constants.TUNING.clear)
+    return bool(
+        np.median((squares.max(axis=0) - chance) / (1 - chance)) > constants.TUNING.local_square
+    )
 
 
 def domains_by_correlation(
@@ -55,7 +57,8 @@ def domains_by_correlation(
     tapers = (1 - chance / np.maximum(squares, 1e-9)) / (1 - chance)
     # A correlation that is beyond doubt counts at once, whatever the past.
     present = _squares(prior, likelihood)
-    certain = by_chance(members, 2 * math.log(present.size) + constants.TUNING.chance_level)
+    chi_squared = 2 * math.log(present.size) + constants.TUNING.significance
+    certain = min(-math.expm1(-chi_squared / (members - 2)), 1 - _LEAST_TAPER)
     tapers = np.maximum(tapers, (present - certain) / (1 - certain))
     components, observations = np.nonzero(tapers > _LEAST_TAPER)
     near = Neighbours(
@@ -90,5 +93,5 @@ def _remembered(
 
 def _chance(members: int, cycles: Array, margin: float) -> Array:
     """The mean r² over so many cycles that is `margin` standard deviations above chance."""
-    independent = 1 + (cycles - 1) / constants.TUNING.persistence
+    independent = constants.independent_cycles(cycles)
     return np.asarray(1 - (1 - 1 / (members - 1)) ** (1 + margin * np.sqrt(2 / independent)))

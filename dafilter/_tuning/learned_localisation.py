@@ -1,13 +1,13 @@
-"""Learn a taper from the forecast's correlations.
+"""Learn a taper: first from the forecast's correlations, and then from the innovations.
 
 With N members, the taper that best filters a correlation whose mean square is r² is
 (1 − 1 / ((N − 1) r²)) (N − 1) / (N − 2) (Ménétrier and others 2015). With positions, r² is averaged
-by distance and a half-width is fitted. Without, `correlation_taper` takes over.
+by distance and a half-width is fitted. That is only a prior, which `half_width_evidence` corrects.
+Without positions, `correlation_taper` takes over.
 
 What is learned lives in the ensemble's memory, under the keys below.
 """
 
-import bisect
 import math
 from typing import NamedTuple
 
@@ -21,19 +21,24 @@ from dafilter._localisation.neighbours import gaspari_cohn
 from dafilter._localisation.tapers import is_located, located
 from dafilter._numerics.compiled import jit
 from dafilter._numerics.intrinsics import at
+from dafilter._numerics.kalman import marginal_spectrum
+from dafilter._numerics.weights import normalised
 from dafilter._support.arguments import Array
 from dafilter._tuning import constants
 from dafilter._tuning.correlation_taper import BY_PAIR, learned_by_pair, sensors_are_local
-from dafilter._tuning.coupling import is_linear, unit_rows
+from dafilter._tuning.correlations import is_linear, unit_rows
+from dafilter._tuning.half_width_evidence import log_evidences
+from dafilter._tuning.rank_limit import widest_within_limit
 
 HALF_WIDTH = "half_width"  # infinite for no localisation, and NaN for a taper by correlation
 VERTICAL = "vertical_half_width"  # if the state has that axis
 NARROWING = "narrowing"  # by how many halvings the step wants the half-width narrower
 _BY_DISTANCE = "correlations_by_distance"  # (2, classes): mean r², and the cycles behind it
 _BY_LEVEL = "correlations_by_level"
-_LIMIT = "bearable_half_width"  # the cycles seen, and the latest result of `_widest_within_limit`
-_DOUBT = 0.25  # of the r² that chance gives
-_SAMPLED = 8  # places at which the degrees of freedom for signal are found
+_EVIDENCE = "half_width_evidence"  # the running sum for each half-width of the ladder
+_LIMIT = "half_width_limit"
+_CYCLES = "half_width_cycles"
+_LEVELS = "anchored_level", "inflation_level"  # of the learned inflation
 _MOST_PAIRS = 50_000_000
 _CANDIDATES_IN_A_DOUBLING = 4
 
@@ -47,9 +52,10 @@ def learned(prior: Ensemble, likelihood: Likelihood) -> dict[str, Array]:
     n, d = prior.members.shape
     if has_ample_members(n, d) or n < 4:
         return _unlocalised(prior)
-    if prior.space is not None and _can_keep_half_widths(prior):
-        return _with_half_widths_kept(prior, prior.space)
-    if (n > 2 * d and is_linear(prior, likelihood)) or (d >= n and _spans_all(prior.members)):
+    if n > 2 * d and is_linear(prior, likelihood):
+        return _unlocalised(prior)
+    was_localised = math.isfinite(prior.memory.get(HALF_WIDTH, np.inf))
+    if d >= n and (_is_due(prior) or not was_localised) and _spans_all(prior.members):
         return _unlocalised(prior)
     if prior.space is not None and is_located(prior, likelihood):
         if not len(geometry_of(prior.space).pairs.distances):
@@ -70,30 +76,18 @@ def _unlocalised(prior: Ensemble) -> dict[str, Array]:
     return entries
 
 
-def _can_keep_half_widths(prior: Ensemble) -> bool:
-    """After the first cycles they are fitted only now and then, which saves time."""
-    cycles, _ = prior.memory.get(_LIMIT, (0, np.inf))
-    is_due = cycles < constants.TUNING.recent or not cycles % constants.TUNING.brief
-    return not is_due and math.isfinite(prior.memory[HALF_WIDTH])
-
-
-def _with_half_widths_kept(prior: Ensemble, space: Space) -> dict[str, Array]:
-    """The correlations are still gathered, for the next fit."""
-    geometry = geometry_of(space)
-    entries = {key: prior.memory[key] for key in (HALF_WIDTH, VERTICAL) if key in prior.memory}
-    entries[_BY_DISTANCE] = _with_squares(prior, geometry.pairs, _BY_DISTANCE)
-    if _BY_LEVEL in prior.memory:
-        entries[_BY_LEVEL] = _with_squares(prior, geometry.vertical_pairs, _BY_LEVEL)
-    cycles, limit = prior.memory[_LIMIT]
-    entries[_LIMIT] = np.array([cycles + 1, limit])
-    return entries
+def _is_due(prior: Ensemble) -> bool:
+    """What costs much and changes slowly is looked at in every cycle at first, then more seldom."""
+    cycles = int(prior.memory.get(_CYCLES, 0))
+    return cycles % max(math.isqrt(cycles), 1) == 0
 
 
 def _spans_all(members: Array) -> bool:
     """Whether there are members to spare beyond the directions in which the state varies at all."""
     rows = unit_rows(np.ascontiguousarray(members[:, :: 1 + members.shape[1] // 20_000]))
     values = np.linalg.eigvalsh(rows.T @ rows)
-    return bool(np.count_nonzero(values > 1e-7 * values[-1]) < 0.75 * (len(members) - 1))
+    rank = np.count_nonzero(values > 1e-7 * values[-1])
+    return bool(rank < constants.TUNING.spanned_share * (len(members) - 1))
 
 
 def _with_squares(prior: Ensemble, pairs: Pairs, key: str) -> Array:
@@ -102,7 +96,7 @@ def _with_squares(prior: Ensemble, pairs: Pairs, key: str) -> Array:
     table = prior.memory.get(key, np.zeros(0)).copy()
     if table.shape != shape:  # there is none yet, or an earlier release had other classes
         table = np.zeros(shape)
-    _add_squares(table, prior.members, pairs, constants.TUNING.recent)
+    _add_squares(table, prior.members, pairs, constants.TUNING.persistence)
     return table
 
 
@@ -111,12 +105,11 @@ class _Fit(NamedTuple):
     candidates: Array  # half-widths, which rise
     best: int  # the place among them of the one that fits best
 
-    def half_width(self, narrowing: float = 0.0) -> float:
+    def half_width(self, place: int) -> float:
         """Infinite if even the widest candidate is not too wide."""
-        if self.best == len(self.candidates) - 1:
+        if place >= len(self.candidates) - 1:
             return np.inf
-        steps = round(_CANDIDATES_IN_A_DOUBLING * narrowing)
-        return float(self.candidates[max(self.best - steps, 0)])
+        return float(self.candidates[max(place, 0)])
 
 
 def _fitted(prior: Ensemble, pairs: Pairs, key: str) -> _Fit:
@@ -124,9 +117,9 @@ def _fitted(prior: Ensemble, pairs: Pairs, key: str) -> _Fit:
     n = len(prior.members)
     distances = pairs.distances
     table = _with_squares(prior, pairs, key)
-    mean_squares, cycles = table
-    # In one ensemble, a mean r² just above chance is chance too, and the root below would magnify it.
-    doubt = _DOUBT * (1 - cycles / constants.TUNING.recent) / (n - 1)
+    mean_squares = table[0]
+    # A mean r² just above chance is chance too, and the root below would magnify it.
+    doubt = constants.TUNING.doubt / (n - 1)
     squares = np.maximum(mean_squares - doubt, 1e-9)
     best_taper = np.sqrt(((1 - 1 / ((n - 1) * squares)) * (n - 1) / (n - 2)).clip(0, 1))
     # The candidates are few and fixed, so that the search for neighbours is seldom repeated.
@@ -138,19 +131,47 @@ def _fitted(prior: Ensemble, pairs: Pairs, key: str) -> _Fit:
 
 
 def _learned_by_distance(prior: Ensemble, likelihood: Likelihood, space: Space) -> dict[str, Array]:
-    n, d = prior.members.shape
     tuning = constants.TUNING
-    fit = _fitted(prior, geometry_of(space).pairs, _BY_DISTANCE)
+    geometry = geometry_of(space)
+    fit = _fitted(prior, geometry.pairs, _BY_DISTANCE)
     entries = _learned_by_level(prior, space)
-    cycles, limit = prior.memory.get(_LIMIT, (0, np.inf))
-    interval = tuning.brief if cycles < tuning.lasting else tuning.recent
-    if d >= n and (cycles < tuning.brief or cycles % interval == 0):
-        vertical = float(entries.get(VERTICAL, np.inf))
-        limit = _widest_within_limit(prior, likelihood, fit.candidates[: fit.best + 1], vertical)
-    half_width = fit.half_width(float(prior.memory.get(NARROWING, 0.0)))
+    residuals = np.ascontiguousarray(likelihood.residuals(prior.members)[0])
+    cycles = int(prior.memory.get(_CYCLES, 0))
+    vertical = float(entries.get(VERTICAL, np.inf))
+    n, d = prior.members.shape
+
+    places = np.arange(0, len(fit.candidates), 2)  # the evidence is smooth, so half of them will do
+    evidence = log_evidences(
+        geometry,
+        located(prior, likelihood)[1],
+        residuals,
+        fit.candidates[places],
+        vertical,
+        math.exp(sum(float(prior.memory.get(key, 0.0)) for key in _LEVELS)),
+        cycles,
+    )
+    earlier = prior.memory.get(_EVIDENCE, np.zeros(0))
+    if earlier.shape == evidence.shape:
+        evidence += earlier * (1 - 1 / tuning.memory)
+    evidence -= evidence.max()
+    log_prior = -0.5 * ((places - fit.best) / 2) ** 2  # about the fit, to within one rung
+    place = normalised(evidence + log_prior)[0] @ places
+
+    # The filters taper the sensors' precision and not the covariance, and a sharp sensor counts even
+    # when it is tapered hard. So the half-width narrows as the forecast's variance outgrows theirs.
+    variance = float(np.median(marginal_spectrum(residuals).eigenvalues))
+    doublings = math.log2(tuning.widening / math.log2(2 + variance))
+    doublings -= float(prior.memory.get(NARROWING, 0.0))
+    half_width = fit.half_width(round(place + _CANDIDATES_IN_A_DOUBLING * doublings))
+
+    limit = float(prior.memory.get(_LIMIT, np.inf))
+    if d >= n and _is_due(prior):
+        limit = widest_within_limit(prior, likelihood, fit.candidates, vertical)
     entries[HALF_WIDTH] = np.array(min(half_width, limit))
+    entries[_LIMIT] = np.array(limit)
     entries[_BY_DISTANCE] = fit.table
-    entries[_LIMIT] = np.array([cycles + 1, limit])
+    entries[_EVIDENCE] = evidence
+    entries[_CYCLES] = np.array(cycles + 1)
     return entries
 
 
@@ -161,50 +182,7 @@ def _learned_by_level(prior: Ensemble, space: Space) -> dict[str, Array]:
     if not len(pairs.distances):
         return {VERTICAL: np.array(np.inf)}
     fit = _fitted(prior, pairs, _BY_LEVEL)
-    return {VERTICAL: np.array(fit.half_width()), _BY_LEVEL: fit.table}
-
-
-def _widest_within_limit(
-    prior: Ensemble, likelihood: Likelihood, candidates: Array, vertical: float
-) -> float:
-    """The widest candidate at which a domain's degrees of freedom for signal stay within a limit.
-
-    Dense, sharp sensors decide more directions than the members span, however far they correlate.
-    The result is infinite if no candidate is too wide. Compare Kirchgessner and others (2014).
-    """
-    space, sensors = located(prior, likelihood)
-    geometry = geometry_of(space)
-    n = len(prior.members)
-    tree, placed, _ = geometry.tree(sensors)
-    residuals = likelihood.residuals(prior.members)[0]
-    anomalies = (residuals - residuals.mean(axis=0))[:, placed] / math.sqrt(n - 1)
-    levels = np.zeros(len(placed))
-    if space.vertical is not None:
-        levels = sensors[placed, space.vertical.axis]
-    # Some of the sensors stand for the domains.
-    centres = np.unique(np.linspace(0, len(placed) - 1, _SAMPLED + 2)[1:-1].astype(int))
-    distances = [geometry.distances(tree.data, tree.data[k]) for k in centres]
-    vertical_tapers = [
-        gaspari_cohn(np.nan_to_num(abs(levels - levels[k])) / vertical) for k in centres
-    ]
-
-    def degrees_of_freedom(apart: Array, vertical_taper: Array, half_width: float) -> float:
-        is_near = (apart < 2 * half_width) & (vertical_taper > 0)
-        tapers = gaspari_cohn(apart[is_near] / half_width) * vertical_taper[is_near]
-        local = anomalies[:, is_near] * np.sqrt(tapers)
-        gram = local @ local.T if is_near.sum() > n else local.T @ local
-        values = abs(np.linalg.eigvalsh(gram))
-        return float((values / (1 + values)).sum())
-
-    def is_too_wide(half_width: float) -> bool:
-        domains = zip(distances, vertical_tapers, strict=True)
-        mean = np.mean([degrees_of_freedom(*domain, half_width) for domain in domains])
-        return bool(mean > constants.TUNING.decided_share * (n - 1))
-
-    if not is_too_wide(candidates[-1]):
-        return np.inf
-    first_too_wide = bisect.bisect_left(candidates, True, key=is_too_wide)
-    return float(candidates[max(first_too_wide - 1, 0)])
+    return {VERTICAL: np.array(fit.half_width(fit.best)), _BY_LEVEL: fit.table}
 
 
 @jit

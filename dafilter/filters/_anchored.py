@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+
 import numpy as np
 
 from dafilter._analysis.block_step import BlockStep
@@ -12,17 +14,19 @@ from dafilter._core.step import Analysis
 from dafilter._localisation.domains import LocalDomains
 from dafilter._support.arguments import Array
 from dafilter._tuning.auto import local_domains
-from dafilter.kme._anchored.smooth import apply_smooth, prepare_smooth
-from dafilter.kme._anchored.update import update, update_by_function
+from dafilter.kme._anchored import cloud_form, ensemble_form
+from dafilter.kme._anchored.learned import Innovations
+from dafilter.kme._anchored.update import update
 
 
 class AnchoredKME(BlockStep):
     """Importance weights as far as the members can bear, and a Kalman step for the rest.
 
-    The members are moved until their kernel mean embedding matches the weighted forecast's. The
-    split, the inflation and the localisation come from the ensemble and the innovations. On a
-    linear-Gaussian problem with enough members it is the Kalman filter, and what no observation
-    informs keeps its prior. docs/default-filter.md has the method and its sources.
+    On a linear-Gaussian problem with enough members it is the Kalman filter. On another small state, the
+    members carry a cloud of many more points through each forecast, by kernel regression, and the
+    cloud is weighted. On a large state it works in local domains. The inflation and the localisation
+    are learned from the innovations, and what no observation informs keeps its prior.
+    docs/default-filter.md has the method and its sources.
 
     It takes the arguments of `AnalysisStep`, but its `localisation` is "auto" unless one is given.
     """
@@ -34,32 +38,37 @@ class AnchoredKME(BlockStep):
     learns_inflation = True
     exact_noise = True
     keeps_point_masses = True
-    memory_by_component = ("anchored_components", "anchored_gates")
+    memory_by_member = (cloud_form.STARTS,)
     diagnostic_names = {
+        "form": "form of the default filter: 0 exact, 1 ensemble, 2 cloud",
         "weighted_share": "share of the likelihood assimilated by weights",
         "non_gaussianity": "running index of non-Gaussianity; about 1 if Gaussian",
-        "effective_size": "smallest effective sample size of the weights",
-        "several_modes": "1 where the RBF embedding kept several modes",
+        "effective_size": "smallest effective sample size of the cloud's weights",
+        "several_modes": "1 where the cloud kept several modes",
         "exact": "1 where the problem was linear and Gaussian, and the update was Kalman's",
         "doubted": "gross innovations that were taken only in part",
     }
-
-    @property
-    def needs_whole_state(self) -> bool:  # type: ignore[override]
-        return self.localisation == "none"
 
     def analyse_whole(
         self, prior: Ensemble, likelihood: LikelihoodLike, rng: np.random.Generator
     ) -> Analysis:
         if not isinstance(likelihood, Likelihood) and isinstance(self.localisation, str | None):
-            return update_by_function(prior, likelihood, self.may_mix_members, rng)
+            return cloud_form.update_by_function(prior, likelihood, self.may_mix_members, rng)
         likelihood = require_likelihood(likelihood, self)
+
+        def by_phases(may_mix: bool) -> Analysis:
+            step = copy.copy(self)
+            step.may_mix_members = may_mix
+            return BlockStep.analyse_whole(step, prior, likelihood, rng)
+
         domains = local_domains(prior, likelihood, self.localisation)
-        return update(prior, likelihood, domains, self.may_mix_members, rng)
+        return update(prior, likelihood, domains, by_phases, self.may_mix_members, rng)
 
     def prepare(self, predictions: Predictions, rng: np.random.Generator) -> Preparation:
-        """By blocks, every field is taken to be smooth."""
-        return prepare_smooth(predictions, self.may_mix_members, rng)
+        rotation = None
+        if self.may_mix_members:
+            rotation = ensemble_form.rejuvenation(len(predictions.residuals), rng)
+        return ensemble_form.prepare(Innovations(predictions), rotation)
 
     def apply(self, prepared: Preparation, block: Array, domains: LocalDomains | None) -> Analysis:
-        return apply_smooth(prepared, block, domains)
+        return ensemble_form.apply(prepared, block, domains)

@@ -9,7 +9,6 @@ from scipy import optimize, stats
 
 import dafilter as da
 from dafilter import observations as obs
-from dafilter._tuning.constants import TUNING
 from dafilter.filters import ETKF, LETKF, AnchoredKME
 from dafilter.models import LinearModel, Lorenz96
 

@@ -14,7 +14,8 @@ from dafilter._localisation import local_kalman, neighbours
 from dafilter._localisation.domains import Neighbours, one_batch
 from dafilter._numerics import anomalies, kalman, linalg, mixing, weights
 from dafilter._numerics.tridiagonal import pole_table
-from dafilter._tuning import constants, coupling, inflation
+from dafilter._tuning import correlations as coupling
+from dafilter._tuning import inflation
 
 # Members and sensors: few sensors, about as many, many, and members that do not fill the lanes.
 SHAPES = [(40, 2), (9, 8), (6, 30), (21, 13)]

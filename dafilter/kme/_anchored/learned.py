@@ -1,19 +1,27 @@
-"""The numbers that the default filter carries from one cycle to the next."""
+"""What the default filter learns from the predictions alone, and carries to the next cycle."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from dafilter._numerics.kalman import Spectrum
+from dafilter._analysis.preparation import Predictions
+from dafilter._core.likelihood import CheckedLikelihood
+from dafilter._likelihoods.gaussian_approximation import gaussian_approximation
+from dafilter._likelihoods.trailing import Trailing
+from dafilter._numerics.kalman import log_evidence_of, marginal_spectrum, spectrum_of, widened
+from dafilter._numerics.linalg import centred
 from dafilter._support.arguments import Array
 from dafilter._tuning import constants
-from dafilter._tuning.inflation import spread_score
+from dafilter._tuning.inflation import Inflation, standard_score
+from dafilter._tuning.learned_localisation import NARROWING
+from dafilter.kme._anchored.weighting import non_gaussianity
+
+_KEY = "anchored"
 
 
 @dataclass
 class Learned:
-    """They are stored in this order, so add only at the end. Format 1 began with the first three."""
+    """They are stored in this order. Earlier releases stored fewer, or more, with the same first ones."""
 
     level: float = 0.0  # of the inflation
     index: float = 1.0  # of non-Gaussianity, as a running mean
@@ -21,50 +29,92 @@ class Learned:
     is_exact: float = 0.0  # the last analysis was the Kalman filter's
     alarm: float = 0.0  # Page's cumulative sum, which grows while innovations are too large
     was_gross: float = 0.0  # the last cycle had a gross innovation
-    weighted_sites: float = 0.0  # the recent share of sites that used weights
-    weight_noise: float = 0.0  # the recent mean of 1 / (effective size) − 1 / N
-    was_far: float = 0.0  # the last cycle's innovations were large as a whole
-    innovation: float = 0.0  # their recent mean square, on a smooth field
-    is_smooth: float = 0.0  # neighbouring cells are nearly alike
 
-    def stored(self) -> Array:
-        return np.array([*vars(self).values()], float)
 
-    def note_index(self, index: float) -> None:
-        """It starts at 1, as if some Gaussian cycles had been seen."""
-        memory = min(self.cycles + constants.TUNING.brief, constants.TUNING.lasting / 2)
-        self.index += (index - self.index) / memory
+class Innovations:
+    """One cycle's look at the predictions, which every form of the filter begins with.
 
-    def note_weights(self, noise: float, share_of_sites: float = 0.0) -> None:
-        self.weight_noise += (noise - self.weight_noise) / min(
-            self.cycles + 1, constants.TUNING.recent
+    Attributes:
+        seen: the Gaussian approximation of the likelihood, with any doubted innovations clipped.
+        doubted: how many those are.
+        spectrum: of its residuals; each sensor's on its own if the analysis is localised.
+        index: of this forecast's non-Gaussianity.
+        inflation_table: as from `Inflation.learn`.
+        learned: with this cycle in it.
+    """
+
+    def __init__(self, predictions: Predictions) -> None:
+        stored = predictions.memory.get(_KEY, np.zeros(0))
+        self.learned = Learned(*stored[: len(Learned.__annotations__)].tolist())
+        self._inflation = Inflation(predictions.memory, _KEY, self.learned.level)
+        self._earlier_level = self._inflation.level
+        likelihood = CheckedLikelihood(Trailing(0), predictions.error, predictions.y)
+        self.seen = gaussian_approximation(likelihood, predictions.values)
+        marginal = marginal_spectrum(self.seen.residuals)
+        self.spectrum = marginal if predictions.is_localised else spectrum_of(self.seen.residuals)
+        self._spectrum_as_observed = self.spectrum
+
+        self.doubted = self._count_doubted(marginal.eigenvalues, marginal.squares)
+        if self.doubted:
+            self.seen = self.seen._replace(residuals=_clipped(self.seen.residuals), excess=None)
+            marginal = marginal_spectrum(self.seen.residuals)
+            self.spectrum = (
+                marginal if predictions.is_localised else spectrum_of(self.seen.residuals)
+            )
+        self.inflation_table = self._inflation.learn(
+            marginal, predictions.sensors, predictions.is_localised
         )
-        self.weighted_sites += (share_of_sites - self.weighted_sites) / constants.TUNING.recent
+        self.index = non_gaussianity(self.seen.residuals, constants.TUNING.gross)
+        self._learn()
 
-    def note_innovations(self, spectrum: Spectrum) -> None:
-        score, information = spread_score(spectrum, 1.0)
-        if information > 0:
-            limit = constants.TUNING.alarm  # no one cycle can reach it
-            size = min(score / math.sqrt(information), limit / 2)
-            self.alarm = min(max(self.alarm + size - constants.TUNING.allowance, 0.0), 1.5 * limit)
+    @property
+    def is_model_wrong(self) -> bool:
+        return self.learned.alarm >= constants.TUNING.alarm
 
-    def doubts(self, marginal: Spectrum) -> int:
-        """How many gross innovations are taken only in part. They are believed if they come again."""
-        limits = constants.TUNING.gross**2 * (1 + marginal.eigenvalues)
-        gross, was_gross = int(np.count_nonzero(marginal.squares > limits)), self.was_gross
-        self.was_gross = gross > 0
-        return gross if self.cycles and not was_gross else 0
+    def log_evidence(self, is_inflated: bool) -> float:
+        """By the Gaussian approximation, and with no inflation that has seen these observations."""
+        spectrum = self._spectrum_as_observed
+        if is_inflated:
+            spectrum = widened(spectrum, np.exp(self._earlier_level))
+        return log_evidence_of(spectrum, 1.0) - self.seen.constant
 
-    def looks_gaussian(self, index: float) -> bool:
-        """And with a right model. A linear cycle keeps a normal law, so it is tested only on entry."""
-        if self.alarm >= constants.TUNING.alarm:
-            return False
-        if not self.cycles:
-            return index < constants.TUNING.gaussian_prior
-        return bool(self.is_exact) or (
-            self.level == 0 and self.index < constants.TUNING.gaussian_run
-        )
+    def hindsight(self, variance_factor: float) -> float:
+        """What must be added to the log evidence of a forecast whose inflation has seen the observations."""
+        as_inflated = log_evidence_of(widened(self.spectrum, variance_factor), 1.0)
+        return self.log_evidence(is_inflated=True) + self.seen.constant - as_inflated
 
-    def effective_members(self, members: int) -> float:
-        """How many members would have the chance correlations that these have."""
-        return 1 / (1 / members + self.weight_noise)
+    def diagnostics(self) -> dict[str, float]:
+        return {"non_gaussianity": self.learned.index, "doubted": float(self.doubted)}
+
+    def memory(self) -> dict[str, Array]:
+        # Weights bear only a few sensors at once, so a forecast that wants them asks for fewer.
+        narrowing = min(max(self.learned.index - 2, 0.0), 1.0)
+        stored = np.array([*vars(self.learned).values()], float)
+        return {**self._inflation.memory(), _KEY: stored, NARROWING: np.array(narrowing)}
+
+    def _count_doubted(self, variances: Array, squares: Array) -> int:
+        """Gross innovations are believed if they come again, or if nothing is known yet."""
+        learned = self.learned
+        gross = int(np.count_nonzero(squares > constants.TUNING.gross**2 * (1 + variances)))
+        is_believed = learned.was_gross or not learned.cycles
+        learned.was_gross = gross > 0
+        return 0 if is_believed else gross
+
+    def _learn(self) -> None:
+        learned = self.learned
+        tuning = constants.TUNING
+        learned.level = self._inflation.level
+        # The mean starts at 1, as if some Gaussian cycles had been seen.
+        memory = min(learned.cycles + tuning.persistence, tuning.memory)
+        learned.index += (self.index - learned.index) / memory
+        # No one cycle can raise the alarm, and one that has been raised does not last for ever.
+        surprise = min(standard_score(self.spectrum), tuning.significance)
+        learned.alarm = min(max(learned.alarm + surprise - tuning.allowance, 0.0), 2 * tuning.alarm)
+        learned.cycles += 1
+
+
+def _clipped(residuals: Array) -> Array:
+    """With innovations of at most `gross` standard deviations."""
+    mean, anomalies = centred(residuals)
+    most = constants.TUNING.gross * np.sqrt(1 + (anomalies**2).sum(axis=0) / (len(residuals) - 1))
+    return np.where(abs(mean) > most, anomalies + mean.clip(-most, most), residuals)

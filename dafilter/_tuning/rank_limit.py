@@ -1,0 +1,59 @@
+"""The half-width beyond which a local domain's sensors would use up the members' directions."""
+
+import bisect
+import math
+
+import numpy as np
+
+from dafilter._core.ensemble import Ensemble
+from dafilter._core.likelihood import Likelihood
+from dafilter._geometry.distances import geometry_of
+from dafilter._localisation.neighbours import gaspari_cohn
+from dafilter._localisation.tapers import located
+from dafilter._support.arguments import Array
+from dafilter._tuning import constants
+
+_SAMPLED = 8  # places at which the degrees of freedom for signal are found
+
+
+def widest_within_limit(
+    prior: Ensemble, likelihood: Likelihood, candidates: Array, vertical: float
+) -> float:
+    """The widest candidate at which a domain's degrees of freedom for signal stay within a limit.
+
+    Dense, sharp sensors decide more directions than the members span, however far they correlate.
+    The result is infinite if no candidate is too wide. Compare Kirchgessner and others (2014).
+    """
+    space, sensors = located(prior, likelihood)
+    geometry = geometry_of(space)
+    n = len(prior.members)
+    tree, placed, _ = geometry.tree(sensors)
+    residuals = likelihood.residuals(prior.members)[0]
+    anomalies = (residuals - residuals.mean(axis=0))[:, placed] / math.sqrt(n - 1)
+    levels = np.zeros(len(placed))
+    if space.vertical is not None:
+        levels = sensors[placed, space.vertical.axis]
+    # Some of the sensors stand for the domains.
+    centres = np.unique(np.linspace(0, len(placed) - 1, _SAMPLED + 2)[1:-1].astype(int))
+    distances = [geometry.distances(tree.data, tree.data[k]) for k in centres]
+    vertical_tapers = [
+        gaspari_cohn(np.nan_to_num(abs(levels - levels[k])) / vertical) for k in centres
+    ]
+
+    def degrees_of_freedom(apart: Array, vertical_taper: Array, half_width: float) -> float:
+        is_near = (apart < 2 * half_width) & (vertical_taper > 0)
+        tapers = gaspari_cohn(apart[is_near] / half_width) * vertical_taper[is_near]
+        local = anomalies[:, is_near] * np.sqrt(tapers)
+        gram = local @ local.T if is_near.sum() > n else local.T @ local
+        values = abs(np.linalg.eigvalsh(gram))
+        return float((values / (1 + values)).sum())
+
+    def is_too_wide(half_width: float) -> bool:
+        domains = zip(distances, vertical_tapers, strict=True)
+        mean = np.mean([degrees_of_freedom(*domain, half_width) for domain in domains])
+        return bool(mean > constants.TUNING.decided_share * (n - 1))
+
+    if not is_too_wide(candidates[-1]):
+        return np.inf
+    first_too_wide = bisect.bisect_left(candidates, True, key=is_too_wide)
+    return float(candidates[max(first_too_wide - 1, 0)])

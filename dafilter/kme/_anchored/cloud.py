@@ -1,0 +1,158 @@
+"""A cloud of many more points than members, and what is done to it in one analysis."""
+
+import numpy as np
+
+from dafilter._core.likelihood import Likelihood, LikelihoodLike, is_linear_gaussian, misfit
+from dafilter._likelihoods.gaussian_approximation import gaussian_approximation
+from dafilter._numerics.kalman import log_evidence_of, spectrum_of, square_root_update
+from dafilter._numerics.weights import checked_log_weights, effective_size, normalised
+from dafilter._support.arguments import Array
+from dafilter._support.errors import DivergenceError
+from dafilter._tuning import constants
+from dafilter.kme._anchored.points import (
+    Moments,
+    cells_of,
+    jittered,
+    least_kurtosis,
+    moments_of,
+    parents_of,
+    with_moments,
+)
+from dafilter.kme._anchored.weighting import tempered
+
+_MOST_STAGES = 30
+_MORE_IN_STAGES = 8  # times as many points, since each stage's noise shifts mass between the modes
+
+
+class Cloud:
+    """Weighted points that stand for the law of the state.
+
+    Attributes:
+        weighted_share: of the last likelihood, what was assimilated by weights.
+        smallest_effective: the fewest effective points in the course of that.
+    """
+
+    def __init__(self, points: Array, weights: Array) -> None:
+        self.points = points
+        self.weights = weights
+        self.weighted_share = 0.0
+        self.smallest_effective = float(len(points))
+
+    @classmethod
+    def about(cls, members: Array, rng: np.random.Generator) -> "Cloud":
+        """A smooth version of equal members, with their mean and covariance."""
+        cloud = cls(members, _equal(len(members)))
+        cloud.resample(max(int(constants.TUNING.points), 4 * len(members)), rng)
+        return cloud
+
+    @property
+    def moments(self) -> Moments:
+        return moments_of(self.points, self.weights)
+
+    @property
+    def has_several_modes(self) -> bool:
+        """Whether some component's marginal law is plainly split in two."""
+        return least_kurtosis(self.points, self.weights) < constants.TUNING.split
+
+    def resample(self, count: int, rng: np.random.Generator, most_cells: float = np.inf) -> None:
+        """Equal, jittered points with the same mean and covariance."""
+        tuning = constants.TUNING
+        size = self.points.shape[1]
+        fewest = max(tuning.ample_members * (size + 1), effective_size(self.weights) / most_cells)
+        cells = cells_of(self.points, self.weights, fewest)
+        points = jittered(cells, rng.random(), rng.standard_normal((count, size)), tuning.jitter)
+        self.points = self._matching(points)
+        self.weights = _equal(count)
+
+    def mix_in(self, other: "Cloud", share: float, rng: np.random.Generator) -> None:
+        """Give this share of the weight to the other's points, and keep the number of points."""
+        count = len(self.points)
+        taken = int(share * count)
+        places = parents_of(_equal(count), taken, rng.random())
+        self.points[places] = other.points[parents_of(other.weights, taken, rng.random())]
+        self.weights = self.weights.copy()
+        self.weights[places] = self.weights[places].sum() / max(taken, 1)
+
+    def assimilate(
+        self, likelihood: LikelihoodLike, rng: np.random.Generator, offsets: Array | float = 0.0
+    ) -> float:
+        """Weigh the points, and return the log evidence.
+
+        `offsets` are added to their negative log-likelihoods. Where the weights cannot take all at
+        once, a Kalman step takes the rest of a linear-Gaussian likelihood, since that has no sampling
+        noise. Any other likelihood is taken in stages.
+        """
+        count = len(self.points)
+        alpha, weights, log_evidence = self._tempered(likelihood, 1.0, offsets)
+        if alpha == 1 or is_linear_gaussian(likelihood):
+            self._take(weights, alpha)
+        else:
+            self.weights, log_evidence = normalised(self._log_weights - offsets)
+            log_evidence += self._in_stages(likelihood, rng)
+        left = 1 - self.weighted_share
+        # Weights lose nothing, whereas resampling blurs, so it waits until half the points are spent.
+        if left > 0 or len(self.points) > count or effective_size(self.weights) < count / 2:
+            self.resample(count, rng)
+        # Nothing holds back a point without weight, so the forecasts would carry it off to infinity.
+        self.points[self.weights < np.finfo(float).eps] = self.points[self.weights.argmax()]
+        if left > 0 and isinstance(likelihood, Likelihood):
+            rest = gaussian_approximation(likelihood, self.points, left)
+            spectrum = spectrum_of(rest.residuals)
+            self.points = square_root_update(self.points, spectrum, 1.0)
+            log_evidence += log_evidence_of(spectrum, 1.0) - rest.constant
+        return log_evidence
+
+    def _in_stages(self, likelihood: LikelihoodLike, rng: np.random.Generator) -> float:
+        count = _MORE_IN_STAGES * len(self.points)
+        log_evidence = 0.0
+        for _ in range(_MOST_STAGES):
+            # Finer cells would keep the ripples of the first points, which a sharp likelihood magnifies.
+            self.resample(count, rng, most_cells=2 * _MORE_IN_STAGES)
+            left = 1 - self.weighted_share
+            alpha, weights, log_mean = self._tempered(likelihood, left, 0.0)
+            self._take(weights, alpha)
+            log_evidence += log_mean
+            if alpha == left:
+                self.weighted_share = 1.0
+                return log_evidence
+        if isinstance(likelihood, Likelihood):  # a Kalman step can go any distance
+            return log_evidence
+        raise DivergenceError(
+            "The likelihood lies too far out in the prior's tail for weights to reach it. Widen the "
+            "prior, or give a Likelihood with an operator and an error law."
+        )
+
+    def _tempered(
+        self, likelihood: LikelihoodLike, most: float, offsets: Array | float
+    ) -> tuple[float, Array, float]:
+        h = offsets - checked_log_weights(-misfit(likelihood, self.points), len(self.points))
+        # No tempering brings back a point that the likelihood rules out.
+        fewest = constants.TUNING.effective_share * np.count_nonzero(h < np.inf)
+        return tempered(self._log_weights, h, most, fewest)
+
+    def _take(self, weights: Array, alpha: float) -> None:
+        self.weights = weights
+        self.weighted_share += alpha
+        self.smallest_effective = min(self.smallest_effective, effective_size(weights))
+
+    @property
+    def _log_weights(self) -> Array:
+        return np.log(np.maximum(self.weights, np.finfo(float).tiny))
+
+    def chosen_members(self, count: int, rng: np.random.Generator) -> Array:
+        """Points from evenly all over the cloud, moved a little to have its mean and covariance."""
+        cells = cells_of(
+            self.points, self.weights, max(effective_size(self.weights) / count / 2, 1.0)
+        )
+        members = cells.points[parents_of(cells.weights, count, rng.random())]
+        return self._matching(members)
+
+    def _matching(self, points: Array) -> Array:
+        """Equal points, with this cloud's moments. Not if it has modes, which that would displace."""
+        if self.has_several_modes:
+            return points
+        return with_moments(points, _equal(len(points)), self.moments)
+
+
+def _equal(count: int) -> Array:
+    return np.full(count, 1 / count)

@@ -1,0 +1,159 @@
+"""The cloud form, for a small state: a particle filter with far more points than the model has members.
+
+The members are the only points that the model runs. They carry the cloud through the forecast, and
+are drawn from it again after the analysis.
+"""
+
+import math
+
+import numpy as np
+
+from dafilter._core.ensemble import Ensemble
+from dafilter._core.likelihood import Likelihood, LikelihoodLike
+from dafilter._core.step import Analysis
+from dafilter._localisation.domains import one_domain
+from dafilter._numerics.anomalies import inflate
+from dafilter._numerics.covariance import root_of
+from dafilter._numerics.weights import moments
+from dafilter._support.arguments import Array
+from dafilter._tuning import constants
+from dafilter._tuning.inflation import FACTORS, by_component, retained
+from dafilter._tuning.ties import Ties
+from dafilter.kme._anchored.cloud import Cloud
+from dafilter.kme._anchored.emulator import emulated
+from dafilter.kme._anchored.ensemble_form import CLOUD
+from dafilter.kme._anchored.jumps import jump
+from dafilter.kme._anchored.learned import Innovations
+from dafilter.kme._anchored.points import with_moments
+from dafilter.kme._frame import span_of
+
+# In the memory: the last analysis' cloud, and the members that were drawn from it.
+STARTS = "anchored_starts"
+_POINTS = "anchored_points"
+_WEIGHTS = "anchored_weights"
+
+
+def without_cloud(members: int) -> dict[str, Array]:
+    """Entries for the memory that put an earlier cloud out of use."""
+    return {STARTS: np.zeros((members, 0)), _POINTS: np.zeros((0, 0)), _WEIGHTS: np.zeros(0)}
+
+
+def suits(prior: Ensemble) -> bool:
+    """Whether the state is small for its members, and has no constant beside components that move.
+
+    The emulator's errors would pass for information on such a constant, and nothing would undo that.
+    """
+    tuning = constants.TUNING
+    n, size = prior.members.shape
+    if n < tuning.members_per_dimension * (size + 1) or size > tuning.largest_cloud:
+        return False
+    if prior.origin is None:
+        return True
+    quiet = prior.members if prior.noise_free is None else prior.noise_free
+    is_copied = (quiet == prior.origin).all(axis=0) & (quiet != quiet[0]).any(axis=0)
+    return bool(is_copied.all() or not is_copied.any())
+
+
+def update_by_cloud(
+    prior: Ensemble,
+    likelihood: Likelihood,
+    innovations: Innovations,
+    ties: Ties,
+    rng: np.random.Generator,
+) -> Analysis:
+    n, size = prior.members.shape
+    innovations.learned.is_exact = False
+    cloud = _forecast_cloud(prior, rng)
+    mean, spread = moments(cloud.points, cloud.weights)
+
+    logs, gains = np.zeros((2, size))
+    if innovations.is_model_wrong:
+        logs, gains = by_component(innovations.inflation_table, one_domain(size, len(likelihood.y)))
+        inflate(cloud.points, cloud.weights, np.exp(logs / 2))
+    offsets = jump(cloud, prior.members, innovations.seen.residuals, rng)
+    log_evidence = cloud.assimilate(likelihood, rng, offsets)
+    if innovations.is_model_wrong:
+        log_evidence += innovations.hindsight(math.exp(logs[0]))
+        after = moments(cloud.points, cloud.weights)[1]
+        inflate(cloud.points, cloud.weights, retained(spread, after, logs, gains))
+    if ties.shares.min() < 1:
+        _withhold(cloud, mean, spread, ties.shares)
+
+    members = cloud.chosen_members(n, rng)
+    memory = {STARTS: members.copy(), _POINTS: cloud.points, _WEIGHTS: cloud.weights}
+    memory |= innovations.memory() | {FACTORS: np.exp(logs / 2)}
+    diagnostics = innovations.diagnostics() | _diagnostics_of(cloud)
+    diagnostics["inflation"] = math.exp(logs[0] / 2)
+    return Analysis(Ensemble(members, memory=memory), log_evidence, diagnostics)
+
+
+def _withhold(cloud: Cloud, mean: Array, spread: Array, shares: Array) -> None:
+    """Let each component's mean and spread change from these by its share only."""
+    new_mean, new_spread = moments(cloud.points, cloud.weights)
+    wanted = spread + shares * (new_spread - spread)
+    inflate(cloud.points, cloud.weights, wanted / np.maximum(new_spread, 1e-100))
+    cloud.points += (1 - shares) * (mean - new_mean)
+
+
+def update_by_function(
+    prior: Ensemble, misfit: LikelihoodLike, may_mix: bool, rng: np.random.Generator
+) -> Analysis:
+    """Without residuals there is no Kalman step, and nothing to learn from."""
+    n, size = prior.members.shape
+    if size >= n:
+        mean, coordinates, basis = span_of(prior.members, standardise=True)
+        analysis = update_by_function(
+            Ensemble(coordinates), lambda u: misfit(mean + u @ basis), may_mix, rng
+        )
+        analysis.ensemble = Ensemble(mean + analysis.ensemble.members @ basis)
+        return analysis
+    cloud = Cloud.about(prior.members, rng)
+    log_evidence = cloud.assimilate(misfit, rng)
+    if may_mix and suits(Ensemble(prior.members)):
+        members = cloud.chosen_members(n, rng)
+    else:
+        members = with_moments(prior.members, prior.weights, cloud.moments)
+    diagnostics = _diagnostics_of(cloud) | {"non_gaussianity": 1.0}
+    return Analysis(Ensemble(members, memory=without_cloud(n)), log_evidence, diagnostics)
+
+
+def _forecast_cloud(prior: Ensemble, rng: np.random.Generator) -> Cloud:
+    """The cloud before the analysis, and the share of it that is only a smooth version of the members.
+
+    That share is as large as the emulator is poor, which it is for a model that draws its own noise.
+    Noise whose covariance is known is left out of the emulator, and drawn for every point.
+    """
+    forecast = prior.members
+    n, size = forecast.shape
+    noise_root = np.zeros((0, size))
+    if prior.noise_free is not None and prior.noise_covariance is not None:
+        forecast = prior.noise_free
+        noise_root = root_of(prior.noise_covariance, size)
+
+    starts = prior.memory.get(STARTS, np.zeros((0, 0)))
+    is_known = np.isfinite(starts).all(axis=1)
+    share = 1.0
+    if len(starts) == n and starts.size and is_known.sum() > max(n / 2, starts.shape[1] + 2):
+        points, unexplained = emulated(
+            starts[is_known], forecast[is_known], prior.memory[_POINTS], rng
+        )
+        share = unexplained**2
+        cloud = Cloud(points, prior.memory[_WEIGHTS])
+    if share == 1:
+        cloud = Cloud.about(forecast, rng)
+    elif share * len(cloud.points) >= 1:
+        cloud.mix_in(Cloud.about(forecast, rng), share, rng)
+
+    if len(noise_root):
+        cloud.points += rng.standard_normal((len(cloud.points), len(noise_root))) @ noise_root
+    return cloud
+
+
+def _diagnostics_of(cloud: Cloud) -> dict[str, float]:
+    return {
+        "form": CLOUD,
+        "exact": 0.0,
+        "weighted_share": cloud.weighted_share,
+        "effective_size": cloud.smallest_effective,
+        "several_modes": float(cloud.has_several_modes),
+    }

@@ -1,0 +1,236 @@
+"""Weighted points: their moments, and equal points that stand for them and keep their shape."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dafilter._numerics.compiled import jit, jit_in_place
+from dafilter._numerics.linalg import column_products, eigen, product
+from dafilter._support.arguments import Array, Indices
+
+_DEPENDENT = 1e-13  # the share of a variance below which it is taken to follow from the others
+
+
+class Moments(NamedTuple):
+    """A mean, and a root R of the covariance Rᵀ R. It is upper triangular, and rows may be zero."""
+
+    mean: Array
+    root: Array
+
+
+@jit
+def moments_of(points: Array, weights: Array) -> Moments:
+    """With the divisor 1 − Σ w², for weights that are scaled to add up to 1."""
+    d = points.shape[1]
+    moments = Moments(np.empty(d), np.empty((d, d)))
+    _moments_into(moments.mean, moments.root, points, weights, 0, len(points))
+    return moments
+
+
+@jit_in_place
+def _moments_into(
+    mean: Array, root: Array, points: Array, weights: Array, first: int, stop: int
+) -> None:
+    d = len(mean)
+    total = squares = 0.0
+    for i in range(first, stop):
+        total += weights[i]
+        squares += weights[i] ** 2
+    for k in range(d):
+        offset = 0.0  # from the first point, so that a constant column keeps its bits
+        for i in range(first, stop):
+            offset += weights[i] * (points[i, k] - points[first, k])
+        mean[k] = points[first, k] + offset / total
+    divisor = max(total - squares / total, 1e-12 * total)
+    # Cholesky's method, by columns of the covariance as they are summed.
+    for k in range(d):
+        for j in range(d):
+            root[j, k] = 0.0
+        for j in range(k + 1):
+            covariance = 0.0
+            for i in range(first, stop):
+                covariance += weights[i] * (points[i, j] - mean[j]) * (points[i, k] - mean[k])
+            rest = covariance / divisor
+            for row in range(j):
+                rest -= root[row, j] * root[row, k]
+            if j < k:
+                root[j, k] = rest / root[j, j] if root[j, j] > 0 else 0.0
+            elif rest > _DEPENDENT * covariance / divisor:
+                root[k, k] = np.sqrt(rest)
+
+
+@jit
+def standardised(points: Array, moments: Moments) -> Array:
+    """The u with points = mean + u · root. It is 0 where the root's row is."""
+    n, d = points.shape
+    result = np.zeros((n, d))
+    for k in range(d):
+        if moments.root[k, k] > 0:
+            for i in range(n):
+                rest = points[i, k] - moments.mean[k]
+                for j in range(k):
+                    rest -= result[i, j] * moments.root[j, k]
+                result[i, k] = rest / moments.root[k, k]
+    return result
+
+
+@jit
+def with_moments(points: Array, weights: Array, target: Moments) -> Array:
+    """The points, moved to these moments by the affine map that is shortest in the target's metric.
+
+    That matches the mean embeddings of the quadratic kernel exactly.
+    """
+    u = standardised(points, target)
+    present = moments_of(u, weights)
+    axes = column_products(present.root, present.root)
+    variances = eigen(axes)
+    for j in range(len(axes)):
+        scale = variances[j] ** -0.25 if variances[j] > _DEPENDENT * variances[-1] else 0.0
+        for k in range(len(axes)):
+            axes[j, k] *= scale
+    for i in range(len(u)):
+        for k in range(len(axes)):
+            u[i, k] -= present.mean[k]
+    result = product(u, product(column_products(axes, axes), target.root))
+    for i in range(len(u)):
+        for k in range(len(axes)):
+            result[i, k] += target.mean[k]
+    return result
+
+
+@jit
+def least_kurtosis(points: Array, weights: Array) -> float:
+    """The least of kurtosis − skewness² over the components. It is 1 for two spikes of any masses."""
+    least = np.inf
+    for k in range(points.shape[1]):
+        mean = second = third = fourth = 0.0
+        for i in range(len(points)):
+            mean += weights[i] * (points[i, k] - points[0, k])
+        for i in range(len(points)):
+            anomaly = (points[i, k] - points[0, k]) - mean
+            second += weights[i] * anomaly**2
+            third += weights[i] * anomaly**3
+            fourth += weights[i] * anomaly**4
+        if second**3 > 0:
+            least = min(least, fourth / second**2 - third**2 / second**3)
+    return least
+
+
+class Cells(NamedTuple):
+    """Points in an order that keeps neighbours together. Cell c has those from `starts[c]` on."""
+
+    points: Array
+    weights: Array
+    starts: Indices
+
+
+@jit
+def cells_of(points: Array, weights: Array, fewest: float) -> Cells:
+    """A k-d tree: cut each cell in two at its mean, while it has 2 · `fewest` effective points.
+
+    The cut is across the component that has kept the largest share of its whole variance.
+    """
+    n, d = points.shape
+    points = points.copy()
+    weights = weights.copy()
+    whole = np.empty(d)
+    starts = np.zeros(n + 1, np.intp)
+    stops = np.empty(n + 1, np.intp)  # of the cells that wait, the next one last
+    stops[0] = n
+    waiting = 1
+    count = 0
+    while waiting:
+        first = starts[count]
+        stop = stops[waiting - 1]
+        total = squares = 0.0
+        for i in range(first, stop):
+            total += weights[i]
+            squares += weights[i] ** 2
+        middle = first
+        if total**2 >= 2 * fewest * squares > 0:
+            middle = _cut(points, weights, first, stop, total, whole)
+        if first < middle < stop:
+            stops[waiting] = middle
+            waiting += 1
+        else:
+            count += 1
+            starts[count] = stop
+            waiting -= 1
+    return Cells(points, weights, starts[: count + 1])
+
+
+@jit_in_place
+def _cut(points: Array, weights: Array, first: int, stop: int, total: float, whole: Array) -> int:
+    """Bring a cell's points below the cut to its front, and return where the others start.
+
+    The first cut, which is of all points, notes their variances in `whole`.
+    """
+    widest = 0
+    largest = threshold = 0.0
+    for k in range(points.shape[1]):
+        mean = variance = 0.0
+        for i in range(first, stop):
+            mean += weights[i] * points[i, k]
+        mean /= total
+        for i in range(first, stop):
+            variance += weights[i] * (points[i, k] - mean) ** 2
+        if stop - first == len(points):
+            whole[k] = variance
+        if (
+            variance > 1.000001 * largest * whole[k]
+        ):  # the earlier one wins a tie, whatever the units
+            widest = k
+            largest = variance / whole[k]
+            threshold = mean
+    middle = first
+    for i in range(first, stop):
+        if points[i, widest] < threshold:
+            weights[i], weights[middle] = weights[middle], weights[i]
+            for k in range(points.shape[1]):
+                points[i, k], points[middle, k] = points[middle, k], points[i, k]
+            middle += 1
+    return middle
+
+
+@jit
+def parents_of(weights: Array, count: int, uniform: float) -> Indices:
+    """Systematic resampling: the points at the cumulative weights (i + uniform) / count."""
+    parents = np.empty(count, np.intp)
+    parent = 0
+    total = weights[0]
+    for i in range(count):
+        while total <= (i + uniform) / count and parent < len(weights) - 1:
+            parent += 1
+            total += weights[parent]
+        parents[i] = parent
+    return parents
+
+
+@jit
+def jittered(cells: Cells, uniform: float, normals: Array, share: float) -> Array:
+    """As many equal points as there are `normals`, which are overwritten.
+
+    Each is m + √(1 − share²) (its parent − m) + share · normal · R, with the moments m and R of the
+    parent's cell (after Liu and West 2001). So points stay on a thin, curved set, and in their mode.
+    """
+    count, d = normals.shape
+    parents = parents_of(cells.weights, count, uniform)
+    mean = np.empty(d)
+    root = np.empty((d, d))
+    kept = np.sqrt(1 - share**2)
+    cell = 0
+    for i in range(count):
+        if parents[i] >= cells.starts[cell]:
+            while parents[i] >= cells.starts[cell]:
+                cell += 1
+            _moments_into(
+                mean, root, cells.points, cells.weights, cells.starts[cell - 1], cells.starts[cell]
+            )
+        for k in range(
+            d - 1, -1, -1
+        ):  # from the last, as each reads only the normals up to its own
+            noise = 0.0
+            for j in range(k + 1):
+                noise += normals[i, j] * root[j, k]
+            normals[i, k] = mean[k] + kept * (cells.points[parents[i], k] - mean[k]) + share * noise
+    return normals
