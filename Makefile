@@ -42,10 +42,13 @@ bench: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/scale.py
 	$(BIN)/python benchmarks/reading.py
 
-# Accuracy over 20 seeds.
+# Accuracy over several seeds. Only the equations of dysts are used, so its dependencies are left out.
 scores: $(VENV)/.installed-bench
+	$(BIN)/python -m pip install --quiet --no-deps dysts==0.96
 	$(BIN)/python benchmarks/published_scores.py
 	$(BIN)/python benchmarks/beyond_lorenz.py
+	$(BIN)/python benchmarks/smooth_fields.py
+	$(BIN)/python benchmarks/attractors.py
 	$(BIN)/python benchmarks/compare_filters.py
 	$(BIN)/python benchmarks/learned_radius.py
 	$(BIN)/python benchmarks/calibration.py

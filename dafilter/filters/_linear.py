@@ -14,6 +14,7 @@ from dafilter._localisation.local_kalman import NOTHING, by_sensor, update_block
 from dafilter._numerics.kalman import marginal_log_evidence
 from dafilter._numerics.mixing import is_wide, mixed
 from dafilter._support.arguments import Array
+from dafilter._tuning.learned_localisation import NARROWING
 
 
 class LinearStep(BlockStep):
@@ -44,9 +45,12 @@ class LinearStep(BlockStep):
         perturbations = self._perturbations(predictions, rng)
         log_evidence = marginal_log_evidence(residuals) - predictions.constant
         tables = {"residuals": residuals.T, "anomalies": by_sensor(residuals)}
+        memory = {}
         if perturbations is not None:
             tables["perturbations"] = perturbations
-        return Preparation(tables, log_evidence=log_evidence, seconds=2e-7 * members)
+            # Each observation brings its perturbations' noise, so "auto" should let fewer of them in.
+            memory[NARROWING] = np.array(1.0)
+        return Preparation(tables, log_evidence=log_evidence, memory=memory, seconds=2e-7 * members)
 
     def apply(self, prepared: Preparation, block: Array, domains: LocalDomains | None) -> Analysis:
         if domains is None:

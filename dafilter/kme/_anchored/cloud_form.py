@@ -75,7 +75,7 @@ def update_by_cloud(
     if innovations.is_model_wrong:
         log_evidence += innovations.hindsight(math.exp(logs[0]))
         after = moments(cloud.points, cloud.weights)[1]
-        inflate(cloud.points, cloud.weights, retained(spread, after, logs, gains))
+        inflate(cloud.points, cloud.weights, retained(spread, after, logs, gains, constants.TUNING.om))
     if ties.shares.min() < 1:
         _withhold(cloud, mean, spread, ties.shares)
 

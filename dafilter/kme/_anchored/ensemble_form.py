@@ -82,7 +82,7 @@ def apply(
         excess = np.ascontiguousarray(tables["excess"].T) if "excess" in tables else NOTHING
         _with_weights(block, residuals, excess, logs, index, tuning, domains, remaining, shares)
 
-    inflate(block, equal, retained(before, moments(block, equal)[1], logs, gains))
+    inflate(block, equal, retained(before, moments(block, equal)[1], logs, gains, constants.TUNING.om))
     if prepared.shared["rotation"] is not None:
         mixed(block, prepared.shared["rotation"], block)
     is_reached = np.diff(domains.near.starts) > 0
