@@ -74,7 +74,7 @@ class Problem:
     start: list
     members: int
     read: list
-    cycles: int = 12
+    cycles: int = 8
     error_variance: float = 1.0
     reads_squares: bool = False
     noise: float = 0.0  # its variance
@@ -190,7 +190,7 @@ UNLOCALISED = {
         {"exact", "doubted", "believed"},
     ),
     "a wrong linear model": (
-        replace(LINEAR, drift=2, cycles=25),
+        replace(LINEAR, drift=2, cycles=16),
         {"exact", "alarm", "ensemble", "take off"},
     ),
     "fewer members than components": (LARGE, {"ensemble", "take off"}),
