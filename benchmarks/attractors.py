@@ -80,7 +80,9 @@ if __name__ == "__main__":
                 f"{row.rival_rmse:7.3g}, {row.rival_lost} lost | {row.rmse / row.rival_rmse:.2f}",
                 flush=True,
             )
-    print("| Flows | Count | Median ratio | Ahead | Over 15% behind | Lost | Rivals' lost | Silent |")
+    print(
+        "| Flows | Count | Median ratio | Ahead | Over 15% behind | Lost | Rivals' lost | Silent |"
+    )
     print(summary("A to L", [row for row in rows if row.name < "M"]))
     print(summary("M to Z", [row for row in rows if row.name >= "M"]))
     print(summary("All", rows))

@@ -92,7 +92,12 @@ class Plume(da.AdditiveNoiseModel):
     def propagate(self, members, t0, t1):
         def tendency(tracer):
             p = np.pad(tracer, ((0, 0), (1, 1), (1, 1)), "edge")
-            east, west, north, south = p[:, 1:-1, 2:], p[:, 1:-1, :-2], p[:, 2:, 1:-1], p[:, :-2, 1:-1]
+            east, west, north, south = (
+                p[:, 1:-1, 2:],
+                p[:, 1:-1, :-2],
+                p[:, 2:, 1:-1],
+                p[:, :-2, 1:-1],
+            )
             along_x = np.sin(self.X) * np.cos(self.Y) * (east - west) / 2
             along_y = np.cos(self.X) * np.sin(self.Y) * (north - south) / 2
             return along_y - along_x + 0.1 * (east + west + north + south) - 0.43 * tracer
@@ -160,7 +165,9 @@ def row(name: str) -> str:
 
 
 if __name__ == "__main__":
-    print("| Problem | N | RMSE | Spread / RMSE | Lost | Best LETKF | RMSE | Spread | Lost | Ratio |")
+    print(
+        "| Problem | N | RMSE | Spread / RMSE | Lost | Best LETKF | RMSE | Spread | Lost | Ratio |"
+    )
     with multiprocessing.Pool() as pool:
         for line in pool.imap(row, sys.argv[1:] or FIELDS):
             print(line, flush=True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 import numbers
 from collections.abc import Iterable, Mapping
@@ -30,21 +31,33 @@ class Predictions:
         is_localised: the second phase will be given local domains.
 
     Attributes:
-        residuals, constant: as from `Likelihood.residuals`; (N, p) and a number.
         y, error: the observed values (p,) and their error law.
         memory: the arrays that the last analysis passed on.
     """
 
     def __init__(self, prior: Ensemble, likelihood: Likelihood, is_localised: bool = False) -> None:
-        residuals, constant = likelihood.residuals(prior.members)
-        self.residuals = np.ascontiguousarray(residuals)
-        self.constant = constant
         self.y = likelihood.y
         self.error = likelihood.error
         self.memory = prior.memory
         self.is_localised = is_localised
         self._prior = prior
         self._likelihood = likelihood
+
+    @functools.cached_property
+    def _standardised(self) -> tuple[Array, float]:
+        """Only on demand, since some laws have no residuals for a prediction that they rule out."""
+        residuals, constant = self._likelihood.residuals(self._prior.members)
+        return np.ascontiguousarray(residuals), constant
+
+    @property
+    def residuals(self) -> Array:
+        """(N, p), as from `Likelihood.residuals`."""
+        return self._standardised[0]
+
+    @property
+    def constant(self) -> float:
+        """The number that `Likelihood.residuals` gives with them."""
+        return self._standardised[1]
 
     @property
     def values(self) -> Array:

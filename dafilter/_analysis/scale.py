@@ -131,6 +131,8 @@ class Scale:
             if self._anamorphosis:
                 is_logged[self._anamorphosis.columns] = False
             members = _with_tails_limited(members, forecast, is_logged)
+            is_logged[self.layout.observable :] = False  # parameters must be free to travel
+            members = _with_peaks_limited(members, forecast, is_logged)
         states = self.backward(members)
         if states is not members:
             _require_no_overflow(states)
@@ -236,6 +238,24 @@ def _with_tails_limited(posterior: Array, prior: Array, is_logged: Mask) -> Arra
     mean = posterior[:, grown].mean(axis=0)
     result = posterior.copy()
     result[:, grown] = mean + (posterior[:, grown] - mean) * np.sqrt(allowed / after)
+    return result
+
+
+def _with_peaks_limited(posterior: Array, prior: Array, is_logged: Mask) -> Array:
+    """No value ends far above the forecast's largest, unless the whole ensemble has moved there.
+
+    A store that is nearly empty in some members has logarithms so far apart that the least change of
+    their shape would be a flood. So "far" is judged in the values: as far again as from their mean.
+    """
+    if not is_logged.any():
+        return posterior
+    forecast = prior[:, is_logged]
+    logs = posterior[:, is_logged]
+    top = forecast.max(axis=0)
+    shown = top + np.log(2 - np.exp(forecast - top).mean(axis=0))
+    moved = logs.mean(axis=0) + np.minimum(constants.TUNING.significance * logs.std(axis=0), 1.0)
+    result = posterior.copy()
+    result[:, is_logged] = np.minimum(logs, np.maximum(shown, moved))
     return result
 
 

@@ -600,7 +600,7 @@ def with_mask(
 
 
 def sensor_numbers(operator: ObservationOperator, count: int) -> Indices:
-    """The number of each of its `count` observations among all sensors, whichever others are missing."""
+    """The number of each of its `count` observations among all sensors, whichever are missing."""
     numbered = among_all(operator)
     return np.arange(count) if numbered is None else numbered[0]
 

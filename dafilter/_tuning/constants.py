@@ -48,9 +48,6 @@ class Tuning(NamedTuple):
     # The r² with some component from which a sensor without a position counts as local.
     local_square: float = 0.25
 
-    om: float = 1.0
-    clip: float = 8.0
-
     # --- Importance weights ---
     # Members for each dimension that estimate a covariance well: without localisation, or in a cell.
     ample_members: float = 5.0

@@ -110,7 +110,7 @@ def _learned(
     score = 0.0
     information = 0.0
     for j, sensor in enumerate(sensors):
-        terms = _score(variances[j], squares[j], level + offsets[sensor], tuning.clip)
+        terms = _score(variances[j], squares[j], level + offsets[sensor], tuning.gross)
         score += terms[0]
         information += terms[1]
     # At first nothing is known of the level, so it is as free as the part for one cycle.
@@ -120,12 +120,12 @@ def _learned(
     table = np.empty((len(sensors), 4))
     for j, sensor in enumerate(sensors):
         offset = offsets[sensor] * (1 - 1 / tuning.memory)
-        score, information = _score(variances[j], squares[j], level + offset, tuning.clip)
+        score, information = _score(variances[j], squares[j], level + offset, tuning.gross)
         offset += _step(score, information, offset_rate)
         offsets[sensor] = min(max(offset, -highest), highest)
         table[j, _LOG_FACTOR] = level + offsets[sensor]
         table[j, _SCORE], table[j, _INFORMATION] = _score(
-            variances[j], squares[j], table[j, _LOG_FACTOR], tuning.clip
+            variances[j], squares[j], table[j, _LOG_FACTOR], tuning.gross
         )
         table[j, _VARIANCE] = variances[j]
     return level, table
@@ -170,12 +170,12 @@ def by_component(table: Array, batches: DomainBatches) -> tuple[Array, Array]:
 
 
 @jit
-def retained(before: Array, after: Array, logs: Array, gains: Array, om: float = 1.0) -> Array:
+def retained(before: Array, after: Array, logs: Array, gains: Array) -> Array:
     """The factors on an analysis' anomalies that take back the inflation which it did not remove.
 
     Nothing else would remove it, so it would pile up in whatever the sensors hardly see. Let the
     analysis have removed the share r of a component's inflated variance. That variance may end above
-    the forecast's only as far as it would with the share min(r / gain, 1) of the log factor.
+    the forecast's only as far as it would with the share min(r / gain, 1)² of the log factor.
 
     Args:
         before, after: the spreads before the inflation, and after the analysis.
@@ -186,7 +186,7 @@ def retained(before: Array, after: Array, logs: Array, gains: Array, om: float =
         if logs[k] > 0 and after[k] > before[k] > 0:
             growth = 2 * np.log(after[k] / before[k])
             removed = max(-np.expm1(growth - logs[k]), 0.0)
-            share = min(removed / max(gains[k], 1e-300), 1.0) ** om
+            share = min(removed / max(gains[k], 1e-300), 1.0) ** 2
             factors[k] = np.exp(-0.5 * min(growth, (1 - share) * logs[k]))
     return factors
 

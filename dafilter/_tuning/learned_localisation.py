@@ -37,6 +37,7 @@ _BY_DISTANCE = "correlations_by_distance"  # (2, classes): mean r², and the cyc
 _BY_LEVEL = "correlations_by_level"
 _EVIDENCE = "half_width_evidence"  # the running sum for each half-width of the ladder
 _LIMIT = "half_width_limit"
+_SQUARE = "mean_square_innovation"  # as a running mean
 _CYCLES = "half_width_cycles"
 _LEVELS = "anchored_level", "inflation_level"  # of the learned inflation
 _MOST_PAIRS = 50_000_000
@@ -159,7 +160,7 @@ def _learned_by_distance(prior: Ensemble, likelihood: Likelihood, space: Space) 
 
     # The filters taper the sensors' precision and not the covariance, and a sharp sensor counts even
     # when it is tapered hard. So the half-width narrows as the forecast's variance outgrows theirs.
-    variance = float(np.median(marginal_spectrum(residuals).eigenvalues))
+    variance, entries[_SQUARE] = _forecast_variance(prior, residuals)
     doublings = math.log2(tuning.widening / math.log2(2 + variance))
     doublings -= float(prior.memory.get(NARROWING, 0.0))
     half_width = fit.half_width(round(place + _CANDIDATES_IN_A_DOUBLING * doublings))
@@ -173,6 +174,22 @@ def _learned_by_distance(prior: Ensemble, likelihood: Likelihood, space: Space) 
     entries[_EVIDENCE] = evidence
     entries[_CYCLES] = np.array(cycles + 1)
     return entries
+
+
+def _forecast_variance(prior: Ensemble, residuals: Array) -> tuple[float, Array]:
+    """At a typical sensor, over its error's; and the running mean of the squared innovations.
+
+    It is the members' variance, unless the innovations show beyond doubt that this is too small. So a
+    filter that is losing track, and whose spread hides that, narrows its taper.
+    """
+    tuning = constants.TUNING
+    marginal = marginal_spectrum(residuals)
+    variance = float(np.median(marginal.eigenvalues))
+    square = np.minimum(marginal.squares, tuning.significance**2 * (1 + variance)).mean()
+    mean = prior.memory.get(_SQUARE, 1 + variance)
+    mean = mean + (square - mean) / tuning.persistence
+    chance = math.sqrt(2 / residuals.shape[1] / tuning.persistence)
+    return max(variance, float(mean) * (1 - tuning.significance * chance) - 1), np.array(mean)
 
 
 def _learned_by_level(prior: Ensemble, space: Space) -> dict[str, Array]:

@@ -22,8 +22,8 @@ from dafilter.kme._anchored.update import update
 class AnchoredKME(BlockStep):
     """Importance weights as far as the members can bear, and a Kalman step for the rest.
 
-    On a linear-Gaussian problem with enough members it is the Kalman filter. On another small state, the
-    members carry a cloud of many more points through each forecast, by kernel regression, and the
+    On a linear-Gaussian problem with enough members it is the Kalman filter. On another small state,
+    the members carry a cloud of many more points through each forecast, by kernel regression, and the
     cloud is weighted. On a large state it works in local domains. The inflation and the localisation
     are learned from the innovations, and what no observation informs keeps its prior.
     docs/default-filter.md has the method and its sources.
@@ -67,7 +67,7 @@ class AnchoredKME(BlockStep):
     def prepare(self, predictions: Predictions, rng: np.random.Generator) -> Preparation:
         rotation = None
         if self.may_mix_members:
-            rotation = ensemble_form.rejuvenation(len(predictions.residuals), rng)
+            rotation = ensemble_form.rejuvenation(len(predictions.values), rng)
         return ensemble_form.prepare(Innovations(predictions), rotation)
 
     def apply(self, prepared: Preparation, block: Array, domains: LocalDomains | None) -> Analysis:

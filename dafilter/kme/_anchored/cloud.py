@@ -5,7 +5,7 @@ import numpy as np
 from dafilter._core.likelihood import Likelihood, LikelihoodLike, is_linear_gaussian, misfit
 from dafilter._likelihoods.gaussian_approximation import gaussian_approximation
 from dafilter._numerics.kalman import log_evidence_of, spectrum_of, square_root_update
-from dafilter._numerics.weights import checked_log_weights, effective_size, normalised
+from dafilter._numerics.weights import checked_log_weights, effective_size
 from dafilter._support.arguments import Array
 from dafilter._support.errors import DivergenceError
 from dafilter._tuning import constants
@@ -84,10 +84,13 @@ class Cloud:
         """
         count = len(self.points)
         alpha, weights, log_evidence = self._tempered(likelihood, 1.0, offsets)
-        if alpha == 1 or is_linear_gaussian(likelihood):
+        is_linear = is_linear_gaussian(likelihood)
+        if alpha == 1 or is_linear or np.ndim(offsets):
             self._take(weights, alpha)
-        else:
-            self.weights, log_evidence = normalised(self._log_weights - offsets)
+            log_evidence -= (1 - alpha) * float((weights * offsets).sum())
+        else:  # the stages start afresh, from more points
+            log_evidence = 0.0
+        if alpha < 1 and not is_linear:
             log_evidence += self._in_stages(likelihood, rng)
         left = 1 - self.weighted_share
         # Weights lose nothing, whereas resampling blurs, so it waits until half the points are spent.
@@ -106,8 +109,8 @@ class Cloud:
         count = _MORE_IN_STAGES * len(self.points)
         log_evidence = 0.0
         for _ in range(_MOST_STAGES):
-            # Finer cells would keep the ripples of the first points, which a sharp likelihood magnifies.
-            self.resample(count, rng, most_cells=2 * _MORE_IN_STAGES)
+            # Small cells have thin tails and ripples, and a sharp likelihood magnifies both.
+            self.resample(count, rng, 2 * _MORE_IN_STAGES if self.has_several_modes else 1)
             left = 1 - self.weighted_share
             alpha, weights, log_mean = self._tempered(likelihood, left, 0.0)
             self._take(weights, alpha)

@@ -4,8 +4,6 @@ The members are the only points that the model runs. They carry the cloud throug
 are drawn from it again after the analysis.
 """
 
-import math
-
 import numpy as np
 
 from dafilter._core.ensemble import Ensemble
@@ -31,6 +29,7 @@ from dafilter.kme._frame import span_of
 STARTS = "anchored_starts"
 _POINTS = "anchored_points"
 _WEIGHTS = "anchored_weights"
+_UNEXPLAINED = "anchored_unexplained"  # by the emulator, as a running mean over the cloud's cycles
 
 
 def without_cloud(members: int) -> dict[str, Array]:
@@ -54,6 +53,11 @@ def suits(prior: Ensemble) -> bool:
     return bool(is_copied.all() or not is_copied.any())
 
 
+def is_well_emulated(prior: Ensemble) -> bool:
+    """Whether the emulator has lately explained most of the forecast."""
+    return bool(prior.memory.get(_UNEXPLAINED, 1.0) < 1 / 2)
+
+
 def update_by_cloud(
     prior: Ensemble,
     likelihood: Likelihood,
@@ -63,7 +67,7 @@ def update_by_cloud(
 ) -> Analysis:
     n, size = prior.members.shape
     innovations.learned.is_exact = False
-    cloud = _forecast_cloud(prior, rng)
+    cloud, unexplained = _forecast_cloud(prior, rng)
     mean, spread = moments(cloud.points, cloud.weights)
 
     logs, gains = np.zeros((2, size))
@@ -73,17 +77,19 @@ def update_by_cloud(
     offsets = jump(cloud, prior.members, innovations.seen.residuals, rng)
     log_evidence = cloud.assimilate(likelihood, rng, offsets)
     if innovations.is_model_wrong:
-        log_evidence += innovations.hindsight(math.exp(logs[0]))
+        log_evidence += innovations.hindsight(float(np.exp(logs[0])))
         after = moments(cloud.points, cloud.weights)[1]
-        inflate(cloud.points, cloud.weights, retained(spread, after, logs, gains, constants.TUNING.om))
+        inflate(cloud.points, cloud.weights, retained(spread, after, logs, gains))
     if ties.shares.min() < 1:
         _withhold(cloud, mean, spread, ties.shares)
 
     members = cloud.chosen_members(n, rng)
     memory = {STARTS: members.copy(), _POINTS: cloud.points, _WEIGHTS: cloud.weights}
     memory |= innovations.memory() | {FACTORS: np.exp(logs / 2)}
+    usual = prior.memory.get(_UNEXPLAINED, unexplained)
+    memory[_UNEXPLAINED] = np.array(usual + (unexplained - usual) / constants.TUNING.persistence)
     diagnostics = innovations.diagnostics() | _diagnostics_of(cloud)
-    diagnostics["inflation"] = math.exp(logs[0] / 2)
+    diagnostics["inflation"] = float(np.exp(logs[0] / 2))
     return Analysis(Ensemble(members, memory=memory), log_evidence, diagnostics)
 
 
@@ -117,10 +123,10 @@ def update_by_function(
     return Analysis(Ensemble(members, memory=without_cloud(n)), log_evidence, diagnostics)
 
 
-def _forecast_cloud(prior: Ensemble, rng: np.random.Generator) -> Cloud:
-    """The cloud before the analysis, and the share of it that is only a smooth version of the members.
+def _forecast_cloud(prior: Ensemble, rng: np.random.Generator) -> tuple[Cloud, float]:
+    """The cloud before the analysis, and the share of the forecast that the emulator does not explain.
 
-    That share is as large as the emulator is poor, which it is for a model that draws its own noise.
+    As far as it fails, as for a model that draws its own noise, a smooth version of the members serves.
     Noise whose covariance is known is left out of the emulator, and drawn for every point.
     """
     forecast = prior.members
@@ -132,13 +138,13 @@ def _forecast_cloud(prior: Ensemble, rng: np.random.Generator) -> Cloud:
 
     starts = prior.memory.get(STARTS, np.zeros((0, 0)))
     is_known = np.isfinite(starts).all(axis=1)
-    share = 1.0
+    unexplained = 1.0
     if len(starts) == n and starts.size and is_known.sum() > max(n / 2, starts.shape[1] + 2):
         points, unexplained = emulated(
             starts[is_known], forecast[is_known], prior.memory[_POINTS], rng
         )
-        share = unexplained**2
         cloud = Cloud(points, prior.memory[_WEIGHTS])
+    share = unexplained**2
     if share == 1:
         cloud = Cloud.about(forecast, rng)
     elif share * len(cloud.points) >= 1:
@@ -146,7 +152,7 @@ def _forecast_cloud(prior: Ensemble, rng: np.random.Generator) -> Cloud:
 
     if len(noise_root):
         cloud.points += rng.standard_normal((len(cloud.points), len(noise_root))) @ noise_root
-    return cloud
+    return cloud, unexplained
 
 
 def _diagnostics_of(cloud: Cloud) -> dict[str, float]:

@@ -55,18 +55,18 @@ def prepare(innovations: Innovations, rotation: Array | None) -> Preparation:
 
 
 def rejuvenation(members: int, rng: np.random.Generator) -> Array:
-    """The weights (N, N) that draw a share of the anomalies afresh, keeping all means and covariances."""
+    """The weights (N, N) that draw a share of the anomalies afresh, keeping means and covariances."""
     return rejuvenated(np.eye(members), constants.TUNING.rejuvenation, rng)
 
 
 def apply(
-    prepared: Preparation, block: Array, domains: LocalDomains | None, is_whole: bool = False
+    prepared: Preparation, block: Array, domains: LocalDomains | None, may_weigh: bool = False
 ) -> Analysis:
-    """The second phase. Without localisation, only a block that `is_whole` can bear weights."""
+    """The second phase. Without localisation, only the caller knows if the block `may_weigh`."""
     n, size = block.shape
     tables = prepared.by_observation
     tuning = constants.packed()
-    index = prepared.shared["index"] if domains is not None or is_whole else 1.0
+    index = prepared.shared["index"] if domains is not None or may_weigh else 1.0
     if domains is None:
         domains = one_domain(size, len(tables["anomalies"]))[0]
     logs, gains = np.zeros((2, size))
@@ -82,7 +82,7 @@ def apply(
         excess = np.ascontiguousarray(tables["excess"].T) if "excess" in tables else NOTHING
         _with_weights(block, residuals, excess, logs, index, tuning, domains, remaining, shares)
 
-    inflate(block, equal, retained(before, moments(block, equal)[1], logs, gains, constants.TUNING.om))
+    inflate(block, equal, retained(before, moments(block, equal)[1], logs, gains))
     if prepared.shared["rotation"] is not None:
         mixed(block, prepared.shared["rotation"], block)
     is_reached = np.diff(domains.near.starts) > 0

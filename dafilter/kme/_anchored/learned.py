@@ -21,7 +21,7 @@ _KEY = "anchored"
 
 @dataclass
 class Learned:
-    """They are stored in this order. Earlier releases stored fewer, or more, with the same first ones."""
+    """They are stored in this order. Earlier releases had fewer or more, which began alike."""
 
     level: float = 0.0  # of the inflation
     index: float = 1.0  # of non-Gaussianity, as a running mean
@@ -38,7 +38,7 @@ class Innovations:
         seen: the Gaussian approximation of the likelihood, with any doubted innovations clipped.
         doubted: how many those are.
         spectrum: of its residuals; each sensor's on its own if the analysis is localised.
-        index: of this forecast's non-Gaussianity.
+        looks_normal: said of this forecast's predictions.
         inflation_table: as from `Inflation.learn`.
         learned: with this cycle in it.
     """
@@ -64,8 +64,9 @@ class Innovations:
         self.inflation_table = self._inflation.learn(
             marginal, predictions.sensors, predictions.is_localised
         )
-        self.index = non_gaussianity(self.seen.residuals, constants.TUNING.gross)
-        self._learn()
+        index, is_plainly_not = non_gaussianity(self.seen.residuals, constants.TUNING.gross)
+        self.looks_normal = index < constants.TUNING.significance**2 and not is_plainly_not
+        self._learn(index)
 
     @property
     def is_model_wrong(self) -> bool:
@@ -79,7 +80,7 @@ class Innovations:
         return log_evidence_of(spectrum, 1.0) - self.seen.constant
 
     def hindsight(self, variance_factor: float) -> float:
-        """What must be added to the log evidence of a forecast whose inflation has seen the observations."""
+        """The correction to the log evidence of a forecast whose inflation has seen the data."""
         as_inflated = log_evidence_of(widened(self.spectrum, variance_factor), 1.0)
         return self.log_evidence(is_inflated=True) + self.seen.constant - as_inflated
 
@@ -100,16 +101,16 @@ class Innovations:
         learned.was_gross = gross > 0
         return 0 if is_believed else gross
 
-    def _learn(self) -> None:
+    def _learn(self, index: float) -> None:
         learned = self.learned
         tuning = constants.TUNING
         learned.level = self._inflation.level
         # The mean starts at 1, as if some Gaussian cycles had been seen.
         memory = min(learned.cycles + tuning.persistence, tuning.memory)
-        learned.index += (self.index - learned.index) / memory
-        # No one cycle can raise the alarm, and one that has been raised does not last for ever.
+        learned.index += (index - learned.index) / memory
+        # A few bad cycles must not pass for a lasting fault of the model.
         surprise = min(standard_score(self.spectrum), tuning.significance)
-        learned.alarm = min(max(learned.alarm + surprise - tuning.allowance, 0.0), 2 * tuning.alarm)
+        learned.alarm = max(learned.alarm + surprise - tuning.allowance, 0.0)
         learned.cycles += 1
 
 

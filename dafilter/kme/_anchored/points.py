@@ -170,8 +170,8 @@ def _cut(points: Array, weights: Array, first: int, stop: int, total: float, who
     for k in range(points.shape[1]):
         mean = variance = 0.0
         for i in range(first, stop):
-            mean += weights[i] * points[i, k]
-        mean /= total
+            mean += weights[i] * (points[i, k] - points[first, k])
+        mean = points[first, k] + mean / total
         for i in range(first, stop):
             variance += weights[i] * (points[i, k] - mean) ** 2
         if stop - first == len(points):

@@ -11,7 +11,6 @@ from dafilter._core.step import Analysis
 from dafilter._localisation.domains import DomainBatches, one_domain
 from dafilter._localisation.reports import Report, averaged
 from dafilter._numerics.kalman import square_root_update
-from dafilter._tuning import constants
 from dafilter._tuning.correlations import is_linear
 from dafilter._tuning.inflation import FACTORS, by_component
 from dafilter._tuning.ties import Ties
@@ -35,12 +34,15 @@ def update(
     n, size = prior.members.shape
     innovations = Innovations(Predictions(prior, likelihood, domains is not None))
     is_gaussian = domains is None and _is_linear_and_gaussian(prior, likelihood, innovations)
-    if is_gaussian and not innovations.is_model_wrong:
+    is_surprised = innovations.learned.was_gross and prior.origin is not None
+    if is_gaussian and not (innovations.is_model_wrong or is_surprised):
         return _exact(prior, innovations)
 
     ties = Ties(prior, likelihood, innovations.seen.residuals, domains)
-    wants_cloud = domains is None and may_mix and not (is_gaussian or innovations.doubted)
-    if wants_cloud and cloud_form.suits(prior):
+    # With a wrong model, the shape of a few noisy members is not worth smoothing into a cloud.
+    is_trusted = not innovations.is_model_wrong or cloud_form.is_well_emulated(prior)
+    is_trusted &= not innovations.doubted
+    if domains is None and may_mix and is_trusted and not is_gaussian and cloud_form.suits(prior):
         analysis = cloud_form.update_by_cloud(prior, likelihood, innovations, ties, rng)
         memory = {}
     else:
@@ -62,9 +64,7 @@ def _is_linear_and_gaussian(
     prior: Ensemble, likelihood: Likelihood, innovations: Innovations
 ) -> bool:
     """A linear cycle keeps a normal law, so the members' shape is tested only on entry."""
-    looks_normal = (
-        innovations.learned.is_exact or innovations.index < constants.TUNING.significance**2
-    )
+    looks_normal = innovations.learned.is_exact or innovations.looks_normal
     return bool(looks_normal) and is_linear(prior, likelihood)
 
 
@@ -100,7 +100,8 @@ def _by_ensemble(
         analysis = by_phases(False)
     else:
         prepared = ensemble_form.prepare(innovations, None)
-        block = ensemble_form.apply(prepared, writable(prior), None, is_whole=True)
+        may_weigh = not innovations.is_model_wrong  # or the forecast's shape is wrong too
+        block = ensemble_form.apply(prepared, writable(prior), None, may_weigh)
         diagnostics = {**prepared.diagnostics, **averaged([Report(block.diagnostics, 1)])}
         ensemble = Ensemble(block.ensemble.members, memory=prepared.memory)
         analysis = Analysis(ensemble, prepared.log_evidence, diagnostics)

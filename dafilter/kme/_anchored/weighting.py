@@ -12,14 +12,15 @@ _BISECTIONS = 60
 
 
 @jit
-def non_gaussianity(residuals: Array, gross: float) -> float:
+def non_gaussianity(residuals: Array, gross: float) -> tuple[float, bool]:
     """The mean over the sensors of ½ (skewness² + excess kurtosis²), each over its variance by chance.
 
-    That is 1 for normal samples (compare Jarque and Bera 1980). A sensor counts for at most ½ gross².
+    That is 1 for normal samples (compare Jarque and Bera 1980). A sensor counts for at most ½ gross²,
+    and the second result says whether any reached that.
     """
     n, p = residuals.shape
     if n < 5:
-        return 1.0
+        return 1.0, False
     anomalies = centred(residuals)[1]
     powers = np.zeros((3, p))
     for i in range(n):
@@ -31,6 +32,7 @@ def non_gaussianity(residuals: Array, gross: float) -> float:
     variance_of_skewness = 6 * (n - 2) / (n + 1) / (n + 3)
     variance_of_kurtosis = variance_of_skewness * 4 * n * (n - 3) / (n + 1) / (n + 5)
     total = 0.0
+    is_plain = False
     for j in range(p):
         if not 1e-100 < powers[0, j] < 1e100:
             total += 1.0
@@ -39,7 +41,8 @@ def non_gaussianity(residuals: Array, gross: float) -> float:
         excess = powers[2, j] / powers[0, j] ** 2 - 3 * (n - 1) / (n + 1)
         squares = squared_skewness / variance_of_skewness + excess**2 / variance_of_kurtosis
         total += 0.5 * min(squares, gross**2)
-    return total / p
+        is_plain |= squares >= gross**2
+    return total / p, is_plain
 
 
 @jit_in_place

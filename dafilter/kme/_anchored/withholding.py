@@ -37,7 +37,7 @@ class Withholding:
         rejuvenate(members, False, constants.TUNING.rejuvenation, rng)
         kept = self.columns[self._is_kept]
         if len(kept):
-            # Rejuvenation would make a constant's prior normal, so it gets its own values back, by rank.
+            # Rejuvenation would make a constant's prior normal, so it gets its values back, by rank.
             ranks = _less_correlated(members, kept).argsort(axis=0).argsort(axis=0)
             members[:, kept] = np.take_along_axis(
                 np.sort(forecast[:, self._is_kept], axis=0), ranks, 0
