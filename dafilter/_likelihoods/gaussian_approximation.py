@@ -38,15 +38,6 @@ def is_gaussian_in_residuals(likelihood: Likelihood, predicted: Array, residuals
     return bool((abs(excess - excess[0]) <= 1e-9 * (1 + abs(terms).min(axis=0))).all())
 
 
-def white_residuals(likelihood: Likelihood, members: Array) -> tuple[Array, float] | None:
-    """The result of `Likelihood.residuals` if the likelihood is Gaussian in them, or else None."""
-    predicted = likelihood.predict(members)
-    residuals, constant = likelihood.error.standardise(likelihood.y, predicted)
-    if not is_gaussian_in_residuals(likelihood, predicted, residuals):
-        return None
-    return np.ascontiguousarray(residuals), constant
-
-
 def gaussian_approximation(
     likelihood: Likelihood, members: Array, power: float = 1.0
 ) -> GaussianApproximation:

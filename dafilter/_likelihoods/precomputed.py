@@ -21,12 +21,3 @@ class Precomputed(CheckedLikelihood):
         if members is self._members or np.array_equal(members, self._members):
             return finite_predictions(self._predicted)
         return super().predict(members)
-
-
-def afresh(likelihood: Likelihood) -> Likelihood:
-    """The likelihood without any stored predictions, for members that have been changed in place."""
-    if not isinstance(likelihood, Precomputed):
-        return likelihood
-    return CheckedLikelihood(
-        likelihood.operator, likelihood.error, likelihood.y, likelihood.observed
-    )

@@ -9,7 +9,7 @@ import numpy as np
 
 from dafilter._numerics.compiled import jit
 from dafilter._numerics.threads import in_parallel
-from dafilter._support.arguments import Array, Indices, Mask
+from dafilter._support.arguments import Array, Indices
 
 Result = TypeVar("Result")
 
@@ -60,13 +60,6 @@ def _contents(domains: LocalDomains, domain: int) -> tuple[Indices, Indices, Arr
     return columns, near.targets[entries], near.weights[entries]
 
 
-class _Reach(NamedTuple):
-    """For each domain of a batch."""
-
-    counts: Indices  # of its observations
-    totals: Array  # of their tapers
-
-
 class DomainBatches:
     """All the local domains of a state. `starts` and `components` are as in `LocalDomains`.
 
@@ -85,15 +78,15 @@ class DomainBatches:
         self.components = components
         self.edges = edges
         self.near = near
-        self._reaches: dict[int, _Reach] = {}  # noted in passing, to spare a second search
+        self._counts: dict[int, Indices] = {}  # noted in passing, to spare a second search
 
     def __len__(self) -> int:
         return len(self.edges) - 1
 
     def __getitem__(self, batch: int) -> LocalDomains:
         near = self.near(batch)
-        if batch not in self._reaches:
-            self._reaches[batch] = _reach_of(near)
+        if batch not in self._counts:
+            self._counts[batch] = np.diff(near.starts)
         starts = self.starts[self.edges[batch] : self.edges[batch + 1] + 1]
         return LocalDomains(starts, self.components, near)
 
@@ -125,18 +118,17 @@ class DomainBatches:
     @functools.cached_property
     def counts(self) -> Indices:
         """The number of observations near each domain."""
-        return np.concatenate([reach.counts for reach in self._all_reaches()])
+        for batch in range(len(self)):
+            if batch not in self._counts:
+                self._counts[batch] = np.diff(self.near(batch).starts)
+        return np.concatenate([self._counts[batch] for batch in range(len(self))])
 
     @functools.cached_property
     def reached(self) -> Array:
         """(d,): 1 for the components that some observation reaches, and 0 for the others."""
-        return self._by_component(self.counts > 0)
-
-    @functools.cached_property
-    def cover(self) -> Array:
-        """(d,): near 1 where many observations reach, and falling smoothly to 0 with their tapers."""
-        totals = np.concatenate([reach.totals for reach in self._all_reaches()])
-        return self._by_component(-np.expm1(-2 * totals))
+        result = np.empty(len(self.components))
+        result[self.components] = np.repeat(self.counts > 0, np.diff(self.starts))
+        return result
 
     def with_columns(self, hosts: Indices) -> "DomainBatches":
         """For a table whose columns lie where the components `hosts` do."""
@@ -147,25 +139,6 @@ class DomainBatches:
         starts = np.append(0, np.bincount(domain_of_column, minlength=count).cumsum())
         columns = np.argsort(domain_of_column, kind="stable")
         return DomainBatches(starts, columns, self.edges, self.near)
-
-    def _all_reaches(self) -> list[_Reach]:
-        for batch in range(len(self)):
-            if batch not in self._reaches:
-                self._reaches[batch] = _reach_of(self.near(batch))
-        return [self._reaches[batch] for batch in range(len(self))]
-
-    def _by_component(self, by_domain: Array | Mask) -> Array:
-        result = np.empty(len(self.components))
-        result[self.components] = np.repeat(by_domain, np.diff(self.starts))
-        return result
-
-
-def _reach_of(near: Neighbours) -> _Reach:
-    counts = np.diff(near.starts)
-    totals = np.zeros(len(counts))
-    is_reached = counts > 0
-    totals[is_reached] = np.add.reduceat(near.weights, near.starts[:-1][is_reached])
-    return _Reach(counts, totals)
 
 
 def one_batch(starts: Indices, components: Indices, near: Neighbours) -> DomainBatches:

@@ -213,21 +213,3 @@ def traces(tridiagonal: Array, size: int, factor: float) -> tuple[float, float, 
         first += slope * inverse
         second += (slope * inverse) ** 2 - curve * inverse
     return size - first, first - second, (tridiagonal[1, 0] * inverse) ** 2 * slope
-
-
-@jit_in_place
-def power_sums(tridiagonal: Array, size: int) -> tuple[float, float, float, float]:
-    """tr T, tr T², tr T³ and tr T⁴, which are the sums of those powers of its eigenvalues."""
-    s1 = s2 = s3 = s4 = 0.0
-    before = 0.0  # the previous entry of the diagonal
-    square = 0.0  # of the entry between that and this one
-    for i in range(size):
-        entry = tridiagonal[0, i]
-        after = tridiagonal[1, i + 1] ** 2 if i + 1 < size else 0.0
-        s1 = s1 + entry
-        s2 = s2 + entry**2 + 2 * square
-        s3 += entry**3 + 3 * square * (entry + before)
-        s4 += (entry**2 + square + after) ** 2 + 2 * square * ((entry + before) ** 2 + after)
-        before = entry
-        square = after
-    return s1, s2, s3, s4

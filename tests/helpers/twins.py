@@ -170,22 +170,6 @@ def squared_correlations(a, b):
     return np.corrcoef(a.T, b.T)[: a.shape[1], a.shape[1] :] ** 2
 
 
-def by_chance(members, level):
-    return np.minimum(1 - np.exp(-level / (members - 2)), 0.95)
-
-
-def coupling(members, z, tapers, scores, informations, effective, level):
-    """The five parts of a `Coupling`."""
-    squares = squared_correlations(members, z)
-    counts = np.count_nonzero(tapers, axis=1, keepdims=True)
-    chance = by_chance(effective, level + 2 * np.log(counts.clip(1)))
-    couplings = tapers * np.maximum(squares - chance, 0) / (1 - chance)
-    with np.errstate(invalid="ignore"):
-        mean_square = (tapers * squares).sum(axis=1) / tapers.sum(axis=1)
-    closest = (squares * (tapers > 0)).max(axis=0)
-    return couplings.max(axis=1), mean_square, couplings @ scores, couplings @ informations, closest
-
-
 def regressed(causes, effects):
     """The sums of squares that a linear fit explains, and that it leaves."""
     fitted = anomalies(causes) @ np.linalg.lstsq(anomalies(causes), anomalies(effects))[0]
@@ -210,41 +194,6 @@ def spread_score(z):
     gain = inverse @ covariance(z, z)
     mean = z.mean(axis=0)
     return 0.5 * (mean @ gain @ inverse @ mean - np.trace(gain)), 0.5 * np.trace(gain @ gain)
-
-
-def sensor_scores(z, largest):
-    scores, informations = np.transpose([spread_score(z[:, [k]]) for k in range(z.shape[1])])
-    return np.minimum(scores, largest * np.sqrt(informations)), informations
-
-
-def inflation_limits(coupling, persistence, tuning):
-    best = max(coupling.max(), 4 * tuning.faint)
-    limits = tuning.inflation_per_coupling * np.maximum(coupling - tuning.faint, 0) / best
-    removable = coupling / best + tuning.forgetting * (1 - persistence)
-    is_weak = (persistence < 1) & (coupling < tuning.firm * best)
-    held = (persistence == 1) & (coupling < tuning.observed)
-    return np.where(is_weak, np.minimum(limits, removable), limits), held
-
-
-def inflation_factors(level, offsets, limits, highest):
-    return np.sqrt(np.exp(level + offsets).clip(1, np.minimum(np.exp(limits), highest)))
-
-
-def boosted(drift, score, information, rate, boost, memory):
-    drift = drift + (score / np.sqrt(information) - drift) / memory
-    deviations = abs(drift) * np.sqrt(2 * memory)
-    return drift, rate * (1 + boost * np.maximum(deviations - 2, 0))
-
-
-def kalman_step(variance, score, information):
-    """How far a normal prior's mean moves under a log-likelihood with this slope and curvature."""
-    return score / (1 / variance + information)
-
-
-def stepped_offsets(offsets, drifts, scores, informations, boost, tuning):
-    drifts, rates = boosted(drifts, scores, informations, tuning.local_rate, boost, tuning.recent)
-    offsets = offsets - offsets / tuning.offset_memory + kalman_step(rates, scores, informations)
-    return offsets.clip(-2, 2), drifts
 
 
 # --- The Gaussian approximation of an error law ---

@@ -69,9 +69,6 @@ def test_functions_of_a_tridiagonal_form_equal_those_of_the_spectrum(n, count, s
     b = reflectors[0, :n] = s.T @ rng.normal(size=count)
     size = tridiagonal.tridiagonalise(rows, count, n, gram, reflectors, reduced)
     values, vectors = np.linalg.eigh(s.T @ s)
-    assert_allclose(
-        tridiagonal.power_sums(reduced, size), [(values**k).sum() for k in (1, 2, 3, 4)]
-    )
     kept = 1 / (1 + f * values)
     expected = (1 - kept).sum(), (kept - kept**2).sum(), ((b @ vectors * kept) ** 2).sum()
     assert_allclose(tridiagonal.traces(reduced, size, f), expected, rtol=1e-7, atol=1e-9)

@@ -14,8 +14,7 @@ from dafilter._localisation import local_kalman, neighbours
 from dafilter._localisation.domains import Neighbours, one_batch
 from dafilter._numerics import anomalies, kalman, linalg, mixing, weights
 from dafilter._numerics.tridiagonal import pole_table
-from dafilter._tuning import correlations as coupling
-from dafilter._tuning import inflation
+from dafilter._tuning import correlations, inflation
 
 # Members and sensors: few sensors, about as many, many, and members that do not fill the lanes.
 SHAPES = [(40, 2), (9, 8), (6, 30), (21, 13)]
@@ -216,15 +215,8 @@ def test_the_neighbour_search(rng, monkeypatch, shape, by_sensor, pairs_in_a_bat
 
 def test_squared_correlations(rng):
     members, z = problem(rng, 30, 11)
-    z[:, :4] += members[:, :4]
-    batches, tapers = local_domains(rng, 11)
-    scores, informations = rng.uniform(size=(2, 11))
-    actual = coupling.coupling_of(members, z, batches, scores, informations, 25.0, 4.0)
-    expected = twins.coupling(members, z, tapers, scores, informations, 25.0, 4.0)
-    assert actual.strongest.any()
-    assert_close(np.array(actual), np.array(expected))
     expected = twins.squared_correlations(members, z).diagonal()
-    assert_close(coupling._squared_correlations(members, z), expected)
+    assert_close(correlations._squared_correlations(members, z), expected)
 
 
 @pytest.mark.parametrize("bent", range(3))
@@ -235,35 +227,14 @@ def test_nonlinearity_of_the_model_the_noise_or_the_operator(rng, bent):
     members = noise_free + sizes[1] * rng.normal(size=(30, 3))
     z = members[:, :2] + sizes[2] * members[:, 1:] ** 2
     arguments = origin, noise_free, members, z.copy()
-    assert_close(coupling._nonlinearity(*arguments), twins.nonlinearity(*arguments))
+    assert_close(correlations._nonlinearity(*arguments), twins.nonlinearity(*arguments))
 
 
 @pytest.mark.parametrize(("n", "p"), SHAPES)
-def test_the_scores_for_inflation(rng, n, p):
+def test_the_standard_score_of_the_spread(rng, n, p):
     z = problem(rng, n, p)[1]
-    z[:, 0] += 9  # an outlier, whose score is cut off
-    expected = twins.spread_score(twins.widened(z, 1.4))
-    assert_close(inflation.spread_score(kalman.spectrum_of(z), 1.4), expected)
-    actual = inflation._sensor_scores(kalman.marginal_spectrum(z), 5.0)
-    assert_close(actual, twins.sensor_scores(z, 5.0))
-
-
-def test_the_limits_factors_and_offsets_of_learned_inflation(rng):
-    tuning = constants.TUNING
-    couplings = rng.uniform(size=200) ** 2
-    persistence = rng.uniform(0.5, 1.2, 200).clip(max=1)
-    limits, held = inflation._limits(couplings, persistence, constants.packed())
-    assert_close((limits, held), twins.inflation_limits(couplings, persistence, tuning))
-
-    offsets, drifts, scores = rng.normal(0, 1.2, (3, 200))
-    expected = twins.inflation_factors(0.3, offsets, limits, 6.0)
-    assert_close(inflation._factors(0.3, offsets, limits, 6.0), expected)
-
-    informations = rng.uniform(0.1, 2, 200)
-    expected = twins.stepped_offsets(offsets, drifts, scores, informations, 10.0, tuning)
-    parts = coupling.Coupling(couplings, couplings, scores, informations, couplings)
-    inflation._step_offsets(offsets, drifts, parts, 10.0, constants.packed())
-    assert_close((offsets, drifts), expected)
+    score, information = twins.spread_score(z)
+    assert_close(inflation.standard_score(kalman.spectrum_of(z)), score / np.sqrt(information))
 
 
 def test_the_gaussian_approximation(rng):
