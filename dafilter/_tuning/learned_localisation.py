@@ -156,7 +156,7 @@ def _learned_by_distance(prior: Ensemble, likelihood: Likelihood, space: Space) 
         evidence += earlier * (1 - 1 / tuning.memory)
     evidence -= evidence.max()
     log_prior = -0.5 * ((places - fit.best) / 2) ** 2  # about the fit, to within one rung
-    place = normalised(evidence + log_prior)[0] @ places
+    place = float(normalised(evidence + log_prior)[0] @ places)
 
     # The filters taper the sensors' precision and not the covariance, and a sharp sensor counts even
     # when it is tapered hard. So the half-width narrows as the forecast's variance outgrows theirs.

@@ -74,7 +74,9 @@ def test_a_saved_cycle_goes_on():
     path = Path(__file__).parent / "c61b505/cycle.npz"
     cycle = da.Cycle.load(path, LinearModel([[1.0]], noise=0.01), AnchoredKME())
     assert (cycle.count, cycle.time, cycle.ensemble.noise_covariance) == (3, 4, 0.01)
-    mean, variance = cycle.ensemble.mean, cycle.ensemble.spread**2
+    # That release drew its noise with sampling error, which the filter now leaves out.
+    mean = cycle.ensemble.noise_free.mean()
+    variance = cycle.ensemble.noise_free.var(ddof=1) + 0.01
     analysis = cycle.assimilate(da.Likelihood(Identity(), Gaussian(0.1), [1.1]))
     kalman = mean + variance / (variance + 0.1) * (1.1 - mean)
     assert_allclose(analysis.ensemble.mean, kalman, atol=0.02)
