@@ -5,7 +5,7 @@ import pytest
 from exact import kalman_update, linear_problem, moments
 from numpy.testing import assert_allclose
 from published_scores import rmse
-from scipy import optimize, stats
+from scipy import stats
 
 import dafilter as da
 from dafilter import observations as obs
@@ -93,19 +93,34 @@ def test_with_few_members_a_heavy_tail_still_discounts_an_outlier(localisation):
     )
 
 
-def test_with_few_members_it_is_an_inflated_etkf():
-    (prior, _, R, y), H = linear_problem(6, 9, 9), np.eye(9)
-    likelihood = da.Likelihood(obs.Linear(H), obs.Gaussian(R.diagonal()), y)
-    analysis, R = (
-        da.update(prior, likelihood, AnchoredKME(localisation="none"), seed=0),
-        np.diag(R.diagonal()),
-    )
+def assert_is_an_inflated_kalman_update(analysis, prior, R, y):
+    """Of sensors that read each component. The inflation is the learned one and the sampling loss."""
+    assert analysis.diagnostics["inflation"] > 1.01
     mean, covariance = moments(prior)
-    expected = kalman_update(mean, analysis.diagnostics["inflation"] ** 2 * covariance, H, R, y)
-    assert analysis.diagnostics["weighted_share"] == 0
+    variances = np.linalg.eigvals(np.linalg.solve(R, covariance)).real
+    loss = (variances / (1 + variances) ** 2).sum() / len(prior)
+    factor = analysis.diagnostics["inflation"] ** 2 * (1 + loss)
+    expected = kalman_update(mean, factor * covariance, np.eye(len(y)), R, y)
     assert_allclose(analysis.ensemble.mean, expected[0])
-    assert_allclose(np.cov(analysis.ensemble.members.T), expected[1], atol=1e-12)
-    assert_allclose(analysis.log_evidence, kalman_update(mean, covariance, H, R, y)[2])
+
+    # Inflation is taken off again only where a component would end wider than its forecast.
+    spread = np.sqrt(expected[1].diagonal())
+    kept = analysis.ensemble.spread / spread
+    assert (kept <= 1 + 1e-9).all()
+    assert (kept >= np.minimum(prior.std(axis=0, ddof=1) / spread, 1) - 1e-9).all()
+    found = np.cov((analysis.ensemble.members / kept).T)
+    assert_allclose(found, expected[1], atol=1e-12)
+
+
+def test_with_few_members_it_is_an_inflated_etkf():
+    prior, _, R, y = linear_problem(6, 9, 9)
+    R = np.diag(R.diagonal())
+    y = y + 5  # so surprising that inflation is due
+    likelihood = da.Likelihood(obs.Linear(np.eye(9)), obs.Gaussian(R.diagonal()), y)
+    analysis = da.update(prior, likelihood, AnchoredKME(localisation="none"), seed=0)
+    assert analysis.diagnostics["weighted_share"] == 0
+    assert_is_an_inflated_kalman_update(analysis, prior, R, y)
+    assert_allclose(analysis.log_evidence, kalman_update(*moments(prior), np.eye(9), R, y)[2])
 
 
 def test_on_the_nile_it_is_the_kalman_filter():
@@ -195,28 +210,38 @@ def test_a_smooth_field_stays_smooth(with_parameter):
 
 
 @pytest.mark.parametrize(("n", "d"), [(10, 30), (20, 12), (40, 4)])
-def test_a_cycles_own_inflation_is_the_likeliest_at_every_site(n, d):
-    """With few sensors for the members a site goes by its spectrum, and else by a tridiagonal form."""
+def test_a_local_domain_takes_the_kalman_update_of_its_inflated_forecast(n, d):
+    """With few sensors for the members a domain goes by its spectrum, else by a tridiagonal form."""
     rng = np.random.default_rng(n)
-    prior, y = 0.5 * rng.normal(size=(n, d)), 2 * rng.normal(size=d)
-    covariance = np.cov(prior.T)
-    variances = np.linalg.eigvalsh(covariance)
-    expected = 1 + TUNING.sampling_loss * (variances / (1 + variances)).sum() / n
-    firmness = TUNING.firmness * n * max(1, n / 25)
+    prior = 0.5 * rng.normal(size=(n, d))
+    y = 2 * rng.normal(size=d)
+    ensemble = da.Ensemble(prior, space=da.Space(np.arange(d)))
+    seen = da.Likelihood(obs.Identity(), obs.Gaussian(1), y)
+    analysis = da.update(ensemble, seen, AnchoredKME(localisation=1e9), seed=0)
+    assert_is_an_inflated_kalman_update(analysis, prior, np.eye(d), y)
 
-    def cost(f):
-        law = stats.multivariate_normal(prior.mean(axis=0), f * covariance + np.eye(d))
-        return firmness / 2 * (np.log(f) + expected / f) - law.logpdf(y)
 
-    likeliest = optimize.minimize_scalar(cost, bounds=(1, 10)).x
-    ensemble, seen = (
-        da.Ensemble(prior, space=da.Space(np.arange(d))),
-        da.Likelihood(obs.Identity(), obs.Gaussian(1), y),
-    )
-    analysis = da.update(ensemble, seen, AnchoredKME(localisation=1e6), seed=0)
-    assert likeliest > 1.01
-    assert analysis.diagnostics["inflation"] ** 2 == pytest.approx(likeliest, abs=1e-3)
-    gain = likeliest * covariance @ np.linalg.inv(likeliest * covariance + np.eye(d))
-    mean = prior.mean(axis=0) + gain @ (y - prior.mean(axis=0))
-    assert_allclose(analysis.ensemble.mean, mean, atol=2e-3)
-    assert_allclose(np.cov(analysis.ensemble.members.T), gain, atol=2e-3)
+def test_extinction_gets_its_posterior_weight_when_the_sensor_reads_an_output():
+    class Outbreak(da.ForecastModel):
+        names = ("ill",)
+        output_names = ("new",)
+        bounds = {"ill": (0, None)}
+
+        def advance(self, members, t0, t1, rng):
+            ill = np.floor(members[:, 0] + rng.random(len(members)))  # rounds without bias
+            new = rng.poisson(ill)
+            return np.c_[new, new]
+
+    counts = [1, 0, 0]
+    sizes = np.arange(60)
+    exact = np.eye(60)[3]
+    for count in counts:  # the forward algorithm of this Markov chain
+        exact = exact @ stats.poisson.pmf(sizes, sizes[:, None])
+        exact *= stats.poisson.pmf(count, sizes + 0.01)
+        exact /= exact.sum()
+
+    seen = da.Observations([1, 2, 3], counts, lambda x: x[:, 1:] + 0.01, obs.Poisson())
+    run = da.assimilate(Outbreak(), seen, AnchoredKME(), np.full((2000, 1), 3.0), time=0, seed=0)
+    ill = run.analysis_ensemble.values[-1, :, 0]
+    assert np.mean(ill < 1e-9) == pytest.approx(exact[0], abs=0.05)
+    assert ill.mean() == pytest.approx(exact @ sizes, abs=0.05)

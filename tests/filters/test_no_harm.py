@@ -154,7 +154,7 @@ def test_a_conserved_total_stays_so(step):
     rng = np.random.default_rng(0)
     seen = da.Observations(range(200), rng.normal(3, 1, (200, 2)), Subset([0, 1]), Gaussian(0.1))
     run = da.assimilate(Exchange(), seen, step, 10 * rng.dirichlet([9, 9, 9], 30), seed=0)
-    assert run.local_inflation.std("state").max() > 0.05
+    assert run.inflation.max() > 1.5  # and what is taken off again differs by component
     assert_allclose(run.analysis_ensemble.sum("state"), 10, rtol=1e-11)
 
 

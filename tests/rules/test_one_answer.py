@@ -22,12 +22,6 @@ LOCALISATIONS = "none", routes.HALF_WIDTH, "auto"
 REFUSALS = "must see the whole ensemble", "weights its members"
 
 
-def known_difference(name, localisation, comparison):
-    if name == "anchored" and localisation != "none" and comparison in ("tiles", "size"):
-        return "By tiles, the default filter treats every field as smooth."
-    return None
-
-
 def trials():
     for name in sorted(registered("filter")):
         for localisation in LOCALISATIONS:
@@ -36,9 +30,7 @@ def trials():
                     continue  # weights cannot be localised
                 if comparison == "size" and localisation != routes.HALF_WIDTH:
                     continue  # otherwise every cell has a say
-                reason = known_difference(name, localisation, comparison)
-                marks = [pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True)]
-                yield pytest.param(name, localisation, comparison, marks=marks if reason else [])
+                yield name, localisation, comparison
 
 
 @pytest.mark.parametrize(("name", "localisation", "comparison"), list(trials()))
