@@ -143,17 +143,19 @@ def test_auto_learns_a_horizontal_and_a_vertical_half_width():
         model.grid["z"] = np.arange(16.0)
         operator = Interpolate(model, np.random.default_rng(0).uniform(0, [15, 19, 19], (150, 3)))
         seen = da.Observations([0], operator(truth[None]), operator, Gaussian(0.05))
-        run, unlocalised = (
-            da.assimilate(model, seen, x, members, truth=[truth])
-            for x in (LETKF(localisation="auto"), ETKF())
-        )
-        assert run.rmse_analysis < 0.9 * unlocalised.rmse_analysis
-        return run.localisation.item(), run.vertical_localisation.item()
 
-    (across, shallow), (same, deep) = learned(0.5), learned(1.5)
-    assert 2 < across < 10
-    assert 2 < same < 10
-    assert 1 < shallow < deep / 2 < 8
+        def analysed(step):
+            return da.assimilate(model, seen, step, members, truth=[truth])
+
+        run = analysed(LETKF(localisation="auto"))
+        assert run.rmse_analysis < 0.9 * analysed(ETKF()).rmse_analysis
+        vertical = run.vertical_localisation.item()
+        for horizontal in (1.4, 2.8, 5.6):
+            fixed = analysed(LETKF(localisation={"horizontal": horizontal, "vertical": vertical}))
+            assert run.rmse_analysis < 1.02 * fixed.rmse_analysis
+        return vertical
+
+    assert 1 < learned(0.5) < learned(1.5) / 2 < 8
 
 
 def test_one_half_width_over_depth_gets_a_warning_and_a_wrong_axis_an_error():
