@@ -185,14 +185,14 @@ FLAWS = {
 
 @pytest.mark.parametrize("flaw", FLAWS)
 @pytest.mark.parametrize("system", ["lorenz63", "lorenz96"])
-def test_a_run_made_wrong_gets_the_right_verdict_with_or_without_a_truth(system, flaw):
+@pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in (1, 2))])
+def test_a_run_made_wrong_gets_the_right_verdict_with_or_without_a_truth(system, flaw, seed):
     changes, kind = FLAWS[flaw]
-    for seed in range(3):
-        run = flawed(system, seed, **changes)
-        for view in (run, hidden_truth(run)):
-            found = diagnostics.verdicts(view)
-            assert [verdict.kind for verdict in found] == ([kind] if kind else [])
-            assert flaw != "biased" or "sensor 1 by +" in found[0].finding
+    run = flawed(system, seed, **changes)
+    for view in (run, hidden_truth(run)):
+        found = diagnostics.verdicts(view)
+        assert [verdict.kind for verdict in found] == ([kind] if kind else [])
+        assert flaw != "biased" or "sensor 1 by +" in found[0].finding
 
 
 @pytest.mark.parametrize(

@@ -156,7 +156,7 @@ def test_a_likelihood_with_a_hard_edge():
     ("case", "members", "keys", "cycles", "limit"),
     [
         ("lorenz63-standard", 10, {}, 1000, 0.60),
-        ("lorenz63-standard", 40, {}, 1000, 0.42),
+        pytest.param("lorenz63-standard", 40, {}, 1000, 0.42, marks=pytest.mark.slow),
         ("lorenz96", 10, {"localisation": 7.28}, 800, 0.23),
     ],
 )
@@ -166,6 +166,7 @@ def test_its_scores_in_short(case, members, keys, cycles, limit):
     )
 
 
+@pytest.mark.slow
 def test_it_beats_the_letkf_on_the_hard_lorenz96():
     # In a short run one burst of error would decide a mean, so this compares medians over time.
     def typical_error(table):

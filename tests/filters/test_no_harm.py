@@ -81,7 +81,13 @@ class ChaosAndConstant(da.ForecastModel):
     [
         (OwnNoise(), [0, 0], 1, Gaussian(1.0)),
         (ChaosAndConstant(), [1.5, -1.5, 25.5, 0], 0.2, Gaussian(2.0)),
-        (ChaosAndConstant(), [1.5, -1.5, 25.5, 0], 0.2, obs.StudentT(1.0, 3)),
+        pytest.param(
+            ChaosAndConstant(),
+            [1.5, -1.5, 25.5, 0],
+            0.2,
+            obs.StudentT(1.0, 3),
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_an_uninformed_constant_keeps_its_prior_beside_any_model(model, start, interval, law):

@@ -40,6 +40,7 @@ def test_examples_run_and_links_lead_somewhere(page, cli, tmp_path, monkeypatch)
                 assert (status, errors) == (0, ""), line
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:At time")  # one June flood has no rain to explain it
 def test_the_catchment_beats_the_open_loop_on_a_real_river(shared, tmp_path):
     for _, title, code in BLOCK.findall((ROOT / "docs" / "catchment.md").read_text()):
