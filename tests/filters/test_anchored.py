@@ -246,3 +246,10 @@ def test_extinction_gets_its_posterior_weight_when_the_sensor_reads_an_output():
     ill = run.analysis_ensemble.values[-1, :, 0]
     assert np.mean(ill < 1e-9) == pytest.approx(exact[0], abs=0.05)
     assert ill.mean() == pytest.approx(exact @ sizes, abs=0.05)
+
+
+def test_the_effective_size_of_a_new_cloud_counts_its_points_and_not_the_members():
+    prior = da.gaussian_ensemble(0, 1, 20, seed=0)
+    vague = da.Likelihood(np.tanh, obs.Gaussian(1e6), [0.0])
+    analysis = da.update(prior, vague, AnchoredKME(), seed=0)
+    assert 500 < analysis.diagnostics["effective_size"] <= 512  # a few points go to the jumps

@@ -43,6 +43,7 @@ class Cloud:
         """A smooth version of equal members, with their mean and covariance."""
         cloud = cls(members, _equal(len(members)))
         cloud.resample(max(int(constants.TUNING.points), 4 * len(members)), rng)
+        cloud.smallest_effective = float(len(cloud.points))
         return cloud
 
     @property
