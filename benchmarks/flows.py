@@ -36,7 +36,7 @@ BURN_IN = 50
 def integrator(name: str):
     """A compiled function (members, span, steps) → members."""
     facts = FACTS[name]
-    rhs = getattr(flows, name)._rhs
+    rhs = getattr(flows, name)._rhs  # noqa: SLF001
     rhs = numba.njit(getattr(rhs, "py_func", rhs), error_model="numpy")
     state = [f"x[{k}]" for k in range(len(facts["initial_conditions"]))]
     parameters = [repr(float(value)) for _, value in sorted(facts["parameters"].items())]
@@ -79,7 +79,7 @@ class Flow(da.AdditiveNoiseModel):
 
 @functools.cache
 def flow(name: str) -> tuple[Flow, float, np.ndarray] | None:
-    """The model, its interval and an orbit. None if it does not compile, is too stiff, or comes to rest."""
+    """The model, its interval and an orbit. None if it fails to compile, is stiff, or comes to rest."""
     integrate = integrator(name)
     interval = FACTS[name]["period"] / 3
     states = [np.array([FACTS[name]["initial_conditions"]], float)]

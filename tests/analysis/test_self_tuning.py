@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from problems import RING, Patchy, ring
 from scipy import stats
 from scipy.spatial.distance import cdist
+from smooth_fields import score
 
 import dafilter as da
 from dafilter.filters import EAKF, ETKF, KAKMED, KMED, LETKF, AnchoredKME, DEnKF, EnKF
@@ -117,3 +118,19 @@ def test_a_localised_step_keeps_its_error_law():
         da.Ensemble(members, space=da.Space([0.0])), outlier, KMED(localisation=5), seed=0
     )
     assert found.ensemble.mean[0] == pytest.approx(np.average(grid, weights=density), abs=0.05)
+
+
+@pytest.mark.parametrize("inflation", [1.06, "adaptive"])
+def test_the_stochastic_enkf_keeps_track_with_no_radius_given(inflation):
+    run = ring_run(EnKF(localisation="auto", inflation=inflation), cycles=200)
+    assert run.rmse_analysis[80:].mean() < 0.6  # the observations alone give 1
+
+
+def test_on_a_smooth_field_the_half_width_and_the_inflation_do_not_feed_each_other():
+    """The model is right, and the best LETKF has the half-width 4 and no inflation."""
+    errors = [
+        score("plate", step, 0) for step in (AnchoredKME(), LETKF(localisation=4, rotate=True))
+    ]
+    (rmse, spread), (rival, _) = errors
+    assert rmse < 1.15 * rival
+    assert 0.8 < spread / rmse < 1.3

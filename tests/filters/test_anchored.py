@@ -253,3 +253,46 @@ def test_the_effective_size_of_a_new_cloud_counts_its_points_and_not_the_members
     vague = da.Likelihood(np.tanh, obs.Gaussian(1e6), [0.0])
     analysis = da.update(prior, vague, AnchoredKME(), seed=0)
     assert 500 < analysis.diagnostics["effective_size"] <= 512  # a few points go to the jumps
+
+
+class Orbit(da.AdditiveNoiseModel):
+    """A rotation that is faster further out, so that an error in the radius spoils the phase."""
+
+    size = 2
+
+    def propagate(self, members, t0, t1):
+        z = members[:, 0] + 1j * members[:, 1]
+        z = z * np.exp(1j * abs(z) ** 2)
+        return np.column_stack([z.real, z.imag])
+
+
+def test_members_on_a_circle_stay_on_it():
+    """The model keeps each radius, so the exact posterior has none but 1."""
+    angles = np.linspace(-1, 1, 30)
+    prior = np.column_stack([np.cos(angles), np.sin(angles)])
+    reading = obs.Subset([0]), obs.Gaussian(1.0)
+    twin = da.simulate(Orbit(), *reading, start=[1.0, 0.0], times=range(1, 41), seed=0)
+    runs = [
+        da.assimilate(Orbit(), twin.observations, step, prior, truth=twin.truth, seed=0)
+        for step in (AnchoredKME(), ETKF(rotate=True))
+    ]
+    ours, kalman = (np.linalg.norm(run.analysis_ensemble[20], axis=1).std() for run in runs)
+    assert ours < 0.5 * kalman
+    assert (runs[0].inflation == 1).all()
+
+
+def test_stages_reach_far_into_the_priors_tail():
+    prior = da.gaussian_ensemble(0.0, 1.0, 200, method="sobol")
+    analysis = da.update(prior, lambda x: 0.5 * (x[:, 0] - 4) ** 2 / 0.01, AnchoredKME(), seed=0)
+    assert analysis.ensemble.mean[0] == pytest.approx(4 / 1.01, abs=0.05)
+    assert analysis.ensemble.spread[0] == pytest.approx(101**-0.5, rel=0.2)
+
+
+def test_one_split_component_among_normal_ones_is_not_taken_for_normal():
+    rng = np.random.default_rng(0)
+    prior = rng.standard_normal((1000, 6))
+    prior[:, 0] = 0.3 * prior[:, 0] + rng.choice([-3, 3], 1000)
+    likelihood = da.Likelihood(obs.Identity(), obs.Gaussian([1.0] + [100.0] * 5), [1.0] + [0.0] * 5)
+    weights = np.exp(-likelihood(prior))
+    posterior = da.update(prior, likelihood, AnchoredKME(), seed=0).ensemble
+    assert posterior.mean[0] == pytest.approx(np.average(prior[:, 0], weights=weights), abs=0.1)

@@ -187,7 +187,7 @@ UNLOCALISED = {
     "exact": (LINEAR, {"exact"}),
     "exact, with gross innovations": (
         replace(LINEAR, gross={0: 30, 3: 50, 6: -40, 7: -40}),
-        {"exact", "doubted", "believed"},
+        {"exact", "ensemble", "doubted", "believed"},
     ),
     "a wrong linear model": (
         replace(LINEAR, drift=2, cycles=16),

@@ -270,3 +270,16 @@ def test_inflating_logarithms_widens_their_values_by_no_more_than_that_factor():
     logs = np.random.default_rng(0).normal(0, 2, (50, 1))
     held = _with_tails_limited(1.5 * logs, logs, np.array([True]))
     assert np.expm1(held.var()) == pytest.approx(1.5**2 * np.expm1(logs.var()))
+
+
+def test_no_logarithm_is_thrown_far_above_all_that_the_forecast_holds():
+    """A store that is nearly empty in most members, and that no sensor reads."""
+    rng = np.random.default_rng(0)
+    store = np.where(rng.random(60) < 0.8, 10 ** rng.uniform(-20, -5, 60), rng.uniform(1, 2, 60))
+    model = LinearModel(np.eye(2))
+    model.log_transform = True
+    prior = np.column_stack([rng.lognormal(size=60), store])
+    likelihood = da.Likelihood(Subset([0]), Gaussian(0.1), [2.0])
+    for seed in range(5):
+        posterior = da.update(prior, likelihood, AnchoredKME(), model=model, seed=seed).ensemble
+        assert posterior.members[:, 1].max() < 2 * store.max()

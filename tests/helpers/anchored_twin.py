@@ -216,7 +216,7 @@ def taken_off(rows, spread_before, logs, gains, reached, weights=None):
     factors = np.ones(len(logs))
     for k in np.flatnonzero((logs > 0) & (growths > 0)):
         removed = max(1 - np.exp(growths[k] - logs[k]), 0)
-        excess = min(growths[k], (1 - min(removed / gains[k], 1)) * logs[k])
+        excess = min(growths[k], (1 - min(removed / gains[k], 1) ** 2) * logs[k])
         factors[k] = np.exp(-excess / 2)
     if factors.min() < 0.999:
         reached.add("take off")
@@ -240,16 +240,16 @@ def skewness_and_kurtosis(rows, weights):
     return weights @ standard**3, weights @ standard**4
 
 
-def non_gaussianity(residuals):
+def non_gaussianities(residuals):
     n = len(residuals)
     if n < 5:
-        return 1.0
+        return np.ones(1)
     skewness, kurtosis = skewness_and_kurtosis(residuals, equal(n))
     skewness_variance = 6 * (n - 2) / ((n + 1) * (n + 3))
     kurtosis_mean = 3 * (n - 1) / (n + 1)
     kurtosis_variance = 24 * n * (n - 2) * (n - 3) / ((n + 1) ** 2 * (n + 3) * (n + 5))
     squares = skewness**2 / skewness_variance + (kurtosis - kurtosis_mean) ** 2 / kurtosis_variance
-    return np.minimum(squares, T.gross**2).mean() / 2
+    return np.minimum(squares, T.gross**2) / 2
 
 
 def shows_linearity(cycle):
@@ -512,11 +512,11 @@ def weighed(cloud, cycle, most, log_factors=0.0):
     return Cloud(cloud.points, normalised(cloud.log_weights - power * misfits)), power
 
 
-def in_stages(cloud, cycle, rng):
+def in_stages(cloud, cycle, left, rng):
     count = 8 * len(cloud.points)
-    left = 1.0
     for _ in range(30):
-        cloud = cloud.resampled(count, rng, effective_size(cloud.weights) / 16)
+        most_cells = 16 if cloud.has_several_modes else 1
+        cloud = cloud.resampled(count, rng, effective_size(cloud.weights) / most_cells)
         cloud, power = weighed(cloud, cycle, left)
         left -= power
         if left == 0:
@@ -530,8 +530,10 @@ def assimilated(prior, cycle, log_factors, reached, rng):
     cloud, power = weighed(prior, cycle, 1.0, log_factors)
     if power < 1 and not cycle.is_declared_linear:
         reached.add("stages")
-        start = Cloud(prior.points, normalised(prior.log_weights + log_factors))
-        cloud, power = in_stages(start, cycle, rng)
+        if log_factors.any():
+            cloud, power = in_stages(cloud, cycle, 1 - power, rng)
+        else:
+            cloud, power = in_stages(prior, cycle, 1.0, rng)
     if power < 1 or len(cloud.points) > count or effective_size(cloud.weights) < count / 2:
         reached.add("resampling")
         cloud = cloud.resampled(count, rng)
@@ -572,6 +574,7 @@ class LearnedHalfWidth:
         self.candidates = self.class_distances[0] * 2 ** np.arange(0, doublings, 1 / 4)
         self.squares = 0.0
         self.evidence = 0.0
+        self.mean_square = None
         self.limit = np.inf
         self.cycles = 0
 
@@ -587,7 +590,7 @@ class LearnedHalfWidth:
         apart = self.distances.between_sensors[np.ix_(cycle.sensors, cycle.sensors)]
         judged = self.judged(self.suggested(cycle.members), residuals, apart, level)
 
-        factor = T.widening / np.log2(2 + np.median(residuals.var(axis=0, ddof=1)))
+        factor = T.widening / np.log2(2 + self.variance(residuals))
         if index > 2:
             reached.add("narrowing")
             factor /= min(2 ** (index - 2), 2)
@@ -604,6 +607,15 @@ class LearnedHalfWidth:
         else:
             reached.add("learned half-width")
         return min(half_width, self.limit)
+
+    def variance(self, residuals):
+        median = np.median(residuals.var(axis=0, ddof=1))
+        squares = np.minimum(residuals.mean(axis=0) ** 2, T.significance**2 * (1 + median))
+        if self.mean_square is None:
+            self.mean_square = 1 + median
+        self.mean_square += (squares.mean() - self.mean_square) / T.persistence
+        chance = np.sqrt(2 / len(squares) / T.persistence)
+        return max(median, self.mean_square * (1 - T.significance * chance) - 1)
 
     def suggested(self, members):
         """The place of c₀ among the candidates."""
@@ -661,6 +673,7 @@ class AnchoredTwin:
         self.index = 1.0  # J
         self.was_gross = False
         self.cloud = None
+        self.poorness = None  # the running mean of v
         self.starts = None  # the members that were drawn from the cloud
         self.form = None
         self.doubted = 0
@@ -721,19 +734,21 @@ class AnchoredTwin:
     def watch(self, residuals):
         """Bring the alarm and J up to date."""
         surprise = min(alarm_score(residuals, self.is_localised), T.significance)
-        self.alarm = np.clip(self.alarm + surprise - T.allowance, 0, 2 * T.alarm)
+        self.alarm = max(self.alarm + surprise - T.allowance, 0)
         if self.is_alarmed:
             self.reached.add("alarm")
         memory = min(self.inflation.cycles - 1 + T.persistence, T.memory)
-        self.index += (non_gaussianity(residuals) - self.index) / memory
+        self.index += (non_gaussianities(residuals).mean() - self.index) / memory
 
     def chosen_form(self, cycle, residuals):
         if self.is_localised:
             return ENSEMBLE
-        looks_normal = self.form == EXACT or non_gaussianity(residuals) < T.significance**2
-        if looks_normal and shows_linearity(cycle):
-            return ENSEMBLE if self.is_alarmed else EXACT
-        if suits_a_cloud(cycle) and not self.doubted:
+        indices = non_gaussianities(residuals)
+        looks_normal = indices.mean() < T.significance**2 and indices.max() < T.gross**2 / 2
+        if (looks_normal or self.form == EXACT) and shows_linearity(cycle):
+            return ENSEMBLE if self.is_alarmed or self.was_gross else EXACT
+        is_trusted = not self.is_alarmed or (self.poorness is not None and self.poorness < 1 / 2)
+        if suits_a_cloud(cycle) and is_trusted and not self.doubted:
             return CLOUD
         return ENSEMBLE
 
@@ -746,11 +761,12 @@ class AnchoredTwin:
         members = forecast.copy()
         used_logs = np.zeros(size)
         powers = []
+        index = 1.0 if self.is_alarmed and not self.is_localised else self.index
         for columns in domains:
             taper = tapers[columns[0]]
             local = (residuals * np.sqrt(taper))[:, taper > 0]
             members[:, columns], used_logs[columns], power = domain_update(
-                forecast[:, columns], local, logs[columns[0]], self.index
+                forecast[:, columns], local, logs[columns[0]], index
             )
             powers.append(power)
         self.weighted_share = np.mean(powers)
@@ -811,6 +827,9 @@ class AnchoredTwin:
         if self.cloud is not None:
             points, poorness = carried(self.starts, cycle.noise_free, self.cloud.points, rng)
             cloud = Cloud(points, self.cloud.weights.copy())
+        if self.poorness is None:
+            self.poorness = poorness
+        self.poorness += (poorness - self.poorness) / T.persistence
         replaced = int(poorness**2 * count)
         if replaced == count:
             cloud = of_members.resampled(count, rng)
