@@ -9,12 +9,11 @@ import sys
 import warnings
 
 import numpy as np
-from problems import HELD_OUT, TUNED_ON
+from problems import PROBLEMS
 
 import dafilter as da
 from dafilter.filters import ETKF, LETKF, AnchoredKME, EnKF, ParticleFilter
 
-PROBLEMS = TUNED_ON | HELD_OUT
 INFLATIONS = 1.0, 1.02, 1.05, 1.1, 1.2, 1.4
 RELAXATIONS = 0.3, 0.6, 0.8, 0.95
 

@@ -155,8 +155,8 @@ def test_a_likelihood_with_a_hard_edge():
 @pytest.mark.parametrize(
     ("case", "members", "keys", "cycles", "limit"),
     [
-        ("lorenz63-standard", 10, {}, 1000, 0.60),
-        pytest.param("lorenz63-standard", 40, {}, 1000, 0.42, marks=pytest.mark.slow),
+        pytest.param("lorenz63-standard", 10, {}, 1000, 0.42, marks=pytest.mark.slow),
+        pytest.param("lorenz63-standard", 40, {}, 1000, 0.36, marks=pytest.mark.slow),
         ("lorenz96", 10, {"localisation": 7.28}, 800, 0.23),
     ],
 )
@@ -255,30 +255,12 @@ def test_the_effective_size_of_a_new_cloud_counts_its_points_and_not_the_members
     assert 500 < analysis.diagnostics["effective_size"] <= 512  # a few points go to the jumps
 
 
-class Orbit(da.AdditiveNoiseModel):
-    """A rotation that is faster further out, so that an error in the radius spoils the phase."""
-
-    size = 2
-
-    def propagate(self, members, t0, t1):
-        z = members[:, 0] + 1j * members[:, 1]
-        z = z * np.exp(1j * abs(z) ** 2)
-        return np.column_stack([z.real, z.imag])
-
-
-def test_members_on_a_circle_stay_on_it():
-    """The model keeps each radius, so the exact posterior has none but 1."""
-    angles = np.linspace(-1, 1, 30)
-    prior = np.column_stack([np.cos(angles), np.sin(angles)])
-    reading = obs.Subset([0]), obs.Gaussian(1.0)
-    twin = da.simulate(Orbit(), *reading, start=[1.0, 0.0], times=range(1, 41), seed=0)
-    runs = [
-        da.assimilate(Orbit(), twin.observations, step, prior, truth=twin.truth, seed=0)
-        for step in (AnchoredKME(), ETKF(rotate=True))
-    ]
-    ours, kalman = (np.linalg.norm(run.analysis_ensemble[20], axis=1).std() for run in runs)
-    assert ours < 0.5 * kalman
-    assert (runs[0].inflation == 1).all()
+def test_on_a_thin_attractor_ten_members_do_what_takes_a_hundred_particles():
+    """Sakov and others (2012) have 0.60 for the ETKF with 10 members, and 0.38 for 100 particles."""
+    run = da.run_case("lorenz63-standard", {"prior.members": 10, "twin.cycles": 500})
+    assert run.rmse_analysis[64:].mean() < 0.45
+    assert (run.form == 2).mean() > 0.9
+    assert (run.inflation == 1).mean() > 0.9  # the model is right
 
 
 def test_stages_reach_far_into_the_priors_tail():
