@@ -87,7 +87,7 @@ def apply(
     _require_usable(analysis, step, prior)
     posterior = analysis.ensemble
     if adaptive is not None:
-        posterior = adaptive.taken_back(posterior)
+        posterior = adaptive.taken_off(posterior)
     log_evidence = analysis.log_evidence
     if math.isnan(log_evidence):
         log_evidence = log_evidence_from(prior, likelihood)

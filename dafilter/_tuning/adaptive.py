@@ -16,7 +16,7 @@ from dafilter._tuning.ties import Ties
 
 
 class AdaptiveInflation:
-    """One cycle's inflation of the forecast, and what is taken back of it after the analysis.
+    """One cycle's inflation of the forecast, and what is taken off again after the analysis.
 
     Attributes:
         prior: the inflated forecast.
@@ -47,7 +47,7 @@ class AdaptiveInflation:
         wider = {k: inflated(x, weights, factors) for k, x in by_member.items() if x is not None}
         self.prior = dataclasses.replace(prior, **wider)  # type: ignore[arg-type]
 
-    def taken_back(self, posterior: Ensemble) -> Ensemble:
+    def taken_off(self, posterior: Ensemble) -> Ensemble:
         """Without the inflation that the analysis did not remove."""
         factors = retained(self._spread, posterior.spread, self._logs, self._gains)
         members = inflated(posterior.members, posterior.weights, factors)

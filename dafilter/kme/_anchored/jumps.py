@@ -1,8 +1,8 @@
 """Let the truth jump out of the cloud now and then, so that a cloud that has lost it finds it again.
 
-A jump of size s adds noise with the covariance s² (C + diag C) / 2, where C is the cloud's. Its
-diagonal part thickens a thin cloud, which no inflation would. Nearly all points stay where they are,
-so the next observations can undo a false alarm.
+A jump of size s adds noise with the covariance s² D (C + diag C) D / 2, where C is the members' and
+D has each component's largest r² with a sensor. The diagonal part thickens a thin cloud, which no
+inflation would. Nearly all points stay where they are, so later observations can undo a false alarm.
 """
 
 import numpy as np
