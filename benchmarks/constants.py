@@ -1,8 +1,8 @@
-"""How much each constant of `dafilter/_tuning/constants.py` matters.
+"""The table of docs/default-filter.md: what each constant of `dafilter/_tuning/constants.py` is worth.
 
-Each is divided and multiplied by 3 in turn, on the problems that it can act on. The figure is the
-largest rise in any problem's score, which is a geometric mean over four seeds. Chance alone gives up
-to about 5%. It takes about half an hour.
+Each is given other values in turn, on problems that it can act on. A figure is the geometric mean,
+over the seeds, of the score with that value over the score with the usual one, ± its standard error.
+A lost run counts as ten times the usual score.
 """
 
 import multiprocessing
@@ -11,18 +11,18 @@ import warnings
 
 import numpy as np
 from beyond_lorenz import PROBLEMS
+from flows import filtered
 from problems import L63, RING, Problem, ring
 from smooth_fields import score
 
 import dafilter as da
 from dafilter._tuning import constants
 from dafilter.filters import AnchoredKME
-from dafilter.models import Lorenz63, Lorenz96
-from dafilter.observations import Gaussian, Identity, Subset
+from dafilter.models import LinearModel, Lorenz63, Lorenz96
+from dafilter.observations import Function, Gaussian, Identity, Linear, Subset
 
 USUAL = constants.TUNING
-SEEDS = range(1000, 1004)
-SHARES = "rejuvenation", "jitter", "spanned_share"  # these must stay below 1
+SEEDS = range(1000, 1008)
 
 
 class Nowhere(da.ForecastModel):
@@ -45,70 +45,164 @@ class Drifting(da.ForecastModel):
         return members
 
 
+class Tides(da.ForecastModel):
+    """Six waves round a ring of 60 cells, each stirred by its own noise. It has no positions."""
+
+    size = 60
+    PHASES = 2 * np.pi * np.outer([3, 5, 8], np.arange(60)) / 60
+    WAVES = np.vstack([np.cos(PHASES), np.sin(PHASES)])
+
+    def advance(self, members, t0, t1, rng):
+        amplitudes = np.roll(members, 1, axis=1) @ self.WAVES.T / 30
+        return (0.98 * amplitudes + 0.1 * rng.standard_normal(amplitudes.shape)) @ self.WAVES
+
+
+def rough(size: int) -> LinearModel:
+    """A field that forgets all in each cycle, with long correlations but much fine detail."""
+    apart = abs(np.arange(size) - np.arange(size)[:, None])
+    model = LinearModel(np.zeros((size, size)), noise=np.exp(-apart / 30))
+    model.positions = da.Space(np.arange(size))
+    return model
+
+
 HALF = Subset(range(0, 40, 2))
+MIXTURES = Linear(np.random.default_rng(0).standard_normal((20, 40)) / 40**0.5)
+SQUARE = Function(np.square)
 # fmt: off
 PROBLEMS |= {
-    "lorenz63": Problem(Lorenz63(dt=0.01), Identity(), Gaussian(2.0), L63, 2.0, 0.4, 400, 30),
+    "lorenz63": Problem(Lorenz63(dt=0.01), Identity(), Gaussian(2.0), L63, 2.0, 0.25, 400, 30),
     "lorenz96": Problem(ring(), Identity(), Gaussian(1.0), RING, 1.0, 0.05, 400, 10),
+    "few": Problem(ring(), Identity(), Gaussian(1.0), RING, 1.0, 0.05, 400, 5),
     "nowhere": Problem(Nowhere(), Identity(), Gaussian(1.0), RING, 1.0, 0.05, 300, 10),
-    "hard": Problem(Lorenz96(40, dt=0.02), HALF, Gaussian(0.5), RING, 0.1, 0.4, 150, 60),
+    "mixtures": Problem(Nowhere(), MIXTURES, Gaussian(0.1), RING, 0.1, 0.05, 200, 30),
+    "hard": Problem(Lorenz96(40, dt=0.02), HALF, Gaussian(0.5), RING, 0.1, 0.4, 120, 60),
     "short-ring": Problem(Lorenz96(8, dt=0.05), Subset([0, 2, 4, 6]), Gaussian(1.0),
                           RING[:8], 1.0, 0.2, 300, 40),
+    "long-ring": Problem(Lorenz96(24, dt=0.05), Identity(), Gaussian(1.0),
+                         RING[:24], 1.0, 0.1, 120, 120),
+    "tides": Problem(Tides(), Subset(range(0, 60, 7)), Gaussian(0.1), np.zeros(60), 0.1, 1, 150, 20),
+    "rough": Problem(rough(120), Identity(), Gaussian(0.01), np.zeros(120), 1.0, 1, 30, 12),
 }
 # fmt: on
-SMALL = ["lorenz63", "short-ring", "wrong-lorenz", "puddle", "catchment", "double-well"]
-LARGE = ["lorenz96", "hard", "plate", "waves", "patchy", "logarithms"]
-ACTS_ON = {
-    "memory persistence significance gross": [*SMALL[:4], *LARGE, "constants"],
-    "level_rate local_rate highest_factor": ["wrong-lorenz", *LARGE],
-    "alarm allowance": [*SMALL, "linear"],
-    "widening doubt decided_share spanned_share estimation_loss rejuvenation": LARGE,
-    "ample_members members_per_dimension": [*SMALL, *LARGE],
-    "local_square": ["nowhere"],
-    "least_mass": ["puddle"],
-    "largest_cloud points effective_share jitter split jump_chance": SMALL,
+
+# For each constant: the other values, and the problems. Those with capitals are flows.
+TRIALS = {
+    "memory": ((10, 1e6), "wrong-lorenz patchy constants"),
+    "persistence": ((1, 200), "constants waves"),
+    "significance": ((0.3, 30), "constants lorenz96"),
+    "gross": ((2, 1e4), "outliers puddle"),
+    "level_rate": ((0, 0.3), "wrong-lorenz lorenz96"),
+    "local_rate": ((0, 3), "patchy lorenz96"),
+    "highest_factor": ((1.2, 1e6), "wrong-forcing too-sharp"),
+    "alarm": ((1, 1e6), "wrong-lorenz lorenz63"),
+    "widening": ((1, 6), "waves lorenz96"),
+    "doubt": ((0, 2), "hard"),
+    "decided_share": ((0.05, 10), "few rough"),
+    "spanned_share": ((0, 1.1), "tides lorenz96"),
+    "local_square": ((-1, 1), "mixtures nowhere"),
+    "ample_members": ((1, 50), "hard lorenz63"),
+    "members_per_dimension": ((0.5, 10), "hard lorenz63"),
+    "rejuvenation": ((0, 1), "hard waves"),
+    "largest_cloud": ((2, 30), "lorenz63 long-ring"),
+    "points": ((32, 4096), "HyperLorenz Coullet"),
+    "effective_share": ((0.003, 0.9), "lorenz63 catchment"),
+    "jitter": ((0.02, 1), "lorenz63 HenonHeiles"),
+    "split": ((0, 3), "modes lorenz63"),
+    "jump_chance": ((1e-30, 0.1), "lorenz63 HenonHeiles"),
 }
 
 
-def harm(seed: int) -> float:
+def harm_to_constants(seed: int) -> float:
     """1, plus how far the constants' means and spreads end from their exact ones."""
     rng = np.random.default_rng(seed)
     cycles = 1000
     values = (0.1 + rng.normal(size=cycles)).cumsum() + rng.normal(size=cycles)
     seen = da.Observations(range(cycles), values, Subset([0]), Gaussian(1.0))
     prior = da.gaussian_ensemble(np.zeros(3), 1.0, 40, seed=seed)
-    last = da.assimilate(Drifting(), seen, AnchoredKME(), prior, seed=seed, ensembles=0).isel(
-        time=-1
-    )
+    run = da.assimilate(Drifting(), seen, AnchoredKME(), prior, seed=seed, ensembles=0)
+    last = run.isel(time=-1)
     spread = np.array([(1 + 0.01 * cycles) ** -0.5, 1])
     mean = np.array([0.1 * values[-1] * spread[0] ** 2, 0])
     misses = np.log(last.analysis_spread[1:] / spread), (last.analysis_mean[1:] - mean) / spread
     return 1 + np.abs(misses).mean()
 
 
-def mean_score(problem: str, changes: dict[str, float]) -> float:
+def error_with_outliers(seed: int) -> float:
+    """On Lorenz-96, where one reading in every 40 cycles is off by 100."""
+    times = 0.05 * np.arange(1, 301)
+    twin = da.simulate(ring(), Identity(), Gaussian(1.0), start=RING, times=times, seed=seed)
+    values = twin.observations.values.copy()
+    values[40::40, 0] += 100
+    seen = da.Observations(times, values, Identity(), Gaussian(1.0))
+    prior = da.gaussian_ensemble(RING, 1.0, 10, seed=seed)
+    run = da.assimilate(
+        ring(), seen, AnchoredKME(), prior, truth=twin.truth, seed=seed, ensembles=0
+    )
+    return run.rmse_analysis[50:].mean().item()
+
+
+def error_with_a_misstated_sensor(seed: int) -> float:
+    """On Lorenz-96, where the errors' deviation is five times what the filter is told."""
+    times = 0.05 * np.arange(1, 201)
+    twin = da.simulate(ring(), HALF, Gaussian(1.0), start=RING, times=times, seed=seed)
+    seen = da.Observations(times, twin.observations.values, HALF, Gaussian(0.04))
+    prior = da.gaussian_ensemble(RING, 1.0, 10, seed=seed)
+    run = da.assimilate(
+        ring(), seen, AnchoredKME(), prior, truth=twin.truth, seed=seed, ensembles=0
+    )
+    return run.rmse_analysis[50:].mean().item()
+
+
+def width_of_modes(seed: int) -> float:
+    """1, plus how far two sharp modes at ±√3 are from their width, after one update."""
+    prior = da.gaussian_ensemble(0.4, 1.0, 200, seed=seed)
+    likelihood = da.Likelihood(SQUARE, Gaussian(1e-3), [3.0])
+    members = da.update(prior, likelihood, AnchoredKME(), seed=seed).ensemble.members
+    width = np.sqrt(((abs(members) - 3**0.5) ** 2).mean())
+    return 1 + abs(np.log(width / (1e-3 / 12) ** 0.5))
+
+
+OTHER_SCORES = {
+    "constants": harm_to_constants,
+    "outliers": error_with_outliers,
+    "too-sharp": error_with_a_misstated_sensor,
+    "modes": width_of_modes,
+}
+
+
+def scored(problem: str, changes: dict[str, float], seed: int) -> float:
     warnings.simplefilter("ignore")
     constants.TUNING = USUAL._replace(**changes)
-    if problem == "constants":
-        scores = [harm(seed) for seed in SEEDS]
-    else:
-        scores = [score(problem, AnchoredKME(), seed)[0] for seed in SEEDS]
-    return np.exp(np.log(scores).mean())
+    if problem[0].isupper():
+        return filtered(problem, AnchoredKME(), seed)[1]
+    if problem not in OTHER_SCORES:
+        return score(problem, AnchoredKME(), seed)[0]
+    try:
+        return OTHER_SCORES[problem](seed)
+    except da.DafilterError:
+        return np.inf
 
 
 if __name__ == "__main__":
-    problems_of = {name: problems for names, problems in ACTS_ON.items() for name in names.split()}
-    everything = sorted(set().union(*ACTS_ON.values()))
+    assert tuple(TRIALS) == USUAL._fields
+    usual = {}
     with multiprocessing.Pool() as pool:
-        usual = dict(
-            zip(everything, pool.starmap(mean_score, [(p, {}) for p in everything]), strict=True)
-        )
-        for name in sys.argv[1:] or USUAL._fields:
-            problems = problems_of[name]
+
+        def scores(problem: str, changes: dict[str, float]) -> np.ndarray:
+            return np.array(pool.starmap(scored, [(problem, changes, seed) for seed in SEEDS], 1))
+
+        for name in sys.argv[1:] or TRIALS:
+            values, problems = TRIALS[name]
             cells = []
-            for factor in 1 / 3, 3:
-                value = min(factor * getattr(USUAL, name), 0.95 if name in SHARES else np.inf)
-                scores = pool.starmap(mean_score, [(p, {name: value}) for p in problems], 1)
-                rises = np.array(scores) / [usual[p] for p in problems] - 1
-                cells.append(f"{value:.3g}: {rises.max():+.0%} on {problems[rises.argmax()]}")
-            print(name, *cells, sep=" | ", flush=True)
+            for value in values:
+                rises = {}
+                for problem in problems.split():
+                    if problem not in usual:
+                        usual[problem] = scores(problem, {})
+                    ratios = scores(problem, {name: value}) / usual[problem]
+                    rises[problem] = np.log(np.minimum(ratios, 10))
+                worst = max(rises, key=lambda problem: rises[problem].mean())
+                ratio = np.exp(rises[worst].mean())
+                error = ratio * rises[worst].std(ddof=1) / len(SEEDS) ** 0.5
+                cells.append(f"{value:g}: {ratio:.2f} ± {error:.2f} on `{worst}`")
+            print(f"| `{name}` | {getattr(USUAL, name):g} | {' | '.join(cells)} |", flush=True)

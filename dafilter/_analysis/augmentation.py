@@ -17,6 +17,7 @@ from dafilter._geometry.distances import geometry_of
 from dafilter._geometry.space import Extended, Space
 from dafilter._state.layout import Layout
 from dafilter._support.arguments import Array, Indices, Mask
+from dafilter._tuning.ceilings import CEILINGS
 from dafilter._tuning.correlation_taper import BY_PAIR
 from dafilter._tuning.correlations import unit_rows
 from dafilter._tuning.inflation import FACTORS
@@ -131,7 +132,7 @@ def _extended(space: Space, positions: bytes, like: bytes) -> Space:
 
 
 def _keys_by_component(step: AnalysisStep) -> set[str]:
-    return {FACTORS, TIES, *step.memory_by_component}
+    return {FACTORS, CEILINGS, TIES, *step.memory_by_component}
 
 
 def _with_columns(

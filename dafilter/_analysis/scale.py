@@ -126,13 +126,12 @@ class Scale:
         """The analysis' members in the model's units. It and `forecast` are on this scale."""
         posterior = analysis.ensemble
         members = posterior.members
-        if has_learned_inflation(self._step):
+        if has_learned_inflation(self._step) and not analysis.diagnostics.get("exact"):
             is_logged = np.isfinite(self.layout.transform.lower)
             if self._anamorphosis:
                 is_logged[self._anamorphosis.columns] = False
-            members = _with_tails_limited(members, forecast, is_logged)
             is_logged[self.layout.observable :] = False  # parameters must be free to travel
-            members = _with_peaks_limited(members, forecast, is_logged)
+            members = _without_floods(members, forecast, is_logged)
         states = self.backward(members)
         if states is not members:
             _require_no_overflow(states)
@@ -219,43 +218,25 @@ def _require_no_overflow(states: Array) -> None:
         )
 
 
-def _with_tails_limited(posterior: Array, prior: Array, is_logged: Mask) -> Array:
-    """Where the logarithms' variance has grown by some factor, only the values' may grow by it.
+def _without_floods(posterior: Array, prior: Array, is_logged: Mask) -> Array:
+    """The logarithms, trusted only as far up as the forecast has shown them.
 
-    Otherwise a learned inflation makes the values' spread grow as an exponential of an exponential.
-    """
-    if not is_logged.any():
-        return posterior
-    before = prior.var(axis=0)
-    after = posterior.var(axis=0)
-    grown = np.flatnonzero(is_logged & (after > before) & (before > 0))
-    if not len(grown):
-        return posterior
-    before = before[grown]
-    after = after[grown]
-    # A log-normal law has the relative variance exp(σ²) − 1, and this σ² scales that by after / before.
-    allowed = before + np.log1p((1 - after / before) * np.expm1(-before))
-    mean = posterior[:, grown].mean(axis=0)
-    result = posterior.copy()
-    result[:, grown] = mean + (posterior[:, grown] - mean) * np.sqrt(allowed / after)
-    return result
-
-
-def _with_peaks_limited(posterior: Array, prior: Array, is_logged: Mask) -> Array:
-    """No value ends far above the forecast's largest, unless the whole ensemble has moved there.
-
-    A store that is nearly empty in some members has logarithms so far apart that the least change of
-    their shape would be a flood. So "far" is judged in the values: as far again as from their mean.
+    An update is a regression, and beyond the forecast's range it would be an exponential one. A store
+    that is nearly empty has logarithms so far apart that the least extrapolation would be a flood.
     """
     if not is_logged.any():
         return posterior
     forecast = prior[:, is_logged]
     logs = posterior[:, is_logged]
     top = forecast.max(axis=0)
+    # From one deviation above the top, the mean goes on along the exponential's tangent.
+    beyond = np.maximum(logs.mean(axis=0) - top - np.minimum(forecast.std(axis=0), 1.0), 0.0)
+    logs = logs - (beyond - np.log1p(beyond))
+    # A member stays near that mean, or no further above the top than the top is above the mean value.
+    near = logs.mean(axis=0) + np.minimum(constants.TUNING.significance * logs.std(axis=0), 1.0)
     shown = top + np.log(2 - np.exp(forecast - top).mean(axis=0))
-    moved = logs.mean(axis=0) + np.minimum(constants.TUNING.significance * logs.std(axis=0), 1.0)
     result = posterior.copy()
-    result[:, is_logged] = np.minimum(logs, np.maximum(shown, moved))
+    result[:, is_logged] = np.minimum(logs, np.maximum(shown, near))
     return result
 
 
@@ -271,8 +252,7 @@ def _columns_with_a_point_mass(layout: Layout, members: Array, step: AnalysisSte
     floors[layout.own :][states[:, layout.own :].min(axis=0) == 0] = 0.0
     on_the_lower = (states == floors).sum(axis=0)
     on_the_upper = (states == layout.upper[:count]).sum(axis=0)
-    fewest = max(2, constants.TUNING.least_mass * len(members))
-    has_mass = np.maximum(on_the_lower, on_the_upper) >= fewest
+    has_mass = np.maximum(on_the_lower, on_the_upper) > 1  # a law without one never repeats a value
     has_zero = is_logged & (states == 0).any(axis=0)
     return np.flatnonzero(has_zero | (has_mass & (is_logged | step.keeps_point_masses)))
 

@@ -69,6 +69,12 @@ class Geometry:
         firsts = self.domains(True, False, False)[0]
         return self.positions[firsts[self.is_placed[firsts]]]
 
+    @functools.cached_property
+    def dimensions(self) -> int:
+        """How many horizontal axes the positions vary along, but at least 1."""
+        places = self.positions[self.is_placed][:, self._horizontal]
+        return max(int((places != places[:1]).any(axis=0).sum()), 1)
+
     def embedded(self, positions: Array) -> Array:
         """Points as a `tree` holds them."""
         points = positions[:, self._horizontal]

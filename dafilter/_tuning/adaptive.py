@@ -11,6 +11,7 @@ from dafilter._localisation.domains import DomainBatches, one_domain
 from dafilter._numerics.anomalies import inflated
 from dafilter._numerics.kalman import marginal_spectrum
 from dafilter._support.arguments import Array
+from dafilter._tuning.ceilings import Ceilings
 from dafilter._tuning.inflation import FACTORS, Inflation, by_component, retained
 from dafilter._tuning.ties import Ties
 
@@ -39,17 +40,20 @@ class AdaptiveInflation:
 
         ties = Ties(prior, likelihood, residuals, domains)
         self._spread = prior.spread
-        room = np.maximum(ties.ceilings / np.maximum(self._spread, 1e-100), 1.0)
-        self._logs = np.minimum(logs * ties.shares, 2 * np.log(room))
+        self._ceilings = Ceilings(prior, likelihood, table, domains is not None)
+        self._logs = logs * ties.shares
         factors = np.exp(self._logs / 2)
-        self.memory = {**inflation.memory(), **ties.memory, FACTORS: factors}
+        self.memory = inflation.memory() | ties.memory | self._ceilings.memory | {FACTORS: factors}
         by_member = {name: getattr(prior, name) for name in ("members", "noise_free", "origin")}
         wider = {k: inflated(x, weights, factors) for k, x in by_member.items() if x is not None}
         self.prior = dataclasses.replace(prior, **wider)  # type: ignore[arg-type]
 
     def taken_off(self, posterior: Ensemble) -> Ensemble:
         """Without the inflation that the analysis did not remove."""
-        factors = retained(self._spread, posterior.spread, self._logs, self._gains)
+        spread = posterior.spread
+        factors = retained(self._spread, spread, self._logs, self._gains)
+        factors *= self._ceilings.factors(factors * spread)
+        factors = np.maximum(factors, np.exp(-self._logs / 2))  # any other growth is the step's own
         members = inflated(posterior.members, posterior.weights, factors)
         return dataclasses.replace(posterior, members=members)
 

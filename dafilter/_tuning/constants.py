@@ -33,11 +33,9 @@ class Tuning(NamedTuple):
     highest_factor: float = 8.0
     # Page's cumulative sum at which the innovations have proved a model wrong.
     alarm: float = 30.0
-    # The standard deviations that this sum forgets in each cycle, so that chance never gets there.
-    allowance: float = 0.25
 
     # --- Localisation ---
-    # A cycled filter does best with a wider taper than one analysis does.
+    # A cycled filter does best with so many times the sensors in a domain that one analysis does.
     widening: float = 1.6
     # The share of its value by chance that is taken off a mean r², lest a fit magnify its noise.
     doubt: float = 0.25
@@ -53,12 +51,8 @@ class Tuning(NamedTuple):
     ample_members: float = 5.0
     # Effective members for each dimension, without which no covariance is estimated.
     members_per_dimension: float = 2.5
-    # The members' weighted covariance is widened by this times (1 / effective size − 1 / N).
-    estimation_loss: float = 2.0
     # The share of the anomalies that is drawn afresh, since an affine map keeps outliers.
     rejuvenation: float = 0.7
-    # The share of members on a bound that makes a point mass; fewer were just clipped there.
-    least_mass: float = 0.05
 
     # --- The cloud ---
     # The most components that it is used for. Beyond them its points lie too far apart.
@@ -71,7 +65,7 @@ class Tuning(NamedTuple):
     jitter: float = 0.5
     # Kurtosis less squared skewness is 3 if normal, 1.8 if uniform, and under this for two modes.
     split: float = 1.6
-    # The chance in a cycle that the truth jumps by about the cloud's own spread.
+    # The least chance in a cycle that the truth jumps by about the cloud's own spread.
     jump_chance: float = 0.0005
 
 

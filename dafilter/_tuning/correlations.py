@@ -9,6 +9,7 @@ from dafilter._numerics.linalg import centred, column_products, orthonormalise, 
 from dafilter._support.arguments import Array, Mask
 
 _LINEAR_BELOW = 1e-10  # share of a variance that may escape a linear fit
+MOST_PAIRS = 2_000_000  # that are looked at without localisation, which bounds the cost
 
 
 @jit
@@ -32,6 +33,16 @@ def unit_rows(table: Array) -> Array:
         for i in range(rows.shape[1]):
             rows[k, i] *= scale
     return rows
+
+
+def largest_squares(members: Array, residuals: Array) -> Array:
+    """(d,), each component's largest r² with a sensor."""
+    return np.asarray(((unit_rows(members) @ unit_rows(residuals).T) ** 2).max(axis=1))
+
+
+def can_tell_what_is_read(members: Array) -> bool:
+    """Whether `is_read` is affordable, since it tries the operator on rows for each component."""
+    return members.shape[1] ** 2 <= MOST_PAIRS
 
 
 def is_read(likelihood: Likelihood, members: Array, is_asked: Mask) -> Mask:

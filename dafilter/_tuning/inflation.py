@@ -113,6 +113,12 @@ def _learned(
         terms = _score(variances[j], squares[j], level + offsets[sensor], tuning.gross)
         score += terms[0]
         information += terms[1]
+    # A collapsed ensemble has next to no information, however far off it is. So what the standard
+    # score has beyond chance counts as a score too.
+    if information > 0:
+        excess = score / np.sqrt(information) - tuning.significance
+        if excess > 0:
+            score = max(score, excess)
     # At first nothing is known of the level, so it is as free as the part for one cycle.
     rate = max(tuning.level_rate, tuning.local_rate / cycles**2)
     level = min(max(level + _step(score, information, rate), 0.0), highest)
@@ -150,7 +156,9 @@ def log_factors(
             lasting += taper * table[row, _LOG_FACTOR]
             score += taper * table[row, _SCORE]
             information += taper * table[row, _INFORMATION]
-        total = max(lasting / max(tapers, 1.0), 0.0) + _step(score, information, tuning.local_rate)
+        lasting = max(lasting / max(tapers, 1.0), 0.0)
+        # A model's errors come in bursts, so the more it needs on the whole, the more that varies.
+        total = lasting + _step(score, information, tuning.local_rate + lasting)
         total = min(total, np.log(tuning.highest_factor))
         factor = np.exp(max(total, 0.0))
         for entry in range(near.starts[domain], near.starts[domain + 1]):
@@ -159,6 +167,17 @@ def log_factors(
         for place in range(domains.starts[domain], domains.starts[domain + 1]):
             logs[domains.components[place]] = total
             gains[domains.components[place]] = gain / max(tapers, 1e-300)
+
+
+@jit_in_place
+def mean_variances(table: Array) -> tuple[float, float]:
+    """Of the forecast at the sensors, over their errors': as it is, and with the lasting inflation."""
+    plain = 0.0
+    inflated = 0.0
+    for row in range(len(table)):
+        plain += table[row, _VARIANCE]
+        inflated += table[row, _VARIANCE] * np.exp(max(table[row, _LOG_FACTOR], 0.0))
+    return plain / len(table), inflated / len(table)
 
 
 def by_component(table: Array, batches: DomainBatches) -> tuple[Array, Array]:
@@ -175,7 +194,8 @@ def retained(before: Array, after: Array, logs: Array, gains: Array) -> Array:
 
     Nothing else would remove it, so it would pile up in whatever the sensors hardly see. Let the
     analysis have removed the share r of a component's inflated variance. That variance may end above
-    the forecast's only as far as it would with the share min(r / gain, 1)² of the log factor.
+    the forecast's only as far as it would with the share min(r / gain, 1) of the log factor.
+    For one sensor, that share is the component's r² with it.
 
     Args:
         before, after: the spreads before the inflation, and after the analysis.
@@ -186,7 +206,7 @@ def retained(before: Array, after: Array, logs: Array, gains: Array) -> Array:
         if logs[k] > 0 and after[k] > before[k] > 0:
             growth = 2 * np.log(after[k] / before[k])
             removed = max(-np.expm1(growth - logs[k]), 0.0)
-            share = min(removed / max(gains[k], 1e-300), 1.0) ** 2
+            share = min(removed / max(gains[k], 1e-300), 1.0)
             factors[k] = np.exp(-0.5 * min(growth, (1 - share) * logs[k]))
     return factors
 

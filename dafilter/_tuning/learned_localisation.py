@@ -139,6 +139,7 @@ def _learned_by_distance(prior: Ensemble, likelihood: Likelihood, space: Space) 
     residuals = np.ascontiguousarray(likelihood.residuals(prior.members)[0])
     cycles = int(prior.memory.get(_CYCLES, 0))
     vertical = float(entries.get(VERTICAL, np.inf))
+    level = sum(float(prior.memory.get(key, 0.0)) for key in _LEVELS)
     n, d = prior.members.shape
 
     places = np.arange(0, len(fit.candidates), 2)  # the evidence is smooth, so half of them will do
@@ -148,7 +149,7 @@ def _learned_by_distance(prior: Ensemble, likelihood: Likelihood, space: Space) 
         residuals,
         fit.candidates[places],
         vertical,
-        math.exp(sum(float(prior.memory.get(key, 0.0)) for key in _LEVELS)),
+        math.exp(level),
         cycles,
     )
     earlier = prior.memory.get(_EVIDENCE, np.zeros(0))
@@ -158,10 +159,15 @@ def _learned_by_distance(prior: Ensemble, likelihood: Likelihood, space: Space) 
     log_prior = -0.5 * ((places - fit.best) / 2) ** 2  # about the fit, to within one rung
     place = float(normalised(evidence + log_prior)[0] @ places)
 
+    # A cycle does best with more sensors in each domain than one analysis does, since the model bends
+    # the members towards the errors that grow. That holds for the share of the spread that the model
+    # has made, and not for what inflation has added lately.
+    by_model = math.exp(-tuning.persistence * level) if cycles else 0.0
     # The filters taper the sensors' precision and not the covariance, and a sharp sensor counts even
-    # when it is tapered hard. So the half-width narrows as the forecast's variance outgrows theirs.
+    # when it is tapered hard. So a domain gets fewer as the forecast's variance outgrows theirs.
     variance, entries[_SQUARE] = _forecast_variance(prior, residuals)
-    doublings = math.log2(tuning.widening / math.log2(2 + variance))
+    sensors = tuning.widening**by_model / math.log2(2 + variance)
+    doublings = math.log2(sensors) / geometry.dimensions
     doublings -= float(prior.memory.get(NARROWING, 0.0))
     half_width = fit.half_width(round(place + _CANDIDATES_IN_A_DOUBLING * doublings))
 

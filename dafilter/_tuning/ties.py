@@ -20,15 +20,19 @@ from dafilter._numerics.compiled import jit
 from dafilter._numerics.intrinsics import at
 from dafilter._support.arguments import Array, Mask
 from dafilter._tuning import constants
-from dafilter._tuning.correlations import is_read, is_static, unit_rows
+from dafilter._tuning.correlations import (
+    MOST_PAIRS,
+    can_tell_what_is_read,
+    is_read,
+    is_static,
+    unit_rows,
+)
 
 TIES = "ties_by_component"  # in the memory, with these rows:
 _EVIDENCE = 0
 _CYCLES = 1  # behind that mean
-_FIRST_SPREAD = 2
 
 _SCATTER = 2**0.5 / 4  # the standard deviation of log B by chance, for one sensor
-_MOST_PAIRS = 2_000_000  # of a component and a sensor that are looked at without localisation
 
 
 class Ties:
@@ -38,8 +42,6 @@ class Ties:
 
     Attributes:
         shares: (d,), from 0 for a component that is tied by chance alone, to 1.
-        ceilings: (d,), the spread beyond which no inflation may take it. That of a component which
-            the model only copies is the prior's, unless the operator reads it.
         is_static: (d,), the model only copies or rescales it.
         memory: the entries from which the next cycle goes on.
     """
@@ -53,15 +55,11 @@ class Ties:
     ) -> None:
         size = prior.members.shape[1]
         self.shares = np.ones(size)
-        self.ceilings = np.full(size, np.inf)
         self.is_static = is_static(prior)
         self.memory: dict[str, Array] = {}
-        if prior.origin is None or (domains is None and size * residuals.shape[1] > _MOST_PAIRS):
+        if prior.origin is None or (domains is None and size * residuals.shape[1] > MOST_PAIRS):
             return
-        table = prior.memory.get(TIES)
-        if table is None:
-            table = np.vstack([np.zeros((2, size)), prior.spread])
-        table = self.memory[TIES] = table.copy()
+        table = self.memory[TIES] = prior.memory.get(TIES, np.zeros((2, size))).copy()
         batches = domains or one_domain(size, residuals.shape[1])
         work = functools.partial(
             _add_evidence,
@@ -73,15 +71,9 @@ class Ties:
             constants.packed(),
         )
         batches.each(work, 2e-8 * len(residuals))
-        if self.is_static.any():
-            self.ceilings = np.where(self.is_static, table[_FIRST_SPREAD], np.inf)
-        if domains is None and size**2 <= _MOST_PAIRS:
-            self._admit(is_read(likelihood, prior.members, (self.shares < 1) | self.is_static))
-
-    def _admit(self, is_informed: Mask) -> None:
-        """No correlation shows that a sensor reads a component as one of many, or as its square."""
-        self.shares[is_informed] = 1.0
-        self.ceilings[is_informed] = np.inf
+        if domains is None and can_tell_what_is_read(prior.members):
+            # No correlation shows that a sensor reads a component as one of many, or as its square.
+            self.shares[is_read(likelihood, prior.members, self.shares < 1)] = 1.0
 
 
 @jit

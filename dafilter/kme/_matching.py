@@ -29,14 +29,14 @@ def weighted_axes(points: Array, weights: Array) -> tuple[Array, Array, Array]:
 
 
 @jit
-def matched_moments(points: Array, weights: Array, variance_factor: float) -> Array:
+def matched_moments(points: Array, weights: Array) -> Array:
     """Whitened points, moved to the weighted mean and covariance by the shortest affine map.
 
     This matches the embeddings of the quadratic kernel exactly.
     """
     mean, variances, axes = weighted_axes(points, weights)
     for j in range(len(axes)):
-        root = np.sqrt(np.sqrt(max(variance_factor * variances[j], 0.0)))
+        root = np.sqrt(np.sqrt(max(variances[j], 0.0)))
         for k in range(len(axes)):
             axes[j, k] *= root
     result = product(points, column_products(axes, axes))
@@ -51,7 +51,7 @@ def equalised(members: Array, weights: Array) -> Array:
     n, d = members.shape
     if d < n:
         frame = whitened(members)
-        return frame.mean + matched_moments(frame.points, weights, 1.0) @ frame.axes
+        return frame.mean + matched_moments(frame.points, weights) @ frame.axes
     mean, coordinates, basis = span_of(members, standardise=True)
     return mean + equalised(coordinates, weights) @ basis
 

@@ -29,10 +29,7 @@ def test_it_is_the_default():
 @pytest.mark.parametrize("variance", [0.5, 0.02, 1e-4])
 @pytest.mark.parametrize("centre", [0.0, 0.4])
 @pytest.mark.parametrize("as_function", [False, True])
-def test_two_modes_keep_their_masses_and_widths(request, variance, centre, as_function):
-    if (variance, centre, as_function) == (0.02, 0.0, False):
-        reason = "The stages' sampling noise shifts 0.06 of the mass between two sharp modes."
-        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError))
+def test_two_modes_keep_their_masses_and_widths(variance, centre, as_function):
     likelihood = da.Likelihood(np.square, obs.Gaussian(variance), [3.0])
     exact = exact_density(stats.norm(centre, 1), likelihood)
     prior = da.gaussian_ensemble(centre, 1, 400, method="sobol", seed=0)
@@ -281,3 +278,28 @@ def test_one_split_component_among_normal_ones_is_not_taken_for_normal():
     weights = np.exp(-likelihood(prior))
     posterior = da.update(prior, likelihood, AnchoredKME(), seed=0).ensemble
     assert posterior.mean[0] == pytest.approx(np.average(prior[:, 0], weights=weights), abs=0.1)
+
+
+def test_jumps_become_common_for_a_model_that_needs_them():
+    """The truth leaps in one cycle of ten, of which the model knows nothing."""
+    rng = np.random.default_rng(0)
+
+    class Quiet(da.AdditiveNoiseModel):
+        size = 1
+
+        def propagate(self, members, t0, t1):
+            return 0.9 * members + 0.1 * np.sin(members)
+
+    model = Quiet(noise=0.01)
+    learned = []
+    for leap in 0.0, 1.5:
+        truth = np.zeros((1, 1))
+        cycle = da.Cycle(model, AnchoredKME(), rng.normal(0, 0.2, (20, 1)), seed=0)
+        for time in range(1, 201):
+            size = 0.1 + leap * (time % 10 == 0)
+            truth = model.propagate(truth, 0, 1) + size * rng.standard_normal()
+            cycle.forecast(time)
+            reading = truth[0] + 0.1 * rng.standard_normal()
+            cycle.assimilate(da.Likelihood(obs.Identity(), obs.Gaussian(0.01), reading))
+        learned.append(cycle.ensemble.memory["anchored_jump_chance"])
+    assert learned[0] < 0.005 < 0.015 < learned[1]

@@ -66,6 +66,12 @@ def with_a_forcing(states):
     return np.column_stack([bent(states[:, :-1]) + 0.3 * states[:, -1:], states[:, -1]])
 
 
+def with_a_store(states):
+    """The second component hardly changes, and feeds the first."""
+    tank, store = states.T
+    return np.column_stack([0.5 * tank + 0.2 * store, store + 0.01 * np.sin(7 * store)])
+
+
 @dataclass
 class Problem:
     """The components lie on a ring, and each sensor lies on the one that it reads."""
@@ -209,6 +215,14 @@ UNLOCALISED = {
         replace(WITH_CONSTANT, model=with_a_forcing, drift=4, error_variance=300),
         {"ceiling"},
     ),
+    "a moving component that is inflated beyond its widest forecast": (
+        Problem(with_a_store, [0, 0], members=6, read=[0], drift=4, error_variance=3, cycles=40),
+        {"ceiling"},
+    ),
+    "a spread that was always too small": (
+        Problem(with_a_store, [0, 0], members=6, read=[0], drift=90, error_variance=300, cycles=40),
+        {"raised ceiling"},
+    ),
     "a cloud": (SMALL, {"cloud", "carried", "resampling", "weights kept"}),
     "a cloud of over 100 members": (replace(SMALL, members=110, cycles=4), {"carried"}),
     "a cloud with known noise": (replace(SMALL, noise=0.3), {"carried", "known noise"}),
@@ -222,7 +236,7 @@ UNLOCALISED = {
     ),
     "a cloud with a wrong model": (
         Problem(bent, [1, 0], members=20, read=[0], drift=0.7, noise=0.05, cycles=60),
-        {"jump", "alarm", "inflated cloud", "take off", "withheld cloud"},
+        {"jump", "alarm", "inflated cloud", "withheld cloud"},
     ),
     "a cloud with sharp sensors": (
         replace(SMALL, error_variance=0.01, noise=0.3),

@@ -9,7 +9,6 @@ from scipy import stats
 
 import dafilter as da
 from dafilter import observations as obs
-from dafilter._analysis.scale import _with_tails_limited
 from dafilter.filters import ETKF, AnchoredKME
 from dafilter.models import LinearModel, Lorenz63
 from dafilter.observations import Function, Gaussian, Identity, Linear, Subset
@@ -256,10 +255,7 @@ class Seepage(da.AdditiveNoiseModel):
         return np.c_[0.5 * tank + 0.1 * np.tanh(store), store + 1e-3 * np.sin(7 * store)]
 
 
-PILES_UP = pytest.mark.xfail(reason="The store's spread grows to 86 here.", raises=AssertionError)
-
-
-@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=PILES_UP), 2])
+@pytest.mark.parametrize("seed", range(4))
 def test_inflation_for_a_wrong_model_does_not_pile_up_in_a_slow_store(seed):
     values = np.random.default_rng(seed).normal(0, 1.5, 400)  # five times the stated error
     seen = da.Observations(range(400), values, lambda x: x[:, :1], Gaussian(0.1))
@@ -269,10 +265,58 @@ def test_inflation_for_a_wrong_model_does_not_pile_up_in_a_slow_store(seed):
     assert run.analysis_spread[:, 1].max() < 10
 
 
-def test_inflating_logarithms_widens_their_values_by_no_more_than_that_factor():
-    logs = np.random.default_rng(0).normal(0, 2, (50, 1))
-    held = _with_tails_limited(1.5 * logs, logs, np.array([True]))
-    assert np.expm1(held.var()) == pytest.approx(1.5**2 * np.expm1(logs.var()))
+def test_nor_in_the_slow_stores_of_a_localised_state():
+    class Columns(Seepage):
+        size = 24
+        positions = da.Space(np.tile(np.arange(12.0), 2))
+
+        def propagate(self, members, t0, t1):
+            pairs = members.reshape(-1, 2, 12).transpose(0, 2, 1).reshape(-1, 2)
+            moved = super().propagate(pairs, t0, t1)
+            return moved.reshape(-1, 12, 2).transpose(0, 2, 1).reshape(members.shape)
+
+    values = np.random.default_rng(0).normal(0, 1.5, (300, 12))
+    seen = da.Observations(range(300), values, Subset(range(12)), Gaussian(0.1))
+    prior = da.gaussian_ensemble(np.zeros(24), 1.0, 20, seed=0)
+    model = Columns(noise=[0.05] * 12 + [0] * 12)
+    for step in AnchoredKME(localisation=0.4), ETKF(localisation=0.4, inflation="adaptive"):
+        run = da.assimilate(model, seen, step, prior, seed=0)
+        assert run.local_inflation[200:, :12].mean() > 1.5
+        assert run.analysis_spread[:, 12:].max() < 10
+
+
+def test_a_spread_that_was_always_too_small_can_still_grow():
+    """The model knows nothing of the truth's noise, and the prior is a thousand times too narrow."""
+    mixing = 0.9 * np.eye(12) + 0.05 * np.eye(12, k=1)
+    model = LinearModel(mixing)
+    model.positions = da.Space(np.arange(12.0))
+    truth = LinearModel(mixing, noise=0.5)
+    twin = da.simulate(
+        truth,
+        Identity(),
+        Gaussian(0.25),
+        start=[0] * 12,
+        times=range(1, 301),
+        model_noise=True,
+        seed=0,
+    )
+    prior = da.gaussian_ensemble(np.zeros(12), 1e-6, 10, seed=0)
+    run = da.assimilate(model, twin.observations, AnchoredKME(localisation=0.4), prior, seed=0)
+    error = np.sqrt(((run.analysis_mean.values - twin.truth)[200:] ** 2).mean())
+    assert error < 0.5  # the observations' own, where the model alone has about 2
+
+
+def test_a_flood_is_not_put_down_to_a_store_that_is_nearly_empty():
+    """A regression on logarithms would fill it e²⁰-fold, to explain a reading five times too high."""
+    normals = np.random.default_rng(0).standard_normal(60)
+    model = LinearModel(np.eye(30))
+    model.log_transform = True
+    prior = np.random.default_rng(1).lognormal(size=(60, 30))
+    prior[:, 0] = np.exp(0.2 * normals)
+    prior[:, 1] = 1e-3 * np.exp(1.2 * normals)
+    likelihood = da.Likelihood(Subset([0]), Gaussian(0.01), [5.0])
+    posterior = da.update(prior, likelihood, AnchoredKME(), model=model, seed=0).ensemble
+    assert prior[:, 1].max() < posterior.mean[1] < 100 * prior[:, 1].max()
 
 
 def test_no_logarithm_is_thrown_far_above_all_that_the_forecast_holds():

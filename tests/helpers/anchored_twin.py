@@ -12,6 +12,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.stats import norm
 
 from dafilter._tuning.constants import TUNING as T
 
@@ -19,8 +20,10 @@ EXACT = 0
 ENSEMBLE = 1
 CLOUD = 2
 HIGHEST = np.log(T.highest_factor)
-JUMP_SIZES = np.array([0, 0.5, 1, 2, 4, 8, 16])
+JUMP_SIZES = np.array([0.5, 1, 2, 4, 8, 16])
 NUGGET = 1e-6
+PRIMES = np.array([2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47])
+ALLOWANCE = T.significance / np.sqrt(T.memory)
 
 
 @dataclass
@@ -181,6 +184,7 @@ class Inflation:
     def __init__(self):
         self.level = 0.0
         self.offsets = None
+        self.lasting = None  # ℓ + o, for each sensor of the last cycle
         self.cycles = 0
 
     def learn(self, cycle, residuals, tapers, is_localised):
@@ -193,7 +197,11 @@ class Inflation:
 
         score, information = score_and_information(self.level + offsets, *seen)
         rate = max(T.level_rate, T.local_rate / self.cycles**2)
-        self.level = np.clip(self.level + step(rate, score.sum(), information.sum()), 0, HIGHEST)
+        score = score.sum()
+        excess = score / np.sqrt(information.sum()) - T.significance
+        if excess > 0:
+            score = max(score, excess)
+        self.level = np.clip(self.level + step(rate, score, information.sum()), 0, HIGHEST)
 
         if is_localised:
             offsets = offsets * (1 - 1 / T.memory)
@@ -202,25 +210,26 @@ class Inflation:
             self.offsets[cycle.sensors] = offsets
 
         score, information = score_and_information(self.level + offsets, *seen)
+        self.lasting = self.level + offsets
         totals = tapers.sum(axis=1)
         lasting = np.maximum(tapers @ (self.level + offsets), 0) / np.maximum(totals, 1)
-        passing = step(T.local_rate, tapers @ score, tapers @ information)
+        passing = step(T.local_rate + lasting, tapers @ score, tapers @ information)
         logs = np.minimum(lasting + passing, HIGHEST)
         gains = (tapers * gain_at(logs[:, None], seen[1])).sum(axis=1) / np.maximum(totals, 1e-300)
         return logs, gains
 
 
-def taken_off(rows, spread_before, logs, gains, reached, weights=None):
+def taken_off(rows, spread_before, logs, gains, reached):
     """Without the inflation by exp(`logs`) that the analysis did not remove."""
-    growths = 2 * np.log(spread_of(rows, weights) / spread_before)
+    growths = 2 * np.log(spread_of(rows) / spread_before)
     factors = np.ones(len(logs))
     for k in np.flatnonzero((logs > 0) & (growths > 0)):
         removed = max(1 - np.exp(growths[k] - logs[k]), 0)
-        excess = min(growths[k], (1 - min(removed / gains[k], 1) ** 2) * logs[k])
+        excess = min(growths[k], (1 - min(removed / gains[k], 1)) * logs[k])
         factors[k] = np.exp(-excess / 2)
     if factors.min() < 0.999:
         reached.add("take off")
-    return widened(rows, factors, weights)
+    return widened(rows, factors)
 
 
 def alarm_score(residuals, is_localised):
@@ -282,17 +291,14 @@ class Ties:
     def __init__(self):
         self.evidence = None
         self.cycles = None
-        self.first_spread = None
         self.is_constant = None
         self.shares = None
-        self.ceilings = None
 
     def learn(self, cycle, residuals, tapers, is_localised):
         n, d = cycle.members.shape
         if self.evidence is None:
             self.evidence = np.zeros(d)
             self.cycles = np.zeros(d)
-            self.first_spread = spread_of(cycle.members)
         self.is_constant = squared_correlations(cycle.origin, cycle.members).diagonal() > 1 - 2e-12
         unexplained = np.maximum(1 - squared_correlations(cycle.members, residuals), 1e-300)
         chi_squared = np.minimum(-(n - 2) * np.log(unexplained), T.gross**2)
@@ -307,11 +313,31 @@ class Ties:
             if self.is_constant[k] or margin < np.sqrt(2) / 4:
                 self.shares[k] = np.clip(self.evidence[k] / margin - 1, 0, 1)
 
-        self.ceilings = np.where(self.is_constant, self.first_spread, np.inf)
         if not is_localised:
-            is_informed = is_read(cycle)
-            self.shares[is_informed] = 1
-            self.ceilings[is_informed] = np.inf
+            self.shares[is_read(cycle)] = 1
+
+
+class Ceilings:
+    def __init__(self):
+        self.spreads = 0.0
+        self.record = 0.0
+        self.is_exempt = None
+
+    def learn(self, cycle, residuals, lasting, is_localised, reached):
+        variances = residuals.var(axis=0, ddof=1)
+        record = max(self.record, variances.mean())
+        self.record = max(record, (variances * np.exp(np.maximum(lasting, 0))).mean())
+        if self.record > 1.001 * record:
+            reached.add("raised ceiling")
+        self.spreads = np.maximum(self.spreads, spread_of(cycle.members))
+        self.spreads *= np.sqrt(self.record / record)
+        self.is_exempt = is_read(cycle) & (not is_localised)
+
+    def factors(self, spread, reached):
+        factors = np.where(self.is_exempt, 1, np.minimum(self.spreads / spread, 1))
+        if factors.min() < 0.999:
+            reached.add("ceiling")
+        return factors
 
 
 # --- The ensemble form ---
@@ -333,20 +359,10 @@ def domain_update(members, residuals, log_factor, index):
         misfits = (joint[:, size:] ** 2).sum(axis=1) / 2
         power = largest_power(0.0, misfits, 1.0, fewest)
         weights = normalised(-power * misfits)
-        widening = 1 + T.estimation_loss * (weights @ weights - 1 / n)
-        root = symmetric_power(widening * covariance_of(white, weights), 0.5)
+        root = symmetric_power(covariance_of(white, weights), 0.5)
         axes = white.T @ anomalies_of(joint) / (n - 1)
         joint = weights @ joint + white @ root @ axes
     return kalman(joint[:, :size], joint[:, size:] * np.sqrt(1 - power)), log_factor, power
-
-
-def withheld(members, forecast, ties, reached):
-    members = forecast + ties.shares * (members - forecast)
-    widest = np.maximum(ties.ceilings, spread_of(forecast))
-    factors = np.minimum(widest / spread_of(members), 1)
-    if factors.min() < 0.999:
-        reached.add("ceiling")
-    return widened(members, factors)
 
 
 def rejuvenated(members, in_all_directions, rng):
@@ -430,7 +446,8 @@ class Cloud:
     def resampled(self, count, rng, fewest=0.0):
         size = self.points.shape[1]
         parents, cells = self.parents(max(T.ample_members * (size + 1), fewest), count, rng)
-        normals = rng.standard_normal((count, size))
+        lattice = np.outer(np.arange(count), np.sqrt(PRIMES[:size]))
+        normals = norm.ppf((rng.random(size) + lattice) % 1)
         points = self.points[parents]
         for cell in cells:
             is_child = np.isin(parents, cell)
@@ -442,6 +459,18 @@ class Cloud:
             shrunk = np.sqrt(1 - T.jitter**2) * (points[is_child] - mean)
             points[is_child] = mean + shrunk + T.jitter * noise
         return Cloud(self.matched(points), equal(count))
+
+    def mixed_with(self, other, share, rng):
+        count = len(self.points)
+        taken = int(np.ceil(share * count))
+        if taken == 0:
+            return self
+        is_taken = np.isin(np.arange(count), systematic(equal(count), taken, rng))
+        points = self.points.copy()
+        points[is_taken] = other.points[systematic(other.weights, taken, rng)]
+        weights = np.full(count, share / taken)
+        weights[~is_taken] = (1 - share) * self.weights[~is_taken] / self.weights[~is_taken].sum()
+        return Cloud(points, weights / weights.sum())
 
     def members(self, count, rng):
         fewest = max(effective_size(self.weights) / (2 * count), 1)
@@ -477,13 +506,11 @@ def carried(starts, forecasts, points, rng):
     sizes = np.minimum(distances.min(axis=1) / (gaps[nearest] + NUGGET), 1)
     noise = (sizes * rng.standard_normal(len(points)))[:, None] * errors[nearest]
     missed = np.sort((errors**2 / forecasts.var(axis=0)).max(axis=1))
-    return features(points) @ coefficients + noise, min(missed[n // 2] / 0.455, 1)
+    return features(points) @ coefficients + noise, min(missed[3 * n // 4] / 1.32, 1)
 
 
-def jumped(points, members, residuals, rng):
-    """Step 4. Returns the points, and the log of the factor on each one's weight."""
-    chances = T.jump_chance / JUMP_SIZES[1:]
-    chances = np.append(1 - chances.sum(), chances)
+def likeliest_jump(members, residuals, chance):
+    """Its chance, a root of its covariance, and its Gaussian log evidence."""
     reach = squared_correlations(members, residuals).max(axis=1)
     root = np.vstack([upper_root(covariance_of(members)), np.diag(spread_of(members))])
     root = root * reach / np.sqrt(2)
@@ -494,46 +521,45 @@ def jumped(points, members, residuals, rng):
         log_normal_density(residuals.mean(axis=0), without + size**2 * effect.T @ effect)
         for size in JUMP_SIZES
     ]
-    rungs = systematic(normalised(np.log(chances) + evidences), len(points), rng)
-    if not rungs.any():
-        return points, np.zeros(len(points))
-    rungs = rng.permutation(rungs)
-    moves = rungs > 0
-    points = points.copy()
-    noise = rng.standard_normal((moves.sum(), len(root))) @ root
-    points[moves] += JUMP_SIZES[rungs[moves], None] * noise
-    return points, np.log(chances[rungs] * len(points) / np.bincount(rungs)[rungs])
+    best = np.argmax(evidences - np.log(JUMP_SIZES))
+    return chance / JUMP_SIZES[best], JUMP_SIZES[best] * root, evidences[best]
 
 
-def weighed(cloud, cycle, most, log_factors=0.0):
-    """The cloud with as much of the likelihood as it bears, and that power."""
-    misfits = (cycle.residuals_of(cloud.points) ** 2).sum(axis=1) / 2 - log_factors
+def misfits_of(cloud, cycle):
+    return (cycle.residuals_of(cloud.points) ** 2).sum(axis=1) / 2
+
+
+def weighed(cloud, cycle, most):
+    """The cloud with as much of the likelihood as it bears, that power, and its log evidence."""
+    misfits = misfits_of(cloud, cycle)
     power = largest_power(cloud.log_weights, misfits, most, T.effective_share * len(misfits))
-    return Cloud(cloud.points, normalised(cloud.log_weights - power * misfits)), power
+    terms = cloud.log_weights - power * misfits
+    return Cloud(cloud.points, normalised(terms)), power, np.logaddexp.reduce(terms)
 
 
-def in_stages(cloud, cycle, left, rng):
+def in_stages(cloud, cycle, rng):
     count = 8 * len(cloud.points)
+    left = 1.0
+    log_evidence = 0.0
     for _ in range(30):
-        most_cells = 16 if cloud.has_several_modes else 1
+        survivors = effective_size(normalised(cloud.log_weights - left * misfits_of(cloud, cycle)))
+        most_cells = 16 if cloud.has_several_modes else np.clip(survivors / T.ample_members, 1, 16)
         cloud = cloud.resampled(count, rng, effective_size(cloud.weights) / most_cells)
-        cloud, power = weighed(cloud, cycle, left)
+        cloud, power, log_mean = weighed(cloud, cycle, left)
+        log_evidence += log_mean
         left -= power
         if left == 0:
             break
-    return cloud, 1 - left
+    return cloud, 1 - left, log_evidence
 
 
-def assimilated(prior, cycle, log_factors, reached, rng):
-    """Step 5. Returns the cloud and α."""
+def assimilated(prior, cycle, reached, rng):
+    """Step 4. Returns the cloud, α, and the log evidence less the errors' normalising constant."""
     count = len(prior.points)
-    cloud, power = weighed(prior, cycle, 1.0, log_factors)
+    cloud, power, log_evidence = weighed(Cloud(prior.points.copy(), prior.weights), cycle, 1.0)
     if power < 1 and not cycle.is_declared_linear:
         reached.add("stages")
-        if log_factors.any():
-            cloud, power = in_stages(cloud, cycle, 1 - power, rng)
-        else:
-            cloud, power = in_stages(prior, cycle, 1.0, rng)
+        cloud, power, log_evidence = in_stages(prior, cycle, rng)
     if power < 1 or len(cloud.points) > count or effective_size(cloud.weights) < count / 2:
         reached.add("resampling")
         cloud = cloud.resampled(count, rng)
@@ -542,8 +568,11 @@ def assimilated(prior, cycle, log_factors, reached, rng):
     cloud.points[cloud.weights < np.finfo(float).eps] = cloud.points[cloud.weights.argmax()]
     if power < 1:
         reached.add("Kalman finish")
-        cloud.points = kalman(cloud.points, cycle.residuals_of(cloud.points) * np.sqrt(1 - power))
-    return cloud, power
+        residuals = cycle.residuals_of(cloud.points) * np.sqrt(1 - power)
+        total = covariance_of(residuals) + np.eye(residuals.shape[1])
+        log_evidence += log_normal_density(residuals.mean(axis=0), total)
+        cloud.points = kalman(cloud.points, residuals)
+    return cloud, power, log_evidence
 
 
 def suits_a_cloud(cycle):
@@ -590,7 +619,8 @@ class LearnedHalfWidth:
         apart = self.distances.between_sensors[np.ix_(cycle.sensors, cycle.sensors)]
         judged = self.judged(self.suggested(cycle.members), residuals, apart, level)
 
-        factor = T.widening / np.log2(2 + self.variance(residuals))
+        by_model = np.exp(-T.persistence * level) * (self.cycles > 0)
+        factor = T.widening**by_model / np.log2(2 + self.variance(residuals))
         if index > 2:
             reached.add("narrowing")
             factor /= min(2 ** (index - 2), 2)
@@ -669,9 +699,11 @@ class AnchoredTwin:
             self.half_width = localisation
         self.inflation = Inflation()
         self.ties = Ties()
+        self.ceilings = Ceilings()
         self.alarm = 0.0
         self.index = 1.0  # J
         self.was_gross = False
+        self.jump_chance = 0.0
         self.cloud = None
         self.poorness = None  # the running mean of v
         self.starts = None  # the members that were drawn from the cloud
@@ -701,6 +733,9 @@ class AnchoredTwin:
         if logs.max() == HIGHEST:
             self.reached.add("highest factor")
         self.watch(residuals)
+        self.ceilings.learn(
+            cycle, residuals, self.inflation.lasting, self.is_localised, self.reached
+        )
 
         self.form = self.chosen_form(cycle, residuals)
         if self.form != CLOUD:
@@ -711,13 +746,13 @@ class AnchoredTwin:
             return kalman(cycle.members, residuals)
         self.ties.learn(cycle, residuals, tapers, self.is_localised)
         if self.form == CLOUD:
-            return self.by_cloud(cycle, residuals, logs, gains, rng)
+            return self.by_cloud(cycle, residuals, logs, rng)
         members = self.by_domains(cycle.members, residuals, tapers, logs, gains)
         return self.finished(members, cycle.members, rng)
 
     def without_gross(self, residuals):
         innovations = -residuals.mean(axis=0)
-        most = T.gross * np.sqrt(1 + residuals.var(axis=0, ddof=1))
+        most = T.gross * np.sqrt((1 + residuals.var(axis=0, ddof=1)) * np.exp(self.inflation.level))
         count = np.count_nonzero(abs(innovations) > most)
         is_believed = self.was_gross or self.inflation.cycles == 0
         self.was_gross = count > 0
@@ -734,7 +769,7 @@ class AnchoredTwin:
     def watch(self, residuals):
         """Bring the alarm and J up to date."""
         surprise = min(alarm_score(residuals, self.is_localised), T.significance)
-        self.alarm = max(self.alarm + surprise - T.allowance, 0)
+        self.alarm = max(self.alarm + surprise - ALLOWANCE, 0)
         if self.is_alarmed:
             self.reached.add("alarm")
         memory = min(self.inflation.cycles - 1 + T.persistence, T.memory)
@@ -781,8 +816,10 @@ class AnchoredTwin:
         is_partial = (ties.shares > 0) & (ties.shares < 1)
         if is_partial.any():
             self.reached.add("partial share")
-        members = withheld(members, forecast, ties, self.reached)
-        withholds = (ties.shares < 1).any() or (ties.ceilings < np.inf).any()
+        members = forecast + ties.shares * (members - forecast)
+        factors = self.ceilings.factors(spread_of(members), self.reached)
+        members = widened(members, factors)
+        withholds = (ties.shares < 1).any()
         members = rejuvenated(members, d >= n or (self.is_localised and not withholds), rng)
         is_kept = ties.is_constant & (ties.shares == 0)
         if is_kept.any():
@@ -790,20 +827,20 @@ class AnchoredTwin:
             members = with_own_values(members, forecast, is_kept)
         return members
 
-    def by_cloud(self, cycle, residuals, logs, gains, rng):
+    def by_cloud(self, cycle, residuals, logs, rng):
         self.reached.add("cloud")
         cloud = self.forecast_cloud(cycle, rng)
         mean = cloud.weights @ cloud.points
         spread = spread_of(cloud.points, cloud.weights)
         logs = np.maximum(logs, 0) * self.is_alarmed
+        logs *= squared_correlations(cycle.members, residuals).max(axis=1)
         if logs.any():
             self.reached.add("inflated cloud")
         cloud.points = widened(cloud.points, np.exp(logs / 2), cloud.weights)
-        cloud.points, log_factors = jumped(cloud.points, cycle.members, residuals, rng)
-        if log_factors.any():
-            self.reached.add("jump")
-        cloud, self.weighted_share = assimilated(cloud, cycle, log_factors, self.reached, rng)
-        cloud.points = taken_off(cloud.points, spread, logs, gains, self.reached, cloud.weights)
+        cloud = self.with_jump(cloud, cycle, residuals, rng)
+        new_spread = spread_of(cloud.points, cloud.weights)
+        factors = self.ceilings.factors(new_spread, self.reached)
+        cloud.points = widened(cloud.points, factors, cloud.weights)
 
         shares = self.ties.shares
         if shares.min() < 1:
@@ -818,6 +855,24 @@ class AnchoredTwin:
         self.starts = cloud.members(len(cycle.members), rng)
         return self.starts
 
+    def with_jump(self, prior, cycle, residuals, rng):
+        """Steps 4 and 5."""
+        chance = max(self.jump_chance, T.jump_chance)
+        cloud, self.weighted_share, without = assimilated(prior, cycle, self.reached, rng)
+        without += np.log(1 - 2 * chance)
+        own_chance, root, guess = likeliest_jump(cycle.members, residuals, chance)
+        share = own_chance * np.exp(min(guess - without, 700))
+        if share * len(prior.points) >= 1:
+            self.reached.add("jump")
+            noise = rng.standard_normal((len(prior.points), len(root))) @ root
+            other, _, log_evidence = assimilated(
+                Cloud(prior.points + noise, prior.weights), cycle, self.reached, rng
+            )
+            share = normalised(np.array([without, np.log(own_chance) + log_evidence]))[1]
+            cloud = cloud.mixed_with(other, share, rng)
+        self.jump_chance = min(chance + (share / 2 - chance) / T.memory, 1 / 4)
+        return cloud
+
     def forecast_cloud(self, cycle, rng):
         """Steps 1 and 2."""
         n = len(cycle.members)
@@ -830,17 +885,13 @@ class AnchoredTwin:
         if self.poorness is None:
             self.poorness = poorness
         self.poorness += (poorness - self.poorness) / T.persistence
-        replaced = int(poorness**2 * count)
-        if replaced == count:
+        if poorness == 1:
             cloud = of_members.resampled(count, rng)
-        elif replaced == 0:
+        elif poorness**2 * count < 1:
             self.reached.add("carried")
         else:
             self.reached.add("fall back")
-            fresh = of_members.resampled(count, rng)
-            places = systematic(equal(count), replaced, rng)
-            cloud.points[places] = fresh.points[systematic(fresh.weights, replaced, rng)]
-            cloud.weights[places] = cloud.weights[places].mean()
+            cloud = cloud.mixed_with(of_members.resampled(count, rng), poorness**2, rng)
         if cycle.noise_variance > 0:
             self.reached.add("known noise")
             cloud.points += np.sqrt(cycle.noise_variance) * rng.standard_normal(cloud.points.shape)
@@ -853,6 +904,7 @@ class AdaptiveTwin:
     def __init__(self):
         self.inflation = Inflation()
         self.ties = Ties()
+        self.ceilings = Ceilings()
         self.reached = set()
 
     def analyse(self, cycle, rng):
@@ -862,12 +914,14 @@ class AdaptiveTwin:
         logs, gains = self.inflation.learn(cycle, residuals, tapers, is_localised=False)
         self.ties.learn(cycle, residuals, tapers, is_localised=False)
         spread = spread_of(cycle.members)
-        room = np.maximum(self.ties.ceilings / spread, 1)
-        logs = np.minimum(np.maximum(logs, 0) * self.ties.shares, 2 * np.log(room))
+        self.ceilings.learn(cycle, residuals, self.inflation.lasting, False, self.reached)
+        logs = np.maximum(logs, 0) * self.ties.shares
         if logs.any():
             self.reached.add("inflation")
         if logs.max() > logs.min():
             self.reached.add("withheld inflation")
         inflated = widened(cycle.members, np.exp(logs / 2))
         members = kalman(inflated, cycle.residuals_of(inflated))
-        return taken_off(members, spread, logs, gains, self.reached)
+        narrowed = spread_of(taken_off(members, spread, logs, gains, self.reached))
+        narrowed *= self.ceilings.factors(narrowed, self.reached)
+        return widened(members, np.maximum(narrowed / spread_of(members), np.exp(-logs / 2)))

@@ -237,7 +237,7 @@ def test_fractions_keep_their_sum_without_being_declared(step, keys):
     )
     assert_allclose(run.analysis_ensemble.sum("state"), 1, atol=1e-12)
     assert run.analysis_ensemble.min() >= 0
-    assert run.analysis_mean[-1, 0] > 0.75
+    assert run.analysis_mean[-1, 0] > stats.beta(1, 2).ppf(0.92)  # of the prior
 
 
 def test_a_declared_sum_holds_at_each_point_with_few_members_and_noise():
@@ -315,7 +315,11 @@ def test_an_unknown_dispersion_of_counts():
     )
     whole = da.Estimating(LinearModel([[1.0]]), sensors={"k": stats.lognorm(1.5, scale=10)})
     run = da.assimilate(whole, seen, AnchoredKME(), with_moments([50], [[25.0]], 60), seed=0)
-    assert run.analysis_mean[-1, 1] == pytest.approx(3, abs=0.6)
+    k, mean = np.meshgrid(np.linspace(1, 8, 70), np.linspace(40, 62, 20))
+    logs = stats.nbinom(k, k / (k + mean)).logpmf(counts.reshape(-1, 1, 1)).sum(axis=0)
+    logs += stats.lognorm(1.5, scale=10).logpdf(k) + stats.norm(50, 5).logpdf(mean)
+    exact = np.average(k, weights=np.exp(logs - logs.max()))
+    assert run.analysis_mean[-1, 1] == pytest.approx(exact, abs=0.1)
 
 
 def test_a_parameter_that_nothing_reads_or_that_does_not_exist():

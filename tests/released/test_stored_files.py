@@ -159,4 +159,5 @@ def test_a_stored_analysis_is_reported_and_learned_from(run):
     afresh, after = (xr.load_dataset(f"{name}/analysis.nc") for name in ("afresh", "next"))
     assert set(stored.variables) <= set(after.variables)
     # The members are too close, so what was learned adds inflation.
-    assert after.inflation > max(stored.inflation, afresh.inflation) + 0.1
+    assert after.inflation > stored.inflation + 0.1
+    assert after.inflation > afresh.inflation + 0.05

@@ -1,17 +1,20 @@
 """A cloud of many more points than members, and what is done to it in one analysis."""
 
+import math
+
 import numpy as np
 
 from dafilter._core.likelihood import Likelihood, LikelihoodLike, is_linear_gaussian, misfit
 from dafilter._likelihoods.gaussian_approximation import gaussian_approximation
 from dafilter._numerics.kalman import log_evidence_of, spectrum_of, square_root_update
-from dafilter._numerics.weights import checked_log_weights, effective_size
+from dafilter._numerics.weights import checked_log_weights, effective_size, normalised
 from dafilter._support.arguments import Array
 from dafilter._support.errors import DivergenceError
 from dafilter._tuning import constants
 from dafilter.kme._anchored.points import (
     Moments,
     cells_of,
+    even_normals,
     jittered,
     least_kurtosis,
     moments_of,
@@ -61,38 +64,38 @@ class Cloud:
         size = self.points.shape[1]
         fewest = max(tuning.ample_members * (size + 1), effective_size(self.weights) / most_cells)
         cells = cells_of(self.points, self.weights, fewest)
-        points = jittered(cells, rng.random(), rng.standard_normal((count, size)), tuning.jitter)
+        points = jittered(cells, rng.random(), even_normals(count, size, rng), tuning.jitter)
         self.points = self._matching(points)
         self.weights = _equal(count)
 
     def mix_in(self, other: "Cloud", share: float, rng: np.random.Generator) -> None:
         """Give this share of the weight to the other's points, and keep the number of points."""
         count = len(self.points)
-        taken = int(share * count)
+        taken = math.ceil(share * count)
+        if taken == 0:
+            return
         places = parents_of(_equal(count), taken, rng.random())
         self.points[places] = other.points[parents_of(other.weights, taken, rng.random())]
-        self.weights = self.weights.copy()
-        self.weights[places] = self.weights[places].sum() / max(taken, 1)
+        weights = self.weights.copy()
+        weights[places] = 0.0
+        if weights.any():
+            weights *= (1 - share) / weights.sum()
+        weights[places] = share / taken
+        self.weights = weights / weights.sum()
 
-    def assimilate(
-        self, likelihood: LikelihoodLike, rng: np.random.Generator, offsets: Array | float = 0.0
-    ) -> float:
+    def assimilate(self, likelihood: LikelihoodLike, rng: np.random.Generator) -> float:
         """Weigh the points, and return the log evidence.
 
-        `offsets` are added to their negative log-likelihoods. Where the weights cannot take all at
-        once, a Kalman step takes the rest of a linear-Gaussian likelihood, since that has no sampling
-        noise. Any other likelihood is taken in stages.
+        Where the weights cannot take all at once, a Kalman step takes the rest of a linear-Gaussian
+        likelihood, since that has no sampling noise. Any other likelihood is taken in stages.
         """
         count = len(self.points)
-        alpha, weights, log_evidence = self._tempered(likelihood, 1.0, offsets)
-        is_linear = is_linear_gaussian(likelihood)
-        if alpha == 1 or is_linear or np.ndim(offsets):
+        h = self._misfits(likelihood)
+        alpha, weights, log_evidence = self._tempered(h, 1.0)
+        if alpha == 1 or is_linear_gaussian(likelihood):
             self._take(weights, alpha)
-            log_evidence -= (1 - alpha) * float((weights * offsets).sum())
         else:  # the stages start afresh, from more points
-            log_evidence = 0.0
-        if alpha < 1 and not is_linear:
-            log_evidence += self._in_stages(likelihood, rng)
+            log_evidence = self._in_stages(likelihood, h, rng)
         left = 1 - self.weighted_share
         # Weights lose nothing, whereas resampling blurs, so it waits until half the points are spent.
         if left > 0 or len(self.points) > count or effective_size(self.weights) < count / 2:
@@ -106,14 +109,15 @@ class Cloud:
             log_evidence += log_evidence_of(spectrum, 1.0) - rest.constant
         return log_evidence
 
-    def _in_stages(self, likelihood: LikelihoodLike, rng: np.random.Generator) -> float:
+    def _in_stages(self, likelihood: LikelihoodLike, h: Array, rng: np.random.Generator) -> float:
+        """`h` has the misfits of the present points."""
         count = _MORE_IN_STAGES * len(self.points)
         log_evidence = 0.0
         for _ in range(_MOST_STAGES):
-            # Small cells have thin tails and ripples, and a sharp likelihood magnifies both.
-            self.resample(count, rng, 2 * _MORE_IN_STAGES if self.has_several_modes else 1)
             left = 1 - self.weighted_share
-            alpha, weights, log_mean = self._tempered(likelihood, left, 0.0)
+            self.resample(count, rng, self._cells_for(left * h))
+            h = self._misfits(likelihood)
+            alpha, weights, log_mean = self._tempered(h, left)
             self._take(weights, alpha)
             log_evidence += log_mean
             if alpha == left:
@@ -126,10 +130,22 @@ class Cloud:
             "prior, or give a Likelihood with an operator and an error law."
         )
 
-    def _tempered(
-        self, likelihood: LikelihoodLike, most: float, offsets: Array | float
-    ) -> tuple[float, Array, float]:
-        h = offsets - checked_log_weights(-misfit(likelihood, self.points), len(self.points))
+    def _cells_for(self, h: Array) -> float:
+        """How many cells a stage may have, if the points still have these misfits to take.
+
+        Cells keep a curved shape, but they have thin tails and ripples, which a sharp likelihood
+        magnifies. So there are only as many as the points that would outlast it can fill.
+        """
+        most = 2 * _MORE_IN_STAGES
+        if self.has_several_modes:
+            return most
+        survivors = effective_size(normalised(self._log_weights - h)[0])
+        return min(max(survivors / constants.TUNING.ample_members, 1.0), most)
+
+    def _misfits(self, likelihood: LikelihoodLike) -> Array:
+        return -checked_log_weights(-misfit(likelihood, self.points), len(self.points))
+
+    def _tempered(self, h: Array, most: float) -> tuple[float, Array, float]:
         # No tempering brings back a point that the likelihood rules out.
         fewest = constants.TUNING.effective_share * np.count_nonzero(h < np.inf)
         return tempered(self._log_weights, h, most, fewest)

@@ -15,12 +15,14 @@ from dafilter._numerics.covariance import root_of
 from dafilter._numerics.weights import moments
 from dafilter._support.arguments import Array
 from dafilter._tuning import constants
-from dafilter._tuning.inflation import FACTORS, by_component, retained
+from dafilter._tuning.ceilings import Ceilings
+from dafilter._tuning.correlations import largest_squares
+from dafilter._tuning.inflation import FACTORS, by_component
 from dafilter._tuning.ties import Ties
 from dafilter.kme._anchored.cloud import Cloud
 from dafilter.kme._anchored.emulator import emulated
 from dafilter.kme._anchored.ensemble_form import CLOUD
-from dafilter.kme._anchored.jumps import jump
+from dafilter.kme._anchored.jumps import assimilate_with_jumps
 from dafilter.kme._anchored.learned import Innovations
 from dafilter.kme._anchored.points import with_moments
 from dafilter.kme._frame import span_of
@@ -29,6 +31,7 @@ from dafilter.kme._frame import span_of
 STARTS = "anchored_starts"
 _POINTS = "anchored_points"
 _WEIGHTS = "anchored_weights"
+_JUMP_CHANCE = "anchored_jump_chance"
 _UNEXPLAINED = "anchored_unexplained"  # by the emulator, as a running mean over the cloud's cycles
 
 
@@ -63,6 +66,7 @@ def update_by_cloud(
     likelihood: Likelihood,
     innovations: Innovations,
     ties: Ties,
+    ceilings: Ceilings,
     rng: np.random.Generator,
 ) -> Analysis:
     n, size = prior.members.shape
@@ -70,26 +74,33 @@ def update_by_cloud(
     cloud, unexplained = _forecast_cloud(prior, rng)
     mean, spread = moments(cloud.points, cloud.weights)
 
-    logs, gains = np.zeros((2, size))
+    logs = np.zeros(size)
+    log_factor = 0.0
     if innovations.is_model_wrong:
-        logs, gains = by_component(innovations.inflation_table, one_domain(size, len(likelihood.y)))
+        log_factor = by_component(innovations.inflation_table, one_domain(1, len(likelihood.y)))[0][
+            0
+        ]
+        # Weights remove too erratic a share for any to be taken off afterwards, so only what the
+        # sensors see is inflated.
+        logs = log_factor * largest_squares(prior.members, innovations.seen.residuals)
         inflate(cloud.points, cloud.weights, np.exp(logs / 2))
-    offsets = jump(cloud, prior.members, innovations.seen.residuals, rng)
-    log_evidence = cloud.assimilate(likelihood, rng, offsets)
+    chance = float(prior.memory.get(_JUMP_CHANCE, 0.0))
+    log_evidence, chance = assimilate_with_jumps(
+        cloud, likelihood, prior.members, innovations.seen, chance, rng
+    )
     if innovations.is_model_wrong:
-        log_evidence += innovations.hindsight(float(np.exp(logs[0])))
-        after = moments(cloud.points, cloud.weights)[1]
-        inflate(cloud.points, cloud.weights, retained(spread, after, logs, gains))
+        log_evidence += innovations.hindsight(float(np.exp(log_factor)))
+    ceilings.impose(cloud.points, cloud.weights)
     if ties.shares.min() < 1:
         _withhold(cloud, mean, spread, ties.shares)
 
     members = cloud.chosen_members(n, rng)
     memory = {STARTS: members.copy(), _POINTS: cloud.points, _WEIGHTS: cloud.weights}
-    memory |= innovations.memory() | {FACTORS: np.exp(logs / 2)}
+    memory |= innovations.memory() | {FACTORS: np.exp(logs / 2), _JUMP_CHANCE: np.array(chance)}
     usual = prior.memory.get(_UNEXPLAINED, unexplained)
     memory[_UNEXPLAINED] = np.array(usual + (unexplained - usual) / constants.TUNING.persistence)
     diagnostics = innovations.diagnostics() | _diagnostics_of(cloud)
-    diagnostics["inflation"] = float(np.exp(logs[0] / 2))
+    diagnostics["inflation"] = float(np.exp(logs / 2).mean())
     return Analysis(Ensemble(members, memory=memory), log_evidence, diagnostics)
 
 

@@ -15,7 +15,7 @@ from dafilter.kme._anchored.points import moments_of, standardised
 
 _MOST_MEMBERS = 100  # that are interpolated, since the cost grows with their cube
 _NUGGET = 1e-6  # keeps the system regular where two members nearly coincide
-_MEDIAN_SQUARE = 0.455  # of a standard normal variable
+_UPPER_QUARTILE = 1.32  # of the square of a standard normal variable
 
 
 class Emulated(NamedTuple):
@@ -55,9 +55,9 @@ def emulated(starts: Array, forecasts: Array, points: Array, rng: np.random.Gene
     result = (
         forecasts[0] + column_products(features, coefficients) + sizes[:, None] * errors[nearest]
     )
-    # The median is not swayed by the few members that lie where the model folds sharply.
+    # A quartile is not swayed by the few members that lie where the model folds sharply.
     shares = (errors**2 / (changes.var(axis=0) + 1e-300)).max(axis=1)
-    return Emulated(result, min(float(np.sort(shares)[n // 2]) / _MEDIAN_SQUARE, 1.0))
+    return Emulated(result, min(float(np.sort(shares)[3 * n // 4]) / _UPPER_QUARTILE, 1.0))
 
 
 @jit

@@ -23,7 +23,7 @@ from dafilter._numerics.kalman import spectrum_of, square_root_update
 from dafilter._numerics.linalg import product
 from dafilter._numerics.mixing import mixed
 from dafilter._numerics.tridiagonal import pole_table, traces
-from dafilter._numerics.weights import effective_size, moments
+from dafilter._numerics.weights import moments
 from dafilter._support.arguments import Array, Indices
 from dafilter._tuning import constants
 from dafilter._tuning.constants import Tuning
@@ -177,7 +177,7 @@ def _with_weights(
                 for k in range(size, joint.shape[1]):
                     h[i] += 0.5 * joint[i, k] ** 2
             shares[domain], weights, _ = tempered(np.zeros(n), h, 1.0, fewest)
-            joint = _matched(frame, weights, tuning.estimation_loss)
+            joint = _matched(frame, weights)
         spectrum = spectrum_of(joint[:, size:].copy())
         store_domain(
             members, domains, domain, square_root_update(joint, spectrum, 1 - shares[domain])
@@ -185,10 +185,9 @@ def _with_weights(
 
 
 @jit
-def _matched(frame: Frame, weights: Array, estimation_loss: float) -> Array:
-    """Equal members with the weighted moments, widened for the error in estimating those."""
-    variance_factor = 1 + estimation_loss * (1 / effective_size(weights) - 1 / len(weights))
-    result = product(matched_moments(frame.points, weights, variance_factor), frame.axes)
+def _matched(frame: Frame, weights: Array) -> Array:
+    """Equal members with the weighted moments."""
+    result = product(matched_moments(frame.points, weights), frame.axes)
     for i in range(len(weights)):
         for k in range(len(frame.mean)):
             result[i, k] += frame.mean[k]

@@ -2,48 +2,72 @@
 
 A jump of size s adds noise with the covariance s² D (C + diag C) D / 2, where C is the members' and
 D has each component's largest r² with a sensor. The diagonal part thickens a thin cloud, which no
-inflation would. Nearly all points stay where they are, so later observations can undo a false alarm.
+inflation would. The cloud is analysed with a jump and without, and the two evidences weigh the
+results. Both are kept, so later observations can undo a false alarm. A wrong model makes jumps
+common, so their chance is learned.
 """
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 
+from dafilter._core.likelihood import Likelihood
+from dafilter._likelihoods.gaussian_approximation import GaussianApproximation
 from dafilter._numerics.compiled import jit
 from dafilter._numerics.kalman import gaussian_log_evidence
 from dafilter._numerics.linalg import centred, column_products, product
-from dafilter._numerics.weights import normalised
 from dafilter._support.arguments import Array
 from dafilter._tuning import constants
-from dafilter._tuning.correlations import unit_rows
+from dafilter._tuning.correlations import largest_squares
 from dafilter.kme._anchored.cloud import Cloud
-from dafilter.kme._anchored.points import Moments, moments_of, parents_of, standardised
+from dafilter.kme._anchored.points import Moments, moments_of, standardised
 
-_SIZES = np.array([0, 0.5, 1, 2, 4, 8, 16])
+_SIZES = np.array([0.5, 1, 2, 4, 8, 16])
 
 
-def jump(cloud: Cloud, members: Array, residuals: Array, rng: np.random.Generator) -> Array | float:
-    """Move as many points as the innovations make likely, each component by its r² with the sensors.
+class Jumped(NamedTuple):
+    log_evidence: float
+    chance: float  # of a jump of size 1 in the next cycle, as far as the cycles so far show it
 
-    Returns the offsets to the points' negative log-likelihoods that undo this look at the data.
-    """
-    chances = constants.TUNING.jump_chance / _SIZES[1:]
-    log_prior = np.log(np.append(1 - chances.sum(), chances))
+
+def assimilate_with_jumps(
+    cloud: Cloud,
+    likelihood: Likelihood,
+    members: Array,
+    seen: GaussianApproximation,
+    chance: float,
+    rng: np.random.Generator,
+) -> Jumped:
+    """Analyse the cloud in place. `seen` is by the `members`, and size s has the `chance` over s."""
+    tuning = constants.TUNING
+    chance = max(chance, tuning.jump_chance)
+    chances = chance / _SIZES
+    jumped = Cloud(cloud.points.copy(), cloud.weights)
+    without = math.log1p(-chances[0]) + cloud.assimilate(likelihood, rng)
+
     n = len(members)
     moments = moments_of(members, np.full(n, 1 / n))
     spread = np.sqrt((moments.root**2).sum(axis=0))
     # Nothing would take back the spread of a component that the sensors hardly see.
-    scales = ((unit_rows(members) @ unit_rows(residuals).T) ** 2).max(axis=1)
-    root = np.vstack([moments.root, np.diag(spread)]) * (scales / np.sqrt(2))
-    log_evidences = _log_evidences(members, residuals, moments, root, _SIZES)
-    posterior = normalised(log_prior + log_evidences)[0]
-    count = len(cloud.points)
-    sizes = parents_of(posterior, count, rng.random())
-    if not sizes[-1]:
-        return 0.0
-    sizes = rng.permutation(sizes)
-    moved = np.flatnonzero(sizes)
-    noise = rng.standard_normal((len(moved), len(root))) @ root
-    cloud.points[moved] += _SIZES[sizes[moved], None] * noise
-    return np.asarray(np.log(np.bincount(sizes)[sizes] / count) - log_prior[sizes])
+    scales = largest_squares(members, seen.residuals) / math.sqrt(2)
+    root = np.vstack([moments.root, np.diag(spread)]) * scales
+    guesses = np.log(chances) + _log_evidences(members, seen.residuals, moments, root, _SIZES)
+    best = guesses.argmax()
+    with_jump = float(guesses[best]) - seen.constant
+    log_evidence = without
+    count = len(jumped.points)
+    # A jump that would not earn one point is not worth a second analysis.
+    if with_jump >= without - math.log(count):
+        jumped.points += _SIZES[best] * rng.standard_normal((count, len(root))) @ root
+        with_jump = math.log(chances[best]) + jumped.assimilate(likelihood, rng)
+        log_evidence = float(np.logaddexp(without, with_jump))
+        cloud.mix_in(jumped, math.exp(with_jump - log_evidence), rng)
+
+    # The smallest size's chance follows the share of the cycles that have jumped, up to even odds.
+    shown = _SIZES[0] * math.exp(with_jump - log_evidence)
+    chance += (shown - chance) / tuning.memory
+    return Jumped(log_evidence, min(chance, _SIZES[0] / 2))
 
 
 @jit

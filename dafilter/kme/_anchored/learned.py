@@ -10,7 +10,7 @@ from dafilter._likelihoods.gaussian_approximation import gaussian_approximation
 from dafilter._likelihoods.trailing import Trailing
 from dafilter._numerics.kalman import log_evidence_of, marginal_spectrum, spectrum_of, widened
 from dafilter._numerics.linalg import centred
-from dafilter._support.arguments import Array
+from dafilter._support.arguments import Array, Mask
 from dafilter._tuning import constants
 from dafilter._tuning.inflation import Inflation, standard_score
 from dafilter._tuning.learned_localisation import NARROWING
@@ -54,9 +54,13 @@ class Innovations:
         self.spectrum = marginal if predictions.is_localised else spectrum_of(self.seen.residuals)
         self._spectrum_as_observed = self.spectrum
 
-        self.doubted = self._count_doubted(marginal.eigenvalues, marginal.squares)
+        # What is gross for a right model is common for one that is known to need inflation.
+        expected = (1 + marginal.eigenvalues) * np.exp(self._earlier_level)
+        limits = constants.TUNING.gross * np.sqrt(expected)
+        self.doubted = self._count_doubted(marginal.squares > limits**2)
         if self.doubted:
-            self.seen = self.seen._replace(residuals=_clipped(self.seen.residuals), excess=None)
+            residuals = _clipped(self.seen.residuals, limits)
+            self.seen = self.seen._replace(residuals=residuals, excess=None)
             marginal = marginal_spectrum(self.seen.residuals)
             self.spectrum = (
                 marginal if predictions.is_localised else spectrum_of(self.seen.residuals)
@@ -93,10 +97,10 @@ class Innovations:
         stored = np.array([*vars(self.learned).values()], float)
         return {**self._inflation.memory(), _KEY: stored, NARROWING: np.array(narrowing)}
 
-    def _count_doubted(self, variances: Array, squares: Array) -> int:
+    def _count_doubted(self, is_gross: Mask) -> int:
         """Gross innovations are believed if they come again, or if nothing is known yet."""
         learned = self.learned
-        gross = int(np.count_nonzero(squares > constants.TUNING.gross**2 * (1 + variances)))
+        gross = int(np.count_nonzero(is_gross))
         is_believed = learned.was_gross or not learned.cycles
         learned.was_gross = gross > 0
         return 0 if is_believed else gross
@@ -110,12 +114,13 @@ class Innovations:
         learned.index += (index - learned.index) / memory
         # A few bad cycles must not pass for a lasting fault of the model.
         surprise = min(standard_score(self.spectrum), tuning.significance)
-        learned.alarm = max(learned.alarm + surprise - tuning.allowance, 0.0)
+        # The sum grows only on a mean surprise that would be significant over the whole memory.
+        allowance = tuning.significance / np.sqrt(tuning.memory)
+        learned.alarm = max(learned.alarm + surprise - allowance, 0.0)
         learned.cycles += 1
 
 
-def _clipped(residuals: Array) -> Array:
-    """With innovations of at most `gross` standard deviations."""
+def _clipped(residuals: Array, limits: Array) -> Array:
+    """With innovations that are within these limits."""
     mean, anomalies = centred(residuals)
-    most = constants.TUNING.gross * np.sqrt(1 + (anomalies**2).sum(axis=0) / (len(residuals) - 1))
-    return np.where(abs(mean) > most, anomalies + mean.clip(-most, most), residuals)
+    return np.where(abs(mean) > limits, anomalies + mean.clip(-limits, limits), residuals)

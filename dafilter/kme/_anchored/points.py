@@ -1,5 +1,8 @@
 """Weighted points: their moments, and equal points that stand for them and keep their shape."""
 
+import functools
+import itertools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -190,6 +193,26 @@ def _cut(points: Array, weights: Array, first: int, stop: int, total: float, who
                 points[i, k], points[middle, k] = points[middle, k], points[i, k]
             middle += 1
     return middle
+
+
+def even_normals(count: int, size: int, rng: np.random.Generator) -> Array:
+    """Standard normal rows, of which any run of neighbours covers the law evenly.
+
+    Row i is Φ⁻¹ of the fractions of shift + i √primes, a lattice with a random shift. Neighbouring
+    points then get jitter that all but cancels, so the density has far smaller ripples.
+    """
+    from scipy.special import ndtri  # slow to import
+
+    fractions = (rng.random(size) + _lattice(count, size)) % 1
+    return np.asarray(ndtri(np.maximum(fractions, np.finfo(float).eps)))
+
+
+@functools.lru_cache(maxsize=8)
+def _lattice(count: int, size: int) -> Array:
+    numbers = itertools.count(2)
+    primes = (k for k in numbers if all(k % j for j in range(2, math.isqrt(k) + 1)))
+    steps = np.sqrt([*itertools.islice(primes, size)])
+    return np.asarray(np.arange(count)[:, None] * steps % 1)
 
 
 @jit

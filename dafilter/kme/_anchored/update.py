@@ -11,6 +11,7 @@ from dafilter._core.step import Analysis
 from dafilter._localisation.domains import DomainBatches, one_domain
 from dafilter._localisation.reports import Report, averaged
 from dafilter._numerics.kalman import square_root_update
+from dafilter._tuning.ceilings import Ceilings
 from dafilter._tuning.correlations import is_linear
 from dafilter._tuning.inflation import FACTORS, by_component
 from dafilter._tuning.ties import Ties
@@ -35,27 +36,27 @@ def update(
     innovations = Innovations(Predictions(prior, likelihood, domains is not None))
     is_gaussian = domains is None and _is_linear_and_gaussian(prior, likelihood, innovations)
     is_surprised = innovations.learned.was_gross and prior.origin is not None
+    ceilings = Ceilings(prior, likelihood, innovations.inflation_table, domains is not None)
     if is_gaussian and not (innovations.is_model_wrong or is_surprised):
-        return _exact(prior, innovations)
+        return _exact(prior, innovations, ceilings)
 
     ties = Ties(prior, likelihood, innovations.seen.residuals, domains)
     # With a wrong model, the shape of a few noisy members is not worth smoothing into a cloud.
     is_trusted = not innovations.is_model_wrong or cloud_form.is_well_emulated(prior)
     is_trusted &= not innovations.doubted
     if domains is None and may_mix and is_trusted and not is_gaussian and cloud_form.suits(prior):
-        analysis = cloud_form.update_by_cloud(prior, likelihood, innovations, ties, rng)
+        analysis = cloud_form.update_by_cloud(prior, likelihood, innovations, ties, ceilings, rng)
         memory = {}
     else:
-        analysis = _by_ensemble(
-            prior, innovations, ties, by_phases if domains or size >= n else None, may_mix, rng
-        )
+        phases = by_phases if domains or size >= n else None
+        analysis = _by_ensemble(prior, innovations, ties, ceilings, phases, may_mix, rng)
         logs, _ = by_component(
             innovations.inflation_table, domains or one_domain(size, len(likelihood.y))
         )
         memory = cloud_form.without_cloud(n) | {FACTORS: np.exp(logs / 2)}
         if domains is None:
             analysis.diagnostics |= _without_weights(n)
-    memory |= {**analysis.ensemble.memory, **ties.memory}
+    memory |= {**analysis.ensemble.memory, **ties.memory, **ceilings.memory}
     analysis.ensemble = Ensemble(analysis.ensemble.members, memory=memory)
     return analysis
 
@@ -68,12 +69,13 @@ def _is_linear_and_gaussian(
     return bool(looks_normal) and is_linear(prior, likelihood)
 
 
-def _exact(prior: Ensemble, innovations: Innovations) -> Analysis:
+def _exact(prior: Ensemble, innovations: Innovations, ceilings: Ceilings) -> Analysis:
     """The Kalman filter, which needs nothing else while the model is right."""
     n, size = prior.members.shape
     innovations.learned.is_exact = True
     members = square_root_update(prior.members, innovations.spectrum, 1.0)
     memory = innovations.memory() | cloud_form.without_cloud(n) | {FACTORS: np.ones(size)}
+    memory |= ceilings.memory
     diagnostics = innovations.diagnostics() | _without_weights(n)
     diagnostics |= {
         "form": ensemble_form.EXACT,
@@ -88,16 +90,17 @@ def _by_ensemble(
     prior: Ensemble,
     innovations: Innovations,
     ties: Ties,
+    ceilings: Ceilings,
     by_phases: ByPhases | None,
     may_mix: bool,
     rng: np.random.Generator,
 ) -> Analysis:
     """Without `by_phases` the state is one block, which is small enough to bear weights."""
     withholding = Withholding(prior.members, ties)
-    if by_phases is not None and not len(withholding.columns):
-        return by_phases(may_mix)
+    # The phases can rejuvenate as they go, unless the members must keep their rows until afterwards.
+    is_mixed = may_mix and by_phases is not None and not len(withholding.columns)
     if by_phases is not None:
-        analysis = by_phases(False)
+        analysis = by_phases(is_mixed)
     else:
         prepared = ensemble_form.prepare(innovations, None)
         may_weigh = not innovations.is_model_wrong  # or the forecast's shape is wrong too
@@ -105,7 +108,11 @@ def _by_ensemble(
         diagnostics = {**prepared.diagnostics, **averaged([Report(block.diagnostics, 1)])}
         ensemble = Ensemble(block.ensemble.members, memory=prepared.memory)
         analysis = Analysis(ensemble, prepared.log_evidence, diagnostics)
-    withholding.finished(analysis.ensemble.members, may_mix, rng)
+    members = analysis.ensemble.members
+    withholding.withhold(members)
+    ceilings.impose(members, prior.weights)
+    if may_mix and not is_mixed:
+        withholding.rejuvenate(members, rng)
     return analysis
 
 
