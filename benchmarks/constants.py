@@ -18,8 +18,8 @@ from smooth_fields import score
 import dafilter as da
 from dafilter._tuning import constants
 from dafilter.filters import AnchoredKME
-from dafilter.models import LinearModel, Lorenz63, Lorenz96
-from dafilter.observations import Function, Gaussian, Identity, Linear, Subset
+from dafilter.models import Lorenz63, Lorenz96
+from dafilter.observations import Function, Gaussian, Identity, Interpolate, Linear, Subset
 
 USUAL = constants.TUNING
 SEEDS = range(1000, 1008)
@@ -45,24 +45,12 @@ class Drifting(da.ForecastModel):
         return members
 
 
-class Tides(da.ForecastModel):
-    """Six waves round a ring of 60 cells, each stirred by its own noise. It has no positions."""
+class Still(da.AdditiveNoiseModel):
+    names = ("x",)
+    grid = {"y": np.arange(50.0), "x": np.arange(50.0)}
 
-    size = 60
-    PHASES = 2 * np.pi * np.outer([3, 5, 8], np.arange(60)) / 60
-    WAVES = np.vstack([np.cos(PHASES), np.sin(PHASES)])
-
-    def advance(self, members, t0, t1, rng):
-        amplitudes = np.roll(members, 1, axis=1) @ self.WAVES.T / 30
-        return (0.98 * amplitudes + 0.1 * rng.standard_normal(amplitudes.shape)) @ self.WAVES
-
-
-def rough(size: int) -> LinearModel:
-    """A field that forgets all in each cycle, with long correlations but much fine detail."""
-    apart = abs(np.arange(size) - np.arange(size)[:, None])
-    model = LinearModel(np.zeros((size, size)), noise=np.exp(-apart / 30))
-    model.positions = da.Space(np.arange(size))
-    return model
+    def propagate(self, members, t0, t1):
+        return members
 
 
 HALF = Subset(range(0, 40, 2))
@@ -80,8 +68,6 @@ PROBLEMS |= {
                           RING[:8], 1.0, 0.2, 300, 40),
     "long-ring": Problem(Lorenz96(24, dt=0.05), Identity(), Gaussian(1.0),
                          RING[:24], 1.0, 0.1, 120, 120),
-    "tides": Problem(Tides(), Subset(range(0, 60, 7)), Gaussian(0.1), np.zeros(60), 0.1, 1, 150, 20),
-    "rough": Problem(rough(120), Identity(), Gaussian(0.01), np.zeros(120), 1.0, 1, 30, 12),
 }
 # fmt: on
 
@@ -97,8 +83,7 @@ TRIALS = {
     "alarm": ((1, 1e6), "wrong-lorenz lorenz63"),
     "widening": ((1, 6), "waves lorenz96"),
     "doubt": ((0, 2), "hard"),
-    "decided_share": ((0.05, 10), "few rough"),
-    "spanned_share": ((0, 1.1), "tides lorenz96"),
+    "decided_share": ((0.05, 10), "few dense"),
     "local_square": ((-1, 1), "mixtures nowhere"),
     "ample_members": ((1, 50), "hard lorenz63"),
     "members_per_dimension": ((0.5, 10), "hard lorenz63"),
@@ -153,6 +138,19 @@ def error_with_a_misstated_sensor(seed: int) -> float:
     return run.rmse_analysis[50:].mean().item()
 
 
+def error_with_dense_sensors(seed: int) -> float:
+    """After one analysis of a field with fine detail, by 1,500 sharp sensors and 20 members."""
+    rng = np.random.default_rng(seed)
+    model = Still()
+    broad = da.gaussian_ensemble(0.0, 1.0, 21, length=12.0, model=model, seed=rng)
+    fine = da.gaussian_ensemble(0.0, 0.05, 21, length=1.5, model=model, seed=rng)
+    truth, *members = broad.members + fine.members
+    operator = Interpolate(model, rng.uniform(0, 49, (1500, 2)))
+    values = operator(truth[None]) + 0.1 * rng.standard_normal(1500)
+    seen = da.Observations([0], values, operator, Gaussian(0.01))
+    return da.assimilate(model, seen, AnchoredKME(), members, truth=[truth]).rmse_analysis.item()
+
+
 def width_of_modes(seed: int) -> float:
     """1, plus how far two sharp modes at ±√3 are from their width, after one update."""
     prior = da.gaussian_ensemble(0.4, 1.0, 200, seed=seed)
@@ -166,6 +164,7 @@ OTHER_SCORES = {
     "constants": harm_to_constants,
     "outliers": error_with_outliers,
     "too-sharp": error_with_a_misstated_sensor,
+    "dense": error_with_dense_sensors,
     "modes": width_of_modes,
 }
 

@@ -41,8 +41,6 @@ class Tuning(NamedTuple):
     doubt: float = 0.25
     # The largest degrees of freedom for signal in one local domain, as a share of the members.
     decided_share: float = 0.3
-    # The share of the members' directions that a state may fill and still need no localisation.
-    spanned_share: float = 0.75
     # The r² with some component from which a sensor without a position counts as local.
     local_square: float = 0.25
 

@@ -26,7 +26,7 @@ from dafilter._numerics.weights import normalised
 from dafilter._support.arguments import Array
 from dafilter._tuning import constants
 from dafilter._tuning.correlation_taper import BY_PAIR, learned_by_pair, sensors_are_local
-from dafilter._tuning.correlations import is_linear, unit_rows
+from dafilter._tuning.correlations import is_linear
 from dafilter._tuning.half_width_evidence import log_evidences
 from dafilter._tuning.rank_limit import widest_within_limit
 
@@ -55,9 +55,6 @@ def learned(prior: Ensemble, likelihood: Likelihood) -> dict[str, Array]:
         return _unlocalised(prior)
     if n > 2 * d and is_linear(prior, likelihood):
         return _unlocalised(prior)
-    was_localised = math.isfinite(prior.memory.get(HALF_WIDTH, np.inf))
-    if d >= n and (_is_due(prior) or not was_localised) and _spans_all(prior.members):
-        return _unlocalised(prior)
     if prior.space is not None and is_located(prior, likelihood):
         if not len(geometry_of(prior.space).pairs.distances):
             return _unlocalised(prior)
@@ -81,14 +78,6 @@ def _is_due(prior: Ensemble) -> bool:
     """What costs much and changes slowly is looked at in every cycle at first, then more seldom."""
     cycles = int(prior.memory.get(_CYCLES, 0))
     return cycles % max(math.isqrt(cycles), 1) == 0
-
-
-def _spans_all(members: Array) -> bool:
-    """Whether there are members to spare beyond the directions in which the state varies at all."""
-    rows = unit_rows(np.ascontiguousarray(members[:, :: 1 + members.shape[1] // 20_000]))
-    values = np.linalg.eigvalsh(rows.T @ rows)
-    rank = np.count_nonzero(values > 1e-7 * values[-1])
-    return bool(rank < constants.TUNING.spanned_share * (len(members) - 1))
 
 
 def _with_squares(prior: Ensemble, pairs: Pairs, key: str) -> Array:
@@ -159,15 +148,8 @@ def _learned_by_distance(prior: Ensemble, likelihood: Likelihood, space: Space) 
     log_prior = -0.5 * ((places - fit.best) / 2) ** 2  # about the fit, to within one rung
     place = float(normalised(evidence + log_prior)[0] @ places)
 
-    # A cycle does best with more sensors in each domain than one analysis does, since the model bends
-    # the members towards the errors that grow. That holds for the share of the spread that the model
-    # has made, and not for what inflation has added lately.
-    by_model = math.exp(-tuning.persistence * level) if cycles else 0.0
-    # The filters taper the sensors' precision and not the covariance, and a sharp sensor counts even
-    # when it is tapered hard. So a domain gets fewer as the forecast's variance outgrows theirs.
     variance, entries[_SQUARE] = _forecast_variance(prior, residuals)
-    sensors = tuning.widening**by_model / math.log2(2 + variance)
-    doublings = math.log2(sensors) / geometry.dimensions
+    doublings = math.log2(_conversion(variance, level, geometry.dimensions, cycles))
     doublings -= float(prior.memory.get(NARROWING, 0.0))
     half_width = fit.half_width(round(place + _CANDIDATES_IN_A_DOUBLING * doublings))
 
@@ -180,6 +162,22 @@ def _learned_by_distance(prior: Ensemble, likelihood: Likelihood, space: Space) 
     entries[_EVIDENCE] = evidence
     entries[_CYCLES] = np.array(cycles + 1)
     return entries
+
+
+def _conversion(variance: float, level: float, dimensions: int, cycles: int) -> float:
+    """The factor from the half-width that suits the innovations to the one that suits a filter."""
+    tuning = constants.TUNING
+    # The filters taper the sensors' precision and not the covariance, and a sharp sensor counts even
+    # when it is tapered hard. It keeps half of its gain for about the root of this times as far.
+    sharpness = math.log2(2 + variance)
+    if not cycles:
+        return 1 / math.sqrt(sharpness)
+    # A cycle does best with more sensors in each domain than one analysis does, since the model bends
+    # the members towards the errors that grow. That holds for the share of the spread that the model
+    # has made, and not for what inflation has added lately.
+    by_model = math.exp(-tuning.persistence * level)
+    sensors = tuning.widening**by_model / sharpness
+    return float(sensors ** (1 / dimensions))
 
 
 def _forecast_variance(prior: Ensemble, residuals: Array) -> tuple[float, Array]:

@@ -619,8 +619,10 @@ class LearnedHalfWidth:
         apart = self.distances.between_sensors[np.ix_(cycle.sensors, cycle.sensors)]
         judged = self.judged(self.suggested(cycle.members), residuals, apart, level)
 
-        by_model = np.exp(-T.persistence * level) * (self.cycles > 0)
-        factor = T.widening**by_model / np.log2(2 + self.variance(residuals))
+        sharpness = np.log2(2 + self.variance(residuals))
+        factor = T.widening ** np.exp(-T.persistence * level) / sharpness
+        if self.cycles == 0:
+            factor = 1 / np.sqrt(sharpness)
         if index > 2:
             reached.add("narrowing")
             factor /= min(2 ** (index - 2), 2)
