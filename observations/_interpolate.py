@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from dafilter._core.model import ForecastModel, is_stored
 from dafilter._core.operator import ObservationOperator
 from dafilter._geometry.grid import grid_of, is_blank
-from dafilter._geometry.space import Space, Vertical, as_positions
+from dafilter._geometry.space import Space, as_positions
 from dafilter._series.observations import Observations, provenance_of
 from dafilter._series.observed_values import Flag
 from dafilter._state.identity_model import IdentityModel, outline_of
@@ -21,9 +21,8 @@ from dafilter._state.layout import Layout
 from dafilter._support.arguments import Array, Indices, Mask
 from dafilter._support.errors import InputError, listing
 from dafilter._support.labels import plain
-from dafilter._support.units import factor_between
 from dafilter.observations._columns import Cells, Gridded, Listed, turned
-from dafilter.observations._records import LEVEL_NUMBERS
+from dafilter.observations._pairing import positions_for, require_one_quantity
 from dafilter.observations._stencils import Stencil, within_columns
 
 
@@ -198,66 +197,15 @@ def interpolation_for(series: Observations, model: ForecastModel, field: str | N
             "Where are the sensors? Name their coordinates with `position`, or give the operator its "
             "`positions` in the order of `columns`."
         )
-    layout, known = outline_of(model), provenance_of(series)
-    named = [
-        name for name in set(layout.names or ()) if plain([name]) == plain(set(known.quantities))
-    ]
-    positions, vertical = series.positions.copy(), layout.space and layout.space.vertical
+    layout = outline_of(model)
+    observed = plain(set(provenance_of(series).quantities))
+    named = [name for name in set(layout.names or ()) if plain([name]) == observed]
     field = field or next(iter(named), None)
-    if vertical and vertical.axis < positions.shape[1] == len(layout.axes):
-        if known.levels[0] == LEVEL_NUMBERS:
-            levels = _numbered_levels(positions[:, vertical.axis], model, field, vertical)
-        else:
-            levels = _levels(positions, vertical, *known.levels)
-        positions[:, vertical.axis] = levels
-    return Interpolate(model, positions, field)
-
-
-def _numbered_levels(
-    numbers: Array, model: ForecastModel, field: str | None, vertical: Vertical
-) -> Array:
-    """The model's vertical coordinate at these levels, which count from 1 in the stored order."""
-    model = IdentityModel(model) if hasattr(model, "data_vars") else model
-    grid = grid_of(model.grid, model.names)
-    if grid is None:  # the model lists its positions, and so numbers the levels itself
-        return numbers
-    axes = [f.axes.get(vertical.name) for f in grid.fields if field in (None, f.name)]
-    if not axes or axes[0] is None or axes[0].size == 1:
-        return numbers
-    if axes[0].size != max(axes[0].shape):
-        raise InputError(
-            f"The observations give the numbers of model levels, but {vertical.name} differs from "
-            "column to column. Convert them, or give your own operator."
-        )
-    levels = axes[0].ravel()
-    if vertical.units in ("", "1") and levels.min() >= 1 and (abs(np.diff(levels)) == 1).all():
-        return numbers  # the axis holds the levels' numbers, perhaps of only a part of the column
-    # A number beyond either end must give a level beyond it, so that its sensor is outside.
-    below = np.nan_to_num(numbers - 1).clip(0, len(levels) - 2).astype(np.intp)
-    found = levels[below] + (numbers - 1 - below) * np.diff(levels)[below]
-    return np.asarray(found)
-
-
-def _levels(positions: Array, vertical: Vertical, units: str, points_down: bool | None) -> Array:
-    """The sensors' own, as the model counts them."""
-    levels = positions[:, vertical.axis]
-    levels = -levels if {points_down, vertical.points_down} == {True, False} else levels
-    if not (units and vertical.units) or units == vertical.units:
-        return levels
-    if factor := factor_between(units, vertical.units):
-        return levels * factor
-    decibars = (
-        factor_between(units, "dbar") if vertical.points_down else units in ("dbar", "decibar")
-    )
-    if decibars and (factor := factor_between("m", vertical.units)):
-        # The sea's pressure as a depth, after Saunders (1981).
-        levels = levels * decibars
-        gravity = 5.92e-3 + 5.25e-3 * np.sin(np.radians(positions[:, 1])) ** 2
-        return levels * (1 - gravity - 2.21e-6 * abs(levels)) * factor
-    raise InputError(
-        f"The observations' vertical levels are in {units}, but the model's {vertical.name} is in "
-        f"{vertical.units}. Convert them, or give your own operator."
-    )
+    first = _components_of(field, layout, is_stored(model))[0]
+    if layout.names:
+        units = layout.units[first] if layout.units else ""
+        require_one_quantity(series, layout.names[first], units)
+    return Interpolate(model, positions_for(series, model, layout, field), field)
 
 
 def _stencil(space: Space, columns: Listed | Gridded, sensors: Array) -> tuple[Stencil, Array]:

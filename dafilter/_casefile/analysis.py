@@ -19,9 +19,10 @@ from dafilter._offline.model_files import files_matching, opened, require_plausi
 from dafilter._offline.record import NAME, learned_in, write_record
 from dafilter._offline.restarts import Restarts, names_of_copies
 from dafilter._offline.sensors import explained
+from dafilter._offline.view import MEANINGS, View
 from dafilter._storage.archive import replacing
 from dafilter._support.arguments import Array
-from dafilter._support.errors import InputError, listing
+from dafilter._support.errors import InputError, listing, require_known
 from dafilter.observations import read_ensemble
 from dafilter.observations._readers import cf, files
 from dafilter.observations._readers.options import as_list
@@ -35,6 +36,13 @@ class Members(schema.Table):
             a `member` dimension.
         variables: those to analyse.
         grid: a file with coordinates that the members' files lack.
+        coordinates: `lon`, `lat`, and one of `depth`, `height` and `pressure` → the variable that
+            holds it, in the members or in `grid`. Give a list for staggered fields, and any units
+            that the file lacks in brackets, as in "lonCell [radians]".
+        mask: a variable that is nonzero where the model computes, in the members or in `grid`; or a
+            table with one for each field. Other cells are left as they are.
+        select: a dimension's name → the record to analyse, counted from 0, or -1 for the last.
+        group: of the file, in which the variables lie.
         learned: the folder of the last analysis. Its learned inflation and localisation, and its
             random stream, go on.
         bounds: a variable's name → [lowest, highest].
@@ -45,6 +53,10 @@ class Members(schema.Table):
     file: str
     variables: schema.Names | None = None
     grid: str | None = None
+    coordinates: dict[str, schema.Names] | None = None
+    mask: str | dict[str, str] | None = None
+    select: dict[str, int] | None = None
+    group: str | None = None
     learned: str | None = None
     bounds: dict[str, list[float]] | None = None
     log_transform: list[str] | None = None
@@ -100,7 +112,7 @@ def analyse_case(
     output = OutputFolder(Path(os.path.expanduser(out)).resolve())
     output.restore()  # first, since `learned` may be that very analysis
     paths = files_matching(prior.file, folder)
-    grid = folder / prior.grid if prior.grid else None
+    view = _view_of(prior, folder)
     earlier = None if prior.learned is None else learned_in(folder / prior.learned)
     predictions = [
         [] if table.predicted is None else files_matching(table.predicted, folder)
@@ -112,7 +124,7 @@ def analyse_case(
         output.begin(names_of_copies(paths), read, overwrite)
         pool = stack.enter_context(worker_pool(workers, scheduler))
         described = {"bounds": prior.bounds, "log_transform": prior.log_transform}
-        restarts = Restarts(paths, as_list(prior.variables), grid, described, output.scratch, pool)
+        restarts = Restarts(paths, as_list(prior.variables), view, described, output.scratch, pool)
         model, kinds = restarts.model, []
         for table, own in zip(case.observations, predictions, strict=True):
             _warn_of_unused(table)
@@ -125,6 +137,21 @@ def analyse_case(
         with replacing(output.draft / NAME) as record:
             write_record(record, plan, restarts.analysed(plan), restarts.kinds)
         output.publish(restarts.copy(output.draft))
+
+
+def _view_of(prior: Members, folder: Path) -> View:
+    coordinates = {key: as_list(names) for key, names in (prior.coordinates or {}).items()}
+    require_known("key of prior.coordinates:", coordinates, MEANINGS)
+    levels = [key for key in coordinates if "axis" in MEANINGS[key]]
+    if len(levels) > 1:
+        raise InputError(f"prior.coordinates has {listing(levels)}. Give one vertical coordinate.")
+    return View(
+        grid=folder / prior.grid if prior.grid else None,
+        group=prior.group,
+        select=prior.select or {},
+        coordinates=coordinates,
+        mask=prior.mask or {},
+    )
 
 
 def _warn_of_unused(table: Observed) -> None:

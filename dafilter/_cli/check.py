@@ -24,6 +24,7 @@ from dafilter._support.capacity import show_size
 from dafilter._support.errors import DafilterWarning, InputError, unknown
 from dafilter._support.registry import find_object, registered
 from dafilter.checks import check_filter, check_model, check_operator
+from dafilter.diagnostics._inferred import inferred
 from dafilter.diagnostics._verdicts import gross_misfits, verdicts
 
 _KINDS = ("model", "filter", "operator")
@@ -85,6 +86,7 @@ def _check_case(path: Path, settings: dict[str, Any]) -> None:
             analyse_case(path, settings, Path(folder, "trial"), overwrite=False)
             with open_run(Path(folder, "trial", NAME)) as record:
                 findings = verdicts(record)
+                print(*inferred(record), sep="\n")
         for verdict in findings:
             warnings.warn(f"{verdict.finding}. {verdict.remedy}", DafilterWarning, stacklevel=1)
         _report("analysis", ["made in full, and thrown away"])

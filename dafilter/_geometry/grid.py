@@ -9,22 +9,18 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from dafilter._geometry.coordinates import Axes, axes_of, fields_in
 from dafilter._geometry.space import EARTH_RADIUS, Space, Vertical, changed
 from dafilter._support.arguments import Array, Mask, as_vector
-from dafilter._support.axes import is_pressure, points_down, role_of, sounds_vertical
-from dafilter._support.errors import InputError, listing, require_known
+from dafilter._support.axes import is_in_radians, points_down, sounds_vertical
+from dafilter._support.errors import InputError, require_known
 from dafilter._support.units import factor_between
 
 if TYPE_CHECKING:
     import xarray as xr
 
-MEMBER_DIMENSIONS = ("member", "members", "realization", "ensemble", "ens", "number")
 _RESERVED = ("time", "state", "member", "obs", "sensor")
-_ROLES = ("longitude", "latitude", "vertical")
-
-# A variable's coordinates: role → (name, values). On a plane, the role of a horizontal axis is its
-# place counted from the last, such as "-1".
-_Axes = dict[str, tuple[str, "xr.Variable"]]
+_SHARES_OF_PRESSURE = ("atmosphere_sigma_coordinate", "atmosphere_hybrid_sigma_pressure_coordinate")
 
 
 class Field(NamedTuple):
@@ -48,6 +44,7 @@ class Grid(NamedTuple):
     units: dict[str, str]
     on_earth: tuple[str, str] | None
     vertical: Vertical | None  # whose `axis` counts in a position
+    indices: frozenset[str] = frozenset()  # the axes that only count along a dimension
 
     @property
     def counts(self) -> list[int]:
@@ -140,13 +137,14 @@ class Grid(NamedTuple):
         return attributes
 
     def _surface(self) -> float:
-        """The level that is nearest to it: the highest pressure of the air, or else that nearest 0."""
+        """The level nearest to it: the air's highest pressure or sigma, or else that nearest 0."""
         assert self.vertical is not None
         name = self.vertical.name
         units = self.vertical.units
         levels = np.concatenate([f.axes[name].ravel() for f in self.fields if name in f.axes])
         is_sea_pressure = "dbar" in units.replace("eci", "")  # or "decibar"
-        if factor_between(units, "Pa") is not None and not is_sea_pressure:
+        is_air_pressure = factor_between(units, "Pa") is not None and not is_sea_pressure
+        if is_air_pressure or self.vertical.standard_name in _SHARES_OF_PRESSURE:
             return float(np.nanmax(levels))
         return float(levels[np.nanargmin(abs(levels))])
 
@@ -221,11 +219,13 @@ def from_dataset(data: xr.Dataset, names: Sequence[str] | None) -> Grid:
     require_known("variable of the grid", chosen, [str(name) for name in data.variables])
     if not chosen:
         raise InputError("The grid's Dataset holds no field. Add a variable with dimensions.")
-    axes_by_field = {name: _axes_of(data, name) for name in chosen}
+    axes_by_field = axes_of(data, chosen)
+    for axes in axes_by_field.values():
+        axes |= {role: (label, _in_degrees(role, axis)) for role, (label, axis) in axes.items()}
     is_on_earth = _are_on_earth(axes_by_field)
 
     # The field with the most axes names them for all.
-    common: _Axes = {}
+    common: Axes = {}
     for axes in sorted(axes_by_field.values(), key=len, reverse=True):
         for role, coordinate in axes.items():
             common.setdefault(role, coordinate)
@@ -237,7 +237,7 @@ def from_dataset(data: xr.Dataset, names: Sequence[str] | None) -> Grid:
     if "vertical" in common and len(common) > 1:
         name, axis = common["vertical"]
         column = 2 if is_on_earth else list(common).index("vertical")
-        vertical = Vertical(column, name, units[name], points_down(name, axis.attrs))
+        vertical = _vertical_of(column, name, axis)
 
     fields = []
     for name, axes in axes_by_field.items():
@@ -249,10 +249,12 @@ def from_dataset(data: xr.Dataset, names: Sequence[str] | None) -> Grid:
         sizes = {str(dimension): size for dimension, size in variable.sizes.items()}
         fields.append(Field(name, sizes, values, str(variable.attrs.get("units", "")), variable))
     on_earth = ("lon", "lat") if is_on_earth else None
-    return Grid(fields, units, on_earth, vertical)
+    counting = [role for role, (name, _) in common.items() if name not in data.variables]
+    indices = frozenset(labels[role] for role in counting)
+    return Grid(fields, units, on_earth, vertical, indices)
 
 
-def _are_on_earth(axes_by_field: Mapping[str, _Axes]) -> bool:
+def _are_on_earth(axes_by_field: Mapping[str, Axes]) -> bool:
     """Whether the fields have a longitude and a latitude. All that have axes must agree."""
     on_earth = [name for name, axes in axes_by_field.items() if "longitude" in axes]
     on_a_plane = [name for name, axes in axes_by_field.items() if axes and name not in on_earth]
@@ -264,164 +266,19 @@ def _are_on_earth(axes_by_field: Mapping[str, _Axes]) -> bool:
     return bool(on_earth)
 
 
-def coordinates_of(data: xr.Dataset, name: str) -> dict[str, xr.Variable]:
-    """The variables that place this one."""
-    return {label: axis for label, axis in _axes_of(data, name).values() if label in data.variables}
+def _in_degrees(role: str, axis: xr.Variable) -> xr.Variable:
+    """A longitude or a latitude, which ICON and MPAS give in radians."""
+    if role not in ("longitude", "latitude") or not is_in_radians(axis.attrs):
+        return axis
+    converted = axis.copy(data=np.degrees(np.asarray(axis.values, np.float64)))
+    converted.attrs = {"units": "degrees_east" if role == "longitude" else "degrees_north"}
+    return converted
 
 
-def member_dimension(data: xr.Dataset) -> str:
-    marked = [
-        variable.dims[0]
-        for variable in data.variables.values()
-        if variable.ndim == 1 and str(variable.attrs.get("standard_name")) == "realization"
-    ]
-    for dimension in (*MEMBER_DIMENSIONS, *marked):
-        if dimension in data.dims:
-            return str(dimension)
-    raise InputError(
-        f"No dimension counts the members. Call it one of: {listing(MEMBER_DIMENSIONS)}."
-    )
-
-
-def fields_in(data: xr.Dataset) -> list[str]:
-    """The variables that are no coordinates."""
-    auxiliary: set[str] = set()
-    for name in data.variables:
-        auxiliary.update(_listed(data, name, "coordinates"), _listed(data, name, "bounds"))
-    fields = []
-    for name, variable in data.data_vars.items():
-        is_array = variable.ndim and variable.dims != (name,) and variable.dtype.kind in "fiu"
-        if not is_array or name in auxiliary:
-            continue
-        if role_of(name, variable.attrs) not in ("longitude", "latitude"):
-            fields.append(str(name))
-    return fields
-
-
-def _listed(data: xr.Dataset, name: Any, key: str) -> list[str]:
-    """The names in an attribute of a variable. xarray may have moved it to the encoding."""
-    variable = data.variables[name]
-    return str(variable.attrs.get(key, variable.encoding.get(key, ""))).split()
-
-
-def _axes_of(data: xr.Dataset, name: str) -> _Axes:
-    """The coordinates of one variable: those that CF's attributes mark, and then its dimensions."""
-    variable = data.variables[name]
-    candidates = _possible_coordinates(data, name)
-    axes = _marked_axes(data, name, candidates)
-    if not {"longitude", "latitude"} <= axes.keys():
-        axes = {role: coordinate for role, coordinate in axes.items() if role == "vertical"}
-    elif "vertical" not in axes:
-        axes |= _pressure_levels(data, name, candidates, axes)
-
-    def coordinate_along(dimension: str) -> tuple[str, xr.Variable]:
-        import xarray as xr
-
-        if dimension in candidates:
-            return dimension, candidates[dimension]
-        return dimension, xr.Variable(dimension, np.arange(variable.sizes[dimension]))
-
-    free = _free_dimensions(variable, axes)
-    levels = [dimension for dimension in free if sounds_vertical(dimension)]
-    if levels and "vertical" not in axes:
-        axes["vertical"] = coordinate_along(levels[0])
-        free.remove(levels[0])
-    if "longitude" in axes:
-        return {role: axes[role] for role in _ROLES if role in axes}
-    for place, dimension in enumerate(free, -len(free)):
-        axes[str(place)] = coordinate_along(dimension)
-    order = {role: min(map(variable.dims.index, axis.dims)) for role, (_, axis) in axes.items()}
-    return {role: axes[role] for role in sorted(axes, key=order.__getitem__)}
-
-
-def _possible_coordinates(data: xr.Dataset, name: str) -> dict[str, xr.Variable]:
-    """The other variables that hold numbers along this one's dimensions."""
-    dimensions = set(data.variables[name].dims)
-    candidates = {}
-    for other, variable in data.variables.items():
-        if other == name or variable.dtype.kind not in "fiu" or set(variable.dims) - dimensions:
-            continue
-        # The sea floor's depth is no level, and a rotated grid's longitude is not the Earth's.
-        standard_name = str(variable.attrs.get("standard_name"))
-        if "floor" not in standard_name and "grid_l" not in standard_name:
-            candidates[str(other)] = variable
-    return candidates
-
-
-def _marked_axes(data: xr.Dataset, name: str, candidates: dict[str, xr.Variable]) -> _Axes:
-    """The longitude, the latitude and the level, as far as their attributes or names tell."""
-    axes: _Axes = {}
-    # The variable's own list comes first, then its dimensions, then any other that fits.
-    groups = (
-        _listed(data, name, "coordinates"),
-        data.variables[name].dims,
-        data.coords,
-        candidates,
-    )
-    for group in groups:
-        for role in _ROLES:
-            if role in axes:
-                continue
-            matches = {
-                label: variable
-                for label, variable in candidates.items()
-                if label in group and role_of(label, variable.attrs) == role
-            }
-            labels = list(matches)
-            if role == "vertical":
-                labels = _best_level(matches, axes, is_declared=group is not candidates)
-            if len(labels) > 1:
-                raise InputError(
-                    f"Which of {listing(labels)} is the {role} of {name}? Name it in the attribute "
-                    "`coordinates`, or drop the others."
-                )
-            if labels:
-                axes[role] = (labels[0], candidates[labels[0]])
-    return axes
-
-
-def _best_level(matches: dict[str, xr.Variable], axes: _Axes, is_declared: bool) -> list[str]:
-    """The name of the vertical coordinate among these, or none."""
-    # A bathymetry has the units of a depth, but varies only horizontally.
-    horizontal = _horizontal_dimensions(axes)
-    labels = [label for label, variable in matches.items() if set(variable.dims) - horizontal]
-    if not is_declared:  # a field of depths may be a part of the state
-        labels = [label for label in labels if matches[label].ndim == 1]
-    return sorted(labels, key=lambda label: -matches[label].ndim)[:1]
-
-
-def _horizontal_dimensions(axes: _Axes) -> set[Any]:
-    roles = axes.keys() & {"longitude", "latitude"}
-    return {dimension for role in roles for dimension in axes[role][1].dims}
-
-
-def _pressure_levels(
-    data: xr.Dataset, name: str, candidates: dict[str, xr.Variable], axes: _Axes
-) -> _Axes:
-    """A vertical coordinate that only its units of pressure give away, if there is one."""
-    # A pressure at the surface has the same units, but varies only along these.
-    flat = _horizontal_dimensions(axes) | set(MEMBER_DIMENSIONS)
-    declared = (*_listed(data, name, "coordinates"), *data.variables[name].dims, *data.coords)
-    for label in map(str, declared):
-        if label not in candidates:
-            continue
-        axis = candidates[label]
-        has_levels = any(axis.sizes[dimension] > 1 for dimension in set(axis.dims) - flat)
-        if has_levels and is_pressure(axis.attrs):
-            return {"vertical": (label, axis)}
-    return {}
-
-
-def _free_dimensions(variable: xr.Variable, axes: _Axes) -> list[str]:
-    """Those along which the variable varies, and that none of the `axes` accounts for."""
-    used = _horizontal_dimensions(axes)
-    if "vertical" in axes:
-        level = axes["vertical"][1]
-        if level.ndim == 1:
-            used.update(level.dims)
-        elif level.ndim > 1:  # it differs from column to column, and accounts only for the levels
-            used.update(d for d in variable.dims if sounds_vertical(str(d)))
-    return [str(d) for d, size in variable.sizes.items() if d not in used and size > 1]
+def _vertical_of(column: int, name: str, axis: xr.Variable) -> Vertical:
+    standard_name = str(axis.attrs.get("standard_name", ""))
+    units = str(axis.attrs.get("units", ""))
+    return Vertical(column, name, units, points_down(name, axis.attrs), standard_name)
 
 
 def _beside(axis: xr.Variable, field: xr.Variable, like: xr.Variable) -> Array:

@@ -25,6 +25,7 @@ class Vertical(NamedTuple):
     name: str = "vertical"
     units: str = ""
     points_down: bool | None = None
+    standard_name: str = ""
 
 
 class ObservationType(NamedTuple):

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from dafilter._geometry.grid import MEMBER_DIMENSIONS, coordinates_of
+from dafilter._geometry.coordinates import MEMBER_DIMENSIONS, all_coordinates_of
 from dafilter._support.errors import DafilterWarning, InputError, listing
 from dafilter._support.units import are_convertible, factor_between
 from dafilter.observations._readers import cf
@@ -51,7 +51,7 @@ class _Difference(NamedTuple):
 def traits_of(member: xr.Dataset, names: Sequence[str]) -> Traits:
     """`member` is as stored, or decoded by xarray. `names` are the fields that are analysed."""
     traits = Traits({}, {}, {})
-    axes = [axis for name in names for axis in coordinates_of(member, name)]
+    axes = all_coordinates_of(member, names)
     for name in (*names, *axes):
         units = str(member.variables[name].attrs.get("units", "")).strip()
         if " since " not in units:

@@ -15,7 +15,8 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from dafilter._geometry.grid import MEMBER_DIMENSIONS, is_blank
+from dafilter._geometry.coordinates import MEMBER_DIMENSIONS
+from dafilter._geometry.grid import is_blank
 from dafilter._offline.model_files import opened, unpacked
 from dafilter._offline.tiling import slabs_of
 from dafilter._storage.additions import additions_to, store_inventory

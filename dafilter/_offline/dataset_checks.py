@@ -7,7 +7,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from dafilter._geometry.grid import coordinates_of
+from dafilter._geometry.coordinates import all_coordinates_of
 from dafilter._offline.agreement import compare_traits, is_same_axis, traits_of
 from dafilter._offline.zarr_stores import check_chunks
 from dafilter._support.errors import DafilterWarning, InputError
@@ -44,7 +44,7 @@ def check_agreement(
         return
     sample = ensemble.isel({along: 0})
     traits = traits_of(sample, names)
-    axes = {axis for name in names for axis in coordinates_of(sample, name)}
+    axes = set(all_coordinates_of(sample, names))
     if varying.isdisjoint({*traits.dates, *traits.places, *axes}):
         return
     members = [ensemble.isel({along: number}) for number in range(len(labels))]

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from dafilter._analysis.within import as_step
 from dafilter._core.step import AnalysisStep
-from dafilter._geometry.grid import fields_in, member_dimension
+from dafilter._geometry.coordinates import fields_in, member_dimension
 from dafilter._offline.by_tiles import goes_by_tiles, is_tiny, plan_for
 from dafilter._offline.sensors import explained
 from dafilter._series.observations import Observations

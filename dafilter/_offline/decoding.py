@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dafilter._geometry.grid import coordinates_of
+from dafilter._geometry.coordinates import all_coordinates_of
 from dafilter.observations._readers import cf
 from dafilter.observations._readers.packing import Packing
 
@@ -33,9 +33,9 @@ def with_plain_numbers(ensemble: xr.Dataset, along: str, names: list[str]) -> xr
     """The fields and their coordinates, unpacked and masked as those of a file are."""
     coded = {name for name, variable in ensemble.variables.items() if not _is_plain(variable)}
     used = set(names)
-    if not coded <= used:  # finding the coordinates is slow if there are many variables
+    if not coded <= used:
         first = ensemble.isel({along: 0}, drop=True)
-        used |= {axis for name in names for axis in coordinates_of(first, name)}
+        used.update(all_coordinates_of(first, names))
     changed = {name: _decoded(ensemble.variables[name]) for name in used if name in coded}
     coordinates = {name: x for name, x in changed.items() if name in ensemble.coords}
     others = {name: x for name, x in changed.items() if name not in coordinates}

@@ -65,14 +65,18 @@ def _require_no_gap(names: Sequence[str]) -> None:
 
 
 @contextlib.contextmanager
-def opened(path: Path, variables: Sequence[str], home: Path = Path()) -> Iterator[xr.Dataset]:
+def opened(
+    path: Path, variables: Sequence[str], home: Path = Path(), group: str | None = None
+) -> Iterator[xr.Dataset]:
     """The file or store, with nothing unpacked. Whatever goes wrong names the file."""
     with blamed_on(path, variables):
         if (home / path).is_dir():
-            with open_store(home / path) as data:
+            if group and not (home / path / group).is_dir():
+                raise InputError(f"It has no group {group}. Correct `group`.")
+            with open_store(home / path / (group or "")) as data:
                 yield data
         else:
-            with NETCDF_LOCK, open_as_stored(home / path) as data:
+            with NETCDF_LOCK, open_as_stored(home / path, group) as data:
                 yield data
 
 
@@ -114,14 +118,22 @@ def require_plausible_size(path: Path, data: xr.Dataset, names: Sequence[str]) -
 
 
 @contextlib.contextmanager
-def opened_to_write(path: Path) -> Iterator[Any]:
+def opened_to_write(path: Path, group: str | None) -> Iterator[Any]:
     """Its variables by name, which take values as they are stored."""
     if path.is_dir():
-        yield arrays_of(path, read_only=False)
+        yield arrays_of(path / (group or ""), read_only=False)
         return
     with NETCDF_LOCK, netCDF4.Dataset(path, "r+") as file:
         file.set_auto_maskandscale(False)
-        yield file
+        yield file[group] if group else file
+
+
+def forget_checksum(variable: Any) -> None:
+    """Of a variable that has been written. FMS's models, such as MOM6, stop on a stale one."""
+    if not isinstance(variable, netCDF4.Variable):
+        variable.attrs.pop("checksum", None)
+    elif "checksum" in variable.ncattrs():
+        variable.delncattr("checksum")
 
 
 def _fills_of(stored: xr.Variable) -> list[Any] | None:

@@ -13,7 +13,8 @@ import xarray as xr
 
 from dafilter._analysis.periodic import circle_of
 from dafilter._core.error_law import censored_sides
-from dafilter._geometry.grid import Field, coordinates_of
+from dafilter._geometry.coordinates import coordinates_of
+from dafilter._geometry.grid import Field
 from dafilter._numerics.weights import moments
 from dafilter._offline.analysis import Plan, Result
 from dafilter._offline.tile_update import SUMMARIES, Summary
@@ -38,7 +39,7 @@ def write_record(
     """`summaries` are each tile's, and are written as they come. `kinds` are the fields' types."""
     fields = plan.source.grid.fields
     template = plan.source.model.grid
-    axes = [coordinates_of(template, field.name) for field in fields]  # type: ignore[arg-type]
+    axes = coordinates_of(template, [field.name for field in fields]).values()  # type: ignore[arg-type]
     attributes = {
         "Conventions": "CF-1.11",
         "title": f"Analysis by {type(plan.step).__name__}",

@@ -21,13 +21,12 @@ import numpy as np
 import xarray as xr
 
 from dafilter._driver.workers import Pool, in_order
-from dafilter._geometry.grid import (
-    MEMBER_DIMENSIONS,
-    Field,
+from dafilter._geometry.coordinates import (
     coordinates_of,
     fields_in,
-    from_dataset,
+    marked_member_dimensions,
 )
+from dafilter._geometry.grid import Field, from_dataset
 from dafilter._offline.agreement import (
     Traits,
     compare_traits,
@@ -38,6 +37,7 @@ from dafilter._offline.agreement import (
 from dafilter._offline.analysis import Plan, model_of
 from dafilter._offline.contents import checksum_of
 from dafilter._offline.model_files import (
+    forget_checksum,
     kind_when_unpacked,
     opened,
     opened_to_write,
@@ -49,6 +49,7 @@ from dafilter._offline.model_files import (
 from dafilter._offline.template import check_stores, require_plausible_count, template_of
 from dafilter._offline.tile_update import SUMMARIES, TileUpdate
 from dafilter._offline.tiling import Cells, Tile, slabs_of, tiles_of, within
+from dafilter._offline.view import View, masked_cells
 from dafilter._storage.archive import make_durable, replacing, unwritable_as
 from dafilter._support.arguments import Array
 from dafilter._support.capacity import require_disk
@@ -72,31 +73,41 @@ class Restarts:
         self,
         paths: list[Path],
         variables: Sequence[str],
-        grid: Path | None,
+        view: View,
         description: Mapping[str, Any],
         scratch: Path,
         pool: Pool | None,
     ) -> None:
         self.paths = paths
         self._pool = pool
-        with opened(paths[0], variables) as data:
+        with opened(paths[0], variables, view.home, view.group) as whole:
+            dimensions = {str(k): list(map(str, x.dims)) for k, x in whole.variables.items()}
+        with view.opened(paths[0], variables) as data:
             names = _names_to_analyse(data, variables)
             along = _member_dimension(data, names) if len(paths) == 1 else None
             count = len(paths) if along is None else data.sizes[along]
             require_plausible_count(count, paths)
             require_plausible_size(paths[0], data, names)
             self.kinds = [kind_when_unpacked(data.variables[name]) for name in names]
-            template = template_of(data, names, grid, along)
+            template = template_of(data, names, view, along)
+            if not isinstance(view.mask, str):
+                require_known("analysed variable to `mask`:", view.mask, names)
+            for dimension in view.select:
+                if not any(dimension in dimensions[name] for name in names):
+                    raise InputError(f"No analysed variable has {dimension}. Correct `select`.")
+        stores = [path / (view.group or "") for path in paths]
         for name in map(str, template.variables):
             if name in names or template[name].size > 1:  # a lone zero is often not written
-                check_stores(paths, grid, name, along)
+                check_stores(stores, view.grid, name, along)
         self.labels: Sequence[object] = paths
         if along is not None:
             self.labels = [f"{paths[0]}, member {k}" for k in range(count)]
         self.model = model_of(template, names, description)
         self.grid = from_dataset(template, names).with_surface()
         fields = [field._replace(axes={}, state=None) for field in self.grid.fields]
-        self._files = _Files(Path.cwd(), paths, grid, along, fields, self.kinds, scratch)
+        stored = [dimensions[name] for name in names]
+        view = view._replace(home=Path.cwd())
+        self._files = _Files(view, paths, along, fields, stored, self.kinds, scratch)
         self._tiles = tiles_of(self.grid, count)
         sizes = zip(self.grid.counts, self.kinds, strict=True)
         member_bytes = sum(size * dtype.itemsize for size, dtype in sizes)
@@ -154,7 +165,7 @@ def _names_to_analyse(data: xr.Dataset, variables: Sequence[str]) -> list[str]:
 
 def _member_dimension(data: xr.Dataset, names: list[str]) -> str:
     """Of a file that holds the whole ensemble."""
-    along = next((name for name in MEMBER_DIMENSIONS if name in data[names[0]].dims), None)
+    along = next((x for x in marked_member_dimensions(data) if x in data[names[0]].dims), None)
     if along is None or data.sizes[along] < 2:
         raise InputError("It is a single member. Match all their files, as in member_*.nc.")
     lacking = [name for name in names if along not in data[name].dims]
@@ -172,13 +183,13 @@ class _Unpacked(NamedTuple):
 
 
 class _Files(NamedTuple):
-    """All that a task needs to know. Paths are as the user gave them, from `home`."""
+    """All that a task needs to know. Paths are as the user gave them, from the view's `home`."""
 
-    home: Path
+    view: View
     paths: list[Path]
-    grid: Path | None
     along: str | None
     fields: list[Field]
+    stored_dimensions: list[list[str]]  # of each field, before any record is selected
     kinds: list[Any]
     scratch: Path
 
@@ -194,7 +205,7 @@ class _Files(NamedTuple):
         cells = np.load(self.scratch / "cells.npy")
         first = 0  # the component at which the present field starts
         values = np.empty(len(cells), np.result_type(*self.kinds))
-        with self._opened(0 if self.along else member) as data:
+        with self._opened(0 if self.along else member) as data, self.view.opened_grid() as grid:
             require_known("variable", self.names, fields_in(data))
             if member and self.along is None:
                 self._require_same_grid(data)
@@ -202,11 +213,14 @@ class _Files(NamedTuple):
             traits = traits_of(state, self.names)
             for k, (field, kind) in enumerate(zip(self.fields, self.kinds, strict=True)):
                 stored = self._stored(data, field, member)
+                mask = self.view.mask_of(field.name, state, grid)
                 target = self.unpacked(member, k)
                 with unwritable_as(target):
                     header = np.lib.format.open_memmap(target, "w+", kind, field.shape).offset
                 for slab in slabs_of(field.shape, _chunks_of(stored)):
                     block = np.ascontiguousarray(unpacked(stored[slab]), kind)
+                    if mask is not None:
+                        block = np.where(masked_cells(mask, stored.dims, slab), np.nan, block)
                     _write_slab(target, header, field.shape, slab, block)
                     places, local = within(cells, first, field.shape, slab)
                     values[places] = block[local]
@@ -233,12 +247,16 @@ class _Files(NamedTuple):
 
     def copy(self, number: int, target: Path, tiles: list[Tile]) -> str:
         """Returns the checksum of the copy."""
-        source = self.home / self.paths[number]
+        source = self.view.home / self.paths[number]
         draft = self.scratch / f"copy_{number}_{os.getpid()}"
         shutil.rmtree(draft, ignore_errors=True)
         with unwritable_as(target):
             (shutil.copytree if source.is_dir() else shutil.copyfile)(source, draft)
-        with self._opened(number) as data, unwritable_as(target), opened_to_write(draft) as file:
+        with (
+            self._opened(number) as data,
+            unwritable_as(target),
+            opened_to_write(draft, self.view.group) as file,
+        ):
             for k, field in enumerate(self.fields):
                 stored = data.variables[field.name]
                 cut = next(tile.slices for tile in tiles if k in tile.fields)
@@ -246,7 +264,9 @@ class _Files(NamedTuple):
                 uncut = [axis for axis, name in enumerate(stored.dims) if name not in cut]
                 for slab in slabs_of(stored.shape, _chunks_of(stored), uncut):
                     values = self._analysis_of(k, tiles, number, stored, slab)
-                    file[field.name][slab] = packed(field.name, values, stored[slab].load())
+                    place = self.view.place_in(self.stored_dimensions[k], slab)
+                    file[field.name][place] = packed(field.name, values, stored[slab].load())
+                forget_checksum(file[field.name])
         for path in (draft, *draft.rglob("*")):
             if path.is_file():
                 make_durable(path)
@@ -279,14 +299,13 @@ class _Files(NamedTuple):
         return values
 
     def _opened(self, number: int) -> contextlib.AbstractContextManager[xr.Dataset]:
-        return opened(self.paths[number], self.names, self.home)
+        return self.view.opened(self.paths[number], self.names)
 
     def _stored(self, data: xr.Dataset, field: Field, member: int) -> xr.Variable:
         stored = data.variables[field.name]
         return stored if self.along is None else stored.isel({self.along: member})
 
     def _require_same_grid(self, data: xr.Dataset) -> None:
-        grid = self.grid and self.home / self.grid
         for field in self.fields:
             sizes = data[field.name].sizes
             if list(sizes.items()) != list(field.sizes.items()):
@@ -295,11 +314,11 @@ class _Files(NamedTuple):
                     "Give one grid."
                 )
         with self._opened(0) as other:
-            first = template_of(other, self.names, grid, None)
-        state = template_of(data, self.names, grid, None)
-        for name in self.names:
-            usual = coordinates_of(first, name)
-            these = coordinates_of(state, name)
+            first = template_of(other, self.names, self.view, None)
+        state = template_of(data, self.names, self.view, None)
+        of_first = coordinates_of(first, self.names)
+        for name, these in coordinates_of(state, self.names).items():
+            usual = of_first[name]
             for axis in usual | these:
                 is_in_both = axis in usual and axis in these
                 if not is_in_both or not is_same_axis(these[axis].values, usual[axis].values):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -23,12 +24,13 @@ from dafilter._geometry.grid import Grid, is_blank
 from dafilter._geometry.space import changed, conformed
 from dafilter._offline.tiling import Cells
 from dafilter._series.observations import Flag, Observations, provenance_of
-from dafilter._state.identity_model import IdentityModel
+from dafilter._state.identity_model import IdentityModel, outline_of
 from dafilter._state.layout import Layout
 from dafilter._support.arguments import Array, Indices, Mask, as_floats
-from dafilter._support.errors import InputError, listing
+from dafilter._support.errors import DafilterWarning, InputError, listing
 from dafilter.observations import merge
 from dafilter.observations._interpolate import interpolation_for
+from dafilter.observations._pairing import positions_for
 
 
 class Source(Protocol):
@@ -119,7 +121,10 @@ def explained(
                 f"The predicted observations have shape {np.shape(predicted)}. Give one for each of "
                 f"the {members} members and the {series.size} observations that were read."
             )
-        operator = Predicted(predicted, series.positions)
+        positions = series.positions
+        if positions is not None:
+            positions = positions_for(series, model, outline_of(model), None)
+        operator = Predicted(predicted, positions)
     elif series.operator is None:
         operator = interpolation_for(series, model, None)
     else:
@@ -228,6 +233,7 @@ def _from_cells(
     columns = np.searchsorted(read.cells.components, components)
     sparse = with_mask(sparse, read.is_masked[columns], np.full(len(columns), np.nan))
     reader = _OfCells(sparse, columns)
+    _warn_of_undeclared_land(sparse, values[:, columns], read.cells.fields[columns], outline)
     rows = [predict(reader, member[None].astype(float), kind.size) for member in values]
 
     measured = quantities_of(sparse, len(columns), kind.size)
@@ -241,6 +247,32 @@ def _from_cells(
         )
         places = conformed(space, sparse.locate(space))
     return _Prediction(np.vstack(rows), places, unusable_in(sparse, kind.size), fields, reader)
+
+
+def _warn_of_undeclared_land(
+    operator: ObservationOperator, values: Array, fields: Indices, outline: Layout
+) -> None:
+    """NEMO and others write 0 on land, which an interpolation would take for very cold water.
+
+    `values` (N, cells) are those that the operator's sparse form reads, and `fields` their fields.
+    """
+    is_fixed = (values == values[0]).all(axis=0)
+    if not is_fixed.any():
+        return
+    probes = np.vstack([values[0], values[0] + is_fixed * (1 + abs(values[0]))]).astype(float)
+    with np.errstate(all="ignore"):
+        usual, raised = operator(probes)
+    is_affected = abs(raised - usual) > 1e-6 * (1 + abs(usual))
+    if is_affected.any():
+        first = is_fixed.argmax()
+        name = (outline.names or ["the state"])[fields[first]]
+        warnings.warn(
+            f"{is_affected.sum()} observation(s) are predicted from cells that have one value in all "
+            f"members, such as {values[0, first]:g} in {name}. If those are land, name the model's "
+            "`mask` in [prior], or make them NaN.",
+            DafilterWarning,
+            stacklevel=2,
+        )
 
 
 def _from_whole_members(

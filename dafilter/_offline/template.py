@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from dafilter._geometry.grid import coordinates_of
-from dafilter._offline.model_files import blamed_on, opened, size_on_disk
+from dafilter._geometry.coordinates import all_coordinates_of
+from dafilter._offline.model_files import blamed_on, size_on_disk
+from dafilter._offline.view import View
 from dafilter._offline.zarr_stores import check_chunks
 from dafilter._support.arguments import Array
 from dafilter._support.capacity import require_memory
@@ -23,17 +22,15 @@ _BYTES_FOR_A_COORDINATE = 64  # with the working copies of each of its values
 
 
 def template_of(
-    data: xr.Dataset, names: Sequence[str], grid: Path | None, along: str | None
+    data: xr.Dataset, names: Sequence[str], view: View, along: str | None
 ) -> xr.Dataset:
     """One member's coordinates, unpacked. Its fields are zeros that take no room."""
-    with contextlib.ExitStack() as stack:
-        if along is not None:
-            data = data.isel({along: 0}, drop=True)
-        if grid is not None:
-            other = stack.enter_context(opened(grid, ()))
-            data = data.assign(_fitting(other, data, names))
+    if along is not None:
+        data = data.isel({along: 0}, drop=True)
+    with view.opened_grid() as grid:
+        data = view.placed(data, grid, names)
         _require_room_for_axes(sum(sum(data[name].shape) for name in names))
-        axes = {k: v for name in names for k, v in coordinates_of(data, name).items()}
+        axes = all_coordinates_of(data, names)
         _require_room_for_axes(sum(axis.size for axis in axes.values()))
         places = {k: _described(v, cf.known_numbers(v)) for k, v in axes.items()}
         for name, axis in places.items():
@@ -44,23 +41,6 @@ def template_of(
             {k: _described(v, np.broadcast_to(0.0, v.shape)) for k, v in fields.items()},
             places,
         )
-
-
-def _fitting(grid: xr.Dataset, member: xr.Dataset, names: Sequence[str]) -> dict[Any, xr.Variable]:
-    """The grid file's variables that could place these fields. No other is ever read."""
-    sizes = {key: size for name in names for key, size in member[name].sizes.items()}
-    fitting = {}
-    for name, variable in grid.variables.items():
-        if name in member.variables or not sizes.keys() >= set(variable.dims):
-            continue
-        for dimension, size in variable.sizes.items():
-            if size != sizes[dimension]:
-                raise InputError(
-                    f"Its {dimension} has {size:,} points, and that of the members has "
-                    f"{sizes[dimension]:,}. Give one grid."
-                )
-        fitting[name] = variable
-    return fitting
 
 
 def require_plausible_count(members: int, paths: Sequence[Path]) -> None:

@@ -48,6 +48,7 @@ class Provenance(NamedTuple):
 
     was_sorted: bool = False  # it listed them in another order, and none was asked for
     axes: Sequence[str] = ()  # the names of the columns of `positions`
+    is_on_earth: bool = False  # the file says that they begin with a longitude and a latitude
     quantities: Sequence[str] = ()  # the variable that each sensor belongs to
     grid: Mapping[str, Array] = {}  # axis → each sensor's coordinate, if they form a grid
     levels: tuple[str, bool | None] = ("", None)  # their units, and whether they count downwards

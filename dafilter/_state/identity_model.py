@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from dafilter._core.model import ForecastModel, is_stored
-from dafilter._geometry.grid import MEMBER_DIMENSIONS, grid_of
+from dafilter._geometry.coordinates import MEMBER_DIMENSIONS
+from dafilter._geometry.grid import grid_of
 from dafilter._state.layout import Layout
 from dafilter._support.arguments import Array
 

@@ -11,7 +11,7 @@ _VERTICAL = {"z", "depth", "height", "altitude", "alt", "level", "lev", "plev"}
 # Names that models give their vertical dimension, which often has no attributes.
 _LEVELS = re.compile(
     r"(n_?)?(z|k|lev|level|layer|depth|deptht|height|pres|pressure|sigma)s?(_\w+|[ltuvwic])?"
-    r"|s_(rho|w)|bottom_top\w*|nvertlevels"
+    r"|s_(rho|w)|bottom_top\w*|nvertlevels|\w+_(lev|levels|layers)(_stag)?"
 )
 
 
@@ -27,6 +27,10 @@ def role_of(name: object, attributes: Mapping[Any, Any]) -> str | None:
             return role
     is_marked = str(attributes.get("axis")) == "Z" or "positive" in attributes
     return "vertical" if is_marked or {standard, str(name).lower()} & _VERTICAL else None
+
+
+def is_in_radians(attributes: Mapping[Any, Any]) -> bool:
+    return str(attributes.get("units", "")).strip().lower() in ("rad", "radian", "radians")
 
 
 def is_pressure(attributes: Mapping[Any, Any]) -> bool:

@@ -5,7 +5,7 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from dafilter._support.errors import InputError
+from dafilter._support.errors import InputError, require_known
 from dafilter._support.netcdf_length import declared_length
 
 if TYPE_CHECKING:
@@ -86,7 +86,7 @@ def require_whole(path: Path) -> None:
         )
 
 
-def open_as_stored(path: Path) -> "xr.Dataset":
+def open_as_stored(path: Path, group: str | None = None) -> "xr.Dataset":
     """Someone else's file with nothing read or decoded yet, so that no odd variable can stop it.
 
     A file that is cut short is refused.
@@ -98,10 +98,15 @@ def open_as_stored(path: Path) -> "xr.Dataset":
     with NETCDF_LOCK, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Duplicate dimension")  # said before it is dropped
         with netCDF4.Dataset(path) as file:
-            odd = unreadable_in(file)
+            part = file
+            for name in filter(None, (group or "").split("/")):
+                require_known("group", [name], list(part.groups))
+                part = part.groups[name]
+            odd = unreadable_in(part)
         return xr.open_dataset(
             path,
             engine="netcdf4",
+            group=group,
             lock=_LazyReadLock(),
             decode_cf=False,
             drop_variables=odd,

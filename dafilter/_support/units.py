@@ -21,6 +21,10 @@ def _parsed(text: str) -> Any:
     return unit if unit.is_udunits() else None
 
 
+def is_unit(text: str) -> bool:
+    return _parsed(text.strip()) is not None
+
+
 def units_attribute(text: str) -> dict[str, str]:
     """CF forbids a unit such as "people", so that goes under another name."""
     return {"units" if _parsed(text) is not None else "units_label": text}

@@ -148,6 +148,8 @@ def from_dart(raw: bytes, options: Options) -> Content:
     )
     if (elements != _NO_OPERATOR).any():
         labels["operator"] = DartOperator(elements, places[:, 0])
+    labels["is_on_earth"] = location in _ON_A_SPHERE
+    labels["quantities"] = [kind_name(kind) for kind, _ in sensors]
     labels["is_in_time_unit"] = True  # even where its times are no dates
     names = [
         kind_name(kind) + ("" if kind < 0 else " at " + " ".join(f"{x:g}" for x in place[:3]))

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from dafilter._core.ensemble import Ensemble, StoredEnsemble
-from dafilter._geometry.grid import MEMBER_DIMENSIONS, member_dimension
+from dafilter._geometry.coordinates import MEMBER_DIMENSIONS, member_dimension
 from dafilter._state.layout import Layout
 from dafilter._support.arguments import Array
 from dafilter._support.capacity import require_memory

@@ -16,7 +16,7 @@ from dafilter.observations._readers import argo, cf, quality
 from dafilter.observations._readers.fills import Fills
 from dafilter.observations._readers.groups import Groups, bare, homes_of, path_among, scope_of
 from dafilter.observations._readers.network import Network, Sensors
-from dafilter.observations._readers.options import TABLE_KEYS, Options, as_list
+from dafilter.observations._readers.options import FOUND, TABLE_KEYS, Options, as_list
 from dafilter.observations._readers.period import in_period
 from dafilter.observations._readers.sampling import Sampling
 from dafilter.observations._readers.sizes import (
@@ -56,6 +56,7 @@ def from_groups(groups: Groups, options: Options) -> Content:
         "units": units,
         "positions": None if any(p is None for p in places) else np.vstack(places),  # type: ignore[arg-type]
         "quantities": quantities,
+        "is_on_earth": options.position == FOUND,
         "levels": observed[-1][0].network.levels,
         "statistic": statistics,
         "grid": {

@@ -156,6 +156,10 @@ CHANGES = {
     "prior.variables": ("b",),
     "prior.time": (-0.5,),
     "prior.grid": ("grid.nc",),
+    "prior.coordinates": ({"depth": "b"},),
+    "prior.mask": ("wet", {"prior.grid": "grid.nc"}),
+    "prior.select": ({"x": 0},),
+    "prior.group": ("core",),
     "prior.learned": ("earlier",),
     "prior.bounds": ({"a": [0.0, 3.2]},),
     "prior.log_transform": (["a"],),
@@ -261,4 +265,4 @@ def write_files(folder):
     fields("a", "b").to_netcdf(folder / "members.nc")
     fields("a", "b", "state").to_netcdf(folder / "other_members.nc")
     fields("first", "second", along="obs").to_netcdf(folder / "predicted.nc")
-    xr.Dataset(coords={"x": [0.0, 2.0, 3.0]}).to_netcdf(folder / "grid.nc")
+    xr.Dataset({"wet": ("x", [1, 1, 0])}, {"x": [0.0, 2.0, 3.0]}).to_netcdf(folder / "grid.nc")
