@@ -34,7 +34,9 @@ class AdaptiveInflation:
         residuals = np.ascontiguousarray(residuals)
         inflation = Inflation(prior.memory, "inflation")
         sensors = sensor_numbers(likelihood.operator, len(likelihood.y))
-        table = inflation.learn(marginal_spectrum(residuals), sensors, domains is not None)
+        table = inflation.learn(
+            marginal_spectrum(residuals), sensors, domains is not None, likelihood.error.is_gaussian
+        )
         batches = domains or one_domain(prior.members.shape[1], len(sensors))
         logs, self._gains = by_component(table, batches)
 

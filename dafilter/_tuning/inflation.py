@@ -42,7 +42,9 @@ class Inflation:
         self._cycles = float(memory.get(f"{key}_cycles", 0.0))
         self._offsets = memory.get(f"{key}_offsets", np.zeros(0))
 
-    def learn(self, marginal: Spectrum, sensors: Indices, is_localised: bool) -> Array:
+    def learn(
+        self, marginal: Spectrum, sensors: Indices, is_localised: bool, is_gaussian: bool
+    ) -> Array:
         """Take in one cycle's innovations. Returns the table (p, 4) that `log_factors` reads."""
         # Without localisation all components get one factor, to which offsets would only add noise.
         offsets = np.zeros(max(len(self._offsets), sensors.max() + 1))
@@ -58,6 +60,7 @@ class Inflation:
             marginal.squares,
             self._cycles,
             constants.TUNING.local_rate if is_localised else 0.0,
+            is_gaussian,
             constants.packed(),
         )
         return table
@@ -103,6 +106,7 @@ def _learned(
     squares: Array,
     cycles: float,
     offset_rate: float,
+    is_gaussian: bool,
     tuning: Tuning,
 ) -> tuple[float, Array]:
     """A `_step` of the level, and then of each offset in place. Returns the level and the table."""
@@ -114,8 +118,8 @@ def _learned(
         score += terms[0]
         information += terms[1]
     # A collapsed ensemble has next to no information, however far off it is. So what the standard
-    # score has beyond chance counts as a score too.
-    if information > 0:
+    # score has beyond chance counts as a score too. Under other laws, chance has no known size.
+    if is_gaussian and information > 0:
         excess = score / np.sqrt(information) - tuning.significance
         if excess > 0:
             score = max(score, excess)

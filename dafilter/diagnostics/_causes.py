@@ -70,7 +70,13 @@ def _from_innovations(run: xr.Dataset, statistics: xr.Dataset) -> Verdict | None
     is_white = not (persists and persistence * variance > 0.3 * (variance - 1))
     if is_white and usual_variance > 1.5 + 2 * chance:
         finding = f"The observations' error variance looks {factor:.2g} times what was stated"
-        return Verdict("error-too-small", finding, f"Multiply it by about {factor:.2g}.")
+        remedy = f"Multiply it by about {factor:.2g}."
+        if _spread_outweighs_errors(run):
+            remedy += (
+                " But if you trust it, the spread is too small instead: with sensors that are sharper "
+                "than the forecast, the two look alike."
+            )
+        return Verdict("error-too-small", finding, remedy)
     comes_in_bursts = variance > (1.5 + 2 * chance) * max(usual_variance, 1)
     if (persists and variance > 1.1) or comes_in_bursts:
         manner = "in bursts"
@@ -82,7 +88,7 @@ def _from_innovations(run: xr.Dataset, statistics: xr.Dataset) -> Verdict | None
         finding = "The filter follows the observations' noise: their error looks larger than stated"
         return Verdict("error-too-small", finding, "Raise the error variance.")
     if variance < 0.6 / (1 + chance):
-        if row_rms(run.predicted_spread).mean() > row_rms(run.observation_error).mean():
+        if _spread_outweighs_errors(run):
             finding = f"The forecasts miss by only {variance**0.5:.2g} of what the filter expects"
             return Verdict("spread-too-large", finding, _NARROWER)
         finding = f"The observations' error variance looks only {factor:.2g} of what was stated"
@@ -97,6 +103,10 @@ def _from_innovations(run: xr.Dataset, statistics: xr.Dataset) -> Verdict | None
         )
         return Verdict("spread-too-large", finding, "Lower the inflation.")
     return None
+
+
+def _spread_outweighs_errors(run: xr.Dataset) -> bool:
+    return bool(row_rms(run.predicted_spread).mean() > row_rms(run.observation_error).mean())
 
 
 def _fixed_inflation(run: xr.Dataset) -> float:

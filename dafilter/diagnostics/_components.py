@@ -92,8 +92,8 @@ def _piled(run: xr.Dataset, chosen: Mask) -> Verdict:
     return Verdict(
         "piled-on-bound",
         f"The members of {component_names(run, chosen)} are piled on a bound",
-        "Widen the bound or the prior if the truth may lie beyond it. Otherwise lower the "
-        "inflation, or use the default filter.",
+        "Widen the bound or the prior if the truth may lie beyond it. Otherwise look for a wild "
+        "reading before they got there, and lower any inflation that you have set.",
     )
 
 

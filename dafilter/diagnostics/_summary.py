@@ -98,6 +98,7 @@ def _labels(result: xr.Dataset) -> dict[str, str]:
 def _repairs(result: xr.Dataset) -> dict[str, str]:
     lines = {}
     labels = {
+        "doubted": "readings doubted",
         "clipped": "values clipped",
         "replaced": "members replaced",
         "taken_back": "members taken back",

@@ -25,6 +25,7 @@ from dafilter.diagnostics._series import (
     show,
 )
 from dafilter.diagnostics._skill import divergence_time
+from dafilter.diagnostics._strays import stray_readings, strays_in
 from dafilter.diagnostics._verdict import Verdict
 from dafilter.diagnostics._yardsticks import skill
 
@@ -84,7 +85,14 @@ def _causes(result: xr.Dataset, scored_part: xr.Dataset) -> Iterator[Verdict]:
     if is_whole and (cause is None or cause.kind.startswith("spread")):
         assimilated = as_run(result).isel(time=slice(assimilated_cycles(result)))
         cause = lost_modes(assimilated, statistics) or cause
-    if cause:
+    if cause is None:
+        return
+    # A few wild readings look like too little spread, but more spread would only follow them further.
+    strays = strays_in(scored_part)
+    note = stray_readings(scored_part, strays)
+    if note is not None:
+        yield note
+    if strays.share_of_excess < 0.5 or not cause.kind.endswith("too-small"):
         yield cause
 
 

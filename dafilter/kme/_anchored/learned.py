@@ -66,7 +66,7 @@ class Innovations:
                 marginal if predictions.is_localised else spectrum_of(self.seen.residuals)
             )
         self.inflation_table = self._inflation.learn(
-            marginal, predictions.sensors, predictions.is_localised
+            marginal, predictions.sensors, predictions.is_localised, predictions.error.is_gaussian
         )
         index, is_plainly_not = non_gaussianity(self.seen.residuals, constants.TUNING.gross)
         self.looks_normal = index < constants.TUNING.significance**2 and not is_plainly_not
