@@ -625,7 +625,7 @@ class LearnedHalfWidth:
             factor = 1 / np.sqrt(sharpness)
         if index > 2:
             reached.add("narrowing")
-            factor /= min(2 ** (index - 2), 2)
+            factor /= min(2 ** (index - 2), 2) ** 0.5
         place = max(round(judged + 4 * np.log2(factor)), 0)
         half_width = np.inf
         if place < len(self.candidates) - 1:

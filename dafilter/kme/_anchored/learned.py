@@ -93,7 +93,7 @@ class Innovations:
 
     def memory(self) -> dict[str, Array]:
         # Weights bear only a few sensors at once, so a forecast that wants them asks for fewer.
-        narrowing = min(max(self.learned.index - 2, 0.0), 1.0)
+        narrowing = min(max(self.learned.index - 2, 0.0), 1.0) / 2
         stored = np.array([*vars(self.learned).values()], float)
         return {**self._inflation.memory(), _KEY: stored, NARROWING: np.array(narrowing)}
 
