@@ -20,6 +20,7 @@ _SUBPACKAGES = (
     "checks",
     "diagnostics",
     "filters",
+    "formats",
     "kme",
     "models",
     "observations",

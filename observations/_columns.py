@@ -12,7 +12,10 @@ from dafilter._support.arguments import Array, Indices
 from dafilter._support.errors import InputError
 from dafilter.observations._stencils import Stencil, across, along_axes
 
-_SHARED = "Several components share a position. Use Linear with your own weights."
+_SHARED = (
+    "Several components share a position. Use Linear with your own weights; or for a model's files, "
+    "`select` a record, or write a `format` that derives their mean."
+)
 
 
 class Cells(NamedTuple):
@@ -97,6 +100,8 @@ class Gridded:
             return along_axes(offsets, [x for x, _ in known], places, periods, self._on_sphere)
         points = np.column_stack([np.broadcast_to(axis, self._across).ravel() for axis in axes])
         order, starts = grouped(list(points.T))
+        if np.median(np.diff(starts)) > 1:  # a few repeats are a halo
+            raise InputError(_SHARED)
         order = order[starts[:-1]]
         order = order[~np.isnan(points[order]).any(axis=1)]
         found = across(points[order], places, periods, self._on_sphere)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -15,21 +15,22 @@ from dafilter._core.operator import ObservationOperator
 from dafilter._geometry.grid import grid_of, is_blank
 from dafilter._geometry.space import Space, as_positions
 from dafilter._series.observations import Observations, provenance_of
-from dafilter._series.observed_values import Flag
 from dafilter._state.identity_model import IdentityModel, outline_of
 from dafilter._state.layout import Layout
 from dafilter._support.arguments import Array, Indices, Mask
-from dafilter._support.errors import InputError, listing
+from dafilter._support.errors import InputError, NothingObservedError, listing
 from dafilter._support.labels import plain
-from dafilter.observations._columns import Cells, Gridded, Listed, turned
+from dafilter.observations._columns import Gridded, Listed
 from dafilter.observations._pairing import positions_for, require_one_quantity
-from dafilter.observations._stencils import Stencil, within_columns
-
-
-class _Weights(NamedTuple):
-    indices: Indices  # (corners, p), the cells around each sensor
-    weights: Array  # (corners, p), which are NaN for a flagged sensor
-    flags: NDArray[np.int8]  # (p,)
+from dafilter.observations._stencils import Stencil
+from dafilter.observations._weights import (
+    Weights,
+    columns_around,
+    lacking_levels,
+    require_one_level,
+    with_levels,
+    without_masked,
+)
 
 
 class Interpolate(ObservationOperator):
@@ -89,7 +90,7 @@ class Interpolate(ObservationOperator):
         if self._whole.is_outside.all():
             example = ", ".join(f"{x:g}" for x in sensors[0])
             order = f": {listing(self._axes)}" if self._axes else ""
-            raise InputError(
+            raise NothingObservedError(
                 f"Every sensor lies outside the grid, the first at {example}. Check the units, and the "
                 f"order of the coordinates{order}."
             )
@@ -100,24 +101,13 @@ class Interpolate(ObservationOperator):
         return self._axes
 
     @functools.cached_property
-    def _used(self) -> _Weights:
+    def _used(self) -> Weights:
         """The stencil without its masked cells. A Dataset's mask is read only now."""
-        indices, weights, is_outside = self._whole
         is_masked = self._is_masked
         if is_masked is None and self._state is not None:
             variable, first = self._state
-            is_masked = is_blank(variable.values.ravel()[indices - first])
-        sensors = np.arange(len(is_outside))
-        nearest = weights.argmax(axis=0)
-        flags = np.where(is_outside, Flag.OUTSIDE, Flag.USED).astype(np.int8)
-        if is_masked is not None and is_masked.any():
-            weights = weights * ~is_masked
-            nearest = weights.argmax(axis=0)
-            is_dry = weights[nearest, sensors] < (1 - 1e-9) * self._whole.weights.max(axis=0)
-            flags[is_dry & ~is_outside] = Flag.MASKED
-            weights = weights / np.maximum(weights.sum(axis=0), 1e-300)
-        indices = np.where(weights > 0, indices, indices[nearest, sensors])  # 0 × NaN is NaN
-        return _Weights(indices, np.where(flags > 0, np.nan, weights), flags)
+            is_masked = is_blank(variable.values.ravel()[self._whole.indices - first])
+        return without_masked(self._whole, is_masked)
 
     def __call__(self, members: Array) -> Array:
         corners = zip(self._used.indices, self._used.weights, strict=True)
@@ -162,7 +152,7 @@ class Interpolate(ObservationOperator):
     def for_sensors(self, sensors: Indices) -> Interpolate:
         indices, weights, flags = self._used
         part = copy.copy(self)
-        part._used = _Weights(indices[:, sensors], weights[:, sensors], flags[sensors])
+        part._used = Weights(indices[:, sensors], weights[:, sensors], flags[sensors])
         part._places = self._places[sensors]
         return part
 
@@ -176,6 +166,10 @@ class Interpolate(ObservationOperator):
         other = copy.copy(self)
         vars(other).pop("_used", None)
         return other
+
+
+def field_of(operator: Interpolate) -> str | None:
+    return operator._field
 
 
 def _components_of(field: str | None, layout: Layout, is_outline: bool) -> Indices:
@@ -204,7 +198,7 @@ def interpolation_for(series: Observations, model: ForecastModel, field: str | N
     first = _components_of(field, layout, is_stored(model))[0]
     if layout.names:
         units = layout.units[first] if layout.units else ""
-        require_one_quantity(series, layout.names[first], units)
+        require_one_quantity(provenance_of(series).quantities, layout.names[first], units)
     return Interpolate(model, positions_for(series, model, layout, field), field)
 
 
@@ -216,56 +210,21 @@ def _stencil(space: Space, columns: Listed | Gridded, sensors: Array) -> tuple[S
     places, wanted = (
         (np.delete(sensors, column, axis=1), sensors[:, column]) if has_levels else (sensors, None)
     )
-    # The empty pixels of a swath have no place, or a fill value for one.
-    is_placed = ~np.isnan(places.sum(axis=1))
-    if places.shape[1] != count or not is_placed.any():
+    if places.shape[1] != count:
         raise InputError(f"Each sensor's position needs {axes} coordinate(s).")
-    places = np.where(is_placed[:, None], places, places[is_placed.argmax()])
-    if space.radius:
-        is_placed &= abs(places[:, 1]) <= 90
-        places = turned(places)
-    found = columns.around(places)
-    found = found._replace(is_outside=found.is_outside | ~is_placed)
+    found, places = columns_around(columns, places, bool(space.radius))
     cells = columns.cells(found.indices)
     if len(cells.starts) - 1 == len(cells.levels):
-        if wanted is not None and len(np.unique(wanted[~np.isnan(wanted)])) > 1:
-            raise InputError(
-                "The sensors lie at several vertical levels, but the field has only one. Keep one "
-                "level with `select`, or give only their horizontal positions."
-            )
+        if wanted is not None:
+            require_one_level(wanted)
         found = found._replace(indices=cells.components[cells.numbers] + cells.shifts)
         wanted = cells.levels[cells.numbers[0]]
     elif wanted is None or np.isnan(wanted).all():
         assert vertical is not None
-        raise InputError(
-            f"The field varies with {vertical.name}. Give that in each sensor's position."
-        )
+        raise lacking_levels(vertical)
     else:
-        found = _with_levels(found, cells, wanted)
+        assert vertical is not None
+        found = with_levels(found, cells, wanted, vertical)
     if vertical is not None:
         places = np.insert(places, column, wanted, axis=1)
     return found, places
-
-
-def _with_levels(found: Stencil, cells: Cells, wanted: Array) -> Stencil:
-    """Each corner's column is taken at the sensor's level. One that does not reach it has no say."""
-    levels, starts, components, numbers, shifts = cells
-    surface = 0 if abs(np.nanmin(levels)) <= abs(np.nanmax(levels)) else -1
-    own = [
-        within_columns(levels, starts, columns, np.nan_to_num(wanted), surface)
-        for columns in numbers
-    ]
-    is_short = np.array([stencil.is_outside for stencil in own]) | np.isnan(levels[starts[numbers]])
-    is_outside = (
-        found.is_outside
-        | np.isnan(wanted)
-        | is_short[found.weights.argmax(axis=0), range(len(wanted))]
-    )
-    shares = np.where(is_short & ~is_outside, 0.0, found.weights)
-    weights = (
-        np.array([stencil.weights for stencil in own]) * (shares / shares.sum(axis=0))[:, None]
-    )
-    indices = (
-        components[np.array([stencil.indices for stencil in own])] + (shifts + 0 * numbers)[:, None]
-    )
-    return Stencil(np.vstack(indices), np.vstack(weights), is_outside)  # type: ignore[call-overload]

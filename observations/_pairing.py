@@ -3,28 +3,24 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dafilter._core.model import ForecastModel
 from dafilter._geometry.grid import Grid, grid_of
 from dafilter._geometry.space import Vertical
-from dafilter._series.observations import Observations, Provenance, provenance_of
+from dafilter._series.observations import LevelKind, Observations, Provenance, provenance_of
 from dafilter._state.identity_model import IdentityModel
 from dafilter._state.layout import Layout
-from dafilter._support.arguments import Array
+from dafilter._support.arguments import Array, Indices
+from dafilter._support.axes import NAMED_LEVELS
 from dafilter._support.errors import InputError, listing
 from dafilter._support.labels import plain
 from dafilter._support.units import are_convertible, factor_between, is_unit
-from dafilter.observations._records import LEVEL_NUMBERS
+from dafilter.observations._records import LEVEL_NUMBERS, SURFACE
 
-# What a column's name says of a level: a unit of its quantity, and whether it counts downwards.
-_NAMED_LEVELS = {
-    "depth": ("m", True),
-    "height": ("m", False),
-    "altitude": ("m", False),
-    "pressure": ("Pa", None),
-}
 # CF's parametric coordinates (appendix D), whose values are neither lengths nor pressures.
 _PARAMETRIC = re.compile(r"(ocean_(s|sigma|double_sigma)|atmosphere_(sigma|ln_pressure))_\w+")
 # How the names of DART's kinds end, for the quantities that often share a file.
@@ -37,7 +33,35 @@ _QUANTITIES = {
     "a pressure": "PRESSURE|ALTIMETER",
     "a sea level": "SSH|SEA_SURFACE_(HEIGHT|ANOMALY)",
 }
-_KEYS = "`coordinates` in [prior], or in the field's attribute of that name"
+_KEYS = "`coordinates` in [prior] or among the field's attributes, or name the model's `format`"
+
+
+class Levels(NamedTuple):
+    """Those of some sensors, which are all of one kind."""
+
+    sensors: Indices
+    values: Array
+    kind: LevelKind
+
+    @property
+    def like(self) -> str:
+        """A unit of their quantity, or "" if nothing tells."""
+        return self.kind.units or NAMED_LEVELS.get(self.kind.column, ("", None))[0]
+
+
+def levels_of(series: Observations, positions: Array, axis: int | None) -> list[Levels]:
+    """`axis` is the column of the `positions` that holds the levels, if one does."""
+    known = provenance_of(series)
+    values = np.full(len(positions), np.nan) if axis is None else positions[:, axis]
+    if not known.level_kinds:
+        if axis is None:
+            return []
+        column = plain(known.axes)[axis] if known.axes else ""
+        return [Levels(np.arange(len(values)), values, LevelKind(column, *known.levels))]
+    numbers = {kind: number for number, kind in enumerate(dict.fromkeys(known.level_kinds))}
+    of_sensors = np.array([numbers[kind] for kind in known.level_kinds])
+    groups = [np.flatnonzero(of_sensors == number) for number in numbers.values()]
+    return [Levels(x, values[x], kind) for x, kind in zip(groups, numbers, strict=True)]
 
 
 def positions_for(
@@ -48,25 +72,42 @@ def positions_for(
     known = provenance_of(series)
     positions = series.positions.copy()
     if layout.grid is not None:
-        _require_same_surface(known, layout.grid)
+        require_same_surface(known, layout.grid)
     vertical = layout.space and layout.space.vertical
-    if not (vertical and vertical.axis < positions.shape[1] == len(layout.axes)):
+    if not vertical:
         return positions
-    units, points_down = known.levels
-    if units == LEVEL_NUMBERS:
-        levels = _numbered_levels(positions[:, vertical.axis], model, field, vertical)
-    else:
-        column = plain(known.axes)[vertical.axis] if known.axes else ""
-        is_index = layout.grid is not None and vertical.name in layout.grid.indices
-        _require_same_level(column, units, vertical, is_index)
-        if points_down is None and column not in plain([vertical.name]):
-            points_down = _NAMED_LEVELS.get(column, ("", None))[1]
-        levels = _levels(positions, vertical, units, points_down)
-    positions[:, vertical.axis] = levels
+    if known.level_kinds and positions.shape[1] == len(layout.axes) - 1:
+        positions = np.insert(positions, vertical.axis, np.nan, axis=1)
+    if not vertical.axis < positions.shape[1] == len(layout.axes):
+        return positions
+    is_index = layout.grid is not None and vertical.name in layout.grid.indices
+    for levels in levels_of(series, positions, vertical.axis):
+        if levels.kind.units == SURFACE:
+            grid = _grid_of(model)
+            found: Any = np.nan if grid is None else grid.surface_level()
+        elif levels.kind.units == LEVEL_NUMBERS:
+            found = _numbered_levels(levels.values, _grid_of(model), field, vertical)
+        else:
+            found = in_terms_of(vertical, is_index, levels, positions[levels.sensors, 1])
+        positions[levels.sensors, vertical.axis] = found
     return positions
 
 
-def _require_same_surface(known: Provenance, grid: Grid) -> None:
+def in_terms_of(vertical: Vertical, is_index: bool, levels: Levels, latitudes: Array) -> Array:
+    """The levels' values on a model's `vertical`, which may be one that only counts."""
+    column, units, points_down = levels.kind
+    _require_same_level(column, units, vertical, is_index)
+    if points_down is None and column not in plain([vertical.name]):
+        points_down = NAMED_LEVELS.get(column, ("", None))[1]
+    return _converted(levels.values, latitudes, vertical, units, points_down)
+
+
+def _grid_of(model: ForecastModel) -> Grid | None:
+    model = IdentityModel(model) if hasattr(model, "data_vars") else model
+    return grid_of(model.grid, model.names)
+
+
+def require_same_surface(known: Provenance, grid: Grid) -> None:
     """A plane whose axes have no units may well be in degrees, so only its user can tell."""
     if grid.on_earth or not (known.is_on_earth or {"lon", "lat"} <= set(plain(known.axes))):
         return
@@ -86,7 +127,7 @@ def _require_same_level(column: str, units: str, vertical: Vertical, is_index: b
     if not units and column in plain([vertical.name]):
         return
     is_parametric = _PARAMETRIC.fullmatch(vertical.standard_name) is not None
-    like = units or _NAMED_LEVELS.get(column, ("", None))[0]
+    like = units or NAMED_LEVELS.get(column, ("", None))[0]
     if column == "z" and is_parametric:  # elsewhere z may be anything, such as a level's number
         like = like or "m"
     if not (are_convertible(like, "m") or are_convertible(like, "Pa")):
@@ -116,11 +157,9 @@ def _may_stand_for(like: str, vertical: Vertical) -> bool:
 
 
 def _numbered_levels(
-    numbers: Array, model: ForecastModel, field: str | None, vertical: Vertical
+    numbers: Array, grid: Grid | None, field: str | None, vertical: Vertical
 ) -> Array:
     """The model's vertical coordinate at these levels, which count from 1 in the stored order."""
-    model = IdentityModel(model) if hasattr(model, "data_vars") else model
-    grid = grid_of(model.grid, model.names)
     if grid is None:  # the model lists its positions, and so numbers the levels itself
         return numbers
     axes = [f.axes.get(vertical.name) for f in grid.fields if field in (None, f.name)]
@@ -140,9 +179,10 @@ def _numbered_levels(
     return np.asarray(found)
 
 
-def _levels(positions: Array, vertical: Vertical, units: str, points_down: bool | None) -> Array:
+def _converted(
+    levels: Array, latitudes: Array, vertical: Vertical, units: str, points_down: bool | None
+) -> Array:
     """The sensors' own, as the model counts them."""
-    levels = positions[:, vertical.axis]
     levels = -levels if {points_down, vertical.points_down} == {True, False} else levels
     if not (units and vertical.units) or units == vertical.units:
         return levels
@@ -154,7 +194,7 @@ def _levels(positions: Array, vertical: Vertical, units: str, points_down: bool 
     if decibars and (factor := factor_between("m", vertical.units)):
         # The sea's pressure as a depth, after Saunders (1981).
         levels = levels * decibars
-        gravity = 5.92e-3 + 5.25e-3 * np.sin(np.radians(positions[:, 1])) ** 2
+        gravity = 5.92e-3 + 5.25e-3 * np.sin(np.radians(latitudes)) ** 2
         return levels * (1 - gravity - 2.21e-6 * abs(levels)) * factor
     raise InputError(
         f"The observations' vertical levels are in {units}, but the model's {vertical.name} is in "
@@ -162,15 +202,16 @@ def _levels(positions: Array, vertical: Vertical, units: str, points_down: bool 
     )
 
 
-def require_one_quantity(series: Observations, field: str, units: str) -> None:
-    """Of observations that are all to be compared with one field, which has these units."""
+def require_one_quantity(quantities: Iterable[str], field: str, units: str) -> None:
+    """Of the kinds of observation that are all to be compared with one field, which has these units."""
     kinds = {}
-    for name in dict.fromkeys(provenance_of(series).quantities):
+    for name in dict.fromkeys(quantities):
         for quantity, ending in _QUANTITIES.items():
             if re.fullmatch(rf"\w+_({ending})", name):
                 kinds[name] = quantity
     remedy = (
-        "Give each quantity its own [[observations]], with its kinds in `columns` and its `field`."
+        "Give each kind its field: with `kinds` in an analysis, and in a run with its own "
+        "[[observations]], `columns` and `field`."
     )
     if len(set(kinds.values())) > 1:
         raise InputError(

@@ -26,6 +26,7 @@ from dafilter._support.errors import (
     DafilterError,
     DafilterWarning,
     InputError,
+    NothingObservedError,
     listing,
     require_known,
 )
@@ -41,7 +42,7 @@ READER_KEYS = tuple(field.name for field in dataclasses.fields(Options))
 def read_observations(
     source: Any, operator: OperatorLike | None = None, error: LawLike | None = None, **keys: Any
 ) -> Observations:
-    """Observations from text, a spreadsheet, Parquet, CF netCDF, DART's obs_seq, pandas or xarray.
+    """Observations from text, a spreadsheet, Parquet, CF netCDF, IODA, obs_seq, pandas or xarray.
 
     The kind of file is told from its content, and text may be compressed. Rows may come in any order.
 
@@ -105,7 +106,9 @@ def read_observations(
     from dafilter.observations._readers.spans import with_spans
 
     with _blaming(source):
-        content = without_duplicates(_content(source, options), options.duplicates)
+        content = without_duplicates(
+            _content(source, options, error is not None), options.duplicates
+        )
         records, names, labels, has_told_of_copies = coarsened(content, options)
         is_in_time_unit = labels.pop("is_in_time_unit", False)
         if records.times.dtype.kind == "f":
@@ -126,9 +129,10 @@ def read_observations(
             if getattr(options, key) is not None:
                 labels[key] = limits_for(options, side, names)[None]
         has_errors = not np.isnan(records.variances).all()
+        labels["has_stated_span"] = options.span is not None
+        labels.setdefault("axes", () if options.position == FOUND else as_list(options.position))
         provenance = Provenance(
-            axes=() if options.position == FOUND else as_list(options.position),
-            **{key: labels.pop(key) for key in Provenance._fields if key in labels},
+            **{key: labels.pop(key) for key in Provenance._fields if key in labels}
         )
         observations = to_observations(
             records,
@@ -240,16 +244,21 @@ def read_ensemble(
         return as_ensemble(kept)
 
 
-def _content(source: Any, options: Options) -> Content:
+def _content(source: Any, options: Options, has_law: bool) -> Content:
     import pandas as pd  # these imports are slow, and a twin experiment needs none of them
     import xarray as xr
 
-    from dafilter.observations._readers import dart, groups, netcdf, table, text, workbook
+    from dafilter.observations._readers import dart, groups, ioda, netcdf, table, text, workbook
+
+    def from_groups(found: groups.Groups) -> Content:
+        if ioda.is_ioda(found):
+            return ioda.from_ioda(found, options, has_law)
+        return netcdf.from_groups(found, options)
 
     if isinstance(source, pd.DataFrame | pd.Series):
         return table.from_pandas(source, options)
     if isinstance(source, xr.Dataset | xr.DataArray | xr.DataTree):
-        return netcdf.from_groups(groups.groups_of(source), options)
+        return from_groups(groups.groups_of(source))
     if not isinstance(source, str | PathLike):
         raise InputError(
             f"Cannot read a {type(source).__name__}. Give a path, or a pandas or xarray object; "
@@ -259,7 +268,7 @@ def _content(source: Any, options: Options) -> Content:
     start = files.start_of(path)
     if start.startswith(files.NETCDF_MARKS):
         with groups.opened(path) as contents:
-            return netcdf.from_groups(contents, options)
+            return from_groups(contents)
     if start.startswith(b"PAR1"):
         return table.from_pandas(files.read_parquet(path), options)
     raw = files.read_bytes(path)
@@ -300,6 +309,8 @@ def _blaming(source: Any) -> Iterator[None]:
     name = f"{source}: " if isinstance(source, str | PathLike) else ""
     try:
         yield
+    except NothingObservedError as error:
+        raise NothingObservedError(f"{name}{error}") from None
     except DafilterError as error:
         raise InputError(f"{name}{error}") from None
     except MemoryError:

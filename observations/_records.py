@@ -13,6 +13,7 @@ from dafilter._support.errors import InputError
 
 MOST_VALUES = 200_000_000
 LEVEL_NUMBERS = "model levels"  # as the units of levels that are counted from 1
+SURFACE = "the surface"  # as the units of a level that is no number
 _OPTIONAL = ("spans", "censored", "withheld")
 _SPARSEST_TABLE = 8  # slots for each observation, beyond which a column a sensor wastes too much
 

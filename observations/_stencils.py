@@ -1,7 +1,7 @@
 """The points of a grid that surround a place, and their weights in a linear interpolation."""
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from dafilter._support.arguments import Array, Indices, Mask
 from dafilter._support.errors import InputError
 
 _SLIVER = 3.0  # times its neighbours' size, beyond which a triangle bridges a bay and is no cell
+_FAR_SIDE = -0.5  # the cosine of the angle from a grid's middle
 
 
 class Stencil(NamedTuple):
@@ -103,10 +104,27 @@ def _on_meridians(offsets: list[Indices], east: Array, north: Array, places: Arr
 
 def _in_triangles(points: Array, places: Array, on_sphere: bool) -> Stencil:
     """For curvilinear and unstructured grids: those of Delaunay."""
+    if not on_sphere:
+        return _in_mesh(points, places, None)
+    nodes, wanted = unit_vectors(points), unit_vectors(places)
+    middle = nodes.mean(axis=0) + 1e-7 * np.array([1, 2, 3])
+    middle /= np.linalg.norm(middle)
+    found = _in_mesh(nodes, wanted, middle)
+    # A map of the whole globe lacks the cells at its edge, which a map of the far side has.
+    is_lost = found.is_outside & (wanted @ middle < _FAR_SIDE)
+    if is_lost.any() and (nodes @ middle).min() < _FAR_SIDE:
+        for whole, part in zip(found, _in_mesh(nodes, wanted[is_lost], -middle), strict=True):
+            whole[..., is_lost] = part  # type: ignore[index]
+    return found
+
+
+def _in_mesh(nodes: Array, wanted: Array, middle: Array | None) -> Stencil:
+    """On a sphere both are unit vectors, and are mapped to a plane about the `middle`."""
     from scipy.spatial import Delaunay, QhullError  # slow to import
 
-    nodes, wanted = (unit_vectors(x) if on_sphere else x for x in (points, places))
-    flat_nodes, flat_wanted = _stereographic(nodes, wanted) if on_sphere else (nodes, wanted)
+    flat_nodes, flat_wanted = nodes, wanted
+    if middle is not None:
+        flat_nodes, flat_wanted = _stereographic(nodes, wanted, middle)
     centre = flat_nodes.mean(axis=0)
     try:
         mesh = Delaunay(flat_nodes - centre)
@@ -115,14 +133,15 @@ def _in_triangles(points: Array, places: Array, on_sphere: bool) -> Stencil:
             "The model's positions lie on one line. Use Linear with your own weights."
         ) from None
     found = mesh.find_simplex(flat_wanted - centre, tol=1e-7)
-    corners = mesh.simplices[found]
-    if on_sphere:
-        weights = np.einsum("pij,pj->pi", np.linalg.pinv(nodes[corners].transpose(0, 2, 1)), wanted)
+    if middle is not None:
+        found, weights = _on_the_sphere(mesh, nodes, wanted, found)
+        found[(weights.min(axis=1) < -1e-6) & (wanted @ middle < _FAR_SIDE)] = -1
     else:
         own = np.einsum(
             "pij,pj->pi", mesh.transform[found, :2], flat_wanted - centre - mesh.transform[found, 2]
         )
         weights = np.column_stack([own, 1 - own.sum(axis=1)])
+    corners = mesh.simplices[found]
     weights = np.nan_to_num(weights, nan=1.0).clip(0) + 1e-300
     weights /= weights.sum(axis=1, keepdims=True)
     sizes = np.linalg.norm(
@@ -137,9 +156,23 @@ def _in_triangles(points: Array, places: Array, on_sphere: bool) -> Stencil:
     return Stencil(corners.T.astype(np.intp), weights.T, is_outside)
 
 
-def _stereographic(nodes: Array, wanted: Array) -> tuple[Array, Array]:
-    """It keeps circles, and so Delaunay's triangles. Its pole is opposite the grid's middle."""
-    middle = nodes.mean(axis=0) + 1e-7 * np.array([1, 2, 3])
+def _on_the_sphere(mesh: Any, nodes: Array, wanted: Array, found: Indices) -> tuple[Indices, Array]:
+    """The triangles and the weights. A map bends the sides, so a point may lie in a neighbour."""
+    weights = np.zeros((len(found), 3))
+    moved = np.arange(len(found))
+    for steps_left in reversed(range(4)):
+        corners = nodes[mesh.simplices[found[moved]]].transpose(0, 2, 1)
+        weights[moved] = np.einsum("pij,pj->pi", np.linalg.pinv(corners), wanted[moved])
+        neighbours = mesh.neighbors[found[moved], weights[moved].argmin(axis=1)]
+        is_beyond = (weights[moved].min(axis=1) < -1e-6) & (neighbours >= 0) & (found[moved] >= 0)
+        moved = moved[is_beyond]
+        if steps_left:
+            found[moved] = neighbours[is_beyond]
+    return found, weights
+
+
+def _stereographic(nodes: Array, wanted: Array, middle: Array) -> tuple[Array, Array]:
+    """It keeps circles, and so Delaunay's triangles. Its pole is opposite the `middle`."""
     frame = np.linalg.qr(np.column_stack([middle, np.eye(3)]))[0]
     frame *= np.sign(frame[:, 0] @ middle)
     first, second = ((x @ frame[:, 1:]) / (1 + 1e-12 + x @ frame[:, :1]) for x in (nodes, wanted))
@@ -147,11 +180,12 @@ def _stereographic(nodes: Array, wanted: Array) -> tuple[Array, Array]:
 
 
 def within_columns(
-    levels: Array, starts: Indices, columns: Indices, wanted: Array, surface: int
+    levels: Array, starts: Indices, columns: Indices, wanted: Array, surface: int, is_whole: bool
 ) -> Stencil:
     """Column c has the rising `levels[starts[c]:starts[c + 1]]`. The indices count in `levels`.
 
-    At the end towards the `surface`, which is 0 or −1, the last level holds a little further.
+    At the end towards the `surface`, which is 0 or −1, the last level holds a little further. It
+    holds as far as 0 if that is near, or if the column `is_whole` and so reaches the sea's surface.
     """
     first, last = starts[columns], starts[columns + 1] - 1
     low, high = first.copy(), last.copy()
@@ -167,7 +201,10 @@ def within_columns(
         0, 1
     )
     slacks = [1e-6 * (levels[last] - levels[first] + abs(wanted))] * 2
-    edge = abs(levels[(first, last)[surface]])
-    slacks[surface] = slacks[surface] + np.where(edge <= step, edge, step / 2)
+    edge = levels[(first, last)[surface]]
+    third = levels[(np.minimum(first + 2, last), np.maximum(last - 2, first))[surface]]
+    reaches_zero = is_whole | (abs(edge) <= step) | (abs(edge) < abs(third - edge))
+    reaches_zero &= abs(edge) <= abs(third)
+    slacks[surface] = slacks[surface] + np.where(reaches_zero, abs(edge), step / 2)
     is_outside = (wanted < levels[first] - slacks[0]) | (wanted > levels[last] + slacks[1])
     return Stencil(np.array([low, high]), np.array([1 - share, share]), is_outside)

@@ -14,6 +14,7 @@ from dafilter._support.errors import DafilterError, InputError, require_known
 from dafilter._support.registry import explain, find
 from dafilter._support.settings import constructor_arguments
 from dafilter.calibration._method import Method
+from dafilter.formats import Format
 
 BASES: dict[str, type] = {
     "model": ForecastModel,
@@ -21,7 +22,9 @@ BASES: dict[str, type] = {
     "error law": ErrorLaw,
     "filter": AnalysisStep,
     "calibration method": Method,
+    "format": Format,
 }
+_PACKAGES = {Method: "dafilter.calibration", Format: "dafilter.formats"}
 _MODEL_ATTRIBUTES = ModelAttributes.model_fields.keys()
 
 
@@ -35,7 +38,7 @@ def build(
         require_known(f"key for the operator {table.name}:", given, ["positions"])
         return Function(found, **given)
     if not (isinstance(found, type) and issubclass(found, BASES[kind])):
-        package = "dafilter.calibration" if BASES[kind] is Method else "dafilter"
+        package = _PACKAGES.get(BASES[kind], "dafilter")
         raise InputError(f"{table.name} must be a subclass of {package}.{BASES[kind].__name__}.")
     if inspect.isabstract(found):
         lacking = " and ".join(sorted(found.__abstractmethods__))  # type: ignore[attr-defined]

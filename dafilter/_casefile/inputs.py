@@ -22,7 +22,7 @@ from dafilter._driver.priors import gaussian_ensemble, snapshots
 from dafilter._driver.schedule import Part
 from dafilter._driver.twin import twin_parts
 from dafilter._numerics.covariance import Covariance
-from dafilter._series.observations import Observations, provenance_of
+from dafilter._series.observations import Observations, provenance_of, with_error
 from dafilter._state.estimation import Estimating, has_noise
 from dafilter._state.identity_model import outline_of
 from dafilter._state.layout import Layout
@@ -34,6 +34,7 @@ from dafilter._support.labels import axis_order, folded, without_units
 from dafilter._support.streams import stream
 from dafilter.observations import (
     Censored,
+    Gaussian,
     Identity,
     Named,
     Periodic,
@@ -204,13 +205,25 @@ def _warn_of_origin(case: schema.Case) -> None:
 
 
 def series_of(
-    table: schema.Observed,
-    parameters: Collection[str],
-    model: ForecastModel | None,
-    folder: Path,
-    is_explained: bool = True,
+    table: schema.Observed, parameters: Collection[str], model: ForecastModel | None, folder: Path
 ) -> Observations:
-    """Unless it `is_explained`, its operator is a placeholder."""
+    series = read_series(table, parameters, model, folder)
+    return with_operator(series, table, model, folder)
+
+
+def is_interpolated(table: schema.Observed, model: ForecastModel | None) -> bool:
+    """Whether a field is interpolated to the positions that the file has."""
+    if table.operator is None:
+        return model is not None and is_stored(model) and not isinstance(table.columns, dict)
+    return table.operator.name == "interpolate" and "positions" not in (
+        table.operator.model_extra or {}
+    )
+
+
+def read_series(
+    table: schema.Observed, parameters: Collection[str], model: ForecastModel | None, folder: Path
+) -> Observations:
+    """With its error law, and with no operator but one that the file may bring."""
     if table.file is None:
         raise InputError("The case has nothing to assimilate. Add observations.file or [twin].")
     keys = table.model_dump(include=set(READER_KEYS), exclude_none=True)
@@ -222,32 +235,29 @@ def series_of(
         and (order := axis_order(axes, outline_of(model).axes))
     ):
         keys["position"] = [axes[k] for k in order]
-    if (
-        model is not None
-        and is_stored(model)
-        and table.operator is None
-        and not isinstance(table.columns, dict)
-    ):
-        table = table.model_copy(update={"operator": schema.Component(name="interpolate")})
-    if (
-        table.operator
-        and table.operator.name == "interpolate"
-        and "positions" not in (table.operator.model_extra or {})
-    ):
+    if is_interpolated(table, model):
         keys.setdefault("position", FOUND)
-    series = read_observations(folder / str(table.file), **keys)
-    operator = _operator_of(table, series, model, folder) if is_explained else Identity()
-    is_placed = operator.positions is not None or not is_explained
-    if not is_placed and table.thin is None and table.average is None:
-        reason = "unless the operator takes the sensors' positions, as `interpolate` does"
-        warn_if_stated(table, "observations", ["position"], reason)
+    # A file's own errors are read unasked only if there is no law, so a stand-in says that there is.
+    stand_in = None if table.error is None else Gaussian(1.0)
+    series = read_observations(folder / table.file, error=stand_in, **keys)
     error = _law_of(table, parameters, folder, series.error)
     if error is None:
         raise InputError(
             f'How accurate is {table.file}? Add error = {{ name = "gaussian", variance = ... }} '
             "to [observations], or name a column with error_sd."
         )
-    return series.using(operator, error)
+    return with_error(series, error)
+
+
+def with_operator(
+    series: Observations, table: schema.Observed, model: ForecastModel | None, folder: Path
+) -> Observations:
+    operator = _operator_of(table, series, model, folder)
+    if operator.positions is None and table.thin is None and table.average is None:
+        reason = "unless the operator takes the sensors' positions, as `interpolate` does"
+        warn_if_stated(table, "observations", ["position"], reason)
+    assert series.error is not None
+    return series.using(operator, series.error)
 
 
 def _operator_of(

@@ -8,7 +8,7 @@ from dafilter._casefile import source
 from dafilter._casefile.analysis import analyse_case
 from dafilter._offline.record import NAME
 from dafilter._storage.output import open_run
-from dafilter.diagnostics._analysed import key_figures
+from dafilter.diagnostics._analysed import analysis_verdicts, key_figures
 
 
 def execute(arguments: argparse.Namespace) -> None:
@@ -28,4 +28,6 @@ def execute(arguments: argparse.Namespace) -> None:
             print(f"{record.attrs['title']}: {record.attrs['members']} members")
             for label, value in key_figures(record).items():
                 print(f"  {label:<20}{value}")
+            for verdict in analysis_verdicts(record):
+                print(f"{verdict.finding}. {verdict.remedy}")
         print(f"Wrote {out} in {time.perf_counter() - started:.1f} s")

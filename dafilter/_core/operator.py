@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from dafilter._core.model import ForecastModel
 
 _ANY_PARAMETERS = Parameters(None, set())
-_SENSOR_FLAGS = (0, 7, 8)  # usable, outside the grid, and on a masked cell
+_SENSOR_FLAGS = (0, 7, 8, 10)  # usable, outside the grid, on a masked cell, and of no field
 
 
 class ObservationOperator(Configured, ABC):

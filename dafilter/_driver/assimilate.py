@@ -19,6 +19,7 @@ from dafilter._driver.agreement import (
     check_span_lengths,
     checked_truth,
 )
+from dafilter._driver.land import check_for_land
 from dafilter._driver.origin import on_clock_of
 from dafilter._driver.placing import note_kinds, placed
 from dafilter._driver.restart import warm_start
@@ -156,6 +157,7 @@ def stepper_for(
     # The types of observation are now a part of the space, so the ensemble must get the new one.
     stepper.ensemble = dataclasses.replace(stepper.ensemble, space=stepper.layout.space)
     check_parameters(observations, stepper)
+    check_for_land(observations, stepper.layout, stepper.ensemble.members)
     return stepper
 
 

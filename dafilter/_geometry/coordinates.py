@@ -71,7 +71,8 @@ def fields_in(data: xr.Dataset) -> list[str]:
     for name in data.variables:
         auxiliary.update(_listed(data, name, "coordinates"), _listed(data, name, "bounds"))
     fields = []
-    for name, variable in data.data_vars.items():
+    for name in data.data_vars:
+        variable = data.variables[name]
         is_array = variable.ndim and variable.dims != (name,) and variable.dtype.kind in "fiu"
         if not is_array or name in auxiliary:
             continue

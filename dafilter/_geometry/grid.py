@@ -20,7 +20,6 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _RESERVED = ("time", "state", "member", "obs", "sensor")
-_SHARES_OF_PRESSURE = ("atmosphere_sigma_coordinate", "atmosphere_hybrid_sigma_pressure_coordinate")
 
 
 class Field(NamedTuple):
@@ -79,19 +78,34 @@ class Grid(NamedTuple):
     def part(self, chosen: Mapping[str, Any], names: Sequence[str] | None = None) -> Grid:
         """With these slices or indices of some dimensions, and perhaps only these fields."""
         fields = self.with_surface().fields
-        wanted = [field for field in fields if names is None or field.name in names]
+        kept = None if names is None else set(names)
+        wanted = [field for field in fields if kept is None or field.name in kept]
         return self._replace(fields=[_part_of(field, chosen) for field in wanted])
 
     def with_surface(self) -> Grid:
         """The grid in which a field that has no levels lies at the surface."""
         if self.vertical is None or all(self.vertical.name in f.axes for f in self.fields):
             return self
-        level = self._surface()
-        fields = []
-        for field in self.fields:
-            surface = {self.vertical.name: np.full([1] * len(field.sizes), level)}
-            fields.append(field._replace(axes=surface | field.axes))
+        name = self.vertical.name
+        fields = list(self.fields)
+        surfaces: dict[tuple[int, ...], Array] = {}  # fields share their coordinates' arrays
+        for k, field in enumerate(fields):
+            if name not in field.axes:
+                key = (len(field.sizes), *map(id, field.axes.values()))
+                if key not in surfaces:
+                    surfaces[key] = self._surface_under(field)
+                fields[k] = field._replace(axes={name: surfaces[key]} | field.axes)
         return self._replace(fields=fields)
+
+    def surface_level(self) -> float:
+        """Of all the fields' levels, the one nearest to the surface."""
+        assert self.vertical is not None
+        name = self.vertical.name
+        distinct = {id(f.axes[name]): f.axes[name] for f in self.fields if name in f.axes}
+        levels = np.concatenate([x.ravel() for x in distinct.values()])
+        if self.vertical.is_greatest_at_surface:
+            return float(np.nanmax(levels))
+        return float(levels[np.nanargmin(abs(levels))])
 
     def horizontal_axes(self, field: Field) -> list[Array]:
         """Their values, with NaN for an axis that the field lacks."""
@@ -118,8 +132,8 @@ class Grid(NamedTuple):
 
     def _values_along(self, axis: str) -> Array:
         """A field that lacks the axis lies nowhere along it, or at the surface if it is vertical."""
-        absent = self._surface() if self._is_vertical(axis) else np.nan
-        parts = [np.broadcast_to(f.axes.get(axis, absent), f.shape).ravel() for f in self.fields]
+        fields = self.with_surface().fields if self._is_vertical(axis) else self.fields
+        parts = [np.broadcast_to(f.axes.get(axis, np.nan), f.shape).ravel() for f in fields]
         return np.concatenate(parts)
 
     def _cf_attributes(self, axis: str) -> dict[str, str]:
@@ -136,17 +150,24 @@ class Grid(NamedTuple):
                 attributes["positive"] = "down" if self.vertical.points_down else "up"
         return attributes
 
-    def _surface(self) -> float:
-        """The level nearest to it: the air's highest pressure or sigma, or else that nearest 0."""
+    def _surface_under(self, field: Field) -> Array:
+        """Of a field without levels. Over mountains it is that of a field with the same columns."""
         assert self.vertical is not None
-        name = self.vertical.name
-        units = self.vertical.units
-        levels = np.concatenate([f.axes[name].ravel() for f in self.fields if name in f.axes])
-        is_sea_pressure = "dbar" in units.replace("eci", "")  # or "decibar"
-        is_air_pressure = factor_between(units, "Pa") is not None and not is_sea_pressure
-        if is_air_pressure or self.vertical.standard_name in _SHARES_OF_PRESSURE:
-            return float(np.nanmax(levels))
-        return float(levels[np.nanargmin(abs(levels))])
+        columns = self.horizontal_axes(field)
+        shape = np.broadcast_shapes(*(axis.shape for axis in columns))
+        for other in self.fields:
+            levels = other.axes.get(self.vertical.name)
+            if levels is None or levels.size == max(levels.shape):
+                continue
+            across = self.horizontal_axes(other)
+            pairs = zip(across, columns, strict=True)
+            if all(np.array_equal(a.squeeze(), b.squeeze(), equal_nan=True) for a, b in pairs):
+                lengths = np.broadcast_shapes(*(axis.shape for axis in across))
+                down = tuple(k for k, length in enumerate(lengths) if length == 1)
+                surface = np.broadcast_to(self.vertical.surface_in(levels, down), lengths)
+                if surface.squeeze().shape == np.empty(shape, bool).squeeze().shape:
+                    return surface.reshape(shape)
+        return np.full([1] * len(field.sizes), self.surface_level())
 
 
 def _part_of(field: Field, chosen: Mapping[str, Any]) -> Field:
@@ -220,8 +241,11 @@ def from_dataset(data: xr.Dataset, names: Sequence[str] | None) -> Grid:
     if not chosen:
         raise InputError("The grid's Dataset holds no field. Add a variable with dimensions.")
     axes_by_field = axes_of(data, chosen)
+    entries = (entry for axes in axes_by_field.values() for entry in axes.items())
+    distinct = {(role, label): axis for role, (label, axis) in entries}
+    in_degrees = {key: _in_degrees(key[0], axis) for key, axis in distinct.items()}
     for axes in axes_by_field.values():
-        axes |= {role: (label, _in_degrees(role, axis)) for role, (label, axis) in axes.items()}
+        axes |= {role: (label, in_degrees[role, label]) for role, (label, _) in axes.items()}
     is_on_earth = _are_on_earth(axes_by_field)
 
     # The field with the most axes names them for all.
@@ -240,12 +264,15 @@ def from_dataset(data: xr.Dataset, names: Sequence[str] | None) -> Grid:
         vertical = _vertical_of(column, name, axis)
 
     fields = []
+    arrays: dict[tuple[Any, ...], Array] = {}  # hundreds of fields may share a large coordinate
     for name, axes in axes_by_field.items():
         variable = data.variables[name]
-        values = {
-            labels[role]: _beside(axis, variable, common[role][1])
-            for role, (_, axis) in axes.items()
-        }
+        values = {}
+        for role, (label, axis) in axes.items():
+            key = role, label, variable.dims
+            if key not in arrays:
+                arrays[key] = _beside(axis, variable, common[role][1])
+            values[labels[role]] = arrays[key]
         sizes = {str(dimension): size for dimension, size in variable.sizes.items()}
         fields.append(Field(name, sizes, values, str(variable.attrs.get("units", "")), variable))
     on_earth = ("lon", "lat") if is_on_earth else None

@@ -14,6 +14,7 @@ from dafilter._support.errors import InputError, unknown
 from dafilter._support.units import factor_between
 
 EARTH_RADIUS = 6371.0  # km
+_SHARES_OF_PRESSURE = ("atmosphere_sigma_coordinate", "atmosphere_hybrid_sigma_pressure_coordinate")
 
 HalfWidths = float | Mapping[str, float]  # one in all directions, or "horizontal" and "vertical"
 
@@ -26,6 +27,21 @@ class Vertical(NamedTuple):
     units: str = ""
     points_down: bool | None = None
     standard_name: str = ""
+
+    @property
+    def is_greatest_at_surface(self) -> bool:
+        """As the air's pressure is. Any other level is nearest to 0 there."""
+        is_sea_pressure = "dbar" in self.units.replace("eci", "")  # or "decibar"
+        is_air_pressure = factor_between(self.units, "Pa") is not None and not is_sea_pressure
+        return is_air_pressure or self.standard_name in _SHARES_OF_PRESSURE
+
+    def surface_in(self, levels: Array, axis: Any = None) -> Array:
+        """The levels that are nearest to the surface, along these axes. It is NaN if all are."""
+        highest = np.fmax.reduce(levels, axis, keepdims=True)
+        if self.is_greatest_at_surface:
+            return highest
+        lowest = np.fmin.reduce(levels, axis, keepdims=True)
+        return np.where(abs(lowest) <= abs(highest), lowest, highest)
 
 
 class ObservationType(NamedTuple):

@@ -101,12 +101,11 @@ def warn_of_repeats(checksums: Mapping[int, Any], labels: Sequence[object]) -> N
         _warn(f"{listing(repeats, 3)}. A member that is there twice counts twice. Check the runs.")
 
 
-def is_same_axis(axis: Any, first: Any) -> bool:
-    """Levels that follow the sea surface or the pressure differ a little between members."""
-    if axis.shape != first.shape:
-        return False
-    share = 0.05 if first.ndim > 2 else 1e-6
-    slack = share * np.nanmax(abs(first), initial=0.0)
+def is_same_axis(axis: Any, first: Any, is_vertical: bool) -> bool:
+    """Levels that vary from column to column, as those that follow the surface, are a member's own."""
+    if axis.shape != first.shape or (is_vertical and first.squeeze().ndim > 1):
+        return axis.shape == first.shape
+    slack = 1e-6 * np.nanmax(abs(first), initial=0.0)
     return np.allclose(axis, first, rtol=0, atol=slack, equal_nan=True)
 
 

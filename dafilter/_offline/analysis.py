@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -19,7 +20,7 @@ from dafilter._driver.placing import placed
 from dafilter._driver.schedule import Part, Window, schedule
 from dafilter._geometry.grid import is_blank
 from dafilter._numerics.computing import computing
-from dafilter._offline.sensors import Source, as_one
+from dafilter._offline.sensors import Predicted, Source, as_one
 from dafilter._offline.tile_update import Summary, TileUpdate, common_mask
 from dafilter._offline.tiling import Cells, Tile
 from dafilter._series.observations import Observations
@@ -27,8 +28,9 @@ from dafilter._state.identity_model import IdentityModel
 from dafilter._storage.archive import Tree
 from dafilter._support.arguments import Array, Seed
 from dafilter._support.capacity import require_memory
-from dafilter._support.errors import InputError
+from dafilter._support.errors import DafilterWarning, InputError, listing
 from dafilter._support.streams import stream, whole_seed
+from dafilter.observations import Gaussian
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -60,9 +62,16 @@ class Plan(ABC):
     """How one analysis is made. Its tiles are updated in any order, and then it is `finished`."""
 
     def __init__(
-        self, source: Source, step: AnalysisStep, seed: Seed, earlier: Tree | None
+        self,
+        source: Source,
+        kinds: Sequence[Observations],
+        step: AnalysisStep,
+        seed: Seed,
+        earlier: Tree | None,
     ) -> None:
         self.source = source
+        self.kinds = kinds
+        self._partial = np.zeros(len(source.grid.fields), int)
         self.step = step
         self.seed = whole_seed(seed)
         self._shape = [sum(source.grid.counts), type(step).__name__]
@@ -81,8 +90,25 @@ class Plan(ABC):
     def update_of(self, tile: Tile) -> TileUpdate:
         """A task that can run anywhere, and run again."""
 
-    def note(self, tile: Tile, summary: Summary) -> None:  # noqa: B027
+    def note(self, tile: Tile, summary: Summary) -> None:
         """Called with each tile's, before `finished`."""
+        self._partial[list(tile.fields)] += summary.partial
+
+    def warn_of_partial_cells(self) -> None:
+        """Once all tiles are noted."""
+        counts = zip(self._partial, self.source.grid.fields, strict=True)
+        found = [f"{count:,} cell(s) of {field.name}" for count, field in counts if count]
+        if found:
+            warnings.warn(
+                f"Only some members have {listing(found)}, so those are left as they are. If that is "
+                "not what the model does, check the members' runs and their masks.",
+                DafilterWarning,
+                stacklevel=3,
+            )
+
+    @abstractmethod
+    def analysed_predictions(self) -> Array:
+        """(N, p), like the `Result`'s predictions, but of the analysis."""
 
     @abstractmethod
     def finished(self) -> Result: ...
@@ -95,7 +121,11 @@ class Plan(ABC):
         """An update that changes nothing."""
         grid = self.source.grid
         corners = [[cut.start for cut in tile.region(grid.fields[k])] for k in tile.fields]
-        return TileUpdate(tile.part_of(grid), tile.fields, corners, self.source.labels)
+        source = self.source
+        gaps = [source.gaps[k] for k in tile.fields]
+        return TileUpdate(
+            tile.part_of(grid), tile.fields, corners, source.labels, gaps, source.totals
+        )
 
 
 def batch_of(series: Observations) -> Batch:
@@ -105,6 +135,27 @@ def batch_of(series: Observations) -> Batch:
     if len(rows) == 1:
         return rows[0]._replace(time=time)
     return joined(rows, time)._replace(times=None)
+
+
+class Unobserved(Plan):
+    """For a cycle without observations. The members, and all that has been learned, stay."""
+
+    def __init__(
+        self, source: Source, step: AnalysisStep, seed: Seed, earlier: Tree | None
+    ) -> None:
+        self._nothing = np.zeros((len(source.labels), 1))
+        gap = Observations([0], [[np.nan]], Predicted(self._nothing, None), Gaussian(1.0))
+        super().__init__(source, [gap], step, seed, earlier)
+        source.values_at(Cells(source.grid, np.zeros(0, np.intp)))
+
+    def update_of(self, tile: Tile) -> TileUpdate:
+        return self._idle(tile)
+
+    def finished(self) -> Result:
+        return Result(batch_of(self.kinds[0]), self._nothing, np.zeros(1), None, [""], 0.0, {})
+
+    def analysed_predictions(self) -> Array:
+        return self._nothing
 
 
 class InMemory(Plan):
@@ -118,9 +169,9 @@ class InMemory(Plan):
         seed: Seed,
         earlier: Tree | None,
     ) -> None:
-        super().__init__(source, step, seed, earlier)
-        series = as_one(kinds)
+        super().__init__(source, kinds, step, seed, earlier)
         members = self._read_members()
+        series = as_one([self._of_whole_state(kind, members[0]) for kind in kinds])
         model = copy.copy(source.model)
         model.grid = source.grid.part({})  # type: ignore[assignment]
         model.masked_cells = np.isnan(members[0])
@@ -165,6 +216,27 @@ class InMemory(Plan):
             analysis.diagnostics,
         )
 
+    def analysed_predictions(self) -> Array:
+        outcome = self._outcome
+        if outcome.fitted is None:
+            return predictions(self._layout, outcome.batch.operator, self._posterior.members)
+        # The predictions that could be made were further columns of the state.
+        is_known = ~np.isnan(outcome.fitted)
+        table = np.full(outcome.predictions.shape, np.nan)
+        table[:, is_known] = outcome.joint.posterior.members[:, self._layout.size :]
+        return table
+
+    def _of_whole_state(self, kind: Observations, member: Array) -> Observations:
+        """Predictions name the fields that they measure. Here they must name a cell of each."""
+        if not isinstance(kind.operator, Predicted):
+            return kind
+        firsts = np.cumsum([0, *self.source.grid.counts[:-1]])
+        unmasked = [np.isnan(values).argmin() for values in self._by_field(member[None])]
+        result = copy.copy(kind)
+        result.operator = copy.copy(kind.operator)
+        result.operator.fields = np.append(firsts + unmasked, -1)[kind.operator.fields]
+        return result
+
     def _read_members(self) -> Array:
         """(N, d), with NaN in the masked cells."""
         source = self.source
@@ -173,9 +245,10 @@ class InMemory(Plan):
         needed = 8.0 * _WORKING_COPIES * len(source.labels) * size
         require_memory(needed, purpose, "Use the LETKF or the default")
         members = source.values_at(Cells(source.grid, np.arange(size))).astype(float)
-        for field, values in zip(source.grid.fields, self._by_field(members), strict=True):
-            common_mask(values, field.name, source.labels)
-        members[is_blank(members)] = np.nan
+        by_field = zip(source.grid.fields, self._by_field(members), source.gaps, strict=True)
+        for field, values, gap in by_field:
+            common_mask(values, field.name, source.labels, gap)
+        members[:, is_blank(members).any(axis=0)] = np.nan
         return members
 
     def _by_field(self, members: Any) -> list[Array]:

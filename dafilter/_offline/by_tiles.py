@@ -36,7 +36,7 @@ from dafilter._localisation.reports import Report, averaged
 from dafilter._localisation.tapers import require_localisable, taper_of
 from dafilter._numerics.computing import computing
 from dafilter._numerics.kalman import marginal_log_evidence
-from dafilter._offline.analysis import InMemory, Plan, Result
+from dafilter._offline.analysis import InMemory, Plan, Result, Unobserved
 from dafilter._offline.screening import places_of, predictions_of, screened
 from dafilter._offline.sensors import Predicted, Source, as_one, gathered
 from dafilter._offline.tile_update import Assimilation, Summary, TileUpdate, space_of_tile
@@ -60,6 +60,8 @@ def plan_for(
     seed: Seed,
     earlier: Tree | None,
 ) -> Plan:
+    if not kinds:
+        return Unobserved(source, step, seed, earlier)
     if is_tiny(source) or not goes_by_tiles(as_step(step), kinds, source):
         return InMemory(source, kinds, step, seed, earlier)
     return ByTiles(source, kinds, step, seed, earlier)
@@ -105,7 +107,7 @@ class ByTiles(Plan):
         seed: Seed,
         earlier: Tree | None,
     ) -> None:
-        super().__init__(source, step, seed, earlier)
+        super().__init__(source, kinds, step, seed, earlier)
         self._outline = outline_of(source.model)
         note_kinds(self._outline, as_one(kinds))
         # "auto" learns from a sample of the grid, which is read along with the observations' cells.
@@ -137,6 +139,7 @@ class ByTiles(Plan):
         return idle._replace(assimilation=self._assimilation_at(self._columns_of(idle.grid)))
 
     def note(self, tile: Tile, summary: Summary) -> None:
+        super().note(tile, summary)
         for number, table in zip(tile.fields, summary.tables, strict=True):
             region = tile.region(self.source.grid.fields[number])
             places, indices = self._gathered.cells.within(number, region)
@@ -152,7 +155,7 @@ class ByTiles(Plan):
         fitted = []
         for kind, reader in zip(kinds, self._gathered.readers, strict=True):
             if reader is None:
-                fitted.append(self._analysed_predictions(kind))
+                fitted.append(self._analysed_table(kind).mean(axis=0))
             else:
                 fitted.append(predict(reader, self._analysis_means[None])[0])
         names = np.array([*(field.name for field in self.source.grid.fields), ""])
@@ -166,6 +169,10 @@ class ByTiles(Plan):
             self._log_evidence,
             self._diagnostics_of_tiles() | self._diagnostics,
         )
+
+    def analysed_predictions(self) -> Array:
+        table = np.hstack([self._analysed_table(kind) for kind in self._gathered.kinds])
+        return table.take(self._screened.batch.sensor_indices, axis=1)
 
     # What is settled once.
 
@@ -330,19 +337,18 @@ class ByTiles(Plan):
             diagnostics["clipped"] = sum(report.diagnostics["clipped"] for report in self._reports)
         return diagnostics
 
-    def _analysed_predictions(self, kind: Observations) -> Array:
+    def _analysed_table(self, kind: Observations) -> Array:
         """Predictions that no cells can give are further columns, in tiles of their own."""
-        table = predictions_of(kind, len(self.source.labels))
+        table = predictions_of(kind, len(self.source.labels)).copy()
         places = places_of(kind, self._space)
-        means = table.mean(axis=0)
+        fields = getattr(kind.operator, "fields", np.full(kind.size, -1))
         defined = np.flatnonzero(np.isfinite(table).all(axis=0))
         defined = defined[np.argsort(places[defined, 0], kind="stable")]  # neighbours come together
         for first in range(0, len(defined), _SENSORS_AT_ONCE):
             sensors = defined[first : first + _SENSORS_AT_ONCE]
             assimilation = self._assimilation_at(places[sensors])
             if assimilation is not None:
-                no_field = np.full(len(sensors), -1)
                 columns = table.take(sensors, axis=1)
-                analysis, _ = assimilation.analysis(columns, places[sensors], no_field)
-                means[sensors] = analysis.ensemble.members.mean(axis=0)
-        return means
+                analysis, _ = assimilation.analysis(columns, places[sensors], fields[sensors])
+                table[:, sensors] = analysis.ensemble.members
+        return table

@@ -10,6 +10,7 @@ import xarray as xr
 from dafilter._geometry.coordinates import all_coordinates_of
 from dafilter._offline.agreement import compare_traits, is_same_axis, traits_of
 from dafilter._offline.zarr_stores import check_chunks
+from dafilter._support.axes import role_of
 from dafilter._support.errors import DafilterWarning, InputError
 from dafilter._support.netcdf_access import require_whole
 
@@ -51,8 +52,10 @@ def check_agreement(
     compare_traits([traits_of(member, names) for member in members], labels)
     for axis in sorted(axes.intersection(varying)):
         first = members[0].variables[axis].values
+        is_vertical = role_of(axis, sample.variables[axis].attrs) not in ("longitude", "latitude")
         for member, label in zip(members[1:], labels[1:], strict=True):
-            if first.size > 1 and not is_same_axis(member.variables[axis].values, first):
+            own = member.variables[axis].values
+            if first.size > 1 and not is_same_axis(own, first, is_vertical):
                 warnings.warn(
                     f"{label} has another {axis} than {labels[0]}, whose values are used for all. "
                     "Give one grid.",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
@@ -13,14 +14,16 @@ from dafilter._analysis.within import as_step
 from dafilter._core.step import AnalysisStep
 from dafilter._geometry.coordinates import fields_in, member_dimension
 from dafilter._offline.by_tiles import goes_by_tiles, is_tiny, plan_for
-from dafilter._offline.sensors import explained
-from dafilter._series.observations import Observations
+from dafilter._series.observations import Observations, provenance_of
 from dafilter._storage.archive import replacing
 from dafilter._storage.claim import Claim
 from dafilter._storage.ownership import require_replaceable
 from dafilter._support.arguments import Seed
-from dafilter._support.errors import InputError, require_known
+from dafilter._support.errors import DafilterWarning, InputError, require_known
+from dafilter._support.labels import plain
+from dafilter._support.registry import find
 from dafilter.filters import AnchoredKME
+from dafilter.formats import Format
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -35,6 +38,9 @@ def analyse(
     predicted: ArrayLike | Sequence[ArrayLike | None] | None = None,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     log_transform: Sequence[str] | None = None,
+    format: Format | str | None = None,
+    kinds: Mapping[str, str | Mapping[str, Any]] | None = None,
+    totals: Mapping[str, Mapping[str, float]] | None = None,
     seed: Seed = None,
     record: str | PathLike[str] | None = None,
     learned: str | PathLike[str] | None = None,
@@ -44,13 +50,19 @@ def analyse(
     Args:
         ensemble: has a dimension such as `member`. Coordinates are found by CF's attributes. A cell
             is masked if it is NaN, a fill value or outside the valid range, as in a file.
-        observations: one kind, or a list of them. Their times do not matter. Without an operator, the
-            field that has their name, or the only one, is interpolated to their positions.
+        observations: one kind, or a list of them. Without an operator, the field that has their
+            name, or the only one, is interpolated to their positions; and to their times, if the
+            Dataset has several.
         step: the filter. By default `AnchoredKME()`.
         variables: those to analyse. By default all that have members and real numbers.
         predicted: (N, p), what each member predicts for each observation, in place of an operator.
             For a list of kinds, a list with None for those that need none.
         bounds, log_transform: by the fields' names, as for a model.
+        format: what the model's variables mean: a `Format`, or a name such as "wrf". By default it is
+            recognised, for observations that were read with a longitude and a latitude.
+        kinds: the name of a kind of observation, or of its variable or column → the field that it
+            measures. Other kinds are flagged and left out.
+        totals: a field → a dimension → the most that its sum along that may be.
         seed: decides every random number.
         record: write the mean, the spread, the increment, the innovations and the flags to this file.
             Only an earlier record is replaced.
@@ -75,8 +87,11 @@ def analyse(
     import xarray as xr
 
     from dafilter._offline.decoding import as_analysed, forget_store
-    from dafilter._offline.fields import Fields
-    from dafilter._offline.record import is_record, learned_in, write_record
+    from dafilter._offline.fields import Fields, labels_of
+    from dafilter._offline.meeting import Meeting, requests_for, settled_vertical
+    from dafilter._offline.members import InDataset
+    from dafilter._offline.record import inferred_of, is_record, learned_in, write_record
+    from dafilter._offline.view import View, recognised
 
     if not isinstance(ensemble, xr.Dataset):
         raise InputError(
@@ -85,30 +100,74 @@ def analyse(
     step = AnchoredKME() if step is None else step
     along = member_dimension(ensemble)
     names = _names_to_analyse(ensemble, along, variables)
-    source = Fields(ensemble, along, names, {"bounds": bounds, "log_transform": log_transform})
-    kinds = []
-    for series, table in _with_predictions(observations, predicted):
-        kinds += explained(series, source.model, table, len(source.labels))
-    if source.is_lazy and not (is_tiny(source) or goes_by_tiles(as_step(step), kinds, source)):
+    requests = [
+        request
+        for series, table in _with_predictions(observations, predicted)
+        for request in requests_for(series, table, kinds)
+    ]
+    if not requests:
+        raise InputError("There are no observations. Give at least one series.")
+    all_series = [request.series for request in requests]
+    if kinds is not None and all(x.series.operator or x.predicted is not None for x in requests):
+        message = (
+            "`kinds` has no effect on observations with an operator or predictions. Remove it."
+        )
+        warnings.warn(message, DafilterWarning, stacklevel=3)
+    view = View(totals=totals or {})
+    members = InDataset(ensemble, along, names, view, labels_of(ensemble, along))
+    if format is not None:
+        members = members._replace(view=view._replace(format=_as_format(format), is_named=True))
+    elif all(map(_is_on_earth, all_series)):
+        with members.opened(0) as first:
+            members = members._replace(view=view._replace(format=recognised(first.known)))
+    with members.opened(0) as first:
+        vertical = settled_vertical(first, names, all_series, step)
+        inferred = inferred_of(first, names)
+    source = Fields(members, vertical, {"bounds": bounds, "log_transform": log_transform})
+    meeting = Meeting(members, source, vertical)
+    explained = [meeting.explained(request) for request in requests]
+    if source.is_lazy and not (is_tiny(source) or goes_by_tiles(as_step(step), explained, source)):
         raise InputError(
             f"{type(step).__name__}, as it is set, must see the whole ensemble. Call .load() on the "
             "Dataset first, or use a filter that goes tile by tile, such as the LETKF or the default."
         )
     earlier = None if learned is None else learned_in(Path(learned))
-    plan = plan_for(source, kinds, step, seed, earlier)
+    plan = plan_for(source, explained, step, seed, earlier)
     fields, summaries = source.lazily(plan) if source.is_lazy else source.at_once(plan)
     if record is not None:
         with Claim(record) as claim, replacing(claim.path) as draft:
             require_replaceable(claim.path, is_record, "the record of an analysis")
-            write_record(draft, plan, summaries, source.kinds)
+            write_record(draft, plan, summaries, source.kinds, inferred)
     elif not source.is_lazy:
-        for _ in summaries:  # going through them fills in the fields
-            pass
-    result = ensemble.copy()
+        for tile, summary in summaries:  # going through them fills in the fields
+            plan.note(tile, summary)
+        plan.warn_of_partial_cells()
+    analysed = {}
     for name, old, values in zip(names, source.arrays, fields, strict=True):
-        result[name] = as_analysed(ensemble.variables[name], xr.Variable(old.dims, values))
+        new = xr.Variable(old.dims, values)
+        if name in source.masks:
+            new = new.where(~source.masks[name], source.unmasked[name])
+        analysed[name] = as_analysed(ensemble.variables[name], new)
+    result = ensemble.copy().assign(analysed)
     forget_store(result)
     return result
+
+
+def _as_format(given: Any) -> Format:
+    found = find("format", given)() if isinstance(given, str) else given
+    if not isinstance(found, Format):
+        raise InputError(
+            f'The format must be a name such as "wrf", or a Format, not {given!r:.60}.'
+        )
+    return found
+
+
+def _is_on_earth(series: Observations) -> bool:
+    """Bare positions, and an operator's, are in the terms of the grid that CF's attributes give."""
+    known = provenance_of(series)
+    return series.operator is None and (
+        known.is_on_earth or {"lon", "lat"} <= set(plain(known.axes))
+    )
 
 
 def _names_to_analyse(
@@ -116,7 +175,7 @@ def _names_to_analyse(
 ) -> list[str]:
     from dafilter._offline.decoding import holds_real_numbers  # xarray is slow to import
 
-    with_members = [name for name in fields_in(ensemble) if along in ensemble[name].dims]
+    with_members = [name for name in fields_in(ensemble) if along in ensemble.variables[name].dims]
     names = [variables] if isinstance(variables, str) else list(variables or ())
     require_known("variable with members:", names, with_members)
     if not names:

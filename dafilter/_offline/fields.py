@@ -17,7 +17,10 @@ from dafilter._offline.agreement import warn_of_repeats
 from dafilter._offline.analysis import Plan, model_of
 from dafilter._offline.dataset_checks import check_agreement, check_source
 from dafilter._offline.decoding import with_plain_numbers
-from dafilter._offline.tile_update import TileUpdate
+from dafilter._offline.member import masked_cells
+from dafilter._offline.members import InDataset
+from dafilter._offline.placing import placed
+from dafilter._offline.tile_update import ABSENT, TileUpdate, checked_totals
 from dafilter._offline.tiling import Cells, Tile, dimensions_across, tiles_of
 from dafilter._support.arguments import Array
 from dafilter._support.capacity import require_memory
@@ -32,23 +35,32 @@ _BYTES_FOR_A_MEMBER = 200  # at least, however small it is
 
 
 class Fields:
-    """A Dataset as a `Source`. `arrays` are its fields, with the members first."""
+    """A Dataset as a `Source`.
+
+    Attributes:
+        arrays: its fields, with the members first.
+        masks: the cells that only the format has masked, by field.
+        unmasked: those fields as they were given.
+    """
 
     def __init__(
-        self, ensemble: xr.Dataset, along: str, names: list[str], description: Mapping[str, Any]
+        self, members: InDataset, vertical: str | None, description: Mapping[str, Any]
     ) -> None:
-        require_memory(_BYTES_FOR_A_MEMBER * ensemble.sizes[along], "So many members", "Give fewer")
-        self.labels: Sequence[object] = [f"Member {k}" for k in range(ensemble.sizes[along])]
-        if len(self.labels) < 2:
-            raise InputError(
-                f"The Dataset has {len(self.labels)} along {along}. Give at least 2 members."
-            )
+        ensemble, along, names, view, self.labels = members
         check_source(ensemble, along, names)
+        self.gaps = [_gap_of(ensemble.variables[name]) for name in names]
         ensemble = with_plain_numbers(ensemble, along, names)
-        self.arrays = [ensemble.variables[name].transpose(along, ...) for name in names]
         check_agreement(ensemble, along, names, self.labels)
-        self.model = model_of(ensemble.isel({along: 0}, drop=True), names, description)
+        self.masks = _masks_of(members)
+        self.unmasked = {name: ensemble.variables[name] for name in self.masks}
+        if self.masks:
+            masked = {name: self.unmasked[name].where(~x) for name, x in self.masks.items()}
+            ensemble = ensemble.assign(masked)
+        self.arrays = [ensemble.variables[name].transpose(along, ...) for name in names]
+        with members._replace(ensemble=ensemble).opened(0) as first:
+            self.model = model_of(placed(first, names, vertical), names, description)
         self.grid = from_dataset(self.model.grid, names).with_surface()  # type: ignore[arg-type]
+        self.totals = checked_totals(view.totals_in(ensemble), view.totals, self.grid)
         self.kinds = [x.dtype if x.dtype.kind == "f" else np.dtype(float) for x in self.arrays]
         self.is_lazy = any(x.chunks for x in self.arrays)
         self._tiles = tiles_of(self.grid, len(self.labels), [x.chunksizes for x in self.arrays])
@@ -185,6 +197,33 @@ class Fields:
                 DafilterWarning,
                 stacklevel=5,
             )
+
+
+def labels_of(ensemble: xr.Dataset, along: str) -> list[str]:
+    count = ensemble.sizes[along]
+    require_memory(_BYTES_FOR_A_MEMBER * count, "So many members", "Give fewer")
+    if count < 2:
+        raise InputError(f"The Dataset has {count} along {along}. Give at least 2 members.")
+    return [f"Member {k}" for k in range(count)]
+
+
+def _gap_of(variable: xr.Variable) -> float:
+    """A NaN counts as a cell that a member lacks only if it stands for a fill value of its file."""
+    described = {**variable.encoding, **variable.attrs}
+    fills = [x for key in ("_FillValue", "missing_value") for x in np.ravel(described.get(key, []))]
+    return np.nan if any(not isinstance(x, str) and x == x for x in fills) else ABSENT
+
+
+def _masks_of(members: InDataset) -> dict[str, xr.Variable]:
+    """For the fields that the format gives a mask: true where the first member is not computed."""
+    masks = {}
+    with members.opened(0) as first:
+        for name in members.names:
+            mask = first.mask(name)
+            if mask is not None:
+                is_masked = masked_cells(mask, mask.dims, [slice(None)] * mask.ndim)
+                masks[name] = type(mask)(mask.dims, is_masked)
+    return masks
 
 
 class _Opaque:

@@ -1,10 +1,10 @@
-"""A model's own netCDF files or Zarr stores: finding and opening them, and their packing."""
+"""A model's own netCDF files or Zarr stores: opening them, and their packing."""
 
 from __future__ import annotations
 
 import contextlib
+import importlib.util
 import math
-import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,54 +14,19 @@ import numpy as np
 import xarray as xr
 
 from dafilter._geometry.grid import is_blank
-from dafilter._offline.record import NAME, is_record
+from dafilter._offline.tile_update import ABSENT
 from dafilter._offline.zarr_stores import arrays_of, open_store
 from dafilter._support.arguments import Array
 from dafilter._support.capacity import show_size
 from dafilter._support.errors import DafilterError, InputError, StorageError, listing
 from dafilter._support.netcdf_access import NETCDF_LOCK, CutFileError, open_as_stored
-from dafilter._support.patterns import paths_matching
 from dafilter.observations._readers import cf
 from dafilter.observations._readers.packing import Packing
 
 _NOT_PLAIN = {"scale_factor", "add_offset", "valid_min", "valid_max", "valid_range"}
-_NUMBER = re.compile(r"(\d+)")
+_CANNOT_WRITE = -103  # netCDF's NC_ECANTWRITE
 _MOST_EXPANSION = 2000  # deflate reaches about half of this, and only on a constant
 _SURELY_HARMLESS = 1e8  # bytes
-
-
-def files_matching(pattern: str, folder: Path) -> list[Path]:
-    """In the order of their numbers, of which none may be missing. A record is no member."""
-    paths = paths_matching(pattern, folder)
-    names = [str(path) for path in paths if not (path.name == NAME and is_record(path))]
-    if not names:
-        raise InputError(f"No file matches {folder / pattern}. Check the path.")
-    names.sort(key=lambda name: (_pieces_of(name), name))
-    _require_no_gap(names)
-    return [Path(name) for name in names]
-
-
-def _pieces_of(name: str) -> list[Any]:
-    """Its texts and its numbers in turn, so that member_10 sorts after member_9."""
-    pieces: list[Any] = _NUMBER.split(name)
-    pieces[1::2] = map(int, pieces[1::2])
-    return pieces
-
-
-def _require_no_gap(names: Sequence[str]) -> None:
-    """Only names that differ in one number, which counts from 0 or 1 in steps of 1, can show a gap."""
-    pieces = [_pieces_of(name) for name in names]
-    if len({len(row) for row in pieces}) > 1:
-        return
-    varying = [column for column in zip(*pieces, strict=True) if len(set(column)) > 1]
-    if len(varying) != 1 or varying[0][0] not in (0, 1):
-        return
-    steps = np.diff(varying[0])
-    gaps = np.flatnonzero(steps > 1)
-    if len(gaps) and steps.min() == 1:
-        raise InputError(
-            f"The member after {names[gaps[0]]} is missing. Make it, or renumber the rest."
-        )
 
 
 @contextlib.contextmanager
@@ -69,15 +34,16 @@ def opened(
     path: Path, variables: Sequence[str], home: Path = Path(), group: str | None = None
 ) -> Iterator[xr.Dataset]:
     """The file or store, with nothing unpacked. Whatever goes wrong names the file."""
-    with blamed_on(path, variables):
-        if (home / path).is_dir():
-            if group and not (home / path / group).is_dir():
-                raise InputError(f"It has no group {group}. Correct `group`.")
-            with open_store(home / path / (group or "")) as data:
-                yield data
-        else:
-            with NETCDF_LOCK, open_as_stored(home / path, group) as data:
-                yield data
+    with blamed_on(path, variables), NETCDF_LOCK, open_unread(home / path, group) as data:
+        yield data
+
+
+def open_unread(path: Path, group: str | None) -> xr.Dataset:
+    if not path.is_dir():
+        return open_as_stored(path, group)
+    if group and not (path / group).is_dir():
+        raise InputError(f"It has no group {group}. Correct `group`.")
+    return open_store(path / (group or ""))
 
 
 @contextlib.contextmanager
@@ -104,12 +70,14 @@ def size_on_disk(path: Path) -> int:
     return sum(file.stat().st_size for file in (path, *path.rglob("*")) if file.is_file())
 
 
-def require_plausible_size(path: Path, data: xr.Dataset, names: Sequence[str]) -> None:
+def require_plausible_size(paths: Sequence[Path], data: xr.Dataset, names: Sequence[str]) -> None:
     """A header may declare any size, since what was never written takes no room."""
     for name in names:
         variable = data.variables[name]
         declared = math.prod(variable.shape) * variable.dtype.itemsize
-        if declared > _SURELY_HARMLESS and declared > _MOST_EXPANSION * size_on_disk(path):
+        if declared > _SURELY_HARMLESS and declared > _MOST_EXPANSION * sum(
+            map(size_on_disk, paths)
+        ):
             raise InputError(
                 f"{name} has the dimensions {dict(variable.sizes)}, or {show_size(declared)}, which "
                 f"is over the limit of {_MOST_EXPANSION:,} times the file's size. Check that it has "
@@ -123,9 +91,24 @@ def opened_to_write(path: Path, group: str | None) -> Iterator[Any]:
     if path.is_dir():
         yield arrays_of(path / (group or ""), read_only=False)
         return
-    with NETCDF_LOCK, netCDF4.Dataset(path, "r+") as file:
-        file.set_auto_maskandscale(False)
+    with NETCDF_LOCK, _opened_for_changes(path) as file:
         yield file[group] if group else file
+
+
+def _opened_for_changes(path: Path) -> Any:
+    """netCDF reads an HDF5 file that it has not written, such as Veros's, but will not change it."""
+    try:
+        file = netCDF4.Dataset(path, "r+")
+    except OSError as error:
+        if error.errno != _CANNOT_WRITE:
+            raise
+        if not importlib.util.find_spec("h5py"):
+            raise InputError(
+                "Changing a plain HDF5 file needs the package h5py. Install it."
+            ) from None
+        return importlib.import_module("h5py").File(path, "r+")
+    file.set_auto_maskandscale(False)
+    return file
 
 
 def forget_checksum(variable: Any) -> None:
@@ -165,8 +148,19 @@ def unpacked(stored: xr.Variable) -> Any:
     return values
 
 
+def is_declared_fill(stored: xr.Variable) -> Any:
+    """Where the model itself says that there is no value. A NaN may as well be a run that failed."""
+    fills = [
+        x for key in ("_FillValue", "missing_value") for x in np.ravel(stored.attrs.get(key, []))
+    ]
+    numbers = [x for x in fills if not isinstance(x, str)]
+    with np.errstate(all="ignore"):
+        return np.isin(stored.values, np.array(numbers).astype(stored.dtype))
+
+
 def packed(name: str, values: Array, old: xr.Variable) -> Any:
     """The values as `old` is stored. Cells that the analysis has not changed keep their bits."""
+    values = np.where(values == ABSENT, np.nan, values)
     fills = _fills_of(old)
     if fills is not None:  # the usual case, in a tenth of the time
         is_masked = is_blank(unpacked(old))

@@ -17,6 +17,9 @@ from dafilter._geometry.coordinates import coordinates_of
 from dafilter._geometry.grid import Field
 from dafilter._numerics.weights import moments
 from dafilter._offline.analysis import Plan, Result
+from dafilter._offline.member import Member
+from dafilter._offline.observed import Observed, observed_in
+from dafilter._offline.own_times import records_of, time_of_analysis
 from dafilter._offline.tile_update import SUMMARIES, Summary
 from dafilter._offline.tiling import Tile
 from dafilter._series.observations import Flag
@@ -26,17 +29,26 @@ from dafilter._storage.ownership import is_result
 from dafilter._storage.reading import kind_of, stored_checkpoint
 from dafilter._storage.result import write_dataset
 from dafilter._storage.schema import FORMAT, VARIABLES
+from dafilter._support.clock import NUMPY_CALENDAR
 from dafilter._support.errors import InputError
 from dafilter._support.netcdf_access import NETCDF_LOCK
 from dafilter._support.settings import describe
+from dafilter.formats import Format
 
 NAME = "analysis.nc"
 
 
 def write_record(
-    path: Path, plan: Plan, summaries: Iterable[tuple[Tile, Summary]], kinds: Sequence[Any]
-) -> None:
-    """`summaries` are each tile's, and are written as they come. `kinds` are the fields' types."""
+    path: Path,
+    plan: Plan,
+    summaries: Iterable[tuple[Tile, Summary]],
+    kinds: Sequence[Any],
+    inferred: Mapping[str, str],
+) -> Result:
+    """`summaries` are each tile's, and are written as they come.
+
+    `kinds` are the fields' types, and `inferred` are further attributes.
+    """
     fields = plan.source.grid.fields
     template = plan.source.model.grid
     axes = coordinates_of(template, [field.name for field in fields]).values()  # type: ignore[arg-type]
@@ -50,6 +62,7 @@ def write_record(
         "members": len(plan.source.labels),
         "seed": plan.seed,
         "settings": json.dumps(describe({"filter": plan.step})),
+        **inferred,
     }
     coordinates = {name: axis for of_field in axes for name, axis in of_field.items()}
     write_dataset(path, xr.Dataset(coordinates, attrs=attributes))
@@ -70,11 +83,26 @@ def write_record(
     finally:
         with NETCDF_LOCK:
             file.close()
+    plan.warn_of_partial_cells()
     result = plan.finished()
     variables = _of_the_whole(result, plan.step.diagnostic_names) | _of_observations(
-        result, outline_of(plan.source.model).axes
+        result, observed_in(plan.kinds, result), outline_of(plan.source.model).axes
     )
     write_dataset(path, xr.Dataset(variables), plan.learned(), mode="a")
+    return result
+
+
+def inferred_of(first: Member, names: Sequence[str]) -> dict[str, str]:
+    """What the record says of how the members were read."""
+    view = first.view
+    totals = {name: x for name, x in view.totals_in(first.stored).items() if name in names}
+    found = {
+        "model_format": None if type(view.format) is Format else type(view.format).__name__,
+        "analysis_time": time_of_analysis(first, records_of(first, names[0])),
+        "record": json.dumps(first.record) if first.record else None,
+        "totals": json.dumps(totals) if totals else None,
+    }
+    return {key: text for key, text in found.items() if text is not None}
 
 
 def _define(file: Any, field: Field, auxiliary: list[str], dtype: Any) -> None:
@@ -103,7 +131,9 @@ def _of_the_whole(result: Result, meanings: Mapping[str, str]) -> dict[str, xr.V
     return variables
 
 
-def _of_observations(result: Result, axes: Sequence[str]) -> dict[str, xr.Variable]:
+def _of_observations(
+    result: Result, observed: Observed, axes: Sequence[str]
+) -> dict[str, xr.Variable]:
     """Those that are missing are left out."""
     batch = result.batch
     is_there = batch.flags != Flag.MISSING
@@ -114,11 +144,18 @@ def _of_observations(result: Result, axes: Sequence[str]) -> dict[str, xr.Variab
     if result.places is not None:
         for axis, coordinate in zip(axes, result.places.T, strict=True):
             columns[f"observation_{axis}"] = coordinate, f"{axis} of the observation"
-    columns["observed_field"] = result.fields, "field that it measures, if known"
+    columns["observed_field"] = observed.fields, "field that it measures, if known"
+    columns["observation_kind"] = observed.kinds, "kind of the observation, as its file names it"
+    if not np.isnat(observed.dates).all():
+        seconds = (observed.dates - np.datetime64("1970", "us")) / np.timedelta64(1, "s")
+        columns["observation_time"] = seconds, "time of the observation"
     variables = {
         name: xr.Variable("obs", values[is_there], {"long_name": meaning})
         for name, (values, meaning) in columns.items()
     }
+    if "observation_time" in variables:
+        clock = {"units": "seconds since 1970-01-01", "calendar": NUMPY_CALENDAR}
+        variables["observation_time"].attrs |= clock
     variables["observation_flag"].attrs |= {
         "flag_values": np.array(list(Flag), np.int8),
         "flag_meanings": " ".join(flag.name.lower() for flag in Flag),

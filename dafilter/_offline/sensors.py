@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -11,7 +10,6 @@ from numpy.typing import ArrayLike, NDArray
 
 from dafilter._core.operator import (
     ObservationOperator,
-    as_operator,
     components_read,
     predict,
     quantities_of,
@@ -20,17 +18,16 @@ from dafilter._core.operator import (
     with_mask,
 )
 from dafilter._driver.agreement import check_sensors
+from dafilter._driver.land import check_cells_read
 from dafilter._geometry.grid import Grid, is_blank
 from dafilter._geometry.space import changed, conformed
 from dafilter._offline.tiling import Cells
-from dafilter._series.observations import Flag, Observations, provenance_of
-from dafilter._state.identity_model import IdentityModel, outline_of
+from dafilter._series.observations import Flag, Observations
+from dafilter._state.identity_model import IdentityModel
 from dafilter._state.layout import Layout
 from dafilter._support.arguments import Array, Indices, Mask, as_floats
-from dafilter._support.errors import DafilterWarning, InputError, listing
+from dafilter._support.errors import InputError
 from dafilter.observations import merge
-from dafilter.observations._interpolate import interpolation_for
-from dafilter.observations._pairing import positions_for
 
 
 class Source(Protocol):
@@ -39,11 +36,15 @@ class Source(Protocol):
     Attributes:
         model: stands for the one that made them.
         labels: name the members.
+        gaps: for each field, the value of a cell that only some members have.
+        totals: field → dimension → the most that its sum may be.
     """
 
     model: IdentityModel
     grid: Grid
     labels: Sequence[object]
+    gaps: list[float]
+    totals: Mapping[str, Mapping[str, float]]
 
     def values_at(self, cells: Cells) -> Any:
         """(N, cells). It is called once, before `member`."""
@@ -68,6 +69,8 @@ class Predicted(ObservationOperator):
         self.positions = positions
         self._numbers = numbers
         self.fields = np.full(self._values.shape[-1], -1)  # the one that each sensor measures
+        self.labels: Any = None  # the names of those fields, if some are not analysed
+        self.flags: NDArray[np.int8] | None = None
 
     def __call__(self, members: Array) -> Array:
         if len(members) == len(self._values):
@@ -78,6 +81,9 @@ class Predicted(ObservationOperator):
     def measured_components(self, size: int) -> Indices | None:
         """In an outline, which has one component for each field."""
         return self.fields if self.fields.min() >= 0 else None
+
+    def sensor_flags(self) -> NDArray[np.int8] | None:
+        return self.flags
 
     def without_masked_cells(self, is_masked: Mask) -> ObservationOperator:
         return self
@@ -97,43 +103,6 @@ class _OfCells(ObservationOperator):
         return self._operator(members.take(self._columns, axis=1))
 
 
-def explained(
-    series: Observations, model: IdentityModel, predicted: ArrayLike | None, members: int
-) -> list[Observations]:
-    """Each of its observation types, with an operator for this very state."""
-    if not isinstance(series, Observations):
-        raise InputError(
-            f"The observations are a {type(series).__name__}. Read them with read_observations."
-        )
-    parts = provenance_of(series).kinds
-    if parts:
-        if predicted is not None:
-            raise InputError("`predicted` needs one entry for each kind. Pass the kinds as a list.")
-        return [kind for part in parts for kind in explained(part, model, None, members)]
-    if series.error is None:
-        raise InputError(
-            "How accurate are the observations? Give them an `error` law, or `error_sd`."
-        )
-    operator: ObservationOperator
-    if predicted is not None:
-        if np.shape(predicted) != (members, series.size):
-            raise InputError(
-                f"The predicted observations have shape {np.shape(predicted)}. Give one for each of "
-                f"the {members} members and the {series.size} observations that were read."
-            )
-        positions = series.positions
-        if positions is not None:
-            positions = positions_for(series, model, outline_of(model), None)
-        operator = Predicted(predicted, positions)
-    elif series.operator is None:
-        operator = interpolation_for(series, model, None)
-    else:
-        operator = as_operator(series.operator.for_state_of(model))
-    result = series.using(operator, series.error)
-    result.skip_undefined = series.skip_undefined | (predicted is not None)
-    return [result]
-
-
 def as_one(kinds: Sequence[Observations]) -> Observations:
     """One series, all of which counts as observed at the time of the fields."""
     if not kinds:
@@ -142,12 +111,6 @@ def as_one(kinds: Sequence[Observations]) -> Observations:
     for kind in copies:
         kind.clock = None  # so that kinds with dates and without can be merged
     series = copies[0] if len(copies) == 1 else merge(copies)
-    pairs = zip(series.names or (), series.statistics or (), strict=False)
-    totals = {name for name, statistic in pairs if statistic == "sum"}
-    if totals:
-        raise InputError(
-            f"{listing(totals)} is a total over time, which one state cannot give. Use rates."
-        )
     series.spans = None
     series.statistics = None
     return series
@@ -233,7 +196,8 @@ def _from_cells(
     columns = np.searchsorted(read.cells.components, components)
     sparse = with_mask(sparse, read.is_masked[columns], np.full(len(columns), np.nan))
     reader = _OfCells(sparse, columns)
-    _warn_of_undeclared_land(sparse, values[:, columns], read.cells.fields[columns], outline)
+    names = np.array(outline.names or ["the state"], object)[read.cells.fields[columns]]
+    check_cells_read(sparse, values[:, columns], names)
     rows = [predict(reader, member[None].astype(float), kind.size) for member in values]
 
     measured = quantities_of(sparse, len(columns), kind.size)
@@ -249,38 +213,14 @@ def _from_cells(
     return _Prediction(np.vstack(rows), places, unusable_in(sparse, kind.size), fields, reader)
 
 
-def _warn_of_undeclared_land(
-    operator: ObservationOperator, values: Array, fields: Indices, outline: Layout
-) -> None:
-    """NEMO and others write 0 on land, which an interpolation would take for very cold water.
-
-    `values` (N, cells) are those that the operator's sparse form reads, and `fields` their fields.
-    """
-    is_fixed = (values == values[0]).all(axis=0)
-    if not is_fixed.any():
-        return
-    probes = np.vstack([values[0], values[0] + is_fixed * (1 + abs(values[0]))]).astype(float)
-    with np.errstate(all="ignore"):
-        usual, raised = operator(probes)
-    is_affected = abs(raised - usual) > 1e-6 * (1 + abs(usual))
-    if is_affected.any():
-        first = is_fixed.argmax()
-        name = (outline.names or ["the state"])[fields[first]]
-        warnings.warn(
-            f"{is_affected.sum()} observation(s) are predicted from cells that have one value in all "
-            f"members, such as {values[0, first]:g} in {name}. If those are land, name the model's "
-            "`mask` in [prior], or make them NaN.",
-            DafilterWarning,
-            stacklevel=2,
-        )
-
-
 def _from_whole_members(
     source: Source, kind: Observations, outline: Layout, values: Array
 ) -> _Prediction:
     operator = _operator_of(kind)
     if isinstance(operator, Predicted):  # the user has made the predictions, so nothing is read
-        return _Prediction(operator(values), outline.locate(operator), None, operator.fields)
+        return _Prediction(
+            operator(values), outline.locate(operator), operator.flags, operator.fields
+        )
     layout = Layout(source.model)
     layout.mask(is_blank(source.member(0)))
     check_sensors(kind, layout)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import itertools
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,9 +22,12 @@ from dafilter._numerics.computing import computing
 from dafilter._numerics.weights import moments
 from dafilter._offline.tiling import dimensions_across
 from dafilter._state.layout import Layout
-from dafilter._support.arguments import Array, Indices, Mask
-from dafilter._support.errors import DafilterWarning, InputError
+from dafilter._support.arguments import Array, Indices, Mask, as_number
+from dafilter._support.errors import DafilterWarning, InputError, require_known
 
+ABSENT = (
+    2.0**120
+)  # marks a cell that a member does not have. It is blank, and exact in any precision
 SUMMARIES = {
     "mean": "analysis mean",
     "spread": "analysis standard deviation",
@@ -75,6 +78,7 @@ class Summary(NamedTuple):
     tables: list[Any]  # for each field (4, ...), as in `SUMMARIES`
     report: Report | None  # the step's diagnostics, weighted by the number of cells that moved
     rng_state: Mapping[str, Any] | None  # after the update, if there was one
+    partial: list[int]  # for each field, the number of cells that only some members have
 
 
 class Updated(NamedTuple):
@@ -89,12 +93,16 @@ class TileUpdate(NamedTuple):
     fields: tuple[int, ...]
     corners: list[list[int]]  # of each block in its field
     labels: Sequence[object]  # of the members
+    gaps: list[float]  # for each field, the value of a cell that a member may lack
+    totals: Mapping[str, Mapping[str, float]]  # as `[prior]` has them
     assimilation: Assimilation | None = None
     known: list[Array] | None = None  # the result, if it has been found in memory
 
     def __call__(self, *blocks: Any) -> Updated:
-        described = zip(blocks, self.grid.fields, self.corners, strict=True)
-        cells = _UnmaskedCells([self._unmasked(*block) for block in described])
+        described = zip(blocks, self.grid.fields, self.gaps, self.corners, strict=True)
+        masks = [common_mask(x, field.name, self.labels, *rest) for x, field, *rest in described]  # type: ignore[arg-type]
+        pairs = zip(masks, self.grid.fields, strict=True)
+        cells = _UnmaskedCells([self._unmasked(mask, field) for (mask, _), field in pairs])
         members = cells.gathered(blocks)
         weights = np.full(len(members), 1 / len(members))
         forecast_mean, forecast_spread = moments(members, weights)
@@ -109,25 +117,31 @@ class TileUpdate(NamedTuple):
             )
             members = analysis.ensemble.members
 
+        analysed = [block.astype(_float_type(block), order="C") for block in blocks]
+        cells.scatter(analysed, list(members))
+        for k, field in enumerate(self.grid.fields):
+            if field.name in self.totals:
+                _limit_totals(analysed[k], blocks[k], field, self.totals[field.name])
+                members[:, cells.columns[k]] = analysed[k].reshape(len(members), -1)[
+                    :, cells.cells[k]
+                ]
+
         mean, spread = moments(members, weights)
         increment = mean - forecast_mean
         report = None
         if analysis is not None:
             report = Report(analysis.diagnostics, int(np.count_nonzero(increment)))
-        analysed = [block.astype(_float_type(block), order="C") for block in blocks]
         tables = [np.full((len(SUMMARIES), *x.shape[1:]), np.nan, x.dtype) for x in analysed]
-        cells.scatter(analysed, list(members))
         cells.scatter(tables, [mean, spread, increment, forecast_spread])
-        return Updated(analysed, Summary(tables, report, rng_state))
+        return Updated(analysed, Summary(tables, report, rng_state, [n for _, n in masks]))
 
-    def _unmasked(self, block: Any, field: Field, corner: list[int]) -> Indices:
+    def _unmasked(self, is_masked: Mask, field: Field) -> Indices:
         """The flat indices of its cells, column by column, so that a local domain's lie together."""
         across = dimensions_across(self.grid, field)
         names = list(field.sizes)
         axes = sorted(range(len(names)), key=lambda axis: names[axis] not in across)
-        order = np.arange(block[0].size).reshape(field.shape).transpose(axes).ravel()
-        is_masked = common_mask(block, field.name, self.labels, corner).ravel()
-        return order[~is_masked[order]]
+        order = np.arange(is_masked.size).reshape(field.shape).transpose(axes).ravel()
+        return order[~is_masked.ravel()[order]]
 
 
 class _UnmaskedCells:
@@ -167,19 +181,60 @@ def _float_type(block: Any) -> Any:
     return block.dtype if block.dtype.kind == "f" else np.float64
 
 
+def checked_totals(
+    totals: Mapping[str, Mapping[str, float]], declared: Collection[str], grid: Grid
+) -> Mapping[str, Mapping[str, float]]:
+    """Those of the analysed fields. The ones that the user has `declared` must all be such."""
+    fields = {field.name: field for field in grid.fields}
+    require_known("analysed variable in `totals`:", declared, fields)
+    own = {name: limits for name, limits in totals.items() if name in fields}
+    for name, limits in own.items():
+        across = dimensions_across(grid, fields[name])
+        require_known(f"dimension of {name} for a total:", limits, fields[name].sizes)
+        for dimension, limit in limits.items():
+            as_number(limit, f"The total of {name}", above=0)
+            if dimension in across:
+                raise InputError(
+                    f"{dimension} is taken for a horizontal axis of {name}, so it cannot be summed. "
+                    "Name the `coordinates` of its cells."
+                )
+    return own
+
+
+def _limit_totals(block: Any, forecast: Any, field: Field, limits: Mapping[str, float]) -> None:
+    """Scale down all the categories where the analysis has changed them, and their sum is too large."""
+    is_there = ~is_blank(block)
+    for dimension, limit in limits.items():
+        axis = 1 + list(field.sizes).index(dimension)
+        totals = block.sum(axis, np.float64, keepdims=True, where=is_there)
+        is_changed = (is_there & (block != forecast)).any(axis, keepdims=True)
+        # The model must find the sum within its limit after rounding, in whatever order it adds.
+        most = limit * (1 - block.shape[axis] * np.finfo(block.dtype).eps)
+        factors = np.where(is_changed & (totals > most), most / np.maximum(totals, most), 1.0)
+        np.multiply(block, factors, out=block, where=is_there, casting="same_kind")
+
+
 def common_mask(
-    values: Any, name: str, labels: Sequence[object], corner: Sequence[int] = ()
-) -> Mask:
-    """`values` are a block (N, ...) of one field. `labels` name the members."""
+    values: Any, name: str, labels: Sequence[object], gap: float, corner: Sequence[int] = ()
+) -> tuple[Mask, int]:
+    """The cells of a block (N, ...) that any member lacks, and how many of those some members have.
+
+    A member that lacks a cell which another has must hold the `gap` there. `labels` name the members.
+    """
     first = is_blank(values[0])
     if all(np.array_equal(is_blank(member), first) for member in values[1:]):
-        return first
+        return first, 0
     blanks = is_blank(values)
+    is_partial = blanks.any(axis=0) & ~blanks.all(axis=0)
+    is_gap = np.isnan(values) if np.isnan(gap) else values == gap
+    is_wrong = is_partial & (blanks & ~is_gap).any(axis=0)
+    if not is_wrong.any():
+        return np.asarray(blanks.any(axis=0)), int(is_partial.sum())
     usual = blanks.mean(axis=0) > 0.5
-    member, *cell = np.argwhere(blanks != usual)[0].tolist()
+    member, *cell = np.argwhere((blanks != usual) & is_wrong)[0].tolist()
     place = tuple(k + (corner[axis] if corner else 0) for axis, k in enumerate(cell))
     state = "has a value" if usual[tuple(cell)] else "is missing or invalid"
     raise InputError(
-        f"{labels[member]}: {name} {state} at {place}, unlike in the other members. "
-        "All must have the same mask; check that member's run."
+        f"{labels[member]}: {name} {state} at {place}, unlike in the other members. Check that "
+        "member's run. A cell that only some members have must hold a fill value that is a number."
     )

@@ -40,11 +40,12 @@ def tiles_of(
     for k, field in enumerate(grid.fields):
         groups.setdefault(tuple(sorted(dimensions_across(grid, field))), []).append(k)
     tiles = []
+    counts = grid.counts
     for fields in groups.values():
         first = grid.fields[fields[0]]
         names = dimensions_across(grid, first)
         chunk_lengths = chunks[fields[0]] if chunks else {}
-        values = members * sum(grid.counts[k] for k in fields)
+        values = members * sum(counts[k] for k in fields)
         values_in_a_column = values / math.prod(first.sizes[name] for name in names)
         columns = VALUES_IN_A_TILE / values_in_a_column  # that the remaining dimensions may span
         cuts = {}
@@ -142,6 +143,12 @@ def _scattered(size: int, count: int) -> Indices:
     steps = np.append(0, np.maximum(np.geomspace(1, size / clusters, 8)[:-1], np.arange(1, 8)))
     indices = np.arange(clusters)[:, None] * size / clusters + steps
     return np.unique(indices.astype(np.intp).clip(max=size - 1))
+
+
+def chunks_of(stored: Any) -> list[int]:
+    """Of a variable in a file."""
+    chunks = stored.encoding.get("preferred_chunks", {})
+    return [min(chunks.get(name, 1), size) for name, size in stored.sizes.items()]
 
 
 def slabs_of(

@@ -17,10 +17,12 @@ from dafilter._casefile.sweep_scores import table_of
 from dafilter._support.errors import InputError
 from dafilter.diagnostics import _analysed as analysed
 from dafilter.diagnostics import _calibrated as calibrated
+from dafilter.diagnostics._experiment import times_of
 from dafilter.diagnostics._series import assimilated_cycles, scored
 from dafilter.diagnostics._summary import headline, key_figures
 from dafilter.diagnostics._yardsticks import is_open_loop_of
 from dafilter.plots._calibration import overview_of_calibration
+from dafilter.plots._experiment import fit_by_time_and_level
 from dafilter.plots._maps import maps_of
 
 _MOST_ROWS = 12  # of sensors; the least healthy are shown
@@ -53,7 +55,15 @@ def page(results: dict[str, xr.Dataset]) -> str:
     runs = {name: result for name, result in results.items() if "analysis_mean" in result}
     runs = {name: _with_open_loop(run, runs.values()) for name, run in runs.items()}
     results = results | runs
-    parts = [part for name, result in results.items() for part in _verdicts(name, result)]
+    series = _series_among(results)
+    if series:  # only its last analysis is shown in full
+        results = {
+            name: result for name, result in results.items() if name not in list(series)[:-1]
+        }
+    alone = {name: result for name, result in results.items() if name not in series}
+    parts = [part for name, result in alone.items() for part in _verdicts(name, result)]
+    if series:
+        parts += _experiment(series)
     if len(runs) > 1:
         parts += _comparison(runs)
     for name, result in results.items():
@@ -63,6 +73,43 @@ def page(results: dict[str, xr.Dataset]) -> str:
         listed = _tag("pre", json.dumps(settings, indent=1))
         parts.append(f"<details><summary>Settings</summary>{listed}</details>")
     return _HEAD + "\n".join(parts) + "\n</html>\n"
+
+
+def _series_among(results: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+    """The analyses in the order of their times, if they are of one state and of different data."""
+    records = {name: result for name, result in results.items() if analysed.is_analysis(result)}
+    data = [x.observation.values.tobytes() for x in records.values() if x.sizes["obs"]]
+    states = {record.attrs["fields"] for record in records.values()}
+    if len(records) < 2 or len(states) > 1 or len(set(data)) < len(data):
+        return {}
+    names = list(records)
+    return {names[k]: records[names[k]] for k in np.argsort(times_of(list(records.values())))}
+
+
+def _experiment(series: dict[str, xr.Dataset]) -> Iterator[str]:
+    records = list(series.values())
+    title = f"{len(records)} analyses, {next(iter(series))} to {list(series)[-1]}"
+    found = diagnostics.verdicts(records)
+    yield from (_note(False, f"{title}: {verdict.finding}.", verdict.remedy) for verdict in found)
+    if not found:
+        yield _note(True, f"{title}: no fault found.", "The forecasts are as good as they claim.")
+    yield _tag("h2", title)
+    yield from _by_kind(records)
+    counts = diagnostics.observation_statistics(records).observations
+    kinds = counts.sortby(-counts).kind.values[:_MOST_ROWS].tolist()
+    if kinds:
+        caption = "At the observations that were used. The error should be as large as is expected."
+        yield _picture(fit_by_time_and_level(records, kinds), caption)
+
+
+def _by_kind(records: list[xr.Dataset]) -> Iterator[str]:
+    for group in ("used", "withheld"):
+        table = diagnostics.observation_statistics(
+            records, withheld=group == "withheld"
+        ).to_pandas()
+        if len(table):
+            labels = (str(x).replace("_", " ").replace("rmse", "RMSE") for x in table.columns[1:])
+            yield _table(["kind", group, *labels], table.itertuples())  # type: ignore[operator]
 
 
 def _with_open_loop(run: xr.Dataset, others: Iterable[xr.Dataset]) -> xr.Dataset:
@@ -252,6 +299,7 @@ def _calibrated(result: xr.Dataset) -> Iterator[str]:
 def _analysed(record: xr.Dataset) -> Iterator[str]:
     yield _tag("p", f"{record.attrs['title']}: {record.attrs['members']} members")
     yield _table([], analysed.key_figures(record).items())
+    yield from _by_kind([record])
     yield from _maps(record)
 
 

@@ -38,7 +38,8 @@ def report(*results: Result | Mapping[str, Result], out: str | PathLike[str] | N
 
     Args:
         *results: of runs, sweeps, calibrations or analyses. Each is a Dataset, a file, or the folder
-            of an analysis. A mapping gives them names. Several runs are compared.
+            of an analysis. A mapping gives them names. Several runs are compared, and the
+            analyses of successive cycles are one experiment.
         out: also write the page to this file, whose name ends in .html. Only an earlier report is
             replaced.
 

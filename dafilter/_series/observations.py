@@ -38,9 +38,17 @@ _FILL_MAGNITUDE = 1e30  # netCDF's default fill value is 9.97e36
 
 
 ASSIMILATED = (Flag.USED, Flag.LATE)
-UNPREDICTED = (Flag.MISSING, Flag.INVALID, Flag.OUTSIDE, Flag.MASKED)
+UNPREDICTED = (Flag.MISSING, Flag.INVALID, Flag.OUTSIDE, Flag.MASKED, Flag.UNMAPPED)
 # The attributes of `Observations` that are (T, p) or None.
 TABLES = ("values", "sensors", "variances", "spans", "censored", "withheld")
+
+
+class LevelKind(NamedTuple):
+    """What a sensor's level is, as far as its file tells."""
+
+    column: str = ""  # the name of its column or variable
+    units: str = ""
+    points_down: bool | None = None
 
 
 class Provenance(NamedTuple):
@@ -52,6 +60,13 @@ class Provenance(NamedTuple):
     quantities: Sequence[str] = ()  # the variable that each sensor belongs to
     grid: Mapping[str, Array] = {}  # axis → each sensor's coordinate, if they form a grid
     levels: tuple[str, bool | None] = ("", None)  # their units, and whether they count downwards
+    level_kinds: Sequence[LevelKind] = ()  # each sensor's, in place of `levels`, if they may differ
+    time_name: str = "time"  # of the column or variable of the times; empty if there was none
+    has_stated_span: bool = (
+        True  # any spans are the user's, and not from the bounds of a file's time
+    )
+    # What DART's file holds beside each observation, by its sensor's name and its value.
+    dart_entries: Mapping[tuple[str, float], Any] = {}
     time_zone: str = UTC  # from which its dates were converted, or ASSUMED_UTC
     is_moving: bool = False  # each value has a place of its own
     kinds: Sequence[Observations] = ()  # the series that were merged
@@ -408,4 +423,10 @@ def with_provenance(
     result._provenance = provenance
     if operator is not None:
         result._set_operator(operator)
+    return result
+
+
+def with_error(observations: Observations, error: LawLike) -> Observations:
+    result = copy.copy(observations)
+    result.error = result._checked_error(error)
     return result

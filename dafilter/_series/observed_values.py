@@ -29,6 +29,7 @@ class Flag(enum.IntEnum):
     OUTSIDE = 7  # of the grid
     MASKED = 8  # on land, or below the sea floor
     UNREACHED = 9  # beyond the localisation of every component
+    UNMAPPED = 10  # of a kind that is compared with no field
 
 
 def for_each_value(

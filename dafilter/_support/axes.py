@@ -8,6 +8,12 @@ from dafilter._support.units import factor_between
 
 _DEGREES = {"longitude": r"degrees?_?(east|E)", "latitude": r"degrees?_?(north|N)"}  # CF 4.1, 4.2
 _VERTICAL = {"z", "depth", "height", "altitude", "alt", "level", "lev", "plev"}
+# What a column's name says of a level: a unit of its quantity, and whether it counts downwards.
+NAMED_LEVELS: dict[str, tuple[str, bool | None]] = {
+    "depth": ("m", True),
+    **dict.fromkeys(("height", "altitude", "alt", "elevation"), ("m", False)),
+    **dict.fromkeys(("pressure", "pres", "plev"), ("Pa", None)),
+}
 # Names that models give their vertical dimension, which often has no attributes.
 _LEVELS = re.compile(
     r"(n_?)?(z|k|lev|level|layer|depth|deptht|height|pres|pressure|sigma)s?(_\w+|[ltuvwic])?"

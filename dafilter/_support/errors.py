@@ -12,6 +12,10 @@ class InputError(DafilterError, ValueError):
     """An argument, a case file or a data file cannot be used as given."""
 
 
+class NothingObservedError(InputError):
+    """A source of observations holds none, which an analysis may be told to accept."""
+
+
 class ModelError(DafilterError, RuntimeError):
     """A model or an operator failed, or returned something unusable."""
 

@@ -1,4 +1,4 @@
-"""Find models, operators, error laws, filters and calibration methods by name, bundled or not."""
+"""Find models, operators, filters and the other parts by name, bundled or not."""
 
 import functools
 import hashlib
@@ -20,6 +20,7 @@ GROUPS = {
     "error law": "dafilter.errors",
     "filter": "dafilter.filters",
     "calibration method": "dafilter.calibration_methods",
+    "format": "dafilter.formats",
 }
 
 

@@ -2,8 +2,9 @@
 
 import functools
 import math
+import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from dafilter._support.errors import DafilterWarning
@@ -55,6 +56,17 @@ def are_convertible(first: str, second: str) -> bool:
     source = _parsed(first.strip())
     target = _parsed(second.strip())
     return source is not None and target is not None and bool(source.is_convertible(target))
+
+
+def conversion_between(source: str, target: str) -> Callable[[Any], Any] | None:
+    """What turns values in one unit into the other. None if they are the same, or are unrelated.
+
+    A bare number is no sure unit: a salinity of 35 may have "1" or "1e-3".
+    """
+    is_bare = any(not re.search("[a-df-zA-DF-Z%]", text) for text in (source, target))
+    if is_bare or not are_convertible(source, target) or factor_between(source, target) == 1:
+        return None
+    return functools.partial(_parsed(source.strip()).convert, other=_parsed(target.strip()))
 
 
 def units_in(attributes: Mapping[Any, Any]) -> str:

@@ -6,6 +6,7 @@ memory. They respect weights and gaps. Those that take `burn_in` leave it out, a
 
 from dafilter._support.spelling import suggest_arguments
 from dafilter.diagnostics._calibration import coverage, crps, rank_histogram
+from dafilter.diagnostics._experiment import observation_statistics
 from dafilter.diagnostics._innovations import desroziers, innovation_statistics
 from dafilter.diagnostics._on_grid import on_grid
 from dafilter.diagnostics._skill import divergence_time, effective_size, evidence, rmse_and_spread
@@ -22,6 +23,7 @@ __all__ = [
     "effective_size",
     "evidence",
     "innovation_statistics",
+    "observation_statistics",
     "on_grid",
     "rank_histogram",
     "rmse_and_spread",

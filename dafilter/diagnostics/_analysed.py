@@ -1,13 +1,18 @@
 """Whether one analysis of a model's files worked."""
 
 import json
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy import special
 
 from dafilter._series.observations import Flag
+from dafilter._support.errors import listing
 from dafilter.diagnostics._verdict import Verdict
+
+_ABSURD = 1e4
 
 
 def is_analysis(result: object) -> bool:
@@ -16,6 +21,11 @@ def is_analysis(result: object) -> bool:
 
 def fields_of(record: xr.Dataset) -> list[str]:
     return list(json.loads(record.attrs["fields"]))
+
+
+def kinds_in(record: xr.Dataset) -> Any:
+    """Of each observation. A record of an earlier release knows only their fields."""
+    return record.get("observation_kind", record.observed_field).values.astype(str)
 
 
 def _rms(values: xr.DataArray) -> float:
@@ -66,16 +76,52 @@ def key_figures(record: xr.Dataset) -> dict[str, str]:
 
 
 def analysis_verdicts(record: xr.Dataset) -> list[Verdict]:
-    flags, sizes, found = record.observation_flag.values, _sizes(record), []
-    if (lost := np.isin(flags, (Flag.OUTSIDE, Flag.MASKED, Flag.UNREACHED)).mean()) > 0.5:
+    flags = record.observation_flag.values
+    found = []
+    wanted = flags[flags != Flag.UNMAPPED]
+    lost = np.count_nonzero(np.isin(wanted, (Flag.OUTSIDE, Flag.MASKED, Flag.UNREACHED)))
+    if lost > len(wanted) / 2:
+        finding = f"{lost / len(wanted):.0%} of the observations reach no cell"
         remedy = "Check their positions and units, and the localisation."
-        found.append(
-            Verdict("many-misplaced", f"{lost:.0%} of the observations reach no cell", remedy)
-        )
-    # One ensemble's errors are correlated, so only a large excess tells.
-    if len(sizes) and _rms(sizes) ** 2 > max(4.0, special.chdtri(len(sizes), 1e-4) / len(sizes)):
-        finding = f"The innovations are {_rms(sizes):.2g} times their expected size"
-        found.append(
-            Verdict("spread-too-small", finding, "Check the units and the errors, or inflate.")
-        )
-    return found
+        found.append(Verdict("many-misplaced", finding, remedy))
+    kinds = kinds_in(record)
+    present = np.unique(kinds[flags == Flag.USED])
+    table = record[["innovation", "predicted_spread", "observation_error", "observation_flag"]]
+    table = table.compute()
+    by_kind = {kind: _sizes(table.isel(obs=kinds == kind)) for kind in present}
+    too_large = {kind: _rms(sizes) for kind, sizes in by_kind.items() if _are_too_large(sizes)}
+    if too_large:
+        whose = f" of {listing(too_large, 4)}" if len(present) > 1 else ""
+        most = "up to " * (len(too_large) > 1) + f"{max(too_large.values()):.2g}"
+        finding = f"The innovations{whose} are {most} times their expected size"
+        remedy = "Check the field, the units and the errors, or inflate."
+        found.append(Verdict("spread-too-small", finding, remedy))
+    return found + list(_blown_up(record))
+
+
+def _blown_up(record: xr.Dataset) -> Iterator[Verdict]:
+    """A member may explode where nothing is observed, and still be finite."""
+    is_used = record.observation_flag.values == Flag.USED
+    sizes = abs(record.observation.values) + record.observation_error.values
+    for name in fields_of(record):
+        is_own = is_used & (record.observed_field.values == name)
+        if not is_own.any():
+            continue
+        widest = _largest(record[f"{name}_forecast_spread"])
+        usual = max(sizes[is_own].max(), np.median(record.predicted_spread.values[is_own]))
+        if widest > _ABSURD * usual:
+            finding = f"The spread of {name} reaches {widest:.2g}, far beyond all that is observed"
+            yield Verdict("member-blown-up", finding, "Look for a member whose run has failed.")
+
+
+def _largest(values: xr.DataArray) -> float:
+    """A slice at a time, since a field may be larger than memory."""
+    if values.ndim < 3:
+        return float(np.nanmax(values.values, initial=0))
+    return max(_largest(part) for part in values)
+
+
+def _are_too_large(sizes: xr.DataArray) -> bool:
+    """One ensemble's errors are correlated, so only a large excess tells."""
+    count = len(sizes)
+    return count > 0 and _rms(sizes) ** 2 > max(4.0, special.chdtri(count, 1e-4) / count)

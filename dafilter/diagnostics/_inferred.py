@@ -6,14 +6,21 @@ import xarray as xr
 from dafilter._geometry.coordinates import axes_of
 from dafilter._series.observations import Flag
 from dafilter._support.axes import points_down
-from dafilter.diagnostics._analysed import fields_of
+from dafilter.diagnostics._analysed import fields_of, kinds_in
+from dafilter.diagnostics._experiment import vertical_of
 
 _DIRECTIONS = {True: "downwards", False: "upwards", None: ""}
 
 
 def inferred(record: xr.Dataset) -> list[str]:
-    """A line for each field, and one for the observations of each."""
-    lines = []
+    """A line for each field, and one for each kind of observation."""
+    about = {
+        "model_format": "format",
+        "analysis_time": "time",
+        "record": "record",
+        "totals": "most that a total may be",
+    }
+    lines = [f"{label}: {record.attrs[key]}" for key, label in about.items() if key in record.attrs]
     names = fields_of(record)
     all_axes = axes_of(record, [f"{name}_mean" for name in names])
     for name, axes in zip(names, all_axes.values(), strict=True):
@@ -23,12 +30,20 @@ def inferred(record: xr.Dataset) -> list[str]:
         parts = [f"{cells} cells{units}, {_count_masked(mean):,} masked"]
         parts += [_axis(role, label, record) for role, (label, _) in axes.items()]
         lines.append(f"{name}: {'; '.join(parts)}")
-    measured = record.observed_field.values
-    for name in dict.fromkeys(measured):
-        flags = record.observation_flag.values[measured == name]
+    kinds, measured = kinds_in(record), record.observed_field.values
+    vertical = vertical_of(record)
+    levels = record.get(f"observation_{vertical.name}") if vertical else None
+    for kind, name in dict.fromkeys(zip(kinds, measured, strict=True)):
+        is_own = (kinds == kind) & (measured == name)
+        flags = record.observation_flag.values[is_own]
         counts = {flag.name.lower(): np.count_nonzero(flags == flag) for flag in Flag}
         shown = ", ".join(f"{count:,} {flag}" for flag, count in counts.items() if count)
-        lines.append(f"observations {f'of {name}' if name else 'by other operators'}: {shown}")
+        is_used = is_own & (record.observation_flag.values == Flag.USED)
+        if vertical and levels is not None and not np.isnan(levels.values[is_used]).all():
+            own = levels.values[is_used]
+            shown += f"; {vertical.name} from {np.nanmin(own):g} to {np.nanmax(own):g}"
+        label = f"observations of {name}" if name else "observations of no field"
+        lines.append(f"{label}{f' ({kind})' if kind != name else ''}: {shown}")
     return lines
 
 

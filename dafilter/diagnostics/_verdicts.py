@@ -1,6 +1,7 @@
 """The diagnostics in plain words, each with what to do about it."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,6 +12,7 @@ from dafilter.diagnostics._analysed import analysis_verdicts, is_analysis
 from dafilter.diagnostics._calibrated import calibration_verdicts, is_calibration
 from dafilter.diagnostics._causes import WIDER, likeliest_cause
 from dafilter.diagnostics._components import faulty_components
+from dafilter.diagnostics._experiment import experiment_verdicts
 from dafilter.diagnostics._failures import failed_members
 from dafilter.diagnostics._innovations import innovation_statistics
 from dafilter.diagnostics._modes import lost_modes
@@ -33,18 +35,21 @@ _FEWEST_OBSERVATIONS = 30
 _GROSS = 50  # times an innovation's expected size
 
 
-def verdicts(result: xr.Dataset, burn_in: int | None = None) -> list[Verdict]:
+def verdicts(result: xr.Dataset | list[Any], burn_in: int | None = None) -> list[Verdict]:
     """What is wrong with a run or a calibration; nothing if it looks healthy.
 
     One fault upsets several statistics, so only the likeliest cause is named.
 
     Args:
-        result: of a run, a calibration or an analysis.
+        result: of a run, a calibration or an analysis. Or a list of analyses, as records or folders,
+            which are one experiment.
         burn_in: cycles to leave out at the start. By default the case's.
 
     Returns:
         A list of `Verdict`.
     """
+    if isinstance(result, list):
+        return experiment_verdicts(result)
     if is_analysis(result):
         return analysis_verdicts(result)
     if is_calibration(result):

@@ -1,6 +1,7 @@
 """Maps and sections of gridded fields."""
 
 import itertools
+import warnings
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from dafilter._geometry.grid import from_dataset
+from dafilter._geometry.grid import Grid, from_dataset
 from dafilter._series.observations import ASSIMILATED, Flag
 from dafilter._support.errors import InputError, require_known
 from dafilter.plots._axes import axes_or_new, literal, with_units
@@ -41,15 +42,17 @@ def field_map(
     dims, at = tuple(field.sizes), dict(at or {})
     require_known("dimension", at, dims)
     axes = {k: xr.Variable(dims, np.broadcast_to(x, field.shape)) for k, x in field.axes.items()}
-    if not at and vertical in axes and len(axes) > 2:
-        others = np.broadcast_shapes(*(x.shape for k, x in field.axes.items() if k != vertical))
-        for dim in (d for d, size in zip(dims, others, strict=True) if size == 1):
-            at[dim] = int(abs(axes[vertical]).mean([d for d in dims if d != dim]).values.argmin())
+    across = _dimensions_across(grid)
+    if not at and grid.vertical and vertical in axes and len(axes) > 2:
+        for dim in (d for d in dims if d not in across):
+            levels = axes[vertical].mean([d for d in dims if d != dim]).values
+            at[dim] = int(np.argmax(levels == grid.vertical.surface_in(levels)))
     values = fields[name].variable.isel(at).squeeze()
     axes = {k: axis.isel(at).squeeze() for k, axis in axes.items()}
-    shown = _shown_axes(
-        axes, grid.position_axes if grid.on_earth else list(axes)[::-1], vertical, values.ndim
-    )
+    is_section = values.ndim == 2 and vertical in axes and not set(values.dims) <= set(across)
+    order = grid.position_axes if grid.on_earth else list(axes)[::-1]
+    shown = _shown_axes(axes, order, vertical if is_section else None)
+    title = name.replace("_", " ") + _where(axes, shown, grid, is_cut=bool(at))
     x, *y = (axes[k].values for k in shown)
     x = _unwrapped(x) if shown[0] == "lon" else x
     if not y:
@@ -65,11 +68,13 @@ def field_map(
             x, y[0], c=values.values, s=np.clip(4e4 / len(x), 1, 60), linewidths=0, **style
         )
     else:
-        drawn = ax.pcolormesh(x, y[0], values.values, shading="nearest", rasterized=True, **style)
+        x, y[0] = _without_gaps(x), _without_gaps(y[0])
+        with warnings.catch_warnings():  # the rows of a curved grid need not rise steadily
+            warnings.filterwarnings("ignore", "The input coordinates to pcolormesh")
+            drawn = ax.pcolormesh(x, y[0], values, shading="nearest", rasterized=True, **style)
     ax.figure.colorbar(drawn, ax=ax, label=literal(field.units))
     ax.set(
         facecolor="0.8",
-        title=literal(name.replace("_", " ")),
         xlim=ax.get_xlim(),
         ylim=ax.get_ylim(),
     )
@@ -77,24 +82,49 @@ def field_map(
         xlabel=with_units(shown[0], grid.units[shown[0]]),
         ylabel=with_units(shown[1], grid.units[shown[1]]),
     )
+    ax.set_title(literal(title), fontsize="medium")
     if shown[1] == vertical and grid.vertical and grid.vertical.points_down:
         ax.invert_yaxis()
     _observations(fields, name, shown, float(np.nanmin(x)), ax)
     return ax
 
 
-def _shown_axes(
-    axes: dict[str, Any], order: list[str], vertical: str | None, count: int
-) -> list[str]:
-    """Those that vary, with a vertical one upright."""
-    varying = [
-        k for k in order if k in axes and np.nanmax(axes[k].values) > np.nanmin(axes[k].values)
-    ]
-    level = [k for k in varying if k != vertical]
+def _dimensions_across(grid: Grid) -> list[str]:
+    (field,) = grid.fields
+    lengths = np.broadcast_shapes(*(x.shape for x in grid.horizontal_axes(field)), (1,))
+    return [name for name, length in zip(field.sizes, lengths, strict=False) if length > 1]
+
+
+def _shown_axes(axes: dict[str, Any], order: list[str], upright: str | None) -> list[str]:
+    """Those that vary. A section has its levels `upright`, over the axis that varies most."""
+    ranges = {k: np.nanmax(axes[k].values) - np.nanmin(axes[k].values) for k in order if k in axes}
+    varying = [k for k in ranges if ranges[k] > 0]
     if not varying:
         raise InputError("The field has no axis left to draw along. Check `at`.")
-    is_section = vertical is not None and vertical in varying and len(level) == 1 and count == 2
-    return [level[0], str(vertical)] if is_section else varying[:2]
+    level = [k for k in varying if k != upright]
+    if upright in varying and level:
+        return [max(level, key=ranges.__getitem__), str(upright)]
+    return varying[:2]
+
+
+def _where(axes: dict[str, Any], shown: list[str], grid: Grid, is_cut: bool) -> str:
+    """A line that gives the coordinates which are not shown, and so says where the field is cut."""
+    parts = []
+    for name in (name for name in axes if is_cut and name not in shown):
+        low, high = (f"{x:.4g}" for x in (np.nanmin(axes[name]), np.nanmax(axes[name])))
+        units = "" if name in (grid.on_earth or ()) else grid.units[name]
+        parts.append(f"{name} {low}{'' if low == high else f' to {high}'} {units}".strip())
+    return f"\nat {', '.join(parts)}" if parts else ""
+
+
+def _without_gaps(coordinate: Any) -> Any:
+    """A masked cell may have no place, but a mesh needs one for each. It gets a neighbour's."""
+    from scipy.ndimage import distance_transform_edt  # slow to import
+
+    is_gap = np.isnan(coordinate)
+    if not is_gap.any():
+        return coordinate
+    return coordinate[*distance_transform_edt(is_gap, return_distances=False, return_indices=True)]
 
 
 def _unwrapped(longitudes: Any) -> Any:
@@ -128,24 +158,38 @@ def _observations(fields: xr.Dataset, name: str, shown: list[str], west: float, 
 def maps_of(record: xr.Dataset, field: str) -> Figure:
     """The mean, spread, increment and error; and a section through the largest increment."""
     grid, increment = from_dataset(record, [f"{field}_mean"]), record[f"{field}_increment"]
-    cuts: list[dict[str, int] | None] = [None]
-    (own,) = grid.fields
-    if grid.vertical and grid.vertical.name in own.axes and increment.squeeze().ndim == 3:
-        row = increment.squeeze().dims[1]
-        cuts.append(
-            {
-                str(row): int(
-                    (increment**2).sum([d for d in increment.dims if d != row]).values.argmax()
-                )
-            }
-        )  # type: ignore[arg-type]
+    cuts: list[Any] = [None]
+    if grid.vertical and grid.vertical.name in grid.fields[0].axes:
+        cuts += _section_through(increment, grid)
     quantities = [name for name in ("mean", "spread", *_SIGNED) if f"{field}_{name}" in record]
     is_strip = (
         increment.ndim > 1 and increment.shape[-1] > 4 * increment.shape[-2] and len(cuts) == 1
     )
     shape = (len(quantities), 1) if is_strip else (len(cuts), len(quantities))
-    figure = Figure(figsize=(11, (1.7 if is_strip else 2.7) * shape[0]), layout="constrained")
+    figure = Figure(figsize=(11, (1.7 if is_strip else 2.9) * shape[0]), layout="constrained")
     panels = itertools.product(cuts, quantities)
     for (at, quantity), ax in zip(panels, figure.subplots(*shape, squeeze=False).flat, strict=True):
         field_map(record, f"{field}_{quantity}", at=at, ax=ax)
     return figure
+
+
+def _section_through(increment: xr.DataArray, grid: Grid) -> list[dict[str, Any]]:
+    """The row with the largest increments, if the field has levels over a surface."""
+    across = _dimensions_across(grid)
+    others = [d for d, size in increment.sizes.items() if size > 1 and d not in across]
+    (field,) = grid.fields
+    if len(others) != 1 or not across or len(field.axes) < 3:
+        return []
+    columns = grid.horizontal_axes(field)
+    east, north = columns if grid.on_earth else columns[::-1][:2]
+    # A section runs eastwards, so it is cut at one index of the dimension that runs northwards.
+    axes = [increment.get_axis_num(d) for d in across]
+    steps = [abs(np.nanmean(np.diff(north, axis=k))) if north.shape[k] > 1 else 0 for k in axes]
+    row = across[int(np.argmax(np.array(steps)))]
+    largest = int((increment**2).sum([d for d in increment.dims if d != row]).values.argmax())
+    if len(across) > 1:
+        return [{row: largest}]
+    # An unstructured mesh has no rows. A band of it has about as many cells as a row would.
+    distances = abs(north.ravel() - north.ravel()[largest])
+    band = np.argsort(distances)[: max(round(1.5 * len(distances) ** 0.5), 2)]
+    return [{row: band[np.argsort(_unwrapped(east.ravel()[band]))]}]

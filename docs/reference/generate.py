@@ -18,6 +18,7 @@ PACKAGES = (
     "filters",
     "models",
     "observations",
+    "formats",
     "calibration",
     "diagnostics",
     "plots",

@@ -36,6 +36,8 @@ def coarsened(content: Content, options: Options) -> Content:
     if len(sizes) > axes:
         ticks = np.floor(model_times(distinct, options.time_unit)[0] / sizes[axes])[ticks]
     quantities = np.unique(labels.get("quantities") or [""] * len(names), return_inverse=True)[1]
+    level_kinds = [str(kind) for kind in labels.get("level_kinds") or [""] * len(names)]
+    quantities += len(names) * np.unique(level_kinds, return_inverse=True)[1]
     scaled = np.nan_to_num(places) / sizes[:axes]
     keys = np.column_stack([ticks, quantities[records.sensors], np.floor(scaled)])
     cells = np.unique(keys, axis=0, return_inverse=True)[1].ravel()

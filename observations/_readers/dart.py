@@ -9,17 +9,31 @@ import numpy as np
 
 from dafilter._core.operator import ObservationOperator
 from dafilter._geometry.space import Space
+from dafilter._series.observations import LevelKind
 from dafilter._support.arguments import Array, Indices, first_true
 from dafilter._support.clock import MICROSECONDS
-from dafilter._support.errors import DafilterWarning, InputError, listing
+from dafilter._support.errors import (
+    DafilterWarning,
+    InputError,
+    NothingObservedError,
+    listing,
+    unknown,
+)
 from dafilter.observations._readers.files import decoded
 from dafilter.observations._readers.fills import Fills
-from dafilter.observations._readers.options import FOUND, TABLE_KEYS, Options, as_list, position_of
+from dafilter.observations._readers.options import (
+    FOUND,
+    TABLE_KEYS,
+    Lookup,
+    Options,
+    as_list,
+    position_of,
+)
 from dafilter.observations._readers.period import in_period
-from dafilter.observations._records import LEVEL_NUMBERS, Content, Records
+from dafilter.observations._records import LEVEL_NUMBERS, SURFACE, Content, Records
 
-_MISSING = -888888.0
-_EPOCH = np.datetime64("1601-01-01", "us")
+MISSING = -888888.0
+EPOCH = np.datetime64("1601-01-01", "us")
 _RING_KIND = "RAW_STATE_VARIABLE"
 _WORST_QUALITY = 3
 _REFUSED_ON_ARRIVAL = 6  # in DART's own quality value
@@ -28,8 +42,14 @@ _NO_OPERATOR = -2
 _LOCATIONS = {"loc1d": (1, 1), "loc3d": (4, 2), "loc2s": (2, 2), "loc2D": (2, 2), "loc1c": (2, 1)}
 _LOCATIONS |= dict.fromkeys(("loc3D", "loc3Dxyz", "loc3Dchan"), (3, 3))
 _ON_A_SPHERE = ("loc3d", "loc2s")  # longitude and latitude come first, in radians
-# The code of a vertical coordinate → its units, and whether it counts downwards, if that is known.
-_LEVELS = {1: (LEVEL_NUMBERS, None), 2: ("Pa", True), 3: ("m", None), 4: ("1", None)}
+# By the code of a vertical coordinate. A height is a depth in most of DART's ocean models.
+LEVELS = {
+    -1: LevelKind(units=SURFACE),
+    1: LevelKind(units=LEVEL_NUMBERS),
+    2: LevelKind(units="Pa", points_down=True),
+    3: LevelKind(units="m"),
+    4: LevelKind(units="1"),
+}
 _REPEAT = re.compile(r"(?<!\S)(\d{1,3})\*([^\s*]+)")
 _MOST_REPEATED = 100_000  # characters in one record
 _FIRST_REAL_DAY = 70_000  # in 1792; idealised models count from 0
@@ -82,7 +102,9 @@ def from_dart(raw: bytes, options: Options) -> Content:
     text = decoded(raw, options.encoding)[0]
     head, *chunks = re.split(r"^[ \t]*OBS\s*(?=\d+\s*$)", text, flags=re.MULTILINE)
     kinds, copies, qualities, expected = _header(head)
-    if len(chunks) != expected or not chunks:
+    if not chunks and not expected:
+        raise NothingObservedError("The file announces 0 observations. Give one that has some.")
+    if len(chunks) != expected:
         raise InputError(
             f"The file announces {expected} observations but has {len(chunks)}. Is it cut?"
         )
@@ -92,25 +114,27 @@ def from_dart(raw: bytes, options: Options) -> Content:
         copy = next((i for i, label in enumerate(copies) if "observation" in label.lower()), -1)
         if copy < 0:
             raise InputError(f"No copy is labelled as the observation. Set `value` from: {copies}.")
-    rows = [_record(_words(chunk), copy, len(copies), len(qualities)) for chunk in chunks]
+    rows = [_record(chunk, copy, len(copies), len(qualities)) for chunk in chunks]
 
     def kind_name(kind: int) -> str:
         return f"element {-kind}" if kind < 0 else kinds.get(kind, f"kind {kind}")
 
     present = sorted({kind_name(row.kind) for row in rows})
     if options.columns:
+        if not any(name in Lookup(present, "kind") for name in as_list(options.columns)):
+            raise NothingObservedError(str(unknown("kind", as_list(options.columns)[0], present)))
         kept = {present[position_of(name, present, "kind")] for name in as_list(options.columns)}
         rows = [row for row in rows if kind_name(row.kind) in kept]
     location, seconds = rows[0].location, np.array([row.seconds for row in rows])
     times: Any = seconds * 1e6 / MICROSECONDS.get(options.time_unit, np.nan)
     if location == "loc3d" or (location != "loc1d" and seconds.min() > 86400 * _FIRST_REAL_DAY):
-        times = _EPOCH + seconds.astype("timedelta64[s]")
+        times = EPOCH + seconds.astype("timedelta64[s]")
     elif options.time_unit not in MICROSECONDS:
         raise InputError(f"Its times are no dates, so they have no {options.time_unit}. Use days.")
     is_kept = in_period(times, options)
     rows, times = list(itertools.compress(rows, is_kept)), times[is_kept]
     values = np.array([row.value for row in rows])
-    values[values == _MISSING] = np.nan
+    values[values == MISSING] = np.nan
     if options.missing is not None:
         fills, of_rows = Fills(options, present), np.array([kind_name(row.kind) for row in rows])
         for name in present:
@@ -128,17 +152,8 @@ def from_dart(raw: bytes, options: Options) -> Content:
     if location in _ON_A_SPHERE:
         places[:, :2] = np.degrees(places[:, :2])
     labels: dict[str, Any] = {"positions": places[:, : _LOCATIONS[location][1]]}
-    if (
-        location == "loc3d"
-        and options.position == FOUND
-        and (codes := set(places[:, 3]) & _LEVELS.keys())
-    ):
-        if len(codes) > 1:
-            raise InputError(
-                "The kinds have different vertical coordinates. Choose some with `columns`."
-            )
-        levels = np.where(places[:, 3] == (code := codes.pop()), places[:, 2], np.nan)
-        labels |= {"positions": np.column_stack([places[:, :2], levels]), "levels": _LEVELS[code]}
+    if location == "loc3d" and options.position == FOUND:
+        labels |= _with_levels(places)
     on_ring = _RING_KIND if location == "loc1d" else None
     elements = np.array(
         [
@@ -155,9 +170,27 @@ def from_dart(raw: bytes, options: Options) -> Content:
         kind_name(kind) + ("" if kind < 0 else " at " + " ".join(f"{x:g}" for x in place[:3]))
         for (kind, _), place in zip(sensors, places, strict=True)
     ]
-    return Content(
-        Records(times, np.array([sensors[k] for k in keys]), values, variances), names, labels
-    )
+    numbers = [sensors[key] for key in keys]
+    labels["dart_entries"] = {
+        (names[number], value): row
+        for number, value, row in zip(numbers, values.tolist(), rows, strict=True)
+    }
+    return Content(Records(times, np.array(numbers), values, variances), names, labels)
+
+
+def _with_levels(places: Array) -> dict[str, Any]:
+    """The labels of sensors whose `places` end with a level and the code of its coordinate."""
+    codes = places[:, 3].astype(int)
+    labels: dict[str, Any] = {}
+    has_level = np.isin(codes, [code for code in LEVELS if code > 0])
+    if has_level.any():
+        levels = np.where(has_level, places[:, 2], np.nan)
+        labels["positions"] = np.column_stack([places[:, :2], levels])
+    if len(set(codes)) == 1 and has_level.all():
+        labels["levels"] = LEVELS[codes[0]][1:]
+    else:
+        labels["level_kinds"] = [LEVELS.get(code, LevelKind()) for code in codes]
+    return labels
 
 
 def _checked(values: Array, qualities: Array, labels: list[str], options: Options) -> Array:
@@ -217,6 +250,7 @@ class _Record(NamedTuple):
     value: float
     variance: float
     qualities: list[float]
+    particulars: list[str]  # the lines that only its kind has
 
 
 def _words(chunk: str) -> list[str]:
@@ -233,7 +267,8 @@ def _words(chunk: str) -> list[str]:
     return chunk.split()
 
 
-def _record(words: list[str], copy: int, copies: int, qualities: int) -> _Record:
+def _record(chunk: str, copy: int, copies: int, qualities: int) -> _Record:
+    words = _words(chunk)
     try:
         at, kind = words.index("obdef"), words.index("kind")
         location = words[at + 1]
@@ -252,6 +287,7 @@ def _record(words: list[str], copy: int, copies: int, qualities: int) -> _Record
             _number(words[1 + copy]),
             _number(words[-1]),
             [_number(word) for word in words[1 + copies : 1 + copies + qualities]],
+            _particulars_in(chunk) if len(words) > kind + 5 else [],
         )
     except (ValueError, IndexError):
         raise InputError(
@@ -262,6 +298,11 @@ def _record(words: list[str], copy: int, copies: int, qualities: int) -> _Record
             f"Locations of the type {location} are not read. Use one of: {listing(_LOCATIONS)}."
         )
     return record
+
+
+def _particulars_in(chunk: str) -> list[str]:
+    """They lie between the number of its kind and its last two lines, the time and the error."""
+    return [line for line in chunk.partition("kind")[2].splitlines() if line.strip()][1:-2]
 
 
 def _number(word: str) -> float:

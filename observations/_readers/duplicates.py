@@ -25,6 +25,8 @@ def without_duplicates(content: Content, keep: str | None) -> Content:
     keys = [records.times]
     if content.labels.get("is_moving"):  # each row is a sensor, which is known by its place
         keys += list(content.labels["positions"][records.sensors].T)
+        if "level_kinds" in content.labels:
+            keys.append(np.array(list(map(str, content.labels["level_kinds"])))[records.sensors])
     else:
         keys.append(records.sensors)
     if records.spans is not None:  # a day's total does not revise that of the week that it ends

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from dafilter._support.arguments import Array
 from dafilter._support.clock import is_date
-from dafilter._support.errors import DafilterWarning, InputError, listing
+from dafilter._support.errors import DafilterWarning, InputError, NothingObservedError, listing
 from dafilter.observations._readers import argo, cf, quality
 from dafilter.observations._readers.fills import Fills
 from dafilter.observations._readers.groups import Groups, bare, homes_of, path_among, scope_of
@@ -32,7 +32,8 @@ def from_groups(groups: Groups, options: Options) -> Content:
     if len(as_list(options.time)) > 1:
         raise InputError("In netCDF, `time` is one variable. Name that with the whole time.")
     everything = (entry for data in groups.values() for entry in data.variables.items())
-    if options.position and not options.time and not any(map(_may_be_a_time, everything)):
+    is_timed = not options.position or options.time or any(map(_may_be_a_time, everything))
+    if not is_timed:
         groups = groups | {"": groups[""].assign(time=0.0)}  # a single analysis needs none
     observed = _observed(groups, options)
     fills = Fills(options, list(homes_of(groups)))
@@ -58,6 +59,7 @@ def from_groups(groups: Groups, options: Options) -> Content:
         "quantities": quantities,
         "is_on_earth": options.position == FOUND,
         "levels": observed[-1][0].network.levels,
+        "time_name": bare(observed[-1][0].time_name) if is_timed else "",
         "statistic": statistics,
         "grid": {
             a: np.hstack([g[a] for g in grids]) for a in grids[0] if all(a in g for g in grids)
@@ -107,17 +109,19 @@ class _Reader:
         self.statistics: dict[str, str] = {}
         self._selected = {file.name(name) for name in options.select or ()}
         self.names = [file.name(name) for name in as_list(options.columns or options.value)]
-        self._time = file.name(as_list(options.time)[0]) if options.time else self._time_variable()
+        self.time_name = (
+            file.name(as_list(options.time)[0]) if options.time else self._time_variable()
+        )
         self.names = self.names or [self._only_variable()]
-        self.network = Network(file, self._time, options)
+        self.network = Network(file, self.time_name, options)
         quality.describe_flags(file)
         argo.use_adjusted(file, self.names, self._selected)
         for dimension in {d for name in self.names for d in file.variables[name].dims}:
             for ragged in reversed(file.lineage(dimension)[:-1]):  # room that was left unused
                 file.keep(ragged, file.parent_of(ragged) >= 0)
-        time_dims = file.variables[self._time].dims
+        time_dims = file.variables[self.time_name].dims
         if len(time_dims) == 1 and not (options.start is None and options.end is None):
-            times, is_known = cf.times_of(file.read(self._time), self._time)
+            times, is_known = cf.times_of(file.read(self.time_name), self.time_name)
             file.keep(time_dims[0], np.flatnonzero(is_known)[in_period(times[is_known], options)])
         self._masks = file.select(options.select or {})
         require_size(sum(map(file.count, self.names)), listing(self.names))
@@ -165,7 +169,7 @@ class _Reader:
     def _only_variable(self) -> str:
         file, options = self.file, self.options
         other = {
-            self._time,
+            self.time_name,
             *file.coordinates,
             *file.distant,
             *as_list(options.error_sd or options.error_variance),
@@ -177,7 +181,7 @@ class _Reader:
             name
             for name, v in file.variables.items()
             if cf.holds_numbers(v) and v.ndim and v.dims != (name,) and name not in other
-            if file.covers(v.dims, self._time)
+            if file.covers(v.dims, self.time_name)
             and cf.role_of(name, v) not in ("longitude", "latitude")
             if not v.attrs.keys() & {"instance_dimension", "sample_dimension", "cf_role"}
         ]
@@ -193,7 +197,7 @@ class _Reader:
         """Unless the variable `is_alone`, its name is part of its sensors' names."""
         file, dims = self.file, self.file.variables[name].dims
         is_numeric = cf.holds_numbers(file.variables[name]) or file.variables[name].dtype == bool
-        if not is_numeric or not file.covers(dims, self._time):
+        if not is_numeric or not file.covers(dims, self.time_name):
             raise InputError(f"{name} is not a series of numbers over time. Check `columns`.")
 
         def beside(values: NDArray[Any], other: str) -> NDArray[Any]:
@@ -215,27 +219,31 @@ class _Reader:
             sizes = fills.without_declared(cf.numbers_of(file.read(error)), file.paths[error])
             sizes = beside(sizes, error)
             variances = np.sign(sizes) * sizes**2 if self.options.error_sd else sizes
-        times, is_kept = cf.times_of(file.read(self._time), self._time)
-        if lost := np.count_nonzero(~beside(is_kept, self._time) & (abs(values) < 1e30)):
-            message = f"{lost} value(s) of {name} have no time in {self._time}, and are left out."
+        times, is_kept = cf.times_of(file.read(self.time_name), self.time_name)
+        if lost := np.count_nonzero(~beside(is_kept, self.time_name) & (abs(values) < 1e30)):
+            message = (
+                f"{lost} value(s) of {name} have no time in {self.time_name}, and are left out."
+            )
             warnings.warn(message, DafilterWarning, stacklevel=2)
         is_kept = is_kept.copy()
         is_kept[is_kept] = in_period(times[is_kept], self.options)
         if not is_kept.any() or not len(values):
-            raise InputError(f"{name} has no values with a time. Check the file, and `select`.")
+            raise NothingObservedError(
+                f"{name} has no values with a time. Check the file, and `select`."
+            )
         ticks = beside(
             np.unique(times[is_kept], return_inverse=True)[1]
             .ravel()[np.cumsum(is_kept) - 1]
             .reshape(times.shape),
-            self._time,
+            self.time_name,
         )
-        is_kept = beside(is_kept, self._time)
+        is_kept = beside(is_kept, self.time_name)
         sensors = self.network.sensors(name, ticks, is_kept, abs(values) < 1e30, is_alone)
         is_kept = is_kept & (sensors.of_values >= 0)
-        records = Records(beside(times, self._time), sensors.of_values, values, variances)
+        records = Records(beside(times, self.time_name), sensors.of_values, values, variances)
         records = records.where(is_kept)
         if bounds := self._bounds_for(name):
-            starts, ends = (beside(side, self._time)[is_kept] for side in bounds)
+            starts, ends = (beside(side, self.time_name)[is_kept] for side in bounds)
             records = records._replace(
                 times=ends, spans=lengths_between(starts, ends, self.options.time_unit)
             )
@@ -243,9 +251,9 @@ class _Reader:
 
     def _bounds_for(self, name: str) -> list[NDArray[Any]] | None:
         """The start and the end at each time, if its values are sums or means between those."""
-        options, file, time = self.options, self.file, self.file.variables[self._time]
-        listed = self.file.listed(self._time, "bounds") if options.span is None else []
-        names = {"time", self._time, *map(str, time.dims)}
+        options, file, time = self.options, self.file, self.file.variables[self.time_name]
+        listed = self.file.listed(self.time_name, "bounds") if options.span is None else []
+        names = {"time", self.time_name, *map(str, time.dims)}
         statistic = self.statistics[name] = options.statistic or (
             statistic_of(file.variables[name], name, names, bool(listed))
             if options.span is None
@@ -257,7 +265,7 @@ class _Reader:
         inherited = {key: cf.attribute(time, key) for key in ("units", "calendar")}
         bounds.attrs = {key: value for key, value in inherited.items() if value} | bounds.attrs
         edges, is_known = cf.times_of(bounds, listed[0])
-        is_timed = cf.times_of(file.read(self._time), self._time)[1]
+        is_timed = cf.times_of(file.read(self.time_name), self.time_name)[1]
         if edges.shape[-1] != 2 or not is_known[is_timed].all():
             raise InputError(
                 f'{listed[0]} lacks a start or an end. Give `span`, or statistic = "point".'

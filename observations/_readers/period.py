@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from dafilter._support.arguments import Mask, as_number
 from dafilter._support.clock import UTC, as_dates
-from dafilter._support.errors import InputError
+from dafilter._support.errors import InputError, NothingObservedError
 from dafilter.observations._readers.options import Options
 
 
@@ -24,7 +24,7 @@ def in_period(times: NDArray[Any], options: Options) -> Mask:
         first, last = (str(t).removesuffix(".000000") for t in (times.min(), times.max()))
         if times.dtype.kind == "M":
             last += f" {UTC}"
-        raise InputError(
+        raise NothingObservedError(
             f"No time lies between `start` and `end`. They run from {first} to {last}."
         )
     return kept

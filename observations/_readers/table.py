@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dafilter._series.observations import LevelKind
 from dafilter._support.arguments import Array, Indices, first_true
-from dafilter._support.errors import DafilterWarning, InputError, listing
-from dafilter._support.labels import folded
+from dafilter._support.axes import NAMED_LEVELS
+from dafilter._support.errors import DafilterWarning, InputError, NothingObservedError, listing
+from dafilter._support.labels import folded, plain
 from dafilter.observations._readers import duplicates
 from dafilter.observations._readers.across import turned
 from dafilter.observations._readers.fills import Fills
@@ -50,7 +52,7 @@ def from_pandas(source: pd.DataFrame | pd.Series, options: Options) -> Content:
     options.warn_of_unused([*TEXT_KEYS, "sheet"], "Parquet or a pandas object")
     frame = source.to_frame(source.name or "value") if isinstance(source, pd.Series) else source
     if frame.empty:
-        raise InputError("The table is empty. Give at least one row and one column.")
+        raise NothingObservedError("The table is empty. Give at least one row and one column.")
     header, options = with_names([str(name) for name in frame.columns], options)
     if header != [str(name) for name in frame.columns]:
         frame = frame.set_axis(header, axis=1)
@@ -81,6 +83,7 @@ def from_table(table: Table, options: Options) -> Content:
         table = table._replace(frame=table.frame.set_axis(header, axis=1))
     options = dataclasses.replace(options, position=None) if options.position == FOUND else options
     places, has_own_places = options.position, _has_own_places(options)
+    is_timed = True
     if has_own_places:  # it is read as one column, and then each row becomes a sensor
         options = dataclasses.replace(options, columns=options.value, value=None, position=None)
         if (
@@ -89,6 +92,7 @@ def from_table(table: Table, options: Options) -> Content:
             and not time_columns(header, table.frame.iloc[0].tolist())[0]
         ):
             table = table._replace(frame=table.frame.assign(time=0.0))
+            is_timed = False
     else:
         table, options = turned(table, options)
     if (options.sensor is None) != (options.value is None):
@@ -110,7 +114,7 @@ def from_table(table: Table, options: Options) -> Content:
     for name, kept in (options.select or {}).items():
         frame = frame[_is_among(columns(name)[0], as_list(kept))]
         if frame.empty:
-            raise InputError(f"No row has {name} = {kept!r}. Check `select`.")
+            raise NothingObservedError(f"No row has {name} = {kept!r}. Check `select`.")
     timing, zone, unused = _timing(frame, header, lookup, options)
     of_spans = (
         [options.span]
@@ -175,7 +179,8 @@ def from_table(table: Table, options: Options) -> Content:
             fills.cleaned_by_sensor(_measured(numbers[0], parted[0][1]), quantity, sensors, names)
         ]
         labels |= {"units": units[0], "quantities": [quantity] * len(names)}
-    labels["time_zone"] = time_zone
+    of_time = {"time_zone": time_zone, "time_name": header[timing[0]] if is_timed else ""}
+    labels |= of_time
     fills.announce()
 
     def numbers_in(names: Any, mark: str) -> Array:
@@ -201,6 +206,7 @@ def from_table(table: Table, options: Options) -> Content:
         rows = numbers_in(
             places, decimal_mark([*measured, *columns(places)], table.delimiter, options)
         )
+        rows, of_levels = _with_one_level(rows, as_list(places), columns(places))
         if (row := first_true(np.isnan(rows).any(axis=1) & ~np.isnan(records.values))) is not None:
             raise InputError(
                 f"{place} {frame.index[row]} has no whole position. Give it, or remove the row."
@@ -214,7 +220,8 @@ def from_table(table: Table, options: Options) -> Content:
             "positions": rows,
             "quantities": names * len(rows),
             "is_moving": True,
-            "time_zone": time_zone,
+            **of_time,
+            **of_levels,
         }
         return Content(records._replace(sensors=np.arange(len(rows))), names * len(rows), labels)
     if options.sensor is None:
@@ -223,6 +230,26 @@ def from_table(table: Table, options: Options) -> Content:
         mark = decimal_mark([*measured, *columns(options.position)], table.delimiter, options)
         labels["positions"] = _positions(names, sensors, numbers_in(options.position, mark))
     return Content(records, names, labels)
+
+
+def _with_one_level(
+    rows: Array, axes: list[str], columns: list[pd.Series]
+) -> tuple[Array, dict[str, Any]]:
+    """Of levels in several columns, such as height and pressure, each row keeps its first.
+
+    Also returns the labels that say what the levels are.
+    """
+    names = plain(axes)
+    if len(names) < 3 or names[:2] != ["lon", "lat"] or not set(names[2:]) <= NAMED_LEVELS.keys():
+        return rows, {}
+    pairs = zip(names[2:], columns[2:], strict=True)
+    kinds = [LevelKind(name, _units_in(str(column.name))) for name, column in pairs]
+    if len(kinds) == 1:
+        return rows, {"levels": (kinds[0].units, None)}
+    first = np.isnan(rows[:, 2:]).argmin(axis=1)
+    levels = np.take_along_axis(rows[:, 2:], first[:, None], 1)
+    labels = {"axes": axes[:3], "level_kinds": [kinds[k] for k in first]}
+    return np.hstack([rows[:, :2], levels]), labels
 
 
 def _measured(numbers: Array, sides: Array | None) -> Array:

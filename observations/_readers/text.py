@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dafilter._support.errors import DafilterWarning, InputError
+from dafilter._support.errors import DafilterWarning, InputError, NothingObservedError
 from dafilter.observations._readers.numbered_columns import leading_numbers
 from dafilter.observations._readers.options import Lookup, Options, as_list
 from dafilter.observations._readers.time_columns import is_about_time
@@ -75,7 +75,8 @@ def find_table(text: str, options: Options) -> Table:
     if first_row and not layouts:
         return _without_header(lines, first_row)
     if not layouts:
-        raise InputError(
+        has_rows = sum(bool(line.strip()) and not _is_comment(line) for line in lines) > 1
+        raise (InputError if has_rows else NothingObservedError)(
             "No table was found: it needs a header row with a name for each column, or else the "
             "columns' numbers, as in time = 0 and columns = [1]. If it has one, set `delimiter`."
         )
@@ -92,7 +93,7 @@ def find_table(text: str, options: Options) -> Table:
         return Table(frame, delimiter, "Line", units)
     numbers, cells = _body(_prepared(lines, delimiter, "#" in text), header, delimiter)
     if not len(cells):
-        raise InputError("The table has a header but no rows. Add the observations.")
+        raise NothingObservedError("The table has a header but no rows. Add the observations.")
     return Table(pd.DataFrame(cells, numbers, header, dtype=object), delimiter, "Line", units)
 
 

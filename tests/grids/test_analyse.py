@@ -147,7 +147,10 @@ FAULTS = {
         lambda: write(DATA.isel(member=4).assign_coords(lat=DATA.lat + 0.1), 4),
         "member_5.nc: temp has another lat",
     ),
-    "mask": (lambda: write(DATA.isel(member=0).fillna(1), 0), "member_1.nc: temp has a value at"),
+    "empty": (
+        lambda: write(DATA.isel(member=1).assign(temp=lambda x: x.temp.where(False)), 1),
+        "member_2.nc: temp is missing or invalid everywhere",
+    ),
     "variable": (
         lambda: write(DATA.isel(member=4).drop_vars("u"), 4),
         "member_5.nc: Unknown variable 'u'",

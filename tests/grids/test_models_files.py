@@ -23,7 +23,7 @@ TEMP = 0.5 * LON + 0.25 * LAT - 0.1 * DEPTHS[:, None, None]
 EAST = {"units": "degrees_east"}
 NORTH = {"units": "degrees_north"}
 CF_AXES = {"lon": LON[0], "lat": LAT[:, 0], "depth": ("depth", DEPTHS, {"units": "m"})}
-NEMO_KEYS = 'coordinates = { lon = "glamt", lat = "gphit", depth = "gdept_1d" }\ngrid = "mesh.nc"\n'
+KEYS = 'coordinates = { lon = "east", lat = "north", depth = "gdept_1d" }\ngrid = "mesh.nc"\n'
 
 
 def write_members(member, **how):
@@ -53,7 +53,7 @@ def forecast():
     return (record.observation - record.innovation).values
 
 
-def write_nemo():
+def write_unknown_ocean():
     """A restart with no attributes, and a mesh whose dimensions have other names."""
     wet = np.ones(TEMP.shape, "i1")
     wet[..., 0] = 0
@@ -61,16 +61,16 @@ def write_nemo():
     write_members(lambda shift: xr.Dataset({"temp": (dimensions, [(TEMP + shift) * wet])}))
     mesh = {
         "tmask": (("t", "z", "y", "x"), [wet]),
-        "glamt": (("t", "y", "x"), [LON]),
-        "gphit": (("t", "y", "x"), [LAT]),
+        "east": (("t", "y", "x"), [LON]),
+        "north": (("t", "y", "x"), [LAT]),
         "gdept_1d": (("t", "z"), [DEPTHS]),
     }
     xr.Dataset(mesh).to_netcdf("mesh.nc")
 
 
 def test_a_mask_and_coordinates_from_a_grid_file_keep_land_out_of_the_sea(analyse):
-    write_nemo()
-    keys = f'{NEMO_KEYS}mask = "tmask"\nbounds = {{ temp = [2, 40] }}'
+    write_unknown_ocean()
+    keys = f'{KEYS}mask = "tmask"\nbounds = {{ temp = [2, 40] }}'
     write_case(keys, lon=10.75, lat=42, depth=10, reading=17)
     assert analyse()[::2] == (0, "")
     assert_allclose(forecast(), 0.5 * 11 + 0.25 * 42 - 1)  # of the nearest wet column
@@ -80,41 +80,39 @@ def test_a_mask_and_coordinates_from_a_grid_file_keep_land_out_of_the_sea(analys
 
 
 def test_land_that_is_not_declared_is_pointed_out_only_where_it_counts(analyse):
-    write_nemo()
-    write_case(NEMO_KEYS, lon=10.75, lat=42, depth=10, reading=17)
+    write_unknown_ocean()
+    write_case(KEYS, lon=10.75, lat=42, depth=10, reading=17)
     assert "one value in all members, such as 0 in temp" in analyse()[2]
-    write_case(NEMO_KEYS, lon=11, lat=42, depth=10, reading=17)
+    write_case(KEYS, lon=11, lat=42, depth=10, reading=17)
     assert analyse()[::2] == (0, "")
 
 
 def test_check_says_what_it_took_everything_to_be(cli):
-    write_nemo()
-    write_case(f'{NEMO_KEYS}mask = "tmask"', lon=12, lat=42, depth=10, reading=17)
+    write_unknown_ocean()
+    write_case(f'{KEYS}mask = "tmask"', lon=12, lat=42, depth=10, reading=17)
     status, said, _ = cli("check", "case.toml")
     assert status == 0
-    assert (
-        "temp: 1 × 3 × 5 × 6 cells, 15 masked; longitude glamt from 10 to 15 degrees_east" in said
-    )
-    assert "vertical gdept_1d from 5 to 40 m downwards" in said
-    assert "observations of temp: 1 used" in said
+    assert "temp: 1 × 3 × 5 × 6 cells, 15 masked; longitude east from 10 to 15 degrees_east" in said
+    assert "vertical depth from 5 to 40 m downwards" in said
+    assert "observations of temp (reading): 1 used; depth from 10 to 10" in said
 
 
 @pytest.mark.parametrize(
     ("keys", "finding"),
     [
         ("", "its y only counts the cells. Name the variables that hold them with `coordinates`"),
-        (NEMO_KEYS.replace(', depth = "gdept_1d"', ""), "nav_lev only counts the levels"),
-        (NEMO_KEYS.replace("glamt", "glam"), "Did you mean 'glamt'"),
-        (NEMO_KEYS.replace("depth =", "pressure ="), "gdept_1d is in no units, unlike a pressure"),
-        (NEMO_KEYS.replace("depth =", "level ="), "Unknown key of prior.coordinates"),
-        (NEMO_KEYS + 'mask = { salt = "tmask" }', "analysed variable to `mask`"),
-        (NEMO_KEYS + "select = { time_counter = 1 }", "has 1 record(s)"),
-        (NEMO_KEYS + "select = { time = 0 }", "dimension to `select` from"),
-        (NEMO_KEYS + 'group = "core"', "Unknown group 'core'"),
+        (KEYS.replace(', depth = "gdept_1d"', ""), "nav_lev only counts the levels"),
+        (KEYS.replace("east", "eas"), "Did you mean 'east'"),
+        (KEYS.replace("depth =", "pressure ="), "gdept_1d is in no units, unlike a pressure"),
+        (KEYS.replace("depth =", "level ="), "Unknown key of prior.coordinates"),
+        (KEYS + 'mask = { salt = "tmask" }', "field to `mask`"),
+        (KEYS + "select = { time_counter = 1 }", "has 1 record(s)"),
+        (KEYS + "select = { time = 0 }", "dimension to `select` from"),
+        (KEYS + 'group = "core"', "Unknown group 'core'"),
     ],
 )
 def test_what_cannot_be_paired_is_refused_with_the_key_that_settles_it(analyse, keys, finding):
-    write_nemo()
+    write_unknown_ocean()
     write_case(keys, lon=12, lat=42, depth=10, reading=17)
     status, _, errors = analyse()
     assert status != 0
@@ -327,8 +325,7 @@ def test_real_nemo_output_is_interpolated_from_its_wet_cells_alone(analyse, shar
             np.arange(len(rows)),
         ]
     )
-    keys = NEMO_KEYS.replace("mesh.nc", str(folder / "nemo_mesh_mask.nc"))
-    write_case(f'{keys}mask = "tmask"', name, lon=0, lat=0, depth=0, reading=0)
+    write_case(f'grid = "{folder / "nemo_mesh_mask.nc"}"', name, lon=0, lat=0, depth=0, reading=0)
     np.savetxt("seen.csv", table, delimiter=",", header="lon,lat,depth,reading", comments="")
     assert analyse()[0] == 0
     order = np.argsort(xr.load_dataset("out/analysis.nc").observation.values)

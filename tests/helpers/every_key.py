@@ -21,6 +21,10 @@ class Cells(da.AdditiveNoiseModel):
         mixed = members + 0.1 * np.roll(members, 1, 1)
         return mixed * np.exp(-rate * (t1 - t0)) + gain * source * (t1 - t0)
 
+class Shifted(da.formats.Format):
+    def mask(self, member, field):
+        return field.copy(data=[1, 1, 0]) if field.ndim == 1 else None
+
 def line(x):
     return 3 + x[:, :1] * np.arange(12)
 
@@ -160,6 +164,8 @@ CHANGES = {
     "prior.mask": ("wet", {"prior.grid": "grid.nc"}),
     "prior.select": ({"x": 0},),
     "prior.group": ("core",),
+    "prior.format.name": ("parts.py:Shifted",),
+    "prior.totals": ({"a": {"x": 1.0}},),
     "prior.learned": ("earlier",),
     "prior.bounds": ({"a": [0.0, 3.2]},),
     "prior.log_transform": (["a"],),
@@ -202,6 +208,11 @@ CHANGES = {
         "second",
         {"observations.predicted": "predicted.nc", "observations.predicted_variable": "first"},
     ),
+    "observations.kinds": (
+        {"level": "b"},
+        {"observations.operator": "interpolate", "observations.kinds": {"level": "a"}},
+    ),
+    "observations.optional": (True, {"observations.end": "2000"}),
     "twin.interval": (0.5,),
     "twin.cycles": (5,),
     "twin.burn_in": (2,),
@@ -213,6 +224,8 @@ CHANGES = {
     "filter.name": ("denkf",),
     "filter.inflation": (1.2,),
     "filter.take_back": (True,),
+    "output.increments": (True,),
+    "output.obs_seq": (True,),
     "output.lag": (2,),
     "output.ensembles": (0,),
     "output.open_loop": (True,),

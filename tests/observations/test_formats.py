@@ -242,14 +242,24 @@ def test_an_ioda_file_has_its_times_places_and_errors_in_other_groups(tmp_path):
     with xr.open_datatree(path) as tree:
         for source in path, tree:
             found, told = used(source, position="auto", **keys)
-            assert found == {280: [1, 3], 281: [2, 4]}
-            assert "differ in PreQC/airTemperature" in told
+            assert found == {280: [1, 3]}
+            assert "bad or suspect by PreQC/airTemperature" in told
     checked = read_observations(path, select={"PreQC/airTemperature": [0, 1]}, **keys)
     assert (checked.values.tolist(), checked.variances.tolist()) == ([[280]], [[4]])
-    with pytest.raises(da.InputError, match=r"groups.*ObsValue/airTemperature"):
+    for asked in ({}, {"columns": "airTemperature"}):
+        unaided = read_observations(path, select={"PreQC/airTemperature": [0]}, **asked)
+        assert (unaided.values.tolist(), unaided.variances.tolist()) == ([[280]], [[4]])
+    with pytest.warns(da.DafilterWarning, match="bad or suspect"):
+        assert read_observations(path, error=Gaussian(1.0)).variances is None
+
+
+def test_namesakes_in_groups_must_be_told_apart(tmp_path):
+    rain = {"time": ("time", [0, 1], DAYS), "rain": ("time", [1.0, 2])}
+    path = with_groups(tmp_path / "sites.nc", north=rain, south=rain)
+    with pytest.raises(da.InputError, match=r"groups.*north/rain"):
         read_observations(path)
     with pytest.raises(da.InputError, match="Several groups have"):
-        read_observations(path, columns="airTemperature")
+        read_observations(path, columns="rain")
 
 
 def test_each_group_has_its_own_times_and_flags(tmp_path):

@@ -67,7 +67,8 @@ class Trials:
     def _result(self, kind, settings, how):
         if kind == "analyse":
             analysis.analyse_case(self.case(kind), settings, self.folder / "out", True)
-            return xr.load_dataset(self.folder / "out/analysis.nc")
+            files = len(list((self.folder / "out").rglob("*")))
+            return xr.load_dataset(self.folder / "out/analysis.nc").assign(files=files)
         work = da.run_case if kind.startswith("run") else da.calibrate_case
         with work(self.case(kind), settings, **how) as result:
             return result.load()
