@@ -17,7 +17,13 @@ from dafilter._core.step import AnalysisStep
 from dafilter._driver.workers import Pool
 from dafilter._offline.member import Member
 from dafilter._offline.members import Members
-from dafilter._offline.own_times import Shares, on_clock_of, records_of, with_own_times
+from dafilter._offline.own_times import (
+    Shares,
+    on_clock_of,
+    records_of,
+    require_same_records,
+    with_own_times,
+)
 from dafilter._offline.sampling import Reading, levels_for_localisation, readings_of, sampled
 from dafilter._offline.sensors import Predicted, Source
 from dafilter._offline.verticals import Column, first_column, places_in_state, split, vertical_for
@@ -108,22 +114,19 @@ class Meeting(NamedTuple):
                 f"The predicted observations have shape {np.shape(predicted)}. Give one for each of "
                 f"the {count} members and the {series.size} observations that were read."
             )
-        positions = series.positions
-        if positions is not None:
-            model = self.source.model
-            with self.members.opened(0) as first:
-                column = first_column(first, self.members.names)
-                if column is not None and (column.usual or provenance_of(series).level_kinds):
-                    places, groups = split(series, self.source.grid)
-                    positions = places_in_state(column, self.vertical, places, groups)
-                    column = None
-                else:
-                    positions = None
-            if positions is None:
-                positions = positions_for(series, model, outline_of(model), None)
+        positions = None if series.positions is None else self._places_of(series)
         result = copy.copy(series)
         result.spans = result.statistics = None  # the user's own operator has honoured them
         return _with_table(result, Predicted(predicted, positions))
+
+    def _places_of(self, series: Observations) -> Array:
+        """For localisation, of sensors that the user has predicted."""
+        with self.members.opened(0) as first:
+            column = first_column(first, self.members.names)
+            if column is not None and (column.usual or provenance_of(series).level_kinds):
+                places, groups = split(series, self.source.grid)
+                return places_in_state(column, self.vertical, places, groups)
+        return positions_for(series, self.source.model, outline_of(self.source.model), None)
 
     def _interpolated(self, request: Request) -> Observations:
         series, given = request.series, request.series.operator
@@ -149,6 +152,7 @@ class Meeting(NamedTuple):
             _require_instants(series)
         else:
             assert records is not None
+            require_same_records(self.members, records, self.pool)
             series, shares = with_own_times(series, str(records.dimension), times)
         targets = _targets_of(series, field, None if given else request.kinds, names, known)
         with self.members.opened(0) as first:

@@ -131,7 +131,8 @@ class Member:
         label = keys if isinstance(keys, str) else keys.get(name)
         if label is None:
             found = self.ask("mask", self._as_shown(name))
-            if found is None:
+            # A format's mask is not meant for such as a parameter, which lies on no grid.
+            if found is None or found.size > self.variable(name).size:
                 return None
             label, stored = found.name or "of the format", found.variable
         else:

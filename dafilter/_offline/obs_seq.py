@@ -99,7 +99,7 @@ def _header(kinds: dict[str, int], members: int, count: int) -> Iterator[object]
     yield f"  num_obs: {count}  max_num_obs: {count}"
     yield "observation"
     yield from (f"{stage} ensemble {label}" for label in labels for stage in ("prior", "posterior"))
-    yield from ("Data QC", "DART quality control")
+    yield from ("Quality Control", "DART quality control")
     yield f"  first: {1 if count else -1}  last: {count or -1}"
 
 

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import copy
+import functools
 import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from dafilter._driver.workers import Pool
 from dafilter._offline.member import Member
+from dafilter._offline.members import Members, of_each
 from dafilter._series.observations import Observations, provenance_of, with_provenance
 from dafilter._support.arguments import Array, Indices, Mask
 from dafilter._support.clock import show_time
@@ -60,6 +63,16 @@ def records_of(member: Member, field: str) -> Records | None:
         if is_known.all() and times.dtype.kind in "fMO" and len(np.unique(times)) == times.size:
             return Records(name, str(variable.dims[0]) if variable.ndim else None, np.ravel(times))
     return None
+
+
+def require_same_records(members: Members, records: Records, pool: Pool | None) -> None:
+    """`records` are the first member's, by whose numbers those of all are read."""
+    found = of_each(members, functools.partial(records_of, field=members.names[0]), pool)
+    for label, own in zip(members.labels, found, strict=True):
+        if own is None or not np.array_equal(own.times, records.times):
+            raise InputError(
+                f"{label} has records of other times than {members.labels[0]}. Give all the same ones."
+            )
 
 
 def _is_time(name: object, variable: xr.Variable) -> bool:

@@ -23,7 +23,7 @@ from dafilter._numerics.weights import moments
 from dafilter._offline.tiling import dimensions_across
 from dafilter._state.layout import Layout
 from dafilter._support.arguments import Array, Indices, Mask, as_number
-from dafilter._support.errors import DafilterWarning, InputError, require_known
+from dafilter._support.errors import DafilterWarning, InputError, listing, require_known
 
 ABSENT = (
     2.0**120
@@ -187,18 +187,23 @@ def checked_totals(
     """Those of the analysed fields. The ones that the user has `declared` must all be such."""
     fields = {field.name: field for field in grid.fields}
     require_known("analysed variable in `totals`:", declared, fields)
-    own = {name: limits for name, limits in totals.items() if name in fields}
-    for name, limits in own.items():
-        across = dimensions_across(grid, fields[name])
-        require_known(f"dimension of {name} for a total:", limits, fields[name].sizes)
-        for dimension, limit in limits.items():
+    checked = {}
+    for name in totals.keys() & fields.keys():
+        require_known(f"dimension of {name} for a total:", totals[name], fields[name].sizes)
+        for limit in totals[name].values():
             as_number(limit, f"The total of {name}", above=0)
-            if dimension in across:
-                raise InputError(
-                    f"{dimension} is taken for a horizontal axis of {name}, so it cannot be summed. "
-                    "Name the `coordinates` of its cells."
-                )
-    return own
+        across = totals[name].keys() & set(dimensions_across(grid, fields[name]))
+        if not across:
+            checked[name] = totals[name]
+            continue
+        message = (
+            f"{listing(across)} is taken for a horizontal axis of {name}, so its total cannot be kept. "
+            "Name the `coordinates` of its cells."
+        )
+        if name in declared:
+            raise InputError(message)
+        warnings.warn(message, DafilterWarning, stacklevel=2)
+    return checked
 
 
 def _limit_totals(block: Any, forecast: Any, field: Field, limits: Mapping[str, float]) -> None:

@@ -5,15 +5,17 @@ from __future__ import annotations
 from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING
 
+from dafilter._support.arguments import as_flag
 from dafilter._support.units import factor_between
 from dafilter.formats._format import Format
-from dafilter.formats._sea_water import in_situ, is_conservative
+from dafilter.formats._sea_water import in_situ
 from dafilter.formats._staggering import (
     angle_of_rows,
     centres_of_layers,
     eastward,
     first_of,
     halfway,
+    moved,
     northward,
 )
 
@@ -30,9 +32,15 @@ class MOM6(Format):
     """MOM6's restart files, with its static file or ocean_geometry.nc as `grid`.
 
     It derives `temperature`, which is that in situ, `eastward_current` and `northward_current`.
+
+    Args:
+        conservative: the model was run with USE_CONTEMP_ABSSAL, which its files do not say.
     """
 
     derived = ("temperature", "eastward_current", "northward_current")
+
+    def __init__(self, conservative: bool = False) -> None:
+        self.conservative = as_flag(conservative, "conservative")
 
     def recognises(self, member: Dataset) -> bool:
         return {"lonh", "lath"} <= set(member.dims) or {"xh", "yh", "zl"} <= set(member.dims)
@@ -42,14 +50,18 @@ class MOM6(Format):
         for suffix in (f"_{point}", point):
             if f"geolon{suffix}" in member.variables:
                 return member[f"geolon{suffix}"], member[f"geolat{suffix}"]
-        return None
+        if not point or "geolonb" not in member.variables:
+            return None
+        # ocean_geometry.nc has only the centres and the corners. A face lies between two corners.
+        along = [faces for faces in _faces_of(member.geolonb) if faces not in field.dims]
+        return moved(member.geolonb, member.geolatb, lambda x: _at_centres(x, member, along))
 
     def height(self, member: Dataset, field: DataArray) -> DataArray | None:
         thickness = _thickness(member)
         if thickness is None or thickness.dims[-3] not in field.dims:
             return None
         height = -centres_of_layers(thickness, thickness.dims[-3])
-        surface = first_of(member, "ave_ssh", "sfc")
+        surface = first_of(member, "sfc")
         if surface is not None and factor_between(surface.attrs.get("units", "m"), "m") == 1:
             height = height + surface.fillna(0.0)
         return _at_faces(height, field)
@@ -74,7 +86,7 @@ class MOM6(Format):
 
     def temperature(self, member: Dataset) -> DataArray:
         theta = member["Temp"]
-        return in_situ(theta, member["Salt"], self.height(member, theta), is_conservative(theta))
+        return in_situ(theta, member["Salt"], self.height(member, theta), self.conservative)
 
     def eastward_current(self, member: Dataset) -> DataArray:
         return eastward(*self._currents(member))
@@ -122,8 +134,10 @@ def _at_faces(array: DataArray, field: DataArray) -> DataArray:
     return array
 
 
-def _at_centres(array: DataArray, member: Dataset) -> DataArray:
-    for faces in _faces_of(array):
+def _at_centres(
+    array: DataArray, member: Dataset, along: list[Hashable] | None = None
+) -> DataArray:
+    for faces in _faces_of(array) if along is None else along:
         cells = _CELLS[str(faces)]
         before = int(not _has_both_edges(array.sizes[faces], member.sizes[cells]))
         array = halfway(array, faces, cells, pad=(before, 0))

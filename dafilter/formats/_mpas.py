@@ -83,6 +83,9 @@ class MPAS(Format):
         is_derived = any(name.startswith("uReconstruct") for name in names)
         if is_derived and "u" in member.variables and "u" not in names:
             yield "MPAS goes on from u, the wind across the edges. Add it to `variables`."
+        for coupled, plain in (("theta_m", "theta"), ("rho_zz", "rho")):
+            if coupled in names and plain in member.variables and plain not in names:
+                yield f"With config_do_DAcycling, MPAS makes {coupled} afresh. Analyse {plain} instead."
 
     def pressure_of_air(self, member: Dataset) -> DataArray:
         if "pressure" in member.variables:

@@ -6,9 +6,10 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
+from dafilter._support.arguments import as_flag
 from dafilter._support.errors import InputError, listing
 from dafilter.formats._format import Format
-from dafilter.formats._sea_water import in_situ, is_conservative
+from dafilter.formats._sea_water import in_situ
 from dafilter.formats._staggering import (
     angle_of_rows,
     eastward,
@@ -27,20 +28,26 @@ _AT_POINT = {
     "v": r"v[nb]|voce|vo|vos|ssv(_m)?|vomecrty|v_ice|vv_[nb]|vb2_[ib_]+|vn_bf|vbb?_e|vtau(_b)?",
     "w": r"wn|woce|wo|vovecrtz|en|av[tm](_k)?|dissl",
 }
-_LEVELS = re.compile(r"nav_lev|z|depth[tuvw]?|olevel")
-_TEOS10 = -1  # a restart file's `neos`
+_LEVELS = re.compile(r"nav_lev|z|depth[tuvw]?|olevel|grid_[TUVW]_3D\w*")
 
 
 class NEMO(Format):
     """NEMO's restart and output files, whole or one for each processor, with mesh_mask.nc as `grid`.
 
     It derives `temperature`, which is that in situ, `eastward_current` and `northward_current`.
+
+    Args:
+        conservative: the model was run with TEOS-10, and not with EOS-80. Its files do not say, so this
+            is needed for `temperature`.
     """
 
     derived = ("temperature", "eastward_current", "northward_current")
 
+    def __init__(self, conservative: bool | None = None) -> None:
+        self.conservative = None if conservative is None else as_flag(conservative, "conservative")
+
     def recognises(self, member: Dataset) -> bool:
-        is_placed = not {"nav_lon", "glamt"}.isdisjoint(member.variables)
+        is_placed = not {"nav_lon", "nav_lon_grid_T", "glamt"}.isdisjoint(member.variables)
         return is_placed or "DOMAIN_position_first" in member.attrs
 
     def position(self, member: Dataset, field: DataArray) -> tuple[DataArray, DataArray] | None:
@@ -89,18 +96,15 @@ class NEMO(Format):
     def temperature(self, member: Dataset) -> DataArray:
         theta = _one_of(member, "tn", "toce", "thetao", "bigthetao", "votemper", "tb")
         salt = _one_of(member, "sn", "soce", "so", "vosaline", "sb")
-        if "neos" in member.variables:
-            conservative = int(member.neos) == _TEOS10
-        elif theta.attrs.keys() & {"standard_name", "long_name"}:
-            conservative = is_conservative(theta)
-        else:
+        # The output calls either kind a potential temperature.
+        if self.conservative is None:
             raise InputError(
-                f"The files do not say whether {theta.name} is a potential or a conservative "
-                f"temperature. Convert the observations, and compare them with {theta.name} itself."
+                f"The files do not say whether {theta.name} is a conservative temperature, as with "
+                'TEOS-10. Set format = { name = "nemo", conservative = true }, or false.'
             )
         height = self.height(member, theta)
         return in_situ(
-            theta, salt, -member[_levels_of(theta)] if height is None else height, conservative
+            theta, salt, -member[_levels_of(theta)] if height is None else height, self.conservative
         )
 
     def eastward_current(self, member: Dataset) -> DataArray:

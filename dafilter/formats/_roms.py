@@ -51,14 +51,21 @@ class ROMS(Format):
         if formula not in ("ocean_s_coordinate_g1", "ocean_s_coordinate_g2"):
             return super().height(member, field)
         surface = member.zeta.fillna(0.0) if "zeta" in member.variables else 0.0
-        terms = {"s": member[level], "C": member[stretching], "eta": surface, "depth": member.h}
-        return _moved(HEIGHTS[formula](terms | {"depth_c": member.hc}), field)
+        draft = abs(member.zice) if "zice" in member.variables else 0.0  # of an ice shelf
+        terms = {"s": member[level], "C": member[stretching], "eta": surface}
+        terms |= {"depth": member.h - draft, "depth_c": member.hc}
+        return _moved(HEIGHTS[formula](terms) - draft, field)
 
     def mask(self, member: Dataset, field: DataArray) -> DataArray | None:
         return first_of(member, f"mask_{_point_of(field)}")
 
     def record(self, member: Dataset) -> Mapping[str, int]:
-        return newest(first_of(member, "ocean_time", "scrum_time"))
+        record = newest(first_of(member, "ocean_time", "scrum_time"))
+        # A file for perfect restarts has several time levels, and counts the present ones from 1.
+        for dimension, index in (("two", "nstp"), ("three", "kstp")):
+            if index in member.variables:
+                record[dimension] = int(member[index].isel(record, missing_dims="ignore")) - 1
+        return record
 
     def temperature(self, member: Dataset) -> DataArray:
         theta = member["temp"]

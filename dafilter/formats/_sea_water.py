@@ -12,11 +12,6 @@ if TYPE_CHECKING:
 _ABSOLUTE_PER_PRACTICAL = 35.16504 / 35  # for sea water of the reference composition
 
 
-def is_conservative(temperature: DataArray) -> bool:
-    marks = (str(temperature.attrs.get(key, "")) for key in ("standard_name", "long_name"))
-    return "conservative" in " ".join(marks).lower()
-
-
 def in_situ(
     temperature: DataArray, salinity: DataArray, height: DataArray | None, conservative: bool
 ) -> DataArray:

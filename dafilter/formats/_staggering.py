@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -50,6 +50,17 @@ def angle_of_rows(lon: DataArray, lat: DataArray, dimension: Hashable) -> DataAr
     eastwards = y * np.cos(east) - x * np.sin(east)
     northwards = z * np.cos(north) - (x * np.cos(east) + y * np.sin(east)) * np.sin(north)
     return _bare(lon, np.arctan2(northwards, eastwards), list(lon.dims))
+
+
+def moved(
+    lon: DataArray, lat: DataArray, average: Callable[[DataArray], DataArray]
+) -> tuple[DataArray, DataArray]:
+    """The places that an `average` of neighbours gives. Taken in space, it holds at the seam."""
+    east, north = lon * (np.pi / 180), lat * (np.pi / 180)
+    points: Any = np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)
+    x, y, z = map(average, points)
+    degrees: Any = np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))
+    return degrees
 
 
 def eastward(along: DataArray, across: DataArray, angle: Any) -> DataArray:

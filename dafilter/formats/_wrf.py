@@ -88,9 +88,9 @@ class WRF(Format):
         return (member["P"].astype(float) + member["PB"]).assign_attrs(units="Pa")
 
     def potential_temperature(self, member: Dataset) -> DataArray:
-        dry = first_of(member, "T", "T_2")
-        if dry is not None:
-            return (dry.astype(float) + _BASE_THETA).assign_attrs(units="K")
+        # From version 4 the model goes on from THM, so after an analysis T may be out of date.
+        if first_of(member, "THM_2", "THM") is None:
+            return (_level_in_use(member, "T").astype(float) + _BASE_THETA).assign_attrs(units="K")
         theta = _level_in_use(member, "THM").astype(float) + _BASE_THETA
         if member.attrs.get("USE_THETA_M", 1):
             theta = theta / (1 + _VAPOUR_OVER_DRY * member["QVAPOR"])

@@ -134,7 +134,7 @@ def _unwrapped(longitudes: Any) -> Any:
     whole = start + (longitudes - start) % 360
     return (
         longitudes
-        if np.nanmax(longitudes) - np.nanmin(longitudes) <= np.nanmax(whole) - start + 1e-3
+        if np.nanmax(longitudes) - np.nanmin(longitudes) <= 1.1 * (np.nanmax(whole) - start) + 1e-3
         else whole
     )
 
@@ -143,10 +143,13 @@ def _observations(fields: xr.Dataset, name: str, shown: list[str], west: float, 
     """All that measure this field are projected onto the picture."""
     if not all(f"observation_{axis}" in fields for axis in shown):
         return
-    is_own = np.array(
-        [not own or name.startswith(f"{own}_") for own in fields.observed_field.values]
-    )
-    is_own = is_own.astype(bool) & (fields.observation_flag.values != Flag.WITHHELD)
+    # A field that is only derived, such as a temperature, is drawn on all that are analysed.
+    measured = fields.observed_field.values.astype(str)
+    others = [
+        x for x in np.unique(measured) if f"{x}_mean" in fields and not name.startswith(f"{x}_")
+    ]
+    is_own = ~np.isin(measured, others)
+    is_own &= ~np.isin(fields.observation_flag.values, (Flag.WITHHELD, Flag.UNMAPPED))
     x, y = (fields[f"observation_{axis}"].values for axis in shown)
     x = west + (x - west) % 360 if shown[0] == "lon" else x
     is_used = np.isin(fields.observation_flag.values, ASSIMILATED)
@@ -156,11 +159,11 @@ def _observations(fields: xr.Dataset, name: str, shown: list[str], west: float, 
 
 
 def maps_of(record: xr.Dataset, field: str) -> Figure:
-    """The mean, spread, increment and error; and a section through the largest increment."""
+    """The mean, spread, increment and error, as a map and a section through the largest increments."""
     grid, increment = from_dataset(record, [f"{field}_mean"]), record[f"{field}_increment"]
     cuts: list[Any] = [None]
     if grid.vertical and grid.vertical.name in grid.fields[0].axes:
-        cuts += _section_through(increment, grid)
+        cuts = _cuts_through(increment, grid) or cuts
     quantities = [name for name in ("mean", "spread", *_SIGNED) if f"{field}_{name}" in record]
     is_strip = (
         increment.ndim > 1 and increment.shape[-1] > 4 * increment.shape[-2] and len(cuts) == 1
@@ -173,8 +176,8 @@ def maps_of(record: xr.Dataset, field: str) -> Figure:
     return figure
 
 
-def _section_through(increment: xr.DataArray, grid: Grid) -> list[dict[str, Any]]:
-    """The row with the largest increments, if the field has levels over a surface."""
+def _cuts_through(increment: xr.DataArray, grid: Grid) -> list[dict[str, Any] | None]:
+    """The level and the row with the largest increments, if the field has levels over a surface."""
     across = _dimensions_across(grid)
     others = [d for d, size in increment.sizes.items() if size > 1 and d not in across]
     (field,) = grid.fields
@@ -186,10 +189,15 @@ def _section_through(increment: xr.DataArray, grid: Grid) -> list[dict[str, Any]
     axes = [increment.get_axis_num(d) for d in across]
     steps = [abs(np.nanmean(np.diff(north, axis=k))) if north.shape[k] > 1 else 0 for k in axes]
     row = across[int(np.argmax(np.array(steps)))]
-    largest = int((increment**2).sum([d for d in increment.dims if d != row]).values.argmax())
+    squares = increment**2
+    level, largest = (
+        int(squares.sum([d for d in squares.dims if d != kept]).values.argmax())
+        for kept in (others[0], row)
+    )
+    at_level = {str(others[0]): level} if squares.any() else None
     if len(across) > 1:
-        return [{row: largest}]
+        return [at_level, {row: largest}]
     # An unstructured mesh has no rows. A band of it has about as many cells as a row would.
     distances = abs(north.ravel() - north.ravel()[largest])
     band = np.argsort(distances)[: max(round(1.5 * len(distances) ** 0.5), 2)]
-    return [{row: band[np.argsort(_unwrapped(east.ravel()[band]))]}]
+    return [at_level, {row: band[np.argsort(_unwrapped(east.ravel()[band]))]}]

@@ -88,7 +88,8 @@ def _with_quality_marks(groups: Groups, names: list[str]) -> Groups:
             continue
         codes = np.unique(cf.known_numbers(marks.variables[name]))
         codes = codes[~np.isnan(codes)].astype(int)
-        meanings = " ".join("bad" if code > _WORST_QUALITY else "good" for code in codes)
+        # Only 0 is good in every converter, so the reader points out any other mark that it keeps.
+        meanings = " ".join("bad" if x > _WORST_QUALITY else str(x or "good") for x in codes)
         marks[name] = marks[name].assign_attrs(flag_values=codes, flag_meanings=meanings)
         values[name] = values[name].assign_attrs(ancillary_variables=f"/PreQC/{name}")
     return groups | {"ObsValue": values, "PreQC": marks}

@@ -159,9 +159,14 @@ def test_an_ioda_file_needs_only_its_kinds(analysed):
 
 
 def test_an_analysis_that_wrf_would_ignore_is_pointed_out(analysed):
-    write_members(lambda shift: wrf(shift).assign(THM=lambda x: x["T"]))
-    write_case("T", table(lon=12, lat=42, height=600))
+    def moist(shift):
+        theta = wrf(shift)["T"] + 301  # as after an analysis, which leaves T out of date
+        return wrf(shift).assign(THM=theta * (1 + 0.016084) - 300, QVAPOR=0.01 + 0 * theta)
+
+    write_members(moist)
+    write_case("T", table("potential_temperature", lon=12, lat=42, height=600))
     assert "WRF goes on from THM, and not from T" in analysed()
+    assert_allclose(record().forecast, 303.4, atol=1e-3)
 
 
 def test_a_variable_that_a_derived_field_lacks_is_named(analysed):
@@ -260,6 +265,21 @@ def test_a_surface_reading_meets_the_top_level_however_low_the_sea_stands(analys
     assert_allclose(record().forecast, np.mean([roms(x).temp[0, -1, 2, 2] for x in SHIFTS]))
 
 
+def test_a_perfect_restart_of_roms_is_read_at_its_present_time_levels(analysed):
+    def member(shift):
+        usual = roms(shift)
+        temp = xr.concat([usual.temp - 3, usual.temp], "two").transpose("ocean_time", ...)
+        zeta = xr.concat([usual.zeta + 50, usual.zeta + 50, usual.zeta], "three")
+        indices = {"nstp": ("ocean_time", [2, 1]), "kstp": ("ocean_time", [3, 1])}
+        return usual.assign(temp=temp, zeta=zeta.transpose("ocean_time", ...), **indices)
+
+    write_members(member)
+    (lon,), (lat,) = turned_grid(np.array([2]), np.array([2]))
+    write_case("temp", table(lon=lon, lat=lat, depth=250))
+    assert analysed() == ""
+    assert_allclose(record().forecast, 17.5)
+
+
 def nemo(shift):
     """A restart file and its mesh. Every field is its own longitude, plus a tenth of the depth."""
     depths = np.array([5.0, 15, 40])[:, None, None]
@@ -307,7 +327,10 @@ def test_nemos_velocities_lie_half_a_cell_from_its_tracers(analysed):
     assert analysed() == ""
     assert_allclose(record().forecast, 13.2, atol=1e-3)
     write_case("tn", table("temperature", lon=12, lat=42, depth=10), prior='grid = "mesh_mask.nc"')
-    assert "needs 'sn' for its temperature" in analysed()
+    write_members(lambda shift: nemo(shift)[0].assign(sn=lambda x: 35 + 0 * x.tn))
+    assert "whether tn is a conservative temperature" in analysed()
+    assert analysed("--set", "prior.format={ name = 'nemo', conservative = true }") == ""
+    assert_allclose(record().forecast, gsw.t_from_CT(35, 13, 10), atol=1e-3)
 
 
 @pytest.mark.parametrize("halo", [0, 1])
@@ -371,6 +394,19 @@ def test_mom6s_layers_lie_where_each_members_thicknesses_put_them(analysed, face
     assert_allclose(record().forecast, [np.mean(members)] * 2 + [13.2] * 2)
     assert_allclose(record().predicted_spread[0], np.std(members + 0.01 * SHIFTS, ddof=1))
     assert_array_equal(xr.load_dataset("out/m0.nc").Temp[..., 0], 0)
+
+
+def test_mom6s_faces_lie_between_the_corners_of_its_geometry_file(analysed):
+    write_members(mom6)
+    corners = np.meshgrid(np.arange(9.5, 16) + 167, np.arange(39.5, 45))  # across the date line
+    places = {"geolon": LON + 167, "geolat": LAT}
+    grid = {name: (("lath", "lonh"), x) for name, x in places.items()}
+    grid["geolonb"] = ("latq", "lonq"), (corners[0] + 180) % 360 - 180
+    grid["geolatb"] = ("latq", "lonq"), corners[1]
+    xr.Dataset(grid).to_netcdf("ocean_geometry.nc")
+    write_case("u", table(lon=180.2, lat=42, depth=100), prior='grid = "ocean_geometry.nc"')
+    assert analysed() == ""
+    assert_allclose(record().forecast, 13.2, atol=1e-3)
 
 
 def test_the_files_of_fmss_processors_are_joined(analysed):
