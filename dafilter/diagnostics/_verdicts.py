@@ -95,9 +95,11 @@ def _causes(result: xr.Dataset, scored_part: xr.Dataset) -> Iterator[Verdict]:
     # A few wild readings look like too little spread, but more spread would only follow them further.
     strays = strays_in(scored_part)
     note = stray_readings(scored_part, strays)
-    if note is not None:
+    is_too_small = cause.kind.endswith("too-small")
+    # Where all the innovations are too large, a few reach as far as a stray does by chance.
+    if note is not None and (strays.share_of_excess > 0.25 or not is_too_small):
         yield note
-    if strays.share_of_excess < 0.5 or not cause.kind.endswith("too-small"):
+    if strays.share_of_excess < 0.5 or not is_too_small:
         yield cause
 
 

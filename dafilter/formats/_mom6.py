@@ -85,13 +85,16 @@ class MOM6(Format):
         return (int(count) if count else None, places) if places else None
 
     def temperature(self, member: Dataset) -> DataArray:
+        """What a thermometer reads in a `member`."""
         theta = member["Temp"]
         return in_situ(theta, member["Salt"], self.height(member, theta), self.conservative)
 
     def eastward_current(self, member: Dataset) -> DataArray:
+        """Of a `member`, at the cells' centres."""
         return eastward(*self._currents(member))
 
     def northward_current(self, member: Dataset) -> DataArray:
+        """Of a `member`, at the cells' centres."""
         return northward(*self._currents(member))
 
     def _currents(self, member: Dataset) -> tuple[DataArray, DataArray, DataArray | float]:

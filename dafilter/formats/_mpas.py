@@ -88,6 +88,7 @@ class MPAS(Format):
                 yield f"With config_do_DAcycling, MPAS makes {coupled} afresh. Analyse {plain} instead."
 
     def pressure_of_air(self, member: Dataset) -> DataArray:
+        """In Pa, of a `member`."""
         if "pressure" in member.variables:
             pressure = member.pressure.astype(float)
         elif {"pressure_p", "pressure_base"} <= member.variables.keys():
@@ -98,16 +99,20 @@ class MPAS(Format):
         return pressure.assign_attrs(units="Pa")
 
     def temperature(self, member: Dataset) -> DataArray:
+        """What a thermometer reads in a `member`."""
         exner = (self.pressure_of_air(member) / 1e5) ** _KAPPA
         return (member["theta"] * exner).assign_attrs(units="K")
 
     def specific_humidity(self, member: Dataset) -> DataArray:
+        """From a `member`'s mixing ratio, in kg/kg."""
         return (member["qv"] / (1 + member["qv"])).assign_attrs(units="kg kg-1")
 
     def eastward_wind(self, member: Dataset) -> DataArray:
+        """Of a `member`, at the cells' centres."""
         return member["uReconstructZonal"].assign_attrs(units="m s-1")
 
     def northward_wind(self, member: Dataset) -> DataArray:
+        """Of a `member`, at the cells' centres."""
         return member["uReconstructMeridional"].assign_attrs(units="m s-1")
 
 

@@ -94,6 +94,7 @@ class NEMO(Format):
             )
 
     def temperature(self, member: Dataset) -> DataArray:
+        """What a thermometer reads in a `member`."""
         theta = _one_of(member, "tn", "toce", "thetao", "bigthetao", "votemper", "tb")
         salt = _one_of(member, "sn", "soce", "so", "vosaline", "sb")
         # The output calls either kind a potential temperature.
@@ -108,9 +109,11 @@ class NEMO(Format):
         )
 
     def eastward_current(self, member: Dataset) -> DataArray:
+        """Of a `member`, at the cells' centres."""
         return eastward(*_currents(member))
 
     def northward_current(self, member: Dataset) -> DataArray:
+        """Of a `member`, at the cells' centres."""
         return northward(*_currents(member))
 
 

@@ -68,13 +68,16 @@ class ROMS(Format):
         return record
 
     def temperature(self, member: Dataset) -> DataArray:
+        """What a thermometer reads in a `member`."""
         theta = member["temp"]
         return in_situ(theta, member["salt"], self.height(member, theta), conservative=False)
 
     def eastward_current(self, member: Dataset) -> DataArray:
+        """Of a `member`, at the cells' centres."""
         return eastward(*_currents(member))
 
     def northward_current(self, member: Dataset) -> DataArray:
+        """Of a `member`, at the cells' centres."""
         return northward(*_currents(member))
 
 

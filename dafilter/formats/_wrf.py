@@ -85,9 +85,11 @@ class WRF(Format):
                 yield f"WRF goes on from {used}, and not from {name}. Add it to `variables`."
 
     def pressure_of_air(self, member: Dataset) -> DataArray:
+        """In Pa, of a `member`."""
         return (member["P"].astype(float) + member["PB"]).assign_attrs(units="Pa")
 
     def potential_temperature(self, member: Dataset) -> DataArray:
+        """Of a `member`'s dry air, in K."""
         # From version 4 the model goes on from THM, so after an analysis T may be out of date.
         if first_of(member, "THM_2", "THM") is None:
             return (_level_in_use(member, "T").astype(float) + _BASE_THETA).assign_attrs(units="K")
@@ -97,22 +99,28 @@ class WRF(Format):
         return theta.assign_attrs(units="K")
 
     def temperature(self, member: Dataset) -> DataArray:
+        """What a thermometer reads in a `member`."""
         exner = (self.pressure_of_air(member) / 1e5) ** _KAPPA
         return (self.potential_temperature(member) * exner).assign_attrs(units="K")
 
     def specific_humidity(self, member: Dataset) -> DataArray:
+        """From a `member`'s mixing ratio, in kg/kg."""
         return (member["QVAPOR"] / (1 + member["QVAPOR"])).assign_attrs(units="kg kg-1")
 
     def eastward_wind(self, member: Dataset) -> DataArray:
+        """Of a `member`, at the cells' centres."""
         return eastward(*_winds(member), _angle(member))
 
     def northward_wind(self, member: Dataset) -> DataArray:
+        """Of a `member`, at the cells' centres."""
         return northward(*_winds(member), _angle(member))
 
     def eastward_wind_10m(self, member: Dataset) -> DataArray:
+        """Of a `member`, 10 m above the ground."""
         return eastward(member["U10"], member["V10"], _angle(member))
 
     def northward_wind_10m(self, member: Dataset) -> DataArray:
+        """Of a `member`, 10 m above the ground."""
         return northward(member["U10"], member["V10"], _angle(member))
 
 

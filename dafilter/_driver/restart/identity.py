@@ -79,6 +79,9 @@ def require_same(stored: Any, now: Any, source: object) -> None:
     key = "filter.localisation"
     if "stepping" not in before and before.get(key) is None and after.get(key) in ("auto", "none"):
         before.pop(key, None)
+    # The case's keys decide a smooth prior, whose last bits differ from one processor to another.
+    if "prior.length" in before and "prior.length" in after:
+        before.pop("prior.checksum", None)
     # A key that only one side has was added by a later release, so it counts as no change.
     changes = [
         _difference(key, before[key], after[key])
