@@ -124,10 +124,10 @@ def _learned_by_distance(prior: Ensemble, likelihood: Likelihood, space: Space) 
     tuning = constants.TUNING
     geometry = geometry_of(space)
     fit = _fitted(prior, geometry.pairs, _BY_DISTANCE)
-    entries = _learned_by_level(prior, space)
+    by_level = _fitted_by_level(prior, space)
     residuals = np.ascontiguousarray(likelihood.residuals(prior.members)[0])
     cycles = int(prior.memory.get(_CYCLES, 0))
-    vertical = float(entries.get(VERTICAL, np.inf))
+    vertical = np.inf if by_level is None else by_level.half_width(by_level.best)
     level = sum(float(prior.memory.get(key, 0.0)) for key in _LEVELS)
     n, d = prior.members.shape
 
@@ -148,10 +148,18 @@ def _learned_by_distance(prior: Ensemble, likelihood: Likelihood, space: Space) 
     log_prior = -0.5 * ((places - fit.best) / 2) ** 2  # about the fit, to within one rung
     place = float(normalised(evidence + log_prior)[0] @ places)
 
+    entries = {}
     variance, entries[_SQUARE] = _forecast_variance(prior, residuals)
     doublings = math.log2(_conversion(variance, level, geometry.dimensions, cycles))
     doublings -= float(prior.memory.get(NARROWING, 0.0))
     half_width = fit.half_width(round(place + _CANDIDATES_IN_A_DOUBLING * doublings))
+
+    if by_level is not None:
+        doublings = math.log2(_conversion(variance, level, 1, cycles))
+        vertical = by_level.half_width(round(by_level.best + _CANDIDATES_IN_A_DOUBLING * doublings))
+        entries[_BY_LEVEL] = by_level.table
+    if space.vertical:
+        entries[VERTICAL] = np.array(vertical)
 
     limit = float(prior.memory.get(_LIMIT, np.inf))
     if d >= n and _is_due(prior):
@@ -196,14 +204,11 @@ def _forecast_variance(prior: Ensemble, residuals: Array) -> tuple[float, Array]
     return max(variance, float(mean) * (1 - tuning.significance * chance) - 1), np.array(mean)
 
 
-def _learned_by_level(prior: Ensemble, space: Space) -> dict[str, Array]:
+def _fitted_by_level(prior: Ensemble, space: Space) -> _Fit | None:
     if not space.vertical:
-        return {}
+        return None
     pairs = geometry_of(space).vertical_pairs
-    if not len(pairs.distances):
-        return {VERTICAL: np.array(np.inf)}
-    fit = _fitted(prior, pairs, _BY_LEVEL)
-    return {VERTICAL: np.array(fit.half_width(fit.best)), _BY_LEVEL: fit.table}
+    return _fitted(prior, pairs, _BY_LEVEL) if len(pairs.distances) else None
 
 
 @jit
