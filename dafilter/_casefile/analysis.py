@@ -41,7 +41,6 @@ from dafilter._support.errors import (
     require_known,
 )
 from dafilter._support.labels import plain
-from dafilter._support.patterns import paths_matching
 from dafilter.formats import Format
 from dafilter.observations import read_ensemble
 from dafilter.observations._readers import cf, files
@@ -158,7 +157,7 @@ def analyse_case(
     output.restore()  # first, since `learned` may be that very analysis
     prior = case.prior
     matches = [files_matching(pattern, folder) for pattern in as_list(prior.file)]
-    grids = [paths_matching(name, folder) or [folder / name] for name in as_list(prior.grid)]
+    grids = [files_matching(name, folder) for name in as_list(prior.grid)]
     earlier = None if prior.learned is None else learned_in(folder / prior.learned)
     tables = [table for table in case.observations if _is_there(table, folder)]
     predictions = [files_matching(x.predicted, folder) if x.predicted else [] for x in tables]

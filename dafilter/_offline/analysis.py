@@ -18,7 +18,7 @@ from dafilter._driver.batch import Batch, joined
 from dafilter._driver.loop import one_cycle
 from dafilter._driver.placing import placed
 from dafilter._driver.schedule import Part, Window, schedule
-from dafilter._geometry.grid import is_blank
+from dafilter._geometry.grid import Grid, is_blank
 from dafilter._numerics.computing import computing
 from dafilter._offline.sensors import Predicted, Source, as_one
 from dafilter._offline.tile_update import Summary, TileUpdate, common_mask
@@ -71,6 +71,7 @@ class Plan(ABC):
     ) -> None:
         self.source = source
         self.kinds = kinds
+        _warn_of_unplaced(source.grid)
         self._partial = np.zeros(len(source.grid.fields), int)
         self.step = step
         self.seed = whole_seed(seed)
@@ -126,6 +127,19 @@ class Plan(ABC):
         return TileUpdate(
             tile.part_of(grid), tile.fields, corners, source.labels, gaps, source.totals
         )
+
+
+def _warn_of_unplaced(grid: Grid) -> None:
+    """A tool that cuts out a region may leave a staggered field's coordinates at 0."""
+    for field in grid.fields if grid.on_earth else ():
+        lon, lat = grid.horizontal_axes(field)
+        if lon.size > 1 and not (np.ptp(lon) or np.ptp(lat)):
+            warnings.warn(
+                f"All cells of {field.name} lie at longitude {lon.flat[0]:g} and latitude "
+                f"{lat.flat[0]:g}. If that is not so, name their `coordinates`, or mend the files.",
+                DafilterWarning,
+                stacklevel=3,
+            )
 
 
 def batch_of(series: Observations) -> Batch:

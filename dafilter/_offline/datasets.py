@@ -89,7 +89,7 @@ def analyse(
     from dafilter._offline.decoding import as_analysed, forget_store
     from dafilter._offline.fields import Fields, labels_of
     from dafilter._offline.meeting import Meeting, requests_for, settled_vertical
-    from dafilter._offline.members import InDataset
+    from dafilter._offline.members import InDataset, common_record
     from dafilter._offline.record import inferred_of, is_record, learned_in, write_record
     from dafilter._offline.view import View, recognised
 
@@ -120,6 +120,10 @@ def analyse(
     elif all(map(_is_on_earth, all_series)):
         with members.opened(0) as first:
             members = members._replace(view=view._replace(format=recognised(first.known)))
+    if type(members.view.format) is not Format and (
+        format or any(x.predicted is None for x in requests)
+    ):
+        members = members._replace(view=members.view._replace(select=common_record(members)))
     with members.opened(0) as first:
         vertical = settled_vertical(first, names, all_series, step)
         inferred = inferred_of(first, names)
@@ -144,9 +148,7 @@ def analyse(
         plan.warn_of_partial_cells()
     analysed = {}
     for name, old, values in zip(names, source.arrays, fields, strict=True):
-        new = xr.Variable(old.dims, values)
-        if name in source.masks:
-            new = new.where(~source.masks[name], source.unmasked[name])
+        new = source.whole(name, xr.Variable(old.dims, values))
         analysed[name] = as_analysed(ensemble.variables[name], new)
     result = ensemble.copy().assign(analysed)
     forget_store(result)

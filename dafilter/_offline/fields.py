@@ -40,23 +40,25 @@ class Fields:
     Attributes:
         arrays: its fields, with the members first.
         masks: the cells that only the format has masked, by field.
-        unmasked: those fields as they were given.
+        unmasked: the fields as they were given, with all their records.
     """
 
     def __init__(
         self, members: InDataset, vertical: str | None, description: Mapping[str, Any]
     ) -> None:
         ensemble, along, names, view, self.labels = members
+        self._record = view.select
         check_source(ensemble, along, names)
         self.gaps = [_gap_of(ensemble.variables[name]) for name in names]
         ensemble = with_plain_numbers(ensemble, along, names)
         check_agreement(ensemble, along, names, self.labels)
         self.masks = _masks_of(members)
-        self.unmasked = {name: ensemble.variables[name] for name in self.masks}
+        self.unmasked = {name: ensemble.variables[name] for name in names}
         if self.masks:
             masked = {name: self.unmasked[name].where(~x) for name, x in self.masks.items()}
             ensemble = ensemble.assign(masked)
-        self.arrays = [ensemble.variables[name].transpose(along, ...) for name in names]
+        analysed = ensemble.isel(view.select)
+        self.arrays = [analysed.variables[name].transpose(along, ...) for name in names]
         with members._replace(ensemble=ensemble).opened(0) as first:
             self.model = model_of(placed(first, names, vertical), names, description)
         self.grid = from_dataset(self.model.grid, names).with_surface()  # type: ignore[arg-type]
@@ -65,6 +67,16 @@ class Fields:
         self.is_lazy = any(x.chunks for x in self.arrays)
         self._tiles = tiles_of(self.grid, len(self.labels), [x.chunksizes for x in self.arrays])
         self._blocks = self._cut() if self.is_lazy else None
+
+    def whole(self, name: str, analysed: xr.Variable) -> xr.Variable:
+        """The field with all that was left out of its analysis."""
+        given = self.unmasked[name]
+        if name in self.masks:
+            analysed = analysed.where(~self.masks[name], given)
+        for dimension in self._record.keys() & set(given.dims):
+            is_analysed = np.arange(given.sizes[dimension]) == self._record[dimension]
+            analysed = analysed.where(type(given)(dimension, is_analysed), given)
+        return analysed
 
     def values_at(self, cells: Cells) -> Any:
         """(N, cells). Dask reads all the tiles that hold any in one computation."""

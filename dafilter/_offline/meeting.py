@@ -235,8 +235,9 @@ class Meeting(NamedTuple):
             assert series.positions is not None
             example = ", ".join(f"{x:g}" for x in series.positions[flags.argmin()])
             raise NothingObservedError(
-                f"Every sensor lies outside the grid, the first at {example}. Check the units, and the "
-                f"order of the coordinates: {listing(self.source.grid.position_axes)}."
+                f"Every sensor lies outside the grid, the first at {example}. Check the units, in "
+                "which a pressure is in Pa unless it says otherwise; and the order of the "
+                f"coordinates: {listing(self.source.grid.position_axes)}."
             )
         return _with_table(series, operator)
 

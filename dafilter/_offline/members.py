@@ -58,6 +58,14 @@ class InDataset(NamedTuple):
         )
 
 
+def common_record(members: InDataset) -> dict[str, int]:
+    """The one that the format has the model go on from."""
+    first, *others = of_each(members, Member.formats_record, None)
+    if any(record != first for record in others):
+        raise InputError("The members go on from different records. Select each one's own first.")
+    return first
+
+
 class InFiles(NamedTuple):
     """Paths are as the user gave them, from `home`.
 

@@ -136,10 +136,10 @@ def _currents(member: Dataset) -> tuple[DataArray, DataArray, DataArray]:
     """At the T points, with the angle of the rows. A cell's u lies east of it, and its v north."""
     u = _one_of(member, "un", "uoce", "uo", "vozocrtx", "ub").fillna(0.0)
     v = _one_of(member, "vn", "voce", "vo", "vomecrty", "vb").fillna(0.0)
-    along = halfway(u, "x", "x", pad=(1, 0))
-    across = along.copy(data=halfway(v, "y", "y", pad=(1, 0)).values)
-    if "depthu" in along.dims:
-        levels = "deptht" if "deptht" in member.dims else "z"
-        along, across = along.rename(depthu=levels), across.rename(depthu=levels)
+    rows, columns = u.dims[-2:]  # from version 5, each grid has its own names for them
+    along = halfway(u, columns, columns, pad=(1, 0))
+    along = renamed(along, "depthu", "deptht" if "deptht" in member.dims else "z")
+    across = along.copy(data=halfway(v, v.dims[-2], rows, pad=(1, 0)).values)
     lon, lat = _one_of(member, "glamt", "nav_lon"), _one_of(member, "gphit", "nav_lat")
-    return along, across, angle_of_rows(lon, lat, "x")
+    angle = angle_of_rows(lon, lat, lon.dims[-1])
+    return along, across, renamed(renamed(angle, lon.dims[-1], columns), lon.dims[-2], rows)

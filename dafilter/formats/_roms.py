@@ -41,7 +41,7 @@ class ROMS(Format):
 
     def height(self, member: Dataset, field: DataArray) -> DataArray | None:
         level = next((str(x) for x in field.dims if x in ("s_rho", "s_w")), "")
-        stretching = "Cs_r" if level == "s_rho" else "Cs_w"
+        stretching = "Cs_w" if level == "s_w" else "Cs_rho" if "Cs_rho" in member else "Cs_r"
         if not {level, stretching, "h", "hc"} <= member.variables.keys():
             return None
         # A file's standard_name may be stale, so the model's own switch comes first.
@@ -57,7 +57,10 @@ class ROMS(Format):
         return _moved(HEIGHTS[formula](terms) - draft, field)
 
     def mask(self, member: Dataset, field: DataArray) -> DataArray | None:
-        return first_of(member, f"mask_{_point_of(field)}")
+        own = first_of(member, f"mask_{_point_of(field)}")
+        if own is not None or "mask_rho" not in member.variables:
+            return own
+        return _moved(member.mask_rho, field) == 1
 
     def record(self, member: Dataset) -> Mapping[str, int]:
         record = newest(first_of(member, "ocean_time", "scrum_time"))
@@ -93,18 +96,24 @@ def _point_of(field: DataArray) -> str:
 
 def _moved(array: DataArray, field: DataArray) -> DataArray:
     """From the ρ points to the field's."""
-    for axis in ("xi", "eta"):
-        own = next((x for x in field.dims if str(x).startswith(f"{axis}_")), f"{axis}_rho")
-        is_shorter = field.sizes.get(own, 0) == array.sizes[f"{axis}_rho"] - 1
-        array = (halfway if is_shorter else renamed)(array, f"{axis}_rho", own)
+    point = _point_of(field)
+    for axis, points in (("xi", ("u", "psi")), ("eta", ("v", "psi"))):
+        rho = f"{axis}_rho"
+        own = next((x for x in field.dims if str(x).startswith(f"{axis}_")), rho)
+        if point in points:  # a part of a grid may have as many faces as cells
+            array = halfway(array, rho, own, pad=(0, field.sizes[own] - array.sizes[rho] + 1))
+        else:
+            array = renamed(array, rho, own)
     return array
 
 
 def _currents(member: Dataset) -> tuple[DataArray, DataArray, DataArray]:
     """At the ρ points, with the angle of the rows. Nothing flows through a coast."""
     u, v = member["u"].fillna(0.0), member["v"].fillna(0.0)
-    along = renamed(halfway(u, "xi_u", "xi_rho", pad=(1, 1)), "eta_u", "eta_rho")
-    across = renamed(halfway(v, "eta_v", "eta_rho", pad=(1, 1)), "xi_v", "xi_rho")
+    sizes = member.sizes
+    along = halfway(u, "xi_u", "xi_rho", pad=(1, sizes["xi_rho"] - sizes["xi_u"]))
+    across = halfway(v, "eta_v", "eta_rho", pad=(1, sizes["eta_rho"] - sizes["eta_v"]))
+    along, across = renamed(along, "eta_u", "eta_rho"), renamed(across, "xi_v", "xi_rho")
     if "angle" in member.variables:
         return along, across, member["angle"]
     return along, across, angle_of_rows(member["lon_rho"], member["lat_rho"], "xi_rho")

@@ -2,6 +2,8 @@
 
 import dataclasses
 import re
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -36,6 +38,8 @@ def from_ioda(groups: Groups, options: Options, has_law: bool) -> Content:
     if not all(values.sizes.values()):
         raise NothingObservedError("The file has no locations. Give one that has some.")
     asked = as_list(options.columns or options.value) or list(map(str, values.data_vars))
+    if options.time is None and "datetime" in groups["MetaData"]:  # as text, in older files
+        options = dataclasses.replace(options, time="MetaData/datetime")
     columns = [f"ObsValue/{name}" if name in values.variables else name for name in asked]
     names = [bare(str(column)) for column in columns]
     options = dataclasses.replace(options, columns=columns, value=None)
@@ -47,7 +51,8 @@ def from_ioda(groups: Groups, options: Options, has_law: bool) -> Content:
     if options.position != FOUND or not {"longitude", "latitude"} <= about.variables.keys():
         return netcdf.from_groups(groups, options)
 
-    kinds, levels, numbers = _levels_in(about)
+    # Some converters keep a sonde's pressure among its values.
+    kinds, levels, numbers = _levels_in({**values.variables, **about.variables})
     dimensions = about.variables["longitude"].dims
     about = about.assign(level=(dimensions, levels), kind_of_level=(dimensions, numbers))
     axes = [f"MetaData/{name}" for name in ("longitude", "latitude", "level", "kind_of_level")]
@@ -63,8 +68,11 @@ def from_ioda(groups: Groups, options: Options, has_law: bool) -> Content:
     positions[[not kind.column for kind in of_sensors], 2] = np.nan
     has_levels = not np.isnan(positions[:, 2]).all()
     labels = {"positions": positions[:, : 2 + has_levels], "axes": (), "is_on_earth": True}
-    if set(of_sensors) != {LevelKind()}:
+    first, *others = set(of_sensors)
+    if others or first.units == SURFACE:
         labels["level_kinds"] = of_sensors
+    elif first.column:
+        labels["levels"] = first.units, NAMED_LEVELS[first.column][1]
     return content._replace(
         names=[name.partition(" MetaData/kind_of_level")[0] for name in content.names],
         labels=content.labels | labels,
@@ -95,18 +103,20 @@ def _with_quality_marks(groups: Groups, names: list[str]) -> Groups:
     return groups | {"ObsValue": values, "PreQC": marks}
 
 
-def _levels_in(about: xr.Dataset) -> tuple[list[LevelKind], np.ndarray, np.ndarray]:
+def _levels_in(
+    variables: Mapping[Any, xr.Variable],
+) -> tuple[list[LevelKind], np.ndarray, np.ndarray]:
     """The kinds of level, of which the first is none; each location's level; and its kind's number."""
-    shape = about.variables["longitude"].shape
+    shape = variables["longitude"].shape
     kinds = [LevelKind()]
     levels, numbers = np.zeros(shape), np.zeros(shape)
     for name, column in _LEVELS.items():
-        if name not in about.variables or about.variables[name].shape != shape:
+        if name not in variables or variables[name].shape != shape:
             continue
-        own = cf.known_numbers(about.variables[name])
+        own = cf.known_numbers(variables[name])
         is_first = (numbers == 0) & ~np.isnan(own)
         levels[is_first] = own[is_first]
         numbers[is_first] = len(kinds)
-        units = str(cf.attribute(about.variables[name], "units")) or NAMED_LEVELS[column][0]
+        units = str(cf.attribute(variables[name], "units")) or NAMED_LEVELS[column][0]
         kinds.append(LevelKind(column, units))
     return kinds, levels, numbers

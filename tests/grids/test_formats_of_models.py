@@ -257,6 +257,41 @@ def test_roms_levels_follow_each_members_surface_and_its_newest_record_is_analys
     assert (after != before)[0, ..., 1:].all()
 
 
+def test_a_dataset_of_roms_has_only_its_newest_record_and_its_sea_changed():
+    ensemble = xr.concat(
+        [roms(x) for x in SHIFTS],
+        "member",
+        data_vars=["temp", "zeta"],
+        coords="minimal",
+        compat="override",
+    )
+    (lon,), (lat,) = turned_grid(np.array([2]), np.array([2]))
+    seen = da.Observations([0], [[19.5]], error=Gaussian(1.0), positions=[[lon[0], lat[0], 250]])
+    result = da.analyse(ensemble, seen, LETKF(localisation="none"), variables="temp", format="roms")
+    change = (result.temp - ensemble.temp).mean("member")
+    assert_allclose(change[0, ..., 1:], 1, atol=0.02)
+    assert_array_equal(change[0, ..., 0], 0)
+    assert_array_equal(change[1], 0)
+
+
+def test_a_part_of_a_roms_grid_with_crocos_names_has_its_currents_and_their_coast(analysed):
+    def member(shift):
+        part = roms(shift).isel(xi_rho=slice(5), xi_v=slice(5), eta_rho=slice(4), eta_u=slice(4))
+        return part.rename(Cs_r="Cs_rho")
+
+    write_members(member)
+    (lon,), (lat,) = turned_grid(np.array([2, 0.6]), np.array([2]))
+    east = table("eastward_current", lon=lon[0], lat=lat[0], depth=250, y=1)
+    write_case("u", east, table("u", "u.csv", lon=lon, lat=lat, depth=250, y=[2, 3]))
+    assert analysed() == ""
+    assert_allclose(record().forecast, [-0.25 * np.cos(TURN), -0.25, np.nan], atol=1e-3)
+    write_members(
+        lambda shift: member(shift).assign(lon_u=lambda x: 0 * x.lon_u, lat_u=lambda x: 0 * x.lat_u)
+    )
+    write_case("u", east)
+    assert "All cells of u lie at longitude 0 and latitude 0" in analysed()
+
+
 def test_a_surface_reading_meets_the_top_level_however_low_the_sea_stands(analysed):
     write_members(lambda shift: roms(shift).assign(zeta=lambda x: x.zeta - 60))
     (lon,), (lat,) = turned_grid(np.array([2]), np.array([2]))
