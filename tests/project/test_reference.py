@@ -102,6 +102,8 @@ def test_public_names_reach_a_worker_by_pickle():
 @pytest.mark.parametrize("script", sorted(ROOT.glob("docs/gallery/*.py")), ids=lambda x: x.stem)
 def test_a_study_of_the_gallery(script, tmp_path, monkeypatch):
     """Each asserts its own result."""
+    if script.stem == "veros_channel":
+        pytest.skip("It needs Veros, and ten minutes. `python veros_channel.py` checks it.")
     monkeypatch.chdir(tmp_path)
     pyplot.switch_backend("agg")
     runpy.run_path(script, run_name="__main__")

@@ -108,7 +108,6 @@ def ways_to_try(key):
     return (False, True)[: len(CHANGES[key])]
 
 
-@pytest.mark.slow
 def test_no_key_is_ignored(trials):
     assert all(trials.before(kind, None)[0] is not None for kind in CASES)
     verdicts = {
