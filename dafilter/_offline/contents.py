@@ -27,9 +27,10 @@ from dafilter._support.netcdf_access import NETCDF_LOCK
 
 _GROUP = "files"
 _RELEASED_SUMMARIES = ("mean", "spread", "increment", "forecast_spread")
-_RELEASED_KEYS = (
+_OUR_KEYS = (
     *("Conventions", "title", "history", "coordinates", "dafilter_format"),
     *("kind", "fields", "members", "seed", "settings"),
+    *("model_format", "analysis_time", "record", "totals"),
 )
 _STORE_MARKS = ("zarr.json", ".zgroup")
 _FILE_OF_STORE = re.compile(r"zarr\.json|\.z(group|array|attrs|metadata)|c?[\d.]*")
@@ -76,7 +77,7 @@ def _unlike_a_release(record: Path) -> list[str]:
             is_diagnostic = variable.dimensions[:1] in ((), ("obs",))
             if name not in expected and not (is_diagnostic and "long_name" in variable.ncattrs()):
                 edits.append(f"the variable {name}")
-        edits += [f"the attribute {key}" for key in file.ncattrs() if key not in _RELEASED_KEYS]
+        edits += [f"the attribute {key}" for key in file.ncattrs() if key not in _OUR_KEYS]
     return edits
 
 

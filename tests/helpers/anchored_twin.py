@@ -397,7 +397,7 @@ def cells_of(points, weights, fewest):
 
     def cut(cell):
         own = weights[cell]
-        if not own.any() or effective_size(own) < 2 * fewest:
+        if not own.any() or effective_size(own) < 1.999999 * fewest:  # a tie is cut
             return [cell]
         anomalies = points[cell] - own @ points[cell] / own.sum()
         kept = own @ anomalies**2 / whole

@@ -29,6 +29,7 @@ def test_they_are_used_in_one_place_each():
         "compiled.py",
         "groups.py",
         "intrinsics.py",
+        "lazy.py",
         "netcdf_access.py",
         "numba_internals.py",
         "quick_compiler.py",

@@ -23,6 +23,7 @@ from dafilter._support.settings import constructor_arguments
 WITHOUT_EFFECT = {
     (".*", "description"): "It is for the reader.",
     (".*", r".*\.duplicates"): "It acts on rows that repeat each other, and these files have none.",
+    ("analyse", "observations.optional"): "It acts when there are none, as it does when helped.",
     ("calibrate.*", "calibration.failures"): "It acts when runs fail, and these do not.",
     ("calibrate.*", r"model\.(units|positions|log_transform)"): "The model is the same for a run.",
     ("calibrate a simulator|analyse", r"observations\.(time|time_zone|date_format)"): (

@@ -150,7 +150,8 @@ def cells_of(points: Array, weights: Array, fewest: float) -> Cells:
             total += weights[i]
             squares += weights[i] ** 2
         middle = first
-        if total**2 >= 2 * fewest * squares > 0:
+        # Equal weights can give exactly that number, and rounding must not decide the tie.
+        if total**2 >= 1.999999 * fewest * squares > 0:
             middle = _cut(points, weights, first, stop, total, whole)
         if first < middle < stop:
             stops[waiting] = middle
