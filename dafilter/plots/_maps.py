@@ -69,6 +69,8 @@ def field_map(
         )
     else:
         x, y[0] = _without_gaps(x), _without_gaps(y[0])
+        inner = _without_halo(x, y[0])
+        x, y[0], values = x[inner], y[0][inner], values[inner]
         with warnings.catch_warnings():  # the rows of a curved grid need not rise steadily
             warnings.filterwarnings("ignore", "The input coordinates to pcolormesh")
             drawn = ax.pcolormesh(x, y[0], values, shading="nearest", rasterized=True, **style)
@@ -125,6 +127,19 @@ def _without_gaps(coordinate: Any) -> Any:
     if not is_gap.any():
         return coordinate
     return coordinate[*distance_transform_edt(is_gap, return_distances=False, return_indices=True)]
+
+
+def _without_halo(x: Any, y: Any) -> tuple[slice, ...]:
+    """A periodic model repeats its last lines before its first, and a mesh would join the two."""
+    inner = []
+    for axis in (0, 1):
+        lines = np.hstack([np.moveaxis(x, axis, 0), np.moveaxis(y, axis, 0)])
+        count = len(np.unique(lines, axis=0))
+        jumps = abs(np.diff(lines, axis=0)).max(axis=1, initial=0)
+        starts = range(len(lines) - count + 1)
+        first = min(starts, key=lambda k: jumps[k : k + count - 1].max(initial=0))
+        inner.append(slice(first, first + count))
+    return tuple(inner)
 
 
 def _unwrapped(longitudes: Any) -> Any:

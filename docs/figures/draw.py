@@ -1,5 +1,6 @@
 """Redraw the manual's figures, or those named. The report's needs Chromium."""
 
+import importlib.util
 import os
 import re
 import shutil
@@ -81,7 +82,9 @@ def diagnostics() -> None:
 def gallery() -> None:
     os.mkdir("gallery")
     for script in (HERE.parent / "gallery").glob("*.py"):
-        subprocess.run([sys.executable, script], cwd="gallery", check=True)
+        # The study with Veros takes ten minutes, so it is redrawn only where Veros is installed.
+        if script.stem != "veros_channel" or importlib.util.find_spec("veros"):
+            subprocess.run([sys.executable, script], cwd="gallery", check=True)
     for picture in Path("gallery").glob("*.png"):
         shutil.copy(picture, HERE)
 
