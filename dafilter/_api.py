@@ -23,6 +23,7 @@ from dafilter._forecasting.ode import ODEModel
 from dafilter._geometry.space import Space
 from dafilter._localisation.domains import LocalDomains
 from dafilter._offline.datasets import analyse
+from dafilter._report.export import export
 from dafilter._report.report import report
 from dafilter._series.observations import Observations
 from dafilter._state.estimation import Estimating
@@ -70,6 +71,7 @@ __all__ = [
     "assimilate",
     "calibrate",
     "calibrate_case",
+    "export",
     "gaussian_ensemble",
     "local_domains",
     "open_run",

@@ -5,6 +5,8 @@ Each returns the list of what it verified, and raises `CheckFailure` at the firs
 
 from __future__ import annotations
 
+from collections.abc import Set
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -18,14 +20,16 @@ from dafilter._core.operator import OperatorLike, as_operator, predict
 from dafilter._core.step import Analysis, AnalysisStep, localised_by
 from dafilter._driver.forcing_use import warn_of_unread_forcing
 from dafilter._driver.priors import gaussian_ensemble
+from dafilter._forecasting import hidden_state
 from dafilter._forecasting.member_model import MemberModel
+from dafilter._forecasting.whole_member import with_forcing_members
 from dafilter._geometry.space import Space
 from dafilter._localisation.domains import LocalDomains, Neighbours
 from dafilter._localisation.tapers import domains_within
 from dafilter._state.layout import Layout
-from dafilter._support.arguments import Array, as_floats, as_vector
+from dafilter._support.arguments import Array, Indices, as_floats, as_vector
 from dafilter._support.clock import Clock
-from dafilter._support.errors import DafilterError
+from dafilter._support.errors import DafilterError, InputError
 from dafilter._support.spelling import suggest_arguments
 from dafilter.models import BMIModel
 from dafilter.observations import Gaussian, Linear
@@ -68,6 +72,7 @@ def check_model(
     time: float = 0.0,
     interval: float | None = None,
     _clock: Clock | None = None,
+    _read_by_sensors: Set[str] = frozenset(),
 ) -> list[str]:
     """Forecast a few states, and test that the model keeps the interface's rules.
 
@@ -90,7 +95,9 @@ def check_model(
     end = time + (interval or getattr(model, "dt", 1.0))
 
     def advance(states: Array, seed: int = 0) -> Array:
-        fresh = for_run(model, _clock, time, end)
+        fresh = with_forcing_members(for_run(model, _clock, time, end), len(states), time, end)
+        if hidden_state.can_save(model):
+            hidden_state.restore(fresh, [None] * len(states))
         return np.array(fresh.advance(states, time, end, np.random.default_rng(seed)))
 
     given = members.copy()
@@ -118,8 +125,45 @@ def check_model(
         checks.require(
             varies, "noise is added", "Add it in `advance`, or write `propagate` instead"
         )
-    warn_of_unread_forcing(model)
+    if hidden_state.can_save(model):
+        _check_saving(checks, model, members, taken, _clock, [time, end])
+    warn_of_unread_forcing(model, _read_by_sensors)
     return checks + remarks_on(model)
+
+
+def _check_saving(
+    checks: _Checklist,
+    model: ForecastModel,
+    members: Array,
+    taken: Indices,
+    clock: Clock | None,
+    times: list[float],
+) -> None:
+    """A second forecast must not depend on anything that the model did after it had saved."""
+    start, middle = times
+    end = 2 * middle - start
+    try:
+        placed = for_run(model, clock, start, end)
+    except InputError:  # its forcing ends too soon for a second forecast
+        return
+    placed = with_forcing_members(placed, len(members), start, end)
+
+    def advance(states: Array, t0: float, t1: float) -> Array:
+        result = placed.advance(states.copy(), t0, t1, np.random.default_rng(0))
+        return np.array(result)[:, taken]
+
+    hidden_state.restore(placed, [None] * len(members))
+    halfway = advance(members, start, middle)
+    saved = hidden_state.saved(placed, len(members), [])
+    unbroken = advance(halfway, middle, end)
+    hidden_state.restore(placed, [None] * len(members))
+    advance(members[::-1], start, middle)
+    hidden_state.restore(placed, saved)
+    checks.require(
+        np.array_equal(advance(halfway, middle, end), unbroken),
+        "a restored member goes on as before",
+        "Let `save_member` return all that a member remembers, and `restore_member` put it all back",
+    )
 
 
 def check_operator(operator: OperatorLike, start: ArrayLike) -> list[str]:

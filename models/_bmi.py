@@ -15,6 +15,7 @@ import cftime
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dafilter._core.model import set_clock
 from dafilter._forecasting.member_model import MemberModel
 from dafilter._support.arguments import Array, as_flag
 from dafilter._support.clock import MICROSECONDS, Clock, show_time
@@ -133,7 +134,7 @@ class BMIModel(MemberModel):
     ) -> ArrayLike:
         start, end = (self._offset + self._rate * time for time in (t0, t1))
         # An instance that fails is not put back, so its successor starts clean.
-        instance = self._instances.pop(self._member, None)
+        instance = self._instances.pop(self.member_index, None)
         if instance is None or instance.has_passed(start):
             instance = self._instance()
         parameters = {
@@ -149,7 +150,7 @@ class BMIModel(MemberModel):
             raise InputError(
                 str(error) or "The BMI model lacks a method that a forecast needs."
             ) from error
-        self._instances[self._member] = instance
+        self._instances[self.member_index] = instance
         return np.asarray(instance.read(self._listed))
 
     @property
@@ -164,6 +165,7 @@ class BMIModel(MemberModel):
 
     def _for_run(self, clock: Clock | None, start: float, end: float) -> Self:
         model = copy.copy(self)
+        set_clock(model, clock)
         model._instances = {}
         if clock is not None:
             model._offset, model._rate = self._conversion(clock, start)

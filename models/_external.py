@@ -69,7 +69,7 @@ class ExternalModel(MemberModel):
         self.timeout = as_number(timeout, "timeout", above=0)
         self.input_file = input_file
         self.output_file = output_file
-        self._members_at_once = as_count(workers, "workers")
+        self.member_indexs_at_once = as_count(workers, "workers")
         self._external_program = ExternalProgram(
             command, folder, files, templates, input_file, output_file
         )
@@ -99,9 +99,9 @@ class ExternalModel(MemberModel):
             self.read_output,
             is_text=type(self).read_output is ExternalModel.read_output,
         )
-        supplied = {"t0": t0, "t1": t1, "member": self._member, **exchange.placeholders(rng)}
+        supplied = {"t0": t0, "t1": t1, "member": self.member_index, **exchange.placeholders(rng)}
         forcing = self.forcing.at(t0) if self.forcing else {}
         filler = filler_of(supplied, ChainMap(forcing, dict(self.parameters)))
         return self._external_program.run(
-            state, exchange, filler, self.timeout, f"member{self._member}"
+            state, exchange, filler, self.timeout, f"member{self.member_index}"
         )

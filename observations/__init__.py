@@ -6,13 +6,21 @@ from dafilter._likelihoods.censored import Censored
 from dafilter._support.spelling import suggest_arguments
 from dafilter.observations._gaussian import Gaussian
 from dafilter.observations._interpolate import Interpolate
-from dafilter.observations._laws import Laplace, LogNormal, NegativeBinomial, Poisson, StudentT
+from dafilter.observations._laws import (
+    Binomial,
+    Laplace,
+    LogNormal,
+    NegativeBinomial,
+    Poisson,
+    StudentT,
+)
 from dafilter.observations._merge import merge
 from dafilter.observations._on_model import Named
 from dafilter.observations._operators import Identity, Linear, Subset
 from dafilter.observations._read import read_ensemble, read_forcing, read_observations
 
 __all__ = [
+    "Binomial",
     "Censored",
     "Function",
     "Gaussian",

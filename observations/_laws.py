@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from dafilter._core.ensemble import name_members
 from dafilter._core.error_law import ErrorLaw
-from dafilter._support.arguments import Array, Indices, as_finite, as_number
+from dafilter._support.arguments import Array, Indices, as_finite, as_number, first_true
 from dafilter._support.errors import DivergenceError, InputError
 
 _LOG_TWO_PI = float(np.log(2 * np.pi))
@@ -226,3 +226,69 @@ class NegativeBinomial(_PerSensor):
         return _log(
             np.where(sides < 0, beta(k, y, k / (k + mean)), beta(y + 1, k, mean / (k + mean)))
         )
+
+
+class Binomial(ErrorLaw):
+    """Counts out of so many `trials`, whose mean is the prediction.
+
+    So the operator gives the trials times the chance of a success.
+
+    Args:
+        trials: a number, or one for each sensor. For a sample size that changes, make it a series of
+            the forcing, and give the law as `lambda p: Binomial(p.tested)`.
+    """
+
+    def __init__(self, trials: ArrayLike) -> None:
+        self._trials = as_finite(trials, "trials").copy()
+        if self._trials.ndim > 1 or not self._trials.size or self._trials.min() < 0:
+            raise InputError("trials must be a number from 0 up, or a list of them.")
+
+    def _chances(self, predicted: Array) -> Array:
+        chances = predicted / np.maximum(self._trials, _SMALLEST_MEAN)
+        return np.asarray(chances.clip(_SMALLEST_MEAN, 1 - _SMALLEST_MEAN))
+
+    def _require_possible(self, y: Array) -> None:
+        trials = np.broadcast_to(self._trials, y.shape)
+        if (wrong := first_true(y > trials)) is not None:
+            raise InputError(
+                f"A count of {y[wrong]:g} is more than its {trials[wrong]:g} trials. Correct either."
+            )
+
+    def negative_log_density(self, y: Array, predicted: Array) -> Array:
+        self._require_possible(y)
+        chances = self._chances(predicted)
+        failures = self._trials - y
+        ways = _log_gamma(self._trials + 1) - _log_gamma(y + 1) - _log_gamma(failures + 1)
+        return np.asarray(-ways - y * np.log(chances) - failures * np.log1p(-chances))
+
+    def standardise(self, y: Array, predicted: Array) -> tuple[Array, float]:
+        self._require_possible(y)
+        return super().standardise(y, predicted)
+
+    def variance(self, predicted: Array) -> Array:
+        chances = self._chances(predicted)
+        return np.maximum(self._trials * chances * (1 - chances), _SMALLEST_COUNT_VARIANCE)
+
+    def sample(self, predicted: Array, rng: np.random.Generator) -> Array:
+        trials = np.rint(self._trials).astype(np.int64)
+        return np.asarray(rng.binomial(trials, self._chances(predicted)), np.float64)
+
+    def log_tail(self, y: Array, predicted: Array, sides: Array) -> Array:
+        chances = self._chances(predicted)
+        beta = _special().betainc
+        fewer = beta(self._trials - y + 1, np.maximum(y, _SMALLEST_MEAN), 1 - chances)
+        more = beta(y + 1, np.maximum(self._trials - y, _SMALLEST_MEAN), chances)
+        return _log(np.where(sides < 0, fewer, more))
+
+    def admits(self, y: Array) -> NDArray[np.bool_]:
+        return _is_count(y)
+
+    def select(self, sensors: Indices) -> Binomial:
+        return Binomial(self._trials[sensors]) if self._trials.ndim else self
+
+    def require_size(self, sensors: int) -> None:
+        if self._trials.shape not in ((), (sensors,)):
+            raise InputError(
+                f"trials has {len(self._trials)} entries for {sensors} observations. "
+                "Give one number, or one for each."
+            )

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from dafilter._core.model import ForecastModel
 from dafilter._core.operator import OperatorLike
 from dafilter._series.observations import Observations, Provenance, provenance_of, with_provenance
 from dafilter._state.layout import Layout
-from dafilter._support.arguments import as_choice, as_count, as_number
+from dafilter._support.arguments import Array, as_choice, as_count, as_number
 from dafilter._support.clock import TIME_UNITS
 from dafilter._support.errors import (
     DafilterError,
@@ -34,7 +34,11 @@ from dafilter._support.netcdf_access import NETCDF_LOCK, open_afresh, open_as_st
 from dafilter.observations._gaussian import Gaussian
 from dafilter.observations._readers import files
 from dafilter.observations._readers.options import FOUND, TEXT_KEYS, Options, as_list
+from dafilter.observations._readers.parsed import parsed, parsing_once
 from dafilter.observations._records import Content, to_observations
+
+if TYPE_CHECKING:
+    from dafilter.observations._readers.text import Table
 
 READER_KEYS = tuple(field.name for field in dataclasses.fields(Options))
 
@@ -69,7 +73,8 @@ def read_observations(
             name of a column, sensor or variable to its own list.
         select: name → value(s) of the rows or coordinates to keep.
         date_format, decimal, delimiter, encoding, sheet: settle what the file leaves in doubt.
-        time_unit: the unit of model time for dates: years, months, days, hours, minutes or seconds.
+        time_unit: the unit of model time for dates: years, months, weeks, days, hours, minutes or
+            seconds.
         time_scale: multiplies times that are numbers.
         time_zone: that of a table's dates, if they state none: a name such as "Europe/Oslo", or an
             offset such as "-05:00". They are converted to UTC. Without it they are taken as UTC.
@@ -160,6 +165,8 @@ def read_forcing(
     *,
     interpolation: str = "linear",
     perturb: Mapping[str, Mapping[str, float]] | None = None,
+    member: str | None = None,
+    known_ahead: bool = False,
     **keys: Any,
 ) -> Forcing:
     """Forcing from anything that `read_observations` reads.
@@ -167,15 +174,54 @@ def read_forcing(
     Args:
         source: a path, or a pandas or xarray object.
         columns: the series to read, or the model's name for each → the file's.
-        interpolation, perturb: as for `Forcing`.
+        interpolation, perturb, known_ahead: as for `Forcing`.
+        member: for an ensemble, the column or coordinate that says which member a value is of.
         **keys: those of `read_observations` that say how to read the file.
 
     Returns:
         A `Forcing`.
     """
-    in_file = list(columns.values()) if isinstance(columns, Mapping) else columns
-    keys.setdefault("statistic", "point")
-    table = read_observations(source, columns=in_file, **keys)
+    if member is None:
+        table, names = _forcing_table(source, columns, keys)
+        times = _times_of(table)
+        values = table.values
+    else:
+        labels = labels_of(source, member, keys | {"columns": _in_file(columns)})
+        if labels is None:
+            raise InputError(f"{source!s:.80} has no column {member!r} for the members. Check it.")
+        with parsing_once():
+            selections = [{**(keys.get("select") or {}), member: label} for label in labels]
+            parts = [_forcing_table(source, columns, keys | {"select": x}) for x in selections]
+        table, names = parts[0]
+        times, values = _side_by_side([part for part, _ in parts])
+    series = {name: values[:, k] for k, name in enumerate(names)}
+    forcing = Forcing(times, series, interpolation, perturb=perturb, known_ahead=known_ahead)
+    note_time_zone(forcing, provenance_of(table).time_zone)
+    return forcing
+
+
+def _in_file(columns: Any) -> Any:
+    return list(columns.values()) if isinstance(columns, Mapping) else columns
+
+
+def _times_of(table: Observations) -> Any:
+    return table.times if table.dates is None else table.dates
+
+
+def _side_by_side(members: list[Observations]) -> tuple[Any, Array]:
+    """All their times, and the values (time, series, member). A member may lack some times."""
+    times = np.unique(np.concatenate([_times_of(table) for table in members]))
+    values = np.full((len(times), members[0].size, len(members)), np.nan)
+    for k, table in enumerate(members):
+        values[np.searchsorted(times, _times_of(table)), :, k] = table.values
+    return times, values
+
+
+def _forcing_table(
+    source: Any, columns: Any, keys: Mapping[str, Any]
+) -> tuple[Observations, list[str]]:
+    """Its values, and the model's name for each series."""
+    table = read_observations(source, columns=_in_file(columns), **{"statistic": "point", **keys})
     names = list(columns) if isinstance(columns, Mapping) else as_list(columns)
     if not names or not all(isinstance(name, str) for name in names):
         names = list(table.names or ())
@@ -188,11 +234,47 @@ def read_forcing(
         raise InputError(
             "The forcing holds a limit, such as <0.5, where it needs a value. Give one."
         )
-    times = table.times if table.dates is None else table.dates
-    series = dict(zip(names, table.values.T, strict=True))
-    forcing = Forcing(times, series, interpolation, perturb=perturb)
-    note_time_zone(forcing, provenance_of(table).time_zone)
-    return forcing
+    return table, names
+
+
+def labels_of(source: Any, name: str, keys: Mapping[str, Any]) -> list[Any] | None:
+    """The values of a column or a coordinate, or None if there is none. `keys` are the reader's."""
+    import pandas as pd
+    import xarray as xr
+
+    from dafilter.observations._readers.labels import labels_in
+
+    require_known("key", keys, READER_KEYS)
+    select = keys.get("select") or {}
+    with _blaming(source):
+        if isinstance(source, pd.DataFrame | xr.Dataset):
+            return labels_in(source, name, select)
+        if isinstance(source, xr.DataArray):
+            return labels_in(source.coords.to_dataset(), name, select)
+        path = _path_of(source)
+        start = files.start_of(path)
+        if start.startswith(files.NETCDF_MARKS):
+            with NETCDF_LOCK, open_afresh(path, decode_times=False) as data:
+                return labels_in(data, name, select)
+        if start.startswith(b"PAR1"):
+            return labels_in(files.read_parquet(path), name, select)
+        return labels_in(table_in(path, Options(**keys)).frame, name, select)
+
+
+def table_in(path: Path, options: Options) -> Table:
+    """That of a text file or a spreadsheet."""
+    from dafilter.observations._readers import text, workbook
+
+    raw = files.read_bytes(path)
+    if workbook.is_workbook(raw):
+        return _table_of_workbook(raw, dataclasses.replace(options, delimiter="\t"))
+    return text.find_table(files.decoded(raw, options.encoding)[0], options)
+
+
+def _table_of_workbook(raw: bytes, options: Options) -> Table:
+    from dafilter.observations._readers import text, workbook
+
+    return text.find_table(workbook.sheet_as_text(raw, options.sheet), options)
 
 
 def read_ensemble(
@@ -259,12 +341,7 @@ def _content(source: Any, options: Options, has_law: bool) -> Content:
         return table.from_pandas(source, options)
     if isinstance(source, xr.Dataset | xr.DataArray | xr.DataTree):
         return from_groups(groups.groups_of(source))
-    if not isinstance(source, str | PathLike):
-        raise InputError(
-            f"Cannot read a {type(source).__name__}. Give a path, or a pandas or xarray object; "
-            "for arrays, use Observations(times, values)."
-        )
-    path = Path(os.path.expanduser(source))
+    path = _path_of(source)
     start = files.start_of(path)
     if start.startswith(files.NETCDF_MARKS):
         with groups.opened(path) as contents:
@@ -277,7 +354,7 @@ def _content(source: Any, options: Options, has_law: bool) -> Content:
     if workbook.is_workbook(raw):
         options.warn_of_unused(TEXT_KEYS, "a spreadsheet")
         options = dataclasses.replace(options, delimiter="\t")
-        found = text.find_table(workbook.sheet_as_text(raw, options.sheet), options)
+        found = parsed(_table_of_workbook, raw, options)
         return table.from_table(found._replace(place="Row"), options)
     options.warn_of_unused(["sheet"], "a text file")
     characters, is_guessed = files.decoded(raw, options.encoding)
@@ -286,7 +363,7 @@ def _content(source: Any, options: Options, has_law: bool) -> Content:
         "If names are garbled, set `encoding`, such as 'cp1251'; to confirm, set it to 'cp1252'."
     )
     try:
-        content = table.from_table(text.find_table(characters, options), options)
+        content = table.from_table(parsed(text.find_table, characters, options), options)
     except InputError as error:
         if is_guessed and _has_foreign_letters(str(error)):
             raise InputError(f"{error} {doubt} {remedy}") from None
@@ -296,6 +373,15 @@ def _content(source: Any, options: Options, has_law: bool) -> Content:
             f"{doubt} That gives {listing(doubtful, 3)}. {remedy}", DafilterWarning, stacklevel=3
         )
     return content
+
+
+def _path_of(source: Any) -> Path:
+    if not isinstance(source, str | PathLike):
+        raise InputError(
+            f"Cannot read a {type(source).__name__}. Give a path, or a pandas or xarray object; "
+            "for arrays, use Observations(times, values)."
+        )
+    return Path(os.path.expanduser(source))
 
 
 def _has_foreign_letters(text: str) -> bool:

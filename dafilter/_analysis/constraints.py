@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dafilter._analysis.whole_numbers import rounded
 from dafilter._numerics.anomalies import Invariants, invariants_of
 from dafilter._state.layout import Layout
 from dafilter._support.arguments import Array, Mask
@@ -17,6 +18,13 @@ def constrained(layout: Layout, members: Array, before: Array | None = None) -> 
     The declared sums hold. So does any linear combination that is the same in all of `before`, which
     by default are the members themselves.
     """
+    inside, clips = _within_limits(layout, members, before)
+    if len(layout.whole):
+        inside = rounded(layout, inside, before)
+    return inside, clips
+
+
+def _within_limits(layout: Layout, members: Array, before: Array | None) -> tuple[Array, float]:
     if layout.circle:
         members = layout.circle.wrapped(members)
     inside = members

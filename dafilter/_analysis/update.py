@@ -34,7 +34,7 @@ from dafilter._numerics.anomalies import inflate, invariants_of, rejuvenate
 from dafilter._numerics.kalman import gaussian_log_evidence
 from dafilter._numerics.linalg import all_finite
 from dafilter._numerics.weights import normalised, resample
-from dafilter._support.arguments import Array
+from dafilter._support.arguments import Array, Indices
 from dafilter._support.errors import DivergenceError, InputError
 from dafilter._tuning.adaptive import AdaptiveInflation
 from dafilter._tuning.auto import choose_localisation, local_domains, without_taper
@@ -63,8 +63,10 @@ def apply(
         return Analysis(_unchanged(prior), 0.0)
     if not step.assimilates:
         return Analysis(_unchanged(prior), _passive_evidence(prior, likelihood))
+    parents = None
     if prior.log_weights is not None and not step.takes_weights:
-        prior = _resampled(prior, step, rng)
+        parents = resample(prior.weights, rng)
+        prior = _resampled(prior, step, parents)
         predicted = None
     evidence_correction = 0.0
     if type(likelihood) in (Likelihood, CheckedLikelihood):  # a user's subclass is left as it is
@@ -101,9 +103,10 @@ def apply(
             members = invariants.restored(members)
     memory = {**memory, **posterior.memory}
     posterior = Ensemble(members, posterior.log_weights, space=prior.space, memory=memory)
-    return Analysis(
-        posterior, log_evidence + evidence_correction, analysis.diagnostics | diagnostics
-    )
+    if analysis.parents is not None:
+        parents = analysis.parents if parents is None else parents[analysis.parents]
+    diagnostics = analysis.diagnostics | diagnostics
+    return Analysis(posterior, log_evidence + evidence_correction, diagnostics, parents)
 
 
 def with_predictions(
@@ -239,8 +242,7 @@ def _unchanged(prior: Ensemble) -> Ensemble:
     return Ensemble(prior.members.copy(), prior.log_weights, space=prior.space, memory=prior.memory)
 
 
-def _resampled(prior: Ensemble, step: AnalysisStep, rng: np.random.Generator) -> Ensemble:
-    parents = resample(prior.weights, rng)
+def _resampled(prior: Ensemble, step: AnalysisStep, parents: Indices) -> Ensemble:
     by_member = {name: getattr(prior, name) for name in ("members", "noise_free", "origin")}
     chosen = {name: rows[parents] for name, rows in by_member.items() if rows is not None}
     memory = {

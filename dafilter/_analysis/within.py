@@ -159,9 +159,8 @@ def apply_within(
     if errors is not None and errors.columns and step.assimilates:
         members = errors.placed_in(problem.layout, analysis.ensemble)
         ensemble = dataclasses.replace(analysis.ensemble, members=members)
-        analysis = Analysis(
-            ensemble, analysis.log_evidence + errors.correction, analysis.diagnostics
-        )
+        log_evidence = analysis.log_evidence + errors.correction
+        analysis = dataclasses.replace(analysis, ensemble=ensemble, log_evidence=log_evidence)
     posterior = analysis.ensemble
     if augmentation is not None:
         analysis = dataclasses.replace(analysis, ensemble=extracted(layout, posterior, step))
@@ -287,11 +286,14 @@ def may_overwrite(step: AnalysisStep, layout: Layout) -> bool:
     return layout.is_plain and works_in_place(step) and localisation_of(step) is not None
 
 
-def warn_if_mixing(step: AnalysisStep, layout: Layout) -> None:
+def warn_if_mixing(step: AnalysisStep, layout: Layout, can_be_copied: bool) -> None:
     if not layout.has_hidden_state:
         return
-    if step.takes_weights:
-        problem = "its resampling parts the members from theirs. Choose another filter"
+    if step.takes_weights and not can_be_copied:
+        problem = (
+            "its resampling parts the members from theirs. Choose another filter, or give the "
+            "model `save_member` and `restore_member`"
+        )
     elif step.rotate or step.rejuvenation:
         problem = (
             "`rotate` and `rejuvenation` would part the members from theirs. They are left out"

@@ -83,6 +83,10 @@ def _planned(content: dict[str, Any], folder: Path) -> tuple[Case, Plan]:
     from dafilter.calibration._study import Plan
 
     case = validated(Case, content)
+    if case.series is not None:
+        raise InputError(
+            "A calibration takes one series. Remove [series], and choose one with `select`."
+        )
     table = case.calibration
     return case, Plan(_method_of(case, folder), table.runs, table.timeout, table.failures)
 

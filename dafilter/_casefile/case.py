@@ -9,9 +9,8 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from dafilter._casefile import source
+from dafilter._casefile.stored_start import StoredStart
 from dafilter._casefile.unused import warn_of_other_command
 from dafilter._driver.assimilate import stepper_for, timeline_of
 from dafilter._driver.origin import on_clock_of
@@ -35,6 +34,7 @@ def run_case(
     case: str | PathLike[str],
     settings: Mapping[str, Any] | None = None,
     *,
+    forecast_from: str | PathLike[str] | None = None,
     out: str | PathLike[str] | None = None,
     overwrite: bool = False,
     resume: bool = False,
@@ -48,10 +48,12 @@ def run_case(
     Args:
         case: a path, or a name from `dafilter list`.
         settings: changes by dotted key, such as `{"filter": "etkf", "prior.members": 40}`.
+        forecast_from: assimilate nothing, but make the case's `[forecast]` from the last analysis of
+            this result, with the case's present forcing and parameters.
         out, overwrite, resume, checkpoint_seconds, workers, scheduler, progress: as for `assimilate`.
 
     Returns:
-        The same as `assimilate`.
+        The same as `assimilate`. With `[series]`, that has a dimension `series` too.
 
     Example:
         >>> import dafilter as da
@@ -59,15 +61,48 @@ def run_case(
         100
     """
     how = Execution(out, overwrite, resume, checkpoint_seconds, workers, scheduler, progress)
-    earlier_seed = stored_seed(Path(out)) if resume and out is not None else None
     path = source.locate(case)
     content = source.load(path, settings or {})
-    run = prepare(content, path.parent, earlier_seed)
+    start = None if forecast_from is None else Path(forecast_from).expanduser()
+    if start is not None:
+        _require_apart(start, how)
     warn_of_other_command(content, settings or {}, "run")
-    return run.execute(how)
+    if "series" not in content:
+        return run_one(content, path.parent, how, start)
+    from dafilter._casefile.series import run_series  # pydantic is slow to import
+
+    return run_series(content, path.parent.resolve(), how, start, run_one)
 
 
-def prepare(content: dict[str, Any], folder: Path, default_seed: int | None = None) -> Run:
+def _require_apart(start: Path, how: Execution) -> None:
+    if how.resume:
+        raise InputError("A forecast is not resumed. Leave out `resume`.")
+    if how.out is not None and Path(how.out).expanduser().resolve() == start.resolve():
+        raise InputError(f"The forecast would replace the run {start}. Choose another output.")
+
+
+def run_one(
+    content: dict[str, Any], folder: Path, how: Execution, start: Path | None
+) -> "xr.Dataset":
+    """A case without [series]; or with `start`, only its forecast from that result."""
+    if start is None:
+        earlier_seed = stored_seed(Path(how.out)) if how.resume and how.out is not None else None
+        return prepare(content, folder, earlier_seed).execute(how)
+    stored = StoredStart.of(start)
+    run = prepare(content, folder, stored.state["seed"], stored)
+    attributes = run.header["attributes"]
+    attributes |= stored.attributes(run.header)
+    attributes.pop("lead_caveat", None)  # this one forecast has only what is known now
+    return run.forecast_only(stored.habits(run.timeline.observations), how)
+
+
+def prepare(
+    content: dict[str, Any],
+    folder: Path,
+    default_seed: int | None = None,
+    stored: StoredStart | None = None,
+) -> Run:
+    """With `stored`, the run stands at that analysis, and has nothing left to assimilate."""
     from dafilter._casefile import inputs  # pydantic is slow to import
     from dafilter._casefile.schema import Case, validated
 
@@ -82,7 +117,8 @@ def prepare(content: dict[str, Any], folder: Path, default_seed: int | None = No
     prior = inputs.prior_of(case.prior, model, folder, seed)
     if case.twin is None:
         series = inputs.observations_of(case, model, folder)
-        series = warm_start.following(prior, series, case.prior.time)
+        if stored is None:
+            series = warm_start.following(prior, series, case.prior.time)
         first = Part(on_clock_of(model, series), None)
         rest: Iterator[Part] = iter(())
         length, end, burn_in = len(first.observations), first.observations.times[-1], 0
@@ -100,13 +136,19 @@ def prepare(content: dict[str, Any], folder: Path, default_seed: int | None = No
         if case.window is not None:  # the result counts windows
             burn_in = min(burn_in, math.ceil(burn_in * case.twin.interval / case.window - 1e-6))
     whole = inputs.with_parameters(model, case)
-    observations = first.observations
-    stepper = stepper_for(
-        whole, step, prior, observations, case.prior.time, seed, case.replace_failed
-    )
-    beyond = np.zeros(0)
-    if case.forecast is not None:
-        beyond = end + case.forecast.interval * np.arange(1, case.forecast.cycles + 1)
+    if stored is None:
+        stepper = stepper_for(
+            whole, step, prior, first.observations, case.prior.time, seed, case.replace_failed
+        )
+    elif case.forecast is None:
+        raise InputError("The case lacks [forecast]. Add it with `leads`, such as leads = [7, 14].")
+    else:
+        first = Part(stored.on_its_clock(first.observations), None)
+        stepper = stored.stepper(whole, step, first.observations, seed, case.replace_failed)
+        length = 1
+        end = stepper.time
+        case.output = case.output.model_copy(update={"lag": 0, "open_loop": False})
+    beyond, outlook = inputs.forecasts_of(case.forecast, end)
 
     resolved = case.model_dump(exclude_none=True, exclude={"calibration"})
     for table, component in (("model", model), ("filter", step)):
@@ -122,7 +164,7 @@ def prepare(content: dict[str, Any], folder: Path, default_seed: int | None = No
             "These parameters are fixed, and the model has no noise. A filter can then settle on wrong "
             "values with small error bars. Unless the model is chaotic, 'dafilter calibrate' is better."
         )
-    timeline, output = timeline_of(stepper, first, beyond, case.window), case.output
+    timeline, output = timeline_of(stepper, first, beyond[:0], case.window), case.output
     timeline = dataclasses.replace(
         timeline,
         parts=itertools.chain(
@@ -130,5 +172,8 @@ def prepare(content: dict[str, Any], folder: Path, default_seed: int | None = No
         ),
         length=length,
         end=end,
+        forecast_times=beyond,
     )
-    return Run(stepper, timeline, output.ensembles, output.lag, output.open_loop, attributes)
+    return Run(
+        stepper, timeline, output.ensembles, output.lag, output.open_loop, attributes, outlook
+    )

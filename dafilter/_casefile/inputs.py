@@ -18,6 +18,8 @@ from dafilter._core.forcing import time_zone_of
 from dafilter._core.model import ForecastModel, is_stored
 from dafilter._core.operator import ObservationOperator
 from dafilter._core.step import AnalysisStep
+from dafilter._driver.ahead.outlook import Outlook, outlook_of
+from dafilter._driver.known_series import forcing_of
 from dafilter._driver.priors import gaussian_ensemble, snapshots
 from dafilter._driver.schedule import Part
 from dafilter._driver.twin import twin_parts
@@ -45,11 +47,11 @@ from dafilter.observations import (
 )
 from dafilter.observations._interpolate import interpolation_for
 from dafilter.observations._read import READER_KEYS
-from dafilter.observations._readers.options import FOUND
+from dafilter.observations._readers.options import FOUND, as_list
 
 _VALUES_IN_A_PART = 50_000
 _OF_ANY_SERIES = {"outlier_threshold", "withhold", "skip_undefined", "localisation", "updates"}
-_OF_A_TWIN = {*_OF_ANY_SERIES, "lower_limit", "upper_limit"}
+_OF_A_TWIN = {*_OF_ANY_SERIES, "lower_limit", "upper_limit", "span", "statistic"}
 
 
 def model_of(case: schema.Case, folder: Path) -> ForecastModel:
@@ -97,18 +99,33 @@ def filter_of(table: schema.Component, model: ForecastModel, folder: Path) -> An
 def _law_of(
     table: schema.Observed, parameters: Collection[str], folder: Path, otherwise: ErrorLaw | None
 ) -> LawLike | None:
-    """A setting may be the name of an estimated parameter."""
+    """A setting may name an estimated parameter or a series of the forcing, or list such names."""
     error, law = table.error, otherwise
     if error is not None:
         given = error.model_extra or {}
-        named = {key: x for key, x in given.items() if isinstance(x, str) and x in parameters}
+        named = {
+            key: x
+            for key, x in given.items()
+            if any(isinstance(name, str) and name in parameters for name in as_list(x))
+        }
 
         def made(p: Any) -> ErrorLaw:
-            values = {key: float(p[name]) for key, name in named.items()}
+            values = {key: _looked_up(setting, p) for key, setting in named.items()}
             return build("error law", error.model_copy(update=values), folder)
 
         law = as_error_law(made) if named else build("error law", error, folder)
     return law if law is None or table.period is None else Periodic(law, table.period)
+
+
+def _looked_up(setting: Any, p: Any) -> Any:
+    if isinstance(setting, list):
+        return [_looked_up(entry, p) for entry in setting]
+    return float(p[setting]) if isinstance(setting, str) else setting
+
+
+def _names_for_laws(case: schema.Case, model: ForecastModel | None) -> list[str]:
+    forcing = None if model is None else forcing_of(model)
+    return [*case.parameters, *(forcing.series if forcing else ())]
 
 
 def _distribution(name: str, table: schema.Parameter) -> Any:
@@ -167,7 +184,8 @@ def prior_of(table: schema.Prior, model: ForecastModel, folder: Path, seed: int)
 
 
 def observations_of(case: schema.Case, model: ForecastModel | None, folder: Path) -> Observations:
-    kinds = [series_of(table, case.parameters, model, folder) for table in case.observations]
+    names = _names_for_laws(case, model)
+    kinds = [series_of(table, names, model, folder) for table in case.observations]
     if kinds[0].clock is None:
         _warn_of_origin(case)
     _warn_of_assumed_zones(case, model, kinds)
@@ -319,15 +337,14 @@ def twin_of(
     operator = Identity()
     if table.operator is not None:
         operator = build("operator", table.operator, folder, {"model": model})
-    error = _law_of(table, case.parameters, folder, None)
+    error = _law_of(table, _names_for_laws(case, model), folder, None)
     assert error is not None
     if table.lower_limit is not None or table.upper_limit is not None:
         limits = {"lower": table.lower_limit, "upper": table.upper_limit}
         error = Censored(error, **{key: x for key, x in limits.items() if x is not None})  # type: ignore[arg-type]
-    if table.span is not None:
-        raise InputError(
-            "[twin] observes instants. Remove `span`, or give observations from a file."
-        )
+    if isinstance(table.span, str):
+        raise InputError("In a twin experiment, `span` is a number: a length of model time.")
+    spanning: dict[str, Any] = {"span": table.span, "statistic": table.statistic}
     require_known(
         "parameter of the model, which makes the truth:", case.parameters, model.parameters
     )
@@ -336,6 +353,8 @@ def twin_of(
     _warn_of_origin(case)
     if twin.model_noise and not has_noise(model):
         warn_of_keys(["twin.model_noise"], "on a model that declares no noise")
+    if table.span is not None:  # a span may reach from one part into the next
+        length = twin.cycles
     length = length or max(1, _VALUES_IN_A_PART // model.size)
     stretches = (
         time + twin.interval * (1 + np.arange(first, min(first + length, twin.cycles)))
@@ -343,8 +362,20 @@ def twin_of(
     )
     tracks = stream(seed, "observations", 1)
     true_values = [model.parameters[name] for name in case.parameters]
-    for part in twin_parts(model, operator, error, start, stretches, time, twin.model_noise, seed):
-        keys = table.model_dump(include=_OF_ANY_SERIES, exclude_none=True)
+    parts = twin_parts(
+        model,
+        operator,
+        error,
+        start,
+        stretches,
+        time,
+        twin.model_noise,
+        seed,
+        table.span,
+        table.statistic,
+    )
+    for part in parts:
+        keys = table.model_dump(include=_OF_ANY_SERIES, exclude_none=True) | spanning
         seen = part.observations
         values, size = seen.values, seen.size
         if twin.sensors is not None and twin.sensors < size:
@@ -355,6 +386,19 @@ def twin_of(
         seen.start = time
         truth = np.hstack([part.truth, np.tile(true_values, (len(part.truth), 1))])
         yield Part(seen, truth)
+
+
+def forecasts_of(table: schema.Forecast | None, end: float) -> tuple[Array, Outlook]:
+    """The times of the free forecast after `end`, and what is to be forecast from each analysis."""
+    if table is None:
+        return np.zeros(0), outlook_of(None, None, 1, False, False)
+    lacking = [key for key in ("interval", "cycles") if getattr(table, key) is None]
+    if len(lacking) == 1 or (lacking and table.leads is None):
+        other = ", or give forecast.leads" if len(lacking) == 2 else ""
+        raise InputError(f"The case lacks forecast.{lacking[0]}. Add it{other}.")
+    beyond = end + (table.interval or 0.0) * np.arange(1, (table.cycles or 0) + 1)
+    every = table.every or 1
+    return beyond, outlook_of(table.leads, table.quantiles, every, bool(table.members), not lacking)
 
 
 def true_start(table: schema.Prior, model: ForecastModel, prior: Ensemble, seed: int) -> Array:

@@ -55,6 +55,7 @@ class ModelAttributes(Table):
     positions: list[float] | list[list[float]] | None = None
     periodic_range: dict[str, list[float]] | None = None
     constant_sum: dict[str, float] | None = None
+    whole_numbers: bool | list[str | int] = False
     output_names: list[str] = []
     noise_length: float | dict[str, float] | None = None
     time_origin: str | datetime.datetime | datetime.date | None = None
@@ -181,6 +182,8 @@ class Forcing(DataFile):
     columns: Columns | dict[str, str | int] | None = None
     interpolation: str = "linear"
     perturb: dict[str, Any] | None = None
+    member: str | None = None
+    known_ahead: bool = False
 
 
 class Twin(Table):
@@ -204,15 +207,36 @@ class Twin(Table):
 
 
 class Forecast(Table):
-    """A free forecast after the last observation.
+    """Forecasts from every analysis, and a free forecast after the last observation.
 
     Attributes:
-        interval: the model time between its rows.
-        cycles: how many there are.
+        leads: from each analysis, forecast so far ahead in model time.
+        every: do so only from every n-th analysis.
+        members: also store the members of those forecasts.
+        quantiles: those to store of each forecast. By default 0.05, 0.25, 0.5, 0.75 and 0.95.
+        interval: the model time between the rows of the free forecast.
+        cycles: how many of those there are.
     """
 
-    interval: float = Field(gt=0)
-    cycles: int = Field(ge=1, le=10**7)
+    leads: Numbers | None = None
+    every: int | None = Field(None, ge=1)
+    members: bool | None = None
+    quantiles: Numbers | None = None
+    interval: float | None = Field(None, gt=0)
+    cycles: int | None = Field(None, ge=1, le=10**7)
+
+
+class Series(Table):
+    """The same case for each of many places or tracks, which are filtered apart.
+
+    Attributes:
+        by: the column of the observations that names the series, and of the forcing if it has one.
+        file: a table with that column and a row for each series. Its other columns set parameters
+            and the prior.
+    """
+
+    by: str
+    file: str | None = None
 
 
 class Output(Table):
@@ -274,7 +298,8 @@ class Case(Table):
         forcing: series that drive the model.
         observations: the data. Repeat it as `[[observations]]` for several kinds.
         twin: make a truth and observe it, instead of reading a file.
-        forecast: a free forecast after the last observation.
+        forecast: forecasts from every analysis, or after the last observation.
+        series: filter many places or tracks, each on its own.
         filter: its `name` and its arguments. By default `anchored`.
         output: what is stored.
         calibration: for `dafilter calibrate`. `dafilter run` ignores it.
@@ -295,6 +320,7 @@ class Case(Table):
     ]
     twin: Twin | None = None
     forecast: Forecast | None = None
+    series: Series | None = None
     filter: Filter = Field(default_factory=lambda: Component(name=DEFAULT_FILTER))
     output: Output = Field(default_factory=lambda: Output.model_validate({}))
     calibration: Calibration = Field(default_factory=lambda: Calibration.model_validate({}))

@@ -16,11 +16,11 @@ import numpy as np
 
 from dafilter._casefile import source
 from dafilter._casefile.case import prepare
-from dafilter._casefile.sweep_scores import Scores, dataset_of, failure, score_run
+from dafilter._casefile.sweep_scores import Scores, dataset_of, failure, plain_cases, score_run
 from dafilter._casefile.unused import warn_of_keys, warn_of_other_command
 from dafilter._driver.workers import Scheduler, worker_pool
-from dafilter._storage.sweep_output import SweepOutput
-from dafilter._support.arguments import as_count
+from dafilter._storage.sweep_output import CRITERIA, SweepOutput
+from dafilter._support.arguments import as_choice, as_count
 from dafilter._support.errors import DafilterWarning, InputError, ModelError
 from dafilter._support.settings import describe
 from dafilter._support.submitting import losing_workers
@@ -39,6 +39,7 @@ def sweep(
     *,
     seeds: int | Sequence[int] = 10,
     settings: Mapping[str, Any] | None = None,
+    rank_by: str | None = None,
     out: str | PathLike[str] | None = None,
     overwrite: bool = False,
     workers: int = 1,
@@ -53,6 +54,9 @@ def sweep(
         vary: dotted key → its values.
         seeds: how many, or which.
         settings: changes to the case, for every run.
+        rank_by: the score that names the best setting: "lead_crps", "lead_wis" or "lead_rmse" with
+            leads, "rmse" with a truth, "withheld_rmse" or "log_evidence". By default the first of
+            "lead_crps" and the last three that the case gives.
         out: write the result here. If the sweep is interrupted, the same call finishes it.
         overwrite: replace `out` if it exists.
         workers: processes on this machine.
@@ -81,7 +85,11 @@ def sweep(
         source.changed(content, dict(zip(("filter", *axes, "seed"), values, strict=True)), folder)
         for values in itertools.product(tables.values(), *axes.values(), numbers)
     ]
-    prepare(jobs[0], folder)  # a slip in the case is better reported once, and now
+    if rank_by is not None:
+        _require_score(as_choice(rank_by, "rank_by", CRITERIA), jobs[0])
+    prepare(
+        next(plain_cases(jobs[0], folder)), folder
+    )  # a slip in the case is better reported once, and now
     warn_of_other_command(content, [*(settings or {}), *axes], "run")
     warn_of_keys(
         [key for key in ("seed", "output.ensembles") if key in (settings or {})], "in a sweep"
@@ -101,7 +109,9 @@ def sweep(
             if output is not None and scores["outcome"] != "failed":  # those get another try
                 output.record(name, scores)
         coordinates = {"filter": list(tables), **axes, "seed": list(numbers)}
-        result = dataset_of([done[name] for name in names], coordinates, describe(content), tables)
+        result = dataset_of(
+            [done[name] for name in names], coordinates, describe(content), tables, rank_by
+        )
         if output is not None:
             output.publish(result)
     if failures := [done[name]["message"] for name in names if done[name]["outcome"] == "failed"]:
@@ -109,6 +119,19 @@ def sweep(
             f"{len(failures)} run(s) failed. The first: {failures[0]}", DafilterWarning, 2
         )
     return result
+
+
+def _require_score(name: str, content: dict[str, Any]) -> None:
+    observed = content.get("observations", [])
+    tables = observed if isinstance(observed, list) else [observed]
+    needs = {
+        "lead": ("forecast.leads", "leads" in content.get("forecast", {})),
+        "rmse": ("[twin]", "twin" in content),
+        "withheld": ("observations.withhold", any(table.get("withhold") for table in tables)),
+    }
+    key, is_there = needs.get(name.partition("_")[0], ("", True))
+    if not is_there:
+        raise InputError(f"To rank by {name}, the case needs {key}. Add it, or rank by another.")
 
 
 def _axes(vary: Mapping[str, Any]) -> dict[str, list[Any]]:

@@ -13,9 +13,10 @@ from dafilter._driver.run import Execution
 from dafilter._series.observations import Flag
 from dafilter._storage.schema import FORMAT
 from dafilter._storage.sweep_output import CRITERIA, criterion_of
-from dafilter._support.errors import DivergenceError
+from dafilter._support.errors import DafilterError, DivergenceError
 from dafilter._support.registry import explain
 from dafilter._support.settings import describe
+from dafilter.observations._readers.parsed import parsing_once
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -38,11 +39,19 @@ _MEASURES = {
     "skill_over_persistence": "the same, over that of each sensor's last value",
 }
 _OPTIONAL = [*_MEASURES][-4:]
+_OF_LEADS = {
+    "lead_crps": "mean CRPS of the forecasts, over all leads and sensors",
+    "lead_wis": "their mean weighted interval score",
+    "lead_rmse": "their RMS error",
+    "lead_coverage": "share of the observations inside their 90% intervals",
+}
+_SUMMED = ("observations", "log_evidence", "seconds")  # over series; the others are averaged
 
 
 def failure(outcome: str, message: str) -> Scores:
     worst = (
         dict.fromkeys(("rmse", "residual", "forecast_rmse", "withheld_rmse"), np.inf)
+        | dict.fromkeys(("lead_crps", "lead_wis", "lead_rmse"), np.inf)
         | {"log_evidence": -np.inf}
         if outcome == "diverged"
         else {}
@@ -50,7 +59,47 @@ def failure(outcome: str, message: str) -> Scores:
     return dict.fromkeys(_MEASURES, np.nan) | worst | {"outcome": outcome, "message": message}
 
 
+def plain_cases(content: dict[str, Any], folder: Path) -> Iterator[dict[str, Any]]:
+    """The case itself, or one for each of its series."""
+    if "series" not in content:
+        return iter([content])
+    from dafilter._casefile.series_cases import SeriesCases  # pydantic is slow to import
+
+    return iter(SeriesCases(content, folder))
+
+
 def score_run(content: dict[str, Any], folder: Path) -> Scores:
+    """Of many series, it has the worst outcome among them."""
+    try:
+        with parsing_once():
+            runs = [_scores_of(case, folder) for case in plain_cases(content, folder)]
+    except DafilterError as error:
+        return failure("failed", str(error))
+    if len(runs) == 1:
+        return runs[0]
+    worst = max(runs, key=lambda run: ("ok", "diverged", "failed").index(run["outcome"]))
+    scores = dict(worst)
+    for name in (*_MEASURES, *_OF_LEADS):
+        values = np.array([run.get(name, np.nan) for run in runs], float)
+        known = values if worst["outcome"] == "failed" else values[~np.isnan(values)]
+        combine = np.sum if name in _SUMMED else np.mean
+        scores[name] = float(combine(known)) if len(known) else np.nan
+    return scores
+
+
+def _of_leads(run: "xr.Dataset") -> Scores:
+    """A forecast that failed is no reason to score better."""
+    from dafilter.diagnostics._leads import pooled, scores_by_lead
+
+    scores = pooled(scores_by_lead(run))
+    found: Scores = {name: float(scores[name.removeprefix("lead_")].mean()) for name in _OF_LEADS}
+    if scores.failed.any():
+        found |= dict.fromkeys(("lead_crps", "lead_wis", "lead_rmse"), np.inf)
+        found |= {"outcome": "diverged", "message": "The model failed in some of its forecasts."}
+    return found
+
+
+def _scores_of(content: dict[str, Any], folder: Path) -> Scores:
     from dafilter.diagnostics import skill  # these import xarray
     from dafilter.diagnostics._series import row_rms, scored, typical_innovation
 
@@ -84,13 +133,15 @@ def score_run(content: dict[str, Any], folder: Path) -> Scores:
         surprise = scores["rmse"] / (scores["spread"] or np.nan)
     else:
         surprise = float(typical_innovation(late).mean())
+    if "lead" in run.dims:
+        scores |= _of_leads(run)
     if surprise > _LOST_BEYOND and "assimilates" not in run.attrs:
         scores |= {"outcome": "diverged", "message": "Its error is over three times its spread."}
     return scores | {"seconds": time.perf_counter() - started}
 
 
 def dataset_of(
-    runs: list[Scores], axes: dict[str, list[Any]], case: Any, filters: Any
+    runs: list[Scores], axes: dict[str, list[Any]], case: Any, filters: Any, rank_by: str | None
 ) -> "xr.Dataset":
     import xarray as xr
 
@@ -107,7 +158,11 @@ def dataset_of(
         name = key.replace(".", "_").replace("-", "_")
         coordinates[name] = (name, np.array(labels), {"long_name": key})
     result, shape = xr.Dataset(coords=coordinates), [len(values) for values in axes.values()]
-    described = _MEASURES | {"outcome": "ok, diverged or failed", "message": "why a run was not ok"}
+    described = (
+        _MEASURES
+        | _OF_LEADS
+        | {"outcome": "ok, diverged or failed", "message": "why a run was not ok"}
+    )
     for name, long_name in described.items():
         table = np.array([run.get(name, np.nan) for run in runs]).reshape(shape)
         result[name] = tuple(coordinates), table, {"long_name": long_name}
@@ -119,10 +174,13 @@ def dataset_of(
         )
         gain = result.skill_over_open_loop.fillna(1 - (result.forecast_rmse / own) ** 2)
         result["skill_over_open_loop"] = gain.where(result.outcome != "failed")
-    result = result.drop_vars([name for name in _OPTIONAL if not np.isfinite(result[name]).any()])
-    criterion = criterion_of(result)
+    optional = (*_OPTIONAL, *_OF_LEADS)
+    result = result.drop_vars([name for name in optional if not np.isfinite(result[name]).any()])
+    criterion = rank_by if rank_by is not None and rank_by in result else criterion_of(result)
     with np.errstate(invalid="ignore"):
-        for name in (name for name in (*CRITERIA, *_OPTIONAL[2:]) if name in result):
+        for name in (
+            name for name in (*CRITERIA, *_OPTIONAL[2:], "lead_coverage") if name in result
+        ):
             mean = result[name].mean("seed", skipna=False)
             variance = ((result[name] - mean) ** 2).sum("seed", skipna=False) / (
                 shape[-1] - 1 or np.nan
@@ -169,7 +227,9 @@ def table_of(result: "xr.Dataset") -> "pd.DataFrame":
     skills = [] if score == "rmse" and "withheld_rmse" not in result else _OPTIONAL[2:]
     columns = [f"mean_{score}", f"{score}_standard_error"]
     columns += [
-        f"mean_{name}" for name in ("withheld_rmse", *skills) if name in result and name != score
+        f"mean_{name}"
+        for name in ("withheld_rmse", *skills, "lead_coverage")
+        if name in result and name != score
     ]
     columns += ["diverged", "failed"]
     return result[columns].to_dataframe(list(result.diverged.dims)).reset_index()

@@ -14,9 +14,11 @@ from dafilter._casefile.calibration import dry_run_calibration
 from dafilter._casefile.case import prepare
 from dafilter._casefile.components import BASES, build
 from dafilter._casefile.schema import Component
+from dafilter._casefile.series_cases import SeriesCases
 from dafilter._casefile.step_size import MUCH, halving_dt
 from dafilter._casefile.unused import warn_of_keys
 from dafilter._core.operator import takes_parameters
+from dafilter._driver.known_series import operator_at
 from dafilter._driver.run import Run
 from dafilter._offline.record import NAME
 from dafilter._storage.output import open_run
@@ -74,6 +76,12 @@ def _check_case(path: Path, settings: dict[str, Any]) -> None:
     """Try a little of each kind of work that the case is written for."""
     content = source.load(path, settings)
     kinds = source.commands_for(content)
+    if "series" in content:
+        cases = SeriesCases(content, path.parent)
+        meanings = (f"{k} sets {x}" if x else f"{k} is a label" for k, x in cases.meanings.items())
+        _report("series", [f"{len(cases.labels)} by {cases.by}", *meanings])
+        print(f"The first, {cases.labels[0]}, is tried out.")
+        content = cases.case_for(cases.labels[0])
     if "run" in kinds:
         _check_run(prepare(content, path.parent))
     if "model" in content:
@@ -117,10 +125,17 @@ def _check_run(run: Run) -> None:
     observations = run.timeline.observations
     later = observations.times[observations.times > stepper.time]
     interval = float(later[0] - stepper.time) if len(later) else None
-    passed = check_model(model, members, time=stepper.time, interval=interval, _clock=stepper.clock)
+    passed = check_model(
+        model,
+        members,
+        time=stepper.time,
+        interval=interval,
+        _clock=stepper.clock,
+        _read_by_sensors=layout.parameters_read,
+    )
     _report("model", passed)
     assert observations.operator is not None
-    operator = observations.operator
+    operator = operator_at(observations.operator, stepper.model, stepper.time)
     if takes_parameters(operator):
         _report("operator", check_operator(OfWholeMembers(layout, operator), members))
     else:

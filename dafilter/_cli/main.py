@@ -38,6 +38,12 @@ def _parser() -> argparse.ArgumentParser:
         "--checkpoint-seconds", metavar="S", type=float, help="between checkpoints; default: 30"
     )
 
+    forecast = commands.add_parser("forecast", help="forecast from a stored run's last analysis")
+    _add_case_arguments(forecast)
+    forecast.add_argument(
+        "--from", dest="start", metavar="FILE", required=True, help="the result of 'dafilter run'"
+    )
+
     calibrate = commands.add_parser("calibrate", help="find the posterior of a case's parameters")
     _add_case_arguments(calibrate)
     calibrate.add_argument("--runs", metavar="N", type=int, help="the budget of simulator runs")
@@ -67,6 +73,7 @@ def _parser() -> argparse.ArgumentParser:
         help="such as filter.inflation=1.0,1.02,1.05; may be repeated",
     )
     sweep.add_argument("--seeds", metavar="N", type=int, default=10, help="0 to N-1; default: 10")
+    sweep.add_argument("--rank-by", metavar="SCORE", help="such as log_evidence or lead_wis")
 
     recover = commands.add_parser("recover", help="turn a killed run's checkpoints into netCDF")
     recover.add_argument("out", metavar="FILE", help="the result that the run was writing")
@@ -77,6 +84,14 @@ def _parser() -> argparse.ArgumentParser:
     report.add_argument(
         "-o", "--out", metavar="FILE", default="report.html", help="default: report.html"
     )
+
+    export = commands.add_parser("export", help="write any result as a tidy table")
+    export.add_argument("file", metavar="FILE", help="the result of any command")
+    export.add_argument("-o", "--out", metavar="FILE", help="ends in .csv or .parquet")
+    export.add_argument(
+        "--variables", metavar="NAMES", action="append", default=[], help="such as lead_quantile"
+    )
+    export.add_argument("--overwrite", action="store_true", help="replace an earlier table")
 
     commands.add_parser("list", help="show the cases, models, operators and filters")
 

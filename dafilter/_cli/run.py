@@ -9,9 +9,9 @@ from dafilter._casefile import source
 from dafilter._casefile.case import run_case
 from dafilter._numerics.numba_internals import on_compiling
 from dafilter._report.pictures import OVERVIEW_DPI, require_drawable, save_picture
-from dafilter._support.errors import DafilterWarning
+from dafilter._support.errors import DafilterWarning, InputError
 from dafilter.diagnostics import divergence_time
-from dafilter.diagnostics._series import show
+from dafilter.diagnostics._series import has_many_series, show
 from dafilter.diagnostics._summary import headline, key_figures
 from dafilter.diagnostics._verdicts import gross_misfits
 
@@ -36,6 +36,8 @@ def execute(arguments: argparse.Namespace) -> None:
         require_drawable(Path(arguments.plot))
     settings = {"filter": arguments.filter} if arguments.filter else {}
     settings |= source.parse_settings(arguments.set)
+    if arguments.plot and "series" in source.load(path, settings):
+        raise InputError("--plot draws one run. For [series], use 'dafilter report' on the result.")
     out = arguments.out or f"{path.stem}.nc"
     names = "overwrite", "resume", "checkpoint_seconds", "workers", "scheduler"
     how = {name: getattr(arguments, name) for name in names}
@@ -49,6 +51,8 @@ def execute(arguments: argparse.Namespace) -> None:
             if "advice" in result.attrs:
                 print(result.attrs["advice"])
             print(f"Wrote {out} in {time.perf_counter() - started:.1f} s")
+        if has_many_series(result):  # its failures have been warned of
+            return
         if (lost := divergence_time(result)) is not None:
             advice = f"The filter lost track at time {show(lost)}. See 'dafilter report {out}'."
             warnings.warn(advice, DafilterWarning, stacklevel=1)

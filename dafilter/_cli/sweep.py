@@ -25,6 +25,7 @@ def execute(arguments: argparse.Namespace) -> None:
         vary,
         seeds=arguments.seeds,
         settings=source.parse_settings(arguments.set),
+        rank_by=arguments.rank_by,
         out=out,
         overwrite=arguments.overwrite,
         workers=arguments.workers,

@@ -14,12 +14,15 @@ from dafilter._support.arguments import (
     Array,
     Mask,
     as_choice,
+    as_flag,
     as_floats,
     first_true,
     require_rising,
 )
 from dafilter._support.clock import UTC, Clock, model_times, show_time
 from dafilter._support.errors import InputError
+
+CHOSEN = "forcing_member"  # among a model's parameters: the forcing's member that each one takes
 
 
 class _Noting(dict[str, Any]):
@@ -61,16 +64,22 @@ class Forcing:
 
     Args:
         times: (T,), rising; numbers or dates.
-        series: name → values (T,).
+        series: name → values (T,), or (T, M) for an ensemble such as a weather forecast. A run's
+            members take those M in turn. Where only one of them has a value, all share it.
         interpolation: "linear", or "previous" to hold each value until the next time. The last
             value is then held for one more interval.
         perturb: name → how each member's own copy of that series errs in a run. The keys are
             `factor`, the standard deviation of the logarithm of a factor whose mean is 1; `offset`,
             that of an added error; and `correlation_time` in model time, without which each of the
             `times` has its own error. In a model that advances all members at once, `at` then
-            gives such a series a last axis of members.
+            gives such a series a last axis of members, as it does for an ensemble.
+        known_ahead: the series are known in advance, as a tide table or a plan of doses is. If not, a
+            result says that its forecasts from past dates have used what came later.
     """
 
+    known_ahead = False
+    _members = 1
+    _chosen: Any = None  # in an ensemble: one member, or one for each of the model's
     _time_zone = UTC  # from which a reader converted its dates
     _perturbations: Sequence[Perturbation] = ()
     _changes: Mapping[str, Any] = {}  # a perturbation's name → its value for each member
@@ -83,30 +92,29 @@ class Forcing:
         interpolation: str = "linear",
         *,
         perturb: Mapping[str, Mapping[str, float]] | None = None,
+        known_ahead: bool = False,
     ) -> None:
+        self.known_ahead = as_flag(known_ahead, "known_ahead")
         self.times, self._clock = model_times(times, "days")
         require_rising(self.times)
         self.interpolation = as_choice(interpolation, "interpolation", ("linear", "previous"))
         arrays = {name: as_floats(values, name).copy() for name, values in series.items()}
+        for name, values in arrays.items():
+            if values.shape[:1] != self.times.shape or values.ndim > 2 or not values.size:
+                raise InputError(f"The forcing {name} needs one value at each of its times.")
+        counts = {values.shape[1] for values in arrays.values() if values.ndim == 2}
+        if len(counts) > 1:
+            raise InputError("The forcing's series have different numbers of members. Give one.")
+        self._members = max(counts, default=1)
+        arrays = {name: _with_lone_values_shared(values) for name, values in arrays.items()}
         self._read: set[str] = set()  # shared with the copies that runs make
         self.series: dict[str, Array] = _Noting(arrays, self._read)
-        for name, values in arrays.items():
-            if values.shape != self.times.shape:
-                raise InputError(f"The forcing {name} needs one value at each of its times.")
         self._perturbations = perturbations_from(perturb or {}, list(arrays))
 
     def at(self, time: ArrayLike) -> dict[str, Any]:
         """Name → the value of each series at a model `time`, or at an array of times."""
         times = as_floats(time, "time")
-        series = unnoted(self.series).items()
-        self._require(times.min(), times.max())
-        rows = np.searchsorted(self.times, times + self._slack(), "right").clip(1) - 1
-        if self.interpolation == "linear":
-            values: dict[str, Any] = {name: np.interp(times, self.times, v) for name, v in series}
-            later = np.searchsorted(self.times[:-1], times - self._slack())
-        else:
-            values = {name: v[rows] for name, v in series}
-            later = rows
+        values, rows, later = self._looked_up(times)
         if self._was_seen is not None:
             self._was_seen[rows] = self._was_seen[later] = True
         for perturbation in self._perturbations if self._changes else ():
@@ -116,6 +124,37 @@ class Forcing:
                 values[name] = np.asarray(values[name])[..., None]
             values[name] = values[name] * change if perturbation.neutral else values[name] + change
         return _Noting(values, self._read)
+
+    def _looked_up(self, times: Array) -> tuple[dict[str, Any], Any, Any]:
+        """The values without perturbations, and the rows before and after each time that gave them."""
+        self._require(times.min(), times.max())
+        rows = np.searchsorted(self.times, times + self._slack(), "right").clip(1) - 1
+        later = rows
+        if self.interpolation == "linear":
+            later = np.searchsorted(self.times[:-1], times - self._slack())
+        values = {}
+        for name, series in unnoted(self.series).items():
+            if self.interpolation == "previous":
+                value = series[rows]
+            elif series.ndim == 1:
+                value = np.interp(times, self.times, series)
+            else:
+                value = np.stack([np.interp(times, self.times, x) for x in series.T], axis=-1)
+            values[name] = value if series.ndim == 1 else self._of_chosen(value)
+        return values, rows, later
+
+    def _of_chosen(self, values: Array) -> Any:
+        """From an ensemble's values (..., M). Members that agree count as one series."""
+        if self._chosen is not None:
+            return values[..., self._chosen][()]
+        return values[..., 0][()] if (values == values[..., :1]).all() else values
+
+    def _rows_used(self, start: float, end: float) -> slice:
+        """Those that give the values from `start` to `end`."""
+        slack = self._slack()
+        first = max(0, int(np.searchsorted(self.times, start + slack, "right")) - 1)
+        stop = np.searchsorted(self.times, end - slack) + (self.interpolation != "previous")
+        return slice(first, int(stop))
 
     def _rows_inside(self, t0: float, t1: float) -> slice:
         first = np.searchsorted(self.times, t0 + self._slack(), "right").clip(1)
@@ -154,15 +193,40 @@ class Forcing:
                 f"The forcing covers {have}, but the run needs {need}. "
                 "Extend the forcing, or shorten the run."
             )
-        first = max(0, int(np.searchsorted(times, start + slack, "right")) - 1)
-        stop = np.searchsorted(times, end - slack) + (not held)
+        used = self._rows_used(start, end)
         for name, values in unnoted(self.series).items():
-            row = first_true(~(abs(values[first:stop]) < 1e30))
+            is_lacking = ~(abs(values[used]) < 1e30)
+            row = first_true(is_lacking if values.ndim == 1 else is_lacking.any(axis=1))
             if row is not None:
                 raise InputError(
-                    f"The forcing {name} has no value at {show_time(times[first + row], self._clock)}. "
+                    f"The forcing {name} has no value at {show_time(times[used][row], self._clock)}. "
                     "Fill the gap, or drop that row to interpolate over it."
                 )
+
+
+def _with_lone_values_shared(values: Array) -> Array:
+    """A file often holds the measured past once, and members only for the future."""
+    if values.ndim == 1:
+        return values
+    is_lone = np.isfinite(values).sum(axis=1) == 1
+    values[is_lone] = np.nansum(values[is_lone], axis=1, keepdims=True)
+    return values
+
+
+def distinct_members(forcing: object, t0: float, t1: float) -> int:
+    """The forcing's members, or 1 if they all agree between these times."""
+    if not isinstance(forcing, Forcing) or forcing._members == 1:
+        return 1
+    used = forcing._rows_used(t0, t1)
+    rows = slice(used.start, max(used.stop, used.start + 1))
+    tables = [values[rows] for values in unnoted(forcing.series).values() if values.ndim == 2]
+    return forcing._members if any((table != table[:, :1]).any() for table in tables) else 1
+
+
+def known_at(forcing: Forcing, time: float) -> dict[str, float]:
+    """The values for a sensor: without perturbations, and without series that members differ in."""
+    values, _, _ = forcing._looked_up(np.asarray(time))
+    return {name: float(value) for name, value in values.items() if not np.ndim(value)}
 
 
 def forcing_for_run(forcing: Forcing, clock: Clock | None, start: float, end: float) -> Forcing:
@@ -203,7 +267,8 @@ def rows_passed_over(forcing: object, t0: float, t1: float) -> dict[str, float]:
     rows = inside.start + np.flatnonzero(~forcing._was_seen[inside])
     passed_over = {}
     for name, values in unnoted(forcing.series).items():
-        changed = rows[values[rows] != values[rows - 1]]
+        has_changed = values[rows] != values[rows - 1]
+        changed = rows[has_changed if values.ndim == 1 else has_changed.any(axis=1)]
         if len(changed) and name in forcing._read:
             passed_over[name] = float(forcing.times[changed[0]])
     return passed_over
@@ -219,10 +284,11 @@ def perturbations_of(forcing: object) -> Sequence[Perturbation]:
 
 
 def perturbed_by(forcing: Forcing, values: Mapping[str, Any]) -> Forcing:
-    """As the members see it whose perturbations are among these `values`."""
-    if not perturbations_of(forcing):
+    """As the members see it whose perturbations, and choice of its members, are among `values`."""
+    if not perturbations_of(forcing) and CHOSEN not in values:
         return forcing
     perturbed = copy.copy(forcing)
+    perturbed._chosen = values.get(CHOSEN, forcing._chosen)
     perturbed._changes = {
         p.name: values[p.name] for p in forcing._perturbations if p.name in values
     }

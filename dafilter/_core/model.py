@@ -48,6 +48,8 @@ class ForecastModel(Configured, ABC):
         periodic_range: name or index → (start, end) of a component that wraps round, such as
             (0, 360) for a heading.
         constant_sum: "a + b + c" → the total of those components; with `grid`, at each point.
+        whole_numbers: names or indices of components that count things, or True for all. The prior,
+            each forecast and each analysis are rounded there.
         output_names: of numbers that the model gives but does not take, such as a discharge. It
             returns them after the state. They can be observed, and are stored like components.
         parameters: name → value. While one is being estimated, it is an array (N,).
@@ -55,7 +57,8 @@ class ForecastModel(Configured, ABC):
         initial_state: (d,), a sensible state; the default mean of a case's prior.
         has_diagnostic_outputs: the outputs follow from the state alone, so that a forecast over no
             time gives them. They can then be observed at the prior's own time.
-        has_hidden_state: the model remembers something that the state does not hold.
+        has_hidden_state: the model remembers something that the state does not hold. One that
+            writes `save_member` and `restore_member` need not say so.
         time_origin: in a run with dates, the date of model time 0. State it if the model reads the
             time itself, as for a season. By default it is the first observation's date. It is in
             UTC unless it has an offset, as "2024-01-01T00:00+01:00" has, whatever the data's zone.
@@ -70,6 +73,7 @@ class ForecastModel(Configured, ABC):
     log_transform: Sequence[str | int] | bool = False
     periodic_range: Mapping[str | int, tuple[float, float]] | None = None
     constant_sum: Mapping[str, float] | None = None
+    whole_numbers: Sequence[str | int] | bool = False
     output_names: Sequence[str] = ()
     has_diagnostic_outputs: bool = False
     parameters: Mapping[str, Any] = {}
@@ -77,8 +81,14 @@ class ForecastModel(Configured, ABC):
     initial_state: ArrayLike | None = None
     has_hidden_state: bool = False
     time_origin: Time = None
+    _run_clock: Clock | None = None
     _is_stored = False  # it only describes fields in files or a Dataset, which may be huge
     _renews_hidden_state = False  # `_for_run` gives each run a hidden state of its own
+
+    def __init_subclass__(cls, **keys: Any) -> None:
+        super().__init_subclass__(**keys)
+        if "save_member" in vars(cls) and "has_hidden_state" not in vars(cls):
+            cls.has_hidden_state = True
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         model = super().__new__(cls, *args, **kwargs)
@@ -132,6 +142,43 @@ class ForecastModel(Configured, ABC):
         """
         return Ensemble(checked_states(self, self.advance(members, t0, t1, rng), members))
 
+    def date_at(self, time: float) -> Any:
+        """The calendar date of a model time, in a run with dates.
+
+        Args:
+            time: such as the `t0` of a forecast.
+
+        Returns:
+            A `datetime.datetime` in UTC, without a zone; in another calendar, a `cftime.datetime`.
+        """
+        if self._run_clock is None:
+            raise InputError(
+                f"{type(self).__name__} asks for a date, but the run's times are numbers. Give the "
+                "observations dates, or let the model count from a date of its own."
+            )
+        date = self._run_clock.dates(np.array([time], float))[0]
+        return date.item() if isinstance(date, np.datetime64) else date
+
+    def save_member(self, member: int) -> Any:
+        """What the model remembers of one member beside its state. It is called after each forecast.
+
+        Args:
+            member: the row of that member, from 0.
+
+        Returns:
+            Bytes, numbers or an array, or a table of those by name. They go into checkpoints.
+        """
+        raise NotImplementedError
+
+    def restore_member(self, member: int, saved: Any) -> None:
+        """Make a member remember this, and nothing else. It is called before each forecast.
+
+        Args:
+            member: the row of that member, from 0.
+            saved: what `save_member` gave, perhaps for another member. None means a new start.
+        """
+        raise NotImplementedError
+
     def _without_noise(
         self, members: Array, t0: float, t1: float, rng: np.random.Generator
     ) -> Array:
@@ -140,6 +187,7 @@ class ForecastModel(Configured, ABC):
 
     def _for_run(self, clock: Clock | None, start: float, end: float) -> Self:
         """The model as one run uses it. Raises now if it cannot cover that span."""
+        set_clock(self, clock)
         if self.forcing is None:
             return self
         model = copy.copy(self)
@@ -150,6 +198,8 @@ class ForecastModel(Configured, ABC):
         """The model for a run on the side, such as a twin's truth, that must leave no trace."""
         if not self.has_hidden_state or self._renews_hidden_state:
             return self
+        if type(self).restore_member is not ForecastModel.restore_member:
+            return self  # each run puts its own hidden state back before a forecast
         try:
             return copy.deepcopy(self, {id(self.forcing): self.forcing})
         except Exception as error:
@@ -193,12 +243,29 @@ class ForecastModel(Configured, ABC):
             model.forcing = perturbed_by(self.forcing, model.parameters)
         return model
 
+    def _take_over(self, used: Self) -> None:
+        """Keep the hidden state that a copy from `_with_parameters` has assigned to itself."""
+        if self.has_hidden_state:
+            kept = vars(used).keys() - {"parameters", "forcing", "member_index"}
+            vars(self).update({name: vars(used)[name] for name in kept})
+
 
 # The driver's side of the hooks above, which are no part of a model's public interface.
 
 
 def for_run(model: Model, clock: Clock | None, start: float, end: float) -> Model:
     return model._for_run(clock, start, end)
+
+
+def set_clock(model: ForecastModel, clock: Clock | None) -> None:
+    """No copy is made for this, since a user may read from the model what it has noted in a run."""
+    if model._run_clock is not clock:
+        vars(model)["_run_clock"] = clock
+
+
+def take_over(model: Model, used: Model) -> None:
+    if used is not model:
+        model._take_over(used)
 
 
 def with_own_hidden_state(model: Model) -> Model:

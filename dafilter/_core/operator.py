@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from dafilter._core.parameters import Parameters
+from dafilter._core.parameters import Parameters, following
 from dafilter._geometry.space import Space, as_positions, conformed
 from dafilter._support.arguments import Array, Indices, Mask, as_floats
 from dafilter._support.errors import DafilterError, InputError, ModelError
@@ -30,7 +30,8 @@ class ObservationOperator(Configured, ABC):
     """Predicts p observations from each member. A subclass writes `__call__`; the rest is optional.
 
     Written as `__call__(self, members, p)`, it also gets the parameters: `p.name` is an array (N,)
-    while it is estimated, and otherwise the model's number.
+    while it is estimated, and otherwise the model's number. A series of the forcing is there too,
+    with its value at the observation's time.
 
     Attributes:
         positions: (p,) or (p, axes), where the sensors lie. For localisation.
@@ -220,7 +221,7 @@ class Function(ObservationOperator):
         if not self._takes_parameters:
             return self
         bound = copy.copy(self)
-        bound._parameters = parameters
+        bound._parameters = following(self._parameters, parameters)
         return bound
 
 
@@ -471,7 +472,7 @@ class _WithParameters(_Adapter):
 
     def _with_parameters(self, parameters: Parameters) -> ObservationOperator:
         bound = copy.copy(self)
-        bound._parameters = parameters
+        bound._parameters = following(self._parameters, parameters)
         return bound
 
 

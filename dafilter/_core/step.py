@@ -14,7 +14,7 @@ import numpy as np
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.likelihood import LikelihoodLike
 from dafilter._geometry.space import HalfWidths, as_half_widths
-from dafilter._support.arguments import Array, as_choice, as_flag, as_number
+from dafilter._support.arguments import Array, Indices, as_choice, as_flag, as_number
 from dafilter._support.settings import Configured
 
 Step = TypeVar("Step", bound="AnalysisStep")
@@ -29,11 +29,14 @@ class Analysis:
         log_evidence: the step's estimate of log p(y | earlier observations). Left out, it is
             estimated from the prior ensemble.
         diagnostics: the step's own numbers. Each becomes a variable of the output.
+        parents: (N,), from a step that resamples: the row of the prior that each member is a copy of.
+            A model's hidden state is copied likewise.
     """
 
     ensemble: Ensemble
     log_evidence: float = math.nan
     diagnostics: dict[str, float] = field(default_factory=dict)
+    parents: Indices | None = None
 
 
 class Adjustments(TypedDict, total=False):

@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from dafilter._analysis.sensor_parameters import typical_law
+from dafilter._core.error_law import law_given
 from dafilter._core.model import ForecastModel, stride_of
-from dafilter._core.operator import components_measured, components_read
+from dafilter._core.operator import components_measured, components_read, takes_parameters
+from dafilter._core.parameters import Parameters
 from dafilter._driver.forecaster import Forecaster
+from dafilter._driver.known_series import forcing_of
 from dafilter._driver.spans import Spans, starts_of
 from dafilter._series.observations import Observations, provenance_of
 from dafilter._state.estimation import inner_model
@@ -41,19 +43,21 @@ def check_sensors(observations: Observations, layout: Layout) -> None:
 
 
 def check_parameters(observations: Observations, forecaster: Forecaster) -> None:
-    """Refuse to estimate a sensor's parameter that nothing reads."""
+    """Refuse to estimate a sensor's parameter that nothing reads, and note the series that are read."""
     layout = forecaster.layout
     of_model = inner_model(forecaster.given_model).parameters
     of_sensors = layout.parameters.keys() - of_model.keys()
-    if not of_sensors:
-        return
-    # The layout notes which parameters the operator and the error law read as they are called.
     assert observations.operator is not None
     assert observations.error is not None
-    forecaster.predictions(
-        observations.operator, forecaster.ensemble.members, observations.size, forecaster.time
-    )
-    typical_law(layout, observations.error, forecaster.ensemble)
+    is_forced = forcing_of(forecaster.model) is not None
+    if not of_sensors and not is_forced:
+        return
+    # The layout notes which names the operator and the error law read as they are called.
+    if takes_parameters(observations.operator):
+        forecaster.predictions(
+            observations.operator, forecaster.ensemble.members, observations.size, forecaster.time
+        )
+    law_given(observations.error, Parameters(None, layout.parameters_read))
     unread = sorted(of_sensors - layout.parameters_read)
     if unread:
         problem = unknown(f"parameter of {layout.owner}:", unread[0], of_model)

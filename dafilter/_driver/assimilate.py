@@ -19,6 +19,7 @@ from dafilter._driver.agreement import (
     check_span_lengths,
     checked_truth,
 )
+from dafilter._driver.ahead.outlook import outlook_of
 from dafilter._driver.land import check_for_land
 from dafilter._driver.origin import on_clock_of
 from dafilter._driver.placing import note_kinds, placed
@@ -52,6 +53,10 @@ def assimilate(
     lag: int = 0,
     open_loop: bool | None = None,
     forecast_times: Any = (),
+    leads: ArrayLike = (),
+    quantiles: ArrayLike | None = None,
+    lead_every: int = 1,
+    lead_members: bool = False,
     ensembles: int | None = None,
     out: str | PathLike[str] | None = None,
     overwrite: bool = False,
@@ -77,10 +82,16 @@ def assimilate(
         window: make one analysis at the end of each such stretch of model time, counted from
             `time`. Each observation is compared with the forecast at its own time.
         lag: also store smoothed estimates, which use this many later cycles. A resumed run takes
-            late observations that are no older than that.
+            late, revised and withdrawn observations, and a corrected forcing, that are no
+            older than that.
         open_loop: also run an ensemble that assimilates nothing, to measure the skill against. By
             default if some observations are withheld.
         forecast_times: go on to these times after the last observation.
+        leads: from every analysis, forecast the state and the observations so far ahead in model
+            time. The run itself stays the same. `diagnostics.scores_by_lead` judges these forecasts.
+        quantiles: those to store of each forecast. By default 0.05, 0.25, 0.5, 0.75 and 0.95.
+        lead_every: forecast only from every n-th analysis.
+        lead_members: also store the members of those forecasts.
         ensembles: store the members of every n-th cycle, or of none for 0. By default all are
             stored, with a warning if they take over a gigabyte.
         out: stream the result to this netCDF file, and return it opened lazily.
@@ -117,7 +128,8 @@ def assimilate(
         truth = checked_truth(truth, len(observations), stepper.layout)
     beyond = later_times(forecast_times, observations)
     timeline = timeline_of(stepper, Part(observations, truth), beyond, window)
-    return Run(stepper, timeline, ensembles, lag, open_loop, {}).execute(how)
+    outlook = outlook_of(leads, quantiles, lead_every, lead_members, bool(len(beyond)))
+    return Run(stepper, timeline, ensembles, lag, open_loop, {}, outlook).execute(how)
 
 
 def timeline_of(stepper: Stepper, first: Part, beyond: Array, window: float | None) -> Timeline:
@@ -135,6 +147,7 @@ def timeline_of(stepper: Stepper, first: Part, beyond: Array, window: float | No
         spans=Spans(series),
         start=stepper.time,
         window=window,
+        has_truth=first.truth is not None,
     )
 
 

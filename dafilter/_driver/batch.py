@@ -10,7 +10,9 @@ from dafilter._core.compound_laws import Mixed
 from dafilter._core.ensemble import broken_members, name_members
 from dafilter._core.error_law import ErrorLaw
 from dafilter._core.likelihood import CheckedLikelihood, Likelihood, without_gaps
+from dafilter._core.model import ForecastModel
 from dafilter._core.operator import ObservationOperator, Selection
+from dafilter._driver.known_series import law_at, operator_at
 from dafilter._likelihoods.censored import Censored
 from dafilter._numerics.weights import moments
 from dafilter._series.observations import UNPREDICTED, Flag, Observations
@@ -33,9 +35,12 @@ class Batch(NamedTuple):
     sensors: Indices | None  # None if the values are those of all sensors, in order
     truth: Array | None
     spans: Array | None = None
-    late: Mask | None = None
+    marks: NDArray[np.int8] | None = None  # the flag of a value that has changed since a run, or 0
     times: Array | None = None  # each value's own, in a window
     variances: Array | None = None  # of the errors that came with the values, and else 0
+    wanted: Mask | None = None  # in a forecast, which has no values: the sensors that it predicts
+    # Set once the row has been given the forcing's values: the series' operator, which knows them.
+    whole_operator: ObservationOperator | None = None
 
     @property
     def sensor_indices(self) -> Indices:
@@ -44,7 +49,17 @@ class Batch(NamedTuple):
     @property
     def is_scored(self) -> Mask:
         """Of each value: its prediction is wanted."""
-        return _IS_PREDICTED[self.flags]
+        return _IS_PREDICTED[self.flags] if self.wanted is None else self.wanted
+
+    def knowing(self, model: ForecastModel) -> "Batch":
+        """The row, with the forcing's values at its time for an operator or a law that reads them."""
+        operator = operator_at(self.operator, model, self.time)
+        law = law_at(self.error, model, self.time)
+        if operator is self.operator and law is self.error:
+            return self
+        assert self.series.operator is not None
+        whole = operator_at(self.series.operator, model, self.time)
+        return self._replace(operator=operator, error=law, whole_operator=whole)
 
     def flagged(self, slots: Indices, flag: Flag) -> "Batch":
         """The batch with these values flagged, and so left out."""
@@ -112,7 +127,7 @@ def joined(rows: Sequence[Batch], time: float) -> Batch:
     return Batch(
         time=time,
         series=series,
-        operator=Selection(series.operator, sensors, series.size),
+        operator=Selection(rows[-1].whole_operator or series.operator, sensors, series.size),
         error=_joint_error(rows, sensors, counts),
         values=np.concatenate([row.values for row in rows]),
         flags=flags,
@@ -120,7 +135,8 @@ def joined(rows: Sequence[Batch], time: float) -> Batch:
         sensors=sensors,
         truth=rows[-1].truth,
         spans=_concatenated([row.spans for row in rows], counts, float),
-        late=_concatenated([row.late for row in rows], counts, bool),
+        marks=_concatenated([row.marks for row in rows], counts, np.int8),
+        wanted=_concatenated([row.wanted for row in rows], counts, bool),
         times=np.repeat([row.time for row in rows], counts),
         variances=_concatenated([row.variances for row in rows], counts, float),
     )
@@ -132,7 +148,10 @@ def _joint_error(rows: Sequence[Batch], sensors: Indices, counts: list[int]) -> 
     assert law is not None
     # The choice must not depend on how a series packs its rows, which changes as it grows.
     laws_differ = any(
-        row.series.variances is not None or isinstance(row.error, Censored) for row in rows
+        row.series.variances is not None
+        or isinstance(row.error, Censored)
+        or row.whole_operator is not None
+        for row in rows
     )
     if law.independent and len(sensors) and not laws_differ:
         return law.select(sensors)

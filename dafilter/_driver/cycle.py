@@ -14,9 +14,10 @@ from numpy.typing import ArrayLike
 
 from dafilter._analysis.within import as_likelihood, masking, unmasked
 from dafilter._core.ensemble import Ensemble
-from dafilter._core.likelihood import LikelihoodLike
+from dafilter._core.likelihood import CheckedLikelihood, Likelihood, LikelihoodLike
 from dafilter._core.model import ForecastModel
 from dafilter._core.step import Analysis, AnalysisStep
+from dafilter._driver.known_series import law_at, operator_at
 from dafilter._driver.origin import clock_for
 from dafilter._driver.restart.identity import in_effect, require_same
 from dafilter._driver.stepper import Stepper
@@ -139,9 +140,18 @@ class Cycle:
             The `Analysis`.
         """
         with computing():
-            likelihood = masking(self._stepper.layout, as_likelihood(likelihood))
+            likelihood = masking(self._stepper.layout, self._at_present(as_likelihood(likelihood)))
             analysis = self._stepper.assimilate(likelihood).analysis
         return dataclasses.replace(analysis, ensemble=self.ensemble)
+
+    def _at_present(self, likelihood: LikelihoodLike) -> LikelihoodLike:
+        if not isinstance(likelihood, Likelihood):
+            return likelihood
+        operator = operator_at(likelihood.operator, self.model, self.time)
+        law = law_at(likelihood.error, self.model, self.time)
+        if operator is likelihood.operator and law is likelihood.error:
+            return likelihood
+        return CheckedLikelihood(operator, law, likelihood.y, likelihood.observed)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write all that is needed to go on. A crash leaves the old file or the new one.
@@ -183,4 +193,6 @@ class Cycle:
         members = np.nan_to_num(state["members"], nan=1.0)  # outputs may not be known yet
         cycle._stepper = Stepper(model, step, members, state["time"], clock, 0, False)
         cycle._stepper.restore(state)
+        if state["count"]:
+            cycle._stepper.warn_if_hidden_state_is_lost(state)
         return cycle

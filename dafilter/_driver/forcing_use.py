@@ -1,6 +1,7 @@
 """Say when a model leaves a part of its forcing unread."""
 
 import warnings
+from collections.abc import Set
 
 from dafilter._core.forcing import Forcing, rows_passed_over
 from dafilter._core.model import ForecastModel, forcing_read_by
@@ -9,12 +10,12 @@ from dafilter._support.clock import Clock, show_time
 from dafilter._support.errors import DafilterWarning, listing
 
 
-def warn_of_unread_forcing(whole: ForecastModel) -> None:
+def warn_of_unread_forcing(whole: ForecastModel, read_by_sensors: Set[str] = frozenset()) -> None:
     """Call it after the first forecast."""
     model = inner_model(whole)
     if not isinstance(model.forcing, Forcing):
         return
-    unread = sorted(model.forcing.series.keys() - forcing_read_by(model))
+    unread = sorted(model.forcing.series.keys() - forcing_read_by(model) - read_by_sensors)
     if unread:
         known = f" Its parameters are {listing(model.parameters)}." if model.parameters else ""
         warnings.warn(

@@ -11,13 +11,16 @@ from numpy.typing import ArrayLike
 
 from dafilter._analysis.constraints import constrained, redrawn
 from dafilter._analysis.sensor_parameters import predictions
+from dafilter._analysis.whole_numbers import rounded
 from dafilter._core.ensemble import DonatedEnsemble, Ensemble, broken_members, name_members
-from dafilter._core.model import ForecastModel, MemberFailure, for_run
+from dafilter._core.model import ForecastModel, MemberFailure, for_run, set_clock
 from dafilter._core.operator import ObservationOperator
 from dafilter._driver.forcing_use import warn_of_rows_passed_over, warn_of_unread_forcing
+from dafilter._driver.known_series import operator_at
 from dafilter._driver.spans import Totals
-from dafilter._forecasting import whole_member
+from dafilter._forecasting import hidden_state, whole_member
 from dafilter._forecasting.exact_noise import with_exact_noise
+from dafilter._forecasting.hidden_state import Hidden
 from dafilter._numerics.linalg import all_finite
 from dafilter._state.estimation import inner_model
 from dafilter._state.layout import Layout
@@ -50,6 +53,7 @@ class Forecaster:
         model: that model on the run's clock, and perhaps on workers.
         ensemble: the members at `time`.
         totals: the integrals of the spans that are open at `time`.
+        hidden: what the model remembers of each member at `time`, if it can save that.
         count: the cycles that are finished.
         lacks_outputs_at: the prior's time, if the model's outputs are unknown then. They are NaN.
         is_noisy: forecasts get the model's noise, and the forcing its errors.
@@ -78,6 +82,9 @@ class Forecaster:
         self.replace_failed = as_flag(replace_failed, "replace_failed")
         self.count = 0
         self.totals = Totals()
+        self.hidden: Hidden | None = None
+        if hidden_state.can_save(model):
+            self.hidden = [None] * len(prior.members)
         self.lacks_outputs_at: float | None = None
         self.is_noisy = True
         self.donates_forecast = False
@@ -169,6 +176,7 @@ class Forecaster:
     ) -> Array:
         """(N, sensors), with NaN for those that read an output which is not known yet."""
         try:
+            operator = operator_at(operator, self.model, time)
             predicted = predictions(self.layout, operator, self.without_gaps(members), sensors)
             if time == self.lacks_outputs_at:
                 # A sensor reads such an output if another placeholder changes its prediction.
@@ -195,6 +203,8 @@ class Forecaster:
         layout = self.layout
         if layout.is_bounded:
             members = members.clip(layout.lower, layout.upper)
+        if len(layout.whole):
+            members = rounded(layout, members)
         with self._blaming_the_model(None):
             moved = whole_member.forecast(
                 layout, self.model, members.copy(), t0, t1, rng or self._idle_rng, False
@@ -226,6 +236,7 @@ class Forecaster:
         """An ODE's outputs follow from its state. Those of other models wait for a forecast."""
         layout = self.layout
         with self._blaming_the_model(self.time):
+            self._make_ready()
             with_outputs = whole_member.with_outputs(layout, self.model, members, self.time)
         if with_outputs is not None:
             return self._constrained(with_outputs)
@@ -244,6 +255,7 @@ class Forecaster:
     def _run_model(self, members: Array, time: float) -> Ensemble:
         failure = None
         try:
+            self._make_ready()
             forecast = whole_member.forecast(
                 self.layout, self.model, members, self.time, time, self._model_rng, self.is_noisy
             )
@@ -255,9 +267,21 @@ class Forecaster:
             if isinstance(error, DafilterError):
                 raise self.dated(error, time) from error.__cause__
             raise self.dated(self._model_error(error), time) from error
+        if self.hidden is not None:
+            self._save_hidden(broken_members(forecast.members), time)
         if self._review(forecast.members, time):
             return forecast
         return self._with_failed_replaced(forecast.members, failure, time)
+
+    def _make_ready(self) -> None:
+        """Another forecaster may have used the same model since."""
+        set_clock(inner_model(self.model), self.clock)
+        if self.hidden is not None:
+            hidden_state.restore(self.model, self.hidden)
+
+    def _save_hidden(self, failed: list[int], time: float) -> None:
+        with self._blaming_the_model(time):
+            self.hidden = hidden_state.saved(self.model, len(self.ensemble.members), failed)
 
     def _review(self, members: Array, time: float) -> bool:
         """Whether the model's result is finite. A filter may start the forecast again instead."""
@@ -295,6 +319,8 @@ class Forecaster:
         failed = broken_members(members)
         if self.replace_failed and len(members) - len(failed) >= 2:
             members = redrawn(self.layout, members, failed, self._model_rng)
+            if self.hidden is not None:
+                self.hidden = [self.hidden[k] for k in _nearest_survivors(members, failed)]
             self._repairs["replaced"] += len(failed)
             self._forget(failed)
             return Ensemble(members)
@@ -311,7 +337,7 @@ class Forecaster:
         """Each of these warnings is given once."""
         if not self._has_forecast:
             self._has_forecast = True
-            warn_of_unread_forcing(self.model)
+            warn_of_unread_forcing(self.model, self.layout.parameters_read)
         if self._watches_forcing:
             has_warned = warn_of_rows_passed_over(self.model, self.time, time, self.clock)
             self._watches_forcing = not has_warned
@@ -340,6 +366,17 @@ class Forecaster:
         if self.layout.is_bounded:
             counts["clipped"] = 0.0
         return counts
+
+
+def _nearest_survivors(members: Array, failed: list[int]) -> list[int]:
+    """For each member itself; but for one that was drawn afresh, the other that is most like it."""
+    survivors = np.delete(np.arange(len(members)), failed)
+    spread = members[survivors].std(axis=0)
+    scaled = members / np.where(spread > 0, spread, 1.0)
+    rows = list(range(len(members)))
+    for k in failed:
+        rows[k] = int(survivors[((scaled[survivors] - scaled[k]) ** 2).sum(axis=1).argmin()])
+    return rows
 
 
 def _is_ours_alone(members: Array) -> bool:

@@ -10,6 +10,7 @@ from dafilter._core.ensemble import DonatedEnsemble, Ensemble
 from dafilter._core.error_law import ErrorLaw
 from dafilter._driver.batch import Batch, joined
 from dafilter._driver.forecaster import Forecaster
+from dafilter._driver.known_series import forcing_of
 from dafilter._driver.schedule import Window
 from dafilter._driver.stepper import Stepper
 from dafilter._driver.trajectory import Trajectory, WindowForecast
@@ -71,6 +72,8 @@ def one_cycle(stepper: Stepper, window: Window) -> Outcome:
 
 
 def _forecast(forecaster: Forecaster, window: Window) -> tuple[Window, Array, Passage]:
+    if forcing_of(forecaster.model) is not None:
+        window = window._replace(rows=[row.knowing(forecaster.model) for row in window.rows])
     if window.is_instant:
         row = window.rows[0]
         members = forecaster.forecast(row.time, may_donate=True).members

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.model import ForecastModel, with_own_hidden_state
-from dafilter._forecasting import whole_member
+from dafilter._forecasting import hidden_state, whole_member
 from dafilter._geometry.space import HalfWidths
 from dafilter._numerics.computing import computing
 from dafilter._numerics.covariance import Covariance
@@ -104,6 +104,8 @@ def snapshots(model: ForecastModel, start: Array, times: Array, rng: np.random.G
     states = []
     now = 0.0
     model = with_own_hidden_state(model)
+    if hidden_state.can_save(model):
+        hidden_state.restore(model, [None])
     state = layout.masked(np.append(start, np.ones(layout.size - layout.own))[None])
     with computing():
         for time in times.tolist():

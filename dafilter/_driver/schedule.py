@@ -15,7 +15,7 @@ from dafilter._driver.batch import Batch
 from dafilter._driver.spans import NO_SPANS, Spans
 from dafilter._likelihoods.censored import Censored
 from dafilter._series.observations import Flag, Observations
-from dafilter._support.arguments import Array, Mask
+from dafilter._support.arguments import Array
 from dafilter._support.clock import show_time
 from dafilter._support.errors import InputError
 
@@ -28,7 +28,7 @@ class Part(NamedTuple):
 
     observations: Observations
     truth: Array | None
-    late: Mask | None = None  # like the values
+    marks: NDArray[np.int8] | None = None  # like the values; see `Batch`
 
 
 class Window(NamedTuple):
@@ -64,6 +64,7 @@ class Timeline:
     spans: Spans
     start: float  # the prior's time, from which windows are counted
     window: float | None
+    has_truth: bool
 
     def __post_init__(self) -> None:
         if (np.diff(self.forecast_times, prepend=self.end) <= 0).any():
@@ -105,21 +106,6 @@ class Timeline:
                 "known. Make `window` a multiple of the interval between observations."
             )
         return Window(time, rows, self.spans.open_in(rows[0].time, time), True, is_cut_short)
-
-    def free_forecast(self) -> Iterator[Window]:
-        """Cycles in which every sensor is silent."""
-        like = self.observations
-        empty = np.full((len(self.forecast_times), like.values.shape[1]), np.nan)
-        sensors = None if like.sensors is None else np.full(empty.shape, -1)
-        nothing = Observations(self.forecast_times, empty, sensors=sensors)
-        nothing.operator = like.operator
-        nothing.error = like.error
-        nothing.size = like.size
-        if like.spans is not None:
-            nothing.spans = np.zeros(empty.shape)
-            nothing.statistics = like.statistics
-        rows = schedule(Part(nothing, None))
-        return (Window(row.time, [row], is_joined=self.window is not None) for row in rows)
 
 
 def require_explained(observations: object) -> tuple[ObservationOperator, ErrorLaw]:
@@ -170,7 +156,7 @@ def schedule(part: Part) -> Iterator[Batch]:
             observed = np.flatnonzero(flags == Flag.USED) if has_gaps[row] else None
             truth = None if part.truth is None else part.truth[first + row]
             spans = None if rows.spans is None else rows.spans[row, :count]
-            late = None if part.late is None else part.late[first + row, :count]
+            marks = None if part.marks is None else part.marks[first + row, :count]
             yield Batch(
                 time,
                 series,
@@ -182,7 +168,7 @@ def schedule(part: Part) -> Iterator[Batch]:
                 sensors,
                 truth,
                 spans,
-                late,
+                marks,
                 variances=variances,
             )
 

@@ -3,6 +3,7 @@
 A span is a row (end, sensor, length), which names it in any file that holds its observation.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -35,8 +36,9 @@ def places_of(wanted: Array, among: Array) -> Indices:
 class Spans:
     """The spans of all values of some series, in order of their ends."""
 
-    def __init__(self, *series: Observations) -> None:
-        tables = [NO_SPANS]
+    def __init__(self, *series: Observations, listed: Sequence[Array] = ()) -> None:
+        """`listed` are tables of further spans."""
+        tables = [NO_SPANS, *listed]
         for part in series:
             if part.spans is None:
                 continue
@@ -44,7 +46,8 @@ class Spans:
             rows, slots = np.nonzero((part.spans > 0) & (abs(part.values) < 1e30))
             sensors = slots if part.sensors is None else part.sensors[rows, slots]
             tables.append(np.column_stack([part.times[rows], sensors, part.spans[rows, slots]]))
-        self._table = np.unique(np.vstack(tables), axis=0)
+        table = np.vstack(tables)
+        self._table = np.unique(table, axis=0) if len(table) else table
         self._ends = self._table[:, 0].copy()
         self._longest = self._table[:, 2].max(initial=0)
 

@@ -6,6 +6,7 @@ import copy
 import dataclasses
 import hashlib
 import itertools
+import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -25,12 +26,12 @@ from dafilter._driver.restart.warm_start import in_order
 from dafilter._driver.retrying import RetryingForecaster, warn_if_unable
 from dafilter._driver.spans import Totals
 from dafilter._driver.take_back import History
-from dafilter._forecasting import whole_member
+from dafilter._forecasting import hidden_state, whole_member
 from dafilter._state.layout import Layout
 from dafilter._storage.archive import Tree
-from dafilter._support.arguments import Array, Mask, Seed
+from dafilter._support.arguments import Array, Indices, Mask, Seed
 from dafilter._support.clock import Clock
-from dafilter._support.errors import DafilterError, InputError
+from dafilter._support.errors import DafilterError, DafilterWarning, InputError
 from dafilter._support.streams import stream, whole_seed
 
 
@@ -45,6 +46,8 @@ class Stepper(RetryingForecaster):
         prior_checksum: lets a resume notice another prior.
     """
 
+    _has_warned_of_parting = False
+
     def __init__(
         self,
         model: ForecastModel,
@@ -58,7 +61,7 @@ class Stepper(RetryingForecaster):
         self.step = as_step(step)
         layout = Layout(model)
         seed = whole_seed(seed)
-        warn_if_mixing(self.step, layout)
+        warn_if_mixing(self.step, layout, hidden_state.can_save(model))
         warn_if_unable(self.step, layout)
         masked = whole_member.masked_prior(layout, prior)
         ordered = Ensemble(in_order(masked, layout), masked.log_weights)
@@ -79,6 +82,18 @@ class Stepper(RetryingForecaster):
         other._watches_forcing = False  # one warning is enough
         other._model_rng = copy.deepcopy(self._model_rng)
         other._analysis_rng = copy.deepcopy(self._analysis_rng)
+        return other
+
+    def branch(self, rng: np.random.Generator) -> Stepper:
+        """One that can forecast on from here with these random numbers, without moving this one."""
+        other = copy.copy(self)
+        other._model_rng = rng
+        other._repairs = dict(self._repairs)
+        other._pending = None
+        other.donates_forecast = other.donates_analysis = False
+        # The run gives the warnings about the forcing itself.
+        other._watches_forcing = False
+        other._has_forecast = True
         return other
 
     def replace_ensemble(self, ensemble: Ensemble) -> None:
@@ -147,6 +162,8 @@ class Stepper(RetryingForecaster):
             joint = self._analysed_with_reruns(prior, likelihood, predicted, augmentation)
 
         analysis = joint.analysis
+        if self.layout.has_hidden_state and not is_empty(likelihood):
+            self._follow_parents(analysis.parents)
         if lacks_outputs:
             analysis = self._with_gaps_restored(analysis)
         if self._repairs:
@@ -154,6 +171,25 @@ class Stepper(RetryingForecaster):
         self.ensemble = analysis.ensemble
         self.count += 1
         return joint if analysis is joint.analysis else joint._replace(analysis=analysis)
+
+    def _follow_parents(self, parents: Indices | None) -> None:
+        """Give each copy of a member the hidden state of that member."""
+        weighs = self.step.takes_weights
+        if self.hidden is not None and parents is not None:
+            self.hidden = [self.hidden[parent] for parent in parents]
+        elif self.hidden is not None and weighs:
+            self._warn_of_parting("Let it return the `parents` in its Analysis")
+        elif parents is not None and not weighs:  # one that weighs was warned of at the start
+            self._warn_of_parting(hidden_state.HOOKS)
+
+    def _warn_of_parting(self, remedy: str) -> None:
+        if not self._has_warned_of_parting:
+            self._has_warned_of_parting = True
+            message = (
+                f"{self.layout.owner} keeps hidden state, and the resampling in "
+                f"{type(self.step).__name__} parts the members from theirs. {remedy}."
+            )
+            warnings.warn(message, DafilterWarning, stacklevel=2)
 
     def _analysed(
         self,
@@ -298,6 +334,7 @@ class Stepper(RetryingForecaster):
             "memory": dict(self.ensemble.memory),
             "mask": None if layout.is_masked is None else (layout.is_masked, layout.masked_values),
             "totals": self.totals,
+            "hidden": self.hidden,
             "trail": self._lagged,
             "pending": self._pending,
             "take_back": self._history,
@@ -325,6 +362,8 @@ class Stepper(RetryingForecaster):
         self.replace_failed = state["replace_failed"]
         self.lacks_outputs_at = state.get("lacks_outputs_at")
         self.totals = Totals(*state.get("totals", ()))
+        if self.hidden is not None:
+            self.hidden = state.get("hidden") or [None] * len(state["members"])
         self._repairs = self._no_repairs() | state["notes"]
         self._history = History.restored(state)
         self._lagged = LaggedEnsembles(*state.get("trail", ()))
@@ -344,6 +383,17 @@ class Stepper(RetryingForecaster):
             memory=state["memory"],
             rerun=rerun,
             **state.get("forecast", {}),
+        )
+
+    def warn_if_hidden_state_is_lost(self, state: Tree) -> None:
+        if not self.layout.has_hidden_state or (self.hidden and state.get("hidden")):
+            return
+        remedy = f" {hidden_state.HOOKS}." if self.hidden is None else ""
+        warnings.warn(
+            "The model's hidden state was not saved, so it is spun up anew. The result may differ "
+            f"from that of an unbroken run.{remedy}",
+            DafilterWarning,
+            stacklevel=3,
         )
 
     def _restore_mask(self, is_masked: Mask, values: Array) -> None:

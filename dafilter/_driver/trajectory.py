@@ -12,6 +12,7 @@ from dafilter._core.model import STEP_SLACK, stride_of
 from dafilter._core.operator import Selection
 from dafilter._driver.batch import Batch
 from dafilter._driver.forecaster import Forecaster, ForecastStart, Move
+from dafilter._driver.known_series import operator_at
 from dafilter._driver.schedule import Window
 from dafilter._driver.spans import Totals, has_begun, places_of, slack_of, starts_of
 from dafilter._forecasting.ode import ODEModel
@@ -90,11 +91,12 @@ class WindowForecast:
         is_open = self.spans[:, 0] > self.window.time
         return Totals(self.spans[is_open], totals[:, is_open])
 
-    def readings(self, members: Array, sensors: Indices) -> Array:
+    def readings(self, members: Array, sensors: Indices, time: float) -> Array:
         """(N, sensors): what these sensors would read at an instant."""
         series = self._series
         assert series.operator is not None
-        return predictions(self._layout, Selection(series.operator, sensors, series.size), members)
+        operator = operator_at(series.operator, self.forecaster.model, time)
+        return predictions(self._layout, Selection(operator, sensors, series.size), members)
 
     def divisors(self, sensors: Indices, lengths: Array) -> Array:
         """What turns an integral into the observed value: its span's length for a mean, or 1."""
@@ -198,7 +200,8 @@ class WindowForecast:
                 # An ODE's outputs follow from the state, with the forcing just inside the step.
                 inside = t0 + 1e-7 * (t1 - t0)
                 before = self.forecaster.without_noise(before, inside, inside)
-        return (self.readings(before, sensors) + self.readings(after, sensors)) / 2
+        middle = (t0 + t1) / 2
+        return (self.readings(before, sensors, middle) + self.readings(after, sensors, middle)) / 2
 
     def _gauss_mean(
         self, before: Array, after: Array, t0: float, t1: float, sensors: Indices
@@ -210,7 +213,7 @@ class WindowForecast:
             after = layout.circle.near(after, at_end)
         noise = after - at_end
         states = np.vstack([x + share * noise for x, share in zip(at_nodes, _NODES, strict=True)])
-        values = self.readings(states.clip(layout.lower, layout.upper), sensors)
+        values = self.readings(states.clip(layout.lower, layout.upper), sensors, (t0 + t1) / 2)
         return np.tensordot(_WEIGHTS, values.reshape(len(_NODES), len(before), -1), 1)
 
     def _noise_free_path(self, members: Array, t0: float, t1: float) -> list[Array]:

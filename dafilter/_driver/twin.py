@@ -2,21 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._analysis.constraints import constrained
 from dafilter._analysis.periodic import with_periods
 from dafilter._analysis.sensor_parameters import predictions
 from dafilter._core.compound_laws import LawLike, as_error_law
-from dafilter._core.error_law import law_given
-from dafilter._core.model import ForecastModel, for_run, with_own_hidden_state
-from dafilter._core.operator import OperatorLike, as_operator
+from dafilter._core.ensemble import Ensemble
+from dafilter._core.error_law import ErrorLaw, law_given
+from dafilter._core.model import ForecastModel, with_own_hidden_state
+from dafilter._core.operator import ObservationOperator, OperatorLike, as_operator
+from dafilter._driver.agreement import check_spans
+from dafilter._driver.forecaster import Forecaster
+from dafilter._driver.known_series import forcing_of, law_at, operator_at
+from dafilter._driver.loop import forecasts
+from dafilter._driver.schedule import Part, Window, schedule
+from dafilter._driver.spans import Spans
 from dafilter._forecasting import whole_member
 from dafilter._numerics.computing import computing
+from dafilter._numerics.linalg import all_finite
 from dafilter._series.observations import Observations
 from dafilter._state.layout import Layout
 from dafilter._support.arguments import (
@@ -25,7 +33,6 @@ from dafilter._support.arguments import (
     as_floats,
     as_number,
     as_vector,
-    first_true,
     require_rising,
 )
 from dafilter._support.errors import DafilterError, DivergenceError, InputError, ModelError
@@ -56,6 +63,8 @@ def simulate(
     time: float = 0.0,
     model_noise: bool = False,
     seed: Seed = None,
+    span: ArrayLike | None = None,
+    statistic: Sequence[str] | str | None = None,
 ) -> Twin:
     """Run one true trajectory and observe it.
 
@@ -66,6 +75,7 @@ def simulate(
         time: of the start, and by default of the prior in `assimilate`.
         model_noise: give the truth the model's additive noise too.
         seed: decides every random number.
+        span, statistic: observe sums or means over so much model time, as in `Observations`.
 
     Returns:
         A `Twin`, with the `observations` and the `truth` (T, d).
@@ -81,7 +91,10 @@ def simulate(
     """
     stretch = np.array(as_floats(times, "times"), ndmin=1)
     with computing():
-        return next(twin_parts(model, operator, error, start, [stretch], time, model_noise, seed))
+        parts = twin_parts(
+            model, operator, error, start, [stretch], time, model_noise, seed, span, statistic
+        )
+        return next(parts)
 
 
 def twin_parts(
@@ -93,52 +106,135 @@ def twin_parts(
     time: float,
     model_noise: bool,
     seed: Seed,
+    span: ArrayLike | None = None,
+    statistic: Sequence[str] | str | None = None,
 ) -> Iterator[Twin]:
-    """One experiment in parts, so that a long one need not fit in memory."""
+    """One experiment in parts, so that a long one need not fit in memory. With spans it has one."""
     layout = Layout(model)
     state = _first_state(layout, model, start)
     operator = as_operator(operator)
     error = as_error_law(error)
     seed = whole_seed(seed)
-    truth_rng = stream(seed, "truth")
     error_rng = stream(seed, "observations")
-    now = as_number(time, "time")
-    model = for_run(with_own_hidden_state(model), None, now, now)
-    has_outputs = layout.observable > layout.own
-    if has_outputs:
-        outputs = slice(layout.own, layout.observable)
-        with_outputs = whole_member.with_outputs(layout, model, state, now)
-        state[:, outputs] = np.nan if with_outputs is None else with_outputs[:, outputs]
+    time = as_number(time, "time")
+    truth = _Truth(with_own_hidden_state(model), layout, state, time, seed, model_noise)
     for times in stretches:
-        if times.ndim != 1 or not len(times) or times[0] < now:
-            raise InputError(f"times must be a list of times from {now:g} on.")
+        if times.ndim != 1 or not len(times) or times[0] < truth.time:
+            raise InputError(f"times must be a list of times from {truth.time:g} on.")
         require_rising(times)
-        truth = np.empty((len(times), layout.size))
-        for row, then in enumerate(times.tolist()):
-            if then > now:
-                state = _advanced(layout, model, state, now, then, model_noise, truth_rng)
-                if layout.is_constrained:
-                    state, _ = constrained(layout, state)
-            truth[row] = state[0]
-            now = then
-        if has_outputs and np.isnan(truth[0, layout.own]) and times[0] == time:
+        if times[0] == truth.lacks_outputs_at:
             raise InputError(
                 "A model's outputs are known only after a forecast. Observe later than the start."
             )
-        lost = first_true(~np.isfinite(truth).all(axis=1))
-        if lost is not None:
-            raise DivergenceError(
-                f"The truth is not finite at time {times[lost]:g}. "
-                "Shorten the model's dt, or check its start."
-            )
-        exact = predictions(layout, layout.masking(operator), truth)
+        sensing = layout.masking(operator)
+        if span is None and statistic is None and forcing_of(model) is None:
+            states = np.vstack([truth.advance(then).members for then in times.tolist()])
+            exact = predictions(layout, sensing, states)
+        else:
+            states, exact = _through_windows(truth, sensing, error, times, span, statistic)
         error.require_size(exact.shape[1])
-        law = with_periods(
-            layout, operator, law_given(error, layout.parameters_of(truth[0])), exact.shape[1]
-        )
-        observations = Observations(times, law.sample(exact, error_rng), operator, error)
-        observations.start = float(time)
-        yield Twin(observations, layout.unmasked(truth)[:, : layout.first_perturbation])
+        values = _with_errors(truth, operator, error, times, states[0], exact, error_rng)
+        observations = Observations(times, values, operator, error, span=span, statistic=statistic)
+        observations.start = time
+        yield Twin(observations, layout.unmasked(states)[:, : layout.first_perturbation])
+
+
+class _Truth(Forecaster):
+    """One member, with random numbers of its own. It starts just where it was told to."""
+
+    def __init__(
+        self,
+        model: ForecastModel,
+        layout: Layout,
+        state: Array,
+        time: float,
+        seed: int,
+        noisy: bool,
+    ) -> None:
+        super().__init__(model, layout, Ensemble(state), time, None, seed, replace_failed=False)
+        self.is_noisy = noisy
+        self._rng = stream(seed, "truth")
+        if layout.observable > layout.own:
+            outputs = slice(layout.own, layout.observable)
+            state[:, outputs] = self._with_first_outputs(state.copy())[:, outputs]
+        self.ensemble = Ensemble(state)
+
+    def advance(self, time: float, may_donate: bool = False) -> Ensemble:
+        if time == self.time:
+            return self.ensemble
+        layout = self.layout
+        try:
+            self._make_ready()
+            state = whole_member.forecast(
+                layout,
+                self.model,
+                self.ensemble.members.copy(),
+                self.time,
+                time,
+                self._rng,
+                self.is_noisy,
+            ).members
+        except DafilterError:
+            raise
+        except Exception as error:
+            raise ModelError(
+                f"{layout.owner} raised {explain(error)} on the truth's way to time {time:g}."
+            ) from error
+        if not all_finite(state):
+            raise DivergenceError(
+                f"The truth is not finite at time {time:g}. Shorten the model's dt, or check its start."
+            )
+        if self.hidden is not None:
+            self._save_hidden([], time)
+        self.ensemble = Ensemble(self._constrained(state))
+        self.time = time
+        return self.ensemble
+
+
+def _through_windows(
+    truth: _Truth,
+    operator: ObservationOperator,
+    error: ErrorLaw,
+    times: Array,
+    span: Any,
+    statistic: Any,
+) -> tuple[Array, Array]:
+    """The true states and readings, gathered as a run gathers them."""
+    sensing = operator_at(operator, truth.model, truth.time)
+    count = predictions(truth.layout, sensing, truth.without_gaps(truth.ensemble.members)).shape[1]
+    # Any values can stand in for those to come, since all are marked as wanted.
+    planned = Observations(times, np.ones((len(times), count)), span=span, statistic=statistic)
+    planned.operator = operator
+    planned.error = error
+    spans = Spans(planned)
+    check_spans(spans, truth, None)
+    everything = np.ones(count, bool)
+    rows = (row._replace(wanted=everything) for row in schedule(Part(planned, None)))
+    windows = (Window(row.time, [row], spans.open_in(row.time, row.time)) for row in rows)
+    pairs = [(truth.ensemble.members, values) for _, values, _ in forecasts(truth, windows)]
+    states, exact = zip(*pairs, strict=True)
+    return np.vstack(states), np.vstack(exact)
+
+
+def _with_errors(
+    truth: _Truth,
+    operator: ObservationOperator,
+    error: ErrorLaw,
+    times: Array,
+    member: Array,
+    exact: Array,
+    rng: np.random.Generator,
+) -> Array:
+    layout = truth.layout
+
+    def sampled(law: ErrorLaw, values: Array) -> Array:
+        given = law_given(law, layout.parameters_of(member))
+        return with_periods(layout, operator, given, values.shape[1]).sample(values, rng)
+
+    if law_at(error, truth.model, times[0]) is error:
+        return sampled(error, exact)
+    laws = (law_at(error, truth.model, time) for time in times.tolist())
+    return np.vstack([sampled(law, row[None]) for law, row in zip(laws, exact, strict=True)])
 
 
 def _first_state(layout: Layout, model: ForecastModel, start: ArrayLike) -> Array:
@@ -150,22 +246,3 @@ def _first_state(layout: Layout, model: ForecastModel, start: ArrayLike) -> Arra
     outputs = np.ones(layout.observable - layout.own)
     neutral = [perturbation.neutral for perturbation in layout.perturbations]
     return np.concatenate([values[: layout.own], outputs, values[layout.own :], neutral])[None]
-
-
-def _advanced(
-    layout: Layout,
-    model: ForecastModel,
-    state: Array,
-    t0: float,
-    t1: float,
-    noisy: bool,
-    rng: np.random.Generator,
-) -> Array:
-    try:
-        return whole_member.forecast(layout, model, state, t0, t1, rng, noisy).members
-    except DafilterError:
-        raise
-    except Exception as error:
-        raise ModelError(
-            f"{type(model).__name__} raised {explain(error)} on the truth's way to time {t1:g}."
-        ) from error

@@ -149,7 +149,8 @@ class WindowAugmentation:
         operator = Selection(series.operator, sensors, series.size)
 
         # If the state had stood still, a column would be its sensor's reading times this factor.
-        elapsed = self._batch.time - starts_of(spans)
+        time = self._batch.time
+        elapsed = time - starts_of(spans)
         factors = np.concatenate([elapsed, self._factors_of_predictions()])
         like = np.where(factors == 1, quantities_of(operator, layout.observable, len(sensors)), -1)
         like[: len(spans)] = -1  # an open total is no reading yet, whatever its factor
@@ -159,7 +160,7 @@ class WindowAugmentation:
             positions=layout.locate(operator),
             like=like,
             is_positive=cannot_be_zero & (values > 0).all(axis=0),
-            as_if_now=lambda members: forecast.readings(members, sensors) * factors,
+            as_if_now=lambda members: forecast.readings(members, sensors, time) * factors,
         )
 
     def _factors_of_predictions(self) -> Array:

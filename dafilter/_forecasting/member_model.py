@@ -9,7 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dafilter._core.ensemble import Ensemble, name_members
-from dafilter._core.model import MemberFailure, outputs_of, require_forecast, with_parameters
+from dafilter._core.model import (
+    MemberFailure,
+    outputs_of,
+    require_forecast,
+    take_over,
+    with_parameters,
+)
 from dafilter._forecasting.additive_noise import AdditiveNoiseModel
 from dafilter._forecasting.runner import Job, Outcome, run_tasks
 from dafilter._support.arguments import Array, as_floats, as_number
@@ -26,9 +32,12 @@ class MemberModel(AdditiveNoiseModel):
     Args:
         timeout: seconds after which a member's forecast has failed. Each forecast of each member then
             gets a process of its own, which takes about a second to start.
+
+    Attributes:
+        member_index: in `advance_member`, the row of the member in hand, from 0.
     """
 
-    _member = 0  # which one a copy of the model is working on
+    member_index = 0
     _members_at_once = 1
     _seconds_for_member: float | None = (
         None  # a subclass may use the name `timeout` for its own ends
@@ -112,8 +121,9 @@ class MemberModel(AdditiveNoiseModel):
         self, member: int, parameters: dict[str, Any], state: Array, t0: float, t1: float, seed: int
     ) -> Outcome:
         model = with_parameters(self, parameters)
-        model._member = member  # noqa: SLF001 (it is a copy of this model)
+        model.member_index = member
         result = model.advance_member(state.copy(), t0, t1, np.random.default_rng(seed))
+        take_over(self, model)
         advanced = np.atleast_1d(as_floats(result, "The member's new state"))
         shape = (len(state) + len(outputs_of(model)),)
         if advanced.shape != shape:

@@ -13,7 +13,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dafilter._core.ensemble import Ensemble
-from dafilter._core.forcing import breakpoints_of, changes_of, names_read, perturbed_by, unnoted
+from dafilter._core.forcing import (
+    CHOSEN,
+    breakpoints_of,
+    changes_of,
+    names_read,
+    perturbed_by,
+    unnoted,
+)
 from dafilter._core.model import STEP_SLACK, outputs_of, require_forecast, steps_between
 from dafilter._forecasting.additive_noise import AdditiveNoiseModel
 from dafilter._numerics.constants_in import Constants
@@ -104,6 +111,8 @@ class ODEModel(AdditiveNoiseModel):
     def propagate(self, members: Array, t0: float, t1: float) -> Array:
         states = np.array(as_floats(members, "members"), order="C")
         require_forecast(self, states, t0, t1)
+        if np.ndim(self.parameters.get(CHOSEN, 0)):
+            return self._by_forcing_member(states, t0, t1)
         forcing_time = t1  # at which the outputs read the forcing
         if t1 > t0:
             segments = self._segments(t0, t1)
@@ -124,6 +133,16 @@ class ODEModel(AdditiveNoiseModel):
         if outputs_of(self):
             return self._followed_by_outputs(states, t1, forcing_time)
         return states
+
+    def _by_forcing_member(self, states: Array, t0: float, t1: float) -> Array:
+        """The compiled loop takes one forcing, so the members that share one go through it together."""
+        chosen = self.parameters[CHOSEN]
+        result = np.empty((len(states), self.size + len(outputs_of(self))))
+        for member in np.unique(chosen).tolist():
+            rows = np.flatnonzero(chosen == member)
+            model = self._with_parameters(self._parameters_of(rows) | {CHOSEN: member})
+            result[rows] = ODEModel.propagate(model, states[rows], t0, t1)
+        return result
 
     def _followed_by_outputs(self, states: Array, time: float, forcing_time: float) -> Array:
         code, table = self._prepared(states, forcing_time)
@@ -208,6 +227,7 @@ class ODEModel(AdditiveNoiseModel):
         if self.forcing is not None:
             driven = unnoted(self.forcing.at(t))
             values = {name: x for name, x in values.items() if name not in driven} | driven
+            values.pop(CHOSEN, None)
         values = values or {"_": 0.0}
         table = np.empty((len(states), len(values)))
         for column, value in enumerate(values.values()):

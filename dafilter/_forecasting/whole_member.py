@@ -8,7 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dafilter._core.ensemble import Ensemble, as_ensemble
-from dafilter._core.model import ForecastModel, MemberFailure, with_parameters, without_noise
+from dafilter._core.forcing import CHOSEN, distinct_members
+from dafilter._core.model import (
+    ForecastModel,
+    MemberFailure,
+    take_over,
+    with_parameters,
+    without_noise,
+)
 from dafilter._numerics.covariance import with_variances
 from dafilter._state.estimation import Estimating, inner_model, stratified_draws
 from dafilter._state.layout import Layout
@@ -62,6 +69,33 @@ def forecast(
     is_noisy: bool = True,
 ) -> Ensemble:
     """The members at `t1`. Without noise, as far as the model keeps that apart."""
+    chosen = with_forcing_members(model, len(members), t0, t1)
+    if chosen is model:
+        return _forecast(layout, model, members, t0, t1, rng, is_noisy)
+    try:
+        return _forecast(layout, chosen, members, t0, t1, rng, is_noisy)
+    finally:
+        take_over(model, chosen)
+
+
+def with_forcing_members(model: ForecastModel, count: int, t0: float, t1: float) -> ForecastModel:
+    """Where the forcing is an ensemble, the model's `count` members take its members in turn."""
+    forcing = inner_model(model).forcing
+    among = 1 if forcing is None else distinct_members(forcing, t0, t1)
+    if among == 1:
+        return model
+    return with_parameters(model, {CHOSEN: np.arange(count) % among})
+
+
+def _forecast(
+    layout: Layout,
+    model: ForecastModel,
+    members: Array,
+    t0: float,
+    t1: float,
+    rng: np.random.Generator,
+    is_noisy: bool,
+) -> Ensemble:
     if layout.size == model.size:
         return _advanced(layout, model, members, t0, t1, rng, is_noisy)
     first = layout.first_perturbation
@@ -80,6 +114,7 @@ def forecast(
         except MemberFailure as error:  # the others must still get to the end
             failure = failure or error
             moved = error.forecast
+        take_over(model, perturbed)
         is_lost = np.asarray(~np.isfinite(moved.members).all(axis=1))
         has_failed |= is_lost
         members = np.where(is_lost[:, None], members, np.hstack([moved.members, perturbations]))

@@ -4,7 +4,9 @@ import base64
 import collections
 import contextlib
 import io
+import itertools
 import json
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from html import escape
 
@@ -18,14 +20,26 @@ from dafilter._support.errors import InputError
 from dafilter.diagnostics import _analysed as analysed
 from dafilter.diagnostics import _calibrated as calibrated
 from dafilter.diagnostics._experiment import times_of
-from dafilter.diagnostics._series import assimilated_cycles, scored
+from dafilter.diagnostics._forecast_summary import forecast_lines, is_forecast
+from dafilter.diagnostics._leads import pooled
+from dafilter.diagnostics._series import (
+    as_run,
+    assimilated_cycles,
+    each_series,
+    has_many_series,
+    scored,
+    sensor_labels,
+)
 from dafilter.diagnostics._summary import headline, key_figures
 from dafilter.diagnostics._yardsticks import is_open_loop_of
+from dafilter.plots._axes import literal
 from dafilter.plots._calibration import overview_of_calibration
 from dafilter.plots._experiment import fit_by_time_and_level
+from dafilter.plots._forecasts import skill_and_coverage
 from dafilter.plots._maps import maps_of
 
 _MOST_ROWS = 12  # of sensors; the least healthy are shown
+_MOST_FANS = 4
 _CYCLES_SHOWN = 300  # in the picture of the trajectory, where more would be a blur
 _HEAD = """<!doctype html>
 <html lang="en">
@@ -52,7 +66,12 @@ pre { overflow-x: auto }
 
 
 def page(results: dict[str, xr.Dataset]) -> str:
-    runs = {name: result for name, result in results.items() if "analysis_mean" in result}
+    results = {name: _one_series_alone(result) for name, result in results.items()}
+    runs = {
+        name: result
+        for name, result in results.items()
+        if "analysis_mean" in result and "kind" not in result.attrs and not is_forecast(result)
+    }
     runs = {name: _with_open_loop(run, runs.values()) for name, run in runs.items()}
     results = results | runs
     series = _series_among(results)
@@ -68,11 +87,18 @@ def page(results: dict[str, xr.Dataset]) -> str:
         parts += _comparison(runs)
     for name, result in results.items():
         shown = _run if name in runs else _OF_KIND.get(result.attrs.get("kind", ""), _sweep)
+        if is_forecast(result):
+            shown = _forecast
         parts += [_tag("h2", name), *shown(result)]
         settings = json.loads(result.attrs.get("case") or result.attrs["settings"])
         listed = _tag("pre", json.dumps(settings, indent=1))
         parts.append(f"<details><summary>Settings</summary>{listed}</details>")
     return _HEAD + "\n".join(parts) + "\n</html>\n"
+
+
+def _one_series_alone(result: xr.Dataset) -> xr.Dataset:
+    is_one = result.attrs.get("kind") == "series" and not has_many_series(result)
+    return as_run(result) if is_one else result
 
 
 def _series_among(results: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
@@ -152,6 +178,12 @@ def _side_by_side(
 
 
 def _verdicts(name: str, result: xr.Dataset) -> Iterator[str]:
+    if "lead_caveat" in result.attrs:
+        yield _note(False, f"{name}: take care.", result.attrs["lead_caveat"])
+    if is_forecast(result):
+        for verdict in diagnostics.verdicts(result):
+            yield _note(False, f"{name}: {verdict.finding}.", verdict.remedy)
+        return
     if "kind" in result.attrs:
         found = diagnostics.verdicts(result)
         yield from (
@@ -218,6 +250,8 @@ def _run(result: xr.Dataset) -> Iterator[str]:
             f" of the last {_CYCLES_SHOWN} cycles",
         )
     yield _picture(plots.overview(recent), f"The estimate{span}.")
+    yield from _fans([("", result)])
+    yield from _by_lead(result)
     yield _picture(_side_by_side(result, plots.error_and_spread), "The two curves should be alike.")
     if scored(result).sizes["state"] > 5:
         yield _picture(
@@ -233,6 +267,71 @@ def _run(result: xr.Dataset) -> Iterator[str]:
     yield from _maps(result.isel(time=assimilated_cycles(result) - 1))
     yield from _sensors(result)
     yield from _withheld(result)
+
+
+def _fans(runs: Iterable[tuple[object, xr.Dataset]]) -> Iterator[str]:
+    """For the first few sensors of these runs."""
+    panels = list(itertools.islice(_fan_panels(runs), _MOST_FANS))
+    if not panels:
+        return
+    figure = Figure(figsize=(9, 2.5 * len(panels)), layout="constrained")
+    axes = figure.subplots(len(panels), squeeze=False)[:, 0]
+    for (label, run, sensor), ax in zip(panels, axes, strict=True):
+        plots.fan(run, sensor, ax=ax).set_title(literal(label), loc="left", fontsize="medium")
+    yield _picture(figure, "Forecasts from a few of the analyses, and what was then observed.")
+
+
+def _fan_panels(
+    runs: Iterable[tuple[object, xr.Dataset]],
+) -> Iterator[tuple[object, xr.Dataset, int]]:
+    for label, run in runs:
+        if "quantile" in run.dims:
+            has_sensors = "lead_quantile" in run or "predicted_quantile" in run
+            count = sensor_labels(run)[0] if has_sensors else 1
+            yield from ((label, run, sensor) for sensor in range(min(count, _MOST_FANS - 1)))
+
+
+def _by_lead(result: xr.Dataset) -> Iterator[str]:
+    if "lead" not in result.dims:
+        return
+    outer, inner = (pooled(diagnostics.scores_by_lead(result, level)) for level in (0.9, 0.5))
+    if not outer.forecasts.any():
+        return
+    caption = "A lower CRPS is better. Each interval should hold its share, which is dotted."
+    yield _picture(skill_and_coverage(outer, inner), caption)
+    names = ["forecasts", "bias", "rmse", "crps", "wis", "coverage"]
+    names += [name for name in map(str, outer.data_vars) if name.startswith(("skill", "state"))]
+    table = outer[[name for name in names if outer[name].count()]].to_pandas()
+    labels = (re.sub("rmse|crps|wis", lambda m: m[0].upper(), str(x)) for x in table.columns)
+    yield _table(["lead", *(label.replace("_", " ") for label in labels)], table.itertuples())  # type: ignore[operator]
+
+
+def _forecast(result: xr.Dataset) -> Iterator[str]:
+    headline, *lines = forecast_lines(result)
+    yield _tag("p", headline)
+    yield _tag("pre", "\n".join(lines))
+    yield from _fans(each_series(result) if has_many_series(result) else [("", result)])
+
+
+def _many_series(result: xr.Dataset) -> Iterator[str]:
+    yield _tag("p", headline(result))
+    yield _table([], key_figures(result).items())
+    yield from _fans(each_series(result))
+    yield from _by_lead(result)
+    table = result[["outcome", "assimilated_cycles", "message"]].reset_coords(drop=True)
+    table["log_evidence"] = result.log_evidence.sum(result.log_evidence.dims[1]).variable
+    worst_first = np.zeros(result.sizes["series"])
+    if "lead" in result.dims:
+        scores = diagnostics.scores_by_lead(result).mean(["lead", "sensor"])
+        for name in ("crps", "skill_over_persistence", "coverage"):
+            table[name] = scores[name].variable
+        worst_first = np.nan_to_num(scores.skill_over_persistence.values, nan=-np.inf)
+    shown = np.lexsort((worst_first, result.outcome.values == "ok"))[: 5 * _MOST_ROWS]
+    frame = table.isel(series=shown).to_pandas()
+    frame["message"] = frame.pop("message")
+    yield _tag("h3", f"{len(shown)} of {result.sizes['series']} series, the worst first")
+    labels = (str(name).replace("_", " ").replace("crps", "CRPS") for name in frame.columns)
+    yield _table([result.attrs["series_by"], *labels], frame.itertuples())  # type: ignore[operator]
 
 
 def _sensors(result: xr.Dataset) -> Iterator[str]:
@@ -314,4 +413,4 @@ def _maps(result: xr.Dataset) -> Iterator[str]:
             yield _picture(maps_of(record, field), caption)
 
 
-_OF_KIND = {"calibration": _calibrated, "analysis": _analysed}
+_OF_KIND = {"calibration": _calibrated, "analysis": _analysed, "series": _many_series}

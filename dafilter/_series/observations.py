@@ -37,8 +37,8 @@ from dafilter._support.labels import axis_order
 _FILL_MAGNITUDE = 1e30  # netCDF's default fill value is 9.97e36
 
 
-ASSIMILATED = (Flag.USED, Flag.LATE)
-UNPREDICTED = (Flag.MISSING, Flag.INVALID, Flag.OUTSIDE, Flag.MASKED, Flag.UNMAPPED)
+ASSIMILATED = (Flag.USED, Flag.LATE, Flag.REVISED)
+UNPREDICTED = (Flag.MISSING, Flag.INVALID, Flag.OUTSIDE, Flag.MASKED, Flag.UNMAPPED, Flag.WITHDRAWN)
 # The attributes of `Observations` that are (T, p) or None.
 TABLES = ("values", "sensors", "variances", "spans", "censored", "withheld")
 
@@ -92,8 +92,8 @@ class Observations:
         positions: of the sensors, (p,) or (p, axes), for building an operator.
         outlier_threshold: leave out an observation whose innovation is more than this many
             standard deviations, of the forecast and the error together.
-        time_unit: with dates, the unit of model time: years, months, days, hours, minutes or
-            seconds. Model time 0 is the first date, unless the model has a `time_origin`.
+        time_unit: with dates, the unit of model time: years, months, weeks, days, hours, minutes
+            or seconds. Model time 0 is the first date, unless the model has a `time_origin`.
         span: each value covers this much model time, which ends at its own time. One number, one
             for each time or each sensor, or like `values`. 0 is an instant.
         statistic: over a span, whether a value is the "sum", which is the operator's integral over

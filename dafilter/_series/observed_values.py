@@ -30,6 +30,8 @@ class Flag(enum.IntEnum):
     MASKED = 8  # on land, or below the sea floor
     UNREACHED = 9  # beyond the localisation of every component
     UNMAPPED = 10  # of a kind that is compared with no field
+    REVISED = 11  # used in place of the value that an earlier run had
+    WITHDRAWN = 12  # an earlier run had a value, and has been taken back since it is gone
 
 
 def for_each_value(

@@ -17,6 +17,7 @@ from dafilter._core.model import (
     remarks_on,
     spread_over,
     stride_of,
+    take_over,
     with_own_hidden_state,
     with_parameters,
     without_noise,
@@ -82,6 +83,8 @@ class Estimating(ForecastModel):
         except MemberFailure as failure:
             failure.forecast = Ensemble(np.hstack([failure.forecast.members, values]))
             raise
+        finally:
+            take_over(self.model, model)
         drift = self._drift_rates * (t1 - t0)
         drifted = values
         if drift.any():
@@ -104,7 +107,9 @@ class Estimating(ForecastModel):
         self, members: Array, t0: float, t1: float, rng: np.random.Generator
     ) -> Array:
         model, states, values = self._split(members)
-        return np.hstack([without_noise(model, states, t0, t1, rng), values])
+        moved = without_noise(model, states, t0, t1, rng)
+        take_over(self.model, model)
+        return np.hstack([moved, values])
 
     def _split(self, members: Array) -> tuple[ForecastModel, Array, Array]:
         """The model with these members' parameters, their states, and the parameters' values."""
@@ -128,6 +133,9 @@ class Estimating(ForecastModel):
         estimating = copy.copy(self)
         estimating.model = with_parameters(self.model, values)
         return estimating
+
+    def _take_over(self, used: Self) -> None:
+        take_over(self.model, used.model)
 
     def _stride(self) -> tuple[float | None, int]:
         return stride_of(self.model)

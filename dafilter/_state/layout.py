@@ -47,7 +47,8 @@ class Layout:
         transform: to the scale on which components are updated.
         circle: the components that wrap round, or None.
         sums: for each declared sum, its components (terms, points) and its total.
-        is_bounded, is_constrained: it has bounds; it has bounds, sums or a circle.
+        whole: the components that are whole numbers.
+        is_bounded, is_constrained: it has bounds; it has bounds, sums, whole numbers or a circle.
         is_plain: a step can take the members as they are, and so can an operator.
         parameters: the name of each estimated one → its component.
         parameters_read: the names that operators and error laws have looked up.
@@ -73,6 +74,7 @@ class Layout:
     transform: Transform
     circle: Circle | None
     sums: list[tuple[Indices, float]]
+    whole: Indices
     is_bounded: bool
     is_constrained: bool
     is_plain: bool
@@ -110,11 +112,12 @@ class Layout:
         self._read_logarithms(model.log_transform)
         self.circle = self._circle(model.periodic_range)
         self.sums = [self._sum(*entry) for entry in _entries(model.constant_sum, "constant_sum")]
+        self.whole = self._chosen(model.whole_numbers)
 
         self._append_parameters(whole)
         self._append_perturbations(model)
         self.is_bounded = bool(np.isfinite([self.lower, self.upper]).any())
-        self.is_constrained = bool(self.is_bounded or self.sums or self.circle)
+        self.is_constrained = bool(self.is_bounded or self.sums or self.circle or len(self.whole))
         self.is_plain = self.transform.is_identity and self.observable == self.size
 
         self.is_masked = None
@@ -203,6 +206,7 @@ class Layout:
         other = copy.copy(self)
         other.size = other.own = other.observable = len(like)
         other.space = space
+        other.whole = np.flatnonzero(np.isin(like, self.whole))
         other.grid = None
         other.names = None
         other.units = None
@@ -358,14 +362,15 @@ class Layout:
 
     def _read_logarithms(self, logged: Any) -> None:
         floors = np.full(self.size, -np.inf)
-        if logged is True:
-            floors[: self.own] = 0
-        elif isinstance(logged, str):
-            floors[self.components(logged)] = 0
-        elif logged is not False:
-            for key in logged:
-                floors[self.components(key)] = 0
+        floors[self._chosen(logged)] = 0
         self.transform = Transform(floors, np.full(self.size, np.inf))
+
+    def _chosen(self, keys: Any) -> Indices:
+        """The components that a setting lists. True stands for all the model's own."""
+        if isinstance(keys, bool):
+            return np.arange(self.own * keys)
+        listed = [keys] if isinstance(keys, str) else keys
+        return np.unique(np.concatenate([np.zeros(0, np.intp), *map(self.components, listed)]))
 
     def _circle(self, ranges: Any) -> Circle | None:
         starts = np.zeros(self.size)

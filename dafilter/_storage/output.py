@@ -18,11 +18,13 @@ from dafilter._storage.reading import (
     stored_checkpoint,
 )
 from dafilter._storage.result import to_dataset, write_netcdf
-from dafilter._storage.schema import Block, Rows, Shapes, grow
+from dafilter._storage.schema import Block, Rows, Shapes, grow, is_thinned
 from dafilter._support.errors import StorageError
 
 if TYPE_CHECKING:
     import xarray as xr
+
+_KINDS = {"series": "many series, whose case needs [series]", "forecast": "a forecast"}
 
 
 class MemoryOutput:
@@ -39,6 +41,11 @@ class MemoryOutput:
     def dataset(self, header: Tree) -> "xr.Dataset":
         drained = (self._blocks.pop(0) for _ in range(len(self._blocks)))
         return to_dataset(header, self.shapes, drained)
+
+    def publish(self, header: Tree, claim: Claim) -> None:
+        """As a result that nothing continues."""
+        with claim.publishing() as draft:
+            write_netcdf(draft, header, self.shapes, self._blocks, {})
 
 
 class FileOutput(Claim):
@@ -84,7 +91,8 @@ class FileOutput(Claim):
             kind = kind_of(self.path)
             if kind:
                 raise StorageError(
-                    f"{self.path} holds one {kind}, not a run. Choose another output."
+                    f"{self.path} holds {_KINDS.get(kind, f'one {kind}')}, not a run. Choose "
+                    "another file."
                 )
             self.last = stored_checkpoint(self.path)
             self.segments = 0
@@ -99,9 +107,17 @@ class FileOutput(Claim):
         self.shapes = grow(self.shapes, block)
         self.segments += 1
 
-    def rewind(self, rows: int) -> None:
-        """The next blocks follow the first so many rows. No checkpoint may come until they catch up."""
+    def rewind(self, rows: int, thinning: int) -> None:
+        """The next blocks follow the first so many rows. No checkpoint may come until they catch up.
+
+        They may end with fewer rows than there were, if observations have been withdrawn.
+        """
         self.rewinds = [*self.rewinds, [self.segments, rows]]
+        thinned = -(-rows // max(thinning, 1))
+        self.shapes = {
+            name: [min(length, thinned if is_thinned(name) else rows), *widths]
+            for name, (length, *widths) in self.shapes.items()
+        }
 
     def checkpoint(self, header: Tree, state: Tree) -> None:
         """Make every block so far safe, with the `state` that follows them."""
@@ -120,7 +136,11 @@ class FileOutput(Claim):
         self.last = checkpoint
 
     def blocks(self) -> Iterator[Block]:
-        for block in self._all_blocks():
+        for whole in self._all_blocks():
+            block = {
+                name: Rows(first, values[: max(self.shapes[name][0] - first, 0)])
+                for name, (first, values) in whole.items()
+            }
             if (
                 "sensor_index" in self.shapes
                 and "sensor_index" not in block

@@ -10,7 +10,14 @@ import numpy as np
 
 from dafilter._storage import archive
 from dafilter._storage.archive import Tree
-from dafilter._storage.schema import VARIABLES, Block, Rows, Shapes, require_known_format
+from dafilter._storage.schema import (
+    VARIABLES,
+    Block,
+    Rows,
+    Shapes,
+    is_thinned,
+    require_known_format,
+)
 from dafilter._support.errors import InputError, StorageError
 from dafilter._support.netcdf_access import NETCDF_LOCK, date_coder, open_afresh, require_whole
 
@@ -95,7 +102,7 @@ def stored_blocks(path: Path, shapes: Shapes, header: Tree) -> Iterator[Block]:
                 raise StorageError(f"{path} is not the result that this run continues. Restore it.")
             for name, (length, *widths) in shapes.items():
                 # Thinned variables have fewer rows, so each is cut in proportion.
-                share = length if "ensemble" in name or "weight" in name else count
+                share = length if is_thinned(name) else count
                 start, stop = (
                     min(min(edge, count) * share // count, length) for edge in (first, first + rows)
                 )

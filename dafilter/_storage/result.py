@@ -39,6 +39,7 @@ _WITHOUT_UNITS = (
     "observation_span",
     "censored",
     "given_error_variance",
+    *(f"{of}_{chance}" for of in ("verified", "open_loop") for chance in ("below", "equal")),
 )
 
 # CF wants a reference date on anything called time. UDUNITS reads "SINCE" in either case, but
@@ -58,10 +59,15 @@ def _variables(header: Tree, shapes: Shapes) -> Iterator[tuple[str, Variable, di
             continue
         diagnostic = Variable(("time",), header["descriptions"].get(name, name))
         variable = VARIABLES.get(name, diagnostic)
-        if "member" in variable.dimensions and "ensemble_time" in shapes:
-            variable = variable._replace(dimensions=("ensemble_time", *variable.dimensions[1:]))
         attributes: dict[str, Any] = {"long_name": variable.long_name}
-        measured = "state" if name.startswith("rmse") else variable.dimensions[-1]
+        is_of_state = name.startswith("rmse") or "state" in variable.dimensions
+        is_of_sensors = not {"obs", "sensor"}.isdisjoint(variable.dimensions)
+        measured = "state" if is_of_state else "obs" if is_of_sensors else ""
+        renamed = {} if "sensor_index" in shapes else {"sensor": "obs"}
+        if variable.is_thinned and "ensemble_time" in shapes:
+            renamed["time"] = "ensemble_time"
+        dimensions = tuple(renamed.get(dimension, dimension) for dimension in variable.dimensions)
+        variable = variable._replace(dimensions=dimensions)
         if variable.dtype == "f8" and name not in _WITHOUT_UNITS and measured in header["units"]:
             attributes |= units_attribute(header["units"][measured])
         if name == "observation_flag":
@@ -90,6 +96,7 @@ def _time_coordinates(header: Tree, name: str, times: Array) -> dict[str, tuple[
     clock = Clock(**header["clock"])
     elapsed = clock.microseconds(times)
     units = {**MICROSECONDS, "microseconds": 1}
+    del units["weeks"]  # which CF's readers do not know
     unit = next(unit for unit, length in units.items() if not (elapsed % length).any())
     attributes = {
         "standard_name": "time",
@@ -142,11 +149,12 @@ def write_netcdf(
     """Write block by block, so that memory holds one at a time."""
     sizes = _sizes(header, shapes)
     with NETCDF_LOCK, netCDF4.Dataset(path, "w") as file:
-        _write_checkpoint(file, checkpoint)
+        write_checkpoint(file, checkpoint)
         file.setncatts(_attributes(header))
         for dimension, size in sizes.items():
             file.createDimension(dimension, size)
         labels = {name: c["dimension"] for name, c in header["coordinates"].items()}
+        labels = {name: along for name, along in labels.items() if name != along}
         of_sensors = [label for label, along in labels.items() if along == "sensor"]
         if of_sensors:
             file.coordinates = " ".join(of_sensors)  # no variable has that dimension to name them
@@ -187,14 +195,14 @@ def write_dataset(
     with NETCDF_LOCK:
         if checkpoint is not None:
             with netCDF4.Dataset(path, mode) as file:
-                _write_checkpoint(file, checkpoint)
+                write_checkpoint(file, checkpoint)
             mode = "a"
         dataset.to_netcdf(
             path, mode, engine="netcdf4", encoding={name: {"dtype": "S1"} for name in texts}
         )
 
 
-def _write_checkpoint(file: Any, checkpoint: Tree) -> None:
+def write_checkpoint(file: Any, checkpoint: Tree) -> None:
     """Written first, it puts the signature at the file's start, where a cut file still has it."""
     group = file.createGroup("resume")
     group.setncattr(SIGNATURE, FORMAT)
@@ -205,11 +213,17 @@ def _write_checkpoint(file: Any, checkpoint: Tree) -> None:
 
 
 def _write_vector(file: Any, name: str, dimension: str, values: Any, attributes: Tree) -> None:
-    dimensions = [dimension]
+    write_values(file, name, (dimension,), values, attributes)
+
+
+def write_values(
+    file: Any, name: str, along: tuple[str, ...], values: Any, attributes: Tree
+) -> None:
+    dimensions = list(along)
     if values.dtype.kind == "U":
         # As characters: with netCDF's strings, opening a file that is open already can crash HDF5.
-        values = np.char.encode(values, "utf-8").view("S1").reshape(len(values), -1)
-        dimensions.append(file.createDimension(f"{name}_length", values.shape[1]).name)
+        values = np.char.encode(values, "utf-8").view("S1").reshape(*values.shape, -1)
+        dimensions.append(file.createDimension(f"{name}_length", values.shape[-1]).name)
         attributes = attributes | {"_Encoding": "utf-8"}
     stored = file.createVariable(name, values.dtype, dimensions)
     stored[:] = values

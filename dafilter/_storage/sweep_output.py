@@ -15,12 +15,22 @@ from dafilter._support.errors import StorageError
 if TYPE_CHECKING:
     import xarray as xr
 
-CRITERIA = {"rmse": "RMSE", "withheld_rmse": "withheld RMSE", "log_evidence": "evidence"}
+# The scores by which settings can be ranked. By default it is the first that a sweep has.
+CRITERIA = {
+    "lead_crps": "forecast CRPS",
+    "rmse": "RMSE",
+    "withheld_rmse": "withheld RMSE",
+    "log_evidence": "evidence",
+    "lead_wis": "forecast WIS",
+    "lead_rmse": "forecast RMSE",
+}
 
 
 def criterion_of(sweep: "xr.Dataset") -> str:
-    """The score by which its settings are ranked: the first that it has."""
-    return next(name for name in CRITERIA if name in sweep)
+    present = [name for name in CRITERIA if name in sweep]
+    return next(
+        (name for name in present if CRITERIA[name] == sweep.attrs.get("best_by")), present[0]
+    )
 
 
 class SweepOutput(Claim):

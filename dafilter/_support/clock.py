@@ -16,6 +16,7 @@ from dafilter._support.arguments import Array, as_choice, as_floats, as_number
 from dafilter._support.errors import InputError
 
 MICROSECONDS = {
+    "weeks": 604_800_000_000,
     "days": 86_400_000_000,
     "hours": 3_600_000_000,
     "minutes": 60_000_000,

@@ -17,6 +17,8 @@ STREAMS = {
     "parameters": 7,
     "forcing": 8,
     "calibration": 9,
+    "leads": 10,
+    "readings": 11,
 }
 
 

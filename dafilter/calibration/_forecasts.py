@@ -14,12 +14,14 @@ from dafilter._analysis.seams import warn_of_seams
 from dafilter._core.compound_laws import Mixed
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.error_law import ErrorLaw
+from dafilter._core.forcing import distinct_members
 from dafilter._core.model import ForecastModel, for_run, with_own_hidden_state
 from dafilter._driver.agreement import check_spans
 from dafilter._driver.assimilate import stepper_for, timeline_of
 from dafilter._driver.batch import joined
 from dafilter._driver.forcing_use import warn_of_rows_passed_over, warn_of_unread_forcing
 from dafilter._driver.forecaster import Forecaster
+from dafilter._driver.known_series import operator_at
 from dafilter._driver.loop import forecasts
 from dafilter._driver.origin import warn_if_origin_matters
 from dafilter._driver.schedule import Part, schedule
@@ -64,10 +66,16 @@ class Data(NamedTuple):
     among: int  # the number of all values, with those that are left out
 
 
-def data_of(series: Observations, is_lacking: Mask | None = None) -> Data:
-    """`is_lacking` marks the values of the first row that cannot be predicted."""
+def data_of(
+    series: Observations, is_lacking: Mask | None = None, model: ForecastModel | None = None
+) -> Data:
+    """`is_lacking` marks the values of the first row that cannot be predicted.
+
+    The error law may read the forcing of a `model` that is on the series' clock.
+    """
     _warn_of_settings_for_filters(series)
-    batch = joined(list(schedule(Part(series, None))), series.times[-1])
+    rows = [row if model is None else row.knowing(model) for row in schedule(Part(series, None))]
+    batch = joined(rows, series.times[-1])
     assert batch.times is not None
     is_scored = batch.is_scored
     if is_lacking is not None:
@@ -128,6 +136,7 @@ class _NoiseFreeRuns(Forecaster):
         super().__init__(model, layout, prior, time, clock, seed=0, replace_failed=False)
         self.has_failed = np.zeros(len(starts), bool)
         self._rng = rng
+        self._make_ready()  # nothing else uses the model until these runs have ended
 
     def advance(self, time: float, may_donate: bool = False) -> Ensemble:
         if time == self.time:
@@ -175,16 +184,22 @@ class OfModel(Simulator):
         self.series = series
         check_spans(self._timeline.spans, run, series.names)
         run.prepare_model(series.times[-1])
+        if distinct_members(inner_model(run.model).forcing, run.time, series.times[-1]) > 1:
+            raise InputError(
+                "The forcing is an ensemble within the data's period, but each run of a calibration "
+                "needs the same forcing. Give it one member there."
+            )
         is_lacking = _lacking_in_first_row(run, series)
 
         assert series.operator is not None
         assert series.error is not None
         members = run.without_gaps(run.ensemble.members)
-        warn_of_seams(run.layout, series.operator, series.error, series.size, members[0])
+        operator = operator_at(series.operator, run.model, run.time)
+        warn_of_seams(run.layout, operator, series.error, series.size, members[0])
         warn_if_origin_matters(run.layout, model, members, run.time, series)
         periodic = series[:]
         periodic.error = with_periods(run.layout, series.operator, series.error, series.size)
-        self.data = data_of(periodic, is_lacking)
+        self.data = data_of(periodic, is_lacking, run.model)
         self.batch = 1 if isinstance(inner_model(model), MemberModel) else 4 * BATCH
         self._is_first = True
         if has_noise(model):
@@ -205,7 +220,7 @@ class OfModel(Simulator):
         rows = [predictions for _, predictions, _ in forecasts(runs, timeline.windows())]
         if self._is_first and runs.time > self.time:
             self._is_first = False
-            warn_of_unread_forcing(runs.model)
+            warn_of_unread_forcing(runs.model, self.layout.parameters_read)
             if not runs.has_failed.all():
                 warn_of_rows_passed_over(runs.model, self.time, runs.time, clock)
         return np.where(runs.has_failed[:, None], np.nan, np.hstack(rows)[:, self.data.slots])

@@ -14,7 +14,7 @@ from dafilter._core.likelihood import Likelihood
 from dafilter._core.model import ForecastModel
 from dafilter._core.operator import Selection
 from dafilter._driver.origin import on_clock_of
-from dafilter._driver.restart.changes import forcing_checksums
+from dafilter._driver.restart.forcing_changes import forcing_checksums
 from dafilter._driver.restart.identity import in_effect
 from dafilter._driver.schedule import require_explained
 from dafilter._geometry.space import Space, conformed, part_of

@@ -8,6 +8,7 @@ from dafilter._support.spelling import suggest_arguments
 from dafilter.diagnostics._calibration import coverage, crps, rank_histogram
 from dafilter.diagnostics._experiment import observation_statistics
 from dafilter.diagnostics._innovations import desroziers, innovation_statistics
+from dafilter.diagnostics._leads import scores_by_lead
 from dafilter.diagnostics._on_grid import on_grid
 from dafilter.diagnostics._skill import divergence_time, effective_size, evidence, rmse_and_spread
 from dafilter.diagnostics._verdict import Verdict
@@ -27,6 +28,7 @@ __all__ = [
     "on_grid",
     "rank_histogram",
     "rmse_and_spread",
+    "scores_by_lead",
     "skill",
     "verdicts",
 ]

@@ -8,6 +8,7 @@ import xarray as xr
 
 from dafilter._series.observations import ASSIMILATED
 from dafilter._support.arguments import Array, Indices, Mask, as_count
+from dafilter._support.clock import Clock
 from dafilter._support.errors import InputError
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
@@ -17,6 +18,10 @@ _TABLES = "analysis_mean", "analysis_spread", "forecast_mean", "innovation", "ob
 
 def as_run(result: object) -> xr.Dataset:
     """A result, or a slice of one, in which what was derived from the whole is put right."""
+    if has_many_series(result):
+        raise InputError("This result holds many series. Choose one, as in result.sel(series=...).")
+    if isinstance(result, xr.Dataset) and result.attrs.get("kind") == "series":
+        result = _alone(result)
     if not (
         isinstance(result, xr.Dataset)
         and all(name in result and result[name].ndim == 2 for name in _TABLES)
@@ -35,6 +40,51 @@ def as_run(result: object) -> xr.Dataset:
         result = result.assign(errors).drop_vars("sensor_component", errors="ignore")
         return result.assign_attrs(state_size=result.sizes["state"])
     return result
+
+
+def has_many_series(result: object) -> bool:
+    return isinstance(result, xr.Dataset) and "series" in result.dims
+
+
+def each_series(result: xr.Dataset) -> Iterator[tuple[Any, xr.Dataset]]:
+    """The label and the run of each series that has any cycle."""
+    labels = result.series.values.tolist()
+    for number in np.flatnonzero(result.assimilated_cycles.values):
+        yield labels[number], as_run(result.isel(series=number))
+
+
+def _alone(result: xr.Dataset) -> xr.Dataset:
+    """One of many series, without the rows that belong to the others."""
+    for axis, mark in (("time", "cycle"), ("ensemble_time", "is_stored")):
+        if mark in result.coords:
+            along = result[mark].dims[0]
+            rows = np.flatnonzero(result[mark].values)
+            is_one_stretch = (
+                len(rows) and rows[-1] - rows[0] == len(rows) - 1
+            )  # which is read faster
+            result = result.isel({along: slice(rows[0], rows[-1] + 1) if is_one_stretch else rows})
+            result = result.swap_dims({along: axis}) if along != axis else result
+    attributes = {key: x for key, x in result.attrs.items() if key != "kind"}
+    attributes["assimilated_cycles"] = int(result.assimilated_cycles)
+    if result.outcome == "failed":
+        attributes["status"] = f"stopped: {result.message.item()}"
+    if result.changes.item():
+        attributes["changes"] = result.changes.item()
+    run = result.drop_vars(["assimilated_cycles", "outcome", "message", "changes"])
+    run.attrs = attributes
+    return run
+
+
+def model_times(result: xr.Dataset) -> Array:
+    return np.asarray(result["model_time" if "model_time" in result.coords else "time"].values)
+
+
+def valid_times(result: xr.Dataset, start: Any, leads: Array) -> Any:
+    """The times so much model time after one of the result's own."""
+    if result.time.dtype.kind == "f":
+        return start + leads
+    unit = result.lead.attrs["time_unit"]
+    return Clock.starting(start, unit).dates(leads)
 
 
 def _own_components(result: xr.Dataset) -> xr.Dataset:
@@ -103,7 +153,8 @@ def units_of(table: xr.DataArray) -> dict[str, Any]:
 
 
 def observation_blocks(result: xr.Dataset) -> Iterator[xr.Dataset]:
-    return blocks(result[[name for name, v in result.data_vars.items() if "obs" in v.dims]])
+    tables = [name for name, v in result.data_vars.items() if v.dims == ("time", "obs")]
+    return blocks(result[tables])
 
 
 def sensor_labels(result: xr.Dataset) -> tuple[int, dict[Any, Any]]:

@@ -5,7 +5,8 @@ import xarray as xr
 
 from dafilter._series.observations import Flag
 from dafilter._support.errors import listing
-from dafilter.diagnostics._series import assimilated_cycles, row_rms, scored
+from dafilter.diagnostics._forecast_summary import lead_figures, series_figures, series_headline
+from dafilter.diagnostics._series import assimilated_cycles, has_many_series, row_rms, scored
 from dafilter.diagnostics._skill import rmse_and_spread
 from dafilter.diagnostics._state_names import state_label
 from dafilter.diagnostics._verdicts import flag_counts, verdicts
@@ -13,6 +14,8 @@ from dafilter.diagnostics._yardsticks import skill
 
 
 def headline(result: xr.Dataset) -> str:
+    if has_many_series(result):
+        return series_headline(result)
     cycles = assimilated_cycles(result)
     scored_part = scored(result)
     left_out = cycles - scored_part.sizes["time"]
@@ -26,6 +29,8 @@ def headline(result: xr.Dataset) -> str:
 
 
 def key_figures(result: xr.Dataset) -> dict[str, str]:
+    if has_many_series(result):
+        return series_figures(result)
     scored_part = scored(result)
     counts = flag_counts(scored(result, burn_in=0))
     lines = _errors_and_spread(scored_part)
@@ -34,6 +39,9 @@ def key_figures(result: xr.Dataset) -> dict[str, str]:
     if "truth" not in result or "open_loop_innovation" in result or counts[Flag.WITHHELD]:
         lines |= _against_observations(scored_part)
     lines |= _labels(result) | _repairs(result) | _final_parameters(result)
+    lines |= lead_figures(result)
+    if "changes" in result.attrs:
+        lines["last change"] = result.attrs["changes"].splitlines()[-1]
     kinds = dict.fromkeys(verdict.kind for verdict in verdicts(result))
     if kinds:
         lines["verdicts"] = f"{', '.join(kinds)}; the report says what to do"

@@ -8,6 +8,7 @@ import xarray as xr
 
 from dafilter._series.observations import Flag
 from dafilter._support.arguments import first_true
+from dafilter._support.errors import listing
 from dafilter.diagnostics._analysed import analysis_verdicts, is_analysis
 from dafilter.diagnostics._calibrated import calibration_verdicts, is_calibration
 from dafilter.diagnostics._causes import WIDER, likeliest_cause
@@ -15,11 +16,14 @@ from dafilter.diagnostics._components import faulty_components
 from dafilter.diagnostics._experiment import experiment_verdicts
 from dafilter.diagnostics._failures import failed_members
 from dafilter.diagnostics._innovations import innovation_statistics
+from dafilter.diagnostics._leads import forecast_verdicts
 from dafilter.diagnostics._modes import lost_modes
 from dafilter.diagnostics._series import (
     as_run,
     assimilated_cycles,
     blocks,
+    each_series,
+    has_many_series,
     normalised_innovations,
     observation_blocks,
     rms,
@@ -54,14 +58,46 @@ def verdicts(result: xr.Dataset | list[Any], burn_in: int | None = None) -> list
         return analysis_verdicts(result)
     if is_calibration(result):
         return calibration_verdicts(result)
-    return list(_run_verdicts(result, scored(result, burn_in)))
+    if has_many_series(result):
+        return list(_series_verdicts(result, burn_in))
+    result = as_run(result) if getattr(result, "attrs", {}).get("kind") == "series" else result
+    found = list(_run_verdicts(result, scored(result, burn_in)))
+    return [*found, *_of_forecasts([result], burn_in)]
+
+
+def _of_forecasts(runs: list[xr.Dataset], burn_in: int | None) -> Iterator[Verdict]:
+    if runs and "lead" in runs[0].dims and "assimilates" not in runs[0].attrs:
+        yield from forecast_verdicts(runs, burn_in)
+
+
+def _series_verdicts(result: xr.Dataset, burn_in: int | None) -> Iterator[Verdict]:
+    """One for each kind of fault, with the series that have it. Forecasts are judged together."""
+    labels = result.series.values
+    failed = np.flatnonzero(result.outcome.values == "failed")
+    if len(failed):
+        finding = f"{len(failed)} of {len(labels)} series failed: {listing(labels[failed], 5)}"
+        yield Verdict("series-failed", finding, f"The first: {result.message.values[failed[0]]}")
+    runs = dict(each_series(result))
+    found: dict[str, dict[Any, Verdict]] = {}
+    for label, run in runs.items():
+        for verdict in _run_verdicts(run, scored(run, burn_in)):
+            found.setdefault(verdict.kind, {}).setdefault(label, verdict)
+    for kind, of_kind in found.items():
+        label, first = next(iter(of_kind.items()))
+        among = f"In {len(of_kind)} of {len(labels)} series ({listing(of_kind, 5)})"
+        finding = f"{among}. {label}: {first.finding}"
+        if kind != "stopped":
+            yield Verdict(kind, finding, first.remedy)
+    yield from _of_forecasts(list(runs.values()), burn_in)
 
 
 def _run_verdicts(result: xr.Dataset, scored_part: xr.Dataset) -> Iterator[Verdict]:
     status = result.attrs.get("status", "complete")
     if status != "complete":
         yield Verdict("stopped", f"The run did not finish ({status})", "Mend it, then --resume.")
-    if "assimilates" in result.attrs:  # the rest are a filter's faults
+    if (
+        "assimilates" in result.attrs or "forecast_from" in result.attrs
+    ):  # the rest are a filter's faults
         return
     lost_at = divergence_time(result)
     if lost_at is None:

@@ -18,7 +18,7 @@ from dafilter._numerics.weights import (
     normalised,
     resample,
 )
-from dafilter._support.arguments import Array, as_choice, as_number
+from dafilter._support.arguments import Array, Indices, as_choice, as_number
 
 
 class ParticleFilter(AnalysisStep):
@@ -59,15 +59,19 @@ class ParticleFilter(AnalysisStep):
         # The margin makes a threshold of 1 resample always, whatever the rounding.
         resampled = size <= self.threshold * n * (1 + 1e-12)
         if resampled:
-            posterior = Ensemble(self._resampled(members, weights, rng))
+            parents = resample(weights, rng, self.resampling)
+            posterior = Ensemble(self._copies(members, weights, parents, rng))
         else:
+            parents = np.arange(n)
             posterior = Ensemble(members.copy(), log_weights - log_evidence)
-        return Analysis(posterior, log_evidence, {"effective_size": size, "resampled": resampled})
+        diagnostics = {"effective_size": size, "resampled": resampled}
+        return Analysis(posterior, log_evidence, diagnostics, parents)
 
-    def _resampled(self, members: Array, weights: Array, rng: np.random.Generator) -> Array:
+    def _copies(
+        self, members: Array, weights: Array, parents: Indices, rng: np.random.Generator
+    ) -> Array:
         """Equally weighted members. Each parent's first copy is exact, and the others get jitter."""
         n, d = members.shape
-        parents = resample(weights, rng, self.resampling)
         result = members[parents]
         copies = np.flatnonzero(parents[1:] == parents[:-1]) + 1
         if self.jitter and len(copies):

@@ -43,4 +43,4 @@ class TemperedSIR(AnalysisStep):
             parents = parents[resample(weights, rng, "multinomial")]
             log_evidence += log_total - math.log(n)
         diagnostics = {"distinct_members": float(len(np.unique(parents)))}
-        return Analysis(Ensemble(prior.members[parents]), log_evidence, diagnostics)
+        return Analysis(Ensemble(prior.members[parents]), log_evidence, diagnostics, parents)

@@ -64,6 +64,7 @@ def trajectory(result: xr.Dataset, component: int | str = 0, *, ax: Axes | None 
         for flag, style, label in (
             (Flag.USED, "C1.", "observed"),
             (Flag.LATE, "C1+", "late"),
+            (Flag.REVISED, "C1*", "revised"),
             (Flag.WITHHELD, "C4.", "withheld"),
             (Flag.OUTLIER, "C3x", "outlier"),
         ):

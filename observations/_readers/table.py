@@ -112,7 +112,7 @@ def from_table(table: Table, options: Options) -> Content:
         return [frame.iloc[:, lookup[name]] for name in as_list(names)]
 
     for name, kept in (options.select or {}).items():
-        frame = frame[_is_among(columns(name)[0], as_list(kept))]
+        frame = frame[is_among(columns(name)[0], as_list(kept))]
         if frame.empty:
             raise NothingObservedError(f"No row has {name} = {kept!r}. Check `select`.")
     timing, zone, unused = _timing(frame, header, lookup, options)
@@ -257,7 +257,7 @@ def _measured(numbers: Array, sides: Array | None) -> Array:
     return numbers if sides is None else np.where(sides == 0, numbers, np.nan)
 
 
-def _is_among(column: pd.Series, kept: list[Any]) -> Any:
+def is_among(column: pd.Series, kept: list[Any]) -> Any:
     """Numbers match by their value, so that 850 finds 850.0."""
     codes, cells = pd.factorize(column.to_numpy(object), use_na_sentinel=False)
     words, numbers = {folded(x) for x in kept}, {x for x in kept if not isinstance(x, str)}

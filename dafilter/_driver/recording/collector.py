@@ -2,10 +2,15 @@
 
 from abc import ABC, abstractmethod
 
+import numpy as np
+
 from dafilter._driver.loop import Outcome
 from dafilter._driver.schedule import Window
 from dafilter._storage.archive import Tree
-from dafilter._storage.schema import Block
+from dafilter._storage.schema import Block, Rows
+from dafilter._support.arguments import Array
+
+BLOCK_BYTES = 8_000_000
 
 
 class Collector(ABC):
@@ -38,3 +43,37 @@ class Collector(ABC):
     @abstractmethod
     def restore(self, state: Tree) -> None:
         """Go on from a checkpoint's whole state."""
+
+
+class GatheredRows:
+    """For a collector that has one array for each variable and cycle. They may differ in width.
+
+    Attributes:
+        count: the rows so far, with those that have been taken.
+    """
+
+    def __init__(self, count: int = 0) -> None:
+        self.count = count
+        self._rows: list[dict[str, Array]] = []
+        self._bytes = 0
+
+    def add(self, entries: dict[str, Array]) -> None:
+        self._rows.append(entries)
+        self._bytes += sum(values.nbytes for values in entries.values())
+        self.count += 1
+
+    def is_full(self) -> bool:
+        return self._bytes > BLOCK_BYTES
+
+    def take(self) -> Block:
+        block = {}
+        for name in dict.fromkeys(name for row in self._rows for name in row):
+            shape = np.max([row[name].shape for row in self._rows if name in row], axis=0)
+            table = np.full((len(self._rows), *shape), np.nan)
+            for target, row in zip(table, self._rows, strict=True):
+                if name in row:
+                    target[*map(slice, row[name].shape)] = row[name]
+            block[name] = Rows(self.count - len(self._rows), table)
+        self._rows = []
+        self._bytes = 0
+        return block

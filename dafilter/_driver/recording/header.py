@@ -12,14 +12,16 @@ import numpy as np
 
 from dafilter._analysis.periodic import with_periods
 from dafilter._core.error_law import periods_of
+from dafilter._core.forcing import Forcing
 from dafilter._core.operator import components_read, quantities_of
+from dafilter._driver.ahead.outlook import Outlook
 from dafilter._driver.restart.identity import in_effect
 from dafilter._driver.stepper import Stepper
 from dafilter._series.observations import Observations
 from dafilter._state.layout import Layout
 from dafilter._storage.archive import Tree
 from dafilter._storage.schema import VARIABLES
-from dafilter._support.errors import InputError
+from dafilter._support.errors import InputError, listing
 from dafilter._support.settings import describe
 from dafilter._support.units import units_attribute
 
@@ -41,6 +43,10 @@ _TAKEN = {
     *("is_parameter", "is_output", "is_masked"),
     *("sensor_name", "sensor_units", "sensor_component", "sensor_period", "sensor_statistic"),
 }
+_HINDSIGHT = (
+    "The forecasts from past dates used the forcing ({}) that came after them, which would not have "
+    "been known then. Real forecasts will score worse. If it is known in advance, set known_ahead."
+)
 _STORABLE_NAME = re.compile(r"\w[^/\x00-\x1f\x7f]*(?<!\s)")
 _GEOGRAPHIC = {
     name: {"standard_name": standard, "units": units}
@@ -78,6 +84,22 @@ def header_of(stepper: Stepper, observations: Observations, options: Tree, extra
         "units": shared_units,
         "descriptions": descriptions,
     }
+
+
+def with_outlook(header: Tree, outlook: Outlook, forcing: Forcing | None) -> Tree:
+    """The header of a run that forecasts, whether from its analyses or from its end."""
+    added = {"quantile": _coordinate("quantile", outlook.quantiles, "chance of a value below")}
+    attributes = header["attributes"]
+    if len(outlook.leads):
+        unit = header["clock"]["unit"] if header["clock"] else "model time"
+        added["lead"] = _coordinate("lead", outlook.leads, f"lead, in {unit}", time_unit=unit)
+    if len(outlook.leads) and forcing is not None and not forcing.known_ahead:
+        attributes = attributes | {"lead_caveat": _HINDSIGHT.format(listing(forcing.series))}
+    for name in added.keys() & header["coordinates"].keys():
+        raise InputError(
+            f"A grid axis cannot be called {name!r} in a run that forecasts. Rename it."
+        )
+    return header | {"coordinates": header["coordinates"] | added, "attributes": attributes}
 
 
 def _settings(stepper: Stepper, observations: Observations) -> Tree:

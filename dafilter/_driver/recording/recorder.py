@@ -13,7 +13,7 @@ from dafilter._core.error_law import censored_sides
 from dafilter._core.step import Analysis
 from dafilter._driver.batch import Batch
 from dafilter._driver.loop import Outcome
-from dafilter._driver.recording.collector import Collector
+from dafilter._driver.recording.collector import BLOCK_BYTES, Collector
 from dafilter._numerics.linalg import all_finite
 from dafilter._numerics.weights import moments_into
 from dafilter._series.observations import Flag
@@ -24,7 +24,6 @@ from dafilter._support.arguments import Array
 from dafilter._support.errors import InputError
 from dafilter._tuning.inflation import FACTORS
 
-_BLOCK_BYTES = 8_000_000
 _BLOCK_ROWS = 5000
 
 
@@ -104,7 +103,7 @@ class Recorder(Collector):
         self.weighted = weighted
         ensembles = 2 * sizes["member"] / thinning if thinning else 0
         self.row_bytes = 8 * (sizes["state"] * (6 + ensembles) + 6 * sizes["obs"] * rows_at_once)
-        self.capacity = int(np.clip(_BLOCK_BYTES / self.row_bytes, 1, _BLOCK_ROWS))
+        self.capacity = int(np.clip(BLOCK_BYTES / self.row_bytes, 1, _BLOCK_ROWS))
         self.first = 0
         self.rows = 0
         self._ensemble_rows = 0
@@ -148,7 +147,10 @@ class Recorder(Collector):
         self._add_moments("analysis_mean", "analysis_spread", posterior.members, after)
         if self._bounds:  # rounding can take a mean past them, and the operator is called with it
             tables["analysis_mean"][row].clip(*self._bounds, out=tables["analysis_mean"][row])
-        self._add_observations(batch, outcome.predictions, before, outcome.fitted)
+        if batch.wanted is not None and batch.series.sensors is not None:
+            self._add_no_observations()  # a forecast of all sensors need not fit a network's slots
+        else:
+            self._add_observations(batch, outcome.predictions, before, outcome.fitted)
         if self.thinning and (self.first + row) % self.thinning == 0:
             self._add_ensembles(batch.time, forecast, before, posterior, after)
         self.rows += 1
@@ -187,6 +189,13 @@ class Recorder(Collector):
             tables["ensemble_time"][row] = time
         self._ensemble_rows += 1
 
+    def _add_no_observations(self) -> None:
+        names = "observation", "innovation", "analysis_residual", "predicted_spread"
+        for name in (*names, "observation_error"):
+            self._tables[name][self.rows] = np.nan
+        self._tables["observation_flag"][self.rows] = Flag.MISSING
+        self._tables["sensor_index"][self.rows] = -1
+
     def _add_observations(
         self, batch: Batch, predictions: Array, weights: Array, fitted: Array | None
     ) -> None:
@@ -220,9 +229,10 @@ class Recorder(Collector):
             tables["given_error_variance"][row, :count] = batch.variances
         if batch.sensors is not None:
             tables["sensor_index"][row, :count] = batch.sensors
-        if batch.late is not None:
-            is_late = batch.late & (batch.flags == Flag.USED)
-            tables["observation_flag"][row, :count][is_late] = Flag.LATE
+        if batch.marks is not None:
+            expected = np.where(batch.marks == Flag.WITHDRAWN, Flag.MISSING, Flag.USED)
+            is_marked = (batch.marks > 0) & (batch.flags == expected)
+            tables["observation_flag"][row, :count][is_marked] = batch.marks[is_marked]
         if batch.times is not None:
             tables["observation_time"][row, :count] = batch.times
         if batch.spans is not None:
@@ -251,7 +261,7 @@ class Recorder(Collector):
 
 def _finish_observations(tables: dict[str, NDArray[Any]]) -> None:
     """Turn predictions into differences from the observations, and variances into deviations."""
-    is_absent = np.isin(tables["observation_flag"], (Flag.MISSING, Flag.INVALID))
+    is_absent = np.isin(tables["observation_flag"], (Flag.MISSING, Flag.INVALID, Flag.WITHDRAWN))
     is_limit = abs(tables.get("censored", 0)) == 1  # which is no measure of the forecast's error
     is_blank = is_absent | is_limit | ~np.isfinite(tables["innovation"])
     for name in ("innovation", "analysis_residual"):

@@ -1,6 +1,5 @@
 """Pass the collectors' rows to the output, and make checkpoints."""
 
-import math
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -65,6 +64,8 @@ class CheckpointingWriter(Writer):
         fingerprints: the description of the problem, and checksums of its forcing up to a time.
         rewind: keeps earlier states.
         seconds: between checkpoints; None lets them grow rarer if they are slow.
+        not_before: a resumed run that has gone back must catch up with this time before it replaces
+            the stored checkpoint.
     """
 
     output: FileOutput
@@ -78,6 +79,7 @@ class CheckpointingWriter(Writer):
         fingerprints: Callable[[float], Tree],
         rewind: Rewind,
         seconds: float | None,
+        not_before: float,
     ) -> None:
         super().__init__(collectors, output)
         self._header = header
@@ -85,8 +87,7 @@ class CheckpointingWriter(Writer):
         self._fingerprints = fingerprints
         self._rewind = rewind
         self._seconds = seconds
-        # A resumed run that has gone back must catch up before it replaces the stored checkpoint.
-        self._not_before = output.last["state"]["time"] if output.last else -math.inf
+        self._not_before = not_before
         self._state: Tree | None = None  # after the last recorded cycle, until it is checkpointed
         rewind.begin(self._whole_state)
         self._deadline = self._next_deadline(last_took=0.0)

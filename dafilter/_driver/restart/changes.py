@@ -1,18 +1,12 @@
 """Hold the description of a problem against the one that a checkpoint has."""
 
-import hashlib
 import warnings
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import numpy as np
-
-from dafilter._core.forcing import unnoted
-from dafilter._core.model import ForecastModel
 from dafilter._driver.restart.description import CODE, FILE, Entries, description_of, lasting
 from dafilter._driver.restart.identity import REMEDY
 from dafilter._driver.restart.old_checksums import code_changes
-from dafilter._state.estimation import inner_model
 from dafilter._storage.archive import Tree
 from dafilter._support.errors import DafilterWarning, InputError, listing
 
@@ -85,25 +79,3 @@ def _finding(path: str, old: str, new: str) -> tuple[str, str]:
 def warn_of(changes: list[str], consequence: str) -> None:
     for change in changes:
         warnings.warn(f"{change}. {consequence}", DafilterWarning, stacklevel=3)
-
-
-def forcing_checksums(model: ForecastModel, until: float) -> Tree:
-    """Of the forcing that has had its effect by that time."""
-    forcing = inner_model(model).forcing
-    past = hashlib.sha256()
-    at_the_end = hashlib.sha256()
-    if forcing is not None:
-        series = unnoted(forcing.series).values()
-        for values in (forcing.times, *series):
-            past.update(values[forcing.times < until].tobytes())
-        if forcing.interpolation == "linear":  # the next row has had an effect too
-            for values in series:
-                at_the_end.update(f"{np.interp(until, forcing.times, values):.12g} ".encode())
-    return {"forcing": past.hexdigest()[:16], "forcing_at_the_end": at_the_end.hexdigest()[:16]}
-
-
-def require_same_forcing(stored: Tree, now: Tree, source: object) -> None:
-    if any(stored.get(key, checksum) != checksum for key, checksum in now.items()):
-        raise InputError(
-            f"Cannot continue {source}: the forcing of its past has changed or been cut. {REMEDY}"
-        )

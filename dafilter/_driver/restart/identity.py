@@ -43,6 +43,7 @@ def in_effect(whole: ForecastModel) -> Tree:
         "perturb": str([tuple(perturbation) for perturbation in layout.perturbations]),
         "periodic_range": str(model.periodic_range),
         "constant_sum": str(model.constant_sum),
+        "whole_numbers": str(model.whole_numbers),
         "positions": space
         and {
             "of_state": space.positions[:, :2] if space.radius else space.positions,
@@ -62,6 +63,7 @@ def identity(header: Tree, with_start: bool) -> Tree:
         "seed": attributes["seed"],
         "twin": case.get("twin", {}),
         "window": None,
+        "leads": None,
         **settings,
         "prior": case.get("prior", {}) | settings["prior"],
         "start": settings["prior"]["time"] if with_start else None,
@@ -71,6 +73,12 @@ def identity(header: Tree, with_start: bool) -> Tree:
 
 def require_same(stored: Any, now: Any, source: object) -> None:
     """Refuse two descriptions that differ, naming where."""
+    changes = differences(stored, now)
+    if changes:
+        raise InputError(f"Cannot continue {source}: {listing(changes, 3)}. {REMEDY}")
+
+
+def differences(stored: Any, now: Any) -> list[str]:
     before = dict(_leaves(stored))
     after = dict(_leaves(json.loads(json.dumps(describe(now)))))
     for key in [key for key in before if key.startswith("model.") and key in after]:
@@ -83,13 +91,11 @@ def require_same(stored: Any, now: Any, source: object) -> None:
     if "prior.length" in before and "prior.length" in after:
         before.pop("prior.checksum", None)
     # A key that only one side has was added by a later release, so it counts as no change.
-    changes = [
+    return [
         _difference(key, before[key], after[key])
         for key in before
         if key in after and before[key] != after[key]
     ]
-    if changes:
-        raise InputError(f"Cannot continue {source}: {listing(changes, 3)}. {REMEDY}")
 
 
 def _difference(key: str, before: Any, after: Any) -> str:

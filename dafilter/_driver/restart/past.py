@@ -4,6 +4,7 @@ from collections import Counter
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dafilter._driver.origin import counted_from
 from dafilter._driver.restart.identity import REMEDY
@@ -27,8 +28,8 @@ def on_clock(observations: Observations, clock: Clock | None) -> Observations:
 
 
 # The columns of a list of values. GIVEN is the error variance that came with a value: 0 if there was
-# none, and NaN if that was not stored.
-TIME, SENSOR, VALUE, SPAN, WITHHELD, ERROR, SIDE, LATE, GIVEN = range(9)
+# none, and NaN if that was not stored. MARK is the flag of one that was late or revised, or 0.
+TIME, SENSOR, VALUE, SPAN, WITHHELD, ERROR, SIDE, MARK, GIVEN = range(9)
 _NO_SENSOR = -1  # in the row that marks a time, so that one without values is compared too
 
 
@@ -37,8 +38,13 @@ class Past:
 
     Attributes:
         recent: the stored values from time `since` on.
-        added: the given values that were not stored.
-        is_whole: the given ones include all that are `recent`.
+        added: the given values that were not stored, marked as late or revised.
+        dropped: the stored values that they replace, and those that are withdrawn.
+        withdrawn: rows of time and sensor at which a value has been withdrawn, now or earlier.
+        first_change: the time of the first of all these.
+        is_whole: the given ones include all that are `recent` and not `dropped`.
+        is_snapshot: they repeat some stored value. Then one that they lack has been withdrawn;
+            otherwise they are only what has come in since.
     """
 
     def __init__(self, output: FileOutput, since: float, has_window: bool) -> None:
@@ -46,7 +52,11 @@ class Past:
         self.source = output.path
         self.recent = nothing
         self.added = nothing
+        self.dropped = nothing
+        self.withdrawn = nothing[:, :VALUE]
+        self.first_change = np.inf
         self.is_whole = True
+        self.is_snapshot = False
         self._blocks = output.blocks()
         self._since = since
         self._has_window = has_window
@@ -56,7 +66,7 @@ class Past:
     def compare(self, series: Observations, until: float, too_late: float) -> None:
         """`series` has the times after those of the last call, up to `until`. It may be empty.
 
-        It may add values later than `too_late` to the stored ones. Any other difference is refused.
+        It may differ from the stored values later than `too_late`. Any other difference is refused.
         """
         if not len(series) and self._since > until:
             return
@@ -67,26 +77,54 @@ class Past:
             self.is_whole &= not (stored[:, TIME] < first).any()
             stored = stored[stored[:, TIME] >= first]
         now = self._listed_series(series)
-        first_difference = _first_difference(stored, now)
-        if first_difference is None:
+        if _first_difference(stored, now) is None:
+            self.is_snapshot |= len(_values(now)) > 0
             return
 
-        is_new = _is_extra(now, stored)
-        if _has_only_other_values(now, stored):  # it holds just what has come in since
+        self.is_snapshot |= not _is_extra(_values(now), stored).all()
+        if not self.is_snapshot and len(_values(now)) and too_late < np.inf:
             self.is_whole = False
-            refused_at = None if too_late < np.inf else first_difference
-        else:
-            refused_at = _first_difference(stored, now[~is_new])
-        if refused_at is None:
-            first_new = now[is_new, TIME].min()
-            if first_new > too_late:
-                self.added = np.vstack([self.added, now[is_new]])
-                return
-            refused_at = first_new
-        raise InputError(
-            f"Cannot continue {self.source}: the observations at time "
-            f"{show_time(refused_at, series.clock)} {_change_at(refused_at, stored, now)} {REMEDY}"
-        )
+            stored = stored[_has_key_of(stored, now)]
+        first_change = _first_difference(stored, now)
+        assert first_change is not None
+        if first_change <= too_late:
+            raise InputError(
+                f"Cannot continue {self.source}: the observations at time "
+                f"{show_time(first_change, series.clock)} {_change_at(first_change, stored, now)} "
+                f"Late, revised and withdrawn ones can be used only inside the run's `lag`. {REMEDY}"
+            )
+        self._note(stored[stored[:, TIME] >= first_change], now[now[:, TIME] >= first_change])
+        self.first_change = min(self.first_change, first_change)
+
+    def withdraw_until(self, until: float, too_late: float) -> bool:
+        """The given ones have ended early. Returns whether the stored rest can be withdrawn."""
+        rest = self.read_until(until, -np.inf)
+        if not len(rest) or rest[0, TIME] <= too_late:
+            return False
+        self._note(rest, rest[:0])
+        return True
+
+    def kept(self) -> Array:
+        """The recent values as they are now."""
+        return np.vstack([self.recent[_is_extra(self.recent, self.dropped)], self.added])
+
+    def summary(self) -> str | None:
+        """Of the changes, for the result."""
+        marks = self.added[:, MARK]
+        revised = np.count_nonzero(marks == Flag.REVISED)
+        withdrawn = np.count_nonzero(~_has_key_of(_values(self.dropped), self.added))
+        if not (revised or withdrawn):
+            return None
+        return f"{revised} observation(s) were revised and {withdrawn} withdrawn"
+
+    def _note(self, stored: Array, now: Array) -> None:
+        added = now[_is_extra(_compared(now), _compared(stored), ERROR + 1)]
+        dropped = stored[_is_extra(_compared(stored), _compared(now), ERROR + 1)]
+        added[:, MARK] = np.where(_has_key_of(added, dropped), Flag.REVISED, Flag.LATE)
+        self.added = np.vstack([self.added, added])
+        self.dropped = np.vstack([self.dropped, dropped])
+        gone = _values(dropped[~_has_key_of(dropped, added)])
+        self.withdrawn = np.vstack([self.withdrawn, gone[:, :VALUE]])
 
     def read_until(self, until: float, first: float) -> Array:
         """The next stored values. Those before `first` are dropped, unless they are recent."""
@@ -114,10 +152,15 @@ class Past:
                 whole[: len(part), : part.shape[1]] = part
             return whole
 
+        times = table("observation_time") if self._has_window else block["time"].values[:, None]
+        sensors = table("sensor_index") if "sensor_index" in block else np.arange(values.shape[1])
+        is_withdrawn = table("observation_flag") == Flag.WITHDRAWN
+        keys = [np.broadcast_to(x, values.shape)[is_withdrawn] for x in (times, sensors)]
+        self.withdrawn = np.vstack([self.withdrawn, np.column_stack(keys)])
         return _listed(
-            times=table("observation_time") if self._has_window else block["time"].values[:, None],
+            times=times,
             values=values,
-            sensors=table("sensor_index") if "sensor_index" in block else None,
+            sensors=sensors,
             spans=table("observation_span"),
             errors=table("observation_error"),
             variances=table("given_error_variance"),
@@ -161,7 +204,7 @@ def _listed(
         VALUE: values,
         WITHHELD: flags == Flag.WITHHELD,
         ERROR: errors,
-        LATE: flags == Flag.LATE,
+        MARK: np.where(np.isin(flags, (Flag.LATE, Flag.REVISED)), flags, 0),
         GIVEN: variances,
     }
     if spans is not None:
@@ -197,18 +240,28 @@ def _first_difference(stored: Array, now: Array) -> float | None:
     return float(min(side[row, TIME] for side in (stored, now) if row < len(side)))
 
 
-def _has_only_other_values(now: Array, stored: Array) -> bool:
-    """Whether `now` has values, and none at a time and sensor that is stored."""
-    stored_keys = {tuple(row) for row in stored[:, :VALUE].tolist()}
-    keys = now[now[:, SENSOR] != _NO_SENSOR, :VALUE].tolist()
-    return bool(keys) and not any(tuple(key) in stored_keys for key in keys)
+def _values(rows: Array) -> Array:
+    """Without the rows that only mark a time."""
+    return np.asarray(rows[rows[:, SENSOR] != _NO_SENSOR])
 
 
-def _is_extra(rows: Array, others: Array) -> Mask:
-    """Of each row: none of the `others` is left that has its time, sensor and value."""
-    unmatched = Counter(map(tuple, others[:, :SPAN].tolist()))
+def _compared(rows: Array) -> Array:
+    """The columns that tell two values apart, with the error that came with each as the last."""
+    given = np.nan_to_num(rows[:, GIVEN])
+    return np.column_stack([rows[:, :ERROR], given])
+
+
+def _has_key_of(rows: Array, others: Array) -> Mask:
+    """Of each row: one of the `others` has its time and sensor."""
+    keys = {tuple(row) for row in others[:, :VALUE].tolist()}
+    return np.array([tuple(row) in keys for row in rows[:, :VALUE].tolist()], bool)
+
+
+def _is_extra(rows: Array, others: Array, columns: int = SPAN) -> Mask:
+    """Of each row: none of the `others` is left with its first columns: time, sensor and value."""
+    unmatched = Counter(map(tuple, others[:, :columns].tolist()))
     is_extra = []
-    for key in map(tuple, rows[:, :SPAN].tolist()):
+    for key in map(tuple, rows[:, :columns].tolist()):
         unmatched[key] -= 1
         is_extra.append(unmatched[key] < 0)
     return np.array(is_extra, bool)
@@ -220,12 +273,9 @@ def _change_at(time: float, stored: Array, now: Array) -> str:
     now = now[now[:, TIME] == time]
     old = _values_in(stored)
     new = _values_in(now)
-    change = f"were {old} and are now {new}."
     if old == new:
-        change = "have other errors, spans or sensors."
-    if _is_extra(now, stored).any() and not _is_extra(stored, now).any():
-        change += " A late one can be used only inside the run's `lag`."
-    return change
+        return "have other errors, spans or sensors."
+    return f"were {old} and are now {new}."
 
 
 def _values_in(rows: Array) -> str:
@@ -272,14 +322,20 @@ def rebuilt(rows: Array, like: Observations) -> Observations:
     return series
 
 
-def marked(series: Observations, rows: Array) -> Mask:
-    """Shaped like the series' values: whether each is among these rows."""
-    keys = {tuple(row) for row in rows[:, :SPAN].tolist()}
-    is_among = np.zeros(series.values.shape, bool)
-    for line in np.flatnonzero(np.isin(series.times, rows[:, TIME])):
+def marks_for(series: Observations, past: Past) -> NDArray[np.int8]:
+    """Shaped like the series' values: the flag of each that has changed since some run, or 0."""
+    changed = _values(past.kept())
+    changed = changed[changed[:, MARK] > 0]
+    flags = {tuple(row[:SPAN]): row[MARK] for row in changed.tolist()}
+    withdrawn = {tuple(row) for row in past.withdrawn.tolist()}
+    marks = np.zeros(series.values.shape, np.int8)
+    times = np.append(changed[:, TIME], past.withdrawn[:, TIME])
+    for line in np.flatnonzero(np.isin(series.times, times)):
+        time = series.times[line]
         sensors = range(series.size) if series.sensors is None else series.sensors[line]
-        is_among[line] = [
-            (series.times[line], sensor, value) in keys
-            for sensor, value in zip(sensors, series.values[line], strict=True)
-        ]
-    return is_among
+        for slot, (sensor, value) in enumerate(zip(sensors, series.values[line], strict=True)):
+            if np.isnan(value) and (time, sensor) in withdrawn:
+                marks[line, slot] = Flag.WITHDRAWN
+            else:
+                marks[line, slot] = flags.get((time, sensor, value), 0)
+    return marks

@@ -8,9 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
-from dafilter._driver.restart.changes import Watch, forcing_checksums, require_same_forcing, warn_of
+from dafilter._driver.restart.changes import Watch, warn_of
+from dafilter._driver.restart.forcing_changes import correction_since
 from dafilter._driver.restart.identity import REMEDY, identity, require_same
-from dafilter._driver.restart.past import LATE, TIME, Past, marked, on_clock, rebuilt
+from dafilter._driver.restart.past import Past, marks_for, on_clock, rebuilt
 from dafilter._driver.restart.rewind import Rewind
 from dafilter._driver.schedule import Part, Timeline
 from dafilter._driver.spans import Spans, Totals, places_of
@@ -57,32 +58,37 @@ def resumed(
     end = timeline.end
     if clock != observations.clock:
         end = on_clock(observations, clock).times[-1]
-    stepper.prepare_model(end)
-    forcing = forcing_checksums(stepper.model, state["time"])
-    require_same_forcing(state["fingerprints"], forcing, output.path)
+    forecast_times = timeline.forecast_times + (end - timeline.end)
+    stepper.prepare_model(max(end, stepper.time))
+    correction = correction_since(state["fingerprints"], stepper, rewind, output.path)
 
     parts = (Part(on_clock(part.observations, clock), part.truth) for part in timeline.parts)
     before, after, past = _checked(parts, output, rewind, timeline.window is not None)
-    start, first_parts, spans = _earliest_needed(before, after, past, rewind, output)
+    if end < state["time"] and past.is_whole:  # its last rows were withdrawn
+        redo_from = min(past.first_change, correction.redo_from, end)
+    else:
+        redo_from = min(past.first_change, correction.redo_from)
+        end = max(end, state["time"])
+    start, first_parts, spans = _earliest_needed(before, after, past, redo_from, rewind, output)
     warn_of(changes, _MAY_DIFFER)
-    if stepper.model.has_hidden_state:
-        warn_of(["The model's hidden state was not saved, so it is spun up anew"], _MAY_DIFFER)
+    stepper.warn_if_hidden_state_is_lost(state)
     if start is not state:
         stepper.restore(start)
         rewind.back_to(start)
-        output.rewind(start["count"])
+        output.rewind(start["count"], json.loads(stored["attributes"]["settings"])["ensembles"])
     all_parts: Iterator[Part] = itertools.chain(first_parts, parts)
     if "sensor_index" in output.shapes:
         all_parts = map(_with_sensors, all_parts)
     remaining = dataclasses.replace(
         timeline,
         parts=all_parts,
-        end=max(end, state["time"]),
-        forecast_times=timeline.forecast_times + (end - timeline.end),
+        end=end,
+        forecast_times=forecast_times,
         spans=spans,
         start=json.loads(stored["attributes"]["settings"])["prior"]["time"],
     )
-    return remaining, _continued(header, output, changes), start
+    notes = [note for note in (past.summary(), correction.note) if note]
+    return remaining, _continued(header, output, changes + notes), start
 
 
 def _continued(header: Tree, output: FileOutput, changes: list[str]) -> Tree:
@@ -97,7 +103,9 @@ def _continued(header: Tree, output: FileOutput, changes: list[str]) -> Tree:
         attributes["changes"] = "\n".join(dict.fromkeys(notes))
     continued = header | {"clock": stored["clock"], "attributes": attributes}
     if "sensor_index" in output.shapes:
-        continued["coordinates"] = stored["coordinates"]
+        # Only the quantiles of a free forecast may differ from one run to the next.
+        levels = {name: x for name, x in header["coordinates"].items() if name == "quantile"}
+        continued["coordinates"] = stored["coordinates"] | levels
     return continued
 
 
@@ -145,17 +153,22 @@ def _checked(
             before.append(_cut(part, slice(done)))
         if last > time:
             break
-    if last < time and (past.is_whole or not len(past.added)):
+    if last < time and not past.is_whole and past.first_change < np.inf:
+        past.read_until(time, time)  # the file holds only a part of the past, with some changes
+    elif last < time and not (past.is_whole and past.withdraw_until(time, rewind.too_late)):
         raise InputError(
             f"Cannot continue {output.path}: it has gone past the last of these observations. {REMEDY}"
         )
-    if last < time:  # the file holds nothing but late ones
-        past.read_until(time, time)
     return before, _cut(part, slice(done, None)), past
 
 
 def _earliest_needed(
-    before: list[Part], after: Part, past: Past, rewind: Rewind, output: FileOutput
+    before: list[Part],
+    after: Part,
+    past: Past,
+    redo_from: float,
+    rewind: Rewind,
+    output: FileOutput,
 ) -> tuple[Tree, list[Part], Spans]:
     """The newest state that the new observations allow, the parts from there, and their spans."""
     assert output.last is not None
@@ -164,35 +177,33 @@ def _earliest_needed(
     if not past.is_whole and len(past.recent):
         # The given observations lack some that may have to be redone, so the stored ones serve.
         like = after if coming else before[-1]
-        before = [Part(rebuilt(np.vstack([past.recent, past.added]), like.observations), None)]
+        before = [Part(rebuilt(past.kept(), like.observations), None)]
     spans = Spans(*(part.observations for part in before + coming))
 
     candidates = rewind.states()
     if not (rewind.is_cut_short and coming):  # or else the last window has more to come
         candidates.insert(0, newest)
-    first_late = past.added[:, TIME].min(initial=np.inf)
-    start = next((state for state in candidates if _can_start(state, first_late, spans)), None)
+    start = next((state for state in candidates if _can_start(state, redo_from, spans)), None)
     if start is None:
         raise InputError(
-            f"Cannot continue {output.path}: a new observation, or its span, reaches further back than "
-            "the states that it has kept. Start afresh with another output or --overwrite."
+            f"Cannot continue {output.path}: a change in the data, or a new span, reaches further "
+            "back than the states that it has kept. Start afresh with another output or --overwrite."
         )
     if start is newest:
         return start, coming, spans
     return start, _redone(before, start, past) + coming, spans
 
 
-def _can_start(state: Tree, first_late: float, spans: Spans) -> bool:
-    """Whether it is older than every late observation, and has a total for each span open then."""
+def _can_start(state: Tree, redo_from: float, spans: Spans) -> bool:
+    """Whether it is older than every change, and has a total for each span open then."""
     is_prior = state["count"] == 0  # which has not seen the observations of its own time
-    is_early_enough = state["time"] < first_late or (is_prior and state["time"] == first_late)
+    is_early_enough = state["time"] < redo_from or (is_prior and state["time"] == redo_from)
     known = Totals(*state.get("totals", ())).spans
     return bool(is_early_enough and (places_of(spans.crossing(state["time"]), known) >= 0).all())
 
 
 def _redone(before: list[Part], start: Tree, past: Past) -> list[Part]:
-    """The observations between an earlier state and the checkpoint, with the late ones marked."""
-    late = np.vstack([past.recent[past.recent[:, LATE] > 0], past.added])
+    """The observations between an earlier state and the checkpoint, with their changes marked."""
     redone = []
     for part in before:
         first = 0
@@ -200,5 +211,5 @@ def _redone(before: list[Part], start: Tree, past: Past) -> list[Part]:
             first = int(np.searchsorted(part.observations.times, start["time"], "right"))
         rest = _cut(part, slice(first, None))
         if len(rest.observations):
-            redone.append(rest._replace(late=marked(rest.observations, late)))
+            redone.append(rest._replace(marks=marks_for(rest.observations, past)))
     return redone

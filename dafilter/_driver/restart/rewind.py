@@ -1,7 +1,8 @@
 """Earlier states, to which a resumed run can go back.
 
-It does so for a late observation, for a span that had begun before anything was known of it, and for
-a window that the observations ended in. It then gives what an unbroken run on all the data would.
+It does so for data that are late or have changed, for a span that had begun before anything was
+known of it, for a window that the observations ended in, and for forecasts whose forcing has changed.
+It then gives what an unbroken run on all the data would.
 """
 
 import math
@@ -19,9 +20,13 @@ class Rewind:
 
     Attributes:
         is_cut_short: the observations ended inside the last window.
+        reach: how far beyond an analysis the forecasts from it read the forcing.
     """
 
-    def __init__(self, lag: int, has_window: bool, observations: Observations) -> None:
+    def __init__(
+        self, lag: int, has_window: bool, observations: Observations, reach: float
+    ) -> None:
+        self.reach = reach
         statistics = np.array(observations.statistics or ["point"])
         self.is_cut_short = False
         self._lag = lag
@@ -43,7 +48,11 @@ class Rewind:
 
     def begin(self, state: Callable[[], Tree]) -> None:
         """Keep the present state for each reason that applies, and has none from a resume."""
-        reasons = {"cycles": self._depth > 0, "spans": self._ends.min() < np.inf}
+        reasons = {
+            "cycles": self._depth > 0,
+            "spans": self._ends.min() < np.inf,
+            "leads": self.reach > 0,
+        }
         for reason, applies in reasons.items():
             if applies and reason not in self._pairs:
                 self._pairs[reason] = [state()]
@@ -65,6 +74,7 @@ class Rewind:
         horizons = {
             "cycles": self._time_at_depth(),
             "spans": min(self._ends.min(), window.time - self._longest),
+            "leads": min(self.too_late, window.time) - self.reach * (1 + 1e-9),
         }
         for reason, pair in self._pairs.items():
             if len(pair) == 1 or pair[-1]["time"] <= horizons[reason]:
