@@ -176,6 +176,7 @@ class Forcing(DataFile):
     Attributes:
         file: read like that of `[observations]`, with its time unit.
         columns: the series to read, or a table from the model's name for each to the file's.
+        member: for an ensemble, the column or coordinate that says which member a value is of.
     """
 
     file: str

@@ -18,7 +18,7 @@ from dafilter._storage.reading import (
     stored_checkpoint,
 )
 from dafilter._storage.result import to_dataset, write_netcdf
-from dafilter._storage.schema import Block, Rows, Shapes, grow, is_thinned
+from dafilter._storage.schema import VARIABLES, Block, Rows, Shapes, grow, is_thinned
 from dafilter._support.errors import StorageError
 
 if TYPE_CHECKING:
@@ -118,6 +118,13 @@ class FileOutput(Claim):
             name: [min(length, thinned if is_thinned(name) else rows), *widths]
             for name, (length, *widths) in self.shapes.items()
         }
+        # A filter may report some diagnostic only in cycles that are now redone.
+        blank = {name for name in self.shapes if name not in VARIABLES or name == "censored"}
+        for block in self.blocks() if blank else ():
+            blank -= {
+                name for name in blank & block.keys() if not np.isnan(block[name].values).all()
+            }
+        self.shapes = {name: shape for name, shape in self.shapes.items() if name not in blank}
 
     def checkpoint(self, header: Tree, state: Tree) -> None:
         """Make every block so far safe, with the `state` that follows them."""
@@ -140,6 +147,7 @@ class FileOutput(Claim):
             block = {
                 name: Rows(first, values[: max(self.shapes[name][0] - first, 0)])
                 for name, (first, values) in whole.items()
+                if name in self.shapes
             }
             if (
                 "sensor_index" in self.shapes

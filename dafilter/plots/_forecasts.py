@@ -136,12 +136,13 @@ def _beyond(result: xr.Dataset, start: Any, elapsed: Array) -> Any:
 
 
 def _draw(ax: Axes, times: Any, quantiles: Array, levels: Array, is_labelled: bool) -> None:
-    """The outermost pair of quantiles, and up to two more inside it."""
+    """The pairs of quantiles that come nearest to a 90% and a 50% interval."""
     half = len(levels) // 2
-    for low in np.unique(np.linspace(0, half - 1, min(half, 3)).round().astype(int)):
+    lows = {int(abs(levels[:half] - level).argmin()) for level in (0.05, 0.25) if half}
+    for number, low in enumerate(sorted(lows)):
         high = len(levels) - 1 - low
         label = f"{100 * levels[low]:g}–{100 * levels[high]:g}%" if is_labelled else None
-        shade = {"color": "C0", "alpha": 0.15 + 0.3 * low / half, "label": label}
+        shade: dict[str, Any] = {"color": "C0", "alpha": 0.18 + 0.17 * number, "label": label}
         if len(times) == 1:
             ax.vlines(times, quantiles[:, low], quantiles[:, high], linewidth=7, **shade)
         else:

@@ -84,12 +84,6 @@ def test_one_outside_the_lag_is_refused_and_nothing_is_lost(tmp_path, lag, messa
     )
 
 
-def test_a_corrected_value_is_not_taken_for_a_late_one(tmp_path):
-    go(rotor.observed(TIMES[:5]), tmp_path / "run.nc", lag=3)
-    with pytest.raises(da.InputError, match=r"at time 5 were .* and are now 1, 2. Undo"):
-        go(rotor.observed([5, 6], [[1, 2], [3, 4]]), tmp_path / "run.nc", lag=3)
-
-
 @pytest.mark.parametrize("only_new", [False, True])
 @pytest.mark.parametrize(
     ("name", "window"), [("etkf", None), ("default", 3.0), ("ienks", None), ("letkf", 2.5)]

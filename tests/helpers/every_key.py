@@ -96,6 +96,8 @@ LONG = {"sensor": "station", "value": "level", "file": "seen.csv", "columns": {"
 LOGNORMAL = {"prior": "lognormal", "median": 0.2, "sigma": 0.2}
 TOTALS = {"observations.span": 0.5, "observations.statistic": "mean"}
 FORECAST = {"forecast": {"interval": 1.0, "cycles": 1}}
+LEADS = {"forecast.leads": [1.0]}
+SERIES = {"series.by": "region"}
 SNAPSHOTS = {"prior.spacing": 1.0}
 NUMBERED = {"observations.time": "day", "forcing.time": "day"}
 
@@ -145,6 +147,7 @@ CHANGES = {
     "model.positions": ([0.0, 5.0, 9.0],),
     "model.periodic_range": ({"a": [0.0, 3.2]},),
     "model.constant_sum": ({"a + b": 6.0},),
+    "model.whole_numbers": (True,),
     "model.output_names": (["flow"],),
     "model.noise_length": (3.0, {"model.noise": 0.5}),
     "model.time_origin": ("2023-01-01",),
@@ -181,6 +184,11 @@ CHANGES = {
     "forcing.columns": ({"rain": "snow"},),
     "forcing.interpolation": ("previous",),
     "forcing.perturb": ({"rain": {"factor": 0.5}},),
+    "forcing.member": (
+        "other_copy",
+        {"forcing.file": "members.csv", "forcing.member": "copy"},
+    ),
+    "forcing.known_ahead": (True, LEADS),
     **of_a_file("observations"),
     "observations.operator.name": ("parts.py:first_two",),
     "observations.error.name": ("poisson",),
@@ -221,6 +229,12 @@ CHANGES = {
     "twin.sensors": (1,),
     "forecast.interval": (0.5, FORECAST),
     "forecast.cycles": (2, FORECAST),
+    "forecast.leads": ([2.0], LEADS),
+    "forecast.every": (2, LEADS),
+    "forecast.members": (True, LEADS),
+    "forecast.quantiles": ([0.3], LEADS),
+    "series.by": ("region",),
+    "series.file": ("regions.csv", SERIES),
     "filter.name": ("denkf",),
     "filter.inflation": (1.2,),
     "filter.take_back": (True,),
@@ -246,7 +260,9 @@ def write_files(folder):
         (folder / f"case{number}.toml").write_text(text)
     days = np.repeat([1, 2, 3, 4], 3)
     seen = pd.DataFrame({"day": days, "station": [*"abc"] * 4, "other_station": [*"bca"] * 4})
-    seen = seen.assign(x=[0.5, 1, 2] * 4, other_x=[1.5, 0, 1] * 4, error=0.1, quality="good")
+    seen = seen.assign(
+        x=[0.5, 1, 2] * 4, other_x=[1.5, 0, 1] * 4, error=0.1, quality="good", region="west"
+    )
     seen = seen.assign(
         level=rng.normal(3.5, 0.3, 12).round(2), other_level=rng.normal(4, 1, 12).round(2)
     )
@@ -267,9 +283,15 @@ def write_files(folder):
         table.to_csv(folder / f"{name}.csv", index=False)
         changed.to_csv(folder / f"{other}.csv", index=False)
         pd.concat([table, changed]).to_csv(folder / f"{kind}-twice.csv", index=False)
+        if kind == "forcing":
+            both = pd.concat([table.assign(copy=0), changed.assign(copy=1)])
+            both = both.assign(other_copy=(both["copy"] + both.day) % 2)
+            both.to_csv(folder / "members.csv", index=False)
         with pd.ExcelWriter(folder / f"{kind}.xlsx") as book:
             table.to_excel(book, sheet_name="first", index=False)
             changed.to_excel(book, sheet_name="second", index=False)
+
+    (folder / "regions.csv").write_text("region,gain\nwest,2\n")
 
     def fields(*names, along="x", size=3):
         return xr.Dataset({n: (("member", along), rng.normal(3.5, 0.5, (8, size))) for n in names})

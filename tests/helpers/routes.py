@@ -160,6 +160,42 @@ def by_resume(problem, folder):
     return members
 
 
+def by_a_run_that_forecasts(problem, folder):
+    parts = problem.model(), problem.series(), problem.step(), problem.prior
+    return last_members(da.assimilate(*parts, seed=SEED, leads=[0.4, 1.0]))
+
+
+def by_revision(problem, folder):
+    """The first run has a provisional value and a wrong forcing, and the second corrects both."""
+    provisional = dataclasses.replace(
+        problem, values=problem.values.copy(), rain=problem.rain.copy()
+    )
+    provisional.values[1, 0] = 9.0
+    provisional.rain[1] += 1
+    keys = {"seed": SEED, "lag": 2, "out": Path(folder, "revised.nc")}
+    for known, rows, how in (
+        (provisional, slice(3), "overwrite"),
+        (problem, slice(None), "resume"),
+    ):
+        parts = known.model(), known.series(rows), known.step(), known.prior
+        members = last_members(da.assimilate(*parts, **keys, **{how: True}))
+    return members
+
+
+# The forecast from the last analysis.
+
+
+def by_a_lead(problem, folder):
+    parts = problem.model(), problem.series(), problem.step(), problem.prior
+    run = da.assimilate(*parts, seed=SEED, leads=[0.4, 1.5], lead_members=True)
+    return run.lead_ensemble.values[-1, -1]
+
+
+def by_a_free_forecast(problem, folder):
+    parts = problem.model(), problem.series(), problem.step(), problem.prior
+    return last_members(da.assimilate(*parts, seed=SEED, forecast_times=problem.times[-1] + 1.5))
+
+
 def by_extra_stops(problem, folder):
     return by_cycle(problem, folder, stops=(0.3, 0.8))
 

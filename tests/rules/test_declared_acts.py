@@ -22,6 +22,7 @@ from dafilter._support.settings import constructor_arguments
 # (kinds of case, keys) → why another value may leave the result as it is.
 WITHOUT_EFFECT = {
     (".*", "description"): "It is for the reader.",
+    (".*", "forcing.known_ahead"): "It describes the forcing, and only a run with leads asks.",
     (".*", r".*\.duplicates"): "It acts on rows that repeat each other, and these files have none.",
     ("analyse", "observations.optional"): "It acts when there are none, as it does when helped.",
     ("calibrate.*", "calibration.failures"): "It acts when runs fail, and these do not.",
@@ -92,7 +93,8 @@ class Trials:
 
 
 def is_same(first, second):
-    return first.equals(second) and first.attrs.get("burn_in") == second.attrs.get("burn_in")
+    keys = "burn_in", "lead_caveat"
+    return first.equals(second) and all(first.attrs.get(k) == second.attrs.get(k) for k in keys)
 
 
 @pytest.fixture(scope="module")
@@ -136,7 +138,9 @@ ONLY_REFUSED = [
     "model.name",
     "model.output_names",
     *(f"observations.{key}" for key in ("decimal", "delimiter", "encoding", "error.name")),
+    "output.obs_seq",
     "parameters.rate.prior",
+    *(f"prior.{key}" for key in ("coordinates", "group", "select", "totals")),
 ]
 
 

@@ -15,6 +15,8 @@ COMPARISONS = {
     "tiles": (120, routes.by_update, [routes.by_dataset, routes.by_chunks, routes.by_files]),
     "size": (12, routes.by_dataset, [routes.by_a_longer_line]),
     "cycles": (8, routes.by_run, [routes.by_cycle, routes.by_saved_cycle, routes.by_resume]),
+    "changes": (8, routes.by_run, [routes.by_a_run_that_forecasts, routes.by_revision]),
+    "forecasts": (8, routes.by_a_lead, [routes.by_a_free_forecast]),
     "stops": (8, routes.by_run, [routes.by_extra_stops, routes.by_empty_rows]),
 }
 LOCALISATIONS = "none", routes.HALF_WIDTH, "auto"
@@ -30,6 +32,8 @@ def trials():
                     continue  # weights cannot be localised
                 if comparison == "size" and localisation != routes.HALF_WIDTH:
                     continue  # otherwise every cell has a say
+                if comparison in ("changes", "forecasts") and localisation == routes.HALF_WIDTH:
+                    continue  # "auto" has all that a fixed half-width has, and a memory too
                 yield name, localisation, comparison
 
 

@@ -78,7 +78,10 @@ class _Walk:
             entries[path] = text
         elif id(value) not in self._seen:
             self._seen[id(value)] = value
-            self._compound(value, path, is_declared)
+            try:
+                self._compound(value, path, is_declared)
+            except Exception:  # another package's object may refuse any way of looking into it
+                self.held[path] = type(value).__name__
 
     def _compound(self, value: Any, path: str, is_declared: bool) -> None:
         if isinstance(value, Mapping) and not hasattr(value, "data_vars"):
