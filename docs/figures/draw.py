@@ -81,6 +81,8 @@ def diagnostics() -> None:
 
 def gallery() -> None:
     os.mkdir("gallery")
+    for data in HERE.parents[2].glob("shared/data/text/flusight_*.csv"):
+        shutil.copy(data, "gallery")
     for script in (HERE.parent / "gallery").glob("*.py"):
         # The study with Veros takes ten minutes, so it is redrawn only where Veros is installed.
         if script.stem != "veros_channel" or importlib.util.find_spec("veros"):

@@ -249,6 +249,7 @@ def case_page() -> Iterator[str]:
         ("[forcing]", schema.Forcing, (da.Forcing, own_keys)),
         ("[twin]", schema.Twin, ()),
         ("[forecast]", schema.Forecast, ()),
+        ("[series]", schema.Series, ()),
         ("[output]", schema.Output, (da.assimilate,)),
         ("[calibration]", schema.Calibration, ()),
     ):
