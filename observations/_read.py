@@ -227,8 +227,8 @@ def _forcing_table(
         names = list(table.names or ())
     if table.sensors is not None or len(names) != table.size:
         raise InputError(
-            "Each forcing must be one series, with one value a time. Use `select`; or for a time "
-            'that comes twice, `time_zone` or duplicates = "last".'
+            "Each forcing must be one series, with one value a time. Use `select`; or for an ensemble, "
+            '`member`; or for a time that comes twice, `time_zone` or duplicates = "last".'
         )
     if table.censored is not None:
         raise InputError(
@@ -261,20 +261,20 @@ def labels_of(source: Any, name: str, keys: Mapping[str, Any]) -> list[Any] | No
         return labels_in(table_in(path, Options(**keys)).frame, name, select)
 
 
-def table_in(path: Path, options: Options) -> Table:
+def table_in(path: Path, options: Options, has_margins: bool = True) -> Table:
     """That of a text file or a spreadsheet."""
     from dafilter.observations._readers import text, workbook
 
     raw = files.read_bytes(path)
     if workbook.is_workbook(raw):
-        return _table_of_workbook(raw, dataclasses.replace(options, delimiter="\t"))
-    return text.find_table(files.decoded(raw, options.encoding)[0], options)
+        return _table_of_workbook(raw, dataclasses.replace(options, delimiter="\t"), has_margins)
+    return text.find_table(files.decoded(raw, options.encoding)[0], options, has_margins)
 
 
-def _table_of_workbook(raw: bytes, options: Options) -> Table:
+def _table_of_workbook(raw: bytes, options: Options, has_margins: bool = True) -> Table:
     from dafilter.observations._readers import text, workbook
 
-    return text.find_table(workbook.sheet_as_text(raw, options.sheet), options)
+    return text.find_table(workbook.sheet_as_text(raw, options.sheet), options, has_margins)
 
 
 def read_ensemble(

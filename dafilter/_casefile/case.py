@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from dafilter._casefile import source
 from dafilter._casefile.stored_start import StoredStart
-from dafilter._casefile.unused import warn_of_other_command
+from dafilter._casefile.unused import warn_of_keys, warn_of_other_command
 from dafilter._driver.assimilate import stepper_for, timeline_of
 from dafilter._driver.origin import on_clock_of
 from dafilter._driver.placing import placed_like
@@ -71,7 +71,7 @@ def run_case(
         return run_one(content, path.parent, how, start)
     from dafilter._casefile.series import run_series  # pydantic is slow to import
 
-    return run_series(content, path.parent.resolve(), how, start, run_one)
+    return run_series(content, path.parent.resolve(), settings or {}, how, start, run_one)
 
 
 def _require_apart(start: Path, how: Execution) -> None:
@@ -145,6 +145,10 @@ def prepare(
     else:
         first = Part(stored.on_its_clock(first.observations), None)
         stepper = stored.stepper(whole, step, first.observations, seed, case.replace_failed)
+        if case.twin is None:
+            stored.warn_of_newer(first.observations)
+        if len(prior.members) != len(stepper.ensemble.members):
+            warn_of_keys(["prior.members"], "on a forecast, which starts from the stored members")
         length = 1
         end = stepper.time
         case.output = case.output.model_copy(update={"lag": 0, "open_loop": False})

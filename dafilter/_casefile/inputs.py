@@ -113,7 +113,14 @@ def _law_of(
             values = {key: _looked_up(setting, p) for key, setting in named.items()}
             return build("error law", error.model_copy(update=values), folder)
 
-        law = as_error_law(made) if named else build("error law", error, folder)
+        try:
+            law = as_error_law(made) if named else build("error law", error, folder)
+        except InputError as refusal:
+            if parameters and any(isinstance(x, str) for x in given.values()):
+                raise InputError(
+                    f"{refusal} A name must be one of {listing(parameters)}."
+                ) from refusal
+            raise
     return law if law is None or table.period is None else Periodic(law, table.period)
 
 

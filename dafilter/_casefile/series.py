@@ -9,7 +9,7 @@ import json
 import tempfile
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -23,9 +23,11 @@ from dafilter._storage.series_output import (
     SeriesOutput,
     part_in,
     require_parts,
+    stored_entries,
     stored_series_seed,
 )
 from dafilter._support.errors import DafilterError, DafilterWarning, InputError, listing
+from dafilter._support.labels import folded
 from dafilter._support.registry import explain
 from dafilter._support.settings import describe
 from dafilter._support.streams import whole_seed
@@ -55,9 +57,17 @@ Tasks = Callable[[int], Callable[[], Ending]]  # makes the task of the series wi
 
 
 def run_series(
-    content: Content, folder: Path, how: Execution, start: Path | None, runner: Runner
+    content: Content,
+    folder: Path,
+    settings: Collection[str],
+    how: Execution,
+    start: Path | None,
+    runner: Runner,
 ) -> "xr.Dataset":
-    """With `start`, each series is forecast from its last analysis in that result."""
+    """With `start`, each series is forecast from its last analysis in that result.
+
+    `settings` are the keys that were set for this run alone.
+    """
     with ExitStack() as stack:
         stack.callback(_TABLES.clear)
         out = how.out
@@ -68,8 +78,10 @@ def run_series(
             earlier = stored_series_seed(start or output.path) if start or how.resume else None
             content = content | {"seed": whole_seed(earlier)}
         cases = SeriesCases(content, folder)
+        cases.require_free(settings)
         if start is not None:
             require_parts(start)
+        stored = stored_entries(start or output.path) if start or how.resume else []
         output.begin(overwrite=how.overwrite, resume=how.resume)
 
         def task(number: int) -> Callable[[], Ending]:
@@ -88,18 +100,35 @@ def run_series(
             Entry(label, ending.outcome, ending.message)
             for label, ending in zip(cases.labels, endings, strict=True)
         ]
+        absent = [entry for entry in stored if not cases.has(entry.label)]
+        if start is None:  # a series that has not reported today stays as it is
+            entries = _in_stored_order(entries + absent, stored)
+        elif absent and not cases.is_selected:
+            message = (
+                f"There is no forecast for {listing([entry.label for entry in absent], 4)}. The "
+                "observations say what each series' sensors are, so give them a row for each."
+            )
+            warnings.warn(message, DafilterWarning, stacklevel=3)
         attributes = {
             "case": json.dumps(describe(content)),
             "series_by": cases.by,
             "series_columns": json.dumps(cases.meanings),
         }
-        output.publish(entries, cases.columns(), attributes, keeps_parts=start is None)
+        if start is not None:
+            attributes["forecast_from"] = start.name
+        columns = cases.columns([entry.label for entry in entries])
+        output.publish(entries, columns, attributes, keeps_parts=start is None)
         _pass_on(cases.labels, endings)
         result = open_netcdf(output.path)
         if how.out is not None:
             return result
         with result:
             return result.load()
+
+
+def _in_stored_order(entries: list[Entry], stored: list[Entry]) -> list[Entry]:
+    places = {folded(entry.label): place for place, entry in enumerate(stored)}
+    return sorted(entries, key=lambda entry: places.get(folded(entry.label), len(places)))
 
 
 def _run_one(

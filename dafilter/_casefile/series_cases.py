@@ -2,8 +2,9 @@
 
 import copy
 import difflib
+import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -76,10 +77,31 @@ class SeriesCases:
             setter(content, self._rows[key][column])
         return content
 
-    def columns(self) -> dict[str, list[Any]]:
-        """Those of the table, with a cell for each series."""
-        rows = [self._rows[folded(label)] for label in self.labels] if self._rows else []
-        return {column: [row[column] for row in rows] for column in self.meanings}
+    def has(self, label: Any) -> bool:
+        return any(folded(label) in labels for labels in self._observed if labels)
+
+    @property
+    def is_selected(self) -> bool:
+        """Whether the case itself keeps only some of the series."""
+        names = (name for table in self._case.observations for name in table.select or ())
+        return folded(self.by) in map(folded, names)
+
+    def require_free(self, settings: Collection[str]) -> None:
+        """The table would silently undo a setting of the same key."""
+        for column, key in self.meanings.items():
+            if key in settings:
+                raise InputError(
+                    f"{key} cannot be set here, since the column {column!r} of the series' table "
+                    "sets it. Change or remove that column."
+                )
+
+    def columns(self, labels: list[Any]) -> dict[str, list[Any]]:
+        """Those of the table, with a cell for each of these series. It is blank if they have no row."""
+        columns = {}
+        for column in self.meanings:
+            blank = "" if isinstance(self._rows[folded(self.labels[0])][column], str) else np.nan
+            columns[column] = [self._rows.get(folded(x), {}).get(column, blank) for x in labels]
+        return columns
 
     def _selecting(self, table: Content, label: Any) -> Content:
         others = {k: x for k, x in table.get("select", {}).items() if folded(k) != folded(self.by)}
@@ -140,6 +162,7 @@ class SeriesCases:
         listed = (self._case.model.model_extra or {}).get("parameters")
         keys |= {name: f"model.parameters.{name}" for name in listed or ()}
         keys |= {f"prior_{key}": f"prior.{key}" for key in ("mean", "variance")}
+        keys = {key: key for key in ("seed", "window", "replace_failed")} | keys
         if column in self._case.parameters:
             raise InputError(
                 f"{column} is estimated, so {file} cannot give its value. To set its prior, name the "
@@ -154,7 +177,12 @@ class SeriesCases:
             key = "mean" if name == column else "variance"
             return f"prior.{key} of {name}", self._of_component(model, layout, name, key)
         known = {folded(name): name for name in (*keys, *components)}
-        for near in difflib.get_close_matches(folded(column), known, 1, 0.8):
+        _, dot, rest = column.partition(".")
+        if dot:
+            known |= {folded(f"{x}.{rest}"): f"{x}.{rest}" for x in schema.Case.model_fields}
+        near_ones = difflib.get_close_matches(folded(column), known, 1, 0.8)
+        stem = folded(re.sub(r"[ _]*(\[.*|\(.*|_(sd|std|var|mean))$", "", column))
+        for near in near_ones or {stem} & known.keys():
             message = f"The column {column!r} of {file} sets nothing. Did you mean {known[near]!r}?"
             warnings.warn(message, DafilterWarning, stacklevel=2)
         return "", None

@@ -1,6 +1,7 @@
 """Start a case from the last analysis of a stored run, so that a scenario costs one forecast."""
 
 import json
+import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,8 +19,8 @@ from dafilter._series.observations import Observations
 from dafilter._state.layout import Layout
 from dafilter._storage.archive import Tree
 from dafilter._storage.output import FileOutput
-from dafilter._support.clock import Clock
-from dafilter._support.errors import InputError, StorageError, listing
+from dafilter._support.clock import Clock, show_time
+from dafilter._support.errors import DafilterWarning, InputError, StorageError, listing
 
 _OF_A_SCENARIO = ("model", "parameters", "stepping", "error", "operator")
 
@@ -41,6 +42,16 @@ class StoredStart(NamedTuple):
     def on_its_clock(self, observations: Observations) -> Observations:
         clock = self.state["clock"]
         return on_clock(observations, clock and Clock(*clock))
+
+    def warn_of_newer(self, observations: Observations) -> None:
+        """The `observations` are on the stored clock."""
+        time = self.state["time"]
+        if newer := np.isfinite(observations.values[observations.times > time]).sum():
+            message = (
+                f"The forecast starts at {show_time(time, observations.clock)}, and leaves {newer} "
+                "later observation(s) unused. To use them, first run the case with --resume."
+            )
+            warnings.warn(message, DafilterWarning, stacklevel=2)
 
     def stepper(
         self,

@@ -2,7 +2,7 @@
 
 import json
 import time
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -59,13 +59,17 @@ def failure(outcome: str, message: str) -> Scores:
     return dict.fromkeys(_MEASURES, np.nan) | worst | {"outcome": outcome, "message": message}
 
 
-def plain_cases(content: dict[str, Any], folder: Path) -> Iterator[dict[str, Any]]:
+def plain_cases(
+    content: dict[str, Any], folder: Path, settings: Collection[str] = ()
+) -> Iterator[dict[str, Any]]:
     """The case itself, or one for each of its series."""
     if "series" not in content:
         return iter([content])
     from dafilter._casefile.series_cases import SeriesCases  # pydantic is slow to import
 
-    return iter(SeriesCases(content, folder))
+    cases = SeriesCases(content, folder)
+    cases.require_free(settings)
+    return iter(cases)
 
 
 def score_run(content: dict[str, Any], folder: Path) -> Scores:

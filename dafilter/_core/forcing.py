@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Self
 
@@ -20,7 +21,7 @@ from dafilter._support.arguments import (
     require_rising,
 )
 from dafilter._support.clock import UTC, Clock, model_times, show_time
-from dafilter._support.errors import InputError
+from dafilter._support.errors import DafilterWarning, InputError
 
 CHOSEN = "forcing_member"  # among a model's parameters: the forcing's member that each one takes
 
@@ -209,6 +210,12 @@ def _with_lone_values_shared(values: Array) -> Array:
     if values.ndim == 1:
         return values
     is_lone = np.isfinite(values).sum(axis=1) == 1
+    if is_lone[-1] and not is_lone.all():
+        message = (
+            "The forcing's members end at different times, and at the last ones only one is left. "
+            "All follow that one there, so forecasts are too narrow. Make them equally long."
+        )
+        warnings.warn(message, DafilterWarning, stacklevel=4)
     values[is_lone] = np.nansum(values[is_lone], axis=1, keepdims=True)
     return values
 
@@ -223,10 +230,23 @@ def distinct_members(forcing: object, t0: float, t1: float) -> int:
     return forcing._members if any((table != table[:, :1]).any() for table in tables) else 1
 
 
-def known_at(forcing: Forcing, time: float) -> dict[str, float]:
-    """The values for a sensor: without perturbations, and without series that members differ in."""
-    values, _, _ = forcing._looked_up(np.asarray(time))
-    return {name: float(value) for name, value in values.items() if not np.ndim(value)}
+def known_at(forcing: Forcing, time: float, span: float = 0.0) -> dict[str, float]:
+    """The values for a sensor: without perturbations, and without series that members differ in.
+
+    With a `span`, they are the means over the span that ends at `time`.
+    """
+    if not span:
+        values, _, _ = forcing._looked_up(np.asarray(time))
+        return {name: float(value) for name, value in values.items() if not np.ndim(value)}
+    edges = np.array([time - span, *breakpoints_of(forcing, time - span, time), time])
+    pieces = [known_at(forcing, middle) for middle in (edges[1:] + edges[:-1]) / 2]
+    shares = np.diff(edges) / span
+    names = [name for name in pieces[0] if all(name in piece for piece in pieces)]
+    # Counted from the first piece, a value that is held comes out exactly, as a sample size must.
+    return {
+        name: pieces[0][name] + float(shares @ [x[name] - pieces[0][name] for x in pieces])
+        for name in names
+    }
 
 
 def forcing_for_run(forcing: Forcing, clock: Clock | None, start: float, end: float) -> Forcing:

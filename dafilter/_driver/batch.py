@@ -54,7 +54,7 @@ class Batch(NamedTuple):
     def knowing(self, model: ForecastModel) -> "Batch":
         """The row, with the forcing's values at its time for an operator or a law that reads them."""
         operator = operator_at(self.operator, model, self.time)
-        law = law_at(self.error, model, self.time)
+        law = law_at(self.error, model, self.time, self.spans)
         if operator is self.operator and law is self.error:
             return self
         assert self.series.operator is not None

@@ -2,13 +2,16 @@
 
 from collections.abc import Mapping
 
-from dafilter._core.compound_laws import Depending
+import numpy as np
+
+from dafilter._core.compound_laws import Depending, Mixed
 from dafilter._core.error_law import ErrorLaw, law_given
 from dafilter._core.forcing import Forcing, known_at
 from dafilter._core.model import ForecastModel
 from dafilter._core.operator import ObservationOperator, operator_given, takes_parameters
 from dafilter._core.parameters import Parameters, knowing
 from dafilter._state.estimation import inner_model
+from dafilter._support.arguments import Array
 
 
 def forcing_of(model: ForecastModel) -> Forcing | None:
@@ -26,8 +29,13 @@ def operator_at(
     return operator_given(operator, knowing(Parameters({}, set()), known_at(forcing, time)))
 
 
-def law_at(law: ErrorLaw, model: ForecastModel, time: float) -> ErrorLaw:
-    """The same for an error law. It is the very `law` if that reads no series."""
+def law_at(
+    law: ErrorLaw, model: ForecastModel, time: float, spans: Array | None = None
+) -> ErrorLaw:
+    """The same for an error law. It is the very `law` if that reads no series.
+
+    Values that are over `spans` (p,) get the series' means there, as their operator does.
+    """
     forcing = forcing_of(model)
     if forcing is None:
         return law
@@ -35,7 +43,16 @@ def law_at(law: ErrorLaw, model: ForecastModel, time: float) -> ErrorLaw:
     law_given(law, Parameters(None, read))
     if read.isdisjoint(forcing.series):
         return law
-    return _law_knowing(law, known_at(forcing, time))
+    lengths, kinds = np.unique(
+        np.nan_to_num([0.0] if spans is None else spans), return_inverse=True
+    )
+    if len(lengths) < 2 or not law.independent:
+        return _law_knowing(law, known_at(forcing, time, lengths.max(initial=0.0)))
+    laws = [
+        _law_knowing(law.select(np.flatnonzero(kinds == kind)), known_at(forcing, time, length))
+        for kind, length in enumerate(lengths)
+    ]
+    return Mixed(laws, kinds)
 
 
 def _law_knowing(law: ErrorLaw, known: Mapping[str, float]) -> ErrorLaw:

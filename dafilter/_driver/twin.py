@@ -133,7 +133,8 @@ def twin_parts(
         else:
             states, exact = _through_windows(truth, sensing, error, times, span, statistic)
         error.require_size(exact.shape[1])
-        values = _with_errors(truth, operator, error, times, states[0], exact, error_rng)
+        spans = Observations(times, exact, span=span, statistic=statistic).spans
+        values = _with_errors(truth, operator, error, times, spans, states[0], exact, error_rng)
         observations = Observations(times, values, operator, error, span=span, statistic=statistic)
         observations.start = time
         yield Twin(observations, layout.unmasked(states)[:, : layout.first_perturbation])
@@ -221,6 +222,7 @@ def _with_errors(
     operator: ObservationOperator,
     error: ErrorLaw,
     times: Array,
+    spans: Array | None,
     member: Array,
     exact: Array,
     rng: np.random.Generator,
@@ -233,7 +235,10 @@ def _with_errors(
 
     if law_at(error, truth.model, times[0]) is error:
         return sampled(error, exact)
-    laws = (law_at(error, truth.model, time) for time in times.tolist())
+    rows = zip(
+        times.tolist(), np.broadcast_to(0.0 if spans is None else spans, exact.shape), strict=True
+    )
+    laws = (law_at(error, truth.model, time, lengths) for time, lengths in rows)
     return np.vstack([sampled(law, row[None]) for law, row in zip(laws, exact, strict=True)])
 
 

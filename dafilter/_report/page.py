@@ -28,7 +28,6 @@ from dafilter.diagnostics._series import (
     each_series,
     has_many_series,
     scored,
-    sensor_labels,
 )
 from dafilter.diagnostics._summary import headline, key_figures
 from dafilter.diagnostics._yardsticks import is_open_loop_of
@@ -286,9 +285,12 @@ def _fan_panels(
 ) -> Iterator[tuple[object, xr.Dataset, int]]:
     for label, run in runs:
         if "quantile" in run.dims:
-            has_sensors = "lead_quantile" in run or "predicted_quantile" in run
-            count = sensor_labels(run)[0] if has_sensors else 1
-            yield from ((label, run, sensor) for sensor in range(min(count, _MOST_FANS - 1)))
+            sensors = np.arange(1)
+            for name in ("predicted_quantile", "lead_quantile"):
+                if name in run:  # one of many series may lack sensors that the others have
+                    is_read = run[name].isel(time=slice(-100, None), quantile=0).notnull()
+                    sensors = np.flatnonzero(is_read.any(is_read.dims[:-1]))
+            yield from ((label, run, int(sensor)) for sensor in sensors[: _MOST_FANS - 1])
 
 
 def _by_lead(result: xr.Dataset) -> Iterator[str]:

@@ -116,7 +116,7 @@ def _table(result: xr.Dataset, block: xr.DataArray, is_trial: bool) -> pd.DataFr
     labels = {
         str(name): coordinate.variable
         for name, coordinate in block.coords.items()
-        if name not in _LEFT_OUT and (coordinate.dims or name == "series")
+        if name not in _LEFT_OUT and (coordinate.dims or str(name).partition("_")[0] == "series")
     }
     if "lead" in block.dims and str(block.name).startswith("lead_"):
         ends = [valid_times(result, start, block.lead.values) for start in block.time.values]

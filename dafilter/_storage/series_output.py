@@ -14,8 +14,8 @@ from dafilter._storage.claim import Claim, exists_already
 from dafilter._storage.joining import join
 from dafilter._storage.output import FileOutput
 from dafilter._storage.ownership import is_result
-from dafilter._storage.reading import kind_of
-from dafilter._support.errors import StorageError
+from dafilter._storage.reading import kind_of, open_netcdf
+from dafilter._support.errors import StorageError, listing
 from dafilter._support.labels import folded
 
 _PART = re.compile(r"([a-z0-9]{0,24}-[0-9a-f]{10}\.nc)(\.partial)?")
@@ -55,6 +55,25 @@ def stored_series_seed(result: Path) -> int | None:
     return None
 
 
+def stored_entries(result: Path) -> list[Entry]:
+    """The series of which this result holds any cycle. Their runs must still be in its folder."""
+    if not result.exists() or kind_of(result) != "series":
+        return []
+    require_parts(result)
+    with open_netcdf(result) as stored:
+        has_cycles = stored.assimilated_cycles.values > 0
+        columns = (
+            stored[name].values[has_cycles].tolist() for name in ("series", *Entry._fields[1:])
+        )
+        entries = [Entry(*cells) for cells in zip(*columns, strict=True)]
+    if lost := [entry.label for entry in entries if not part_in(result, entry.label).exists()]:
+        raise StorageError(
+            f"{folder_of(result)} lacks the run of the series {listing(lost, 4)}. Put it back, or "
+            "start afresh from whole data with --overwrite."
+        )
+    return entries
+
+
 def require_parts(result: Path) -> None:
     if not any(_parts_in(result)):
         raise StorageError(
@@ -81,8 +100,6 @@ class SeriesOutput(Claim):
         has_parts = any(_parts_in(self.path))
         if resume and self.path.exists() and kind_of(self.path) != "series":
             raise StorageError(f"{self.path} is not a result of [series]. Choose another output.")
-        if resume and self.path.exists():
-            require_parts(self.path)
         if not (resume or overwrite) and (self.path.exists() or has_parts):
             taken = self.path if self.path.exists() else folder_of(self.path)
             raise exists_already(taken, can_resume=has_parts)

@@ -99,6 +99,10 @@ class _Cases:
 
     def __init__(self, result: xr.Dataset, issued: Any, burn_in: int | None) -> None:
         self.whole = as_run(result)
+        if "lead" in self.whole.coords and "lead" not in self.whole.dims:
+            raise InputError("Keep the dimension of the leads, as in result.sel(lead=[7]).")
+        if issued is not None and not (isinstance(issued, tuple | list) and len(issued) == 2):
+            raise InputError(f"issued must be two times, (first, last), not {issued!r:.40}.")
         if "verified_error" not in self.whole or "lead" not in self.whole.dims:
             raise InputError("This run made no forecasts from its analyses. Give it `leads`.")
         self.kept = scored(self.whole, burn_in)
@@ -176,9 +180,7 @@ class _Cases:
             if "state_period" in misses.coords:
                 misses = misses - whole_turns(misses)
             for found, table in ((errors, misses), (spreads, forecasts.lead_spread)):
-                found.append(
-                    float(((table**2).mean("state") ** 0.5).mean()) if len(met) else np.nan
-                )
+                found.append(float((table**2).mean() ** 0.5) if len(met) else np.nan)
         return {"state_rmse": ("lead", errors), "state_spread": ("lead", spreads)}
 
     def _flat(self, name: str, **place: int) -> Array:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from dafilter._core.ensemble import Ensemble, StoredEnsemble
@@ -154,7 +155,11 @@ def from_table(path: Path, variables: Sequence[str], layout: Layout | None) -> A
         separator = "," if lines and "," in lines[0] else None
         if lines and None not in (parse_number(cell, ".") for cell in lines[0].split(separator)):
             return np.loadtxt(lines, delimiter=separator, ndmin=2)
-        frame, delimiter, *_ = find_table(text, Options())
+        is_one_column = all(parse_number(line, ".") is not None for line in lines[1:])
+        if len(lines) > 1 and is_one_column and not set(lines[0]) & set(",;\t|"):
+            frame, delimiter = pd.DataFrame({lines[0].strip('" '): lines[1:]}, dtype=object), ","
+        else:
+            frame, delimiter, *_ = find_table(text, Options())
     header = [str(name) for name in frame.columns]
     names = list(layout.names or ()) if layout else []
     by_name = len(set(names)) == len(names) and {*map(folded, names)} <= {*map(folded, header)}

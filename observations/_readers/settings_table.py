@@ -20,12 +20,13 @@ def rows_by_label(path: Path, by: str) -> dict[str, dict[str, Any]]:
         if files.start_of(path).startswith(b"PAR1"):
             frame, delimiter = files.read_parquet(path), ","
         else:
-            frame, delimiter, *_ = table_in(path, Options(time=by))
+            frame, delimiter, *_ = table_in(path, Options(time=by), has_margins=False)
         key = Lookup([str(name) for name in frame.columns], "column")[by]
     except OSError as error:
         raise InputError(f"{path}: {error.strerror or error}. Check the path.") from error
     except DafilterError as error:
         raise InputError(f"{path}: {error}") from None
+    frame = frame[[bool(str(label or "").strip()) or label == 0 for label in frame.iloc[:, key]]]
     columns = {
         str(name).strip(): _cells(frame.iloc[:, k], delimiter)
         for k, name in enumerate(frame.columns)

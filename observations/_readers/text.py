@@ -52,8 +52,11 @@ class _FirstRow(NamedTuple):
         return line < self.line and _width(names) <= self.width <= len(names)
 
 
-def find_table(text: str, options: Options) -> Table:
-    """The cells are text, perhaps with spaces after them; those of `value` may be numbers."""
+def find_table(text: str, options: Options, has_margins: bool = True) -> Table:
+    """The cells are text, perhaps with spaces after them; those of `value` may be numbers.
+
+    Without `has_margins`, rows that hold no number are data too, and not units or notes.
+    """
     lines = io.StringIO(text.rstrip("\x1a\0"), newline=None).readlines()
     delimiter = options.delimiter
     if lines and (hint := re.fullmatch(r'"?sep=(.)"?[,;\t]*\n?', lines[0])):  # Excel's
@@ -88,7 +91,7 @@ def find_table(text: str, options: Options) -> Table:
     below = "".join(lines[header_line : header_line + 1])
     if has_hash and len(_cells(_uncommented(below), delimiter)) == len(header):
         lines[header_line] = _uncommented(below)  # it may hold the units
-    units = _strip_margins(lines, header, delimiter)
+    units = _strip_margins(lines, header, delimiter) if has_margins else None
     if (frame := _if_regular(lines, header, delimiter, options)) is not None:
         return Table(frame, delimiter, "Line", units)
     numbers, cells = _body(_prepared(lines, delimiter, "#" in text), header, delimiter)

@@ -67,3 +67,10 @@ def test_a_map_and_a_section_say_where_they_are_cut(records):
     with da.open_run(records[0]) as record:
         assert plots.field_map(record, "temp_mean").get_title().endswith("at depth 10 m")
         assert plots.field_map(record, "temp_mean", at={"lat": 2}).get_title().endswith("at lat 2")
+
+
+def test_a_map_leaves_out_the_repeated_columns_of_a_periodic_grid():
+    from dafilter.plots._maps import _without_halo
+
+    x, y = np.meshgrid([40.0, 50, 0, 10, 20, 30, 40, 50, 0, 10], [0.0, 5, 10])
+    assert x[_without_halo(x, y)].tolist() == [[0, 10, 20, 30, 40, 50]] * 3

@@ -148,3 +148,12 @@ def test_other_leads_are_refused(tmp_path):
     go(rotor.observed(TIMES[:4]), tmp_path / "run.nc", leads=())
     with pytest.raises(da.InputError, match="leads was None"):
         go(rotor.observed(TIMES), tmp_path / "run.nc")
+
+
+def test_an_empty_row_in_a_file_of_changes_takes_nothing_away(tmp_path):
+    final = rotor.observed(TIMES[:9])
+    go(final[:8], tmp_path / "run.nc")
+    rows = [[np.nan, np.nan], *final.values[8:]]
+    with pytest.warns(da.DafilterWarning, match="withdraws nothing"):
+        resumed = go(rotor.observed([6, 9], rows), tmp_path / "run.nc")
+    assert_as_fresh(resumed, go(final))

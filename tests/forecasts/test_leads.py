@@ -253,7 +253,9 @@ def test_scores_of_a_period_and_against_the_truth():
     misses = starts.lead_predicted.values - later.observation.values
     assert_allclose(scores.rmse[1], np.sqrt((misses**2).mean()))
     assert_allclose(scores.bias[1], misses.mean())
-    assert_allclose(scores.state_rmse[1], abs(starts.lead_mean.values - later.truth.values).mean())
+    assert_allclose(
+        scores.state_rmse[1] ** 2, ((starts.lead_mean - later.truth.values) ** 2).mean()
+    )
     assert diagnostics.scores_by_lead(run, burn_in=50).forecasts.values.tolist() == [[249], [247]]
 
 

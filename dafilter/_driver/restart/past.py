@@ -1,5 +1,6 @@
 """Match a run's observations with those that a stored run has assimilated."""
 
+import warnings
 from collections import Counter
 from typing import Any
 
@@ -13,7 +14,7 @@ from dafilter._storage.output import FileOutput
 from dafilter._storage.schema import Block
 from dafilter._support.arguments import Array, Mask
 from dafilter._support.clock import Clock, show_time
-from dafilter._support.errors import InputError, listing
+from dafilter._support.errors import DafilterWarning, InputError, listing
 
 
 def on_clock(observations: Observations, clock: Clock | None) -> Observations:
@@ -82,11 +83,13 @@ class Past:
             return
 
         self.is_snapshot |= not _is_extra(_values(now), stored).all()
-        if not self.is_snapshot and len(_values(now)) and too_late < np.inf:
+        if not self.is_snapshot and len(now) and too_late < np.inf:
             self.is_whole = False
+            _warn_of_empty_rows(stored, now, series.clock)
             stored = stored[_has_key_of(stored, now)]
         first_change = _first_difference(stored, now)
-        assert first_change is not None
+        if first_change is None:
+            return
         if first_change <= too_late:
             raise InputError(
                 f"Cannot continue {self.source}: the observations at time "
@@ -238,6 +241,17 @@ def _first_difference(stored: Array, now: Array) -> float | None:
         return None
     row = int(differs.argmax()) if differs.any() else count
     return float(min(side[row, TIME] for side in (stored, now) if row < len(side)))
+
+
+def _warn_of_empty_rows(stored: Array, now: Array, clock: Clock | None) -> None:
+    """In a file of changes, such a row can hardly be meant as anything but a withdrawal."""
+    empty = np.setdiff1d(now[:, TIME], _values(now)[:, TIME])
+    for time in np.intersect1d(empty, _values(stored)[:, TIME])[:1]:
+        message = (
+            f"The empty row at time {show_time(time, clock)} withdraws nothing, since the observations "
+            "repeat none of the stored values. To withdraw a value, give the recent ones in full."
+        )
+        warnings.warn(message, DafilterWarning, stacklevel=2)
 
 
 def _values(rows: Array) -> Array:
