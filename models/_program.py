@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import re
+import shlex
 import shutil
 import sys
 from collections import ChainMap
@@ -23,6 +24,7 @@ from dafilter._support.programs import Workplace, files_are_in
 from dafilter._support.templates import Filler
 from dafilter.models._program_files import ProgramFiles
 
+_SCRIPT = "job.sh"
 _LONGEST_QUOTE = 400  # characters of the program's standard error
 
 
@@ -132,11 +134,31 @@ class ExternalProgram:
         except _FolderExistsError as error:
             return run_in_new_directory(error.folder)
 
-    def _filled_command(self, filler: Filler) -> list[str]:
-        command = [
+    def lay_out(self, numbers: Array, exchange: Exchange, filler: Filler, folder: Path) -> None:
+        """For a run that someone else makes, perhaps on another machine, with `sh job.sh`."""
+        folder.mkdir(parents=True, exist_ok=True)
+        self._files.lay_out(folder, filler)
+        notify(filler.notices, self._said)
+        exchange.write(folder / exchange.input_file, numbers)
+        command = self._words(filler)
+        if self._files.holds(command[0]):
+            command[0] = os.path.join(os.curdir, command[0])
+        if self._files.holds(_SCRIPT):
+            raise InputError(f"A queue's runs are started by their own {_SCRIPT}. Rename yours.")
+        lines = ["#!/bin/sh", 'cd "$(dirname "$0")" || exit', "rm -f failed"]
+        lines.append(
+            f"{shlex.join(command)} && test -f {shlex.quote(exchange.output_file)} || touch failed"
+        )
+        (folder / _SCRIPT).write_text("\n".join(lines) + "\n")
+
+    def _words(self, filler: Filler) -> list[str]:
+        return [
             filler.fill(word, "the command") if isinstance(word, str) else str(word)
             for word in self._command
         ]
+
+    def _filled_command(self, filler: Filler) -> list[str]:
+        command = self._words(filler)
         if shutil.which(command[0]):
             return command
         if self._files.holds(command[0]):
@@ -146,7 +168,10 @@ class ExternalProgram:
     def _failure(self, place: Workplace, trouble: str, is_first_try: bool) -> Exception:
         """The error for a run that left no output. Its directory is kept if that helps the user."""
         require_room(place.path, f"{trouble}\n{_all_printed(place)}")
-        said = " ".join(place.printed("stderr")[-_LONGEST_QUOTE:].split())
+        printed = place.printed("stderr").strip() or place.printed(
+            "stdout"
+        )  # many Fortran programs use that
+        said = " ".join(printed[-_LONGEST_QUOTE:].split())
         message = f"the program {trouble}"
         if said:
             message += f", saying: {said}"

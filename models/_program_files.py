@@ -12,6 +12,7 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
+from dafilter._storage.ownership import is_result
 from dafilter._support.errors import DafilterWarning, InputError
 from dafilter._support.templates import Filler
 
@@ -44,18 +45,35 @@ class ProgramFiles:
         self._folder = folder
         self._input = Path(os.path.normpath(input_file))
         self._output = Path(os.path.normpath(output_file))
-        entries = [_Entry(self._existing(name), False) for name in _listed(files)]
+        trees = [name for name in _listed(files) if (folder / name).is_dir()]
+        entries = [_Entry(self._existing(x), False) for x in _listed(files) if x not in trees]
         entries += [_Entry(self._existing(name), True) for name in _listed(templates)]
         self._entries = list(dict.fromkeys(entries))
         self._places: dict[Path, _Entry] = {}
         for entry in self._entries:
             self._add(self._place_of(entry.source), entry)
         self._add_plain_names()
+        self._empty_folders: list[Path] = []
+        for name in trees:
+            self._add_tree(Path(os.path.normpath(folder / name)))
+
+    def _add_tree(self, tree: Path) -> None:
+        """Templates keep their places. An old output is left out, or a failed run would have one."""
+        top = self._folder if tree.is_relative_to(self._folder) else tree.parent
+        for parent, folders, files in os.walk(tree, followlinks=True):
+            folders[:] = sorted(name for name in folders if not _is_by_product(Path(parent, name)))
+            self._empty_folders.append(Path(parent).relative_to(top))
+            for source in (Path(parent, name) for name in sorted(files)):
+                place = source.relative_to(top)
+                is_taken = place in (self._input, self._output) or place in self._places
+                if source.is_file() and not (is_taken or _is_by_product(source)):
+                    self._places[place] = _Entry(source, False)
+                    self._entries.append(self._places[place])
 
     def _existing(self, name: str) -> Path:
         path = self._folder / name
         if path.is_dir():
-            raise InputError(f"The model's file {path} is a folder. List the files in it.")
+            raise InputError(f"The model's file {path} is a folder. List the templates in it.")
         if not path.is_file():
             raise InputError(f"The model's file {path} does not exist. Check the path.")
         return path
@@ -134,6 +152,9 @@ class ProgramFiles:
         for place in (self._input, self._output):
             if _is_inside(place) and without not in place.parents:
                 (directory / place).parent.mkdir(parents=True, exist_ok=True)
+        for folder in self._empty_folders:
+            if without not in (folder, *folder.parents):
+                (directory / folder).mkdir(parents=True, exist_ok=True)
         written: dict[_Entry, Path] = {}
         for place, entry in self._places.items():
             if without in place.parents:
@@ -169,6 +190,19 @@ class ProgramFiles:
 
 def _listed(names: Sequence[str]) -> Sequence[str]:
     return [names] if isinstance(names, str | os.PathLike) else names
+
+
+def _is_by_product(path: Path) -> bool:
+    """Whether dafilter, Python or version control has made it. These change while the work goes on."""
+    if path.name in (".git", "__pycache__", ".venv") or path.suffix in (
+        ".partial",
+        ".series",
+        ".lock",
+    ):
+        return True
+    if path.is_dir():
+        return bool(re.fullmatch(r"from-\d{6}", path.name))  # a round of a queue
+    return path.suffix == ".nc" and is_result(path)
 
 
 def _is_inside(place: Path) -> bool:

@@ -18,8 +18,10 @@ from dafilter.observations._merge import merge
 from dafilter.observations._on_model import Named
 from dafilter.observations._operators import Identity, Linear, Subset
 from dafilter.observations._read import read_ensemble, read_forcing, read_observations
+from dafilter.observations._serial import AR1
 
 __all__ = [
+    "AR1",
     "Binomial",
     "Censored",
     "Function",

@@ -88,7 +88,11 @@ def _planned(content: dict[str, Any], folder: Path) -> tuple[Case, Plan]:
             "A calibration takes one series. Remove [series], and choose one with `select`."
         )
     table = case.calibration
-    return case, Plan(_method_of(case, folder), table.runs, table.timeout, table.failures)
+    queue, earlier = (
+        None if name is None else folder / name for name in (table.queue, table.earlier)
+    )
+    method = _method_of(case, folder)
+    return case, Plan(method, table.runs, table.timeout, table.failures, queue, earlier)
 
 
 def _method_of(case: Case, folder: Path) -> Method:
@@ -138,6 +142,7 @@ def _setup_of(case: Case, folder: Path, seed: int, settings: Collection[str] = (
 
 def _setup_without_model(case: Case, priors: dict[str, Any], folder: Path) -> Setup:
     from dafilter._casefile import inputs
+    from dafilter._casefile.schema import Component
     from dafilter.calibration import _setups
 
     if not priors or case.twin is not None or len(case.observations) > 1:
@@ -148,6 +153,9 @@ def _setup_without_model(case: Case, priors: dict[str, Any], folder: Path) -> Se
     reason = "without a [model]"
     warn_of_keys([key for key in ("prior", "forcing") if key in case.model_fields_set], reason)
     warn_if_stated(case.observations[0], "observations", ["span", "statistic", "stamp"], reason)
+    if case.calibration.queue is not None and case.observations[0].operator is None:
+        case = case.model_copy(deep=True)  # the simulator is never called, so any will do
+        case.observations[0].operator = Component(name="identity")
     series = inputs.observations_of(case, None, folder)
     return _setups.of_series(priors, series, case.calibration.members)
 

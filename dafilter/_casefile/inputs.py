@@ -10,6 +10,7 @@ import numpy as np
 
 from dafilter._casefile import schema
 from dafilter._casefile.components import build
+from dafilter._casefile.priors import distribution_of
 from dafilter._casefile.unused import warn_if_stated, warn_of_keys
 from dafilter._core.compound_laws import LawLike, as_error_law
 from dafilter._core.ensemble import Ensemble
@@ -86,7 +87,7 @@ def with_parameters(model: ForecastModel, case: schema.Case) -> ForecastModel:
 
 
 def distributions_of(case: schema.Case) -> dict[str, Any]:
-    return {name: _distribution(name, table) for name, table in case.parameters.items()}
+    return {name: distribution_of(name, table) for name, table in case.parameters.items()}
 
 
 def filter_of(table: schema.Component, model: ForecastModel, folder: Path) -> AnalysisStep:
@@ -133,26 +134,6 @@ def _looked_up(setting: Any, p: Any) -> Any:
 def _names_for_laws(case: schema.Case, model: ForecastModel | None) -> list[str]:
     forcing = None if model is None else forcing_of(model)
     return [*case.parameters, *(forcing.series if forcing else ())]
-
-
-def _distribution(name: str, table: schema.Parameter) -> Any:
-    from scipy import stats  # slow to import
-
-    needs = {"uniform": {"low", "high"}, "normal": {"mean", "sd"}, "lognormal": {"median", "sigma"}}
-    given = table.model_dump(exclude={"prior", "drift"}, exclude_none=True)
-    allowed = needs[table.prior] | ({"low", "high"} if table.prior == "normal" else set())
-    if not needs[table.prior] <= given.keys() <= allowed:
-        keys = " and ".join(sorted(needs[table.prior]))
-        raise InputError(f"The {table.prior} prior of {name} takes {keys}, not {sorted(given)}.")
-    low, high = given.get("low", -np.inf), given.get("high", np.inf)
-    if low >= high:
-        raise InputError(f"The prior of {name} needs low below high.")
-    if table.prior == "uniform":
-        return stats.uniform(low, high - low)
-    if table.prior == "lognormal":
-        return stats.lognorm(table.sigma, scale=table.median)
-    mean, sd = given["mean"], given["sd"]
-    return stats.truncnorm((low - mean) / sd, (high - mean) / sd, mean, sd)
 
 
 def prior_of(table: schema.Prior, model: ForecastModel, folder: Path, seed: int) -> Ensemble:

@@ -98,21 +98,41 @@ class Parameter(Table):
     """One parameter that is estimated.
 
     Attributes:
-        prior: "uniform", "normal" or "lognormal".
-        low, high: the ends of a uniform prior. They may also cut a normal one off.
-        mean, sd: of a normal prior.
+        prior: "uniform", "loguniform", "triangular", "normal", "lognormal", "gamma", "beta",
+            "exponential", "halfnormal" or "halfcauchy".
+        low, high: the ends of the first three. They may also cut a normal prior off, or stretch a beta
+            prior, which otherwise lies between 0 and 1.
+        mode: of a triangular prior.
+        mean, sd: of a normal, gamma or beta prior. An exponential one has only the mean.
+        scale: of a half-normal or half-Cauchy prior.
+        correlation: with other parameters, as in { rate = 0.8 }. For priors that are not normal, it is
+            that of their normal scores, such as the logarithms of log-normal ones.
         median, sigma: of a log-normal prior; `sigma` is the standard deviation of the logarithm.
         drift: the variance per unit of model time of a random walk. It acts on the logarithm or the
             logit of a bounded parameter.
     """
 
-    prior: Literal["uniform", "normal", "lognormal"]
+    prior: Literal[
+        "uniform",
+        "loguniform",
+        "triangular",
+        "normal",
+        "lognormal",
+        "gamma",
+        "beta",
+        "exponential",
+        "halfnormal",
+        "halfcauchy",
+    ]
     low: float | None = None
     high: float | None = None
     mean: float | None = None
     sd: float | None = Field(None, gt=0)
     median: float | None = Field(None, gt=0)
     sigma: float | None = Field(None, gt=0)
+    mode: float | None = None
+    scale: float | None = Field(None, gt=0)
+    correlation: dict[str, float] | None = None
     drift: float = Field(0.0, ge=0)
 
 
@@ -262,7 +282,9 @@ class Calibration(Table):
         steps: for ES-MDA: how many, or their factors on the error variance, or "adaptive".
         filter: for ES-MDA: a table like `[filter]`.
         timeout: seconds after which a run has failed.
-        failures: the share of a round's runs that may fail.
+        failures: the share of the runs that may fail.
+        earlier: a calibration's result, or a .csv file, with runs to learn from.
+        queue: a folder into which each round is written, for you to run. dafilter then runs nothing.
     """
 
     method: Annotated[CalibrationMethod, BeforeValidator(_as_table)] = CalibrationMethod()
@@ -272,6 +294,8 @@ class Calibration(Table):
     filter: Named | None = None
     timeout: float | None = None
     failures: float = 0.5
+    earlier: str | None = None
+    queue: str | None = None
 
 
 def _with_default_filter(table: Any) -> Any:

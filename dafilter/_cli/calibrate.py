@@ -2,18 +2,18 @@
 
 import argparse
 import time
-import warnings
 from pathlib import Path
 
 from dafilter._casefile import source
 from dafilter._casefile.calibration import calibrate_case
 from dafilter._storage.reading import kind_of
-from dafilter._support.errors import DafilterWarning
-from dafilter.diagnostics import verdicts
-from dafilter.diagnostics._calibrated import key_figures, parameter_table
+from dafilter.calibration import RunsPending
+from dafilter.diagnostics._calibrated import key_figures, tables_of
+
+_WAITING = 75  # the exit status that batch systems know as "try again later"
 
 
-def execute(arguments: argparse.Namespace) -> None:
+def execute(arguments: argparse.Namespace) -> int:
     started, path = time.perf_counter(), source.locate(arguments.case)
     settings = {} if arguments.runs is None else {"calibration.runs": arguments.runs}
     settings |= source.parse_settings(arguments.set)
@@ -23,12 +23,17 @@ def execute(arguments: argparse.Namespace) -> None:
     how = {
         name: getattr(arguments, name) for name in ("overwrite", "resume", "workers", "scheduler")
     }
-    with calibrate_case(path, settings, out=out, progress=not arguments.quiet, **how) as result:
+    try:
+        result = calibrate_case(path, settings, out=out, progress=not arguments.quiet, **how)
+    except RunsPending as pending:
+        print(pending)
+        return _WAITING
+    with result:
         if not arguments.quiet:
             print(result.attrs["title"])
             for label, value in key_figures(result).items():
                 print(f"  {label:<20}{value}")
-            print(parameter_table(result).to_string(float_format="{:.4g}".format))
+            for table in filter(len, tables_of(result).values()):
+                print(table.to_string(float_format="{:.4g}".format))
             print(f"Wrote {out} in {time.perf_counter() - started:.1f} s")
-        for verdict in verdicts(result):
-            warnings.warn(f"{verdict.finding}. {verdict.remedy}", DafilterWarning, stacklevel=1)
+    return 0

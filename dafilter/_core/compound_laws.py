@@ -75,6 +75,15 @@ class Wrapping(ErrorLaw):
     def with_variance(self, variances: Array) -> ErrorLaw:
         return self._around(self.law.with_variance(variances))
 
+    def at_times(self, times: Array, sensors: Indices) -> ErrorLaw | None:
+        inner = self.law.at_times(times, sensors)
+        if inner is None:
+            return None
+        whole = self._around(inner)
+        if self._table.shape[1] != 1:
+            whole._table = self._table[:, sensors]
+        return whole
+
     def admits(self, y: Array) -> NDArray[np.bool_]:
         return self.law.admits(y)
 
@@ -199,6 +208,15 @@ class Mixed(ErrorLaw):
             if columns.any():
                 yield law, columns
 
+    def at_times(self, times: Array, sensors: Indices) -> ErrorLaw | None:
+        kinds, places = self.kinds[sensors], self._places[sensors]
+        own = [(times[kinds == kind], places[kinds == kind]) for kind in range(len(self.laws))]
+        parts = [law.at_times(*values) for law, values in zip(self.laws, own, strict=True)]
+        if not any(parts):
+            return None
+        triples = zip(parts, self.laws, own, strict=True)
+        return Mixed([part or law.select(chosen) for part, law, (_, chosen) in triples], kinds)
+
     def _joined(self, like: Array, part: Callable[[ErrorLaw, Any], Any]) -> Array:
         """An array `like` this one, in which each law has filled its own sensors' `part`."""
         result = np.empty(like.shape)
@@ -282,3 +300,19 @@ class Mixed(ErrorLaw):
         laws = [law_given(law, parameters) for law in self.laws]
         is_same = all(new is old for new, old in zip(laws, self.laws, strict=True))
         return self if is_same else Mixed(laws, self.kinds)
+
+
+def over_time(law: ErrorLaw, times: Array, sensors: Indices) -> ErrorLaw | None:
+    """What `at_times` gives, for a law that may still have to be given its parameters."""
+    if law_given(law, Parameters(None, set())).at_times(times, sensors) is None:
+        return None
+    return Depending(lambda p: law_given(law, p).at_times(times, sensors) or law)
+
+
+def require_white_in_time(law: ErrorLaw, sensors: int) -> None:
+    """A filter takes each time's errors to be new."""
+    if over_time(law, np.zeros(sensors), np.arange(sensors)) is not None:
+        raise InputError(
+            "Errors that are correlated in time are for calibrating real data. Here, choose another "
+            "law; or make the error a component of the model's state."
+        )

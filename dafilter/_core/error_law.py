@@ -80,6 +80,16 @@ class ErrorLaw(Configured, ABC):
         """The law of these `sensors` alone, which are given by their indices."""
         return self
 
+    def at_times(self, times: Array, sensors: Indices) -> ErrorLaw | None:
+        """For errors that are correlated in time, the law of a whole record. By default None.
+
+        Only a calibration can use such a law.
+
+        Args:
+            times, sensors: (n,), of each value in the record.
+        """
+        return None
+
     def with_variance(self, variances: Array) -> ErrorLaw:
         """A law of this kind with these `variances` (p,); NaN keeps the law's own."""
         raise InputError(

@@ -237,6 +237,10 @@ class Selection(ObservationOperator):
         self.sensors = sensors
         self.is_linear = operator.is_linear
 
+    @property
+    def among(self) -> int:
+        return self._among
+
     @functools.cached_property
     def _part(self) -> ObservationOperator | None:
         """An operator that predicts these sensors alone, if there is one."""

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dafilter._analysis.within import may_overwrite
+from dafilter._core.compound_laws import require_white_in_time
 from dafilter._core.model import spread_over
 from dafilter._core.step import has_learned_inflation, localisation_of
 from dafilter._driver.agreement import check_spans
@@ -122,6 +123,8 @@ class Run:
             self.collectors.append(Smoother(lag, stepper.layout))
 
         observations = timeline.observations
+        assert observations.error is not None
+        require_white_in_time(observations.error, observations.size)
         has_leads = bool(len(outlook.leads))
         if has_leads:
             self._add_leads()

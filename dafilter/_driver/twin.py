@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from dafilter._analysis.periodic import with_periods
 from dafilter._analysis.sensor_parameters import predictions
-from dafilter._core.compound_laws import LawLike, as_error_law
+from dafilter._core.compound_laws import LawLike, as_error_law, require_white_in_time
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.error_law import ErrorLaw, law_given
 from dafilter._core.model import ForecastModel, with_own_hidden_state
@@ -133,6 +133,7 @@ def twin_parts(
         else:
             states, exact = _through_windows(truth, sensing, error, times, span, statistic)
         error.require_size(exact.shape[1])
+        require_white_in_time(error, exact.shape[1])
         spans = Observations(times, exact, span=span, statistic=statistic).spans
         values = _with_errors(truth, operator, error, times, spans, states[0], exact, error_rng)
         observations = Observations(times, values, operator, error, span=span, statistic=statistic)

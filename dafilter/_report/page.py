@@ -386,8 +386,10 @@ def _sweep(result: xr.Dataset) -> Iterator[str]:
 def _calibrated(result: xr.Dataset) -> Iterator[str]:
     yield _tag("p", result.attrs["title"])
     yield _table([], calibrated.key_figures(result).items())
-    table = calibrated.parameter_table(result)
-    yield _table(["parameter", *table.columns], table.itertuples())
+    for title, table in calibrated.tables_of(result).items():
+        if len(table):
+            yield _tag("h3", title)
+            yield _table(["", *table.columns], table.itertuples())
     yield _picture(plots.pairs(result), "The posterior's members. The prior is grey.")
     caption = f"The fit. The posterior's predictions are {result.attrs['predictions']}."
     yield _picture(overview_of_calibration(result), caption)

@@ -26,6 +26,7 @@ from dafilter._numerics.covariance import with_variances
 from dafilter._numerics.transform import Transform
 from dafilter._support.arguments import Array, as_number
 from dafilter._support.clock import Clock
+from dafilter._support.distributions import as_priors, correlation_root
 from dafilter._support.errors import InputError, require_known, unknown
 
 
@@ -55,7 +56,8 @@ class Estimating(ForecastModel):
         if not all(isinstance(table, Mapping) for table in (priors, drift or {}, sensors)):
             raise InputError('Give priors and drift by name, as in {"rho": stats.uniform(10, 20)}.')
         self.model = model
-        self.priors = {**priors, **sensors}
+        sensors = as_priors(sensors)
+        self.priors = {**as_priors(priors), **sensors}
         self.drift = dict(drift or {})
         self._of_model = [name for name in self.priors if name in model.parameters]
         for name, prior in self.priors.items():
@@ -170,8 +172,13 @@ def transform_of(priors: Mapping[str, Any]) -> Transform:
 
 def stratified_draws(priors: Mapping[str, Any], members: int, rng: np.random.Generator) -> Array:
     """One member from each of N equally likely slices of every prior."""
-    draws = [
-        prior.ppf((rng.permutation(members) + rng.uniform(0.001, 0.999, members)) / members)
-        for prior in priors.values()
-    ]
+    levels = np.column_stack(
+        [(rng.permutation(members) + rng.uniform(0.001, 0.999, members)) / members for _ in priors]
+    )
+    root = correlation_root(priors)
+    if np.triu(root, 1).any():
+        from scipy.special import ndtr, ndtri  # slow to import
+
+        levels = ndtr(ndtri(levels) @ root)
+    draws = [prior.ppf(own) for prior, own in zip(priors.values(), levels.T, strict=True)]
     return np.column_stack(draws)

@@ -16,7 +16,7 @@ from dafilter._storage.archive import Tree
 from dafilter._storage.claim import Claim, exists_already
 from dafilter._storage.reading import open_netcdf, resumable_kind, stored_checkpoint
 from dafilter._storage.result import write_dataset
-from dafilter._support.arguments import Array
+from dafilter._support.arguments import Array, Indices
 from dafilter._support.errors import StorageError
 
 if TYPE_CHECKING:
@@ -54,6 +54,19 @@ class CalibrationOutput(Claim):
 
     _inherited = 0  # runs that are in the result, and not in the journal
     _starts_afresh = False  # as the same command would do again
+    _columns: tuple[Indices, int] | None = None
+
+    def expect_outputs(self, fitted: Indices, outputs: int) -> None:
+        """Earlier releases stored only the `fitted` ones, which have a datum."""
+        self._columns = fitted, outputs
+
+    def _widened(self, runs: Runs) -> Runs:
+        if self._columns is None or runs.predicted.shape[1] == self._columns[1]:
+            return runs
+        fitted, outputs = self._columns
+        predicted = np.full((len(runs), outputs), np.nan)
+        predicted[:, fitted] = runs.predicted
+        return dataclasses.replace(runs, predicted=predicted)
 
     def begin(self, *, overwrite: bool, resume: bool) -> Tree | None:
         """The checkpoint to go on from. One that was interrupted needs no `resume`."""
@@ -105,7 +118,7 @@ class CalibrationOutput(Claim):
                     rounds=stored.run_round.values,
                     causes=stored.run_failure.values.tolist(),
                 )
-            parts.append(inherited)
+            parts.append(self._widened(inherited))
         have = self._inherited
         while have < count:
             parts.append(self._load(have))
@@ -154,4 +167,4 @@ class CalibrationOutput(Claim):
         return self.journal / f"runs-{first:07d}.npz"
 
     def _load(self, first: int) -> Runs:
-        return Runs(**archive.load(self._file(first), self._file(first)))
+        return self._widened(Runs(**archive.load(self._file(first), self._file(first))))

@@ -9,6 +9,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from dafilter._support.distributions import Marginal
+
 _LARGEST_LISTED_ARRAY = 400
 
 
@@ -83,6 +85,8 @@ def describe(value: object) -> Any:
         return value.isoformat()
     if hasattr(value, "dist") and hasattr(value, "kwds"):  # a frozen distribution of SciPy's
         return [value.dist.name, describe(value.args), describe(value.kwds)]  # type: ignore[attr-defined]
+    if isinstance(value, Marginal):
+        return value.described()
     if isinstance(value, PathLike):
         return fspath(value)
     return getattr(value, "__name__", type(value).__name__)

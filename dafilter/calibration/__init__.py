@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from dafilter.calibration._method import Conclusion, Method
     from dafilter.calibration._priors import Prior
     from dafilter.calibration._problem import Problem
+    from dafilter.calibration._queue import RunsPending
     from dafilter.calibration._simulators import EachMember, Program
 
 __all__ = [
@@ -22,6 +23,7 @@ __all__ = [
     "Prior",
     "Problem",
     "Program",
+    "RunsPending",
 ]
 _MODULES = {
     "Conclusion": "_method",
@@ -32,6 +34,7 @@ _MODULES = {
     "Prior": "_priors",
     "Problem": "_problem",
     "Program": "_simulators",
+    "RunsPending": "_queue",
 }
 
 

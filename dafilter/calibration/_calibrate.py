@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from os import PathLike
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
@@ -37,6 +37,8 @@ def calibrate(
     time: Time = None,
     timeout: float | None = None,
     failures: float = 0.5,
+    earlier: Any = None,
+    queue: str | PathLike[str] | None = None,
     out: str | PathLike[str] | None = None,
     overwrite: bool = False,
     resume: bool = False,
@@ -47,10 +49,11 @@ def calibrate(
     """The posterior of a simulator's parameters, from as few runs as possible.
 
     Args:
-        prior: name → a frozen distribution of `scipy.stats`; or an `Ensemble`, or members (N, d).
+        prior: name → a continuous distribution of `scipy.stats`, and a tuple of names → a
+            multivariate normal one; or an `Ensemble`, or members (N, d).
         likelihood: its operator is the simulator, from parameters (n, d) in the prior's order and
             units to predictions (n, p), with NaN for a run that fails. Or else `Observations` of a
-            `model`.
+            `model`. A datum that is NaN is predicted and not fitted.
         method: by default `EmulatedKME()`; or `ESMDA(...)`. They are in `dafilter.calibration`,
             as is `Method`, for one of your own.
         runs: the most simulator runs that may be made, failed ones included. A resume repeats
@@ -64,7 +67,11 @@ def calibrate(
         start: (d,), the initial state where it has no prior. By default the model's `initial_state`.
         time: of that state. By default the first observation's.
         timeout: seconds after which a run has failed. Each run then gets a process of its own.
-        failures: the share of a round's runs that may fail before that is an error.
+        failures: the share of the runs that may fail before that is an error.
+        earlier: runs to learn from, outside the budget: a calibration's result or its file, a .csv
+            file, or the pair (parameters, predictions).
+        queue: a folder. dafilter then makes no run itself: it writes each round's parameters there,
+            and raises `calibration.RunsPending` until their results are there too.
         out: the netCDF file for the result. Each run is kept on disk as it ends, and after a kill the
             same call goes on from there; with `overwrite`, add `resume` for that.
         overwrite: start afresh, and replace `out`.
@@ -75,7 +82,8 @@ def calibrate(
 
     Returns:
         A Dataset with `posterior` (member, parameter), the predictions, the evidence and all runs.
-        `attrs["runs"]` counts those.
+        `attrs["runs"]` counts those. `discrepancy` says how far real runs show it to be off, and each
+        of its verdicts is also given as a warning.
 
     Example:
         >>> from scipy import stats
@@ -92,7 +100,7 @@ def calibrate(
     execution = Execution(out, overwrite, resume, None, workers, scheduler, progress)
     if method is None:
         method = EmulatedKME()
-    plan = Plan(method, runs, timeout, failures)
+    plan = Plan(method, runs, timeout, failures, queue, earlier)
     runs_a_model = model is not None and not isinstance(likelihood, Likelihood)
     if not runs_a_model and (start is not None or time is not None):
         raise InputError(

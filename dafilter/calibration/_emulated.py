@@ -6,23 +6,39 @@ import dataclasses
 import math
 
 import numpy as np
+from scipy import special
 
-from dafilter._support.arguments import Array
+from dafilter._core.error_law import density_terms
+from dafilter._support.arguments import Array, Indices
 from dafilter._support.errors import InputError
-from dafilter.calibration._emulated_posterior import EmulatedPosterior, scaled_errors
+from dafilter.calibration._cloud import radius_holding
+from dafilter.calibration._discrepancy import Comparison
+from dafilter.calibration._emulated_posterior import (
+    MOST_PARAMETERS,
+    EmulatedPosterior,
+    Sample,
+    can_emulate,
+)
 from dafilter.calibration._esmda import ESMDA
 from dafilter.calibration._method import Conclusion, Method, State
+from dafilter.calibration._newton import Quadratic
+from dafilter.calibration._pool import Pool, weighed
 from dafilter.calibration._priors import even_normals
 from dafilter.calibration._problem import Problem
+from dafilter.calibration._scatter import neighbours_of, repeated, repeats_of, roughness_in
+from dafilter.calibration._search import Search
+from dafilter.calibration._sizes import costs_of, law_at, likeliest
 from dafilter.filters import LETKF
 
 _ROUNDS = 8  # that a budget is cut into, at least
 _SMALLEST_ROUND = 10
-_LARGEST_ROUND = 250
+_USUAL_ROUND = 60
 _RUNS_PER_PARAMETER = 4  # that an emulator needs at the very least
-_MOST_PARAMETERS = 300
-_TRUSTED = 0.3  # the variance of the emulator's worst error, in units of the noise's, that may pass
-_EXACT = 0.01  # that variance, below which more runs would teach nothing
+_PROBES = 0.15  # their share of a round
+_NEARBY = 0.02  # of the distance between two members
+_PASSED = 0.25  # the discrepancy at which it stops
+_PATIENCE = 4  # rounds in which the emulator may close in by itself, before a search
+_RIVAL = 0.2  # the mass of a peak that must not be missed, over that of the best
 
 
 class EmulatedKME(Method):
@@ -30,14 +46,13 @@ class EmulatedKME(Method):
 
     Each round fits the emulator to the runs so far, samples the posterior on it, and runs the
     simulator at members whose kernel mean embedding matches that sample. Each datum counts only as far
-    as the emulator can be trusted for it, so the members close in as it improves. It stops early once a
-    round shows no error that matters. With too many parameters, or an emulator that stays poor, it
-    becomes `ESMDA` with learned localisation, and the result's `remark` says so.
+    as the emulator can be trusted for it, so the members close in as it improves. Where that is slow,
+    or the fit leaves room for a better one, Gauss-Newton descents search from several starts. It stops
+    once real runs have borne the posterior out, and those runs are its members. With too many
+    parameters it is `ESMDA` with learned localisation, and the result's `remark` says so.
     """
 
-    # The state's keys: "points" and "predicted" of all runs, where the prior is standard normal; the
-    # number of the "latest" runs; what the emulator "expected" of them, and the "error" of that; what
-    # `EmulatedPosterior.remember` notes; and a "remark" once ES-MDA has taken over.
+    ends_with_runs = True
 
     def __init__(self) -> None:
         self._esmda = ESMDA(LETKF(localisation="auto"))
@@ -48,63 +63,67 @@ class EmulatedKME(Method):
     def propose(
         self, problem: Problem, state: State, runs_left: int, rng: np.random.Generator
     ) -> Array | None:
-        if not state:
-            _hand_over_if_too_large(problem, state, runs_left)
-        if "remark" in state:
+        budget = runs_left + _runs_made(problem, state)
+        if _is_too_large(problem, budget + state.get("earlier", 0)):
+            size = _dimension_of(problem)
+            if "earlier" in state:
+                raise InputError(
+                    f"{size} parameters are too many to emulate here, and only an emulator can use "
+                    "earlier runs. Leave them out, or raise runs."
+                )
+            state.setdefault(
+                "remark", f"{size} parameters are too many to emulate here, so ES-MDA was used"
+            )
+            if budget >= 2 * problem.members:  # so that `calibrate` can run the posterior
+                runs_left = max(runs_left - problem.members, 0)
             return self._esmda.propose(problem, state, runs_left, rng)
+        if "remark" in state:  # the budget has been raised since
+            _take_back(problem, state)
+        return _Rounds(problem, state, runs_left, rng).propose()
 
-        prior = problem.prior
-        size = _dimension_of(problem)
-        count = _round_size(problem, state, runs_left)
-        if not state:
-            _begin(state, size, len(problem.y))
-            return prior.draw(max(problem.members, count), rng)[:count]
-        if not count or state.get("error", np.inf) < _EXACT:
-            return None
-        if not _can_emulate(state):
-            return prior.from_white(even_normals(count, size, rng))
-
-        posterior = EmulatedPosterior(problem, state, _TRUSTED)
-        rounds_left = runs_left // problem.members
-        if rounds_left >= 2 and _has_stalled(state["progress"], posterior.progress, rounds_left):
-            sample = posterior.sample(problem.members, 1.0, rng)
-            runs = len(state["points"])
-            state["remark"] = f"The emulator was still poor after {runs} runs, so ES-MDA took over"
-            self._esmda.begin(state, posterior.powers.clip(max=0.99))
-            return prior.from_white(sample.points)
-
-        sample = posterior.sample(count, 1.0, rng)
-        posterior.remember(sample, state)
-        state["expected"] = None
-        if posterior.is_final(sample):
-            state["expected"] = posterior.predictions(sample.points)
-        return prior.from_white(sample.points)
+    def recall(self, problem: Problem, state: State, latent: Array, predicted: Array) -> None:
+        state["points"] = problem.prior.to_white(latent)
+        state["predicted"] = predicted
+        state["earlier"] = len(latent)
+        state["runs"] = 0
 
     def absorb(self, problem: Problem, state: State, latent: Array, predicted: Array) -> None:
+        state["runs"] = _runs_made(problem, state) + len(latent)
         if "remark" in state:
             self._esmda.absorb(problem, state, latent, predicted)
-            return
-        state["points"] = np.vstack([state["points"], problem.prior.to_white(latent)])
-        state["predicted"] = np.vstack([state["predicted"], predicted])
-        state["latest"] = len(latent)
-        state["error"] = _emulator_error(problem, latent, predicted, state.pop("expected", None))
+        else:
+            # Its members must be these very numbers, so that `calibrate` finds their runs.
+            known = state.get("latent", problem.prior.from_white(state["points"]))
+            state["latent"] = np.vstack([known, latent])
+            _absorb(problem, state, problem.prior.to_white(latent), predicted)
 
     def conclude(self, problem: Problem, state: State, rng: np.random.Generator) -> Conclusion:
         if "remark" in state:
             conclusion = self._esmda.conclude(problem, state, rng)
             return dataclasses.replace(conclusion, remark=state["remark"])
-        if not _can_emulate(state):
+        if not can_emulate(state["predicted"], _dimension_of(problem)):
             raise InputError("Too few runs have succeeded to fit an emulator. Raise runs.")
-        posterior = EmulatedPosterior(problem, state, tolerance=1.0)
-        sample = posterior.sample(problem.members, 2.0, rng)
-        latent = problem.prior.from_white(sample.points)
-        predicted = posterior.predictions(sample.points)
-        if posterior.is_final(sample):
-            return Conclusion(latent, predicted, log_evidence=sample.log_evidence)
-        if sample.is_at_the_wall:
-            return Conclusion(latent, predicted, doubt="The members were still moving")
-        doubt = "The emulator's error is still larger than the data's, so the posterior is too wide"
-        return Conclusion(latent, predicted, doubt=doubt)
+        best = state.get("best")
+        if best is None or best["is_short"]:
+            posterior = EmulatedPosterior(problem, state)
+            sample = posterior.sample(problem.members, rng)
+            points = posterior.members(sample, problem.members, rng)
+            latent = problem.prior.from_white(points)
+            predicted = posterior.predictions(points)
+        else:
+            points = state["points"][best["rows"]]
+            latent = state["latent"][best["rows"]]
+            predicted = state["predicted"][best["rows"]]
+        conclusion = Conclusion(latent, predicted)
+        if best is None:
+            return dataclasses.replace(conclusion, doubt="The members had not yet closed in")
+        return dataclasses.replace(
+            conclusion,
+            is_simulated=not best["is_short"],
+            log_evidence=best["log_evidence"] if best["discrepancy"] < 2 * _PASSED else math.nan,
+            doubt=_doubt_of_peaks(problem, state, points, best["log_evidence"]),
+            discrepancy=best["discrepancy"],
+        )
 
 
 def _dimension_of(problem: Problem) -> int:
@@ -113,56 +132,328 @@ def _dimension_of(problem: Problem) -> int:
     return problem.prior.size if root is None else len(root)
 
 
-def _hand_over_if_too_large(problem: Problem, state: State, budget: int) -> None:
+def _runs_made(problem: Problem, state: State) -> int:
+    """Earlier releases did not count them."""
+    of_esmda = problem.members * (state["steps"] + 1) if "scores" in state else 0
+    return int(state.get("runs", len(state.get("points", ())) + of_esmda))
+
+
+def _is_too_large(problem: Problem, budget: int) -> bool:
     size = _dimension_of(problem)
-    most = min(budget / _RUNS_PER_PARAMETER, _MOST_PARAMETERS)
+    most = min(budget / _RUNS_PER_PARAMETER, MOST_PARAMETERS)
     if problem.prior.root is not None and size <= most:
-        return
+        return False
     if budget < problem.members:
         raise InputError(
             f"{budget} runs are too few for {size} parameters and {problem.members} members. "
             "Raise runs."
         )
-    state["remark"] = f"{size} parameters are too many to emulate here, so ES-MDA was used"
+    return True
 
 
-def _begin(state: State, size: int, outputs: int) -> None:
-    state["points"] = np.zeros((0, size))
-    state["predicted"] = np.zeros((0, outputs))
-    state["mean"] = np.zeros(size)
-    state["covariance"] = np.eye(size)
-    state["progress"] = []
+def _take_back(problem: Problem, state: State) -> None:
+    """Begin again. ES-MDA's members may have collapsed, so they are no place to start from."""
+    runs = _runs_made(problem, state)
+    state.clear()
+    state["runs"] = runs
 
 
-def _round_size(problem: Problem, state: State, runs_left: int) -> int:
-    budget = runs_left + len(state.get("points", ()))
-    usual = min(problem.members, math.ceil(budget / _ROUNDS), _LARGEST_ROUND)
-    least = max(_SMALLEST_ROUND, _dimension_of(problem) // 2)
-    return min(max(usual, least), runs_left)
+def _absorb(problem: Problem, state: State, points: Array, predicted: Array) -> None:
+    first = len(state["points"])
+    state["points"] = np.vstack([state["points"], points])
+    state["predicted"] = np.vstack([state["predicted"], predicted])
+    search = Search(problem, state.setdefault("search", {}))
+    if search.is_under_way:
+        search.absorb(points, predicted)
+        return
+    state["latest"] = len(points)
+    drawn = state.pop("drawn", None)
+    if drawn is None:
+        return
+    if "nearby" in drawn:
+        _note_neighbours(problem, state, drawn["nearby"], predicted[len(drawn["logs"]) :])
+    rows = np.flatnonzero(np.isfinite(predicted[: len(drawn["logs"]), 0]))
+    log_weights = np.full(len(drawn["logs"]), -np.inf)
+    log_weights[rows] = 0.0  # one run says little of a noisy simulator's likelihood
+    if len(rows) and not drawn["is_noisy"]:
+        costs = costs_of(problem, points[rows], predicted[rows], np.ones(len(problem.y)))
+        log_weights[rows] = -costs - drawn["logs"][rows]
+    part = weighed(first + np.arange(len(log_weights)), log_weights, drawn["log_evidence"])
+    if part is not None:
+        state["pool"] = [*state["pool"], part | {"is_whole": drawn["is_whole"]}]
 
 
-def _can_emulate(state: State) -> bool:
-    """The linear trend alone needs a run for each direction, and some must be left to check it."""
-    successes = np.isfinite(state["predicted"][:, 0]).sum()
-    return bool(successes >= 1.2 * state["points"].shape[1] + 4)
+def _note_neighbours(problem: Problem, state: State, nearby: State, predicted: Array) -> None:
+    """`predicted` begins with theirs, unless the budget has cut them off."""
+    count = min(len(nearby["bases"]), len(predicted))
+    bases = state["predicted"][nearby["bases"][:count]]
+    unexpected = predicted[:count] - nearby["changes"][:count]
+    law = law_at(problem, state["mean"])
+    pairs = neighbours_of(problem, law, bases, unexpected, nearby["typical_miss"])
+    state["neighbours"] = [*state.get("neighbours", []), *pairs][-40:]
 
 
-def _has_stalled(history: list[float], progress: float, rounds_left: int) -> bool:
-    """Whether the last two rounds' pace would leave most of the data unused at the budget's end."""
-    if len(history) < 2 or progress > math.log(0.5):
-        return False
-    pace = (progress - history[-2]) / 2
-    is_late = rounds_left <= max(4, len(history) / 2)
-    return is_late and progress + pace * rounds_left < math.log(0.2)
+class _Rounds:
+    """Decides on the next round.
+
+    The state has what `EmulatedPosterior` asks for, and: the number of "first" runs, which are from
+    the prior; the "progress" of each round; the "pool" of weighted rounds, and how the one under way
+    was "drawn"; the "best" members so far; the notes of the "search", and the round at which the
+    next is "due".
+    """
+
+    def __init__(
+        self, problem: Problem, state: State, runs_left: int, rng: np.random.Generator
+    ) -> None:
+        self._problem = problem
+        self._state = state
+        self._runs_left = runs_left
+        self._rng = rng
+        self._size = _dimension_of(problem)
+        budget = runs_left + _runs_made(problem, state)
+        least = max(_SMALLEST_ROUND, self._size // 2)
+        self._usual = max(min(math.ceil(budget / _ROUNDS), _USUAL_ROUND), least)
+        self._first = max(min(math.ceil(budget / _ROUNDS), problem.members, 250), least)
+        # The members are kept back for a last round, unless that would leave too few to learn from.
+        self._kept = problem.members if budget >= 2 * problem.members else 0
+        defaults = {
+            "points": np.zeros((0, self._size)),
+            "predicted": np.zeros((0, len(problem.y))),
+            "mean": np.zeros(self._size),
+            "covariance": np.eye(self._size),
+            "progress": [],
+            "pool": [],
+            "search": {},
+            "due": _PATIENCE,
+            "first": self._first,
+        }
+        for key, value in defaults.items():
+            state.setdefault(key, value)
+        self._search = Search(problem, state["search"])
+
+    def propose(self) -> Array | None:
+        prior = self._problem.prior
+        if "latest" not in self._state:
+            return self._first_round()
+        points = self._points()
+        return None if points is None or not len(points) else prior.from_white(points)
+
+    def _first_round(self) -> Array | None:
+        """From the prior. Earlier runs may all lie in one corner, so they stand in only for a part."""
+        earlier = len(self._state["points"])
+        count = min(max(self._first - earlier, self._first // 3), self._runs_left)
+        self._state["first"] = earlier + count
+        if not count:
+            return None
+        return self._problem.prior.draw(max(self._problem.members, count), self._rng)[:count]
+
+    def _points(self) -> Array | None:
+        state = self._state
+        if self._search.is_under_way and (points := self._searching()) is not None:
+            return points
+        if not can_emulate(state["predicted"], self._size):
+            count = min(max(self._usual, self._size // 2), self._runs_left)
+            state["first"] = len(state["points"]) + count
+            return even_normals(count, self._size, self._rng) if count else None
+
+        posterior = EmulatedPosterior(self._problem, state)
+        sample = posterior.sample(self._problem.members, self._rng)
+        has_passed = self._judge(posterior, sample)
+        if not self._runs_left:
+            return None
+        can_search = self._runs_left >= self._kept + 2 * self._usual
+        if can_search and self._wants_search(posterior, has_passed):
+            self._begin_search()
+            if (points := self._searching()) is not None:
+                return points
+        if has_passed:
+            return None
+        return self._drawn(posterior, sample)
+
+    def _judge(self, posterior: EmulatedPosterior, sample: Sample) -> bool:
+        """Hold the latest runs against the new emulator, and keep the best members so far."""
+        state, members = self._state, self._problem.members
+        if not state["pool"]:
+            return False
+        comparison = Comparison(posterior, sample, state)
+
+        def against_emulator(rows: Indices, weights: Array | None = None) -> float:
+            moments = comparison.moments(rows, weights)
+            shift = moments.shift_to(comparison.emulated, posterior.is_discounted)
+            return max(shift, comparison.least(rows))
+
+        wanted = max(members, self._usual // 2)
+        pool = Pool.of(state["pool"], wanted)
+        points = state["points"][pool.rows]
+        traits = posterior.traits(points, state["predicted"][pool.rows])
+        rows = pool.members(points, traits, min(members, len(pool.rows)), self._rng)
+        discrepancy = max(
+            pool.sampling_error,
+            against_emulator(pool.rows, pool.weights),
+            float(not state["pool"][-1]["is_whole"]),
+        )
+        if members >= wanted:  # fewer members could not match anything
+            weighted = comparison.moments(pool.rows, pool.weights)
+            discrepancy = max(discrepancy, comparison.moments(rows).shift_to(weighted))
+        latest: State = {
+            "rows": np.resize(rows, members),
+            "discrepancy": discrepancy,
+            "log_evidence": pool.log_evidence,
+            "is_short": len(rows) < members and (not self._kept or self._runs_left > 0),
+        }
+        best = state.get("best")
+        if best is not None and best["discrepancy"] < min(discrepancy, 1) and not best["is_short"]:
+            best["discrepancy"] = max(best["discrepancy"], against_emulator(best["rows"]))
+            latest = min(latest, best, key=lambda choice: choice["discrepancy"])
+        state["best"] = latest
+        is_complete = len(set(latest["rows"].tolist())) >= 0.95 * members or not self._kept
+        return bool(latest["discrepancy"] < _PASSED and is_complete)
+
+    def _drawn(self, posterior: EmulatedPosterior, sample: Sample) -> Array:
+        """Members of the emulated posterior, followed by probes and repeats."""
+        state, members = self._state, self._problem.members
+        bases = self._bases(posterior)
+        neighbours = state["points"][:0]
+        if posterior.is_discounted or roughness_in(state.get("neighbours", [])) is not None:
+            ends = self._rng.choice(sample.points, (2, len(bases)))
+            neighbours = state["points"][bases] + _NEARBY * (ends[0] - ends[1])
+        repeats = repeats_of(state["points"][bases[: self._repeats_wanted(posterior)]])
+        probes = posterior.probes(sample, round(_PROBES * self._usual))
+        extras = np.vstack([neighbours, repeats, probes])
+        count = self._usual - len(extras)
+        has_failed = np.isnan(state["predicted"][-state["latest"] :, 0])
+        if has_failed.mean() > (0.5 if state["progress"] else 0):
+            count //= 2  # the sample may lie where runs fail, and that is learned from a few
+        elif not posterior.is_discounted and not sample.is_at_the_wall and self._kept:
+            # These may well be the posterior. Many are run only once a few have been borne out.
+            is_borne_out = state.get("best", {}).get("discrepancy", 1) < 2 * _PASSED
+            count = max(count, members if is_borne_out else min(members, 100))
+        if self._kept <= self._runs_left < self._kept + count + len(extras):
+            count = max(count, self._kept)
+        count = min(max(count, _SMALLEST_ROUND // 2), self._runs_left)
+
+        points = posterior.members(sample, count, self._rng)
+        posterior.remember(sample, state)
+        state["progress"] = [*state["progress"], posterior.progress]
+        state["pool"] = [part for part in state["pool"][-20:] if part["is_whole"]]
+        state["drawn"] = {
+            "logs": posterior.log_likelihoods(points),
+            "log_evidence": sample.log_evidence,
+            "is_noisy": posterior.scatter is not None,
+            "is_whole": not sample.is_at_the_wall,
+        }
+        if len(neighbours):
+            state["drawn"]["nearby"] = {
+                "bases": bases,
+                "changes": posterior.predictions(neighbours)
+                - posterior.predictions(state["points"][bases]),
+                "typical_miss": posterior.typical_miss,
+            }
+        return np.vstack([points, extras])[: self._runs_left]
+
+    def _bases(self, posterior: EmulatedPosterior) -> Indices:
+        """A few recent runs, to be made again or nearly so. The best are where it matters."""
+        points, predicted = self._state["points"], self._state["predicted"]
+        succeeded = np.flatnonzero(np.isfinite(predicted[:, 0]))
+        rows = np.setdiff1d(succeeded, np.concatenate(repeated(points)))[-self._usual :]
+        if posterior.scatter is not None:  # the best would be those whose noise was kind
+            return self._rng.permutation(rows)[: max(2, self._usual // 10)]
+        terms = density_terms(posterior.law, self._problem.y, predicted[rows])
+        return rows[np.argsort(terms.sum(axis=1), kind="stable")[:2]]
+
+    def _repeats_wanted(self, posterior: EmulatedPosterior) -> int:
+        """They show a simulator's noise. Where runs fail, they show that it still works at all."""
+        state = self._state
+        if posterior.scatter is not None and roughness_in(state.get("neighbours", [])) is None:
+            return self._usual
+        has_failed = np.isnan(state["predicted"][-state["latest"] :, 0]).any()
+        return 2 if has_failed or not len(repeated(state["points"])[0]) else 0
+
+    def _wants_search(self, posterior: EmulatedPosterior, has_passed: bool) -> bool:
+        state = self._state
+        if posterior.scatter is not None:  # differences between runs would be noise
+            return False
+        if has_passed:
+            return not self._search.has_been_finished and not self._is_unbeatable()
+        is_closing_in = state.get("best", {}).get("discrepancy", np.inf) < 1
+        return len(state["progress"]) >= state["due"] and not is_closing_in
+
+    def _is_unbeatable(self) -> bool:
+        """Whether no other region can fit much better. An estimated error suits any fit."""
+        problem, state = self._problem, self._state
+        if (
+            state["progress"][0] == 0 and "earlier" not in state
+        ):  # the emulator was good all over the prior
+            return True
+        if problem.error_parameters:
+            return False
+        rows = state["best"]["rows"]
+        latent = problem.prior.from_white(state["points"][rows])
+        misfit = np.median(problem.misfits(latent, state["predicted"][rows]))
+        return bool(misfit < special.chdtri(len(problem.y), 1e-3) / len(problem.y))
+
+    def _begin_search(self) -> None:
+        state = self._state
+        succeeded = np.flatnonzero(np.isfinite(state["predicted"][:, 0]))
+        latest = succeeded[-self._usual :]
+        powers = np.ones(len(self._problem.y))
+        costs = likeliest(
+            self._problem, state["points"][latest], state["predicted"][latest], powers, passes=3
+        ).costs
+        first = succeeded[succeeded < max(state["first"], succeeded[0] + 1)]
+        leader = state["points"][latest[costs.argmin()]]
+        self._search.begin(leader, state["points"][first], state["predicted"][first])
+        state["cost_to_beat"] = float(costs.min())
+        state["due"] = 2 * len(state["progress"]) + _PATIENCE
+
+    def _searching(self) -> Array | None:
+        """The search's next round; or at its end one about the peaks, if the members must move."""
+        state = self._state
+        points = self._search.propose(self._usual, self._runs_left - self._kept - self._usual)
+        best = state.get("best", {"discrepancy": np.inf})
+        found = best["log_evidence"] if best["discrepancy"] < 2 * _PASSED else -np.inf
+        peaks = _rivals(self._search.peaks(), found)
+        if points is not None or not peaks:
+            return points
+        half = self._size / 2
+        is_better = peaks[0].cost < state["cost_to_beat"] - half - 2 * math.sqrt(half)
+        is_adrift = best["discrepancy"] > 1 and state["progress"][-1] < -1
+        is_new = not all(_covers(state["mean"], state["covariance"], peak) for peak in peaks)
+        count = min(max(self._usual, 2 * self._size), self._runs_left - self._kept)
+        if not (is_better or is_adrift or is_new) or count < _SMALLEST_ROUND:
+            return None
+
+        around = [
+            peak.point
+            + even_normals(math.ceil(count / len(peaks)), self._size, self._rng) @ peak.root()
+            for peak in peaks
+        ]
+        centres = np.array([peak.point for peak in peaks])
+        state["mean"] = centres.mean(axis=0)
+        offsets = centres - state["mean"]
+        within = sum(peak.root().T @ peak.root() for peak in peaks)
+        state["covariance"] = (within + offsets.T @ offsets) / len(peaks)
+        state["pool"] = []
+        for key in ("best", "metric", "powers"):
+            state.pop(key, None)
+        return self._rng.permutation(np.vstack(around))[:count]
 
 
-def _emulator_error(
-    problem: Problem, latent: Array, predicted: Array, expected: Array | None
-) -> float:
-    """The variance of its worst error on runs that it had not seen. Infinite if they cannot tell."""
-    succeeded = np.isfinite(predicted[:, 0])
-    if expected is None or len(latent) < _SMALLEST_ROUND or succeeded.sum() <= len(latent) / 2:
-        return math.inf
-    errors = scaled_errors(problem, problem.law_at(latent.mean(axis=0)), whitened=True)
-    misses = errors(predicted[succeeded], expected[succeeded])
-    return float(np.linalg.norm(misses, 2) ** 2 / len(misses))
+def _rivals(peaks: list[Quadratic], log_evidence: float) -> list[Quadratic]:
+    """Those with a good share of the mass of the best, and of what the members have found."""
+    most = max([log_evidence, *(peak.log_mass() for peak in peaks)])
+    return [peak for peak in peaks if peak.log_mass() > most + math.log(_RIVAL)]
+
+
+def _covers(mean: Array, covariance: Array, peak: Quadratic) -> bool:
+    offset = peak.point - mean
+    widened = covariance + peak.root().T @ peak.root()
+    return bool(offset @ np.linalg.solve(widened, offset) < radius_holding(len(mean), 1e-4) ** 2)
+
+
+def _doubt_of_peaks(problem: Problem, state: State, points: Array, log_evidence: float) -> str:
+    peaks = _rivals(Search(problem, state.get("search", {})).peaks(), log_evidence)
+    mean, covariance = points.mean(axis=0), np.atleast_2d(np.cov(points.T))
+    if all(_covers(mean, covariance, peak) for peak in peaks):
+        return ""
+    return "Parameters far from the members fit the data as well as they do"

@@ -13,7 +13,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from dafilter._core.error_law import ErrorLaw
+from dafilter._core.likelihood import CheckedLikelihood
+from dafilter._likelihoods.gaussian_approximation import is_gaussian_in_residuals
+from dafilter._likelihoods.trailing import Trailing
 from dafilter._support.arguments import Array, Indices, Mask
+from dafilter.calibration._problem import Problem, trial_predictions
 
 Errors = Callable[
     [Array, Array], Array
@@ -34,6 +39,7 @@ class Warp(NamedTuple):
     centre: Array
     scale: Array
     is_squeezed: Mask
+    widest: Array  # of the runs' squeezed values
 
     def forward(self, values: Array) -> Array:
         scaled = (_log_where(self.is_log, values) - self.centre) / self.scale
@@ -41,9 +47,15 @@ class Warp(NamedTuple):
 
     def backward(self, warped: Array) -> Array:
         scaled = warped.copy()
-        scaled[:, self.is_squeezed] = np.sinh(warped[:, self.is_squeezed].clip(-50, 50))
+        if self.is_squeezed.any():
+            # Beyond the runs it goes on straight, or a small overshoot would become a wall.
+            squeezed = warped[:, self.is_squeezed]
+            widest = self.widest[self.is_squeezed]
+            within = squeezed.clip(-widest, widest)
+            scaled[:, self.is_squeezed] = np.sinh(within) + (squeezed - within) * np.cosh(widest)
         values = self.centre + self.scale * scaled
-        values[:, self.is_log] = np.exp(values[:, self.is_log].clip(-200, 200))
+        if self.is_log.any():
+            values[:, self.is_log] = np.exp(values[:, self.is_log].clip(-200, 200))
         return values
 
 
@@ -63,8 +75,11 @@ def _candidate_warps(values: Array, focal: Indices) -> list[Warp]:
         centre = np.median(near, axis=0)
         scale = 4 * np.quantile(abs(near - centre), 0.75, axis=0)
         scale = np.where(scale > 1e-12 * abs(centre), scale, abs(centre) + 1.0)  # for a constant
+        widest = np.arcsinh(abs(_log_where(is_log, values) - centre).max(axis=0) / scale).clip(
+            max=50
+        )
         for is_squeezed in (False, True):
-            warps.append(Warp(is_log, centre, scale, np.full(len(centre), is_squeezed)))
+            warps.append(Warp(is_log, centre, scale, np.full(len(centre), is_squeezed), widest))
     return warps
 
 
@@ -221,3 +236,29 @@ def variation_of(values: Array, errors: Errors) -> Array:
 
 def _loss(emulator: Emulator) -> float:
     return emulator.loss
+
+
+def scaled_errors(problem: Problem, law: ErrorLaw, whitened: bool) -> Errors:
+    """A function that tells how far estimated predictions lie from true ones, in units of the noise.
+
+    Correlated noise is taken by its marginals unless it is to be `whitened`.
+    """
+    y = problem.y
+
+    def residuals(predicted: Array) -> Array:
+        return law.standardise(y, problem.admissible(predicted))[0]
+
+    def by_residuals(true: Array, estimated: Array) -> Array:
+        return residuals(estimated) - residuals(true)
+
+    def by_variances(true: Array, estimated: Array) -> Array:
+        typical = np.maximum(np.median(true, axis=0), y)
+        return (estimated - true) / np.sqrt(law.variance(typical))
+
+    if law.independent:
+        trials = trial_predictions(problem)
+        likelihood = CheckedLikelihood(Trailing(0), law, y)
+        has_residuals = is_gaussian_in_residuals(likelihood, trials, law.standardise(y, trials)[0])
+    else:
+        has_residuals = whitened
+    return by_residuals if has_residuals else by_variances

@@ -33,12 +33,14 @@ from dafilter._tuning.learned_localisation import (
 from dafilter.calibration._method import Conclusion, Method, State
 from dafilter.calibration._priors import even_normals
 from dafilter.calibration._problem import Problem
+from dafilter.calibration._scatter import WithScatter, repeats_of, scatter_in
 from dafilter.filters import EnKF
 
 _MOST_STEPS = 20  # if neither they nor the budget are given
 _GROWTH = 3.0  # from one adaptive step to the next, when the budget is short
 _LONGEST_STEP = 3.0  # the spread of the predictions, in errors, that one step can be trusted with
 _JITTER = 0.15  # of the spread, for a member that takes the place of a failed one
+_REPEATS = 10
 _TRIAL_SIZES = 16  # for each parameter of an error law
 
 
@@ -47,8 +49,9 @@ class ESMDA(Method):
 
     It assimilates the data several times with inflated errors, and reruns the simulator in between.
     It is exact for a linear simulator with normal errors, and copes with any number of parameters.
-    Each step costs a run for each member, and the posterior's own predictions one more if the budget
-    allows. A member whose run fails is replaced by a near copy of another.
+    Each step costs a run for each member, and so does the check of the posterior. Adaptive
+    steps count a noisy simulator's scatter, if the budget allows eight rounds.
+    A member whose run fails is replaced by a near copy of another.
 
     Args:
         step: any filter, with its `localisation`. By default `EnKF()`.
@@ -104,11 +107,26 @@ class ESMDA(Method):
             return problem.prior.draw(n, rng)
         if runs_left < n or state["done"].min() == 1:
             return None
-        return self._stepped(problem, state, runs_left // n, rng)[0]
+        repeats = self._repeats(problem, state, runs_left)
+        members = self._stepped(problem, state, (runs_left - repeats) // n, rng)[0]
+        if state["is_linear"]:
+            return members
+        return np.vstack([members, repeats_of(members[:repeats])])
+
+    def _repeats(self, problem: Problem, state: State, runs_left: int) -> int:
+        """They show whether the simulator is noisy. An estimated error takes its noise up anyway."""
+        n = problem.members
+        is_wanted = self._shares is None and not problem.error_parameters
+        if not is_wanted or "repeats" in state or runs_left < 6 * n:
+            return 0
+        return min(n, _REPEATS)
 
     def absorb(self, problem: Problem, state: State, latent: Array, predicted: Array) -> None:
-        state["scores"] = latent  # checkpoints know the latent members by this name
-        state["predicted"] = predicted
+        n = problem.members
+        state["scores"] = latent[:n]  # checkpoints know the latent members by this name
+        state["predicted"] = predicted[:n]
+        if len(latent) > n:
+            state["repeats"] = [predicted[: len(latent) - n], predicted[n:]]
 
     def conclude(self, problem: Problem, state: State, rng: np.random.Generator) -> Conclusion:
         state = dict(state)  # a larger budget must be able to go on from the original
@@ -135,6 +153,8 @@ class ESMDA(Method):
         latent = state["scores"][has_run]
         predicted = state["predicted"][has_run]
         law = _likeliest_law(problem, state, predicted, rng)
+        if "repeats" in state:
+            law = _with_scatter(problem, law, state["repeats"], latent, predicted)
         rest = 1 - state["done"]  # of each datum's likelihood
         remaining = law.standardise(problem.y, predicted)[0] * np.sqrt(rest)
         state["is_linear"] = state["is_linear"] and _is_linear(latent, remaining)
@@ -210,6 +230,22 @@ class ESMDA(Method):
         # Steps that grow no faster than this must still get to the end within the budget.
         least = (_GROWTH - 1) / (_GROWTH ** min(rounds + 1, 100) - 1)
         return float(max(wanted, least))
+
+
+def _with_scatter(
+    problem: Problem, law: ErrorLaw, repeats: list[Array], latent: Array, predicted: Array
+) -> ErrorLaw:
+    """Small steps would average a simulator's noise away, so it must be inflated as the error is."""
+    draws = scatter_in(problem, law, *repeats)
+    if draws is None:
+        return law
+    count, size = latent.shape
+    if count >= 5 * size:  # what the parameters do not explain tells far more than the few repeats
+        x = latent - latent.mean(axis=0)
+        z = predicted - predicted.mean(axis=0)
+        draws = (z - x @ np.linalg.lstsq(x, z)[0]) * np.sqrt(count / (count - size - 1))
+    typical = np.median(predicted, axis=0) + 0 * draws
+    return WithScatter(problem, law, typical, problem.admissible(typical + draws))
 
 
 def _is_linear(latent: Array, residuals: Array) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 from dafilter._analysis.constraints import constrained
 from dafilter._analysis.periodic import with_periods
 from dafilter._analysis.seams import warn_of_seams
-from dafilter._core.compound_laws import Mixed
+from dafilter._core.compound_laws import Mixed, over_time
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.error_law import ErrorLaw
 from dafilter._core.forcing import distinct_members
@@ -25,6 +25,7 @@ from dafilter._driver.known_series import operator_at
 from dafilter._driver.loop import forecasts
 from dafilter._driver.origin import warn_if_origin_matters
 from dafilter._driver.schedule import Part, schedule
+from dafilter._driver.spans import Spans
 from dafilter._forecasting import whole_member
 from dafilter._forecasting.member_model import MemberModel
 from dafilter._series.observations import Flag, Observations, provenance_of
@@ -64,27 +65,50 @@ class Data(NamedTuple):
     sensors: Indices
     is_withheld: Mask
     among: int  # the number of all values, with those that are left out
+    outputs: Indices  # the `slots`, and those of the blanks that are predicted too
+    output_times: Array
+    output_sensors: Indices
+
+    @property
+    def is_fitted(self) -> Mask:
+        return np.isin(self.outputs, self.slots)
 
 
 def data_of(
-    series: Observations, is_lacking: Mask | None = None, model: ForecastModel | None = None
+    series: Observations,
+    is_lacking: Mask | None = None,
+    model: ForecastModel | None = None,
+    start: float = -np.inf,
 ) -> Data:
     """`is_lacking` marks the values of the first row that cannot be predicted.
 
-    The error law may read the forcing of a `model` that is on the series' clock.
+    The error law may read the forcing of a `model` that is on the series' clock, and begins at `start`.
     """
     _warn_of_settings_for_filters(series)
     rows = [row if model is None else row.knowing(model) for row in schedule(Part(series, None))]
     batch = joined(rows, series.times[-1])
     assert batch.times is not None
     is_scored = batch.is_scored
+    filled = schedule(Part(_with_blanks_filled(series, start), None))
+    is_output = is_scored | np.concatenate([row.is_scored for row in filled])
     if is_lacking is not None:
         is_scored[: len(is_lacking)] &= ~is_lacking
+        is_output[: len(is_lacking)] &= ~is_lacking
+    outputs = np.flatnonzero(is_output)
     slots = np.flatnonzero(is_scored)
     is_withheld = batch.flags[slots] == Flag.WITHHELD
     if is_withheld.all():
         raise InputError("There is no observation to calibrate against. Give at least one.")
-    law = batch.error.select(slots[~is_withheld])
+    used = slots[~is_withheld]
+    assert series.error is not None
+    law = over_time(series.error, batch.times[used], batch.sensor_indices[used])
+    if law is None:
+        law = batch.error.select(used)
+    elif series.variances is not None or series.censored is not None:
+        raise InputError(
+            "Errors that are correlated in time cannot be censored, or given for each value. "
+            "Remove those, or choose another law."
+        )
     if is_withheld.any():
         law = Mixed([law, _ZeroWeight()], is_withheld.astype(np.intp))
     return Data(
@@ -95,7 +119,22 @@ def data_of(
         sensors=batch.sensor_indices[slots],
         is_withheld=is_withheld,
         among=len(batch.values),
+        outputs=outputs,
+        output_times=batch.times[outputs],
+        output_sensors=batch.sensor_indices[outputs],
     )
+
+
+def _with_blanks_filled(series: Observations, start: float) -> Observations:
+    """With a stand-in for each missing value that can be predicted, so that a forecast does so."""
+    is_blank = np.isnan(series.values) & (series.flags() == Flag.MISSING)
+    if series.sensors is not None:
+        is_blank &= series.sensors >= 0
+    if series.spans is not None:
+        is_blank &= series.times[:, None] - series.spans >= start
+    filled = series[:]
+    filled.values = np.where(is_blank, 1.0, series.values)
+    return filled
 
 
 def _warn_of_settings_for_filters(series: Observations) -> None:
@@ -181,8 +220,9 @@ class OfModel(Simulator):
         self.layout = run.layout
         self._timeline = timeline_of(run, Part(series, None), np.zeros(0), None)
         series = self._timeline.observations
-        self.series = series
+        self.series = _with_blanks_filled(series, run.time)
         check_spans(self._timeline.spans, run, series.names)
+        self._timeline = dataclasses.replace(self._timeline, spans=Spans(self.series))
         run.prepare_model(series.times[-1])
         if distinct_members(inner_model(run.model).forcing, run.time, series.times[-1]) > 1:
             raise InputError(
@@ -199,7 +239,7 @@ class OfModel(Simulator):
         warn_if_origin_matters(run.layout, model, members, run.time, series)
         periodic = series[:]
         periodic.error = with_periods(run.layout, series.operator, series.error, series.size)
-        self.data = data_of(periodic, is_lacking, run.model)
+        self.data = data_of(periodic, is_lacking, run.model, run.time)
         self.batch = 1 if isinstance(inner_model(model), MemberModel) else 4 * BATCH
         self._is_first = True
         if has_noise(model):
@@ -223,7 +263,7 @@ class OfModel(Simulator):
             warn_of_unread_forcing(runs.model, self.layout.parameters_read)
             if not runs.has_failed.all():
                 warn_of_rows_passed_over(runs.model, self.time, runs.time, clock)
-        return np.where(runs.has_failed[:, None], np.nan, np.hstack(rows)[:, self.data.slots])
+        return np.where(runs.has_failed[:, None], np.nan, np.hstack(rows)[:, self.data.outputs])
 
     def model_in_run(self) -> ForecastModel:
         return for_run(self.model, self.series.clock, self.time, self.series.times[-1])

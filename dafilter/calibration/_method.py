@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dafilter._support.arguments import Array
+from dafilter._support.errors import InputError
 from dafilter._support.settings import Configured
 
 if TYPE_CHECKING:
@@ -29,6 +30,8 @@ class Conclusion:
         log_evidence: the log density of the data, if the method can estimate it.
         doubt: why the method may not have converged. The result's verdicts repeat it.
         remark: anything else that the user should know.
+        discrepancy: how far real runs have shown it to be off, in its standard deviations, if the
+            method has measured that. Otherwise `calibrate` does so.
     """
 
     latent: Array
@@ -37,6 +40,7 @@ class Conclusion:
     log_evidence: float = math.nan
     doubt: str = ""
     remark: str = ""
+    discrepancy: float = math.nan
 
 
 class Method(Configured, ABC):
@@ -48,7 +52,13 @@ class Method(Configured, ABC):
     Keep all that the method learns in `state`, and nothing in `self`. That dictionary starts empty,
     may hold numbers, texts, arrays, and lists and dictionaries of them, and is stored after each
     `propose`. Draw random numbers from `rng` alone. A calibration then resumes with the same bits.
+
+    Attributes:
+        ends_with_runs: the method itself sees to it that its posterior's members are run. Otherwise
+            `calibrate` keeps a run for each member out of `runs_left`, where the budget allows.
     """
+
+    ends_with_runs: bool = False
 
     def default_runs(self, problem: Problem) -> int:
         """The budget if the user sets no `runs`. By default ten for each of the `problem`'s members."""
@@ -88,6 +98,16 @@ class Method(Configured, ABC):
             problem, rng: as for `propose`.
             state: a copy, so that a resume can go on from the last round.
         """
+
+    def recall(self, problem: Problem, state: State, latent: Array, predicted: Array) -> None:
+        """Note in the empty `state` the runs that the user has made earlier. By default it refuses.
+
+        Args:
+            problem, state, latent, predicted: as for `absorb`.
+        """
+        raise InputError(
+            f"{type(self).__name__} cannot use earlier runs. Leave them out, or use the default method."
+        )
 
     def reserved_runs(self, problem: Problem, state: State) -> int:
         """How many runs the method needs after the round that it has just proposed. By default 0.

@@ -1,5 +1,6 @@
 """Call a method, and hold it to what `Method` asks of it."""
 
+import contextlib
 import copy
 from typing import Any
 
@@ -27,8 +28,35 @@ class CheckedMethod:
     def reserved_runs(self, state: State) -> int:
         return self._method.reserved_runs(self._problem, state)
 
-    def propose(self, state: State, runs_left: int, rng: np.random.Generator) -> Array | None:
-        proposal = self._method.propose(self._problem, state, runs_left, rng)
+    def needed_runs(self, state: State) -> int:
+        """After the round in hand, with those for the check."""
+        for_check = 0 if self._method.ends_with_runs else self._problem.members
+        return self.reserved_runs(state) + for_check
+
+    def recall(self, state: State, latent: Array, predicted: Array) -> None:
+        self._method.recall(self._problem, state, latent, predicted)
+
+    def propose(
+        self, state: State, runs_left: int, is_first: bool, rng: np.random.Generator
+    ) -> Array | None:
+        """The runs that check the posterior are kept back, unless the method cannot do without them."""
+        proposal = None
+        kept = 0 if self._method.ends_with_runs else self._problem.members
+        if is_first and kept:
+            trial = copy.deepcopy(state)
+            if runs_left >= 2 * kept:
+                with contextlib.suppress(InputError):  # it is raised again if it has another cause
+                    spared = runs_left - kept
+                    proposal = self._method.propose(
+                        self._problem, trial, spared, copy.deepcopy(rng)
+                    )
+            if proposal is not None:
+                state.update(trial)
+            kept = 0
+        elif kept and runs_left - kept < self.reserved_runs(state):
+            kept = 0
+        if proposal is None:
+            proposal = self._method.propose(self._problem, state, runs_left - kept, rng)
         self._require_storable(state, "state")
         if proposal is None:
             return None

@@ -5,6 +5,7 @@ A program or a user's function may read anything, so no list of files can tell. 
 
 import contextlib
 import copy
+import dataclasses
 import math
 import re
 import warnings
@@ -44,7 +45,7 @@ class OldRuns:
     def __init__(
         self, runs: Runs, changes: list[Change], runner: Runner, problem: Problem, source: object
     ) -> None:
-        self._runs = runs
+        self._runs = dataclasses.replace(runs, predicted=runs.predicted[:, runner.fitted])
         self._changes = changes
         self._runner = runner
         self._source = source
@@ -135,7 +136,7 @@ class OldRuns:
         """What these runs, which had succeeded, predict now. NaN for those that fail."""
         runs = self._runner.run_unrecorded(self._simulator, self._runs.values[chosen], one_by_one)
         self._repeat_failures += filter(None, runs.causes)
-        return runs.predicted
+        return runs.predicted[:, self._runner.fitted]
 
     def _agree(self, first: Array, second: Array) -> bool:
         allowed = _NEGLIGIBLE * self._errors + _ROUNDING * abs(second)

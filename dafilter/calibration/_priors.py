@@ -13,6 +13,7 @@ from scipy import linalg, special, stats
 from dafilter._geometry.space import Space
 from dafilter._numerics.transform import Transform
 from dafilter._support.arguments import Array
+from dafilter._support.distributions import Marginal, correlation_root
 from dafilter._support.errors import InputError
 from dafilter._support.settings import describe
 
@@ -122,7 +123,8 @@ def even_normals(count: int, size: int, rng: np.random.Generator) -> Array:
 
 def of_distributions(priors: Mapping[str, Any]) -> Block:
     for name, prior in priors.items():
-        if not all(hasattr(prior, method) for method in ("ppf", "isf", "support", "pdf", "dist")):
+        is_frozen = all(hasattr(prior, name) for name in ("ppf", "isf", "support", "pdf", "dist"))
+        if not (is_frozen or isinstance(prior, Marginal)):
             raise InputError(
                 f"The prior of {name} must be a continuous distribution of scipy.stats, such as "
                 f"stats.uniform(0, 1), not {prior!r:.40}."
@@ -139,8 +141,9 @@ def of_distributions(priors: Mapping[str, Any]) -> Block:
         ]
         return np.column_stack(columns).clip(np.nextafter(lower, upper), np.nextafter(upper, lower))
 
-    size = len(priors)
-    return Block(np.zeros(size), np.eye(size), values, lower, upper, describe(priors))
+    return Block(
+        np.zeros(len(priors)), correlation_root(priors), values, lower, upper, describe(priors)
+    )
 
 
 def of_normal(mean: Array, root: Array, is_log: bool, lower: Array, upper: Array) -> Block:

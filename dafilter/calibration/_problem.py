@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -65,15 +65,18 @@ class Problem:
 
     def laws_at(self, latent: Array) -> list[ErrorLaw]:
         """The error law for each of the `latent` members (n, d)."""
+        return list(self.each_law(latent))
+
+    def each_law(self, latent: Array) -> Iterator[ErrorLaw]:
+        """The same one by one, since a law with a full covariance takes much memory."""
         if not self.error_parameters:
-            return [law_given(self._law, Parameters(self._fixed, set()))] * len(latent)
+            yield from [law_given(self._law, Parameters(self._fixed, set()))] * len(latent)
+            return
         assert self.prior.names is not None
         names = [self.prior.names[k] for k in self.error_parameters]
-        laws = []
         for row in self.prior.values(latent)[:, self.error_parameters].tolist():
             table = {**self._fixed, **dict(zip(names, row, strict=True))}
-            laws.append(law_given(self._law, Parameters(table, set())))
-        return laws
+            yield law_given(self._law, Parameters(table, set()))
 
     def admissible(self, predicted: Array) -> Array:
         """`predicted` (n, p), with angles on the data's side of the seam, and rates above zero.
@@ -93,7 +96,7 @@ class Problem:
         """
         misfits = np.full(len(latent), np.nan)
         succeeded = np.flatnonzero(np.isfinite(predicted[:, 0]))
-        for row, law in zip(succeeded, self.laws_at(latent[succeeded]), strict=True):
+        for row, law in zip(succeeded, self.each_law(latent[succeeded]), strict=True):
             residuals, _ = law.standardise(self.y, predicted[row, None])
             misfits[row] = (residuals**2).sum() / self._fitted_count
         return misfits

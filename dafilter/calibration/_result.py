@@ -9,10 +9,11 @@ import numpy as np
 from dafilter._storage.archive import Tree
 from dafilter._storage.calibration_output import Runs
 from dafilter._storage.schema import FORMAT
-from dafilter._support.arguments import Array
-from dafilter.calibration._method import Conclusion
+from dafilter._support.arguments import Array, Mask
+from dafilter.calibration._check import Checked, prior_chance
 from dafilter.calibration._priors import Prior
 from dafilter.calibration._problem import Problem
+from dafilter.diagnostics._calibrated import trusted_discrepancy
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -24,11 +25,21 @@ _VARIABLES = {
     "prior": (_MEMBERS, "prior members"),
     "posterior_predictions": (_PREDICTIONS, "what each posterior member predicts, without noise"),
     "prior_predictions": (_PREDICTIONS, "the same for the prior; missing if not run"),
-    "observation": (("obs",), "observation"),
+    "observation": (("obs",), "observation; missing if it is only predicted"),
     "observation_error": (("obs",), "standard deviation of the observation error"),
     "residual": (("obs",), "mean posterior prediction minus observation, in units of the error"),
     "misfit": (("round",), "median over a round's runs of the mean square standardised residual"),
     "posterior_misfit": (("member",), "mean square standardised residual"),
+    "discrepancy": (
+        (),
+        "how far real runs show the posterior to be off, in its standard deviations",
+    ),
+    "prior_chance": ((), "chance, under the prior, of data that move the posterior so far"),
+    "information": (
+        ("obs", "parameter"),
+        "precision that a datum gives a parameter, over the prior's",
+    ),
+    "simulator_scatter": (("obs",), "standard deviation of the simulator's own noise"),
     "log_evidence": ((), "log density of the observations; missing if it cannot be estimated"),
     "run_parameters": (("run", "parameter"), "parameters of each run"),
     "run_predictions": (("run", "obs"), "predictions of each run; missing if it failed"),
@@ -40,18 +51,20 @@ _VARIABLES = {
 def result_of(
     problem: Problem,
     prior_latent: Array,
-    conclusion: Conclusion,
+    checked: Checked,
     runs: Runs,
     misfits: list[Array],
+    is_fitted: Mask,
     labels: xr.Dataset,
     attributes: Tree,
 ) -> xr.Dataset:
     """`misfits` are those of each round's members."""
     import xarray as xr
 
+    conclusion = checked.conclusion
     values = {
         **_of_prior(problem.prior.values(prior_latent), runs),
-        **_of_posterior(problem, conclusion),
+        **_of_posterior(problem, checked, is_fitted),
         "misfit": [_median_of_successes(round_misfits) for round_misfits in misfits],
         "run_parameters": runs.values,
         "run_predictions": runs.predicted,
@@ -59,7 +72,9 @@ def result_of(
         "run_failure": np.array(runs.causes, str),
     }
     variables = {
-        name: (dims, values[name], {"long_name": text}) for name, (dims, text) in _VARIABLES.items()
+        name: (dims, values[name], {"long_name": text})
+        for name, (dims, text) in _VARIABLES.items()
+        if values[name] is not None
     }
     attributes = attributes | {
         "Conventions": "CF-1.11",
@@ -70,11 +85,16 @@ def result_of(
         "runs": len(runs),
         "failed_runs": sum(map(bool, runs.causes)),
         "predictions": "simulated" if conclusion.is_simulated else "estimated",
+        "checked": checked.scope,
         "doubt": conclusion.doubt,
         "remark": conclusion.remark,
     }
     coordinates: dict[Any, Any] = {**_coordinates_of(problem.prior), **labels.coords}
     result = xr.Dataset({**variables, **labels.data_vars}, coordinates)
+    if conclusion.discrepancy > trusted_discrepancy(result):
+        size = f"{conclusion.discrepancy:.2g}" if conclusion.discrepancy < 99 else "over 100"
+        shown = f"Real runs show that it may be off by {size} standard deviations"
+        attributes["doubt"] = ". ".join(filter(None, [conclusion.doubt, shown]))
     return result.assign_attrs(attributes | labels.attrs)
 
 
@@ -86,20 +106,39 @@ def _of_prior(members: Array, runs: Runs) -> Tree:
     return {"prior": members, "prior_predictions": predictions}
 
 
-def _of_posterior(problem: Problem, conclusion: Conclusion) -> Tree:
-    y = problem.y
+def _of_posterior(problem: Problem, checked: Checked, is_fitted: Mask) -> Tree:
+    def with_blanks(values: Array | None) -> Array | None:
+        if values is None:
+            return None
+        whole = np.full((len(is_fitted), *values.shape[1:]), np.nan)
+        whole[is_fitted] = values
+        return whole
+
+    y, conclusion = problem.y, checked.conclusion
     predicted = problem.admissible(conclusion.predicted)
+    outputs = checked.outputs.copy()
+    outputs[:, is_fitted] = predicted
     law = problem.law_at(conclusion.latent.mean(axis=0))
     error = np.broadcast_to(np.sqrt(law.variance(predicted.mean(axis=0))), y.shape)
     residuals, _ = law.standardise(y, predicted)
+    residual = residuals.mean(axis=0)
+    misfits = problem.misfits(conclusion.latent, predicted)
+    if checked.scatter is not None:  # it is in the data once, and once more in a member's own run
+        shares = (checked.scatter / error) ** 2
+        residual = residual / np.sqrt(1 + shares)
+        misfits = (residuals**2 / (1 + 2 * shares))[:, np.isfinite(error)].mean(axis=1)
     return {
         "posterior": problem.prior.values(conclusion.latent),
-        "posterior_predictions": predicted,
-        "observation": y,
-        "observation_error": np.where(np.isfinite(error), error, np.nan),
-        "residual": residuals.mean(axis=0),
-        "posterior_misfit": problem.misfits(conclusion.latent, predicted),
+        "posterior_predictions": outputs,
+        "observation": with_blanks(y),
+        "observation_error": with_blanks(np.where(np.isfinite(error), error, np.nan)),
+        "residual": with_blanks(residual),
+        "posterior_misfit": misfits,
         "log_evidence": conclusion.log_evidence,
+        "discrepancy": conclusion.discrepancy,
+        "prior_chance": prior_chance(problem, conclusion.latent),
+        "information": with_blanks(checked.information),
+        "simulator_scatter": with_blanks(checked.scatter),
     }
 
 

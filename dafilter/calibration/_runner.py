@@ -9,10 +9,11 @@ import numpy as np
 from dafilter._forecasting.pool import ModelPool
 from dafilter._forecasting.runner import Job, Outcome, batches, run_tasks
 from dafilter._storage.calibration_output import CalibrationOutput, Runs
-from dafilter._support.arguments import Array
+from dafilter._support.arguments import Array, Indices
 from dafilter._support.errors import ModelError
 from dafilter._support.full_disk import DiskFullError, complaint_in
 from dafilter._support.templates import FormatError
+from dafilter.calibration._queue import Queue
 from dafilter.calibration._simulators import OfOperator, Simulator
 
 _FIRST = 10  # runs that are tried before the rest, so that a mistake costs little
@@ -25,7 +26,9 @@ class Runner:
 
     Attributes:
         runs: all so far, in order.
+        fitted: those of the outputs that have a datum.
         pool: the workers, if there are any.
+        queue: the user's own, if that makes the runs.
         report: is told how many more runs have ended.
     """
 
@@ -34,6 +37,7 @@ class Runner:
         simulator: Simulator,
         labels: Sequence[str],
         outputs: int,
+        fitted: Indices,
         output: CalibrationOutput | None,
         timeout: float | None,
         failures: float,
@@ -41,19 +45,21 @@ class Runner:
         self.simulator = simulator
         self.runs = Runs.none(len(labels), outputs)
         self.pool: ModelPool | None = None
+        self.queue: Queue | None = None
         self.report: Callable[[int], object] = lambda count: None
         self._labels = labels
         self._outputs = outputs
+        self.fitted = fitted
         self._output = output
         self._failures = failures
         # Any other InputError may well be due to the values, such as a negative variance.
         self._job = Job(_simulate, fatal=(FormatError, DiskFullError), timeout=timeout)
 
     def run_round(self, round_number: int, values: Array, spare: int) -> Array:
-        """Their predictions, with NaN for failures. Up to `spare` further runs may be made."""
+        """The data's predictions, with NaN for failures. Up to `spare` further runs may be made."""
         first_run = len(self.runs)
-        waves = [values] if first_run else [values[:_FIRST], values[_FIRST:]]
-        predicted = np.zeros((0, self._outputs))
+        waves = [values] if first_run or self.queue else [values[:_FIRST], values[_FIRST:]]
+        predicted = np.zeros((0, len(self.fitted)))
         for wave in filter(len, waves):
             runs = self._run_and_record(round_number, wave)
             wave_predicted = runs.predicted.copy()
@@ -67,7 +73,7 @@ class Runner:
                 ).predicted
                 spare -= len(retried)
 
-            predicted = np.vstack([predicted, wave_predicted])
+            predicted = np.vstack([predicted, wave_predicted[:, self.fitted]])
             failed = int(np.isnan(predicted[:, 0]).sum())
             if self._is_hopeless(failed, len(predicted), len(values), retried == suspects):
                 raise self._too_many_failures(first_run, failed, len(predicted))
@@ -90,7 +96,7 @@ class Runner:
 
     def _batch_size(self) -> int:
         """A timeout is for one run, and a batch that has failed once may well fail again."""
-        if self._job.timeout is not None or _in_failed_batches(self.runs):
+        if self._job.timeout is not None or self.queue or _in_failed_batches(self.runs):
             return 1
         return self.simulator.batch
 
@@ -112,7 +118,12 @@ class Runner:
             self.report(len(ended[first]))
 
         tasks = [(wanted[first],) for first in missing]
-        run_tasks(self.simulator, self._job, tasks, receive, self.pool)
+        if self.queue is None:
+            run_tasks(self.simulator, self._job, tasks, receive, self.pool)
+        elif missing:
+            outcomes = self.queue.outcomes(len(self.runs), values)
+            for number, first in enumerate(missing):
+                receive(number, outcomes[first - len(self.runs)])
         runs = Runs.joined([ended[first] for first in wanted])
         self.runs = Runs.joined([self.runs, runs])
         return runs
@@ -134,9 +145,7 @@ class Runner:
         if isinstance(outcome, str):
             cause = outcome if count == 1 else _BATCH_FAILED + outcome
             return Runs(values, np.full((count, self._outputs), np.nan), rounds, [cause] * count)
-        is_finite = np.asarray((abs(outcome) < 1e100).all(axis=1))
-        causes = ["" if finite else "Its predictions are not finite" for finite in is_finite]
-        return Runs(values, np.where(is_finite[:, None], outcome, np.nan), rounds, causes)
+        return screened(Runs(values, outcome, rounds, [""] * count), self.fitted)
 
     def _is_hopeless(self, failed: int, tried: int, round_size: int, is_blame_known: bool) -> bool:
         """Whether to stop, when `failed` of the round's first `tried` members have failed."""
@@ -145,7 +154,9 @@ class Runner:
             return fails_always and is_blame_known
         if round_size < _FIRST:  # too few to judge a share by
             return fails_always
-        return fails_always or failed / tried > self._failures or tried - failed < 2
+        # One round may stray into a region where runs fail, and the next learn to keep out of it.
+        overall = sum(map(bool, self.runs.causes)) / len(self.runs)
+        return fails_always or min(failed / tried, overall) > self._failures or tried - failed < 2
 
     def _too_many_failures(self, first_run: int, failed: int, tried: int) -> ModelError:
         causes = self.runs.causes
@@ -165,6 +176,14 @@ class Runner:
         return ModelError(
             f"{failed} of the last {tried} runs failed. With {values}: {cause}. {remedy}"
         )
+
+
+def screened(runs: Runs, fitted: Indices) -> Runs:
+    """A run has failed if it predicts no finite value for a datum. Other outputs may be anything."""
+    is_finite = np.asarray((abs(runs.predicted[:, fitted]) < 1e100).all(axis=1))
+    causes = ["" if finite else "Its predictions are not finite" for finite in is_finite]
+    predicted = np.where(is_finite[:, None], runs.predicted, np.nan)
+    return Runs(runs.values, predicted, runs.rounds, causes)
 
 
 def _simulate(simulator: Simulator, values: Array) -> Array:

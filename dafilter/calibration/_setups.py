@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from dafilter._core.ensemble import Ensemble, StoredEnsemble, as_ensemble, parents_by_quantiles
 from dafilter._core.likelihood import Likelihood
 from dafilter._core.model import ForecastModel
-from dafilter._core.operator import Selection
+from dafilter._core.operator import ObservationOperator, Selection
 from dafilter._driver.origin import on_clock_of
 from dafilter._driver.restart.forcing_changes import forcing_checksums
 from dafilter._driver.restart.identity import in_effect
@@ -25,13 +25,15 @@ from dafilter._state.layout import Layout
 from dafilter._storage.archive import Tree
 from dafilter._support.arguments import Array, Indices, as_count, as_vector
 from dafilter._support.clock import Time
+from dafilter._support.distributions import as_priors
 from dafilter._support.errors import InputError
 from dafilter.calibration import _priors
 from dafilter.calibration._file_order import paired_with
 from dafilter.calibration._forecasts import Data, OfModel, data_of
+from dafilter.calibration._named_outputs import NamedOutputs
 from dafilter.calibration._priors import Block, Prior
 from dafilter.calibration._problem import Problem
-from dafilter.calibration._simulators import OfOperator, Program
+from dafilter.calibration._simulators import OfOperator, Program, reading_by_name
 from dafilter.calibration._study import Setup
 
 if TYPE_CHECKING:
@@ -54,6 +56,7 @@ def of_function(
 
     labels = xr.Dataset()
     if isinstance(prior_like, Mapping):
+        prior_like = as_priors(prior_like)
         if not prior_like:
             raise InputError('The prior is empty. Give one such as {"rate": stats.uniform(0, 1)}.')
         blocks = [_priors.of_distributions(prior_like)]
@@ -75,26 +78,42 @@ def of_function(
     if prior.space is not None:
         positions = conformed(prior.space, operator.locate(prior.space))
     problem = Problem(prior, y, likelihood.error, _member_count(members, blocks), positions)
-    observed = np.arange(len(y)) if likelihood.observed is None else likelihood.observed
-    labels.coords["obs"] = ("obs", observed.astype(np.int32), {"long_name": "index in y"})
     settings = {"simulator": operator, "error": likelihood.error}
-    simulator = OfOperator(operator, prior.names or (), len(y))
-    return Setup(problem, simulator, _described(blocks), settings, labels)
+    is_fitted = np.ones(len(y), bool)
+    if likelihood.observed is not None:  # the outputs without a datum are predicted too
+        assert isinstance(operator, Selection)
+        is_fitted = np.isin(np.arange(operator.among), likelihood.observed)
+        operator = operator.operator
+    places = np.arange(len(is_fitted), dtype=np.int32)
+    labels.coords["obs"] = ("obs", places, {"long_name": "index in y"})
+    if isinstance(operator, Program) and np.shape(operator.by_name) == is_fitted.shape:
+        names = np.array(operator.by_name, str)
+        labels.coords["sensor_name"] = ("obs", names, {"long_name": "sensor"})
+    simulator = OfOperator(operator, prior.names or (), len(is_fitted))
+    return Setup(problem, simulator, _described(blocks), settings, labels, is_fitted)
 
 
 def of_series(priors: Mapping[str, Any], series: Observations, members: int | None) -> Setup:
     """The operator predicts the whole series at once."""
     operator = require_explained(series)[0]
+    priors = as_priors(priors)
     data = data_of(series)
     blocks = [_priors.of_distributions(priors)]
     problem = Problem(Prior(blocks, list(priors)), data.y, data.law, _member_count(members, blocks))
-    is_program = isinstance(operator, Program)
-    paired = Selection(paired_with(series, data.among, is_program), data.slots, data.among)
-    simulator = OfOperator(paired, list(priors), len(data.y))
+    labels = _data_labels(data, series)
     settings: Tree = {"simulator": operator, "error": series.error}
-    if is_program:
-        settings["the order of the data"] = provenance_of(series).listed
-    return Setup(problem, simulator, _described(blocks), settings, _data_labels(data, series))
+    paired: ObservationOperator
+    if isinstance(operator, Program) and operator.by_name is True:
+        outputs = NamedOutputs(labels.sensor_name.values.tolist(), data.output_times, series.clock)
+        paired = reading_by_name(operator, outputs)
+        settings["the data's names and times"] = [outputs.names, outputs.times]
+    else:
+        is_program = isinstance(operator, Program)
+        paired = Selection(paired_with(series, data.among, is_program), data.outputs, data.among)
+        if is_program:
+            settings["the order of the data"] = provenance_of(series).listed
+    simulator = OfOperator(paired, list(priors), len(data.outputs))
+    return Setup(problem, simulator, _described(blocks), settings, labels, data.is_fitted)
 
 
 class InitialState(NamedTuple):
@@ -122,7 +141,7 @@ def of_model(
     if isinstance(prior_like, Mapping):
         component_names = (layout.names or ())[: layout.own]
         component_priors = {}
-        for name, prior in prior_like.items():
+        for name, prior in as_priors(prior_like).items():
             if name in component_names:
                 component_priors[name] = prior
             else:
@@ -225,7 +244,7 @@ def of_initial_state(
         "observations": series,
         "sensors": data.sensors,
     }
-    return Setup(problem, simulator, _described(blocks), settings, labels)
+    return Setup(problem, simulator, _described(blocks), settings, labels, data.is_fitted)
 
 
 def _space_of(layout: Layout, columns: Indices) -> Space | None:
@@ -323,13 +342,17 @@ def _data_labels(data: Data, series: Observations) -> xr.Dataset:
 
     names = series.names or [str(k) for k in range(series.size)]
     coordinates = {
-        "observation_time": ("obs", data.times, {"long_name": "model time of the observation"}),
-        "sensor_name": ("obs", np.array(names, str)[data.sensors], {"long_name": "sensor"}),
+        "observation_time": (
+            "obs",
+            data.output_times,
+            {"long_name": "model time of the observation"},
+        ),
+        "sensor_name": ("obs", np.array(names, str)[data.output_sensors], {"long_name": "sensor"}),
     }
     if data.is_withheld.any():
         coordinates["withheld"] = (
             "obs",
-            data.is_withheld.astype(np.int8),
+            np.isin(data.outputs, data.slots[data.is_withheld]).astype(np.int8),
             {"long_name": "1 if not used"},
         )
     return xr.Dataset(coords=coordinates)

@@ -5,7 +5,10 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import json
+import warnings
 from collections.abc import Callable, Iterator
+from os import PathLike
+from pathlib import Path
 from signal import SIGINT, SIGTERM
 from typing import TYPE_CHECKING, Any
 
@@ -22,25 +25,37 @@ from dafilter._numerics.interrupts import Interrupts
 from dafilter._storage.archive import Tree
 from dafilter._storage.calibration_output import CalibrationOutput, Runs
 from dafilter._storage.reading import open_netcdf
-from dafilter._support.arguments import Array, Seed, as_count, as_number
+from dafilter._support.arguments import Array, Indices, Mask, Seed, as_count, as_number
 from dafilter._support.capacity import require_memory
-from dafilter._support.errors import InputError, listing
+from dafilter._support.errors import DafilterWarning, InputError, listing
 from dafilter._support.settings import describe
 from dafilter._support.streams import stream, whole_seed
+from dafilter.calibration._check import (
+    Checked,
+    Known,
+    can_keep_points,
+    checked,
+    rows_with,
+    with_real_runs,
+)
 from dafilter.calibration._differences import data_differences, prior_differences
-from dafilter.calibration._method import Method, State
+from dafilter.calibration._earlier import earlier_runs
+from dafilter.calibration._method import Conclusion, Method, State
 from dafilter.calibration._method_checks import CheckedMethod
 from dafilter.calibration._old_runs import OldRuns
 from dafilter.calibration._problem import Problem, trial_predictions
+from dafilter.calibration._queue import Queue
 from dafilter.calibration._result import result_of
-from dafilter.calibration._runner import Runner
+from dafilter.calibration._runner import Runner, screened
 from dafilter.calibration._simulators import Simulator
+from dafilter.diagnostics._calibration_verdicts import calibration_verdicts
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _PROPOSING = 0  # the uses of a round's random numbers
 _CONCLUDING = 1
+_CHECKING = 2
 
 
 @dataclasses.dataclass
@@ -51,6 +66,7 @@ class Setup:
         prior_description: of each of the prior's blocks, for the record and to compare on resuming.
         settings: what decides the simulator's results, for the same two ends.
         labels: further variables, coordinates and attributes for the result.
+        is_fitted: of each of the simulator's outputs: it has a datum in the `problem`.
     """
 
     problem: Problem
@@ -58,6 +74,7 @@ class Setup:
     prior_description: Tree
     settings: Tree
     labels: xr.Dataset
+    is_fitted: Mask
 
 
 @dataclasses.dataclass
@@ -68,6 +85,8 @@ class Plan:
     runs: int | None
     timeout: float | None
     failures: float
+    queue: str | PathLike[str] | None = None
+    earlier: Any = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.method, Method):
@@ -87,10 +106,26 @@ def run_calibration(
     setup_for: Callable[[int], Setup], plan: Plan, seed: Seed, execution: Execution
 ) -> xr.Dataset:
     """`setup_for` gets the seed, which may be that of an earlier try."""
+    result = _result_of_study(setup_for, plan, seed, execution)
+    try:
+        for verdict in calibration_verdicts(result):
+            warnings.warn(f"{verdict.finding}. {verdict.remedy}", DafilterWarning, stacklevel=4)
+    except DafilterWarning:  # the user has made it an error
+        result.close()
+        raise
+    return result
+
+
+def _result_of_study(
+    setup_for: Callable[[int], Setup], plan: Plan, seed: Seed, execution: Execution
+) -> xr.Dataset:
+    if plan.queue is not None:
+        _require_fit_for_queue(plan, execution)
     if execution.out is None:
         seed = whole_seed(seed)
         study = _Study(setup_for(seed), plan, seed, None)
         with Interrupts([SIGINT]), study.on_workers(execution):
+            study.recall_earlier_runs()
             return study.finish(execution.progress)
 
     with CalibrationOutput(execution.out) as output:
@@ -101,13 +136,24 @@ def run_calibration(
         study = _Study(setup_for(seed), plan, seed, output)
         changes = study.restore(checkpoint) if checkpoint else []
         with Interrupts([SIGINT, SIGTERM]), study.on_workers(execution):
-            if checkpoint:
+            if not checkpoint:
+                study.recall_earlier_runs()
+            elif plan.queue is None:  # or else the simulator is not at hand
                 study.check_old_runs(changes)
             with _advising_how_to_go_on(output):
                 result = study.finish(execution.progress)
         with _advising_how_to_go_on(output):
             output.publish(result, study.checkpoint())
     return open_netcdf(output.path)
+
+
+def _require_fit_for_queue(plan: Plan, execution: Execution) -> None:
+    if execution.out is None:
+        raise InputError("With a `queue`, the work is kept on disk between rounds. Give `out`.")
+    if plan.timeout is not None or execution.workers != 1 or execution.scheduler is not None:
+        raise InputError(
+            "With a `queue`, dafilter makes no runs. Leave out `timeout`, `workers` and `scheduler`."
+        )
 
 
 @contextlib.contextmanager
@@ -123,8 +169,9 @@ def dry_run(setup: Setup, plan: Plan, runs: int) -> None:
     """Plan the first round, and make a few of its runs. So few may all but one fail by chance."""
     study = _Study(setup, dataclasses.replace(plan, failures=1 - 0.5 / runs), 0, None)
     with computing():
+        study.recall_earlier_runs()
         study.propose_round()
-        if study.pending is not None:
+        if study.pending is not None and plan.queue is None:
             study.simulate(study.pending[:runs], spare=runs)
 
 
@@ -135,6 +182,9 @@ class _Study:
         state: all that the method has learned.
         misfits: of the members of each round that has ended.
         pending: the latent members of the round in hand, if there is one.
+        checks: how many rounds have run a posterior, or are doing so. The method hears of none.
+        points: of the latest runs, where the prior is standard normal. There are none if that has too
+            many dimensions, and earlier releases kept none.
         doubts: reasons why old runs may not be those of the present simulator.
     """
 
@@ -152,16 +202,29 @@ class _Study:
         self.state: State = {}
         self.misfits: list[Any] = []
         self.pending: Array | None = None
+        self.checks = 0
+        self.is_checking = False
+        size = len(problem.prior.root) if can_keep_points(problem) else 0  # type: ignore[arg-type]
+        self.points = np.zeros((0, size))
         self.doubts: list[str] = []
         self._runs_at_smaller_budget: int | None = None  # on a resume that has raised it
 
-        bytes_per_run = 8.0 * (problem.prior.size + len(problem.y))
+        outputs = len(setup.is_fitted)
+        fitted = np.flatnonzero(setup.is_fitted)
+        bytes_per_run = 8.0 * (problem.prior.size + outputs)
         copies = 2 * self.budget + 8 * problem.members
         require_memory(bytes_per_run * copies, "Keeping every run", "Lower `runs`")
         labels = problem.prior.names or [f"x[{k}]" for k in range(problem.prior.size)]
         self.runner = Runner(
-            setup.simulator, labels, len(problem.y), output, plan.timeout, plan.failures
+            setup.simulator, labels, outputs, fitted, output, plan.timeout, plan.failures
         )
+        if plan.queue is not None:
+            self.runner.queue = Queue(
+                Path(plan.queue).expanduser(), setup.simulator, labels, outputs
+            )
+        if output is not None:
+            output.expect_outputs(fitted, outputs)
+        self._earlier = self._earlier_runs()
         self.settings = describe(
             {
                 "seed": seed,
@@ -170,6 +233,7 @@ class _Study:
                 "y": problem.y,
                 "prior": setup.prior_description,
                 **setup.settings,
+                "earlier runs": None if plan.earlier is None else self._earlier[0].predicted,
             }
         )
         self._timeouts = _timeouts_in([self.settings, {"timeout": plan.timeout}])
@@ -197,17 +261,55 @@ class _Study:
             disable=None if progress else True,  # None shows it only on a terminal
         ) as bar:
             self.runner.report = bar.update
-            if self.pending is None:
-                self.propose_round()
-            while self.pending is not None:
+            while True:
+                if self.pending is None:
+                    self.propose_round()
+                if self.pending is None:
+                    conclusion = self._conclusion()
+                    self._propose_check(conclusion)
+                if self.pending is None:
+                    return self._result(conclusion)
                 self._run_round(self.pending)
-                self.propose_round()
-        return self._result()
+
+    def _earlier_runs(self) -> tuple[Runs, Array]:
+        runs = self.runner.runs
+        if self.plan.earlier is None:
+            return runs, runs.values
+        if not can_keep_points(self.problem):
+            raise InputError(
+                "The parameters are too many for earlier runs to help. Leave them out."
+            )
+        runs, latent = earlier_runs(self.plan.earlier, self.problem.prior, runs.predicted.shape[1])
+        return screened(runs, self.runner.fitted), latent
+
+    def recall_earlier_runs(self) -> None:
+        runs, latent = self._earlier
+        if not len(runs):
+            return
+        predicted = self.problem.admissible(runs.predicted[:, self.runner.fitted])
+        self.method.recall(self.state, latent, predicted)
+        if self.plan.queue is None:
+            old_runs = OldRuns(runs, [], self.runner, self.problem, "from the earlier runs")
+            self.doubts += old_runs.check_predictions()
 
     def propose_round(self) -> None:
         runs_left = self.budget - len(self.runner.runs)
-        rng = self._rng(len(self.misfits), _PROPOSING)
-        self.pending = self.method.propose(self.state, runs_left, rng)
+        rng = self._rng(len(self.misfits) - self.checks, _PROPOSING)
+        self.pending = self.method.propose(self.state, runs_left, not self.misfits, rng)
+        self._keep_pending()
+
+    def _propose_check(self, conclusion: Conclusion) -> None:
+        """Run the members that have no run yet, if the budget allows all of them."""
+        if conclusion.is_simulated:
+            return
+        is_new = self._runs_of(conclusion.latent) < 0
+        if 0 < is_new.sum() <= self.budget - len(self.runner.runs):
+            self.pending = conclusion.latent[is_new]
+            self.checks += 1
+            self.is_checking = True
+            self._keep_pending()
+
+    def _keep_pending(self) -> None:
         if self.pending is not None and self.output is not None:
             self.output.checkpoint(self.checkpoint())
 
@@ -217,28 +319,59 @@ class _Study:
         return self.problem.admissible(predicted)
 
     def _run_round(self, latent: Array) -> None:
-        runs_left = self.budget - len(self.runner.runs) - len(latent)
-        spare = max(runs_left - self.method.reserved_runs(self.state), 0)
-        predicted = self.simulate(latent, spare)
+        spare = self.budget - len(self.runner.runs) - len(latent)
+        if not self.is_checking:
+            spare -= self.method.needed_runs(self.state)
+        first = len(self.runner.runs)
+        predicted = self.simulate(latent, max(spare, 0))
         misfits = self.problem.misfits(latent, predicted)
-        self.method.absorb(self.state, latent, predicted)
+        if not self.is_checking:
+            self.method.absorb(self.state, latent, predicted)
+        if self.points.shape[1]:  # a member of a failed batch may have been run twice
+            places = rows_with(self.problem.prior.values(latent), self.runner.runs.values[first:])
+            self.points = np.vstack([self.points, self.problem.prior.to_white(latent)[places]])
         self.misfits.append(misfits)
         self.pending = None
+        self.is_checking = False
 
     def _rng(self, round_number: int, use: int) -> np.random.Generator:
         """Each round has generators of its own, so a checkpoint need hold none."""
         return stream(self.seed, "calibration", round_number, use)
 
-    def _result(self) -> xr.Dataset:
-        problem = self.problem
+    def _runs_of(self, latent: Array) -> Indices:
+        """The last run of each member, or −1."""
+        return rows_with(self.runner.runs.values, self.problem.prior.values(latent))
+
+    def _conclusion(self) -> Conclusion:
         if not self.misfits:
             raise InputError(
                 f"{self.method.name} proposed no runs within a budget of {self.budget}. Raise runs."
             )
-        conclusion = self.method.conclude(self.state, self._rng(len(self.misfits), _CONCLUDING))
+        rng = self._rng(len(self.misfits) - self.checks, _CONCLUDING)
+        return self.method.conclude(self.state, rng)
+
+    def _checked(self, conclusion: Conclusion) -> Checked:
+        runs, fitted = self.runner.runs, self.runner.fitted
+        rng = self._rng(len(self.misfits) - self.checks, _CHECKING)
+        conclusion, outputs = with_real_runs(
+            conclusion, runs, self._runs_of(conclusion.latent), fitted, rng
+        )
+        earlier, latent = self._earlier
+        points = self.points
+        predicted = runs.predicted[len(runs) - len(points) :]
+        if len(earlier):
+            points = np.vstack([self.problem.prior.to_white(latent), points])
+            predicted = np.vstack([earlier.predicted, predicted])
+        return checked(self.problem, conclusion, outputs, Known(points, predicted, fitted), rng)
+
+    def _result(self, conclusion: Conclusion) -> xr.Dataset:
+        problem = self.problem
+        remarks = [conclusion.remark]
+        if len(self._earlier[0]):
+            remarks.append(f"It has also learned from {len(self._earlier[0])} earlier runs")
         if len(self.runner.runs) == self._runs_at_smaller_budget:
-            remarks = filter(None, [conclusion.remark, self._why_no_new_run()])
-            conclusion = dataclasses.replace(conclusion, remark=". ".join(remarks))
+            remarks.append(self._why_no_new_run())
+        conclusion = dataclasses.replace(conclusion, remark=". ".join(filter(None, remarks)))
         # These are the members of the first round, if the method began with a draw from the prior.
         prior = problem.prior.draw(problem.members, self._rng(0, _PROPOSING))
         attributes = {
@@ -252,9 +385,10 @@ class _Study:
         return result_of(
             problem,
             prior,
-            conclusion,
+            self._checked(conclusion),
             self.runner.runs,
             self.misfits,
+            self.setup.is_fitted,
             self.setup.labels,
             attributes,
         )
@@ -272,6 +406,10 @@ class _Study:
             "method": self.state,
             "misfits": self.misfits,
             "pending": self.pending,
+            "checks": self.checks,
+            "is_checking": self.is_checking,
+            "points": self.points,
+            "is_fitted": self.setup.is_fitted,
         }
 
     def restore(self, checkpoint: Tree) -> list[Change]:
@@ -283,6 +421,9 @@ class _Study:
         self.state = checkpoint["method"]
         self.misfits = list(checkpoint["misfits"])
         self.pending = checkpoint["pending"]
+        self.checks = checkpoint.get("checks", 0)
+        self.is_checking = checkpoint.get("is_checking", False)
+        self.points = checkpoint.get("points", self.points)
         self.doubts = list(checkpoint.get("changes", []))
         self._stored_timeouts = checkpoint.get("timeouts")
         self.runner.runs = self.output.earlier(checkpoint["runs"], self.runner.runs)
@@ -300,7 +441,13 @@ class _Study:
     def _require_same_problem(self, checkpoint: Tree, source: object) -> None:
         stored = checkpoint["settings"]
         stored_y = checkpoint.get("y", stored["y"])
-        differences = data_differences(stored_y, self.problem.y, self.setup.labels)
+        is_fitted = self.setup.is_fitted
+        labels = self.setup.labels.isel(obs=is_fitted, missing_dims="ignore")
+        differences = data_differences(stored_y, self.problem.y, labels)
+        if not differences and not np.array_equal(
+            checkpoint.get("is_fitted", is_fitted), is_fitted
+        ):
+            differences = ["other predictions without a datum are asked for"]
         # Another seed or size draws other members, which `require_same` puts down to their cause.
         if all(stored[key] == self.settings[key] for key in ("seed", "members")):
             differences += prior_differences(stored["prior"], self.settings["prior"])

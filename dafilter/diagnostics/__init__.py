@@ -5,6 +5,7 @@ memory. They respect weights and gaps. Those that take `burn_in` leave it out, a
 """
 
 from dafilter._support.spelling import suggest_arguments
+from dafilter.diagnostics._calibrated import fit_by_group
 from dafilter.diagnostics._calibration import coverage, crps, rank_histogram
 from dafilter.diagnostics._experiment import observation_statistics
 from dafilter.diagnostics._innovations import desroziers, innovation_statistics
@@ -23,6 +24,7 @@ __all__ = [
     "divergence_time",
     "effective_size",
     "evidence",
+    "fit_by_group",
     "innovation_statistics",
     "observation_statistics",
     "on_grid",

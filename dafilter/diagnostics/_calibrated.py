@@ -1,16 +1,15 @@
 """Whether a calibration worked."""
 
-from collections.abc import Iterator
-
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import special
+from numpy.typing import ArrayLike
 
-from dafilter._support.errors import InputError, listing
-from dafilter.diagnostics._verdict import Verdict
+from dafilter._support.errors import InputError
 
 _MOST_LISTED = 20  # parameters
+_TRUSTED = 0.4  # the discrepancy up to which there is no verdict
+_LITTLE = 0.01  # of the prior's precision
 
 
 def is_calibration(result: object) -> bool:
@@ -34,16 +33,24 @@ def names_of(result: xr.Dataset) -> list[str]:
 def most_informed(result: xr.Dataset, count: int) -> list[int]:
     """In their own order. Single parameters come before a field's values."""
     is_in_field = np.array([name.endswith("]") for name in names_of(result)])
-    return sorted(np.argsort(_narrowing(result) + 10 * is_in_field, kind="stable")[:count].tolist())
+    return sorted(
+        np.argsort(narrowing_of(result) + 10 * is_in_field, kind="stable")[:count].tolist()
+    )
 
 
-def _narrowing(result: xr.Dataset) -> np.ndarray:
+def narrowing_of(result: xr.Dataset) -> np.ndarray:
     """The posterior's width over the prior's."""
     after, before = (
         np.ptp(np.quantile(result[name].values, [0.1, 0.9], axis=0), axis=0)
         for name in ("posterior", "prior")
     )
     return np.where(before > 0, after / np.where(before > 0, before, 1.0), 1.0)
+
+
+def trusted_discrepancy(result: xr.Dataset) -> float:
+    """Few members of many parameters differ even from the posterior that they were drawn from."""
+    members, parameters = result.posterior.shape
+    return float(max(_TRUSTED, 1.2 * np.sqrt(2 * np.log(4 * min(parameters, 300)) / members)))
 
 
 def parameter_table(result: xr.Dataset) -> pd.DataFrame:
@@ -62,15 +69,108 @@ def parameter_table(result: xr.Dataset) -> pd.DataFrame:
     return pd.DataFrame(columns, np.array(names_of(result))[shown])
 
 
+def is_used(result: xr.Dataset) -> np.ndarray:
+    """Of each output: it has a datum, and that was fitted."""
+    is_withheld = result.withheld.values > 0 if "withheld" in result.coords else False
+    return np.asarray(np.isfinite(result.observation.values) & ~np.asarray(is_withheld))
+
+
+def fit_by_group(result: xr.Dataset, groups: ArrayLike | None = None) -> pd.DataFrame:
+    """How well a calibration fits each group of its data, and which parameters each group informs.
+
+    Args:
+        result: of `calibrate`.
+        groups: a label for each datum. By default its sensor.
+
+    Returns:
+        A row for each group. It has the number of `data` that were fitted, the `misfit`, which is
+        their mean square residual in units of their error, and the `bias`, their mean residual. Then,
+        where that is known, it has the group's share in the information about each parameter.
+
+    Example:
+        >>> from scipy import stats
+        >>> import dafilter as da
+        >>> from dafilter.observations import Gaussian
+        >>> data = da.Likelihood(lambda x: x[:, [0, 0, 1]], Gaussian(0.01), [0.1, 0.3, 1.0])
+        >>> result = da.calibrate({"a": stats.norm(), "b": stats.norm()}, data, seed=0)
+        >>> da.diagnostics.fit_by_group(result, ["head", "head", "flow"]).a.round(2).to_dict()
+        {'head': 1.0, 'flow': 0.0}
+    """
+    result = as_calibration(result)
+    if groups is None:
+        groups = result.sensor_name if "sensor_name" in result.coords else ["all"] * len(result.obs)
+    if np.shape(groups) != (result.sizes["obs"],):
+        raise InputError(f"groups has shape {np.shape(groups)}. Give {len(result.obs)} labels.")
+    used = is_used(result)
+    labels = np.asarray(groups)[used]
+    residuals = pd.Series(result.residual.values[used])
+    table = pd.DataFrame(
+        {
+            "data": residuals.groupby(labels, sort=False).size(),
+            "misfit": (residuals**2).groupby(labels, sort=False).mean(),
+            "bias": residuals.groupby(labels, sort=False).mean(),
+        }
+    )
+    if "information" not in result:
+        return table
+    names = [f"of {name}" if name in table else name for name in names_of(result)]
+    information = pd.DataFrame(result.information.values[used], columns=names)
+    totals = information.sum()
+    return table.join(
+        information.groupby(labels, sort=False).sum() / totals.where(totals > _LITTLE)
+    )
+
+
+def tables_of(result: xr.Dataset) -> dict[str, pd.DataFrame]:
+    """For the summary and the report, by their titles. One may be empty."""
+    groups = fit_by_group(result)
+    shown = [3 + k for k in most_informed(result, 6)] if "information" in result else []
+    groups = groups.iloc[:, [0, 1, 2, *shown]].dropna(axis=1, how="all").round(2)
+    if len(groups) > _MOST_LISTED:
+        groups = groups.nlargest(_MOST_LISTED // 2, "misfit")
+    return {
+        "Parameters": parameter_table(result),
+        "The fit by sensor, and each sensor's share of what is known of a parameter": groups.iloc[
+            : len(groups) * (len(groups) > 1)
+        ],
+        "Predictions without a datum": _blank_table(result),
+    }
+
+
+def _blank_table(result: xr.Dataset) -> pd.DataFrame:
+    """The last few, since those are the likeliest to be forecasts."""
+    predicted = result.posterior_predictions.values
+    is_blank = np.isnan(result.observation.values) & np.isfinite(predicted).all(axis=0)
+    blanks = np.flatnonzero(is_blank)[-_MOST_LISTED // 2 :]
+    labels = [f"y[{k}]" for k in blanks]
+    if "sensor_name" in result.coords:
+        labels = result.sensor_name.values[blanks].tolist()
+    if "observation_time" in result.coords:
+        times = result.observation_time.values[blanks]
+        labels = [f"{name} at {time:g}" for name, time in zip(labels, times, strict=True)]
+    members = predicted[:, blanks]
+    low, high = np.quantile(members, [0.05, 0.95], axis=0)
+    columns = {"predicted": members.mean(0), "sd": members.std(0, ddof=1), "5%": low, "95%": high}
+    return pd.DataFrame(columns, labels)
+
+
 def key_figures(result: xr.Dataset) -> dict[str, str]:
     attributes, sizes = result.attrs, result.sizes
     failed = f", of which {attributes['failed_runs']} failed" if attributes["failed_runs"] else ""
     first, last = result.misfit[0].item(), result.posterior_misfit.median().item()
     figures = {
-        "parameters": f"{sizes['parameter']}, from {sizes['obs']} observation(s)",
+        "parameters": f"{sizes['parameter']}, from {int(result.observation.count())} observation(s)",
         "runs": f"{attributes['runs']} of {attributes['budget']}, in {sizes['round']} round(s){failed}",
         "misfit": f"{last:.3g}; the prior's is {first:.3g}, and about 1 is right",
     }
+    if np.isfinite(result.get("discrepancy", np.nan)):
+        of_what = " in the fit alone" if attributes["checked"] == "fit" else " standard deviations"
+        figures["discrepancy"] = (
+            f"{result.discrepancy.item():.2g}{of_what}; below {trusted_discrepancy(result):.2g} is good"
+        )
+    if "simulator_scatter" in result:
+        ratio = (result.simulator_scatter / result.observation_error).median().item()
+        figures["simulator's noise"] = f"{ratio:.2g} times the data's error, and counted with it"
     if "time_origin" in attributes:
         origin = attributes["time_origin"].removesuffix("T00:00:00")
         figures["model time"] = f"in {attributes['time_unit']} from {origin} UTC"
@@ -78,7 +178,7 @@ def key_figures(result: xr.Dataset) -> dict[str, str]:
         figures["log evidence"] = f"{result.log_evidence.item():.2f}"
     if "withheld" in result.coords:
         misses = (result.posterior_predictions.mean("member") - result.observation).values
-        used, held = (np.sqrt(np.mean(misses[result.withheld.values == k] ** 2)) for k in (0, 1))
+        used, held = (np.sqrt(np.nanmean(misses[result.withheld.values == k] ** 2)) for k in (0, 1))
         figures["RMSE of the fit"] = f"{used:.4g}; of the withheld observations {held:.4g}"
     if "truth" in result:
         after, before = (
@@ -87,84 +187,3 @@ def key_figures(result: xr.Dataset) -> dict[str, str]:
         )
         figures["RMSE"] = f"{after:.4g}; the prior's is {before:.4g}"
     return figures | ({"remark": attributes["remark"]} if attributes["remark"] else {})
-
-
-def calibration_verdicts(result: xr.Dataset) -> list[Verdict]:
-    found = [*_of_the_fit(result), *_of_the_parameters(result)]
-    if changes := result.attrs.get("changes"):
-        finding = f"Its runs may come from different simulators. {changes.splitlines()[0]}"
-        remedy = "Unless that left every prediction as it was, start afresh with --overwrite."
-        found.insert(0, Verdict("simulator-changed", finding, remedy))
-    if (share := result.attrs["failed_runs"] / result.attrs["runs"]) > 0.2:
-        remedy = (
-            "Parameters at which it fails may be missing from the posterior. See `run_failure`."
-        )
-        found.append(Verdict("many-failed", f"{share:.0%} of the runs failed", remedy))
-    return found
-
-
-def _of_the_fit(result: xr.Dataset) -> Iterator[Verdict]:
-    more = "Raise `runs`, and go on with --resume."
-    if doubt := result.attrs["doubt"]:
-        yield Verdict("not-converged", f"It has not converged. {doubt}", more)
-        return
-    count = result.sizes["obs"] - (int(result.withheld.sum()) if "withheld" in result.coords else 0)
-    # Heavy-tailed laws expect a few large residuals, so the bulk must be off too.
-    residuals, misfit = result.residual.values, result.posterior_misfit.median().item()
-    bulk = np.minimum(residuals**2, max(4, 100 / count)).sum() / count
-    if min(misfit, bulk) > max(special.chdtri(count, 1e-4) / count, 1.5):
-        finding = (
-            f"The data cannot be fitted: the residuals are {np.sqrt(misfit):.2g} times their errors"
-        )
-        remedy = "Check the model, the errors and the priors' ranges, or estimate the error's size."
-        if result.attrs["method"] == "ESMDA" or result.attrs["remark"]:
-            remedy += " ES-MDA may also need more steps."
-        yield Verdict("cannot-fit", finding, remedy)
-
-
-def _of_the_parameters(result: xr.Dataset) -> Iterator[Verdict]:
-    members, prior, names = result.posterior.values, result.prior.values, np.array(names_of(result))
-    (n, d), narrowing, spread = members.shape, _narrowing(result), prior.std(axis=0)
-    is_overdecided = d > result.sizes["obs"] and np.median(narrowing) < 0.1 and d >= n
-    if (
-        is_overdecided
-        or (narrowing < 1e-9).any()
-        or len(np.unique(members[:, spread.argmax()])) < n / 4
-    ):
-        remedy = "Its spread is no error bar. Use more members, or localisation."
-        yield Verdict("collapsed", "The ensemble has collapsed", remedy)
-        return
-    is_single = np.array([not name.endswith("]") for name in names]) | (d <= _MOST_LISTED)
-    is_single &= spread > 0
-    # The two samples differ by no more than two of the same law would.
-    ranks = np.array(
-        [
-            np.searchsorted(np.sort(prior[:, k]), np.sort(members[:, k]))
-            for k in range(d)
-            if is_single[k]
-        ]
-    )
-    if not is_single.any():
-        return
-    gaps = abs(ranks / len(prior) - (np.arange(n) + 0.5) / n).max(axis=1)
-    if len(
-        blind := names[is_single][
-            (gaps < max(0.1, 1.3 / np.sqrt(n))) & (narrowing[is_single] > 0.8)
-        ]
-    ):
-        finding = f"The data say next to nothing of {listing(blind)} alone"
-        yield Verdict(
-            "uninformed", finding, "The posterior is the prior. Other data would be needed."
-        )
-    own, drawn = members[:, is_single], prior[:, is_single]
-    lower, upper = result.lower_bound.values[is_single], result.upper_bound.values[is_single]
-    low, high, width = *np.quantile(own, [0.05, 0.95], axis=0), own.std(axis=0)
-    edges = np.quantile(drawn, [0.1, 0.9], axis=0)
-    is_pressed = ((low - lower < 0.3 * width) & (np.median(own, axis=0) < edges[0])) | (
-        (upper - high < 0.3 * width) & (np.median(own, axis=0) > edges[1])
-    )
-    is_pressed |= (high - lower < 0.01 * (np.median(drawn, axis=0) - lower)) & np.isfinite(upper)
-    is_pressed |= (upper - low < 0.01 * (upper - np.median(drawn, axis=0))) & np.isfinite(lower)
-    if is_pressed.any():
-        finding = f"The posterior is against a bound in {listing(names[is_single][is_pressed])}"
-        yield Verdict("against-bound", finding, "Widen that prior, or check the model.")

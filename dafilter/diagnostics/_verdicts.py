@@ -10,7 +10,8 @@ from dafilter._series.observations import Flag
 from dafilter._support.arguments import first_true
 from dafilter._support.errors import listing
 from dafilter.diagnostics._analysed import analysis_verdicts, is_analysis
-from dafilter.diagnostics._calibrated import calibration_verdicts, is_calibration
+from dafilter.diagnostics._calibrated import is_calibration
+from dafilter.diagnostics._calibration_verdicts import calibration_verdicts
 from dafilter.diagnostics._causes import WIDER, likeliest_cause
 from dafilter.diagnostics._components import faulty_components
 from dafilter.diagnostics._experiment import experiment_verdicts

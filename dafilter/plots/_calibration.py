@@ -90,7 +90,7 @@ def fit(result: xr.Dataset, sensor: str | None = None, ax: Axes | None = None) -
 
 def overview_of_calibration(result: xr.Dataset) -> Figure:
     sensors: list[str | None] = [None]
-    if "sensor_name" in result.coords and np.ptp(result.observation_time.values):
+    if "observation_time" in result.coords and np.ptp(result.observation_time.values):
         sensors = list(dict.fromkeys(result.sensor_name.values))[:_MOST_SENSORS]
     figure = Figure(figsize=(9, 2.1 * (len(sensors) + 1)), layout="constrained")
     *axes, last = figure.subplots(len(sensors) + 1)

@@ -42,8 +42,9 @@ def test_means_over_spans_with_gaps_and_withheld_values_are_a_regression(model):
     members = result.posterior.sel(parameter=["level", "rate"])
     assert_allclose((members.mean("member") - mean) / sd, 0, atol=0.15)
     assert_allclose(members.std("member"), sd, rtol=0.1)
-    assert result.observation_time.values.tolist() == [2, 6, 8, 10]
-    assert result.posterior_predictions[:, 2].mean() == pytest.approx(mean @ [1, 7], abs=0.03)
+    assert result.observation_time.values.tolist() == times.tolist()
+    predicted = result.posterior_predictions.mean("member")  # of the gap and the withheld value too
+    assert_allclose(predicted, mean[0] + mean[1] * (times - 1), atol=0.03)
 
 
 def test_a_known_start_and_the_posterior_as_a_cycles_prior(tmp_path):

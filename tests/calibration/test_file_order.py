@@ -26,6 +26,7 @@ def assert_pairs(tmp_path, text, operator, **keys):
     (tmp_path / "data.csv").write_text(text + "\n")
     seen = read_observations(tmp_path / "data.csv", operator, Gaussian(1.0), **keys)
     fit = da.calibrate({"k": stats.norm(1, 1)}, seen, ESMDA(steps=1), members=2, runs=4, seed=0)
+    fit = fit.isel(obs=fit.observation.notnull().values)
     assert np.allclose(fit.run_predictions, fit.run_parameters.values * fit.observation.values)
 
 

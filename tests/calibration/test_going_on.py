@@ -196,8 +196,8 @@ def test_nor_does_mending_the_simulator(go_on):
 
 
 def test_a_larger_budget_that_buys_no_run_is_explained(go_on):
-    go_on(np.copy, runs=12)
-    assert "ESMDA asks for none beyond its 12" in go_on(np.copy, runs=100).attrs["remark"]
+    made = go_on(np.copy, runs=50).attrs["runs"]
+    assert f"ESMDA asks for none beyond its {made}" in go_on(np.copy, runs=100).attrs["remark"]
 
 
 @pytest.mark.parametrize("count", [30, 500])

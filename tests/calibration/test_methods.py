@@ -154,11 +154,12 @@ def test_data_far_in_the_priors_tail():
         PRIOR, da.Likelihood(lambda x: x[:, 0], Gaussian(0.01), [8.0]), runs=600, seed=0
     )
     assert result.posterior[:, 0].mean() == pytest.approx(801 / 101, abs=0.03)
-    assert kinds(result) == ["uninformed"]
-    assert "b and c" in verdicts(result)[0].finding or "b, c" in verdicts(result)[0].finding
+    assert kinds(result) == ["prior-conflict", "uninformed"]
+    assert verdicts(result)[0].finding.endswith("in a")
+    assert verdicts(result)[1].finding.endswith(("b and c", "b, c"))
 
 
-def test_a_rough_simulator_is_left_to_esmda_and_says_so():
+def test_a_simulator_too_rough_to_emulate_is_still_located():
     def rough(x):
         return x + 0.3 * np.sin(1e3 * x @ MATRIX[:3])
 
@@ -166,7 +167,6 @@ def test_a_rough_simulator_is_left_to_esmda_and_says_so():
     result = da.calibrate(
         prior, da.Likelihood(rough, Gaussian(0.01), [0.5, 0.7, -1]), runs=800, seed=0
     )
-    assert "ES-MDA" in result.attrs["remark"]
     assert_allclose(result.posterior.mean("member"), [0.5, 0.7, -1], atol=0.15)
 
 

@@ -93,6 +93,7 @@ CASES = {
 }
 
 LONG = {"sensor": "station", "value": "level", "file": "seen.csv", "columns": {"rain": "a"}}
+TRIANGULAR = {"prior": "triangular", "low": 0.1, "mode": 0.2, "high": 0.4}
 LOGNORMAL = {"prior": "lognormal", "median": 0.2, "sigma": 0.2}
 TOTALS = {"observations.span": 0.5, "observations.statistic": "mean"}
 FORECAST = {"forecast": {"interval": 1.0, "cycles": 1}}
@@ -179,6 +180,9 @@ CHANGES = {
     "parameters.rate.sd": (0.1,),
     "parameters.rate.median": (0.3, {"parameters.rate": LOGNORMAL}),
     "parameters.rate.sigma": (0.4, {"parameters.rate": LOGNORMAL}),
+    "parameters.rate.mode": (0.3, {"parameters.rate": TRIANGULAR}),
+    "parameters.rate.scale": (0.3, {"parameters.rate": {"prior": "halfnormal", "scale": 0.2}}),
+    "parameters.rate.correlation": ({"gain": 0.9}, {"parameters.gain": LOGNORMAL}),
     "parameters.rate.drift": (0.01,),
     **of_a_file("forcing"),
     "forcing.columns": ({"rain": "snow"},),
@@ -249,6 +253,8 @@ CHANGES = {
     "calibration.steps": (3,),
     "calibration.filter.name": ("etkf",),
     "calibration.timeout": (-1.0,),
+    "calibration.earlier": ("no-such-runs.csv",),
+    "calibration.queue": ("queue",),
     "calibration.failures": (0.0,),
 }
 
