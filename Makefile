@@ -52,6 +52,8 @@ scores: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/compare_filters.py
 	$(BIN)/python benchmarks/learned_radius.py
 	$(BIN)/python benchmarks/calibration.py
+	$(BIN)/python benchmarks/posteriors.py
+	$(BIN)/python benchmarks/intervals.py
 	$(BIN)/python benchmarks/oceans.py
 	$(BIN)/python benchmarks/dapper_scores.py
 

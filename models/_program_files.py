@@ -12,7 +12,6 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-from dafilter._storage.ownership import is_result
 from dafilter._support.errors import DafilterWarning, InputError
 from dafilter._support.templates import Filler
 
@@ -202,6 +201,8 @@ def _is_by_product(path: Path) -> bool:
         return True
     if path.is_dir():
         return bool(re.fullmatch(r"from-\d{6}", path.name))  # a round of a queue
+    from dafilter._support.ownership import is_result  # netCDF4 is slow to import
+
     return path.suffix == ".nc" and is_result(path)
 
 

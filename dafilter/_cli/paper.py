@@ -5,8 +5,8 @@ from pathlib import Path
 
 from dafilter._report.pictures import is_signed, save_picture
 from dafilter._storage.archive import replacing
-from dafilter._storage.ownership import contains, require_replaceable, start_of
 from dafilter._support.arguments import as_choice
+from dafilter._support.ownership import contains, require_replaceable, start_of
 from dafilter.cases._paper import EXPERIMENTS
 from dafilter.cases._paper.effort import Effort
 

@@ -21,9 +21,9 @@ from dafilter._offline.model_files import opened, unpacked
 from dafilter._offline.tiling import slabs_of
 from dafilter._storage.additions import additions_to, store_inventory
 from dafilter._storage.archive import make_durable, unwritable_as
-from dafilter._storage.ownership import start_of
 from dafilter._support.errors import InputError
 from dafilter._support.netcdf_access import NETCDF_LOCK
+from dafilter._support.ownership import start_of
 
 _GROUP = "files"
 _RELEASED_SUMMARIES = ("mean", "spread", "increment", "forecast_spread")

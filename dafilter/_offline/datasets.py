@@ -17,10 +17,10 @@ from dafilter._offline.by_tiles import goes_by_tiles, is_tiny, plan_for
 from dafilter._series.observations import Observations, provenance_of
 from dafilter._storage.archive import replacing
 from dafilter._storage.claim import Claim
-from dafilter._storage.ownership import require_replaceable
 from dafilter._support.arguments import Seed
 from dafilter._support.errors import DafilterWarning, InputError, require_known
 from dafilter._support.labels import plain
+from dafilter._support.ownership import require_replaceable
 from dafilter._support.registry import find
 from dafilter.filters import AnchoredKME
 from dafilter.formats import Format

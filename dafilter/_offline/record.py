@@ -25,13 +25,13 @@ from dafilter._offline.tiling import Tile
 from dafilter._series.observations import Flag
 from dafilter._state.identity_model import outline_of
 from dafilter._storage.archive import Tree
-from dafilter._storage.ownership import is_result
 from dafilter._storage.reading import kind_of, stored_checkpoint
 from dafilter._storage.result import write_dataset
 from dafilter._storage.schema import FORMAT, VARIABLES
 from dafilter._support.clock import NUMPY_CALENDAR
 from dafilter._support.errors import InputError
 from dafilter._support.netcdf_access import NETCDF_LOCK
+from dafilter._support.ownership import is_result
 from dafilter._support.settings import describe
 from dafilter.formats import Format
 

@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING
 from dafilter._report.report import Result
 from dafilter._storage.archive import replacing
 from dafilter._storage.output import open_run
-from dafilter._storage.ownership import contains, require_replaceable, start_of
 from dafilter._support.errors import InputError, StorageError
+from dafilter._support.ownership import contains, require_replaceable, start_of
 
 if TYPE_CHECKING:
     import pandas as pd

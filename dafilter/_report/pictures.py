@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dafilter._storage.archive import replacing
-from dafilter._storage.ownership import contains, require_replaceable, start_of
 from dafilter._support.errors import InputError
+from dafilter._support.ownership import contains, require_replaceable, start_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

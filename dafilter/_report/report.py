@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, TypeAlias
 
 from dafilter._storage.archive import replacing
 from dafilter._storage.output import open_run
-from dafilter._storage.ownership import is_report, require_replaceable
 from dafilter._support.errors import InputError
+from dafilter._support.ownership import is_report, require_replaceable
 
 if TYPE_CHECKING:
     import xarray as xr

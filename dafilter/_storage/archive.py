@@ -12,9 +12,9 @@ from typing import IO, Any
 
 import numpy as np
 
-from dafilter._storage.ownership import is_archive as is_archive
 from dafilter._storage.schema import FORMAT, require_known_format
 from dafilter._support.errors import DafilterError, StorageError
+from dafilter._support.ownership import is_archive as is_archive
 
 Tree = dict[str, Any]
 _DRAFT = re.compile(r"\.(.+)\.\d+\.draft")

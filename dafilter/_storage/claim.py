@@ -12,8 +12,8 @@ from dafilter._storage import archive, journal
 from dafilter._storage.additions import additions_to, entries_lacking_in, store_inventory
 from dafilter._storage.archive import Tree
 from dafilter._storage.lock import locked
-from dafilter._storage.ownership import is_result, require_replaceable
 from dafilter._support.errors import DafilterWarning, StorageError, listing
+from dafilter._support.ownership import is_result, require_replaceable
 
 
 class Claim:

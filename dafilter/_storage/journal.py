@@ -5,8 +5,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from dafilter._storage.archive import drafted_name
-from dafilter._storage.ownership import SIGNATURE, is_archive, require_replaceable, start_of
 from dafilter._support.errors import StorageError
+from dafilter._support.ownership import SIGNATURE, is_archive, require_replaceable, start_of
 
 # The file that says what the others in a journal are, for each kind of work.
 MANIFESTS = {"run": "checkpoint.npz", "calibration": "calibration.npz", "sweep": "runs.jsonl"}

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import filelock
 
-from dafilter._storage.ownership import not_ours, start_of
 from dafilter._support.errors import StorageError
+from dafilter._support.ownership import not_ours, start_of
 
 _SIGNED = b"A lock of dafilter\n"
 # Where a file system has no locks, filelock writes the process and its host into the file.

@@ -15,7 +15,6 @@ import numpy as np
 from dafilter._series.observations import Flag
 from dafilter._storage import archive
 from dafilter._storage.archive import Tree
-from dafilter._storage.ownership import SIGNATURE
 from dafilter._storage.schema import (
     FORMAT,
     VARIABLES,
@@ -27,6 +26,7 @@ from dafilter._storage.schema import (
 from dafilter._support.arguments import Array
 from dafilter._support.clock import MICROSECONDS, Clock
 from dafilter._support.netcdf_access import NETCDF_LOCK, date_coder
+from dafilter._support.ownership import SIGNATURE
 from dafilter._support.units import units_attribute
 
 if TYPE_CHECKING:

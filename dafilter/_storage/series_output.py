@@ -13,10 +13,10 @@ from dafilter._storage.archive import Tree
 from dafilter._storage.claim import Claim, exists_already
 from dafilter._storage.joining import join
 from dafilter._storage.output import FileOutput
-from dafilter._storage.ownership import is_result
 from dafilter._storage.reading import kind_of, open_netcdf
 from dafilter._support.errors import StorageError, listing
 from dafilter._support.labels import folded
+from dafilter._support.ownership import is_result
 
 _PART = re.compile(r"([a-z0-9]{0,24}-[0-9a-f]{10}\.nc)(\.partial)?")
 

@@ -56,20 +56,25 @@ class Comparison:
             predicted = self._posterior.predictions(points)
         return self._moments(points, predicted, weights)
 
-    def least(self, rows: Indices) -> float:
-        """A discrepancy that these runs have whatever their moments."""
-        return self._least(self._points[rows], self._predicted[rows])
+    def of_runs(self, rows: Indices, weights: Array | None = None) -> float:
+        """The discrepancy of runs that were drawn from an earlier emulator.
+
+        A discounted emulator's posterior is too wide, so they may well be narrower than that.
+        """
+        shift = self.moments(rows, weights).shift_to(self.emulated, self._posterior.is_discounted)
+        return self._with_other_doubts(shift, self._points[rows], self._predicted[rows])
 
     def of_members(self, points: Array, predicted: Array) -> float:
-        """The discrepancy of a posterior that was not drawn from an emulator."""
+        """The discrepancy of any other posterior."""
         if self._posterior.scatter is not None:
             predicted = self._posterior.predictions(points)
         shift = self._moments(points, predicted, None).shift_to(self.emulated)
-        return max(shift, self._least(points, predicted))
+        return self._with_other_doubts(shift, points, predicted)
 
-    def _least(self, points: Array, predicted: Array) -> float:
-        at_the_wall = float(self._sample.is_at_the_wall)
-        return max(self._posterior.vagueness, at_the_wall, self._bettered(points, predicted))
+    def _with_other_doubts(self, shift: float, points: Array, predicted: Array) -> float:
+        """The emulator's own vagueness is a second error, which is independent of the `shift` to it."""
+        both = float(np.hypot(shift, self._posterior.vagueness))
+        return max(both, float(self._sample.is_at_the_wall), self._bettered(points, predicted))
 
     def _bettered(self, points: Array, predicted: Array) -> float:
         """By how many deviations some other run fits better than the peak among these could."""

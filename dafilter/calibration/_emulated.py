@@ -276,12 +276,6 @@ class _Rounds:
         if not state["pool"]:
             return False
         comparison = Comparison(posterior, sample, state)
-
-        def against_emulator(rows: Indices, weights: Array | None = None) -> float:
-            moments = comparison.moments(rows, weights)
-            shift = moments.shift_to(comparison.emulated, posterior.is_discounted)
-            return max(shift, comparison.least(rows))
-
         wanted = max(members, self._usual // 2)
         pool = Pool.of(state["pool"], wanted)
         points = state["points"][pool.rows]
@@ -289,7 +283,7 @@ class _Rounds:
         rows = pool.members(points, traits, min(members, len(pool.rows)), self._rng)
         discrepancy = max(
             pool.sampling_error,
-            against_emulator(pool.rows, pool.weights),
+            comparison.of_runs(pool.rows, pool.weights),
             float(not state["pool"][-1]["is_whole"]),
         )
         if members >= wanted:  # fewer members could not match anything
@@ -303,7 +297,7 @@ class _Rounds:
         }
         best = state.get("best")
         if best is not None and best["discrepancy"] < min(discrepancy, 1) and not best["is_short"]:
-            best["discrepancy"] = max(best["discrepancy"], against_emulator(best["rows"]))
+            best["discrepancy"] = max(best["discrepancy"], comparison.of_runs(best["rows"]))
             latest = min(latest, best, key=lambda choice: choice["discrepancy"])
         state["best"] = latest
         is_complete = len(set(latest["rows"].tolist())) >= 0.95 * members or not self._kept

@@ -243,7 +243,9 @@ class EmulatedPosterior:
         own = (errors(typical - draws / 2, typical + draws / 2) ** 2).mean(axis=0)
         counted = (misses**2).mean(axis=0)
         share = (own / (1 + own)).max()
-        of_trend = 2 * np.sqrt((1 + len(self._mean)) / runs * share)
+        size = len(self._mean)
+        worst_of_many = np.sqrt(2 * np.log(4 * size))
+        of_trend = worst_of_many * np.sqrt((1 + size) / runs * share)
         of_draws = np.sqrt(share / len(draws))
         too_wide = np.sqrt(((1 + counted) / (1 + own)).mean()) - 1 - of_draws
         return float(max(of_trend, of_draws, too_wide))
@@ -283,7 +285,8 @@ class EmulatedPosterior:
 
         distances[focal] = 0  # so that they come first
         near_count = np.count_nonzero(distances < _FARTHEST * radius_holding(size, 0.01))
-        count = min(max(near_count, 3 * size + 30), _MOST_RUNS + size)
+        most = _MOST_RUNS if self.scatter is None else 2 * _MOST_RUNS  # noise must be averaged out
+        count = min(max(near_count, 3 * size + 30), most + size)
         nearest = np.argsort(distances, kind="stable")[:count]
         errors = scaled_errors(self.problem, self._law, whitened=False)
         return Fitting(points[nearest], values[nearest], np.arange(len(focal)), errors)

@@ -17,6 +17,7 @@ from dafilter.calibration._method import State
 
 _EVEN = 0.9  # the effective share of runs that can serve as members just as they are
 _AMPLE = 3.0  # effective runs for each member, beyond which older rounds are not drawn on
+_MISSED = 1.5  # the shortfall in log evidence at which an older round is left out
 _NEGLIGIBLE = 0.05  # of the usual weight
 _DEGENERATE = 0.1  # an effective share of the members, below which the weights say only that
 
@@ -47,6 +48,11 @@ class Pool(NamedTuple):
         """From as few of the latest `rounds` as will do, since the emulator keeps improving."""
         used: list[State] = []
         for latest in reversed(rounds):
+            # A round that has missed most of the posterior gives its best run a weight all the same.
+            if used and latest["log_evidence"] < used[0]["log_evidence"] - _MISSED:
+                continue
+            if used and latest["weights"].sum() < _DEGENERATE * len(latest["rows"]):
+                continue
             used.append(latest)
             runs = sum(len(part["rows"]) for part in used)
             worth = sum(part["weights"].sum() for part in used)
