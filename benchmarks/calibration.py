@@ -1,6 +1,7 @@
 """The tables and the figure of docs/calibration-checks.md. Scores are from seeds 0 to 9."""
 
 import sys
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -11,6 +12,7 @@ import dafilter as da
 from dafilter.calibration import ESMDA
 from dafilter.observations import Gaussian
 
+warnings.simplefilter("ignore", da.DafilterWarning)  # verdicts; the scores are what is wanted
 ROOT = Path(__file__).resolve().parents[1]
 SEEDS, BUDGETS, CHAINS = range(10), (100, 200, 400, 800, 1600), (800, 3200, 12800, 51200)
 

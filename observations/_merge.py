@@ -65,4 +65,5 @@ def merge(kinds: Sequence[Observations]) -> Observations:
         merged.start = min(kind.start for kind in kinds)
     merged = merged.using(Stack(operators, sizes), Mixed(laws, kind_of))
     parts_of_all = [part for kind in kinds for part in provenance_of(kind).kinds or [kind]]
-    return with_provenance(merged, Provenance(kinds=parts_of_all))
+    cell_spans = provenance_of(merged).cell_spans
+    return with_provenance(merged, Provenance(kinds=parts_of_all, cell_spans=cell_spans))

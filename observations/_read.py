@@ -155,7 +155,8 @@ def read_observations(
         )
     if not has_told_of_copies and options.duplicates is None:
         warn_of_duplicates(observations)
-    provenance = provenance._replace(listed=provenance_of(observations).listed)
+    of_table = provenance_of(observations)
+    provenance = provenance._replace(listed=of_table.listed, cell_spans=of_table.cell_spans)
     return with_provenance(observations, provenance, operator)
 
 

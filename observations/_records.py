@@ -6,7 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dafilter._series.observations import Observations, Provenance, with_provenance
+from dafilter._series.observations import (
+    Observations,
+    Provenance,
+    spans_with_blanks,
+    with_provenance,
+)
 from dafilter._support.arguments import Array, Indices
 from dafilter._support.capacity import require_memory
 from dafilter._support.errors import InputError
@@ -34,6 +39,7 @@ class Records(NamedTuple):
         times = series.times if series.dates is None else series.dates
         records = cls.of_table(times, series.values, series.variances, series.sensors, first_sensor)
         tables = {name: getattr(series, name) for name in _OPTIONAL}
+        tables["spans"] = spans_with_blanks(series)
         return records._replace(
             **{name: x.ravel() * 1.0 for name, x in tables.items() if x is not None}
         )
@@ -131,4 +137,8 @@ def to_observations(
         names=names,
         **labels,
     )
-    return with_provenance(series, Provenance(listed=listed))
+    cell_spans = None
+    if records.spans is not None and not is_ragged:
+        cell_spans = np.full(shape, np.nan)
+        cell_spans.flat[slots] = records.spans
+    return with_provenance(series, Provenance(listed=listed, cell_spans=cell_spans))

@@ -88,7 +88,10 @@ def _check_case(path: Path, settings: dict[str, Any]) -> None:
         _check_dt(content, path.parent)
     if "calibrate" in kinds:
         dry_run_calibration(content, path.parent, _FEW)
-        _report("calibration", [f"{_FEW} runs of the simulator, at draws from the prior"])
+        tried = f"{_FEW} runs of the simulator, at draws from the prior"
+        if content.get("calibration", {}).get("queue"):
+            tried = "a first round was planned; your queue makes the runs, so none was tried"
+        _report("calibration", [tried])
     if "analyse" in kinds:
         with tempfile.TemporaryDirectory(prefix=".dafilter-check-", dir=".") as folder:
             analyse_case(path, settings, Path(folder, "trial"), overwrite=False)

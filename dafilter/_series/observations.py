@@ -72,6 +72,8 @@ class Provenance(NamedTuple):
     kinds: Sequence[Observations] = ()  # the series that were merged
     # For each value in the file's order, its place when the rows are joined; −1 if it has none.
     listed: Indices | None = None
+    # Like the values: the span that the file gives each cell, blank ones too. NaN where it gives none.
+    cell_spans: Array | None = None
     # Its clock was given to it, and does not follow from its first row.
     has_own_origin: bool = False
 
@@ -399,6 +401,17 @@ def _admitted(law: ErrorLaw, values: Array, sensors: Indices) -> Mask:
             selected = law.select(sensors[rows][is_filled])
             admitted[rows][is_filled] = selected.admits(values[rows][is_filled])
     return admitted
+
+
+def spans_with_blanks(observations: Observations) -> Array | None:
+    """The `spans`, with those that a file gives its blank cells. NaN where that is not known."""
+    spans, stated = observations.spans, provenance_of(observations).cell_spans
+    if spans is None or stated is None:
+        return spans
+    if stated.shape != spans.shape:
+        stated = np.full(spans.shape, np.nan)
+    is_instant = observations._spread_over_values(np.asarray(observations.statistics) == "point")
+    return np.where(np.isnan(observations.values) & ~is_instant, stated, spans)
 
 
 def earliest_time(observations: Observations) -> float:

@@ -34,7 +34,9 @@ class Marginal:
     def support(self) -> Any:
         return self._distribution.support()
 
-    def described(self) -> list[Any]:
+    def described(self) -> Any:
+        if self._is_classic and not hasattr(self._distribution, "dist") and not self.correlations:
+            return type(self._distribution).__name__  # as stored runs have a histogram
         quantiles = [float(f"{value:.9g}") for value in self.ppf(np.array(_DESCRIBING))]
         return ["quantiles", quantiles, self.correlations]
 

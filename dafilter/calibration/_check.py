@@ -179,14 +179,15 @@ def _information(posterior: EmulatedPosterior, members: Array) -> Array:
 
 def _with_blanks_estimated(outputs: Array, members: Array, known: Known) -> Array:
     blanks = np.setdiff1d(np.arange(outputs.shape[1]), known.fitted)
-    succeeded = np.isfinite(known.outputs[:, known.fitted[0]])
+    # Earlier runs may lack some outputs, and a simulator may never give others.
+    is_finite = np.isfinite(known.outputs)
+    blanks = blanks[is_finite[:, blanks].any(axis=0)]
+    succeeded = is_finite[:, [known.fitted[0], *blanks]].all(axis=1)
+    if not len(blanks) or not can_emulate(known.outputs[succeeded][:, blanks], members.shape[1]):
+        return outputs
     offsets = (known.points[succeeded] - members.mean(axis=0)) / (members.std(axis=0) + 1e-12)
     nearest = np.argsort((offsets**2).sum(axis=1), kind="stable")[: _MOST_NEAR + len(members.T)]
-    values = known.outputs[succeeded][nearest]
-    blanks = blanks[np.isfinite(values[:, blanks]).all(axis=0)]
-    if not len(blanks):
-        return outputs
-    values = values[:, blanks]
+    values = known.outputs[succeeded][nearest][:, blanks]
     focal = np.arange(min(len(values), 40))
     scales = values[focal].std(axis=0) + 1e-300
     fitting = Fitting(

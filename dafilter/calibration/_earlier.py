@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import csv
 import warnings
 from os import PathLike
 from pathlib import Path
@@ -12,17 +11,24 @@ import numpy as np
 
 from dafilter._storage.calibration_output import Runs
 from dafilter._storage.reading import open_netcdf
-from dafilter._support.arguments import Array, as_floats
+from dafilter._support.arguments import Array, Mask, as_floats
 from dafilter._support.errors import DafilterWarning, InputError, listing
 from dafilter.calibration._priors import Prior
-from dafilter.calibration._queue import rows_of_numbers
+from dafilter.calibration._queue import columns_for, header_of, rows_of_numbers
+from dafilter.diagnostics._calibrated import names_of_data
 
 _FARTHEST = 7.5  # of the prior's deviations, on the latent scale
 
 
-def earlier_runs(source: Any, prior: Prior, outputs: int) -> tuple[Runs, Array]:
-    """Those that the prior allows, and their latent members."""
-    values, predicted = _read(source, prior)
+def earlier_runs(
+    source: Any, prior: Prior, is_fitted: Mask, names: list[str] | None
+) -> tuple[Runs, Array]:
+    """Those that the prior allows, and their latent members. `names` are those of today's outputs."""
+    values, predicted, header = _read(source, prior)
+    outputs = len(is_fitted)
+    if names and header:
+        columns = columns_for(names, header, is_fitted, "The table of earlier runs")
+        predicted = np.where(columns < 0, np.nan, predicted[:, columns])
     if values.ndim != 2 or predicted.shape != (len(values), outputs) or len(values.T) != prior.size:
         raise InputError(
             f"The earlier runs have parameters {values.shape} and predictions {predicted.shape}. Give "
@@ -40,7 +46,8 @@ def earlier_runs(source: Any, prior: Prior, outputs: int) -> tuple[Runs, Array]:
     return runs, latent[is_allowed]
 
 
-def _read(source: Any, prior: Prior) -> tuple[Array, Array]:
+def _read(source: Any, prior: Prior) -> tuple[Array, Array, list[str] | None]:
+    """The parameters, the predictions, and the names of those if they have any."""
     if isinstance(source, str | PathLike):
         path = Path(source).expanduser()
         if not path.is_file():
@@ -53,26 +60,26 @@ def _read(source: Any, prior: Prior) -> tuple[Array, Array]:
         values = source.run_parameters.values
         if prior.names is not None and "parameter" in source.coords:
             values = values[:, _columns(source.parameter.values.tolist(), prior)]
-        return values, source.run_predictions.values
+        return values, source.run_predictions.values, names_of_data(source)
     if not (isinstance(source, tuple | list) and len(source) == 2):
         raise InputError(
             "Give the earlier runs as a calibration's result, as a .csv file, or as the pair "
             "(parameters, predictions)."
         )
-    return as_floats(source[0], "The earlier parameters"), as_floats(source[1], "Their predictions")
+    values = as_floats(source[0], "The earlier parameters")
+    return values, as_floats(source[1], "Their predictions"), None
 
 
-def _of_table(path: Path, prior: Prior) -> tuple[Array, Array]:
+def _of_table(path: Path, prior: Prior) -> tuple[Array, Array, list[str]]:
     """The columns that are not named after a parameter, or `run`, are the predictions."""
-    with open(path, encoding="utf-8-sig", newline="") as file:
-        header = [name.strip() for name in next(csv.reader(file), [])]
+    header = header_of(path)
     columns = _columns(header, prior)
     rows = rows_of_numbers(path)
     if wrong := [line for line, cells in rows if len(cells) != len(header)]:
         raise InputError(f"Line {wrong[0]} of {path} is not as long as its header. Correct it.")
     table = np.array([cells for _, cells in rows]).reshape(-1, len(header))
     others = [k for k, name in enumerate(header) if k not in columns and name not in ("run", "")]
-    return table[:, columns], table[:, others]
+    return table[:, columns], table[:, others], [header[k] for k in others]
 
 
 def _columns(names: list[str], prior: Prior) -> list[int]:

@@ -36,7 +36,8 @@ _USUAL_ROUND = 60
 _RUNS_PER_PARAMETER = 4  # that an emulator needs at the very least
 _PROBES = 0.15  # their share of a round
 _NEARBY = 0.02  # of the distance between two members
-_PASSED = 0.25  # the discrepancy at which it stops
+_PASSED = 0.25  # the discrepancy below which it makes one more round at most
+_FINE = 0.07  # and below which it makes none
 _PATIENCE = 4  # rounds in which the emulator may close in by itself, before a search
 _RIVAL = 0.2  # the mass of a peak that must not be missed, over that of the best
 
@@ -198,8 +199,8 @@ class _Rounds:
 
     The state has what `EmulatedPosterior` asks for, and: the number of "first" runs, which are from
     the prior; the "progress" of each round; the "pool" of weighted rounds, and how the one under way
-    was "drawn"; the "best" members so far; the notes of the "search", and the round at which the
-    next is "due".
+    was "drawn"; the "best" members so far, and whether that "is_refined" by a further round;
+    the notes of the "search", and the round at which the next is "due".
     """
 
     def __init__(
@@ -267,7 +268,10 @@ class _Rounds:
             if (points := self._searching()) is not None:
                 return points
         if has_passed:
-            return None
+            is_fine = state["best"]["discrepancy"] < _FINE or "is_refined" in state
+            if is_fine or not 0 < self._kept <= self._runs_left:
+                return None
+            state["is_refined"] = True
         return self._drawn(posterior, sample)
 
     def _judge(self, posterior: EmulatedPosterior, sample: Sample) -> bool:

@@ -28,7 +28,7 @@ from dafilter._driver.schedule import Part, schedule
 from dafilter._driver.spans import Spans
 from dafilter._forecasting import whole_member
 from dafilter._forecasting.member_model import MemberModel
-from dafilter._series.observations import Flag, Observations, provenance_of
+from dafilter._series.observations import Flag, Observations, provenance_of, spans_with_blanks
 from dafilter._state.estimation import has_noise, inner_model
 from dafilter._state.layout import Layout
 from dafilter._support.arguments import Array, Indices, Mask
@@ -130,9 +130,11 @@ def _with_blanks_filled(series: Observations, start: float) -> Observations:
     is_blank = np.isnan(series.values) & (series.flags() == Flag.MISSING)
     if series.sensors is not None:
         is_blank &= series.sensors >= 0
-    if series.spans is not None:
-        is_blank &= series.times[:, None] - series.spans >= start
     filled = series[:]
+    spans = spans_with_blanks(series)
+    if spans is not None:
+        is_blank &= series.times[:, None] - spans >= start
+        filled.spans = np.where(is_blank, spans, series.spans)  # type: ignore[arg-type]
     filled.values = np.where(is_blank, 1.0, series.values)
     return filled
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dafilter._support.arguments import Array
-from dafilter._support.clock import Clock
+from dafilter._support.clock import Clock, show_time
 from dafilter._support.labels import folded
 
 _SLACK = 1e-6  # of the time between two rows
@@ -72,14 +72,18 @@ class NamedOutputs(NamedTuple):
         elif all(map(_is_number, stamps)):
             raise ValueError("its times are numbers, but the data's are dates")
         else:
-            times = self.clock.numbers(np.array(stamps, "datetime64[us]"))
+            try:
+                times = self.clock.numbers(np.array(stamps, "datetime64[us]"))
+            except ValueError:
+                raise ValueError(f"write its dates as 2024-03-01, not {stamps[0]}") from None
         gaps = np.diff(np.unique(times))
         slack = _SLACK * (gaps.min() if len(gaps) else 1.0) + _SLACK * abs(times).max()
         lines = []
         for time in self.times:
             line = int(abs(times - time).argmin())
             if not abs(times[line] - time) <= slack:
-                raise ValueError(f"it has no row at time {time:g}; the nearest is {stamps[line]}")
+                shown = show_time(time, self.clock)
+                raise ValueError(f"it has no row at time {shown}; the nearest is {stamps[line]}")
             lines.append(line)
         return lines
 

@@ -68,7 +68,7 @@ class Problem:
         return list(self.each_law(latent))
 
     def each_law(self, latent: Array) -> Iterator[ErrorLaw]:
-        """The same one by one, since a law with a full covariance takes much memory."""
+        """The laws of the `latent` members one by one, since a full covariance takes much memory."""
         if not self.error_parameters:
             yield from [law_given(self._law, Parameters(self._fixed, set()))] * len(latent)
             return

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import io
+from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -11,12 +12,14 @@ import numpy as np
 
 from dafilter._forecasting.runner import Outcome
 from dafilter._storage.archive import replacing
-from dafilter._support.arguments import Array
+from dafilter._support.arguments import Array, Indices, Mask
 from dafilter._support.errors import DafilterError, InputError, listing
+from dafilter._support.labels import folded
 from dafilter.calibration._simulators import Simulator
 
 PARAMETERS = "parameters.csv"
 RESULTS = "results.csv"
+HEADER = "results-header.csv"
 _FAILED = "failed"  # a file by which a run's folder says that it will bring no output
 
 
@@ -31,13 +34,33 @@ class RunsPending(DafilterError):
 
 
 class Queue:
-    """Each round has a folder, which is named after its first run."""
+    """Each round has a folder, which is named after its first run.
 
-    def __init__(self, folder: Path, simulator: Simulator, labels: Sequence[str], outputs: int):
+    Args:
+        labels, names: of the parameters and of the outputs. The latter may have none.
+    """
+
+    def __init__(
+        self,
+        folder: Path,
+        simulator: Simulator,
+        labels: Sequence[str],
+        outputs: int,
+        names: list[str] | None,
+    ) -> None:
         self._folder = folder
         self._simulator = simulator
         self._labels = labels
         self._outputs = outputs
+        self._names = names
+
+    def require_empty(self) -> None:
+        """Old results would be taken for those of a simulator that may have changed since."""
+        if any(self._folder.glob("from-*/" + PARAMETERS)):
+            raise InputError(
+                f"{self._folder} holds the rounds of another calibration, or of an earlier try. Choose "
+                "an empty folder as the queue. To use those runs, give that result as `earlier`."
+            )
 
     def outcomes(self, first: int, values: Array) -> list[Outcome]:
         """Of the runs from number `first` on. Raises `RunsPending` until all of them have ended."""
@@ -68,6 +91,9 @@ class Queue:
         folder.mkdir(parents=True, exist_ok=True)
         for run, values in runs.items():
             self._simulator.lay_out(values, folder / _name(run))
+        names = self._names or [f"y[{k}]" for k in range(self._outputs)]
+        with open(folder / HEADER, "w", encoding="utf-8", newline="") as file:
+            csv.writer(file, lineterminator="\n").writerow(["run", *names])
         with replacing(listed) as draft:  # last, since it shows that the folder is complete
             draft.write_text(text.getvalue(), encoding="utf-8")
 
@@ -84,8 +110,14 @@ class Queue:
 
     def _in_table(self, path: Path, runs: dict[int, Array]) -> dict[int, Outcome]:
         ended: dict[int, Outcome] = {}
+        header = header_of(path)[1:]
+        columns = None
+        if header and self._names:
+            columns = columns_for(self._names, header, np.ones(self._outputs, bool), path)
         for line, cells in rows_of_numbers(path):
             run, predicted = cells[0], cells[1:]
+            if columns is not None and len(predicted) == len(header):
+                predicted = predicted[columns]
             if run not in runs or run in ended:
                 raise InputError(
                     f"Line {line} of {path} begins with {run:g}. Begin each line with the number of "
@@ -105,7 +137,7 @@ class Queue:
     def _pending(self, folder: Path, missing: list[int], count: int) -> RunsPending:
         how = (
             f"Write {RESULTS} beside it, with a line for each run: its number, and then its "
-            f"{self._outputs} prediction(s), or none if it has failed"
+            f"{self._outputs} prediction(s) as in {HEADER}, or none if it has failed"
         )
         if (folder / _name(missing[0])).is_dir() and not (folder / RESULTS).exists():
             how = f"Run `sh job.sh` in each of the folders beside it, such as {_name(missing[0])}"
@@ -120,6 +152,31 @@ class Queue:
 
 def _name(run: int) -> str:
     return f"run-{run:06d}"
+
+
+def header_of(path: Path) -> list[str]:
+    """Of a CSV file. It is empty if the first line has only numbers."""
+    with open(path, encoding="utf-8-sig", newline="") as file:
+        cells = [cell.strip() for cell in next(csv.reader(file), [])]
+    try:
+        [float(cell or 0) for cell in cells]
+    except ValueError:
+        return cells
+    return []
+
+
+def columns_for(names: list[str], header: list[str], is_needed: Mask, source: object) -> Indices:
+    """Each name's place in the `header`, or −1. A name that comes twice is paired in order."""
+    places = defaultdict(list)
+    for place, name in enumerate(header):
+        places[folded(name)].append(place)
+    columns = np.array([(places[folded(name)] or [-1]).pop(0) for name in names], np.intp)
+    if lacking := np.array(names)[(columns < 0) & is_needed].tolist():
+        raise InputError(
+            f"{source} has no prediction called {listing(map(repr, lacking), 3)}. Its own are called "
+            f"{listing(map(repr, header), 3)}. It needs one for each datum, by that name."
+        )
+    return columns
 
 
 def rows_of_numbers(path: Path) -> list[tuple[int, Array]]:

@@ -79,6 +79,11 @@ class Runner:
                 raise self._too_many_failures(first_run, failed, len(predicted))
         return predicted
 
+    def require_a_success(self) -> None:
+        if all(self.runs.causes):
+            count = len(np.unique(self.runs.values, axis=0))
+            raise self._too_many_failures(0, count, count)
+
     def run_unrecorded(self, simulator: Simulator, values: Array, one_by_one: bool) -> Runs:
         """Runs of `simulator`, a copy of this one's, that are neither kept nor counted."""
         size = 1 if one_by_one else self._batch_size()

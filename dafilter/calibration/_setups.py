@@ -24,7 +24,7 @@ from dafilter._state.estimation import Estimating
 from dafilter._state.layout import Layout
 from dafilter._storage.archive import Tree
 from dafilter._support.arguments import Array, Indices, as_count, as_vector
-from dafilter._support.clock import Time
+from dafilter._support.clock import Time, show_time
 from dafilter._support.distributions import as_priors
 from dafilter._support.errors import InputError
 from dafilter.calibration import _priors
@@ -349,6 +349,10 @@ def _data_labels(data: Data, series: Observations) -> xr.Dataset:
         ),
         "sensor_name": ("obs", np.array(names, str)[data.output_sensors], {"long_name": "sensor"}),
     }
+    if series.clock:
+        distinct, places = np.unique(data.output_times, return_inverse=True)
+        dates = np.array([show_time(time, series.clock).removesuffix(" UTC") for time in distinct])
+        coordinates["observation_date"] = ("obs", dates[places], {"long_name": "its date, in UTC"})
     if data.is_withheld.any():
         coordinates["withheld"] = (
             "obs",

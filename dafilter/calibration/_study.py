@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dafilter._core.error_law import density_terms
-from dafilter._driver.restart.changes import Change, Watch
+from dafilter._driver.restart.changes import Change, Watch, warn_of
 from dafilter._driver.restart.identity import REMEDY, require_same
 from dafilter._driver.run import Execution
 from dafilter._driver.workers import worker_pool
@@ -48,6 +48,7 @@ from dafilter.calibration._queue import Queue
 from dafilter.calibration._result import result_of
 from dafilter.calibration._runner import Runner, screened
 from dafilter.calibration._simulators import Simulator
+from dafilter.diagnostics._calibrated import names_of_data
 from dafilter.diagnostics._calibration_verdicts import calibration_verdicts
 
 if TYPE_CHECKING:
@@ -125,7 +126,7 @@ def _result_of_study(
         seed = whole_seed(seed)
         study = _Study(setup_for(seed), plan, seed, None)
         with Interrupts([SIGINT]), study.on_workers(execution):
-            study.recall_earlier_runs()
+            study.begin()
             return study.finish(execution.progress)
 
     with CalibrationOutput(execution.out) as output:
@@ -136,10 +137,10 @@ def _result_of_study(
         study = _Study(setup_for(seed), plan, seed, output)
         changes = study.restore(checkpoint) if checkpoint else []
         with Interrupts([SIGINT, SIGTERM]), study.on_workers(execution):
-            if not checkpoint:
-                study.recall_earlier_runs()
-            elif plan.queue is None:  # or else the simulator is not at hand
+            if checkpoint:
                 study.check_old_runs(changes)
+            else:
+                study.begin()
             with _advising_how_to_go_on(output):
                 result = study.finish(execution.progress)
         with _advising_how_to_go_on(output):
@@ -167,12 +168,14 @@ def _advising_how_to_go_on(output: CalibrationOutput) -> Iterator[None]:
 
 def dry_run(setup: Setup, plan: Plan, runs: int) -> None:
     """Plan the first round, and make a few of its runs. So few may all but one fail by chance."""
-    study = _Study(setup, dataclasses.replace(plan, failures=1 - 0.5 / runs), 0, None)
+    study = _Study(setup, dataclasses.replace(plan, failures=1.0, queue=None), 0, None)
     with computing():
-        study.recall_earlier_runs()
+        if plan.queue is None:
+            study.begin()
         study.propose_round()
         if study.pending is not None and plan.queue is None:
             study.simulate(study.pending[:runs], spare=runs)
+            study.runner.require_a_success()
 
 
 class _Study:
@@ -219,9 +222,9 @@ class _Study:
             setup.simulator, labels, outputs, fitted, output, plan.timeout, plan.failures
         )
         if plan.queue is not None:
-            self.runner.queue = Queue(
-                Path(plan.queue).expanduser(), setup.simulator, labels, outputs
-            )
+            folder = Path(plan.queue).expanduser()
+            names = names_of_data(setup.labels)
+            self.runner.queue = Queue(folder, setup.simulator, labels, outputs, names)
         if output is not None:
             output.expect_outputs(fitted, outputs)
         self._earlier = self._earlier_runs()
@@ -279,10 +282,18 @@ class _Study:
             raise InputError(
                 "The parameters are too many for earlier runs to help. Leave them out."
             )
-        runs, latent = earlier_runs(self.plan.earlier, self.problem.prior, runs.predicted.shape[1])
+        runs, latent = earlier_runs(
+            self.plan.earlier,
+            self.problem.prior,
+            self.setup.is_fitted,
+            names_of_data(self.setup.labels),
+        )
         return screened(runs, self.runner.fitted), latent
 
-    def recall_earlier_runs(self) -> None:
+    def begin(self) -> None:
+        """Afresh, or from earlier runs."""
+        if self.runner.queue is not None:
+            self.runner.queue.require_empty()
         runs, latent = self._earlier
         if not len(runs):
             return
@@ -458,6 +469,11 @@ class _Study:
     def check_old_runs(self, changes: list[Change]) -> None:
         """Repeat a few, where the new ones will run. They are outside the budget, and are not kept."""
         assert self.output is not None
+        if self.runner.queue is not None:  # the simulator is not at hand
+            edits = [change.sentence for change in changes]
+            warn_of(edits, "Its old runs are used, unless you start afresh with an empty queue.")
+            self.doubts = list(dict.fromkeys([*self.doubts, *edits]))
+            return
         unfinished_round = self.output.batches_from(len(self.runner.runs))
         runs = Runs.joined([self.runner.runs, *unfinished_round])
         old_runs = OldRuns(runs, changes, self.runner, self.problem, self.output.path)

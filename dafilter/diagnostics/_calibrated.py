@@ -30,6 +30,19 @@ def names_of(result: xr.Dataset) -> list[str]:
     return [f"x[{k}]" for k in range(result.sizes["parameter"])]
 
 
+def names_of_data(labels: xr.Dataset) -> list[str] | None:
+    """Such as "north at 2024-03-07", from the coordinates of a result. None if it has none."""
+    if "sensor_name" not in labels.coords:
+        return None
+    sensors = [str(name) for name in labels.sensor_name.values]
+    if "observation_time" not in labels.coords:
+        return sensors
+    times = [f"{time:.10g}" for time in labels.observation_time.values]
+    if "observation_date" in labels.coords:
+        times = labels.observation_date.values.tolist()
+    return [f"{sensor} at {time}" for sensor, time in zip(sensors, times, strict=True)]
+
+
 def most_informed(result: xr.Dataset, count: int) -> list[int]:
     """In their own order. Single parameters come before a field's values."""
     is_in_field = np.array([name.endswith("]") for name in names_of(result)])
@@ -142,12 +155,7 @@ def _blank_table(result: xr.Dataset) -> pd.DataFrame:
     predicted = result.posterior_predictions.values
     is_blank = np.isnan(result.observation.values) & np.isfinite(predicted).all(axis=0)
     blanks = np.flatnonzero(is_blank)[-_MOST_LISTED // 2 :]
-    labels = [f"y[{k}]" for k in blanks]
-    if "sensor_name" in result.coords:
-        labels = result.sensor_name.values[blanks].tolist()
-    if "observation_time" in result.coords:
-        times = result.observation_time.values[blanks]
-        labels = [f"{name} at {time:g}" for name, time in zip(labels, times, strict=True)]
+    labels = np.array(names_of_data(result) or [f"y[{k}]" for k in range(len(is_blank))])[blanks]
     members = predicted[:, blanks]
     low, high = np.quantile(members, [0.05, 0.95], axis=0)
     columns = {"predicted": members.mean(0), "sd": members.std(0, ddof=1), "5%": low, "95%": high}

@@ -63,10 +63,19 @@ def fit(result: xr.Dataset, sensor: str | None = None, ax: Axes | None = None) -
     if sensor is not None:
         result = result.isel(obs=result.sensor_name.values == sensor)
         x, label = result.observation_time.values, "model time"
+        if "observation_date" in result.coords and len(x):
+            label += f", which is {x[0]:g} at {result.observation_date.values[0]}"
     low, middle, high = result.posterior_predictions.quantile([0.05, 0.5, 0.95], "member").values
     if len(x) > 3 and (sensor is not None or "sensor_name" not in result.coords):
-        ax.fill_between(x, low, high, alpha=0.3, linewidth=0, label="90% of predictions")
-        ax.plot(x, middle, linewidth=1)
+        # A line across a long gap would look like a path that has been predicted.
+        gaps = np.diff(x)
+        ends = np.flatnonzero(gaps > 10 * np.median(gaps)) + 1
+        at, below, centre, above = (
+            np.insert(1.0 * z, ends, np.nan) for z in (x, low, middle, high)
+        )
+        ax.fill_between(at, below, above, alpha=0.3, linewidth=0, label="90% of predictions")
+        ax.plot(at, centre, linewidth=1)
+        ax.vlines(x[ends], low[ends], high[ends], linewidth=6, alpha=0.4)
     else:
         ax.vlines(x, low, high, linewidth=6, alpha=0.4, label="90% of predictions")
     is_held = result.withheld.values > 0 if "withheld" in result.coords else np.zeros(len(x), bool)

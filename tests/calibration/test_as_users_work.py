@@ -14,7 +14,7 @@ import dafilter as da
 from dafilter._casefile.priors import distribution_of
 from dafilter._casefile.schema import Parameter
 from dafilter.calibration import ESMDA, Program, RunsPending
-from dafilter.observations import Gaussian
+from dafilter.observations import Gaussian, Identity, merge, read_observations
 
 PLANE = {"a": stats.norm(), "b": stats.norm()}
 MATRIX = np.array([[1.0, 0], [1, 1], [3, -2]])
@@ -172,7 +172,7 @@ def test_a_queue_of_tables(tmp_path):
     with go_on() as result:
         assert_allclose(result.posterior, da.calibrate(PLANE, LINE, seed=0).posterior, atol=1e-9)
     with pytest.raises(da.InputError, match="of another calibration"):
-        go_on(seed=1, out="other.nc")
+        go_on(out="other.nc")
 
 
 @pytest.mark.parametrize("form", ["pair", "table", "result"])
@@ -199,3 +199,46 @@ def test_earlier_runs_of_another_simulator_or_for_another_method_are_refused():
         da.calibrate(PLANE, LINE, earlier=(values, 2 * line(values)), seed=0)
     with pytest.raises(da.InputError, match="ESMDA cannot use earlier runs"):
         da.calibrate(PLANE, LINE, ESMDA(), earlier=(values, line(values)), seed=0)
+
+
+def test_named_results_and_earlier_runs_are_paired_by_name(case):
+    first = da.calibrate_case("case.toml", out="first.nc").load()
+    first.close()
+    Path("seen.csv").write_text("time,west,east\n2,3.0,6.0\n5,,\n")
+    second = da.calibrate_case("case.toml", {"calibration.earlier": "first.nc"})
+    factors = np.array([2, 4, 5, 10])
+    assert_allclose(second.posterior_predictions, second.posterior.values * factors)
+    Path("seen.csv").write_text("time,west,east\n3,4.5,\n")
+    with pytest.raises(da.InputError, match="no prediction called 'west at 3'"):
+        da.calibrate_case("case.toml", {"calibration.earlier": "first.nc"})
+
+    settings = {"calibration": {"queue": "queue", "runs": 10, "members": 10}}
+    with pytest.raises(RunsPending) as pending:
+        da.calibrate_case("case.toml", settings, out="queued.nc")
+    wanted = pd.read_csv(pending.value.folder / "parameters.csv", index_col="run").k
+    results = pd.DataFrame({"east at 3": 6 * wanted, "west at 3": 3 * wanted})
+    results.to_csv(pending.value.folder / "results.csv")
+    with da.calibrate_case("case.toml", settings, out="queued.nc") as queued:
+        assert_allclose(queued.run_predictions, queued.run_parameters.values * [3, 6])
+
+
+def test_check_fails_a_program_that_never_works(case):
+    Path("model/code/model.awk").write_text('{ print "no licence"; exit 1 }')
+    status, _, said = case("check", "case.toml")
+    assert status == 1
+    assert "no licence" in said
+
+
+@pytest.mark.parametrize("is_merged", [False, True])
+def test_a_blank_total_is_predicted_over_its_own_span(tmp_path, is_merged):
+    (tmp_path / "seen.csv").write_text("time,q,days\n7,70,7\n14,,5\n21,70,7\n30,,9\n")
+    keys = {"columns": ["q"], "span": "days", "statistic": "sum"}
+    seen = read_observations(tmp_path / "seen.csv", Identity(), Gaussian(0.01), **keys)
+    if is_merged:
+        rate = da.Observations([3], [10.0], Identity(), Gaussian(1.0), names=["rate"])
+        seen = merge([seen, rate])
+    model = da.models.LinearModel([[1.0]])
+    model.names = ["q"]
+    result = da.calibrate({"q": stats.norm(10, 1)}, seen, model=model, time=0, members=10, seed=0)
+    totals = result.posterior_predictions.mean("member")[result.sensor_name == "q"]
+    assert_allclose(totals, [70, 50, 70, 90], atol=0.1)

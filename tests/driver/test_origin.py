@@ -64,7 +64,7 @@ def test_a_cycle_and_a_calibration_count_from_it_too():
     prior, keys = {"height": stats.uniform(0, 20)}, {"runs": 20, "members": 10, "seed": 0}
     seen = seen_from("2023-04-01")
     result = da.calibrate(prior, seen, model=season(), start=[0], time="2023-01-01", **keys)
-    assert np.allclose(result.run_predictions, result.run_parameters.values * BY_JULY / 10)
+    assert np.allclose(result.run_predictions[:, -1], result.run_parameters[:, 0] * BY_JULY / 10)
 
 
 def test_the_prior_still_holds_at_the_first_row():

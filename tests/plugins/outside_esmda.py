@@ -9,6 +9,8 @@ from dafilter.observations import Gaussian, Subset
 
 
 class OutsideESMDA(Method):
+    ends_with_runs = True
+
     def __init__(self, step=None, steps=4):
         self.step = step or EnKF()
         self.steps = steps

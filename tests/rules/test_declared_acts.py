@@ -27,9 +27,6 @@ WITHOUT_EFFECT = {
     ("analyse", "observations.optional"): "It acts when there are none, as it does when helped.",
     ("calibrate.*", "calibration.failures"): "It acts when runs fail, and these do not.",
     ("calibrate.*", r"model\.(units|positions|log_transform)"): "The model is the same for a run.",
-    ("calibrate a simulator|analyse", r"observations\.(time|time_zone|date_format)"): (
-        "With no model, times only order the rows and choose them."
-    ),
 }
 
 
@@ -99,7 +96,10 @@ def is_same(first, second):
 
 @pytest.fixture(scope="module")
 def trials(tmp_path_factory):
-    return Trials(tmp_path_factory.mktemp("cases"))
+    with pytest.MonkeyPatch.context() as patch:
+        # The emulator that checks a posterior reads no key, and would take most of the time.
+        patch.setattr("dafilter.calibration._check._state_about", lambda *_: None)
+        yield Trials(tmp_path_factory.mktemp("cases"))
 
 
 def is_listed(kind, key):
@@ -123,14 +123,14 @@ def test_no_key_is_ignored(trials):
     assert sorted(pair for pair in ignored if not is_listed(*pair)) == []
     # The list holds nothing needless, and a value that is always refused would prove nothing.
     for kinds, keys in WITHOUT_EFFECT:
-        assert any(re.fullmatch(kinds, kind) and re.fullmatch(keys, key) for kind, key in ignored)
+        assert any(re.fullmatch(kinds, a) and re.fullmatch(keys, b) for a, b in ignored), keys
     acting = {key for (_, key, _), verdict in verdicts.items() if verdict == "acts"}
     assert sorted(CHANGES.keys() - acting - {key for _, key in ignored}) == ONLY_REFUSED
 
 
 # Another value of these makes the small cases wrong, so their refusal is all that can be seen.
 ONLY_REFUSED = [
-    "calibration.timeout",
+    *(f"calibration.{key}" for key in ("earlier", "queue", "timeout")),
     *(
         f"forcing.{key}"
         for key in ("date_format", "decimal", "delimiter", "encoding", "end", "missing", "start")
