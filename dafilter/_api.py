@@ -18,6 +18,7 @@ from dafilter._driver.cycle import Cycle
 from dafilter._driver.priors import gaussian_ensemble
 from dafilter._driver.twin import Twin, simulate
 from dafilter._forecasting.additive_noise import AdditiveNoiseModel
+from dafilter._forecasting.correction.corrected import Corrected
 from dafilter._forecasting.member_model import MemberModel
 from dafilter._forecasting.ode import ODEModel
 from dafilter._geometry.space import Space
@@ -45,6 +46,7 @@ __all__ = [
     "Analysis",
     "AnalysisStep",
     "BlockStep",
+    "Corrected",
     "Cycle",
     "DafilterError",
     "DafilterWarning",

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
+from dafilter._core.error_law import has_auto
 from dafilter._core.forcing import Forcing, breakpoints_of
 from dafilter._core.model import STEP_SLACK, require_forecast
 from dafilter._forecasting.additive_noise import AdditiveNoiseModel
@@ -30,7 +31,7 @@ class LinearModel(AdditiveNoiseModel):
     Args:
         matrix: (d, d), one step.
         dt: the length of a step.
-        noise: variance per unit of model time; a number, (d,) or (d, d).
+        noise: variance per unit of model time; a number, (d,), (d, d) or "auto".
         control: (d, m), for the m series of the forcing in their order; or each one's name → its
             column (d,). A step takes their values at its start. A held value that changes inside
             a step acts for its own part of it.
@@ -52,7 +53,8 @@ class LinearModel(AdditiveNoiseModel):
         if self.matrix.shape != (self.size, self.size):
             raise InputError(f"matrix has shape {self.matrix.shape}. Give a square matrix.")
         self.dt = as_number(dt, "dt", above=0)
-        self._noise_rate().require_size(self.size, "state components")
+        if not has_auto(noise):
+            self._noise_rate().require_size(self.size, "state components")
         self._inputs, self._control = None, None
         if isinstance(control, Mapping):
             self._inputs = list(control)

@@ -14,12 +14,13 @@ class Gaussian(ErrorLaw):
     """Normal errors with covariance R.
 
     Args:
-        variance: a number, (p,) or (p, p), in the sensors' units squared.
+        variance: a number, (p,) or (p, p), in the sensors' units squared. "auto" learns it.
     """
 
     is_gaussian = True
+    size_argument = "variance"
 
-    def __init__(self, variance: ArrayLike) -> None:
+    def __init__(self, variance: ArrayLike | str) -> None:
         self._covariance = Covariance(variance, "The error variance", definite=True)
         self.independent = self._covariance.is_diagonal
 

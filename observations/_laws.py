@@ -59,6 +59,8 @@ class _PerSensor(ErrorLaw):
 class _Additive(_PerSensor):
     """prediction + scale × noise"""
 
+    size_argument = "scale"
+
     @abstractmethod
     def _unit_variance(self) -> float: ...
 
@@ -76,7 +78,7 @@ class StudentT(_Additive):
     Below three degrees of freedom, Kalman steps take the variance to be 3 scale².
 
     Args:
-        scale: in the sensors' units; a number, or one for each sensor.
+        scale: in the sensors' units; a number, one for each sensor, or "auto".
         dof: the fewer, the likelier are outliers. 4 is a common choice.
     """
 
@@ -104,7 +106,7 @@ class Laplace(_Additive):
     """Errors with the density exp(−|error| / scale) / (2 scale).
 
     Args:
-        scale: in the sensors' units; a number, or one for each sensor.
+        scale: in the sensors' units; a number, one for each sensor, or "auto".
     """
 
     def __init__(self, scale: ArrayLike) -> None:
@@ -130,8 +132,10 @@ class LogNormal(_PerSensor):
     Kalman steps work on the logarithms, so they approximate nothing in the law.
 
     Args:
-        sigma: about the relative error, such as 0.1 for 10%; a number, or one for each sensor.
+        sigma: about the relative error, such as 0.1 for 10%; a number, one for each sensor, or "auto".
     """
+
+    size_argument = "sigma"
 
     def __init__(self, sigma: ArrayLike) -> None:
         super().__init__(sigma, "sigma")
@@ -199,8 +203,10 @@ class NegativeBinomial(_PerSensor):
     """Overdispersed counts, with mean m the prediction and variance m + m² / `dispersion`.
 
     Args:
-        dispersion: a number, or one for each sensor. A large one gives Poisson's law.
+        dispersion: a number, one for each sensor, or "auto". A large one gives Poisson's law.
     """
+
+    size_argument = "dispersion"
 
     def __init__(self, dispersion: ArrayLike) -> None:
         super().__init__(dispersion, "dispersion")

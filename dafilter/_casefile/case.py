@@ -12,7 +12,10 @@ from typing import TYPE_CHECKING, Any
 from dafilter._casefile import source
 from dafilter._casefile.stored_start import StoredStart
 from dafilter._casefile.unused import warn_of_keys, warn_of_other_command
-from dafilter._driver.assimilate import stepper_for, timeline_of
+from dafilter._core.model import ForecastModel
+from dafilter._core.step import AnalysisStep
+from dafilter._driver.filtering import Filtering, timeline_of
+from dafilter._driver.learning.learner import Learner, has_anything_to_learn
 from dafilter._driver.origin import on_clock_of
 from dafilter._driver.placing import placed_like
 from dafilter._driver.restart import warm_start
@@ -28,6 +31,8 @@ from dafilter._support.streams import whole_seed
 
 if TYPE_CHECKING:
     import xarray as xr
+
+    from dafilter._casefile.schema import Case
 
 
 def run_case(
@@ -89,7 +94,7 @@ def run_one(
         earlier_seed = stored_seed(Path(how.out)) if how.resume and how.out is not None else None
         return prepare(content, folder, earlier_seed).execute(how)
     stored = StoredStart.of(start)
-    run = prepare(content, folder, stored.state["seed"], stored)
+    run = prepare(content, folder, stored.state["seed"], stored).run_as_in(stored.header, start)
     attributes = run.header["attributes"]
     attributes |= stored.attributes(run.header)
     attributes.pop("lead_caveat", None)  # this one forecast has only what is known now
@@ -101,7 +106,7 @@ def prepare(
     folder: Path,
     default_seed: int | None = None,
     stored: StoredStart | None = None,
-) -> Run:
+) -> Learner:
     """With `stored`, the run stands at that analysis, and has nothing left to assimilate."""
     from dafilter._casefile import inputs  # pydantic is slow to import
     from dafilter._casefile.schema import Case, validated
@@ -115,6 +120,7 @@ def prepare(
     model = inputs.model_of(case, folder)
     step = inputs.filter_of(case.filter, model, folder)
     prior = inputs.prior_of(case.prior, model, folder, seed)
+    whole = inputs.with_parameters(inputs.with_correction(model, case, folder), case)
     if case.twin is None:
         series = inputs.observations_of(case, model, folder)
         if stored is None:
@@ -129,31 +135,68 @@ def prepare(
             if case.twin.start is None
             else case.twin.start
         )
-        rest = inputs.twin_of(case, model, start, folder, time, seed)
+        # Learning needs the whole record at once.
+        at_once = case.twin.cycles * has_anything_to_learn(whole)
+        rest = inputs.twin_of(case, model, start, folder, time, seed, at_once)
         length, burn_in = case.twin.cycles, case.twin.burn_in
         end = time + length * case.twin.interval
         first = next(rest)
         if case.window is not None:  # the result counts windows
             burn_in = min(burn_in, math.ceil(burn_in * case.twin.interval / case.window - 1e-6))
-    whole = inputs.with_parameters(model, case)
-    if stored is None:
-        stepper = stepper_for(
-            whole, step, prior, first.observations, case.prior.time, seed, case.replace_failed
-        )
-    elif case.forecast is None:
-        raise InputError("The case lacks [forecast]. Add it with `leads`, such as leads = [7, 14].")
-    else:
+    if stored is not None:
+        if case.forecast is None:
+            raise InputError(
+                "The case lacks [forecast]. Add it with `leads`, such as leads = [7, 14]."
+            )
         first = Part(stored.on_its_clock(first.observations), None)
-        stepper = stored.stepper(whole, step, first.observations, seed, case.replace_failed)
         if case.twin is None:
             stored.warn_of_newer(first.observations)
-        if len(prior.members) != len(stepper.ensemble.members):
+        if len(prior.members) != len(stored.state["members"]):
             warn_of_keys(["prior.members"], "on a forecast, which starts from the stored members")
         length = 1
-        end = stepper.time
+        end = stored.state["time"]
         case.output = case.output.model_copy(update={"lag": 0, "open_loop": False})
     beyond, outlook = inputs.forecasts_of(case.forecast, end)
+    attributes = _attributes(case, model, whole, step) | {"burn_in": burn_in}
 
+    def run_for(filtering: Filtering) -> Run:
+        series = filtering.observations
+        if stored is None:
+            stepper = filtering.stepper()
+        else:
+            stepper = stored.stepper(filtering.model, step, series, seed, case.replace_failed)
+        timeline = timeline_of(
+            stepper, first._replace(observations=series), beyond[:0], case.window
+        )
+        later = (placed_like(part, timeline.observations) for part in rest)
+        timeline = dataclasses.replace(
+            timeline,
+            parts=itertools.chain(timeline.parts, later),
+            length=length,
+            end=end,
+            forecast_times=beyond,
+        )
+        output = case.output
+        return Run(
+            stepper, timeline, output.ensembles, output.lag, output.open_loop, attributes, outlook
+        )
+
+    filtering = Filtering(
+        whole,
+        first.observations,
+        step,
+        prior,
+        case.prior.time,
+        seed,
+        case.replace_failed,
+        case.window,
+    )
+    return Learner(filtering, case.learn_until, case.learn_passes, run_for)
+
+
+def _attributes(
+    case: "Case", model: ForecastModel, whole: ForecastModel, step: AnalysisStep
+) -> dict[str, Any]:
     resolved = case.model_dump(exclude_none=True, exclude={"calibration"})
     for table, component in (("model", model), ("filter", step)):
         defaults = {
@@ -162,22 +205,10 @@ def prepare(
         resolved[table] = defaults | resolved[table]
     if len(resolved["observations"]) == 1:
         (resolved["observations"],) = resolved["observations"]
-    attributes = {"case": json.dumps(describe(resolved)), "burn_in": burn_in}
+    attributes = {"case": json.dumps(describe(resolved))}
     if case.parameters and not has_noise(whole):
         attributes["advice"] = (
             "These parameters are fixed, and the model has no noise. A filter can then settle on wrong "
             "values with small error bars. Unless the model is chaotic, 'dafilter calibrate' is better."
         )
-    timeline, output = timeline_of(stepper, first, beyond[:0], case.window), case.output
-    timeline = dataclasses.replace(
-        timeline,
-        parts=itertools.chain(
-            timeline.parts, (placed_like(part, timeline.observations) for part in rest)
-        ),
-        length=length,
-        end=end,
-        forecast_times=beyond,
-    )
-    return Run(
-        stepper, timeline, output.ensembles, output.lag, output.open_loop, attributes, outlook
-    )
+    return attributes

@@ -14,7 +14,7 @@ from dafilter._casefile.priors import distribution_of
 from dafilter._casefile.unused import warn_if_stated, warn_of_keys
 from dafilter._core.compound_laws import LawLike, as_error_law
 from dafilter._core.ensemble import Ensemble
-from dafilter._core.error_law import ErrorLaw
+from dafilter._core.error_law import ErrorLaw, has_auto
 from dafilter._core.forcing import time_zone_of
 from dafilter._core.model import ForecastModel, is_stored
 from dafilter._core.operator import ObservationOperator
@@ -24,6 +24,7 @@ from dafilter._driver.known_series import forcing_of
 from dafilter._driver.priors import gaussian_ensemble, snapshots
 from dafilter._driver.schedule import Part
 from dafilter._driver.twin import twin_parts
+from dafilter._forecasting.correction.corrected import Corrected
 from dafilter._numerics.covariance import Covariance
 from dafilter._series.observations import Observations, provenance_of, with_error
 from dafilter._state.estimation import Estimating, has_noise
@@ -34,6 +35,8 @@ from dafilter._support.capacity import require_room_for_ensemble
 from dafilter._support.clock import ASSUMED_UTC, UTC
 from dafilter._support.errors import DafilterWarning, InputError, listing, require_known
 from dafilter._support.labels import axis_order, folded, without_units
+from dafilter._support.registry import find
+from dafilter._support.settings import constructor_arguments
 from dafilter._support.streams import stream
 from dafilter.observations import (
     Censored,
@@ -59,18 +62,43 @@ def model_of(case: schema.Case, folder: Path) -> ForecastModel:
     """The model as it is configured, which is also what makes a twin experiment's truth."""
     if case.model is None:
         raise InputError("The case lacks [model]. Add it.")
-    model: ForecastModel = build("model", case.model, folder)
+    keys = {key: x for key, x in case.model.model_dump().items() if key != "correction"}
+    table = case.model if _takes_correction(case.model, folder) else schema.Component(**keys)
+    model: ForecastModel = build("model", table, folder)
     if forcing := case.forcing:
         keys = forcing.model_dump(exclude={"file"}, exclude_none=True)
         try:
             model.forcing = read_forcing(folder / forcing.file, **keys)
         except InputError as error:  # [observations] may read the same file, with the same keys
             raise InputError(f"In [forcing]: {error}") from error.__cause__
-    if "noise_length" in (case.model.model_extra or {}) and not np.any(getattr(model, "noise", 0)):
+    noise = getattr(model, "noise", 0)
+    if "noise_length" in (case.model.model_extra or {}) and not (has_auto(noise) or np.any(noise)):
         warn_of_keys(["model.noise_length"], "without `noise`")
     require_room_for_ensemble(case.prior.members or 2, as_count(model.size, "The model's size"))
     Layout(model)
     return model
+
+
+def _takes_correction(table: schema.Component, folder: Path) -> bool:
+    """Whether the model has an argument or a parameter of that name itself."""
+    if "correction" not in (table.model_extra or {}):
+        return False
+    found = find("model", table.name, folder)
+    own = [*constructor_arguments(found)] if isinstance(found, type) else []
+    return "correction" in [*own, *getattr(found, "parameters", ())]
+
+
+def with_correction(model: ForecastModel, case: schema.Case, folder: Path) -> ForecastModel:
+    """`correction` is true, or names a result that has one. A twin's truth never gets it."""
+    assert case.model is not None
+    correction = (case.model.model_extra or {}).get("correction", False)
+    if correction is False or _takes_correction(case.model, folder):
+        return model
+    if not isinstance(correction, bool | str):
+        raise InputError(
+            f"model.correction must be true, or a result's file, not {correction!r:.40}."
+        )
+    return Corrected(model, folder / correction if isinstance(correction, str) else None)
 
 
 def with_parameters(model: ForecastModel, case: schema.Case) -> ForecastModel:

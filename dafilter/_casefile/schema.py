@@ -317,6 +317,8 @@ class Case(Table):
         description: shown by `dafilter list` for bundled cases.
         replace_failed: draw a member that fails afresh from the others, instead of stopping.
         window: make one analysis for each such stretch of model time.
+        learn_until: what is "auto", and the model's correction, are learned up to this time only.
+        learn_passes: the most passes of the filter over the record that this may take.
         model: its `name`, its arguments and parameters, and what describes its state.
         prior: the initial ensemble.
         parameters: a table for each parameter that is estimated.
@@ -334,6 +336,8 @@ class Case(Table):
     description: str = ""
     replace_failed: bool = False
     window: float | None = Field(None, gt=0)
+    learn_until: When | None = None
+    learn_passes: int | None = Field(None, ge=1)
     model: Named | None = None
     prior: Prior = Field(default_factory=lambda: Prior.model_validate({}))
     parameters: dict[str, Parameter] = {}

@@ -22,7 +22,7 @@ from dafilter._driver.schedule import Timeline, Window
 from dafilter._driver.stepper import Stepper
 from dafilter._forecasting.ode import ODEModel
 from dafilter._numerics.computing import computing
-from dafilter._state.estimation import inner_model
+from dafilter._state.wrapper import inner_model
 from dafilter._support.arguments import Array
 from dafilter._support.errors import DafilterWarning, DivergenceError, ModelError
 from dafilter._support.settings import constructor_arguments
@@ -65,7 +65,7 @@ def halving_dt(content: dict[str, Any], folder: Path, cycles: int) -> Halving | 
         # A linear model's step is a part of its definition, and no approximation.
         if not isinstance(stated, numbers.Real) or isinstance(model, LinearModel):
             return None
-        run = prepare(source.changed(content, settings, folder), folder, default_seed=0)
+        run = prepare(source.changed(content, settings, folder), folder, default_seed=0).trial_run()
         halving = None
         for trial in _trials(run, float(stated), cycles):
             change = _change_in(trial, case, folder, run.stepper)

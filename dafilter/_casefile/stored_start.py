@@ -10,7 +10,7 @@ import numpy as np
 from dafilter._core.model import ForecastModel
 from dafilter._core.step import AnalysisStep
 from dafilter._driver.ahead.habits import Habits
-from dafilter._driver.assimilate import stepper_for
+from dafilter._driver.filtering import stepper_for
 from dafilter._driver.restart.identity import differences
 from dafilter._driver.restart.past import on_clock
 from dafilter._driver.stepper import Stepper

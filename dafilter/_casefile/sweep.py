@@ -89,7 +89,7 @@ def sweep(
         _require_score(as_choice(rank_by, "rank_by", CRITERIA), jobs[0])
     prepare(
         next(plain_cases(jobs[0], folder, [*(settings or {}), *axes, "seed"])), folder
-    )  # a slip in the case is better reported once, and now
+    ).trial_run()  # a slip in the case is better reported once, and now
     warn_of_other_command(content, [*(settings or {}), *axes], "run")
     warn_of_keys(
         [key for key in ("seed", "output.ensembles") if key in (settings or {})], "in a sweep"

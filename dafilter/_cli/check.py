@@ -83,7 +83,10 @@ def _check_case(path: Path, settings: dict[str, Any]) -> None:
         print(f"The first, {cases.labels[0]}, is tried out.")
         content = cases.case_for(cases.labels[0])
     if "run" in kinds:
-        _check_run(prepare(content, path.parent))
+        learner = prepare(content, path.parent)
+        _check_run(learner.trial_run())
+        if cost := learner.cost():
+            print(cost)
     if "model" in content:
         _check_dt(content, path.parent)
     if "calibrate" in kinds:

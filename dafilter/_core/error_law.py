@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +11,15 @@ from numpy.typing import NDArray
 from dafilter._core.parameters import Parameters
 from dafilter._support.arguments import Array, Indices
 from dafilter._support.errors import InputError
-from dafilter._support.settings import Configured
+from dafilter._support.settings import Configured, constructor_arguments
+
+AUTO = "auto"
+
+
+def has_auto(setting: object) -> bool:
+    """Whether it is "auto", or a list with that in it."""
+    entries = setting if isinstance(setting, list | tuple) else [setting]
+    return any(isinstance(entry, str) and entry == AUTO for entry in entries)
 
 
 class ErrorLaw(Configured, ABC):
@@ -22,10 +31,22 @@ class ErrorLaw(Configured, ABC):
     Attributes:
         independent: the sensors' errors are independent of each other.
         is_gaussian: the law is normal about the prediction, with a fixed covariance.
+        size_argument: the constructor's argument that says how large the errors are, as a number above
+            0 or one for each sensor. A user may then give "auto" for it, to have it learned.
     """
 
     independent: bool = True
     is_gaussian: bool = False
+    size_argument: ClassVar[str | None] = None
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        if cls.size_argument is not None and any(map(has_auto, (*args, *kwargs.values()))):
+            from dafilter._core.auto import Unsized  # which is itself a law
+
+            settings = dict(zip(constructor_arguments(cls), args, strict=False)) | kwargs
+            if has_auto(settings.get(cls.size_argument)):
+                return Unsized(cls, settings)
+        return super().__new__(cls, *args, **kwargs)
 
     @abstractmethod
     def negative_log_density(self, y: Array, predicted: Array) -> Array:

@@ -24,6 +24,7 @@ from dafilter._support.settings import Configured, constructor_arguments
 
 Model = TypeVar("Model", bound="ForecastModel")
 Limits = tuple[float | None, float | None]
+AddNoise = Callable[[Array, float, np.random.Generator], Ensemble]  # for so long a forecast
 STEP_SLACK = 1e-6  # of a step, so that rounding does not turn 25 steps into 26
 
 
@@ -185,6 +186,10 @@ class ForecastModel(Configured, ABC):
         """The forecast without its noise, if the model keeps the two apart; else with it."""
         return self.forecast(members, t0, t1, rng).members
 
+    def _noise_apart(self) -> tuple[Self, AddNoise]:
+        """The model without any noise that it adds at a forecast's end, and what adds that."""
+        return self, lambda members, elapsed, rng: Ensemble(members)
+
     def _for_run(self, clock: Clock | None, start: float, end: float) -> Self:
         """The model as one run uses it. Raises now if it cannot cover that span."""
         set_clock(self, clock)
@@ -305,6 +310,10 @@ def without_noise(
     model: ForecastModel, members: Array, t0: float, t1: float, rng: np.random.Generator
 ) -> Array:
     return model._without_noise(members, t0, t1, rng)
+
+
+def noise_apart(model: Model) -> tuple[Model, AddNoise]:
+    return model._noise_apart()
 
 
 def spread_over(model: Model, pool_for: Callable[[ForecastModel], Any]) -> Model:

@@ -82,6 +82,8 @@ class AnalysisStep(Configured, ABC):
             `analyse` must say so again.
         may_mix_members: set to false for a model with hidden state, whose members must each stay
             in their row.
+        may_inflate: set to false while the model's noise is being learned. A step that learns its own
+            inflation should then leave it out, since it would hide a noise that is too small.
         diagnostic_names: a description of each diagnostic, for the output file.
         remedy: what to tell a user whose analysis is not finite.
     """
@@ -108,6 +110,7 @@ class AnalysisStep(Configured, ABC):
     memory_by_member: Sequence[str] = ()
     updates_in_place: bool = False
     may_mix_members: bool = True
+    may_inflate: bool = True
     remedy: str = "Check the forecast for a runaway member, or use more members."
     diagnostic_names: ClassVar[Mapping[str, str]] = {}
 

@@ -13,8 +13,8 @@ from dafilter._driver.forecaster import Forecaster
 from dafilter._driver.known_series import forcing_of
 from dafilter._driver.spans import Spans, starts_of
 from dafilter._series.observations import Observations, provenance_of
-from dafilter._state.estimation import inner_model
 from dafilter._state.layout import Layout
+from dafilter._state.wrapper import inner_model
 from dafilter._support.arguments import Array, Indices, as_finite, as_floats
 from dafilter._support.clock import show_time
 from dafilter._support.errors import InputError, listing, unknown

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,30 +9,26 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._core.ensemble import Ensemble, StoredEnsemble
+from dafilter._core.ensemble import Ensemble
 from dafilter._core.model import ForecastModel
 from dafilter._core.step import AnalysisStep
 from dafilter._driver.agreement import (
-    check_parameters,
-    check_sensors,
-    check_span_lengths,
     checked_truth,
 )
 from dafilter._driver.ahead.outlook import outlook_of
-from dafilter._driver.land import check_for_land
+from dafilter._driver.filtering import Filtering, timeline_of
+from dafilter._driver.learning.learner import Learner
 from dafilter._driver.origin import on_clock_of
-from dafilter._driver.placing import note_kinds, placed
 from dafilter._driver.restart import warm_start
 from dafilter._driver.restart.resume import stored_seed
 from dafilter._driver.run import Execution, Run
-from dafilter._driver.schedule import Part, Timeline, require_explained
-from dafilter._driver.spans import Spans
-from dafilter._driver.stepper import Stepper
+from dafilter._driver.schedule import Part, require_explained
 from dafilter._driver.workers import Scheduler
-from dafilter._series.observations import Observations, earliest_time
-from dafilter._support.arguments import Array, Seed, as_number
+from dafilter._series.observations import Observations
+from dafilter._support.arguments import Array, Seed
 from dafilter._support.clock import Time, model_time
 from dafilter._support.errors import InputError
+from dafilter._support.streams import whole_seed
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -57,6 +52,8 @@ def assimilate(
     quantiles: ArrayLike | None = None,
     lead_every: int = 1,
     lead_members: bool = False,
+    learn_until: Time = None,
+    learn_passes: int | None = None,
     ensembles: int | None = None,
     out: str | PathLike[str] | None = None,
     overwrite: bool = False,
@@ -92,13 +89,17 @@ def assimilate(
         quantiles: those to store of each forecast. By default 0.05, 0.25, 0.5, 0.75 and 0.95.
         lead_every: forecast only from every n-th analysis.
         lead_members: also store the members of those forecasts.
+        learn_until: sizes that are "auto", and a `Corrected` model's correction, are learned from the
+            observations up to this time. By default from all.
+        learn_passes: the most passes of the filter over the record that this may take. By default
+            enough, as docs/learning.md tells.
         ensembles: store the members of every n-th cycle, or of none for 0. By default all are
             stored, with a warning if they take over a gigabyte.
         out: stream the result to this netCDF file, and return it opened lazily.
         overwrite: replace `out` if it exists.
         resume: continue `out` from its last checkpoint, or start it if there is none.
         checkpoint_seconds: between checkpoints. By default 30, or more if they are slow.
-        workers: processes on this machine that share the members' forecasts.
+        workers: processes on this machine that share the members' forecasts, and any passes.
         scheduler: a Dask scheduler's address, or a client, whose workers do so instead.
         progress: show a progress bar.
 
@@ -123,63 +124,19 @@ def assimilate(
     if seed is None and resume and out is not None:
         seed = stored_seed(Path(out))
     observations = on_clock_of(model, warm_start.following(prior, observations, time))
-    stepper = stepper_for(model, step, prior, observations, time, seed, replace_failed)
-    if truth is not None:
-        truth = checked_truth(truth, len(observations), stepper.layout)
-    beyond = later_times(forecast_times, observations)
-    timeline = timeline_of(stepper, Part(observations, truth), beyond, window)
-    outlook = outlook_of(leads, quantiles, lead_every, lead_members, bool(len(beyond)))
-    return Run(stepper, timeline, ensembles, lag, open_loop, {}, outlook).execute(how)
-
-
-def timeline_of(stepper: Stepper, first: Part, beyond: Array, window: float | None) -> Timeline:
-    """The input of a run whose observations come in one part. It forecasts on to `beyond`."""
-    series = placed(first.observations, stepper.layout, stepper.step.localisation)
-    first = first._replace(observations=series)
-    if window is not None:
-        window = as_number(window, "window", above=0)
-    return Timeline(
-        observations=series,
-        parts=iter([first]),
-        length=len(series),
-        end=series.times[-1],
-        forecast_times=beyond,
-        spans=Spans(series),
-        start=stepper.time,
-        window=window,
-        has_truth=first.truth is not None,
+    filtering = Filtering(
+        model, observations, step, prior, time, whole_seed(seed), replace_failed, window
     )
 
+    def run_for(filtering: Filtering) -> Run:
+        stepper = filtering.stepper()
+        states = None if truth is None else checked_truth(truth, len(observations), stepper.layout)
+        beyond = later_times(forecast_times, observations)
+        timeline = timeline_of(stepper, Part(filtering.observations, states), beyond, window)
+        outlook = outlook_of(leads, quantiles, lead_every, lead_members, bool(len(beyond)))
+        return Run(stepper, timeline, ensembles, lag, open_loop, {}, outlook)
 
-def stepper_for(
-    model: ForecastModel,
-    step: AnalysisStep,
-    prior: Ensemble | ArrayLike,
-    observations: Observations,
-    time: Time,
-    seed: Seed,
-    replace_failed: bool,
-) -> Stepper:
-    """A filter on the observations' clock."""
-    if isinstance(model, ForecastModel):  # or else the stepper says what is wrong
-        check_span_lengths(observations, model)
-    start = _time_of_prior(prior, observations, time)
-    stepper = Stepper(model, step, prior, start, observations.clock, seed, replace_failed)
-    check_sensors(observations, stepper.layout)
-    note_kinds(stepper.layout, observations)
-    # The types of observation are now a part of the space, so the ensemble must get the new one.
-    stepper.ensemble = dataclasses.replace(stepper.ensemble, space=stepper.layout.space)
-    check_parameters(observations, stepper)
-    check_for_land(observations, stepper.layout, stepper.ensemble.members)
-    return stepper
-
-
-def _time_of_prior(prior: Ensemble | ArrayLike, observations: Observations, time: Time) -> float:
-    if time is not None:
-        return model_time(time, observations.clock)
-    if observations.start != observations.times[0] or isinstance(prior, StoredEnsemble):
-        return observations.start  # that of a twin experiment, or of an earlier result
-    return earliest_time(observations)
+    return Learner(filtering, learn_until, learn_passes, run_for).execute(how)
 
 
 def later_times(times: Any, observations: Observations) -> Array:

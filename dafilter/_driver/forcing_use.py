@@ -5,7 +5,7 @@ from collections.abc import Set
 
 from dafilter._core.forcing import Forcing, rows_passed_over
 from dafilter._core.model import ForecastModel, forcing_read_by
-from dafilter._state.estimation import inner_model
+from dafilter._state.wrapper import inner_model
 from dafilter._support.clock import Clock, show_time
 from dafilter._support.errors import DafilterWarning, listing
 

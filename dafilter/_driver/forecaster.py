@@ -22,8 +22,8 @@ from dafilter._forecasting import hidden_state, whole_member
 from dafilter._forecasting.exact_noise import with_exact_noise
 from dafilter._forecasting.hidden_state import Hidden
 from dafilter._numerics.linalg import all_finite
-from dafilter._state.estimation import inner_model
 from dafilter._state.layout import Layout
+from dafilter._state.wrapper import inner_model
 from dafilter._support.arguments import Array, as_flag
 from dafilter._support.clock import Clock, show_time
 from dafilter._support.errors import DafilterError, DivergenceError, InputError, ModelError

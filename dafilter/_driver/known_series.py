@@ -10,7 +10,7 @@ from dafilter._core.forcing import Forcing, known_at
 from dafilter._core.model import ForecastModel
 from dafilter._core.operator import ObservationOperator, operator_given, takes_parameters
 from dafilter._core.parameters import Parameters, knowing
-from dafilter._state.estimation import inner_model
+from dafilter._state.wrapper import inner_model
 from dafilter._support.arguments import Array
 
 

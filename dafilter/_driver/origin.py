@@ -8,8 +8,8 @@ from dafilter._core.forcing import Forcing, has_dates
 from dafilter._core.model import ForecastModel, for_run, reads_time
 from dafilter._forecasting import whole_member
 from dafilter._series.observations import Observations, provenance_of, with_provenance
-from dafilter._state.estimation import inner_model
 from dafilter._state.layout import Layout
+from dafilter._state.wrapper import inner_model
 from dafilter._support.arguments import Array
 from dafilter._support.clock import MICROSECONDS, MONTHS, Clock, is_date, show_time
 from dafilter._support.errors import DafilterWarning, InputError

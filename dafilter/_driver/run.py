@@ -178,7 +178,8 @@ class Run:
         if how.out is None:
             return self._in_memory(how)
         with FileOutput(how.out) as output:
-            self._into_file(output, how)
+            output.begin(overwrite=how.overwrite, resume=how.resume)
+            self.into_file(output, how)
         return open_netcdf(output.path)
 
     def forecast_only(self, habits: Habits, how: Execution) -> "xr.Dataset":
@@ -276,8 +277,8 @@ class Run:
             self._run(Writer(self.collectors, memory), how, interrupts)
         return memory.dataset(self.header)
 
-    def _into_file(self, output: FileOutput, how: Execution) -> None:
-        output.begin(overwrite=how.overwrite, resume=how.resume)
+    def into_file(self, output: FileOutput, how: Execution) -> None:
+        """The `output` has been begun."""
         watch = self._watch()
         if output.last is not None:
             self.timeline, self.header, state = resumed(

@@ -16,7 +16,7 @@ from dafilter._driver.known_series import operator_at
 from dafilter._driver.schedule import Window
 from dafilter._driver.spans import Totals, has_begun, places_of, slack_of, starts_of
 from dafilter._forecasting.ode import ODEModel
-from dafilter._state.estimation import inner_model
+from dafilter._state.wrapper import inner_model
 from dafilter._support.arguments import Array, Indices
 from dafilter._support.errors import DafilterError
 

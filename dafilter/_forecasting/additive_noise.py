@@ -11,8 +11,16 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dafilter._core.auto import not_learned_here
 from dafilter._core.ensemble import Ensemble
-from dafilter._core.model import ForecastModel, checked_states, outputs_of, with_parameters
+from dafilter._core.error_law import has_auto
+from dafilter._core.model import (
+    AddNoise,
+    ForecastModel,
+    checked_states,
+    outputs_of,
+    with_parameters,
+)
 from dafilter._forecasting.runner import batches
 from dafilter._geometry.space import HalfWidths
 from dafilter._numerics.covariance import Covariance, with_variances
@@ -20,13 +28,15 @@ from dafilter._state.layout import Layout
 from dafilter._support.arguments import Array, as_floats
 from dafilter._support.errors import InputError
 
+_NO_NOISE = 0.0, Covariance(0.0, "The model's noise")
+
 
 class AdditiveNoiseModel(ForecastModel):
     """A deterministic model plus Gaussian noise. A subclass writes `propagate`.
 
     Args:
         noise: variance per unit of model time; a number, (d,) or (d, d). It is added once, at
-            the end of each forecast.
+            the end of each forecast. "auto" learns it, and may also stand for some entries of a list.
 
     Attributes:
         noise_length: makes that noise a smooth field, as `length` does in `gaussian_ensemble`.
@@ -42,7 +52,8 @@ class AdditiveNoiseModel(ForecastModel):
         super().__init__(**parameters)
         if noise is not None:
             self.noise = noise
-        self._noise_rate()
+        if not has_auto(self.noise):
+            self._noise_rate()
 
     @abstractmethod
     def propagate(self, members: Array, t0: float, t1: float) -> Array:
@@ -75,6 +86,14 @@ class AdditiveNoiseModel(ForecastModel):
         if type(self).advance is AdditiveNoiseModel.advance:
             return self._dynamics(members, t0, t1, rng)
         return self._copy_without_noise().forecast(members, t0, t1, rng).members
+
+    def _noise_apart(self) -> tuple[Self, AddNoise]:
+        if type(self).advance is not AdditiveNoiseModel.advance:
+            return super()._noise_apart()
+        quiet = self._with_parameters({})
+        quiet.noise = _NO_NOISE[0]
+        quiet._checked_noise = _NO_NOISE
+        return quiet, self._with_noise
 
     def _copy_without_noise(self) -> Self:
         quiet = copy.copy(self)
@@ -131,6 +150,8 @@ class AdditiveNoiseModel(ForecastModel):
 
     def _noise_rate(self) -> Covariance:
         if self._checked_noise is None or self._checked_noise[0] is not self.noise:
+            if has_auto(self.noise):
+                raise not_learned_here("The model's noise")
             self._checked_noise = self.noise, Covariance(self.noise, "The model's noise")
         return self._checked_noise[1]
 

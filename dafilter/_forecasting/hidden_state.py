@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dafilter._core.model import ForecastModel
-from dafilter._state.estimation import inner_model
+from dafilter._state.wrapper import inner_model
 from dafilter._support.errors import DafilterError, InputError, ModelError
 from dafilter._support.registry import explain
 

@@ -12,7 +12,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dafilter._core.auto import not_learned_here
 from dafilter._core.ensemble import Ensemble
+from dafilter._core.error_law import has_auto
 from dafilter._core.forcing import (
     CHOSEN,
     breakpoints_of,
@@ -21,7 +23,14 @@ from dafilter._core.forcing import (
     perturbed_by,
     unnoted,
 )
-from dafilter._core.model import STEP_SLACK, outputs_of, require_forecast, steps_between
+from dafilter._core.model import (
+    STEP_SLACK,
+    AddNoise,
+    ForecastModel,
+    outputs_of,
+    require_forecast,
+    steps_between,
+)
 from dafilter._forecasting.additive_noise import AdditiveNoiseModel
 from dafilter._numerics.constants_in import Constants
 from dafilter._numerics.covariance import Covariance
@@ -58,7 +67,7 @@ class ODEModel(AdditiveNoiseModel):
     Args:
         dt: the longest step; by default the class's, which is 0.01 unless it sets one. A forecast
             is cut into equal steps that land on its end, and on each time of the forcing.
-        noise: variance per unit of model time, added once at the end of each forecast.
+        noise: variance per unit of model time, added once at the end of each forecast. Or "auto".
         continuous_noise: the same, but added at every step, so that the model damps or amplifies
             it. The variance after a gap then does not depend on how often the run stops.
         **parameters: values in place of the defaults.
@@ -92,7 +101,8 @@ class ODEModel(AdditiveNoiseModel):
         self.dt = as_number(self.dt if dt is None else dt, "dt", above=0)
         if continuous_noise is not None:
             self.continuous_noise = continuous_noise
-        Covariance(self.continuous_noise, "continuous_noise")
+        if not has_auto(self.continuous_noise):
+            Covariance(self.continuous_noise, "continuous_noise")
 
     @staticmethod
     @abstractmethod
@@ -169,10 +179,7 @@ class ODEModel(AdditiveNoiseModel):
         self, members: Array, t0: float, t1: float, rng: np.random.Generator
     ) -> Ensemble:
         """Half a step's noise comes before each step and half after it, which is Strang's splitting."""
-        rate: Any = self.continuous_noise
-        # NumPy would take microseconds over the usual case, a plain zero.
-        is_noisy = rate != 0 if isinstance(rate, float) else np.any(rate)
-        if not (t1 > t0 and is_noisy):
+        if not (t1 > t0 and self._has_continuous_noise()):
             return super()._forecast_with_noise(members, t0, t1, rng)
         require_forecast(self, members, t0, t1)
         rate = Covariance(self.continuous_noise, "continuous_noise")
@@ -187,6 +194,21 @@ class ODEModel(AdditiveNoiseModel):
             model._kicks = rate.colour(draws * np.sqrt(durations)[:, None, None])
             members = model._dynamics(members[:, : self.size], start, end, rng)
         return Ensemble(self._with_noise(members, t1 - t0, rng).members)
+
+    def _has_continuous_noise(self) -> bool:
+        rate = self.continuous_noise
+        if isinstance(
+            rate, float
+        ):  # NumPy would take microseconds over the usual case, a plain zero
+            return rate != 0
+        if has_auto(rate):
+            raise not_learned_here("continuous_noise")
+        return bool(np.any(rate))
+
+    def _noise_apart(self) -> tuple[Self, AddNoise]:
+        if self._has_continuous_noise():  # so no forecast is free of noise
+            return ForecastModel._noise_apart(self)
+        return super()._noise_apart()
 
     def _copy_without_noise(self) -> Self:
         quiet = super()._copy_without_noise()

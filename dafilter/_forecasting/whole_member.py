@@ -17,8 +17,9 @@ from dafilter._core.model import (
     without_noise,
 )
 from dafilter._numerics.covariance import with_variances
-from dafilter._state.estimation import Estimating, inner_model, stratified_draws
+from dafilter._state.estimation import Estimating, stratified_draws
 from dafilter._state.layout import Layout
+from dafilter._state.wrapper import inner_model
 from dafilter._support.arguments import Array, as_floats
 from dafilter._support.streams import stream
 

@@ -13,8 +13,8 @@ import numpy as np
 from dafilter._analysis.sensor_parameters import predictions
 from dafilter._core.operator import quantities_of
 from dafilter._core.step import AnalysisStep
-from dafilter._driver.assimilate import stepper_for
 from dafilter._driver.batch import Batch, joined
+from dafilter._driver.filtering import stepper_for
 from dafilter._driver.loop import one_cycle
 from dafilter._driver.placing import placed
 from dafilter._driver.schedule import Part, Window, schedule

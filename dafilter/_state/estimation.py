@@ -2,35 +2,30 @@
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Callable, Mapping
-from typing import Any, Self
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from dafilter._core.ensemble import Ensemble
+from dafilter._core.error_law import has_auto
 from dafilter._core.forcing import perturbations_of
 from dafilter._core.model import (
     ForecastModel,
     MemberFailure,
-    for_run,
-    remarks_on,
-    spread_over,
-    stride_of,
     take_over,
-    with_own_hidden_state,
     with_parameters,
     without_noise,
 )
 from dafilter._numerics.covariance import with_variances
 from dafilter._numerics.transform import Transform
+from dafilter._state.wrapper import Wrapper, inner_model
 from dafilter._support.arguments import Array, as_number
-from dafilter._support.clock import Clock
 from dafilter._support.distributions import as_priors, correlation_root
 from dafilter._support.errors import InputError, require_known, unknown
 
 
-class Estimating(ForecastModel):
+class Estimating(Wrapper):
     """A model whose state ends with some of its parameters.
 
     The driver draws them from their priors if the initial ensemble lacks them. An operator sees
@@ -121,47 +116,13 @@ class Estimating(ForecastModel):
         model = with_parameters(self.model, {name: columns[name] for name in self._of_model})
         return model, np.ascontiguousarray(states), values
 
-    def _for_run(self, clock: Clock | None, start: float, end: float) -> Self:
-        estimating = copy.copy(self)
-        estimating.model = for_run(self.model, clock, start, end)
-        return estimating
-
-    def _with_own_hidden_state(self) -> Self:
-        estimating = copy.copy(self)
-        estimating.model = with_own_hidden_state(self.model)
-        return estimating
-
-    def _with_parameters(self, values: Mapping[str, Any]) -> Self:
-        estimating = copy.copy(self)
-        estimating.model = with_parameters(self.model, values)
-        return estimating
-
-    def _take_over(self, used: Self) -> None:
-        take_over(self.model, used.model)
-
-    def _stride(self) -> tuple[float | None, int]:
-        return stride_of(self.model)
-
-    def _remarks(self) -> list[str]:
-        return remarks_on(self.model)
-
-    def _spread_over(self, pool_for: Callable[[ForecastModel], Any]) -> Self:
-        estimating = copy.copy(self)
-        estimating.model = spread_over(self.model, pool_for)
-        return estimating
-
-
-def inner_model(model: ForecastModel) -> ForecastModel:
-    """The user's own, whether or not its parameters are estimated."""
-    return model.model if isinstance(model, Estimating) else model
-
 
 def has_noise(whole: ForecastModel) -> bool:
     """Whether it declares noise, a drift or a perturbed forcing. It may still draw its own."""
     model = inner_model(whole)
     drift = whole.drift.values() if isinstance(whole, Estimating) else ()
     noises = (getattr(model, name, 0.0) for name in ("noise", "continuous_noise"))
-    declared = (np.any(x) for x in (*noises, *drift) if not callable(x))
+    declared = (has_auto(x) or np.any(x) for x in (*noises, *drift) if not callable(x))
     return any(declared) or bool(perturbations_of(model.forcing))
 
 

@@ -17,7 +17,8 @@ from dafilter._geometry.random_field import RandomField
 from dafilter._geometry.space import Space, as_half_widths, changed, conformed, part_of
 from dafilter._numerics.circle import Circle
 from dafilter._numerics.transform import Transform
-from dafilter._state.estimation import Estimating, inner_model, transform_of
+from dafilter._state.estimation import Estimating, transform_of
+from dafilter._state.wrapper import inner_model
 from dafilter._support.arguments import Array, Indices, Mask, as_count, as_floats, as_number
 from dafilter._support.errors import InputError, unknown
 

@@ -29,7 +29,12 @@ _EMPTIEST = 10  # how many times longer a shared axis may be than the longest se
 _VALUES_AT_ONCE = 1_000_000
 _UNITS = {unit: MICROSECONDS[unit] for unit in ("days", "hours", "minutes", "seconds")}
 _UNITS["microseconds"] = 1
-_OF_ONE_RUN = ("status", "assimilated_cycles", "changes", "scenario")
+_TEXTS = {  # attributes of a run, which become variables
+    "changes": "what its resumes have noted",
+    "learning": "what was learned from its record, as JSON",
+    "correction": "its model's correction, as JSON",
+}
+_OF_ONE_RUN = ("status", "assimilated_cycles", "scenario", *_TEXTS)
 _NUMPY_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 
 
@@ -52,7 +57,8 @@ class _Survey:
     # The labels that do not run along time: for each name, the series' number → its values.
     labels: dict[str, dict[int, NDArray[Any]]] = dataclasses.field(default_factory=dict)
     cycles: dict[int, int] = dataclasses.field(default_factory=dict)
-    changes: dict[int, str] = dataclasses.field(default_factory=dict)
+    texts: dict[str, dict[int, str]] = dataclasses.field(default_factory=lambda: {"changes": {}})
+    constants: dict[str, dict[int, NDArray[Any]]] = dataclasses.field(default_factory=dict)
     shares_time: bool = True
 
     @property
@@ -99,11 +105,10 @@ def join(
                 [survey.cycles.get(k, 0) for k in numbers],
                 "cycles of the series",
             ),
-            "changes": (
-                [survey.changes.get(k, "") for k in numbers],
-                "what its resumes have noted",
-            ),
         }
+        for name, texts in survey.texts.items():
+            described[name] = [texts.get(k, "") for k in numbers], _TEXTS[name]
+        _write_constants(file, survey, len(labels))
         for name, (values, long_name) in described.items():
             write_values(file, name, ("series",), np.array(values), {"long_name": long_name})
         _define_variables(file, survey, coordinates)
@@ -136,7 +141,8 @@ def _surveyed(parts: dict[int, Path]) -> _Survey:
                 survey.attributes = {key: part.getncattr(key) for key in kept}
                 survey.of_time = vars(part["time"])
             survey.cycles[number] = int(getattr(part, "assimilated_cycles", len(part["time"])))
-            survey.changes[number] = getattr(part, "changes", "")
+            for name in _TEXTS.keys() & part.ncattrs():
+                survey.texts.setdefault(name, {})[number] = part.getncattr(name)
             _note_times(survey, part)
             _note_variables(survey, number, part, has_networks)
     if survey.shares_time:
@@ -159,9 +165,7 @@ def _note_variables(survey: _Survey, number: int, part: Any, has_networks: bool)
     labels |= {*getattr(part, "coordinates", "").split(), *part.dimensions}
     for name, stored in part.variables.items():
         dimensions = stored.dimensions[:-1] if stored.dtype == "S1" else stored.dimensions
-        is_of_sensors = name in labels or (
-            name in VARIABLES and "sensor" in VARIABLES[name].dimensions
-        )
+        is_of_sensors = name not in VARIABLES or "sensor" in VARIABLES[name].dimensions
         if has_networks and is_of_sensors:  # as in the series whose network changes
             dimensions = tuple("sensor" if d == "obs" else d for d in dimensions)
         for dimension, size in zip(dimensions, stored.shape, strict=False):
@@ -177,6 +181,17 @@ def _note_variables(survey: _Survey, number: int, part: Any, has_networks: bool)
             earlier = survey.labels.setdefault(name, {})
             first = next(iter(earlier.values()), values)
             earlier[number] = first if _are_equal(first, values) else values
+        elif dimensions[0] not in _AXES:
+            survey.constants.setdefault(name, {})[number] = np.asarray(stored[:])
+
+
+def _write_constants(file: Any, survey: _Survey, count: int) -> None:
+    for name, of_series in survey.constants.items():
+        dimensions, _, attributes, _ = survey.variables.pop(name)
+        values = np.full((count, survey.sizes[dimensions[0]]), np.nan)
+        for number, own in of_series.items():
+            values[number, : len(own)] = own
+        write_values(file, name, ("series", *dimensions), values, attributes)
 
 
 def _are_equal(first: NDArray[Any], second: NDArray[Any]) -> bool:

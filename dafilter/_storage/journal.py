@@ -11,7 +11,7 @@ from dafilter._support.ownership import SIGNATURE, is_archive, require_replaceab
 # The file that says what the others in a journal are, for each kind of work.
 MANIFESTS = {"run": "checkpoint.npz", "calibration": "calibration.npz", "sweep": "runs.jsonl"}
 FAILURES = "failures.csv"
-_BLOCK = re.compile(r"(rows|runs)-\d{6,}\.npz")
+_BLOCK = re.compile(r"(rows|runs|pass)-\d{6,}\.npz")
 _FIRST_LINE_OF_SWEEP = f'\n{{"{SIGNATURE}"'.encode()
 
 
@@ -44,13 +44,18 @@ def require_writable(entry: Path) -> None:
     require_replaceable(entry, _is_entry, "work in progress")
 
 
-def discard(journal: Path, result: str) -> None:
+def passes_in(journal: Path) -> list[Path]:
+    return sorted(filter(_is_entry, journal.glob("pass-*.npz")))
+
+
+def discard(journal: Path, result: str, keeps_passes: bool = False) -> None:
     """Remove our files, with any drafts of `result`, and then the folder if it is empty."""
+    kept = passes_in(journal) if keeps_passes else []
     for name in MANIFESTS.values():  # first, since they count on the other files
         if _is_entry(journal / name):
             (journal / name).unlink()
     with suppress(OSError):
-        for path in list(journal.iterdir()):
+        for path in set(journal.iterdir()).difference(kept):
             drafted = drafted_name(path)
             if drafted == result or _is_name_of_entry(drafted) or _is_entry(path):
                 path.unlink()

@@ -79,7 +79,7 @@ class FileOutput(Claim):
             raise exists_already(self.path, can_resume)
         if not overwrite and self.has_journal:
             raise exists_already(self.journal, can_resume=True)
-        self.discard_journal()
+        journal.discard(self.journal, self.path.name, keeps_passes=resume or not overwrite)
 
     def load(self) -> bool:
         """Take up the newest checkpoint, from the journal or else the result, if there is one."""

@@ -2,7 +2,7 @@
 
 A `header` holds what does not change along time: `attributes`, `coordinates` (each with its
 `dimension`, `values` and `attributes`), the `clock`, shared `units` by dimension, and
-`descriptions` of the step's diagnostics.
+`descriptions` of the step's diagnostics. It may have `constants`, variables of that same form.
 """
 
 from collections.abc import Iterable, Iterator
@@ -81,7 +81,7 @@ def _sizes(header: Tree, shapes: Shapes) -> dict[str, int]:
     for name, variable, _ in _variables(header, shapes):
         for dimension, size in zip(variable.dimensions, shapes[name], strict=True):
             sizes[dimension] = max(size, sizes.get(dimension, 0))
-    for coordinate in header["coordinates"].values():
+    for coordinate in (*header["coordinates"].values(), *header.get("constants", {}).values()):
         sizes.setdefault(coordinate["dimension"], len(coordinate["values"]))
     return sizes
 
@@ -134,6 +134,8 @@ def to_dataset(header: Tree, shapes: Shapes, blocks: Iterable[Block]) -> "xr.Dat
         name: (c["dimension"], c["values"], c["attributes"])
         for name, c in header["coordinates"].items()
     }
+    for name, c in header.get("constants", {}).items():
+        variables[name] = c["dimension"], c["values"], c["attributes"]
     for axis, numbers in times.items():
         for name, (values, attributes) in _time_coordinates(header, axis, numbers).items():
             coordinates[name] = (axis, values, attributes)
@@ -178,7 +180,7 @@ def write_netcdf(
                     padded = np.pad(rows.values, short, constant_values=VARIABLES[name].fill)
                     rows = rows._replace(values=padded)
                 place(times[name] if name in times else file[name], rows)
-        for name, c in header["coordinates"].items():
+        for name, c in (header["coordinates"] | header.get("constants", {})).items():
             _write_vector(file, name, c["dimension"], c["values"], c["attributes"])
         for axis, numbers in times.items():
             for name, (values, attributes) in _time_coordinates(header, axis, numbers).items():

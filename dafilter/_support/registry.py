@@ -59,6 +59,14 @@ def find(kind: str, name: str, folder: Path = Path()) -> Any:
         ) from error
 
 
+def registered_name(kind: str, cls: type) -> str:
+    """What a case calls it, as far as can be told without importing anything."""
+    for name, point in registered(kind).items():
+        if point.attr == cls.__name__ and cls.__module__.startswith(point.module):
+            return name
+    return f"file.py:{cls.__name__}"
+
+
 def find_object(name: str, folder: Path) -> Any:
     """What `file.py:Name` or `package.module:Name` stands for."""
     source, _, attribute = name.rpartition(":")

@@ -74,6 +74,13 @@ class Inflation:
         }
 
 
+def without_inflation(marginal: Spectrum) -> Array:
+    """A table like that of `Inflation.learn`, which asks for none."""
+    table = np.zeros((len(marginal.eigenvalues), 4))
+    table[:, _VARIANCE] = marginal.eigenvalues
+    return table
+
+
 @jit_in_place
 def _score(variance: float, square: float, log_factor: float, gross: float) -> tuple[float, float]:
     """One sensor's score ½ g (δ² / (1 + s) − 1) and its information ½ g², with g = s / (1 + s).

@@ -17,8 +17,8 @@ from dafilter._core.error_law import ErrorLaw
 from dafilter._core.forcing import distinct_members
 from dafilter._core.model import ForecastModel, for_run, with_own_hidden_state
 from dafilter._driver.agreement import check_spans
-from dafilter._driver.assimilate import stepper_for, timeline_of
 from dafilter._driver.batch import joined
+from dafilter._driver.filtering import stepper_for, timeline_of
 from dafilter._driver.forcing_use import warn_of_rows_passed_over, warn_of_unread_forcing
 from dafilter._driver.forecaster import Forecaster
 from dafilter._driver.known_series import operator_at
@@ -29,8 +29,9 @@ from dafilter._driver.spans import Spans
 from dafilter._forecasting import whole_member
 from dafilter._forecasting.member_model import MemberModel
 from dafilter._series.observations import Flag, Observations, provenance_of, spans_with_blanks
-from dafilter._state.estimation import has_noise, inner_model
+from dafilter._state.estimation import has_noise
 from dafilter._state.layout import Layout
+from dafilter._state.wrapper import inner_model
 from dafilter._support.arguments import Array, Indices, Mask
 from dafilter._support.clock import Clock, Time
 from dafilter._support.errors import DafilterWarning, InputError

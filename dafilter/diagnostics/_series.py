@@ -68,9 +68,9 @@ def _alone(result: xr.Dataset) -> xr.Dataset:
     attributes["assimilated_cycles"] = int(result.assimilated_cycles)
     if result.outcome == "failed":
         attributes["status"] = f"stopped: {result.message.item()}"
-    if result.changes.item():
-        attributes["changes"] = result.changes.item()
-    run = result.drop_vars(["assimilated_cycles", "outcome", "message", "changes"])
+    texts = [name for name in ("changes", "learning", "correction") if name in result]
+    attributes |= {name: result[name].item() for name in texts if result[name].item()}
+    run = result.drop_vars(["assimilated_cycles", "outcome", "message", *texts])
     run.attrs = attributes
     return run
 

@@ -62,13 +62,15 @@ class AnchoredKME(BlockStep):
             return BlockStep.analyse_whole(step, prior, likelihood, rng)
 
         domains = local_domains(prior, likelihood, self.localisation)
-        return update(prior, likelihood, domains, by_phases, self.may_mix_members, rng)
+        predictions = Predictions(prior, likelihood, domains is not None)
+        innovations = Innovations(predictions, self.may_inflate)
+        return update(prior, likelihood, innovations, domains, by_phases, self.may_mix_members, rng)
 
     def prepare(self, predictions: Predictions, rng: np.random.Generator) -> Preparation:
         rotation = None
         if self.may_mix_members:
             rotation = ensemble_form.rejuvenation(len(predictions.values), rng)
-        return ensemble_form.prepare(Innovations(predictions), rotation)
+        return ensemble_form.prepare(Innovations(predictions, self.may_inflate), rotation)
 
     def apply(self, prepared: Preparation, block: Array, domains: LocalDomains | None) -> Analysis:
         return ensemble_form.apply(prepared, block, domains)

@@ -14,7 +14,7 @@ from dafilter._driver.schedule import Window
 from dafilter._driver.stepper import Stepper
 from dafilter._forecasting.hidden_state import HOOKS
 from dafilter._numerics.weights import moments
-from dafilter._state.estimation import inner_model
+from dafilter._state.wrapper import inner_model
 from dafilter._storage.archive import Tree
 from dafilter._storage.schema import Block
 from dafilter._support.arguments import Array

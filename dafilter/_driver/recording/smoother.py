@@ -8,23 +8,17 @@ A localised filter has too few members for that regression. The earlier members 
 forecast in a local Kalman update on the filter's own domains, and are rotated as its members were.
 """
 
-import dataclasses
 from typing import Any
 
 import numpy as np
 
+from dafilter._analysis.chosen_domains import residuals_and_domains
 from dafilter._analysis.constraints import constrained
-from dafilter._analysis.sensor_parameters import OfWholeMembers
 from dafilter._analysis.within import JointAnalysis
 from dafilter._core.ensemble import Ensemble
-from dafilter._core.likelihood import CheckedLikelihood, Likelihood
-from dafilter._core.operator import predict
-from dafilter._core.step import localisation_of
 from dafilter._driver.loop import Outcome
 from dafilter._driver.recording.collector import Collector
 from dafilter._driver.recording.recorder import rmse_of, unmasked
-from dafilter._likelihoods.gaussian_approximation import gaussian_approximation
-from dafilter._likelihoods.precomputed import Precomputed
 from dafilter._localisation.blocks import update_by_blocks
 from dafilter._localisation.domains import DomainBatches, LocalDomains
 from dafilter._localisation.local_kalman import NOTHING, by_sensor, update_block
@@ -35,8 +29,6 @@ from dafilter._state.layout import Layout
 from dafilter._storage.archive import Tree
 from dafilter._storage.schema import Block, Rows
 from dafilter._support.arguments import Array
-from dafilter._support.errors import InputError
-from dafilter._tuning.auto import choice_in, domains_chosen, local_domains
 
 _SMALLEST_SINGULAR_VALUE = 1e-7
 
@@ -60,7 +52,7 @@ class Smoother(Collector):
     def add(self, outcome: Outcome) -> None:
         joint = outcome.joint
         forecast, posterior, transform = _on_scale(joint)
-        local = _residuals_and_domains(joint) if self._frame is not None else None
+        local = residuals_and_domains(joint) if self._frame is not None else None
         if local is None:
             frame, basis = self._by_regression(forecast, posterior)
         else:
@@ -213,32 +205,6 @@ def _on_scale(joint: JointAnalysis) -> tuple[Ensemble, Ensemble, Transform]:
         after = circle.near(after, circle.near(after.mean(axis=0), before.mean(axis=0)))
     forecast = Ensemble(before, joint.prior.log_weights)
     return forecast, Ensemble(after, joint.posterior.log_weights), transform
-
-
-def _residuals_and_domains(joint: JointAnalysis) -> tuple[Array, DomainBatches] | None:
-    """The forecast's residuals and the filter's local domains. None if it was not localised."""
-    localisation = localisation_of(joint.step)
-    if localisation is None or not joint.step.assimilates:
-        return None
-    observed = joint.likelihood
-    if not isinstance(observed, Likelihood) or not len(observed.y):
-        return None
-    prior = dataclasses.replace(joint.prior, memory=joint.posterior.memory)
-    operator = OfWholeMembers(joint.layout, observed.operator)
-    predicted = predict(operator, prior.members)
-    likelihood = Precomputed(
-        CheckedLikelihood(operator, observed.error, observed.y), prior.members, predicted
-    )
-    try:
-        if localisation == "auto":  # as the filter has just chosen
-            domains = domains_chosen(prior, likelihood, choice_in(prior.memory, prior))
-        else:
-            domains = local_domains(prior, likelihood, localisation)
-    except InputError:  # the step has a way of its own
-        return None
-    if domains is None:
-        return None
-    return gaussian_approximation(likelihood, prior.members).residuals, domains
 
 
 def _rotation(anomalies: Array, wanted: Array) -> Array:

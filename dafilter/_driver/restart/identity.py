@@ -9,8 +9,8 @@ from typing import Any
 
 from dafilter._core.forcing import Forcing
 from dafilter._core.model import ForecastModel
-from dafilter._state.estimation import inner_model
 from dafilter._state.layout import Layout
+from dafilter._state.wrapper import inner_model
 from dafilter._storage.archive import Tree
 from dafilter._support.errors import InputError, listing
 from dafilter._support.settings import describe

@@ -14,7 +14,7 @@ from dafilter._core.model import ForecastModel
 from dafilter._core.operator import Selection, Stack
 from dafilter._forecasting.ode import ODEModel
 from dafilter._numerics.constants_in import Constants
-from dafilter._state.estimation import inner_model
+from dafilter._state.wrapper import inner_model
 from dafilter._storage.archive import Tree
 
 

@@ -18,6 +18,7 @@ from dafilter._driver.spans import Spans, Totals, places_of
 from dafilter._driver.stepper import Stepper
 from dafilter._series.observations import earliest_time
 from dafilter._storage.archive import Tree
+from dafilter._storage.kept_passes import seed_of_passes
 from dafilter._storage.output import FileOutput
 from dafilter._support.errors import InputError
 
@@ -26,7 +27,11 @@ _MAY_DIFFER = "The result may differ from that of an unbroken run."
 
 def stored_seed(path: Path) -> int | None:
     output = FileOutput(path)
-    return output.last["state"]["seed"] if output.load() and output.last else None
+    return (
+        output.last["state"]["seed"]
+        if output.load() and output.last
+        else seed_of_passes(output.journal)
+    )
 
 
 def resumed(

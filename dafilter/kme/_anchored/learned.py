@@ -12,7 +12,7 @@ from dafilter._numerics.kalman import log_evidence_of, marginal_spectrum, spectr
 from dafilter._numerics.linalg import centred
 from dafilter._support.arguments import Array, Mask
 from dafilter._tuning import constants
-from dafilter._tuning.inflation import Inflation, standard_score
+from dafilter._tuning.inflation import Inflation, standard_score, without_inflation
 from dafilter._tuning.learned_localisation import NARROWING
 from dafilter.kme._anchored.weighting import non_gaussianity
 
@@ -43,7 +43,8 @@ class Innovations:
         learned: with this cycle in it.
     """
 
-    def __init__(self, predictions: Predictions) -> None:
+    def __init__(self, predictions: Predictions, may_inflate: bool = True) -> None:
+        self._may_inflate = may_inflate
         stored = predictions.memory.get(_KEY, np.zeros(0))
         self.learned = Learned(*stored[: len(Learned.__annotations__)].tolist())
         self._inflation = Inflation(predictions.memory, _KEY, self.learned.level)
@@ -57,7 +58,7 @@ class Innovations:
         # What is gross for a right model is common for one that is known to need inflation.
         expected = (1 + marginal.eigenvalues) * np.exp(self._earlier_level)
         limits = constants.TUNING.gross * np.sqrt(expected)
-        self.doubted = self._count_doubted(marginal.squares > limits**2)
+        self.doubted = self._count_doubted((marginal.squares > limits**2) & may_inflate)
         if self.doubted:
             residuals = _clipped(self.seen.residuals, limits)
             self.seen = self.seen._replace(residuals=residuals, excess=None)
@@ -65,16 +66,21 @@ class Innovations:
             self.spectrum = (
                 marginal if predictions.is_localised else spectrum_of(self.seen.residuals)
             )
-        self.inflation_table = self._inflation.learn(
-            marginal, predictions.sensors, predictions.is_localised, predictions.error.is_gaussian
-        )
+        self.inflation_table = without_inflation(marginal)
+        if may_inflate:
+            self.inflation_table = self._inflation.learn(
+                marginal,
+                predictions.sensors,
+                predictions.is_localised,
+                predictions.error.is_gaussian,
+            )
         index, is_plainly_not = non_gaussianity(self.seen.residuals, constants.TUNING.gross)
         self.looks_normal = index < constants.TUNING.significance**2 and not is_plainly_not
         self._learn(index)
 
     @property
     def is_model_wrong(self) -> bool:
-        return self.learned.alarm >= constants.TUNING.alarm
+        return self._may_inflate and self.learned.alarm >= constants.TUNING.alarm
 
     def log_evidence(self, is_inflated: bool) -> float:
         """By the Gaussian approximation, and with no inflation that has seen these observations."""

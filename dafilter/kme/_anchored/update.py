@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dafilter._analysis.preparation import Predictions
 from dafilter._core.ensemble import Ensemble, writable
 from dafilter._core.likelihood import Likelihood
 from dafilter._core.step import Analysis
@@ -26,6 +25,7 @@ ByPhases = Callable[[bool], Analysis]
 def update(
     prior: Ensemble,
     likelihood: Likelihood,
+    innovations: Innovations,
     domains: DomainBatches | None,
     by_phases: ByPhases,
     may_mix: bool,
@@ -33,7 +33,6 @@ def update(
 ) -> Analysis:
     """`domains` is None if the analysis is not localised."""
     n, size = prior.members.shape
-    innovations = Innovations(Predictions(prior, likelihood, domains is not None))
     is_gaussian = domains is None and _is_linear_and_gaussian(prior, likelihood, innovations)
     is_surprised = innovations.learned.was_gross and prior.origin is not None
     ceilings = Ceilings(prior, likelihood, innovations.inflation_table, domains is not None)

@@ -1,0 +1,205 @@
+"""The maximum of the evidence over the logarithms of some sizes, with its error bars.
+
+Each cycle's evidence is known apart. The products of the cycles' slopes then give the correlations in
+the curvature at no further cost (Berndt and others 1974), and so a Newton step needs only two passes
+for each size. Every pass has the same seed, but chaos and resampling still make the evidence rough. So
+the roughness is measured, and the differences are taken wide enough to rise above it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dafilter._driver.learning.passes import OutOfPasses
+from dafilter._support.arguments import Array, Indices
+
+# Each cycle's log evidence at each of some points, or None where the pass has failed.
+Evaluate = Callable[[Sequence[Array]], list[Array | None]]
+
+_HAIR = 0.02
+_NARROWEST, _WIDEST = 0.05, 1.0  # of a difference
+_LONGEST = 2.0  # of a step
+_FARTHEST = 25.0  # from the first guess
+_SMALLEST_GAIN = 1e-3
+_NEGLIGIBLE = 0.03  # what a size may still gain on its way to zero, or to infinity
+_VAGUE = 0.7  # a standard error above which far values are tried
+_FAR = np.log([30.0, 1000.0])
+_LEVEL = 0.5  # a loss in log evidence that counts as none
+_TIED = 0.9  # a correlation above which two sizes cannot be told apart
+
+
+class Maximum(NamedTuple):
+    """What the search has found.
+
+    Attributes:
+        errors: the standard errors of the `point`.
+        open_below, open_above: the size could as well be zero; or infinite.
+        tied: pairs of sizes that the record cannot tell apart.
+    """
+
+    point: Array
+    errors: Array
+    open_below: list[int]
+    open_above: list[int]
+    tied: list[tuple[int, int]]
+    is_finished: bool
+
+
+def passes_in_a_round(count: int) -> int:
+    """For so many sizes, at most."""
+    return 2 * count + 4
+
+
+class _Local(NamedTuple):
+    """The shape of the evidence about a point."""
+
+    slopes: Array
+    curvature: Array  # (k, k), positive definite
+    scatter: Array  # (k, k), the covariance of the slopes
+    roughness: float  # the standard deviation of a pass' evidence
+
+
+def maximum(evaluate: Evaluate, count: int) -> Maximum | None:
+    """From the point 0. None if the pass there fails."""
+    (cycles,) = evaluate([np.zeros(count)])
+    return None if cycles is None else _Search(evaluate, np.zeros(count), cycles).run()
+
+
+class _Search:
+    def __init__(self, evaluate: Evaluate, point: Array, cycles: Array) -> None:
+        self._evaluate = evaluate
+        self._point = point
+        self._cycles = cycles
+        self._widths = np.full(len(point), 0.4)
+        self._local: _Local | None = None
+        self._open: dict[int, list[int]] = {-1: [], 1: []}
+
+    def run(self) -> Maximum:
+        is_finished = False
+        try:
+            while not is_finished:
+                self._local = self._surveyed()
+                if not self._climb(self._local):
+                    is_finished = not self._look_far(self._local)
+        except OutOfPasses:
+            pass
+        if self._local is None:
+            return Maximum(self._point, np.full(len(self._point), np.nan), [], [], [], False)
+        covariance = _covariance(self._local)
+        errors = np.sqrt(covariance.diagonal())
+        correlations = covariance / np.outer(errors, errors)
+        is_vague = errors > 0.5
+        is_tied = np.triu((abs(correlations) > _TIED) & is_vague & is_vague[:, None], 1)
+        tied = [(int(a), int(b)) for a, b in np.argwhere(is_tied)]
+        return Maximum(self._point, errors, self._open[-1], self._open[1], tied, is_finished)
+
+    def _surveyed(self) -> _Local:
+        point, centre, widths = self._point, self._cycles, self._widths
+        shifts = np.vstack([np.full(len(point), _HAIR), np.diag(widths)])
+        found = self._evaluate([*(point + shifts), *(point - shifts)])
+        # A size at which the filter fails is no better than the other side is, and somewhat worse.
+        above, below = np.array(
+            [
+                [_or_worse(cycles, centre, other) for cycles, other in zip(*sides, strict=True)]
+                for sides in (
+                    (found[: len(shifts)], found[len(shifts) :]),
+                    (found[len(shifts) :], found[: len(shifts)]),
+                )
+            ]
+        )
+        roughness = float(np.sqrt(((above[0] + below[0] - 2 * centre) ** 2).sum() / 6))
+        scores = (above[1:] - below[1:]) / (2 * widths[:, None])
+        slopes = scores.sum(axis=1)
+        scatter = np.atleast_2d(np.cov(scores)) * len(centre) + 1e-12 * np.eye(len(point))
+        level = (above[0].sum() + below[0].sum() + centre.sum()) / 3
+        bends = (2 * level - above[1:].sum(axis=1) - below[1:].sum(axis=1)) / widths**2
+        # Where the roughness hides a bend, the most that it could hide stands in for it.
+        bends = np.maximum(abs(bends), 2 * roughness / widths**2) + 1e-9
+        sizes = np.sqrt(bends / scatter.diagonal())
+        curvature = scatter * np.outer(sizes, sizes)
+        curvature += 1e-4 * np.diag(bends)
+        self._widths = np.sqrt(20 * roughness / bends).clip(_NARROWEST, _WIDEST)
+        return _Local(slopes, curvature, scatter, roughness)
+
+    def _climb(self, local: _Local) -> bool:
+        """Take a Newton step. Returns whether another is worth its passes."""
+        bends = local.curvature.diagonal()
+        is_spent = (abs(local.slopes) < _NEGLIGIBLE) & (bends < 2 * _NEGLIGIBLE)
+        is_spent |= (abs(self._point) >= _FARTHEST) & (local.slopes * self._point > 0)
+        step = _newton_step(local, np.flatnonzero(~is_spent))
+        rise = float(local.slopes @ step)
+        here = self._cycles.sum()
+        tolerance = max(_SMALLEST_GAIN, local.roughness)
+        if rise / 2 < 1e-3 * _SMALLEST_GAIN:
+            return False
+
+        (cycles,) = self._evaluate([self._point + step])
+        gain = -np.inf if cycles is None else cycles.sum() - here
+        tried = [(gain, 1.0, cycles)]
+        # The top of the parabola that has this slope at the start and this gain at the end.
+        share = float(np.clip(rise / max(2 * (rise - gain), 1e-300), 0.15, 2.5))
+        if abs(share - 1) > 0.2 and (rise > 4 * local.roughness or gain < -3 * local.roughness):
+            (cycles,) = self._evaluate([self._point + share * step])
+            tried.append((-np.inf if cycles is None else cycles.sum() - here, share, cycles))
+        gain, share, cycles = max(tried, key=lambda trial: trial[0])
+        # The slopes come from many passes, and so outweigh a small loss in one.
+        if cycles is not None and gain > -3 * local.roughness:
+            self._point = self._point + share * step
+            self._cycles = cycles
+        return bool(gain > tolerance and rise / 2 > tolerance)
+
+    def _look_far(self, local: _Local) -> bool:
+        """A vague size may lie on a plain, so try far values. Returns whether one is better."""
+        own_errors = 1 / np.sqrt(local.curvature.diagonal())
+        is_vague = (own_errors > _VAGUE) | (local.curvature.diagonal() < 4 * local.roughness)
+        vague = np.flatnonzero(is_vague).tolist()
+        moves = [(k, far) for k in vague for far in (-_FAR[1], *_FAR)]
+        points = [self._point + far * (np.arange(len(self._point)) == k) for k, far in moves]
+        found = self._evaluate(points)
+        gains = np.array([-np.inf if x is None else x.sum() - self._cycles.sum() for x in found])
+        margin = 3 * local.roughness
+        self._open = {-1: [], 1: []}
+        for (k, far), gain in zip(moves, gains, strict=True):
+            if abs(far) == _FAR[1] and gain > -_LEVEL - margin / 2:
+                self._open[int(np.sign(far))].append(k)
+        gains[[abs(point).max() > _FARTHEST + _FAR[1] for point in points]] = -np.inf
+        if not vague or gains.max() < 0.1 + margin:
+            return False
+        cycles = found[gains.argmax()]
+        assert cycles is not None
+        self._point, self._cycles = points[gains.argmax()], cycles
+        self._open = {-1: [], 1: []}
+        return True
+
+
+def _or_worse(cycles: Array | None, centre: Array, other: Array | None) -> Array:
+    if cycles is not None:
+        return cycles
+    gap = 0.0 if other is None else abs(other.sum() - centre.sum())
+    return centre - (gap + 1) / len(centre)
+
+
+def _newton_step(local: _Local, free: Indices) -> Array:
+    """Damped as Levenberg did, until no size moves further than it may."""
+    step = np.zeros(len(local.slopes))
+    curvature = local.curvature[np.ix_(free, free)]
+    damping = 0.0
+    while len(free):
+        step[free] = np.linalg.solve(curvature + damping * np.eye(len(free)), local.slopes[free])
+        if abs(step).max() <= _LONGEST:
+            break
+        damping = max(1.5 * damping, 1e-3)
+    return step
+
+
+def _covariance(local: _Local) -> Array:
+    """The sandwich, which holds too where a localised filter judges each sensor on its own."""
+    inverse = np.linalg.inv(local.curvature)
+    # Along a ridge both the scatter and the curvature vanish, and the sandwich would miss it.
+    scatter = local.scatter + 1e-4 * np.diag(local.scatter.diagonal())
+    sandwich = inverse @ scatter @ inverse
+    lacking = np.maximum(inverse.diagonal() / sandwich.diagonal(), 1.0)
+    return np.asarray(sandwich * np.sqrt(np.outer(lacking, lacking)))
