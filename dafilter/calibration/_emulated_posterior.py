@@ -8,7 +8,7 @@ import numpy as np
 from scipy import optimize
 
 from dafilter._core.error_law import ErrorLaw, density_terms
-from dafilter._support.arguments import Array, Indices
+from dafilter._support.arguments import Array, Indices, Mask
 from dafilter.calibration._cloud import herd, radius_holding, sample_density
 from dafilter.calibration._emulator import Fitting, scaled_errors, typical_squares, variation_of
 from dafilter.calibration._failures import log_chance_of_success
@@ -184,10 +184,14 @@ class EmulatedPosterior:
 
     def members(self, sample: Sample, count: int, rng: np.random.Generator) -> Array:
         """Points whose kernel mean embedding matches the sample's."""
-        traits = self.traits(sample.points, self.predictions(sample.points))
+        predicted = self.predictions(sample.points)
+        prior = self.problem.prior
+        is_typical = _is_typical([prior.values(prior.from_white(sample.points)), predicted], count)
+        points = sample.points[is_typical]
+        traits = self.traits(points, predicted[is_typical])
         if self.directions.shape[1] > _ALL_INFORMED:
-            return sample.points[rng.permutation(herd(sample.points, traits, count))]
-        along = sample.points @ self.directions
+            return points[rng.permutation(herd(points, traits, count))]
+        along = points @ self.directions
         return self._completed(along[rng.permutation(herd(along, traits, count))], rng)
 
     def traits(self, points: Array, predicted: Array) -> Array:
@@ -320,6 +324,15 @@ class EmulatedPosterior:
         sensitivity = sensitivity + (1 + np.trace(sensitivity)) * sizes.T @ sizes
         precisions, axes = np.linalg.eigh(sensitivity)
         return axes[:, -max((precisions > _INFORMED).sum(), 1) :]
+
+
+def _is_typical(tables: list[Array], count: int) -> Mask:
+    """False for the rare rows far out in a tail, one of which would decide the members' spread."""
+    scores = [(abs(x - x.mean(axis=0)) / (x.std(axis=0) + 1e-300)).max(axis=1) for x in tables]
+    farthest = np.maximum(*scores)
+    # A region that is worth a member is a mode, and stays.
+    limit = max(0.5 * np.sqrt(count), 5.0, np.quantile(farthest, 1 - 1 / count))
+    return np.asarray(~(farthest > limit))
 
 
 def _inverse_root(covariance: Array) -> Array:

@@ -106,12 +106,26 @@ def piloted(
         last_good = dict(values)
         done += 1
         for target in noises:
-            rates = np.maximum(found["increments"] / len(noises), 1e-8 * values[target])
+            rates = _noise_rates(found, values[target] * len(noises)) / len(noises)
             values[target] = _pooled(rates, elements[target])
         # A first noise that is far too large would leave no error at all.
         if ERROR in elements and (done > 1 or not noises):
             values[ERROR] = _rescaled(filtering.observations, elements[ERROR], values[ERROR], found)
     return values
+
+
+def _noise_rates(found: Tree, earlier: Array) -> Array:
+    """A component that is seen only through others has small increments, whatever its noise.
+
+    From so small a noise no slope would lead up again. So each gets at least the same share of its own
+    variance, at which its noise still matters.
+    """
+    increments, variances = found["increments"], found["variances"]
+    shares = increments / np.maximum(variances, 1e-300)
+    rates = np.maximum(increments, 0.5 * min(shares.max(), 1.0) * variances)
+    # Where nothing is ever informed, that would grow from pass to pass.
+    rates = np.where(shares < 1e-3 * shares.max(), np.minimum(rates, earlier), rates)
+    return np.where(rates > 0, rates, 1e-4 * earlier)
 
 
 def _rescaled(observations: Observations, sensors: Elements, sizes: Array, found: Tree) -> Array:
@@ -145,7 +159,7 @@ def _interval(observations: Observations) -> float:
 
 
 def pilot(filtering: Filtering, trial: Tree) -> Tree:
-    """The squared increments per unit of time, and each sensor's innovations times its residuals."""
+    """The summed squared increments and variances per unit of time; and innovations times residuals."""
     filtering = tried(filtering, trial)
     # Outliers are not known yet, and wrong sizes would make good readings look like them.
     observations = filtering.observations[:]
@@ -155,16 +169,19 @@ def pilot(filtering: Filtering, trial: Tree) -> Tree:
     products, counts = np.zeros((2, observations.size))
     with begun(dataclasses.replace(filtering, observations=observations)) as (stepper, windows):
         layout = stepper.layout
-        squares = np.zeros(layout.own)
+        squares, variances = np.zeros((2, layout.own))
         for window in windows:
             outcome = one_cycle(stepper, window)
             if window.time > start and len(likelihood := outcome.batch.likelihood().y):
                 squares += increment_of(layout, outcome)[: layout.own] ** 2
+                variances += outcome.joint.analysis.ensemble.spread[: layout.own] ** 2
                 sensors = outcome.batch.sensor_indices[outcome.batch.flags == Flag.USED]
                 with contextlib.suppress(DafilterError):  # as for a logarithm of zero
                     np.add.at(products, sensors, _products(layout, outcome).clip(-_GROSS, _GROSS))
                     np.add.at(counts, sensors, np.ones(len(likelihood)))
-    return {"increments": squares / (times[-1] - start), "products": products, "counts": counts}
+    duration = times[-1] - start
+    per_time = {"increments": squares / duration, "variances": variances / duration}
+    return per_time | {"products": products, "counts": counts}
 
 
 def increment_of(layout: Layout, outcome: Outcome) -> Array:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dafilter._driver.learning.passes import OutOfPasses
-from dafilter._support.arguments import Array, Indices
+from dafilter._support.arguments import Array, Indices, Mask
 
 # Each cycle's log evidence at each of some points, or None where the pass has failed.
 Evaluate = Callable[[Sequence[Array]], list[Array | None]]
@@ -26,7 +26,8 @@ _FARTHEST = 25.0  # from the first guess
 _SMALLEST_GAIN = 1e-3
 _NEGLIGIBLE = 0.03  # what a size may still gain on its way to zero, or to infinity
 _VAGUE = 0.7  # a standard error above which far values are tried
-_FAR = np.log([30.0, 1000.0])
+_FAR = np.log(30.0)
+_RUNGS = 4
 _LEVEL = 0.5  # a loss in log evidence that counts as none
 _TIED = 0.9  # a correlation above which two sizes cannot be told apart
 
@@ -59,6 +60,7 @@ class _Local(NamedTuple):
     slopes: Array
     curvature: Array  # (k, k), positive definite
     scatter: Array  # (k, k), the covariance of the slopes
+    is_vague: Mask
     roughness: float  # the standard deviation of a pass' evidence
 
 
@@ -91,6 +93,10 @@ class _Search:
         covariance = _covariance(self._local)
         errors = np.sqrt(covariance.diagonal())
         correlations = covariance / np.outer(errors, errors)
+        # The search cannot find the top more finely than the roughness lets it see.
+        blur = 2 * self._local.roughness / self._local.curvature.diagonal()
+        errors = np.sqrt(errors**2 + blur)
+        errors = np.where(self._local.is_vague, np.maximum(errors, _VAGUE), errors)
         is_vague = errors > 0.5
         is_tied = np.triu((abs(correlations) > _TIED) & is_vague & is_vague[:, None], 1)
         tied = [(int(a), int(b)) for a, b in np.argwhere(is_tied)]
@@ -117,12 +123,13 @@ class _Search:
         level = (above[0].sum() + below[0].sum() + centre.sum()) / 3
         bends = (2 * level - above[1:].sum(axis=1) - below[1:].sum(axis=1)) / widths**2
         # Where the roughness hides a bend, the most that it could hide stands in for it.
+        is_vague = bends < np.maximum(_VAGUE**-2, 4 * roughness / widths**2)
         bends = np.maximum(abs(bends), 2 * roughness / widths**2) + 1e-9
         sizes = np.sqrt(bends / scatter.diagonal())
         curvature = scatter * np.outer(sizes, sizes)
         curvature += 1e-4 * np.diag(bends)
         self._widths = np.sqrt(20 * roughness / bends).clip(_NARROWEST, _WIDEST)
-        return _Local(slopes, curvature, scatter, roughness)
+        return _Local(slopes, curvature, scatter, is_vague, roughness)
 
     def _climb(self, local: _Local) -> bool:
         """Take a Newton step. Returns whether another is worth its passes."""
@@ -153,25 +160,26 @@ class _Search:
 
     def _look_far(self, local: _Local) -> bool:
         """A vague size may lie on a plain, so try far values. Returns whether one is better."""
-        own_errors = 1 / np.sqrt(local.curvature.diagonal())
-        is_vague = (own_errors > _VAGUE) | (local.curvature.diagonal() < 4 * local.roughness)
-        vague = np.flatnonzero(is_vague).tolist()
-        moves = [(k, far) for k in vague for far in (-_FAR[1], *_FAR)]
-        points = [self._point + far * (np.arange(len(self._point)) == k) for k, far in moves]
-        found = self._evaluate(points)
-        gains = np.array([-np.inf if x is None else x.sum() - self._cycles.sum() for x in found])
         margin = 3 * local.roughness
-        self._open = {-1: [], 1: []}
-        for (k, far), gain in zip(moves, gains, strict=True):
-            if abs(far) == _FAR[1] and gain > -_LEVEL - margin / 2:
-                self._open[int(np.sign(far))].append(k)
-        gains[[abs(point).max() > _FARTHEST + _FAR[1] for point in points]] = -np.inf
-        if not vague or gains.max() < 0.1 + margin:
+        here = self._cycles.sum()
+        best: tuple[float, Array, Array] | None = None
+        opened: dict[int, list[int]] = {-1: [], 1: []}
+        for sign, moves in ((-1, [-2 * _FAR]), (1, _FAR * np.arange(1, _RUNGS + 1))):
+            level = np.flatnonzero(local.is_vague).tolist()
+            for move in moves:  # upwards, a ladder finds where the plain ends
+                points = [self._point + move * np.eye(len(self._point))[k] for k in level]
+                found = self._evaluate(points)
+                gains = [-np.inf if cycles is None else cycles.sum() - here for cycles in found]
+                for gain, point, cycles in zip(gains, points, found, strict=True):
+                    is_allowed = cycles is not None and abs(point).max() <= _FARTHEST
+                    if is_allowed and gain > (0.1 + margin if best is None else best[0]):
+                        best = gain, point, cycles  # type: ignore[assignment]
+                level = [k for k, gain in zip(level, gains, strict=True) if gain > -_LEVEL - margin]
+            opened[sign] = level
+        if best is None:
+            self._open = opened
             return False
-        cycles = found[gains.argmax()]
-        assert cycles is not None
-        self._point, self._cycles = points[gains.argmax()], cycles
-        self._open = {-1: [], 1: []}
+        _, self._point, self._cycles = best
         return True
 
 
