@@ -92,7 +92,12 @@ def _planned(content: dict[str, Any], folder: Path) -> tuple[Case, Plan]:
         None if name is None else folder / name for name in (table.queue, table.earlier)
     )
     method = _method_of(case, folder)
-    return case, Plan(method, table.runs, table.timeout, table.failures, queue, earlier)
+    plan = Plan(method, table.runs, table.timeout, table.failures, queue, earlier)
+    if table.likelihood != "filter":
+        return case, plan
+    from dafilter.calibration._filtered import plan_for_filter
+
+    return case, plan_for_filter(plan)
 
 
 def _method_of(case: Case, folder: Path) -> Method:
@@ -131,13 +136,31 @@ def _setup_of(case: Case, folder: Path, seed: int, settings: Collection[str] = (
             warn_of_keys(
                 [f"parameters.{name}.drift"], "in a calibration, whose parameters are fixed"
             )
-    if case.model is None:
+    if case.calibration.likelihood == "filter":
+        setup = _setup_with_filter(case, priors, folder, seed)
+    elif case.model is None:
         setup = _setup_without_model(case, priors, folder)
     else:
         setup = _setup_with_model(case, priors, folder, seed, settings)
     content = case.model_dump(exclude_none=True) | {"seed": seed}
     setup.labels.attrs["case"] = json.dumps(describe(content))
     return setup
+
+
+def _setup_with_filter(case: Case, priors: dict[str, Any], folder: Path, seed: int) -> Setup:
+    from dafilter._casefile import inputs
+    from dafilter.calibration._filtered import of_filter
+
+    model = inputs.model_of(case, folder)
+    inputs.with_parameters(model, case)  # for its checks
+    start = inputs.prior_of(case.prior, model, folder, seed)
+    step = inputs.filter_of(case.filter, model, folder)
+    if case.twin is None:
+        series = inputs.observations_of(case, model, folder)
+    else:
+        series, _ = _twin(case, model, folder, start.mean, seed)
+    model = inputs.with_correction(model, case, folder)
+    return of_filter(priors, series, model, start, step, case.prior.time, case.calibration.members)
 
 
 def _setup_without_model(case: Case, priors: dict[str, Any], folder: Path) -> Setup:
@@ -180,11 +203,12 @@ def _setup_with_model(
     else:
         initial = _normal_initial_state(table, model)
 
+    corrected = inputs.with_correction(model, case, folder)
     if case.twin is None:
         series = inputs.observations_of(case, model, folder)
-        return _setups.of_initial_state(initial, priors, series, model, table.time, members)
+        return _setups.of_initial_state(initial, priors, series, corrected, table.time, members)
     series, true_start = _twin(case, model, folder, initial.state, seed)
-    setup = _setups.of_initial_state(initial, priors, series, model, table.time, members)
+    setup = _setups.of_initial_state(initial, priors, series, corrected, table.time, members)
     truth = np.append(true_start[initial.columns], [model.parameters[name] for name in priors])
     setup.labels["truth"] = ("parameter", truth, {"long_name": "true value"})
     return setup

@@ -361,9 +361,11 @@ def twin_of(
     if isinstance(table.span, str):
         raise InputError("In a twin experiment, `span` is a number: a length of model time.")
     spanning: dict[str, Any] = {"span": table.span, "statistic": table.statistic}
-    require_known(
-        "parameter of the model, which makes the truth:", case.parameters, model.parameters
-    )
+    of_truth = [name for name in case.parameters if name in model.parameters]
+    if case.calibration.likelihood != "filter":  # where a prior may also be of the noise
+        require_known(
+            "parameter of the model, which makes the truth:", case.parameters, model.parameters
+        )
     of_files = [key for key in READER_KEYS if key not in _OF_A_TWIN]
     warn_if_stated(table, "observations", of_files, "in a twin experiment, which reads no file")
     _warn_of_origin(case)
@@ -377,7 +379,7 @@ def twin_of(
         for first in range(0, twin.cycles, length)
     )
     tracks = stream(seed, "observations", 1)
-    true_values = [model.parameters[name] for name in case.parameters]
+    true_values = [model.parameters[name] for name in of_truth]
     parts = twin_parts(
         model,
         operator,

@@ -277,6 +277,8 @@ class Calibration(Table):
 
     Attributes:
         method: "emulated", "esmda" or "file.py:Class"; or a table with that `name` and its arguments.
+        likelihood: "filter" makes each run a pass of the case's `[filter]`, for a model with noise.
+            By default it is "direct": the model runs without its noise, and is compared with the data.
         runs: the most simulator runs that may be made. By default 1,000.
         members: in the posterior. By default 100, or those of `[prior]` for a file or a large field.
         steps: for ES-MDA: how many, or their factors on the error variance, or "adaptive".
@@ -288,6 +290,7 @@ class Calibration(Table):
     """
 
     method: Annotated[CalibrationMethod, BeforeValidator(_as_table)] = CalibrationMethod()
+    likelihood: Literal["direct", "filter"] | None = None
     runs: int | None = None
     members: int | None = Field(None, ge=2)
     steps: int | list[float] | str | None = None

@@ -67,6 +67,9 @@ def commands_for(content: Mapping[str, Any]) -> list[str]:
     )
     if "model" not in content:
         return ["calibrate" if is_calibration else "analyse" if "file" in prior else "run"]
+    table = content.get("calibration")
+    if isinstance(table, dict) and table.get("likelihood") == "filter":  # its members are for that
+        return ["calibrate"]
     is_run = not is_calibration or "members" in prior or "file" in prior
     return ["run"] * is_run + ["calibrate"] * ("calibration" in content or not is_run)
 

@@ -105,6 +105,7 @@ def _of_leads(run: "xr.Dataset") -> Scores:
 
 def _scores_of(content: dict[str, Any], folder: Path) -> Scores:
     from dafilter.diagnostics import skill  # these import xarray
+    from dafilter.diagnostics._learned import cycles_learned_from
     from dafilter.diagnostics._series import row_rms, scored, typical_innovation
 
     started = time.perf_counter()
@@ -118,6 +119,7 @@ def _scores_of(content: dict[str, Any], folder: Path) -> Scores:
     scores = failure("ok", "") | {
         "observations": int((late.observation_flag == Flag.USED).sum()),
         "ends_in_burn_in": bool(run.attrs["burn_in"] >= run.attrs["assimilated_cycles"]),
+        "has_seen_its_data": bool(cycles_learned_from(late)),
         "spread": float(row_rms(late.analysis_spread).mean()),
         "residual": float(row_rms(late.analysis_residual).mean()),
         "log_evidence": float(late.log_evidence.sum()),
@@ -210,6 +212,8 @@ def dataset_of(
 def _caveats(result: "xr.Dataset", runs: list[Scores]) -> Iterator[str]:
     if any(run.get("ends_in_burn_in") for run in runs):
         yield "Runs that end within twin.burn_in are scored whole. Lower it, or run more cycles."
+    if any(run.get("has_seen_its_data") for run in runs):
+        yield "Some scores include data that were learned from, and so favour those settings."
     used = result.observations.mean("seed")
     if "rmse" not in result and "withheld_rmse" not in result and used.min() < used.max():
         yield (

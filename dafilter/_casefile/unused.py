@@ -15,6 +15,8 @@ _OF_A_RUN = (
     "replace_failed",
     "twin.burn_in",
     "prior.method",
+    "learn_until",
+    "learn_passes",
 )
 _OF_OTHER_COMMAND = {"run": ("calibration",), "calibrate": _OF_A_RUN}
 _OTHER_COMMAND = {"run": "calibrate", "calibrate": "run"}
@@ -41,11 +43,20 @@ def warn_of_other_command(
     other = _OTHER_COMMAND[command]
     found = []
     for key in _OF_OTHER_COMMAND[command]:
+        if key in ("filter", "prior.method") and _has_filter_likelihood(content):
+            continue
         asked = [dotted for dotted in settings if f"{dotted}.".startswith(f"{key}.")]
         if not asked and other not in source.commands_for(content) and _is_in(content, key):
             asked = [key]
         found += asked
     warn_of_keys(found, f"in 'dafilter {command}', only in 'dafilter {other}'")
+
+
+def _has_filter_likelihood(content: Mapping[str, Any]) -> bool:
+    return (
+        _is_in(content, "calibration.likelihood")
+        and content["calibration"]["likelihood"] == "filter"
+    )
 
 
 def _is_in(content: Any, dotted: str) -> bool:

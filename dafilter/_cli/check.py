@@ -87,7 +87,7 @@ def _check_case(path: Path, settings: dict[str, Any]) -> None:
         _check_run(learner.trial_run())
         if cost := learner.cost():
             print(cost)
-    if "model" in content:
+    if "model" in content and content.get("calibration", {}).get("likelihood") != "filter":
         _check_dt(content, path.parent)
     if "calibrate" in kinds:
         dry_run_calibration(content, path.parent, _FEW)

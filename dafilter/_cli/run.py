@@ -47,7 +47,7 @@ def execute(arguments: argparse.Namespace) -> None:
         if not arguments.quiet:
             print(headline(result))
             for label, value in key_figures(result).items():
-                print(f"  {label:<20}{value}")
+                print(f"  {label:<19} {value}")
             if "advice" in result.attrs:
                 print(result.attrs["advice"])
             print(f"Wrote {out} in {time.perf_counter() - started:.1f} s")

@@ -22,6 +22,7 @@ from dafilter.diagnostics import _calibrated as calibrated
 from dafilter.diagnostics._experiment import times_of
 from dafilter.diagnostics._forecast_summary import forecast_lines, is_forecast
 from dafilter.diagnostics._leads import pooled
+from dafilter.diagnostics._learned import learned_in
 from dafilter.diagnostics._series import (
     as_run,
     assimilated_cycles,
@@ -33,6 +34,7 @@ from dafilter.diagnostics._summary import headline, key_figures
 from dafilter.diagnostics._yardsticks import is_open_loop_of
 from dafilter.plots._axes import literal
 from dafilter.plots._calibration import overview_of_calibration
+from dafilter.plots._corrections import curves_of_correction
 from dafilter.plots._experiment import fit_by_time_and_level
 from dafilter.plots._forecasts import skill_and_coverage
 from dafilter.plots._maps import maps_of
@@ -242,6 +244,9 @@ def _calibration(result: xr.Dataset) -> dict[str, str]:
 def _run(result: xr.Dataset) -> Iterator[str]:
     yield _tag("p", headline(result))
     yield _table([], (key_figures(result) | _calibration(result)).items())
+    if curves := (learned_in(result).get("judged") or {}).get("curves"):
+        caption = "What the model was missing: the correction against each input that matters."
+        yield _picture(curves_of_correction(curves), caption)
     recent, span = result, ""
     if result.sizes["time"] > 1.5 * _CYCLES_SHOWN and "is_parameter" not in result.coords:
         recent, span = (

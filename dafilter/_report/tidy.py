@@ -30,7 +30,11 @@ def chosen_variables(result: xr.Dataset, names: Sequence[str] | None) -> list[st
         return list(names)
     is_run = "analysis_mean" in result
     left_out = {name for name, v in VARIABLES.items() if is_run and "member" in v.dimensions}
-    return [name for name in present if name not in {*left_out, "sensor_index"}]
+    return [
+        name
+        for name in present
+        if name not in {*left_out, "sensor_index", "learning", "correction"}
+    ]
 
 
 def tidy_tables(result: xr.Dataset, names: list[str]) -> Iterator[pd.DataFrame]:

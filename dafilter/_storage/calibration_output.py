@@ -112,9 +112,10 @@ class CalibrationOutput(Claim):
         if self._inherited:
             with open_netcdf(self.path) as result:
                 stored = result.isel(run=slice(self._inherited))
+                outputs = "run_predictions", "run_spreads", "run_log_evidence"  # a filter's has all
                 inherited = Runs(
                     values=stored.run_parameters.values,
-                    predicted=stored.run_predictions.values,
+                    predicted=np.column_stack([stored[k].values for k in outputs if k in stored]),
                     rounds=stored.run_round.values,
                     causes=stored.run_failure.values.tolist(),
                 )

@@ -6,10 +6,13 @@ from collections.abc import Mapping
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
+from dafilter._core.ensemble import Ensemble
 from dafilter._core.likelihood import Likelihood
 from dafilter._core.model import ForecastModel
+from dafilter._core.step import AnalysisStep
 from dafilter._driver.run import Execution
 from dafilter._driver.workers import Scheduler
 from dafilter._series.observations import Observations
@@ -33,7 +36,8 @@ def calibrate(
     members: int | None = None,
     seed: Seed = None,
     model: ForecastModel | None = None,
-    start: ArrayLike | None = None,
+    start: Ensemble | ArrayLike | None = None,
+    step: AnalysisStep | None = None,
     time: Time = None,
     timeout: float | None = None,
     failures: float = 0.5,
@@ -65,6 +69,9 @@ def calibrate(
             initial components, and members are initial states. With a `Likelihood`, it only lends its
             bounds, transforms and positions to a prior of members.
         start: (d,), the initial state where it has no prior. By default the model's `initial_state`.
+            With a `step`, it is the filter's first ensemble.
+        step: a filter, for a `model` with noise. Each run is then a pass of it, whose evidence is the
+            likelihood. A prior may also be of the `noise`, or of one component's, as in `noise_level`.
         time: of that state. By default the first observation's.
         timeout: seconds after which a run has failed. Each run then gets a process of its own.
         failures: the share of the runs that may fail before that is an error.
@@ -102,12 +109,21 @@ def calibrate(
         method = EmulatedKME()
     plan = Plan(method, runs, timeout, failures, queue, earlier)
     runs_a_model = model is not None and not isinstance(likelihood, Likelihood)
-    if not runs_a_model and (start is not None or time is not None):
+    if not runs_a_model and any(x is not None for x in (start, time, step)):
         raise InputError(
-            "`start` and `time` are for a `model` with its Observations. Leave them out."
+            "`start`, `time` and `step` are for a `model` with its Observations. Leave them out."
         )
     if isinstance(likelihood, Likelihood):
         setup = _setups.of_function(prior, likelihood, model, members)
+    elif isinstance(likelihood, Observations) and model is not None and step is not None:
+        from dafilter.calibration._filtered import of_filter, plan_for_filter
+
+        plan = plan_for_filter(plan)
+        setup = of_filter(prior, likelihood, model, start, step, time, members)
+    elif isinstance(start, Ensemble) or (np.ndim(start) == 2 and len(start) > 1):  # type: ignore[arg-type]
+        raise InputError(
+            "`start` is one state. For a filter's first ensemble, give its `step` too."
+        )
     elif isinstance(likelihood, Observations) and model is not None:
         setup = _setups.of_model(prior, likelihood, model, start, time, members)
     elif isinstance(likelihood, Observations) and isinstance(prior, Mapping):

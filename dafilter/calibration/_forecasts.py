@@ -22,6 +22,7 @@ from dafilter._driver.filtering import stepper_for, timeline_of
 from dafilter._driver.forcing_use import warn_of_rows_passed_over, warn_of_unread_forcing
 from dafilter._driver.forecaster import Forecaster
 from dafilter._driver.known_series import operator_at
+from dafilter._driver.learning.learner import has_anything_to_learn
 from dafilter._driver.loop import forecasts
 from dafilter._driver.origin import warn_if_origin_matters
 from dafilter._driver.schedule import Part, schedule
@@ -214,6 +215,11 @@ class OfModel(Simulator):
     def __init__(
         self, model: ForecastModel, series: Observations, start: Array, columns: Indices, time: Time
     ) -> None:
+        if has_anything_to_learn(model, series):
+            raise InputError(
+                'A calibration learns no "auto" and no correction. Give an error\'s size a prior. For '
+                'a model\'s noise, give `noise` one, and set likelihood = "filter" (or a `step`).'
+            )
         self.model = model
         self.start = start
         self.columns = columns
@@ -248,7 +254,8 @@ class OfModel(Simulator):
         if has_noise(model):
             message = (
                 "Calibration runs the model without its noise, drift or perturbed forcing, so the "
-                "data's errors must cover the model's too. Remove those, or use 'dafilter run'."
+                "data's errors must cover the model's too. To keep them, set likelihood = \"filter\" "
+                "in [calibration] (in Python, give a `step`)."
             )
             warnings.warn(message, DafilterWarning, stacklevel=4)
 

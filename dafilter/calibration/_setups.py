@@ -77,7 +77,7 @@ def of_function(
     positions = None
     if prior.space is not None:
         positions = conformed(prior.space, operator.locate(prior.space))
-    problem = Problem(prior, y, likelihood.error, _member_count(members, blocks), positions)
+    problem = Problem(prior, y, likelihood.error, member_count(members, blocks), positions)
     settings = {"simulator": operator, "error": likelihood.error}
     is_fitted = np.ones(len(y), bool)
     if likelihood.observed is not None:  # the outputs without a datum are predicted too
@@ -90,7 +90,7 @@ def of_function(
         names = np.array(operator.by_name, str)
         labels.coords["sensor_name"] = ("obs", names, {"long_name": "sensor"})
     simulator = OfOperator(operator, prior.names or (), len(is_fitted))
-    return Setup(problem, simulator, _described(blocks), settings, labels, is_fitted)
+    return Setup(problem, simulator, described(blocks), settings, labels, is_fitted)
 
 
 def of_series(priors: Mapping[str, Any], series: Observations, members: int | None) -> Setup:
@@ -99,8 +99,8 @@ def of_series(priors: Mapping[str, Any], series: Observations, members: int | No
     priors = as_priors(priors)
     data = data_of(series)
     blocks = [_priors.of_distributions(priors)]
-    problem = Problem(Prior(blocks, list(priors)), data.y, data.law, _member_count(members, blocks))
-    labels = _data_labels(data, series)
+    problem = Problem(Prior(blocks, list(priors)), data.y, data.law, member_count(members, blocks))
+    labels = data_labels(data, series)
     settings: Tree = {"simulator": operator, "error": series.error}
     paired: ObservationOperator
     if isinstance(operator, Program) and operator.by_name is True:
@@ -113,7 +113,7 @@ def of_series(priors: Mapping[str, Any], series: Observations, members: int | No
         if is_program:
             settings["the order of the data"] = provenance_of(series).listed
     simulator = OfOperator(paired, list(priors), len(data.outputs))
-    return Setup(problem, simulator, _described(blocks), settings, labels, data.is_fitted)
+    return Setup(problem, simulator, described(blocks), settings, labels, data.is_fitted)
 
 
 class InitialState(NamedTuple):
@@ -220,11 +220,11 @@ def of_initial_state(
     positions = layout.locate(series.operator) if prior.space else None
     if positions is not None:
         positions = positions[data.sensors]
-    count = _member_count(members, blocks)
+    count = member_count(members, blocks)
     problem = Problem(prior, data.y, data.law, count, positions, model.parameters)
 
     labels = _position_labels(layout, in_member)
-    labels = labels.merge(_data_labels(data, series), combine_attrs="override")
+    labels = labels.merge(data_labels(data, series), combine_attrs="override")
     _label_the_start(labels, simulator, series)
     if layout.names:
         names = [*layout.names[: len(initial.state)], *parameter_priors]
@@ -244,7 +244,7 @@ def of_initial_state(
         "observations": series,
         "sensors": data.sensors,
     }
-    return Setup(problem, simulator, _described(blocks), settings, labels, data.is_fitted)
+    return Setup(problem, simulator, described(blocks), settings, labels, data.is_fitted)
 
 
 def _space_of(layout: Layout, columns: Indices) -> Space | None:
@@ -288,11 +288,11 @@ def block_of(ensemble: Ensemble, layout: Layout | None, columns: Indices) -> Blo
     return _priors.of_members(members, transform, layout.lower[columns], layout.upper[columns])
 
 
-def _described(blocks: list[Block]) -> Tree:
+def described(blocks: list[Block]) -> Tree:
     return {str(k): block.description for k, block in enumerate(blocks)}
 
 
-def _member_count(members: int | None, blocks: list[Block]) -> int:
+def member_count(members: int | None, blocks: list[Block]) -> int:
     if members is None:
         return _priors.sample_size(blocks) or USUAL_MEMBERS
     return as_count(members, "members", least=2)
@@ -337,7 +337,7 @@ def _position_labels(layout: Layout, columns: Indices) -> xr.Dataset:
     return labels
 
 
-def _data_labels(data: Data, series: Observations) -> xr.Dataset:
+def data_labels(data: Data, series: Observations) -> xr.Dataset:
     import xarray as xr
 
     names = series.names or [str(k) for k in range(series.size)]

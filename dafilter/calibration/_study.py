@@ -68,6 +68,8 @@ class Setup:
         settings: what decides the simulator's results, for the same two ends.
         labels: further variables, coordinates and attributes for the result.
         is_fitted: of each of the simulator's outputs: it has a datum in the `problem`.
+        completed: for runs whose one datum is their own evidence. It puts the result in terms of the
+            real data. No emulator of predictions can check such runs, so their method must.
     """
 
     problem: Problem
@@ -76,6 +78,7 @@ class Setup:
     settings: Tree
     labels: xr.Dataset
     is_fitted: Mask
+    completed: Callable[[xr.Dataset], xr.Dataset] | None = None
 
 
 @dataclasses.dataclass
@@ -367,6 +370,10 @@ class _Study:
         conclusion, outputs = with_real_runs(
             conclusion, runs, self._runs_of(conclusion.latent), fitted, rng
         )
+        if self.setup.completed is not None:
+            return Checked(
+                conclusion, outputs, "posterior" if conclusion.is_simulated else "nothing"
+            )
         earlier, latent = self._earlier
         points = self.points
         predicted = runs.predicted[len(runs) - len(points) :]
@@ -393,7 +400,7 @@ class _Study:
         }
         if self.doubts:
             attributes["changes"] = "\n".join(self.doubts)
-        return result_of(
+        result = result_of(
             problem,
             prior,
             self._checked(conclusion),
@@ -403,6 +410,7 @@ class _Study:
             self.setup.labels,
             attributes,
         )
+        return result if self.setup.completed is None else self.setup.completed(result)
 
     def checkpoint(self) -> Tree:
         assert self._watch is not None

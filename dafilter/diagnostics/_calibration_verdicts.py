@@ -85,7 +85,10 @@ def _of_the_residuals(result: xr.Dataset) -> Iterator[Verdict]:
             f"Neighbouring residuals have a correlation of {correlation:.2f}, which the error law "
             "lacks, so the error bars are too narrow"
         )
-        yield Verdict("correlated-residuals", finding, "Use AR1 errors, or improve the model.")
+        remedy = "Use AR1 errors, or improve the model."
+        if "likelihood" in result.attrs:
+            remedy = "Allow the model more noise, or improve it."
+        yield Verdict("correlated-residuals", finding, remedy)
 
 
 def _of_the_fit(result: xr.Dataset) -> Iterator[Verdict]:

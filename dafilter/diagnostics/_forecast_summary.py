@@ -9,6 +9,7 @@ import xarray as xr
 
 from dafilter._support.errors import listing
 from dafilter.diagnostics._leads import YARDSTICKS, pooled, scores_by_lead
+from dafilter.diagnostics._learned import CAVEAT
 from dafilter.diagnostics._series import (
     as_run,
     assimilated_cycles,
@@ -68,6 +69,8 @@ def series_figures(result: xr.Dataset) -> dict[str, str]:
         lines["only labels"] = listing(column for column, x in meanings.items() if not x)
     if not is_forecast(result):
         lines["log evidence"] = f"{float(result.log_evidence.sum()):.2f}"
+    if "learning" in result:
+        lines["learned"] = f"for each series apart; see the result's learned_… variables. {CAVEAT}"
     return lines | lead_figures(result)
 
 

@@ -9,6 +9,7 @@ import xarray as xr
 from dafilter._series.observations import UNPREDICTED
 from dafilter._support.arguments import Array, Indices, Mask, as_number
 from dafilter._support.errors import InputError
+from dafilter.diagnostics._learned import with_caveat
 from dafilter.diagnostics._series import (
     as_run,
     each_series,
@@ -72,7 +73,7 @@ def scores_by_lead(
         found = found.assign(cases.of_state())
     if "lead_caveat" in result.attrs:
         found.attrs["caveat"] = result.attrs["lead_caveat"]
-    return found
+    return with_caveat(found, cases.starts)
 
 
 def _of_many(result: xr.Dataset, level: float, issued: Any, burn_in: int | None) -> xr.Dataset:

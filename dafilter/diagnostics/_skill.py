@@ -5,6 +5,7 @@ import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
 
 from dafilter._support.arguments import as_choice
+from dafilter.diagnostics._learned import with_caveat
 from dafilter.diagnostics._series import (
     as_run,
     blocks,
@@ -46,7 +47,7 @@ def rmse_and_spread(
             ("", "_standard_error"), mean_and_standard_error(values), strict=True
         ):
             found[name + suffix] = (), value, units_of(values)
-    return found
+    return with_caveat(found, kept)
 
 
 def effective_size(result: xr.Dataset) -> xr.DataArray:

@@ -6,6 +6,7 @@ import xarray as xr
 from dafilter._series.observations import Flag
 from dafilter._support.errors import listing
 from dafilter.diagnostics._forecast_summary import lead_figures, series_figures, series_headline
+from dafilter.diagnostics._learned import CAVEAT, cycles_learned_from, learned_figures
 from dafilter.diagnostics._series import assimilated_cycles, has_many_series, row_rms, scored
 from dafilter.diagnostics._skill import rmse_and_spread
 from dafilter.diagnostics._state_names import state_label
@@ -39,13 +40,28 @@ def key_figures(result: xr.Dataset) -> dict[str, str]:
     if "truth" not in result or "open_loop_innovation" in result or counts[Flag.WITHHELD]:
         lines |= _against_observations(scored_part)
     lines |= _labels(result) | _repairs(result) | _final_parameters(result)
-    lines |= lead_figures(result)
+    lines |= lead_figures(result) | learned_figures(result) | _after_learning(scored_part)
     if "changes" in result.attrs:
         lines["last change"] = result.attrs["changes"].splitlines()[-1]
     kinds = dict.fromkeys(verdict.kind for verdict in verdicts(result))
     if kinds:
         lines["verdicts"] = f"{', '.join(kinds)}; the report says what to do"
     return lines
+
+
+def _after_learning(scored_part: xr.Dataset) -> dict[str, str]:
+    learned, cycles = cycles_learned_from(scored_part), scored_part.sizes["time"]
+    if not learned:
+        return {}
+    if learned == cycles:
+        return {"take care": f"{CAVEAT} Set learn_until to keep some back."}
+    later = scored_part.isel(time=slice(learned, None))
+    scores = _errors_and_spread(later) | _against_observations(later)
+    shown = {
+        k: x for k, x in scores.items() if k.endswith(("RMSE", "forecast error", "withheld error"))
+    }
+    lines = {"take care": f"The scores above include {learned} cycles that were learned from"}
+    return lines | {f"later {label}": text for label, text in shown.items()}
 
 
 def _errors_and_spread(run: xr.Dataset) -> dict[str, str]:

@@ -18,6 +18,7 @@ from dafilter.diagnostics._experiment import experiment_verdicts
 from dafilter.diagnostics._failures import failed_members
 from dafilter.diagnostics._innovations import innovation_statistics
 from dafilter.diagnostics._leads import forecast_verdicts
+from dafilter.diagnostics._learned import learning_verdicts
 from dafilter.diagnostics._modes import lost_modes
 from dafilter.diagnostics._series import (
     as_run,
@@ -100,6 +101,7 @@ def _run_verdicts(result: xr.Dataset, scored_part: xr.Dataset) -> Iterator[Verdi
         "assimilates" in result.attrs or "forecast_from" in result.attrs
     ):  # the rest are a filter's faults
         return
+    yield from learning_verdicts(result)
     lost_at = divergence_time(result)
     if lost_at is None:
         yield from gross_misfits(result)

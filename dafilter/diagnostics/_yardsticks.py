@@ -8,6 +8,7 @@ import xarray as xr
 from dafilter._series.observations import ASSIMILATED, Flag
 from dafilter._support.arguments import Array
 from dafilter._support.errors import InputError
+from dafilter.diagnostics._learned import with_caveat
 from dafilter.diagnostics._series import (
     as_run,
     by_sensor,
@@ -73,7 +74,7 @@ def skill(
         found[f"skill_over_{name}"] = 1 - ratio(
             weights * sums[f"beside_{name}"], weights * sums[name]
         )
-    return found
+    return with_caveat(found, kept)
 
 
 def is_open_loop_of(candidate: xr.Dataset, result: xr.Dataset) -> bool:
