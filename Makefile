@@ -42,9 +42,9 @@ bench: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/scale.py
 	$(BIN)/python benchmarks/reading.py
 
-# Accuracy over several seeds. Only the equations of dysts are used, so its dependencies are left out.
+# Accuracy over several seeds. Little of dysts and particles is used, so their dependencies are left out.
 scores: $(VENV)/.installed-bench
-	$(BIN)/python -m pip install --quiet --no-deps dysts==0.96
+	$(BIN)/python -m pip install --quiet --no-deps dysts==0.96 particles==0.4 joblib
 	$(BIN)/python benchmarks/published_scores.py
 	$(BIN)/python benchmarks/beyond_lorenz.py
 	$(BIN)/python benchmarks/smooth_fields.py
@@ -54,6 +54,10 @@ scores: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/calibration.py
 	$(BIN)/python benchmarks/posteriors.py
 	$(BIN)/python benchmarks/intervals.py
+	$(BIN)/python benchmarks/particle_mcmc.py
+	$(BIN)/python benchmarks/learned_sizes.py
+	$(BIN)/python benchmarks/corrections.py
+	$(BIN)/python benchmarks/river.py
 	$(BIN)/python benchmarks/oceans.py
 	$(BIN)/python benchmarks/dapper_scores.py
 

@@ -18,6 +18,7 @@ from dafilter._core.likelihood import CheckedLikelihood, Likelihood, LikelihoodL
 from dafilter._core.model import ForecastModel
 from dafilter._core.step import Analysis, AnalysisStep
 from dafilter._driver.known_series import law_at, operator_at
+from dafilter._driver.learning.record import model_as_in
 from dafilter._driver.origin import clock_for
 from dafilter._driver.restart.identity import in_effect, require_same
 from dafilter._driver.stepper import Stepper
@@ -175,7 +176,7 @@ class Cycle:
 
         Args:
             path: the saved cycle, or the netCDF file of a run.
-            model, step: the same as before. Files hold no code.
+            model, step: the same as before. Files hold no code, but a run's has what it learned.
 
         Returns:
             A `Cycle` at the time of that file.
@@ -186,6 +187,7 @@ class Cycle:
         else:
             stored = stored_checkpoint(file)
             stored["settings"] = json.loads(stored["header"]["attributes"]["settings"])
+            model = model_as_in(stored["header"], model)
         require_same(stored["settings"], {"model": model, "filter": step} | in_effect(model), file)
         state = stored["state"]
         clock = state["clock"] and Clock(*state["clock"])

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from dafilter._numerics.weights import normalised
-from dafilter._support.arguments import Array
+from dafilter._support.arguments import Array, Indices
 from dafilter._support.errors import InputError
 from dafilter.calibration._cloud import herd, radius_holding, sample_density
 from dafilter.calibration._discrepancy import Moments
@@ -145,7 +145,7 @@ class _Posterior:
         shifts = [_moments(self._sample[few], normalised(x)[0]).shift_to(plain) for x in wobbles]
         self.vagueness = math.hypot(float(np.quantile(shifts, 0.75)), self._tilt(rows))
 
-    def _tilt(self, rows: Array) -> float:
+    def _tilt(self, rows: Indices) -> float:
         """How far the mean may be off since the noise, and so that bias, differs between places."""
         moments = _moments(self._sample)
         scores = (self._runs[rows] - moments.means) / moments.spreads
@@ -157,7 +157,7 @@ class _Posterior:
         slopes = scores.T @ halves / (scores**2).sum(axis=0)
         return float(max(abs(slopes).max() - 2 * halves.std() / np.sqrt(len(halves)), 0.0))
 
-    def discrepancy(self, rows: Array | None) -> float:
+    def discrepancy(self, rows: Indices | None) -> float:
         """Of the members that were these runs."""
         shift = 0.0 if rows is None else _moments(self._runs[rows]).shift_to(_moments(self._sample))
         is_off = self.is_at_the_wall or self.power < 1

@@ -88,7 +88,7 @@ def of_filter(
         raise InputError(
             f"A filter's likelihood needs the priors of 1 to {_MOST_PARAMETERS} parameters, by name."
         )
-    if start is None or np.ndim(getattr(start, "members", start)) != 2:
+    if start is None or not (isinstance(start, Ensemble) or np.ndim(start) == 2):
         raise InputError(
             "With a `step`, `start` is the filter's first ensemble. Give members (N, d)."
         )

@@ -138,9 +138,8 @@ def _unlearned(run: xr.Dataset, is_candidate: Mask) -> Iterator[Verdict]:
             f"The data told this filter next to nothing about {component_names(run, chosen)}: "
             "the prior was kept, or changed no more than chance would change it",
             "A weak effect needs more members. One on the spread alone, such as a noise size, "
-            "needs the particle filter, with some thousands of members and a jitter of about 0.2. "
-            "Or sweep over fixed values, and take the one with the highest log evidence. If that "
-            "hardly varies, these sensors do not inform it.",
+            'is found by "auto", or by a calibration with likelihood = "filter". If that too leaves '
+            "the prior as it is, these sensors do not inform it.",
         )
 
 

@@ -130,11 +130,14 @@ def test_no_key_is_ignored(trials):
 
 # Another value of these makes the small cases wrong, so their refusal is all that can be seen.
 ONLY_REFUSED = [
-    *(f"calibration.{key}" for key in ("earlier", "queue", "timeout")),
+    *(f"calibration.{key}" for key in ("earlier", "likelihood", "queue", "timeout")),
     *(
         f"forcing.{key}"
         for key in ("date_format", "decimal", "delimiter", "encoding", "end", "missing", "start")
     ),
+    "learn_passes",  # these cases are too short to learn from, which tests/learning does
+    "learn_until",
+    "model.correction",
     "model.name",
     "model.output_names",
     *(f"observations.{key}" for key in ("decimal", "delimiter", "encoding", "error.name")),

@@ -38,6 +38,7 @@ _SIGNIFICANT = 2.0  # standard errors
 _MOST_STEPS = 4  # in a usual forecast
 _SPIN_UP = 20  # cycles
 _PATIENCE = 4
+_LEAST_ERROR = 0.5  # of a gain in log evidence, since a smaller gain is of no use
 _PRUDENCE = 1.5  # on the variance of the innovations, which are not quite independent
 _MOST_VALUES = 5_000_000  # of the states that the features are laid out for
 
@@ -72,6 +73,7 @@ def judged_correction(passes: Passes, trial: Tree, model: ForecastModel) -> Judg
         )
         return None if correction is None else made(correction.stored(), found["next_blank"])
 
+    has_usual_budget = passes.budget - passes.count >= MOST_PASSES
     first = made("", "")
     plain = first and made("", first["next_blank"])
     if plain is None:
@@ -107,14 +109,14 @@ def judged_correction(passes: Passes, trial: Tree, model: ForecastModel) -> Judg
         whole = stepped(best, "all", 1.0)
         is_better = whole is not None and whole["evidence"].sum() > best["evidence"].sum()
         stored = (whole if whole and is_better else best)["correction"]
-    is_finished = idle >= _PATIENCE or last < passes.budget - 1  # further steps gain little
+    is_finished = idle >= _PATIENCE or has_usual_budget  # further steps gain little
     return Judged(stored, gain, gain_error, ratio, len(gains), is_finished)
 
 
 def _error_of_sum(terms: Array) -> float:
     """From the sums over runs of cycles, since a gain or a loss may last for a while."""
     sums = [part.sum() for part in np.array_split(terms, min(len(terms), 12))]
-    return float(np.std(sums, ddof=1) * math.sqrt(len(sums)))
+    return max(float(np.std(sums, ddof=1) * math.sqrt(len(sums))), _LEAST_ERROR)
 
 
 def fit(filtering: Filtering, trial: Tree) -> Tree:

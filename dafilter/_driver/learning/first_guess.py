@@ -44,7 +44,7 @@ class Readings:
         self.variances = changes / np.maximum(2 * (self.counts - 1), 1)
         # A sensor that reads too seldom is taken to be like the others of its kind.
         kinds = np.unique(elements.kinds, return_inverse=True)[1]
-        for kind in np.unique(kinds[self.variances == 0]):
+        for kind in np.unique(kinds[self.variances == 0]) if len(values) else ():
             own = values[kinds[sensors] == kind] if self.counts[kinds == kind].any() else values
             is_lacking = (kinds == kind) & (self.variances == 0)
             self.typical[is_lacking] = own.mean()

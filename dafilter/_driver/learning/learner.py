@@ -31,7 +31,6 @@ from dafilter._driver.restart.identity import REMEDY
 from dafilter._driver.run import Execution, Run
 from dafilter._driver.workers import worker_pool
 from dafilter._forecasting import whole_member
-from dafilter._forecasting.correction.corrected import corrected_in
 from dafilter._forecasting.correction.correction import Correction
 from dafilter._forecasting.pool import ModelPool
 from dafilter._numerics.computing import computing
@@ -59,8 +58,7 @@ _ROUNDS = 14  # of a search, in the default budget
 def has_anything_to_learn(model: ForecastModel, observations: Observations | None = None) -> bool:
     if not isinstance(model, ForecastModel):  # the run says what is wrong
         return False
-    corrected = corrected_in(model)
-    if (corrected is not None and corrected.learned is None) or auto_noises(inner_model(model)):
+    if trials.needs_correction(model) or auto_noises(inner_model(model)):
         return True
     return observations is not None and has_auto_sizes(model, observations)
 
@@ -80,6 +78,7 @@ class Learner:
         self._until = until
         self._budget = None if budget is None else as_count(budget, "learn_passes")
         self._learns = has_anything_to_learn(filtering.model, filtering.observations)
+        self._corrects = trials.needs_correction(filtering.model)
         if not self._learns and (until is not None or budget is not None):
             key = "learn_passes" if until is None else "learn_until"
             message = f'{key} has no effect, since no size is "auto" and no correction is learned.'
@@ -88,8 +87,6 @@ class Learner:
     def execute(self, how: Execution) -> xr.Dataset:
         if not self._learns:
             return self._run_for(self._filtering).execute(how)
-        with warnings.catch_warnings(action="ignore", category=DafilterWarning):
-            self.trial_run()  # a slip in the other arguments should not wait for the passes
         if how.out is None:
             return self._run_with(self._learned(how, None)).execute(how)
         with FileOutput(how.out) as output:
@@ -112,7 +109,7 @@ class Learner:
         if not self._learns:
             return self._run_for(self._filtering)
         learned = Learned.stored_in(header)
-        if learned is None or (trials.needs_correction(self._filtering) and not learned.judged):
+        if learned is None or (self._corrects and not learned.judged):
             raise InputError(
                 f'{source} was made without the "auto" or the correction that is asked for. {REMEDY}'
             )
@@ -121,14 +118,19 @@ class Learner:
                 if learned.asked[key] != now:
                     change = f"{key} was {learned.asked[key]} and is now {now}"
                     raise InputError(f"Cannot continue {source}: {change}. {REMEDY}")
-        return self._run_with(learned)
+        run = self._run_with(learned)
+        constants = run.header["constants"]
+        for name, stored in header["constants"].items():  # newer readings must not move them
+            if name in constants and len(stored["values"]) == len(constants[name]["values"]):
+                constants[name] = constants[name] | {"values": stored["values"]}
+        return run
 
     def cost(self) -> str:
         """In a sentence. It is empty if there is nothing to learn."""
         if not self._learns:
             return ""
         parts = [f"{self._size_count} size(s)"] if self._size_count else []
-        parts += ["a correction"] * trials.needs_correction(self._filtering)
+        parts += ["a correction"] * self._corrects
         times = self._record().observations.times
         return (
             f"Learning {' and '.join(parts)} takes up to {self._allowed()} passes of the filter over "
@@ -159,12 +161,11 @@ class Learner:
 
     def _allowed(self) -> int:
         """The budget of passes."""
-        corrects = trials.needs_correction(self._filtering)
-        searches = bool(self._size_count) * (1 + corrects)
+        searches = bool(self._size_count) * (1 + self._corrects)
         a_round = passes_in_a_round(self._size_count)
         if self._budget is None:
-            return searches * (PILOTS + _ROUNDS * a_round) + corrects * correcting.MOST_PASSES
-        least = bool(searches) * (PILOTS + 3 + a_round) + 4 * corrects
+            return searches * (PILOTS + _ROUNDS * a_round) + self._corrects * correcting.MOST_PASSES
+        least = bool(searches) * (PILOTS + 7 + a_round) + 4 * self._corrects
         if self._budget < least:
             raise InputError(f"learn_passes = {self._budget} is too few. Give {least} or more.")
         return self._budget
@@ -184,8 +185,7 @@ class Learner:
         cycles = int(is_used.any(axis=1).sum())
         if self._filtering.window is not None and cycles:
             cycles = min(cycles, int(np.ptp(observations.times) / self._filtering.window) + 1)
-        corrects = trials.needs_correction(self._filtering)
-        least = correcting.FEWEST_CYCLES if corrects else _FEWEST_CYCLES
+        least = correcting.FEWEST_CYCLES if self._corrects else _FEWEST_CYCLES
         values = _VALUES_FOR_A_SIZE * self._size_count
         if cycles < 1 or (is_checked and (cycles < least or is_used.sum() < values)):
             raise InputError(
@@ -193,7 +193,7 @@ class Learner:
                 f"times, and needs {max(values, least)} at {least}. Give more data, or "
                 + (
                     "leave the correction out."
-                    if cycles < least and corrects
+                    if cycles < least and self._corrects
                     else 'numbers for "auto".'
                 )
             )
@@ -217,9 +217,10 @@ class Learner:
         return run
 
     def _learned(self, how: Execution, output: FileOutput | None) -> Learned:
+        with warnings.catch_warnings(action="ignore", category=DafilterWarning):
+            self.trial_run()  # a slip in the other arguments should not wait for the passes
         record = self._record()
         learned = Learned(float(record.observations.times[-1]), self._asked())
-        corrects = trials.needs_correction(record)
         model = inner_model(record.model)
         trial: Tree = {"is_held": any(target != ERROR for target in self._elements)}
         is_finished = True
@@ -228,11 +229,11 @@ class Learner:
             budget = passes.budget
             if self._size_count:
                 # The correction must not find the budget spent.
-                passes.budget -= corrects * min(correcting.MOST_PASSES, max(budget // 3, 4))
+                passes.budget -= self._corrects * min(correcting.MOST_PASSES, max(budget // 3, 4))
                 trial["sizes"] = piloted(passes, record, self._elements, self._rough_sizes(), trial)
                 found = self._search(passes, trial)
                 passes.budget = budget
-            if corrects:
+            if self._corrects:
                 judged = correcting.judged_correction(passes, trial | {"is_held": False}, model)
                 learned.correction = trial["correction"] = judged.stored
                 learned.judged = {k: x for k, x in judged._asdict().items() if k != "stored"}
@@ -288,7 +289,7 @@ class Learner:
             cycles = [None if result is None else result["evidence"] for result in made]
             return [x if x is not None and np.isfinite(x).all() else None for x in cycles]
 
-        found = maximum(evaluate, len(groups))
+        found = maximum(evaluate, np.array([group.target != ERROR for group in groups]))
         if found is None:
             cause = passes.failure or "No member can explain some of the observations."
             raise DivergenceError(f'The sizes that are "auto" cannot be learned. {cause}')

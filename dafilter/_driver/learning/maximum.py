@@ -27,6 +27,7 @@ _SMALLEST_GAIN = 1e-3
 _NEGLIGIBLE = 0.03  # what a size may still gain on its way to zero, or to infinity
 _VAGUE = 0.7  # a standard error above which far values are tried
 _FAR = np.log(30.0)
+_SLIDE = np.log(5.0)
 _RUNGS = 4
 _LEVEL = 0.5  # a loss in log evidence that counts as none
 _TIED = 0.9  # a correlation above which two sizes cannot be told apart
@@ -64,10 +65,14 @@ class _Local(NamedTuple):
     roughness: float  # the standard deviation of a pass' evidence
 
 
-def maximum(evaluate: Evaluate, count: int) -> Maximum | None:
-    """From the point 0. None if the pass there fails."""
-    (cycles,) = evaluate([np.zeros(count)])
-    return None if cycles is None else _Search(evaluate, np.zeros(count), cycles).run()
+def maximum(evaluate: Evaluate, is_generous: Mask) -> Maximum | None:
+    """From the point 0, where the sizes that `is_generous` marks may be far too large.
+
+    None if the pass there fails.
+    """
+    origin = np.zeros(len(is_generous))
+    (cycles,) = evaluate([origin])
+    return None if cycles is None else _Search(evaluate, origin, cycles).run(is_generous)
 
 
 class _Search:
@@ -79,12 +84,15 @@ class _Search:
         self._local: _Local | None = None
         self._open: dict[int, list[int]] = {-1: [], 1: []}
 
-    def run(self) -> Maximum:
+    def run(self, is_generous: Mask) -> Maximum:
         is_finished = False
         try:
+            self._slide(-_SLIDE * is_generous)
             while not is_finished:
+                widths = self._widths
                 self._local = self._surveyed()
-                if not self._climb(self._local):
+                was_coarse = (widths > 3 * self._widths).any()  # wide differences bias the slopes
+                if not self._climb(self._local) and not was_coarse:
                     is_finished = not self._look_far(self._local)
         except OutOfPasses:
             pass
@@ -101,6 +109,14 @@ class _Search:
         is_tied = np.triu((abs(correlations) > _TIED) & is_vague & is_vague[:, None], 1)
         tied = [(int(a), int(b)) for a, b in np.argwhere(is_tied)]
         return Maximum(self._point, errors, self._open[-1], self._open[1], tied, is_finished)
+
+    def _slide(self, step: Array) -> None:
+        """Go on by this step while that gains, at one pass each."""
+        for _ in range(_RUNGS * bool(step.any())):
+            (cycles,) = self._evaluate([self._point + step])
+            if cycles is None or cycles.sum() < self._cycles.sum() + 1:
+                return
+            self._point, self._cycles = self._point + step, cycles
 
     def _surveyed(self) -> _Local:
         point, centre, widths = self._point, self._cycles, self._widths
@@ -156,6 +172,8 @@ class _Search:
         if cycles is not None and gain > -3 * local.roughness:
             self._point = self._point + share * step
             self._cycles = cycles
+        if gain > max(0.6 * rise, 3 * local.roughness, 1.0):  # the slope has hardly eased
+            self._slide(share * step)
         return bool(gain > tolerance and rise / 2 > tolerance)
 
     def _look_far(self, local: _Local) -> bool:

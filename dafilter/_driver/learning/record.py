@@ -12,10 +12,20 @@ from typing import Any
 import numpy as np
 
 from dafilter._core.auto import unsized_parts
+from dafilter._core.model import ForecastModel
 from dafilter._driver.filtering import Filtering
 from dafilter._driver.learning.first_guess import Readings
 from dafilter._driver.learning.maximum import Maximum
-from dafilter._driver.learning.sizes import ERROR, Elements, Group, Values, sized
+from dafilter._driver.learning.sizes import (
+    ERROR,
+    Elements,
+    Group,
+    Values,
+    noises_of,
+    sized,
+    sized_model,
+)
+from dafilter._driver.learning.trials import corrected_by
 from dafilter._state.layout import Layout
 from dafilter._state.wrapper import inner_model
 from dafilter._storage.archive import Tree
@@ -136,6 +146,15 @@ class Learned:
         for group in elements.groups:
             errors[group.indices] = stored.get(group.label, np.nan)
         return errors
+
+
+def model_as_in(header: Tree, model: ForecastModel) -> ForecastModel:
+    """With the noise and the correction that a stored run has learned for it, if any."""
+    learned = Learned.stored_in(header)
+    if learned is None:
+        return model
+    model = sized_model(model, learned.values(noises_of(model, Layout(model))))
+    return corrected_by(model, learned.correction)
 
 
 def _constant(dimension: str, values: Array, long_name: str) -> Tree:

@@ -28,6 +28,7 @@ from dafilter._support.errors import DafilterError
 
 _NUDGE = 0.01  # of the ensemble's spread
 _NOISY_NUDGE = 0.3  # for a model that draws its own noise, which may make it jump
+_MEMORY = 30  # cycles
 _GROSS = 4.0  # standard deviations, beyond which an innovation counts for no more
 
 
@@ -54,6 +55,7 @@ class Sensitivities:
         self._draws_noise: bool | None = None
         state = mean_of(self._layout, stepper.ensemble)
         self.table = 0 * self._kicks(state, np.zeros((1, len(blank.drivers))))
+        self._usual_square = 1.0
         self._earlier = self.table
         self._spread = np.ones(self._layout.size)
 
@@ -106,7 +108,11 @@ class Sensitivities:
                 _update_locally(self.table, seen, states, anomalies, domains)
             deviations = np.sqrt(1 + (anomalies**2).sum(axis=0))
             seen, innovations = seen / deviations, innovations / deviations
-        return seen, innovations.clip(-_GROSS, _GROSS)
+        # While the model is far off, all the innovations are large, and none is an outlier.
+        limit = _GROSS * np.sqrt(max(self._usual_square, 1.0))
+        innovations = innovations.clip(-limit, limit)
+        self._usual_square += ((innovations**2).mean() - self._usual_square) / _MEMORY
+        return seen, innovations
 
     def _standardised(self, outcome: Outcome) -> tuple[Array, Array, Array]:
         """In units of the errors: the predictions' sensitivities, the innovations and the anomalies."""

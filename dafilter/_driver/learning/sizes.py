@@ -56,10 +56,13 @@ def has_auto_sizes(model: ForecastModel, observations: Observations) -> bool:
 
 def elements_of(filtering: Filtering, layout: Layout) -> dict[str, Elements]:
     """For each target that has an "auto"."""
-    model = inner_model(filtering.model)
-    found = {key: _components(key, getattr(model, key), layout) for key in auto_noises(model)}
     sensors = _sensors(filtering.observations, layout)
-    return found | ({ERROR: sensors} if sensors.groups else {})
+    return noises_of(filtering.model, layout) | ({ERROR: sensors} if sensors.groups else {})
+
+
+def noises_of(whole: ForecastModel, layout: Layout) -> dict[str, Elements]:
+    model = inner_model(whole)
+    return {key: _components(key, getattr(model, key), layout) for key in auto_noises(model)}
 
 
 def sized(filtering: Filtering, values: Values) -> Filtering:

@@ -11,7 +11,7 @@ import dataclasses
 
 import numpy as np
 
-from dafilter._core.model import with_own_hidden_state
+from dafilter._core.model import ForecastModel, with_own_hidden_state
 from dafilter._driver.filtering import Filtering
 from dafilter._driver.learning.passes import outcomes
 from dafilter._driver.learning.sizes import sized
@@ -22,19 +22,25 @@ from dafilter._state.wrapper import inner_model
 from dafilter._storage.archive import Tree
 
 
-def needs_correction(filtering: Filtering) -> bool:
-    corrected = corrected_in(filtering.model)
+def needs_correction(model: ForecastModel) -> bool:
+    corrected = corrected_in(model)
     return corrected is not None and corrected.learned is None
+
+
+def corrected_by(model: ForecastModel, stored: str) -> ForecastModel:
+    """One that still needs a correction gets this one, or else becomes the plain model."""
+    if not needs_correction(model):
+        return model
+    return with_correction(
+        model, Correction.restored(stored, inner_model(model)) if stored else None
+    )
 
 
 def applied(filtering: Filtering, trial: Tree) -> Filtering:
     """With the trial's sizes and correction."""
     filtering = sized(filtering, trial.get("sizes", {}))
-    if not needs_correction(filtering):
-        return filtering
-    text = trial.get("correction")
-    correction = Correction.restored(text, inner_model(filtering.model)) if text else None
-    return dataclasses.replace(filtering, model=with_correction(filtering.model, correction))
+    model = corrected_by(filtering.model, trial.get("correction", ""))
+    return dataclasses.replace(filtering, model=model)
 
 
 def tried(filtering: Filtering, trial: Tree) -> Filtering:
