@@ -53,6 +53,7 @@ from dafilter.observations._interpolate import interpolation_for
 from dafilter.observations._read import READER_KEYS
 from dafilter.observations._readers.options import FOUND, as_list
 
+_AUTO_ERROR = 'To learn the error, write error = { name = "gaussian", variance = "auto" }.'
 _VALUES_IN_A_PART = 50_000
 _OF_ANY_SERIES = {"outlier_threshold", "withhold", "skip_undefined", "localisation", "updates"}
 _OF_A_TWIN = {*_OF_ANY_SERIES, "lower_limit", "upper_limit", "span", "statistic"}
@@ -94,9 +95,10 @@ def with_correction(model: ForecastModel, case: schema.Case, folder: Path) -> Fo
     correction = (case.model.model_extra or {}).get("correction", False)
     if correction is False or _takes_correction(case.model, folder):
         return model
-    if not isinstance(correction, bool | str):
+    is_word = isinstance(correction, str) and correction.lower() in ("auto", "true", "false")
+    if is_word or not isinstance(correction, bool | str):
         raise InputError(
-            f"model.correction must be true, or a result's file, not {correction!r:.40}."
+            f"model.correction must be true, or a result's file; not {correction!r:.40}."
         )
     return Corrected(model, folder / correction if isinstance(correction, str) else None)
 
@@ -131,6 +133,8 @@ def _law_of(
     """A setting may name an estimated parameter or a series of the forcing, or list such names."""
     error, law = table.error, otherwise
     if error is not None:
+        if has_auto(error.name):
+            raise InputError(_AUTO_ERROR)
         given = error.model_extra or {}
         named = {
             key: x

@@ -379,6 +379,12 @@ def _explained(table: type[BaseModel] | None, problem: Any) -> InputError:
             path += [] if isinstance(key, int) else [key]
             continue
         if key not in table.model_fields:
+            if (
+                path
+                and key in Case.model_fields
+                and not _table_in(Case.model_fields[key].annotation)
+            ):
+                return InputError(f"{key} is no key of [{path[0]}]. Put it before the first table.")
             where = f" in [{'.'.join(path)}]:" if path else ""
             known = [*table.model_fields, *(() if path else _nested(table, key))]
             return unknown(f"key{where}", key, known)

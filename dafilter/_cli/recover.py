@@ -2,7 +2,7 @@
 
 import argparse
 
-from dafilter._storage.journal import unfinished_work
+from dafilter._storage.journal import passes_in, unfinished_work
 from dafilter._storage.output import FileOutput
 from dafilter._support.errors import StorageError
 
@@ -13,6 +13,10 @@ def execute(arguments: argparse.Namespace) -> None:
             raise StorageError(
                 f"{output.journal} is from a sweep or a calibration. Repeat that command, with "
                 "--resume for a calibration: it goes on from the runs that are kept there."
+            )
+        if not output.has_journal and passes_in(output.journal):
+            raise StorageError(
+                "The run was still learning, and has no cycle yet. Add --resume to it."
             )
         if not (output.has_journal and output.load()):
             raise StorageError(f"There is no checkpoint in {output.journal}. Check the path.")

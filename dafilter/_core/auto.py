@@ -17,7 +17,7 @@ def with_blanks(setting: Any, name: str) -> Array:
     """A number or a list as floats, with NaN for each "auto"."""
     if isinstance(setting, str):
         return np.array(np.nan)
-    is_auto = [isinstance(entry, str) and entry == AUTO for entry in setting]
+    is_auto = [has_auto(entry) for entry in setting]
     numbers = as_finite(
         [1.0 if auto else x for x, auto in zip(setting, is_auto, strict=True)], name
     )

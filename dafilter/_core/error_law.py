@@ -19,7 +19,7 @@ AUTO = "auto"
 def has_auto(setting: object) -> bool:
     """Whether it is "auto", or a list with that in it."""
     entries = setting if isinstance(setting, list | tuple) else [setting]
-    return any(isinstance(entry, str) and entry == AUTO for entry in entries)
+    return any(isinstance(entry, str) and entry.lower() == AUTO for entry in entries)
 
 
 class ErrorLaw(Configured, ABC):

@@ -3,6 +3,7 @@
 import base64
 import collections
 import contextlib
+import functools
 import io
 import itertools
 import json
@@ -261,13 +262,13 @@ def _run(result: xr.Dataset) -> Iterator[str]:
         yield _picture(
             _side_by_side(result, plots.space_time), "Lasting streaks show where it errs."
         )
-    drawings = [
-        plots.ranks,
-        *([plots.prior_and_posterior] if "analysis_ensemble" in result else []),
-    ]
+    drawings: list[Callable[..., object]] = [plots.ranks]
+    if "analysis_ensemble" in result:
+        first = int(np.asarray(result.get("is_masked", 0)).argmin())  # that is not land
+        drawings.append(functools.partial(plots.prior_and_posterior, component=first))
     yield _picture(
         _side_by_side(result, *drawings), "Ranks should be flat; a U means too little spread."
-    )  # type: ignore[arg-type]
+    )
     yield from _maps(result.isel(time=assimilated_cycles(result) - 1))
     yield from _sensors(result)
     yield from _withheld(result)

@@ -40,8 +40,9 @@ def learned_figures(run: xr.Dataset) -> dict[str, str]:
     lines = {"learned": f"in {learned['passes']} passes, from the data up to {show(last)}"}
     for size in learned["sizes"][:_MOST_SIZES]:
         lines[size["what"]] = _with_error_bar(size["value"], size["log_error"])
-    if learned["lines"]:
-        lines["to keep these sizes"] = "; ".join(learned["lines"])
+    for table, own in learned["lines"].items():
+        for number, line in enumerate(own, 1):
+            lines[f"for [{table}]" + f", {number}" * (len(own) > 1)] = line
     if learned["judged"]:
         lines["correction"] = _of_correction(learned["judged"], "correction" in run.attrs)
     return lines

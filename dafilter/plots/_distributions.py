@@ -61,6 +61,8 @@ def prior_and_posterior(
         updates = np.flatnonzero(np.isin(result[along].values, observed_times(result)))
         cycle = int(updates[-1]) if len(updates) else -1
     one = result.isel({along: cycle, "state": index})
+    if one.get("is_masked", 0):
+        raise InputError(f"The component {index} is masked, and has no members. Choose another.")
     both = np.concatenate([one.forecast_ensemble.values, one.analysis_ensemble.values])
     edges = np.histogram_bin_edges(both, int(np.clip(len(both) ** 0.5, 8, 40))).tolist()
     for stage, colour in (("forecast", "0.6"), ("analysis", "C0")):

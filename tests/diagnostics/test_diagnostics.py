@@ -338,3 +338,19 @@ def test_results_pass_the_cf_checker(tmp_path):
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.stdout.count("All tests passed") == 5, done.stdout
     assert done.returncode == 0, done.stderr
+
+
+def test_a_report_of_a_grid_that_begins_with_land():
+    class Fading(da.AdditiveNoiseModel):
+        size, grid = 3, {"x": [0.0, 1.0, 2.0]}
+
+        def propagate(self, members, t0, t1):
+            return 0.9 * members
+
+    model = Fading(noise=0.2)
+    seen = da.Observations(range(5), np.ones(5), da.observations.Subset([1]), Gaussian(1.0))
+    prior = da.gaussian_ensemble(np.zeros(3), 1.0, 8, seed=0).members * [np.nan, 1, 1]
+    run = da.assimilate(model, seen, da.filters.ETKF(), prior, seed=0)
+    assert "Ranks should be flat" in da.report(run)
+    with pytest.raises(da.InputError, match="masked"):
+        da.plots.prior_and_posterior(run)

@@ -89,10 +89,23 @@ def test_a_later_run_uses_it_as_it_is(bent):
     later = da.assimilate(da.Corrected(model, out), seen, ETKF(), prior, time=0, seed=0)
     assert_array_equal(later.analysis_mean, run.analysis_mean)
     assert "learning" not in later.attrs
-    with pytest.raises(da.InputError, match="learned for a state of 1 components"):
+    with pytest.raises(da.InputError, match="learned for a state of 1 component"):
         da.Corrected(Lorenz63(), run)
     with pytest.raises(da.InputError, match="holds no correction"):
         da.Corrected(model, later)
+
+
+def test_its_rates_are_not_taken_for_those_of_another_unit():
+    days = np.datetime64("2020-01-01") + np.arange(50)
+    prior = da.gaussian_ensemble([0.0], 1.0, 5, seed=0)
+    seen = da.Observations(days, 5 + RNG.normal(size=50), Identity(), Gaussian(1.0))
+    model = LinearModel([[0.5]], noise=0.1)
+    run = da.assimilate(da.Corrected(model), seen, ETKF(), prior, seed=0)
+    hourly = da.Observations(days, seen.values, Identity(), Gaussian(1.0), time_unit="hours")
+    with pytest.raises(da.InputError, match="time in days, but this run counts hours"):
+        da.assimilate(da.Corrected(model, run), hourly, ETKF(), prior)
+    with pytest.raises(da.InputError, match="learn_until = 2020 is a number"):
+        da.assimilate(da.Corrected(model), seen, ETKF(), prior, learn_until=2020)
 
 
 def test_a_right_model_is_left_alone():
@@ -165,7 +178,8 @@ def test_bounds_and_sums_hold():
     model = Pools(noise=1e-3)
     run = runs(Pools(leak=0.2, noise=1e-3), model, 80, error=1e-4, start=np.array([0.5, 0.5]))
     a = np.linspace(0, 0.3, 7)
-    corrected = da.Corrected(Pools(leak=0.2), run)  # which with the correction would overdraw
+    with pytest.warns(da.DafilterWarning, match="another leak"):
+        corrected = da.Corrected(Pools(leak=0.2), run)  # which with the correction would overdraw
     moved = corrected.advance(np.column_stack([a, 1 - a]), 0, 1, RNG)
     assert_allclose(moved.sum(axis=1), 1, atol=1e-12)
     assert moved.min() == 0

@@ -66,12 +66,13 @@ def test_the_nile_has_the_published_maximum(name):
     run = da.run_case("nile", AUTO | {"filter": name})
     assert_allclose(run.learned_error_variance, 15099, rtol=0.02)  # Durbin and Koopman (2012)
     assert_allclose(run.learned_noise, 1469.1, rtol=0.03)
-    assert 0.15 < run.learned_error_variance_sd / 15099 < 0.3
+    assert_allclose(run.learned_error_variance_sd, 3146, rtol=0.15)  # by the exact curvature
+    assert_allclose(run.learned_noise_sd, 1280, rtol=0.15)
     assert diagnostics.verdicts(run) == []
     assert "caveat" in diagnostics.skill(run).attrs
 
     # The summary's lines go into a case as they are, and give this very run.
-    noise, error = key_figures(run)["to keep these sizes"].split("; ")
+    noise, error = (key_figures(run)[f"for [{table}]"] for table in ("model", "observations"))
     pasted = parse_settings([f"model.{noise}", f"observations.{error}"])
     again = da.run_case("nile", pasted | {"filter": name, "prior.members": 6})
     assert_allclose(again.analysis_mean, run.analysis_mean, rtol=1e-3)
@@ -217,6 +218,16 @@ def test_the_noise_of_what_no_sensor_informs_is_unknown():
     prior = da.gaussian_ensemble([0, 0], 1, 8, seed=0)
     with pytest.warns(da.DafilterWarning, match="says nothing of the noise of component 1"):
         da.assimilate(LinearModel(np.eye(2), noise="auto"), seen, ETKF(), prior, seed=0)
+
+
+def test_a_size_at_which_the_filter_fails_is_only_a_bad_size():
+    model = LinearModel([[1.0]], noise="auto")
+    model.log_transform = True  # so a large noise, which makes a member negative, is refused
+    y = 30 + walk(40)
+    run = learned(y, model, Gaussian(1.0), prior=30 + 10 * PRIOR)
+    assert_allclose(
+        run.learned_noise, learned(y, law=Gaussian(1.0), prior=30 + 10 * PRIOR).learned_noise, 0.3
+    )
 
 
 def test_bad_input():

@@ -16,7 +16,7 @@ import numpy as np
 from dafilter._core.model import STEP_SLACK, ForecastModel, stride_of
 from dafilter._driver.filtering import Filtering
 from dafilter._driver.learning.fitting import blank_for, solved
-from dafilter._driver.learning.passes import Passes, begun
+from dafilter._driver.learning.passes import Passes, begun, raise_failure
 from dafilter._driver.learning.sensitivity import Sensitivities, mean_of
 from dafilter._driver.learning.trials import tried
 from dafilter._driver.loop import Outcome, one_cycle
@@ -77,9 +77,8 @@ def judged_correction(passes: Passes, trial: Tree, model: ForecastModel) -> Judg
     first = made("", "")
     plain = first and made("", first["next_blank"])
     if plain is None:
-        raise DivergenceError(
-            f"No correction can be learned, since the pass without one fails. {passes.failure}"
-        )
+        failed = trial | {"correction": "", "blank": first["next_blank"] if first else ""}
+        raise_failure(passes, fit, failed, "No correction can be learned")
     earlier, later = slice(plain["first_later"]), slice(plain["first_later"], None)
     last = min(passes.count + MOST_PASSES - 3, passes.budget - 1)
     best = plain
@@ -214,4 +213,5 @@ def _outline(stepper: Stepper, filtering: Filtering) -> Correction:
     is_masked = np.zeros(layout.observable, bool)
     if layout.is_masked is not None:
         is_masked = layout.is_masked[: layout.observable]
-    return Correction(model, is_masked, step, is_split, drivers)
+    unit = None if stepper.clock is None else stepper.clock.unit
+    return Correction(model, is_masked, step, is_split, drivers, unit)

@@ -11,7 +11,7 @@ from dafilter._analysis.sensor_parameters import predictions
 from dafilter._core.auto import with_sizes
 from dafilter._core.error_law import ErrorLaw
 from dafilter._driver.filtering import Filtering
-from dafilter._driver.learning.passes import Passes, begun
+from dafilter._driver.learning.passes import Passes, begun, raise_failure
 from dafilter._driver.learning.sizes import ERROR, Elements, Values
 from dafilter._driver.learning.trials import tried
 from dafilter._driver.loop import Outcome, one_cycle
@@ -19,7 +19,7 @@ from dafilter._series.observations import Flag, Observations
 from dafilter._state.layout import Layout
 from dafilter._storage.archive import Tree
 from dafilter._support.arguments import Array
-from dafilter._support.errors import DafilterError, DivergenceError
+from dafilter._support.errors import DafilterError
 
 PILOTS = 4
 _TRIES = 4  # of ever less noise, if the model cannot bear the first guess
@@ -98,9 +98,7 @@ def piloted(
         if found is None:
             failures += 1
             if failures == _TRIES or not noises:
-                raise DivergenceError(
-                    f'No size that is "auto" can be learned: every pass fails. {passes.failure}'
-                )
+                raise_failure(passes, pilot, trial | {"sizes": values}, "No size can be learned")
             values |= {target: values[target] / 100 for target in noises}
             continue
         last_good = dict(values)

@@ -23,7 +23,7 @@ from dafilter._driver.learning import correcting, trials
 from dafilter._driver.learning.curves import curves_of
 from dafilter._driver.learning.first_guess import PILOTS, piloted, rough_sizes
 from dafilter._driver.learning.maximum import Maximum, maximum, passes_in_a_round
-from dafilter._driver.learning.passes import OutOfPasses, Passes
+from dafilter._driver.learning.passes import OutOfPasses, Passes, raise_failure
 from dafilter._driver.learning.record import Learned
 from dafilter._driver.learning.sizes import ERROR, Elements, Values, elements_of, has_auto_sizes
 from dafilter._driver.restart.description import description_of
@@ -43,8 +43,8 @@ from dafilter._storage.kept_passes import KeptPasses
 from dafilter._storage.output import FileOutput
 from dafilter._storage.reading import open_netcdf
 from dafilter._support.arguments import Array, as_count
-from dafilter._support.clock import Time, model_time, show_time
-from dafilter._support.errors import DafilterWarning, DivergenceError, InputError
+from dafilter._support.clock import Time, is_date, model_time, show_time
+from dafilter._support.errors import DafilterWarning, InputError
 from dafilter._support.settings import describe
 
 if TYPE_CHECKING:
@@ -175,6 +175,11 @@ class Learner:
         observations = self._filtering.observations
         where = "The record"
         if self._until is not None:
+            if observations.clock is not None and not is_date(self._until):
+                raise InputError(
+                    f"learn_until = {self._until} is a number, but the observations have dates. Give "
+                    "a date, such as 2024-03-01."
+                )
             until = model_time(self._until, observations.clock)
             slack = 1e-9 * max(abs(observations.times[[0, -1]]))
             observations = observations[
@@ -291,8 +296,7 @@ class Learner:
 
         found = maximum(evaluate, np.array([group.target != ERROR for group in groups]))
         if found is None:
-            cause = passes.failure or "No member can explain some of the observations."
-            raise DivergenceError(f'The sizes that are "auto" cannot be learned. {cause}')
+            raise_failure(passes, trials.evidence, trial, "No size can be learned")
         trial["sizes"] = values_at(found.point)
         return found
 

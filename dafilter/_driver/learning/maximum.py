@@ -8,6 +8,7 @@ the roughness is measured, and the differences are taken wide enough to rise abo
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -19,7 +20,7 @@ from dafilter._support.arguments import Array, Indices, Mask
 # Each cycle's log evidence at each of some points, or None where the pass has failed.
 Evaluate = Callable[[Sequence[Array]], list[Array | None]]
 
-_HAIR = 0.02
+_HAIR = 0.005
 _NARROWEST, _WIDEST = 0.05, 1.0  # of a difference
 _LONGEST = 2.0  # of a step
 _FARTHEST = 25.0  # from the first guess
@@ -29,6 +30,8 @@ _VAGUE = 0.7  # a standard error above which far values are tried
 _FAR = np.log(30.0)
 _SLIDE = np.log(5.0)
 _RUNGS = 4
+_SMOOTH = 0.05  # a roughness that hides nothing
+_MOST_PAIRS = 21
 _LEVEL = 0.5  # a loss in log evidence that counts as none
 _TIED = 0.9  # a correlation above which two sizes cannot be told apart
 
@@ -58,9 +61,13 @@ def passes_in_a_round(count: int) -> int:
 class _Local(NamedTuple):
     """The shape of the evidence about a point."""
 
+    point: Array
+    level: float
+    widths: Array  # of the differences
     slopes: Array
     curvature: Array  # (k, k), positive definite
     scatter: Array  # (k, k), the covariance of the slopes
+    least_scatter: Array  # (k,), their variances less twice the standard errors of those
     is_vague: Mask
     roughness: float  # the standard deviation of a pass' evidence
 
@@ -94,6 +101,8 @@ class _Search:
                 was_coarse = (widths > 3 * self._widths).any()  # wide differences bias the slopes
                 if not self._climb(self._local) and not was_coarse:
                     is_finished = not self._look_far(self._local)
+            assert self._local is not None
+            self._local = self._with_true_curvature(self._local)
         except OutOfPasses:
             pass
         if self._local is None:
@@ -106,7 +115,13 @@ class _Search:
         errors = np.sqrt(errors**2 + blur)
         errors = np.where(self._local.is_vague, np.maximum(errors, _VAGUE), errors)
         is_vague = errors > 0.5
-        is_tied = np.triu((abs(correlations) > _TIED) & is_vague & is_vague[:, None], 1)
+        is_tied = (abs(correlations) > _TIED) & is_vague & is_vague[:, None]
+        # At the end of a ridge one size has vanished, but each cycle's two slopes still agree.
+        scales = np.sqrt(self._local.scatter.diagonal())
+        is_tied |= (abs(self._local.scatter) > 0.99 * np.outer(scales, scales)) & (
+            is_vague | is_vague[:, None]
+        )
+        is_tied = np.triu(is_tied, 1)
         tied = [(int(a), int(b)) for a, b in np.argwhere(is_tied)]
         return Maximum(self._point, errors, self._open[-1], self._open[1], tied, is_finished)
 
@@ -136,16 +151,20 @@ class _Search:
         scores = (above[1:] - below[1:]) / (2 * widths[:, None])
         slopes = scores.sum(axis=1)
         scatter = np.atleast_2d(np.cov(scores)) * len(centre) + 1e-12 * np.eye(len(point))
-        level = (above[0].sum() + below[0].sum() + centre.sum()) / 3
+        level = centre.sum()
+        if roughness > _SMOOTH:  # the centre was chosen for being high, perhaps by chance
+            level = (level + above[0].sum() + below[0].sum()) / 3
         bends = (2 * level - above[1:].sum(axis=1) - below[1:].sum(axis=1)) / widths**2
         # Where the roughness hides a bend, the most that it could hide stands in for it.
-        is_vague = bends < np.maximum(_VAGUE**-2, 4 * roughness / widths**2)
-        bends = np.maximum(abs(bends), 2 * roughness / widths**2) + 1e-9
+        hidden = 2 * roughness * (roughness > _SMOOTH) / widths**2
+        is_vague = bends < np.maximum(_VAGUE**-2, 2 * hidden)
+        bends = np.maximum(abs(bends), hidden) + 1e-9
         sizes = np.sqrt(bends / scatter.diagonal())
         curvature = scatter * np.outer(sizes, sizes)
         curvature += 1e-4 * np.diag(bends)
         self._widths = np.sqrt(20 * roughness / bends).clip(_NARROWEST, _WIDEST)
-        return _Local(slopes, curvature, scatter, is_vague, roughness)
+        least = scatter.diagonal() - 2 * (scores**2).std(axis=1) * np.sqrt(len(centre))
+        return _Local(point, level, widths, slopes, curvature, scatter, least, is_vague, roughness)
 
     def _climb(self, local: _Local) -> bool:
         """Take a Newton step. Returns whether another is worth its passes."""
@@ -176,6 +195,27 @@ class _Search:
             self._slide(share * step)
         return bool(gain > tolerance and rise / 2 > tolerance)
 
+    def _with_true_curvature(self, local: _Local) -> _Local:
+        """The cycles' slopes give its correlations well enough for a step, but not for error bars."""
+        bends = local.curvature.diagonal()
+        is_clear = bends * local.widths**2 > 10 * local.roughness
+        is_clear |= local.roughness < _SMOOTH
+        pairs = list(itertools.combinations(np.flatnonzero(is_clear).tolist(), 2))
+        if len(pairs) > _MOST_PAIRS:
+            return local
+        shifts = [local.widths * np.isin(np.arange(len(bends)), pair) for pair in pairs]
+        found = self._evaluate([local.point + sign * shift for shift in shifts for sign in (1, -1)])
+        correlations = local.curvature / np.sqrt(np.outer(bends, bends))
+        for pair, shift, above, below in zip(pairs, shifts, found[::2], found[1::2], strict=True):
+            if above is not None and below is not None:
+                both = 2 * local.level - above.sum() - below.sum()
+                alone = (bends * shift**2)[list(pair)]
+                correlation = (both - alone.sum()) / (2 * np.sqrt(alone.prod()))
+                correlations[pair] = correlations[pair[::-1]] = np.clip(correlation, -1, 1)
+        values, axes = np.linalg.eigh(correlations)
+        correlations = (axes * values.clip(1e-4)) @ axes.T
+        return local._replace(curvature=correlations * np.sqrt(np.outer(bends, bends)))
+
     def _look_far(self, local: _Local) -> bool:
         """A vague size may lie on a plain, so try far values. Returns whether one is better."""
         margin = 3 * local.roughness
@@ -192,7 +232,8 @@ class _Search:
                     is_allowed = cycles is not None and abs(point).max() <= _FARTHEST
                     if is_allowed and gain > (0.1 + margin if best is None else best[0]):
                         best = gain, point, cycles  # type: ignore[assignment]
-                level = [k for k, gain in zip(level, gains, strict=True) if gain > -_LEVEL - margin]
+                loss = _LEVEL + (margin if sign > 0 else local.roughness)
+                level = [k for k, gain in zip(level, gains, strict=True) if gain > -loss]
             opened[sign] = level
         if best is None:
             self._open = opened
@@ -222,10 +263,9 @@ def _newton_step(local: _Local, free: Indices) -> Array:
 
 
 def _covariance(local: _Local) -> Array:
-    """The sandwich, which holds too where a localised filter judges each sensor on its own."""
-    inverse = np.linalg.inv(local.curvature)
-    # Along a ridge both the scatter and the curvature vanish, and the sandwich would miss it.
-    scatter = local.scatter + 1e-4 * np.diag(local.scatter.diagonal())
-    sandwich = inverse @ scatter @ inverse
-    lacking = np.maximum(inverse.diagonal() / sandwich.diagonal(), 1.0)
-    return np.asarray(sandwich * np.sqrt(np.outer(lacking, lacking)))
+    """Widened where the slopes scatter more than the curvature implies, as in the sandwich formula.
+
+    They do so if the tails are heavy, or if a localised filter judges each sensor on its own.
+    """
+    excess = np.sqrt(np.maximum(local.least_scatter / local.curvature.diagonal(), 1.0))
+    return np.asarray(np.linalg.inv(local.curvature) * np.outer(excess, excess))

@@ -7,7 +7,7 @@ import json
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from dafilter._forecasting.pool import ModelPool
 from dafilter._forecasting.runner import Job, run_tasks
 from dafilter._storage.archive import Tree
 from dafilter._storage.kept_passes import KeptPasses
-from dafilter._support.errors import DafilterWarning, InputError
+from dafilter._support.errors import DafilterError, DafilterWarning, DivergenceError
 from dafilter._support.full_disk import DiskFullError
 
 # A pass of a filtering problem with some settings, which are plain data. It gives a few arrays.
@@ -53,7 +53,6 @@ class Passes:
     Attributes:
         count: those so far, with any that were read from disk.
         budget: the most that `count` may reach.
-        failure: why the latest pass that failed did so.
     """
 
     def __init__(
@@ -66,8 +65,7 @@ class Passes:
     ) -> None:
         self.count = 0
         self.budget = budget
-        self.failure = ""
-        self._filtering = filtering
+        self.filtering = filtering
         self._kept = kept
         self._pool = pool
         self._report = report
@@ -91,12 +89,20 @@ class Passes:
                 self._kept.save(key, found[key])
             self._report(1)
 
-        job = Job(function, fatal=(InputError, DiskFullError))  # type: ignore[arg-type]
-        run_tasks(self._filtering, job, [(trials[k],) for k in left], receive, self._pool)
+        # Even an InputError may be due to the sizes, as when a large noise makes a member negative.
+        job = Job(function, fatal=(DiskFullError,))  # type: ignore[arg-type]
+        run_tasks(self.filtering, job, [(trials[k],) for k in left], receive, self._pool)
         results = [found[key] for key in keys]
-        for result in results:
-            self.failure = result.get("failure", self.failure)
         return [None if "failure" in result else result for result in results]
+
+
+def raise_failure(passes: Passes, function: Pass, trial: Tree, what: str) -> NoReturn:
+    """A pass that was needed has failed. Here it raises its own error, which says why."""
+    try:
+        function(passes.filtering, trial)
+    except DafilterError as error:
+        raise type(error)(f"{what}, since a pass fails. {error}") from error.__cause__
+    raise DivergenceError(f"{what}, since no member can explain some of the observations.")
 
 
 def _key_of(function: Pass, trial: Tree) -> str:

@@ -46,7 +46,7 @@ class Learned:
         asked: `learn_until` and `learn_passes` as they were given.
         sizes: for each group, its "target", "label", typical "value" and the "log_error" of that.
         by_name, by_kind: target → the sizes of single components or sensors; and of the others.
-        lines: the keys of a case that would give these sizes.
+        lines: for each table of a case, the keys that would give these sizes.
         verdicts: the kind, the finding and the remedy of each.
         judged: how the correction did on later cycles, if one was sought.
     """
@@ -57,7 +57,7 @@ class Learned:
     sizes: list[dict[str, Any]] = dataclasses.field(default_factory=list)
     by_name: dict[str, dict[str, float]] = dataclasses.field(default_factory=dict)
     by_kind: dict[str, dict[str, float]] = dataclasses.field(default_factory=dict)
-    lines: list[str] = dataclasses.field(default_factory=list)
+    lines: dict[str, list[str]] = dataclasses.field(default_factory=dict)
     verdicts: list[list[str]] = dataclasses.field(default_factory=list)
     judged: dict[str, Any] | None = None
     correction: str = ""
@@ -184,9 +184,10 @@ def _name_of(group: Group, filtering: Filtering) -> str:
     return f"error {argument} of {group.label}"
 
 
-def _lines(filtering: Filtering, values: Values) -> list[str]:
+def _lines(filtering: Filtering, values: Values) -> dict[str, list[str]]:
     model = inner_model(sized(filtering, values).model)
-    lines = [_line(key, getattr(model, key), f"learned_{key}") for key in values if key != ERROR]
+    lines = []
+    noises = [_line(key, getattr(model, key), f"learned_{key}") for key in values if key != ERROR]
     observations = filtering.observations
     assert observations.error is not None
     for law, sensors in unsized_parts(observations.error, np.arange(observations.size)):
@@ -199,7 +200,7 @@ def _lines(filtering: Filtering, values: Values) -> list[str]:
         ]
         size = _line(law.argument, sizes, "learned_error_variance")
         lines.append(f"error = {{ {', '.join([*keys, size])} }}" if " = " in size else size)
-    return lines
+    return {"model": noises, "observations": lines}
 
 
 def _line(key: str, sizes: Any, variable: str) -> str:
@@ -230,8 +231,8 @@ def _verdicts(sizes: list[dict[str, Any]], found: Maximum) -> list[list[str]]:
         "size-at-zero": (
             [k for k in found.open_below if k not in (*unknown, *tied)],
             "The {} cannot be told from zero",
-            "A small value is used. A noise can be set to 0; for an error, give what you know of the "
-            "sensor, or the forecasts will follow each reading.",
+            "A noise can then be set to 0, unless a fixed inflation is standing in for it. For an "
+            "error, give what you know of the sensor, or the forecasts will follow each reading.",
         ),
         "size-unbounded": (
             [k for k in found.open_above if k not in (*unknown, *tied)],

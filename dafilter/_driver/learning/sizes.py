@@ -91,7 +91,7 @@ def _components(key: str, setting: object, layout: Layout) -> Elements:
     given = with_blanks(setting, key)
     if given.shape not in ((), (layout.own,)):
         raise InputError(
-            f"{key} has {len(given)} entries, but {layout.owner} has {layout.own} components. Give "
+            f"{key} is a list of {len(given)}, but {layout.owner} has {layout.own} components. Give "
             '"auto" alone, or an entry for each.'
         )
     is_auto = np.broadcast_to(np.isnan(given), layout.own).copy()

@@ -5,19 +5,21 @@ from __future__ import annotations
 import copy
 import hashlib
 import itertools
+import warnings
 from collections.abc import Callable
 from os import PathLike
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.model import ForecastModel, MemberFailure, noise_apart, without_noise
-from dafilter._forecasting.correction.correction import Correction
+from dafilter._forecasting.correction.correction import Correction, dynamics_of
 from dafilter._state.estimation import Estimating
 from dafilter._state.wrapper import Wrapper, around
 from dafilter._support.arguments import Array, as_floats
-from dafilter._support.errors import InputError, StorageError
+from dafilter._support.clock import Clock
+from dafilter._support.errors import DafilterWarning, InputError, StorageError, listing
 from dafilter._support.netcdf_access import NETCDF_LOCK
 
 Move = Callable[[Array, float, float], Array]
@@ -62,6 +64,15 @@ class Corrected(Wrapper):
         # A result records this, and a resume compares it.
         self.learned = hashlib.sha256(correction.stored().encode()).hexdigest()[:16]
         self._given = (), {}
+
+    def _for_run(self, clock: Clock | None, start: float, end: float) -> Self:
+        unit = self._correction and self._correction.time_unit
+        if clock is not None and unit not in (None, clock.unit):
+            raise InputError(
+                f"The correction was learned with time in {unit}, but this run counts {clock.unit}. "
+                "Set that time_unit, or learn another."
+            )
+        return super()._for_run(clock, start, end)
 
     def advance(self, members: Array, t0: float, t1: float, rng: np.random.Generator) -> Array:
         return self.forecast(as_floats(members, "members"), t0, t1, rng).members
@@ -154,7 +165,16 @@ def _stored_in(result: Any, model: ForecastModel) -> Correction:
             f"{name} holds no correction: none was learned, or it did not help, or it is of many "
             "series. Give one run that has one, or use the plain model."
         )
-    return Correction.restored(text, model)
+    correction = Correction.restored(text, model)
+    now = dynamics_of(model)
+    if changed := [key for key, x in correction.settings.items() if now.get(key, x) != x]:
+        warnings.warn(
+            f"The correction is for the error of a model with another {listing(changed)}, and may "
+            "harm this one. Learn another, unless you mean this.",
+            DafilterWarning,
+            stacklevel=4,
+        )
+    return correction
 
 
 def corrected_in(whole: ForecastModel) -> Corrected | None:

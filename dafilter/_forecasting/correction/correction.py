@@ -16,11 +16,13 @@ from dafilter._forecasting.correction.stencils import stencils_of
 from dafilter._state.layout import Layout
 from dafilter._support.arguments import Array, Mask
 from dafilter._support.errors import InputError, StorageError, listing
+from dafilter._support.settings import describe
 
 FORMAT = 1
 SEASON = ("season, as sine", "season, as cosine")
 TIME_OF_DAY = ("time of day, as sine", "time of day, as cosine")
 _YEAR = 365.25
+_OF_NO_ACCOUNT = ("noise", "continuous_noise", "folder", "workers", "timeout", "processes")
 
 
 class Correction:
@@ -32,9 +34,11 @@ class Correction:
         is_split: half of a step's correction comes before the model's own step, and half after it,
             which is Strang's splitting. Otherwise it comes after, and is read from the state before.
         drivers: the series of the forcing and the phases of the calendar that it may look at.
+        time_unit: of its rates, if it was learned on dates.
 
     Attributes:
         regressions: one for each of the `stencils`, or none yet.
+        settings: of the model whose error it is.
     """
 
     def __init__(
@@ -44,12 +48,15 @@ class Correction:
         step: float,
         is_split: bool,
         drivers: list[str],
+        time_unit: str | None,
     ) -> None:
         self.layout = Layout(model)
         self.is_masked = is_masked
         self.step = step
         self.is_split = is_split
         self.drivers = drivers
+        self.time_unit = time_unit
+        self.settings = dynamics_of(model)
         self.corrects_outputs = not (is_split or model.has_diagnostic_outputs)
         self.stencils = stencils_of(self.layout, is_masked, self.corrects_outputs)
         self.regressions: list[Regression] = []
@@ -157,6 +164,8 @@ class Correction:
                 "step": self.step,
                 "is_split": self.is_split,
                 "drivers": self.drivers,
+                "time_unit": self.time_unit,
+                "settings": self.settings,
                 "regressions": [regression.stored() for regression in self.regressions],
             }
         )
@@ -173,10 +182,18 @@ class Correction:
                 f"{layout.owner} has {now}. Learn another."
             )
         is_masked = np.isin(np.arange(layout.observable), stored["masked"])
-        correction = cls(model, is_masked, stored["step"], stored["is_split"], stored["drivers"])
+        keys = "step", "is_split", "drivers", "time_unit"
+        correction = cls(model, is_masked, **{key: stored[key] for key in keys})
+        correction.settings = stored["settings"]
         for stencil, own in zip(correction.stencils, stored["regressions"], strict=True):
             correction.regressions.append(Regression.restored(own, stencil.targets.shape[1]))
         return correction
+
+
+def dynamics_of(model: ForecastModel) -> dict[str, Any]:
+    """The settings that may change its error, as they are stored."""
+    settings: dict[str, Any] = describe(model)
+    return {key: x for key, x in settings.items() if key not in _OF_NO_ACCOUNT}
 
 
 def _outline(layout: Layout) -> str:
@@ -185,7 +202,7 @@ def _outline(layout: Layout) -> str:
     logarithms = np.isfinite(layout.transform.lower[: layout.observable]).sum()
     shape = f" on {layout.grid.fields[0].shape}" if layout.grid else " with positions"
     return (
-        f"{layout.observable} components ({listing(names, 20)}){shape * bool(layout.space)}, "
+        f"{layout.observable} component(s) ({listing(names, 20)}){shape * bool(layout.space)}, "
         f"{logarithms} as logarithms and {len(layout.whole)} whole"
     )
 

@@ -55,12 +55,12 @@ def _at_once(layout: Layout, targets: list[int], sources: list[int]) -> Stencil:
 def _of_fields(layout: Layout, is_masked: Mask) -> list[Stencil]:
     """A cell sees itself, its neighbours, and the nearest cell of each other field."""
     fields = {name: x for name, x in fields_of(layout).items() if not is_masked[x].all()}
-    shapes = {field.name: field.shape for field in layout.grid.fields} if layout.grid else {}
+    shapes = {field.name: field.sizes for field in layout.grid.fields} if layout.grid else {}
     stencils = []
     for name, cells in fields.items():
         sources = {name: cells}
-        shape = shapes.get(name, (len(cells),))
-        for where, others in _neighbours(layout, cells, shape, is_masked).items():
+        sizes = shapes.get(name, {"": len(cells)})
+        for where, others in _neighbours(layout, cells, sizes, is_masked).items():
             sources[f"{name} {where}"] = np.where(is_masked[others], cells, others)
         for other, of_other in fields.items():
             if other != name:
@@ -71,10 +71,11 @@ def _of_fields(layout: Layout, is_masked: Mask) -> list[Stencil]:
 
 
 def _neighbours(
-    layout: Layout, cells: Indices, shape: tuple[int, ...], is_masked: Mask
+    layout: Layout, cells: Indices, sizes: dict[str, int], is_masked: Mask
 ) -> dict[str, Indices]:
     """At an edge that does not wrap round, a cell stands in for the neighbour that it lacks."""
     assert layout.space is not None
+    shape = tuple(sizes.values())
     positions = layout.space.positions[cells]
     periods = layout.space.period
     if len(shape) == 1 and positions.shape[1] > 1:  # a mesh, whose order means nothing
@@ -85,11 +86,11 @@ def _neighbours(
         order = np.argsort(positions[:, 0], kind="stable")
     table = cells[order].reshape(shape)
     found = {}
-    for axis, length in enumerate(shape):
+    for axis, (dimension, length) in enumerate(sizes.items()):
         wraps = periods is not None and len(periods) == len(shape) and periods[axis] > 0
         for step in (-2, -1, 1, 2) if len(shape) == 1 else (-1, 1):
             moved = table.take(np.arange(length) + step, axis, mode="wrap" if wraps else "clip")
-            along = f" along axis {axis}" if len(shape) > 1 else ""
+            along = f" along {dimension}" if len(shape) > 1 else ""
             found[f"at {step:+d}{along}"] = moved.ravel()[np.argsort(order)]
     return found
 

@@ -85,9 +85,12 @@ def update_by_cloud(
         logs = log_factor * largest_squares(prior.members, innovations.seen.residuals)
         inflate(cloud.points, cloud.weights, np.exp(logs / 2))
     chance = float(prior.memory.get(_JUMP_CHANCE, 0.0))
-    log_evidence, chance = assimilate_with_jumps(
-        cloud, likelihood, prior.members, innovations.seen, chance, rng
-    )
+    if innovations.may_inflate:
+        log_evidence, chance = assimilate_with_jumps(
+            cloud, likelihood, prior.members, innovations.seen, chance, rng
+        )
+    else:
+        log_evidence, chance = cloud.assimilate(likelihood, rng), 0.0
     if innovations.is_model_wrong:
         log_evidence += innovations.hindsight(float(np.exp(log_factor)))
     ceilings.impose(cloud.points, cloud.weights)

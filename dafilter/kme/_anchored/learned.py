@@ -41,10 +41,11 @@ class Innovations:
         looks_normal: said of this forecast's predictions.
         inflation_table: as from `Inflation.learn`.
         learned: with this cycle in it.
+        may_inflate: if not, nothing is doubted and no spread is added, so the evidence is the model's.
     """
 
     def __init__(self, predictions: Predictions, may_inflate: bool = True) -> None:
-        self._may_inflate = may_inflate
+        self.may_inflate = may_inflate
         stored = predictions.memory.get(_KEY, np.zeros(0))
         self.learned = Learned(*stored[: len(Learned.__annotations__)].tolist())
         self._inflation = Inflation(predictions.memory, _KEY, self.learned.level)
@@ -80,7 +81,7 @@ class Innovations:
 
     @property
     def is_model_wrong(self) -> bool:
-        return self._may_inflate and self.learned.alarm >= constants.TUNING.alarm
+        return self.may_inflate and self.learned.alarm >= constants.TUNING.alarm
 
     def log_evidence(self, is_inflated: bool) -> float:
         """By the Gaussian approximation, and with no inflation that has seen these observations."""
