@@ -1,3 +1,4 @@
+import collections
 from pathlib import Path
 
 import pytest
@@ -5,6 +6,17 @@ import pytest
 from dafilter._cli.main import main
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    seen = collections.Counter()
+    for item in items:
+        sampling = item.get_closest_marker("one_in")
+        if sampling is not None and item.get_closest_marker("slow") is None:
+            if seen[item.function] % sampling.args[0]:
+                item.add_marker(pytest.mark.slow)
+            seen[item.function] += 1
 
 
 @pytest.fixture

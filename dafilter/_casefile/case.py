@@ -1,9 +1,11 @@
 """From a case file to a run."""
 
+import contextlib
 import dataclasses
 import itertools
 import json
 import math
+import warnings
 from collections.abc import Iterator, Mapping
 from os import PathLike
 from pathlib import Path
@@ -25,7 +27,7 @@ from dafilter._driver.schedule import Part
 from dafilter._driver.workers import Scheduler
 from dafilter._state.estimation import has_noise
 from dafilter._support.clock import model_time
-from dafilter._support.errors import InputError
+from dafilter._support.errors import DafilterError, InputError
 from dafilter._support.settings import describe, settings_of
 from dafilter._support.streams import whole_seed
 
@@ -76,7 +78,14 @@ def run_case(
         return run_one(content, path.parent, how, start)
     from dafilter._casefile.series import run_series  # pydantic is slow to import
 
-    return run_series(content, path.parent.resolve(), settings or {}, how, start, run_one)
+    return run_series(content, path.parent.resolve(), settings or {}, how, start, run_one, _cost_of)
+
+
+def _cost_of(content: dict[str, Any], folder: Path) -> str:
+    """Whatever is wrong with the case is left for its run to say."""
+    with warnings.catch_warnings(action="ignore"), contextlib.suppress(DafilterError):
+        return prepare(content, folder).cost()
+    return ""
 
 
 def _require_apart(start: Path, how: Execution) -> None:

@@ -63,10 +63,11 @@ def run_series(
     how: Execution,
     start: Path | None,
     runner: Runner,
+    cost_of: Callable[[Content, Path], str],
 ) -> "xr.Dataset":
     """With `start`, each series is forecast from its last analysis in that result.
 
-    `settings` are the keys that were set for this run alone.
+    `settings` are the keys that were set for this run alone. `cost_of` states any learning.
     """
     with ExitStack() as stack:
         stack.callback(_TABLES.clear)
@@ -83,6 +84,10 @@ def run_series(
             require_parts(start)
         stored = stored_entries(start or output.path) if start or how.resume else []
         output.begin(overwrite=how.overwrite, resume=how.resume)
+
+        if how.progress and not (start or stored):
+            cost = cost_of(cases.case_for(cases.labels[0]), folder)
+            print(f"For each series: {cost}\n" * bool(cost), end="", flush=True)
 
         def task(number: int) -> Callable[[], Ending]:
             label = cases.labels[number]

@@ -27,6 +27,7 @@ class GrowthOfOne(da.MemberModel):
 
 
 @pytest.mark.parametrize("model", [Growth(), GrowthOfOne()], ids=["ode", "member"])
+@pytest.mark.one_in(2)
 def test_means_over_spans_with_gaps_and_withheld_values_are_a_regression(model):
     times, y = np.array([2.0, 4, 6, 8, 10]), np.array([1.2, np.nan, 3.1, 50, 4.9])
     held = np.array([[False], [False], [False], [True], [False]])

@@ -83,6 +83,7 @@ def test_esmda_agrees_with_iterative_ensemble_smoother():
 
 
 @pytest.mark.parametrize("name", inverse_problems.PROBLEMS)
+@pytest.mark.one_in(2)
 def test_the_default_matches_a_long_run(name):
     problem = inverse_problems.PROBLEMS[name]
     sample, evidence = inverse_problems.reference(problem, 2000, 25)

@@ -58,6 +58,7 @@ def test_a_ring_has_its_width_and_is_not_called_uninformed():
     assert not kinds(result)
 
 
+@pytest.mark.slow
 def test_a_hundred_informed_parameters():
     rng = np.random.default_rng(0)
     matrix = rng.standard_normal((150, 100))
@@ -167,6 +168,7 @@ def test_ar1_is_the_normal_law_with_that_covariance():
     assert_allclose(-terms.sum(axis=1), part.logpdf(predicted[:, kept]))
 
 
+@pytest.mark.slow
 def test_correlated_residuals_are_named_and_ar1_errors_mend_them():
     errors = signal.lfilter([0.6], [1, -0.8], np.random.default_rng(1).standard_normal((2, 300))).T
     errors[::7, 0] = np.nan

@@ -43,6 +43,7 @@ def calibrated(simulator, method=None, **keys):
 
 @METHODS
 @pytest.mark.parametrize("runs", [120, 137, 201])
+@pytest.mark.one_in(3)
 def test_the_budget_is_hard_and_every_run_is_kept(method, runs):
     result = calibrated(counting := Counting(), method, runs=runs)
     assert result.attrs["runs"] == len(counting.rows) <= runs
@@ -55,6 +56,7 @@ def test_the_budget_is_hard_and_every_run_is_kept(method, runs):
 
 @METHODS
 @pytest.mark.parametrize("stop_at", [5, 45, 65])
+@pytest.mark.one_in(4)
 def test_an_interrupted_calibration_repeats_no_run_and_gives_the_same_bits(
     tmp_path, method, stop_at
 ):
@@ -98,6 +100,7 @@ def test_kills_of_the_command_leave_the_same_bits(tmp_path):
 
 
 @METHODS
+@pytest.mark.one_in(3)
 def test_a_raised_budget_goes_on_from_the_runs_that_were_made(tmp_path, method):
     out, counting, least = tmp_path / "out.nc", Counting(), 120 if method else 40
     first = calibrated(counting, method, runs=least, out=out)
@@ -112,6 +115,7 @@ def test_a_raised_budget_goes_on_from_the_runs_that_were_made(tmp_path, method):
 
 
 @pytest.mark.parametrize("kind", ["nan", "raises", "each"])
+@pytest.mark.one_in(3)
 def test_a_tenth_of_the_runs_may_fail(kind):
     rng, calls = np.random.default_rng(1), []
 
@@ -172,6 +176,7 @@ def test_too_many_failures_are_explained_and_tried_again_once_mended(tmp_path):
         xr.testing.assert_equal(result, da.calibrate(ONE, likelihood, seed=0))
 
 
+@pytest.mark.slow
 def test_a_run_that_hangs_is_stopped():
     def simulator(row):
         time.sleep(600 * (row[0] > 0.75))

@@ -186,6 +186,7 @@ FLAWS = {
 @pytest.mark.parametrize("flaw", FLAWS)
 @pytest.mark.parametrize("system", ["lorenz63", "lorenz96"])
 @pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in (1, 2))])
+@pytest.mark.one_in(2)
 def test_a_run_made_wrong_gets_the_right_verdict_with_or_without_a_truth(system, flaw, seed):
     changes, kind = FLAWS[flaw]
     run = flawed(system, seed, **changes)

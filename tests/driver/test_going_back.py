@@ -88,6 +88,7 @@ def test_one_outside_the_lag_is_refused_and_nothing_is_lost(tmp_path, lag, messa
 @pytest.mark.parametrize(
     ("name", "window"), [("etkf", None), ("default", 3.0), ("ienks", None), ("letkf", 2.5)]
 )
+@pytest.mark.one_in(3)
 def test_spans_and_windows_resume_from_any_row(tmp_path, name, window, only_new):
     totals = rotor.observed([4, 6, 13, 15], sensors=[0], span=[4, 2, 7, 5], statistic="sum")
     seen, keys = (

@@ -43,6 +43,7 @@ VARIANTS |= {
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.one_in(3)
 def test_resuming_equals_one_run(tmp_path, monkeypatch, variant):
     monkeypatch.setattr(reading, "_BLOCK_VALUES", 1000)
     settings, out = SMALL | VARIANTS[variant], tmp_path / "run.nc"

@@ -223,6 +223,7 @@ def test_a_hundred_thousand_observations_need_no_square_matrix(name):
 
 
 @pytest.mark.parametrize(("members", "size"), [(200, 1), (300, 2)])
+@pytest.mark.one_in(2)
 def test_the_low_rank_form_equals_the_equations(members, size):
     prior, y = np.random.default_rng(0).normal(size=(members, size)) + 1, np.zeros(size)
     likelihood, baseline = (

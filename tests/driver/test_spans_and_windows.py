@@ -208,6 +208,7 @@ def test_a_window_or_a_lag_that_cannot_fit_is_refused(monkeypatch):
 @pytest.mark.parametrize(
     "table", [{"name": "letkf", "localisation": 7, "inflation": 1.08}, {}], ids=str
 )
+@pytest.mark.one_in(2)
 def test_windows_on_lorenz96_with_ten_members(table, tmp_path):
     settings = {"filter": table, "prior.members": 10, "twin.cycles": 800, "twin.burn_in": 200}
     run = da.run_case("lorenz96", settings | {"window": 0.2})

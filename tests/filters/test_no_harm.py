@@ -218,6 +218,7 @@ LAWS = [
 
 
 @pytest.mark.parametrize("seed", range(60))
+@pytest.mark.one_in(3)
 def test_random_models_laws_and_outliers_give_finite_members_inside_their_bounds(seed):
     rng = np.random.default_rng(seed)
     model, law, power = RandomModel(rng), LAWS[seed % len(LAWS)], rng.choice([0.5, 1, 2])
@@ -256,6 +257,7 @@ class Seepage(da.AdditiveNoiseModel):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.one_in(3)
 def test_inflation_for_a_wrong_model_does_not_pile_up_in_a_slow_store(seed):
     values = np.random.default_rng(seed).normal(0, 1.5, 400)  # five times the stated error
     seen = da.Observations(range(400), values, lambda x: x[:, :1], Gaussian(0.1))

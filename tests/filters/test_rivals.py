@@ -155,6 +155,7 @@ SHORT = {"lorenz96-hard": (250, 50), "kuramoto-sivashinsky": (700, 200), "lorenz
 
 
 @pytest.mark.parametrize(("case", "members", "table", "published"), MET_IN_SHORT, ids=str)
+@pytest.mark.one_in(4)
 def test_published_scores_in_short(case, members, table, published):
     cycles, burn_in = SHORT.get(case, (600, 64))
     cycles //= 1 + (table["name"] == "ienks")  # it reruns the model many times

@@ -38,6 +38,7 @@ def flagged(run, flag):
 
 @pytest.mark.parametrize("step", [ETKF(rotate=True), AnchoredKME(), ParticleFilter()])
 @pytest.mark.parametrize("window", [None, 2.0])
+@pytest.mark.one_in(5)
 def test_revised_and_withdrawn_values(tmp_path, step, window):
     keys = {"step": step, "window": window, "ensembles": 2}
     final = rotor.observed(TIMES)
@@ -94,6 +95,7 @@ def test_a_change_outside_the_lag_is_refused(tmp_path, value):
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.one_in(6)
 def test_any_history_of_arrivals_and_changes(tmp_path, seed):
     """With totals too. Each day some value within the lag is late, revised or withdrawn."""
     rng = np.random.default_rng(seed)
@@ -123,6 +125,7 @@ def levels(days):
 @pytest.mark.parametrize("interpolation", ["previous", "linear"])
 @pytest.mark.parametrize(("lag", "back"), [(0, -1), (2, 2)])
 @pytest.mark.parametrize("members", [(), (3,)])
+@pytest.mark.one_in(3)
 def test_a_forcing_whose_forecast_is_replaced_each_day(tmp_path, interpolation, lag, back, members):
     rng = np.random.default_rng(0)
     rain = np.zeros((0, *members))

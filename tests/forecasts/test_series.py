@@ -106,6 +106,7 @@ def test_each_series_has_the_bits_that_it_has_alone(case):
     assert_array_equal(diagnostics.scores_by_lead(result).crps.sel(series="c"), alone.crps)
 
 
+@pytest.mark.slow
 def test_workers_give_the_same(case):
     assert case("run", "many.toml", "-q", "--workers", 2) == (0, "", "")
     with da.open_run("many.nc") as result:

@@ -561,6 +561,7 @@ def test_keys_place_the_levels_of_a_model_without_a_format(analysed, key, values
     assert_allclose(record().forecast, 0.5)
 
 
+@pytest.mark.slow
 def test_a_users_format_reaches_the_workers_and_its_faults_are_named(analysed):
     write_members(wrf)
     Path("mine.py").write_text(

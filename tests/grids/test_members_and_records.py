@@ -154,6 +154,7 @@ def test_increments_are_what_was_added_to_each_file(analysed):
 
 
 @pytest.mark.parametrize("fault", ["no file", "no rows", "none selected", "all outside"])
+@pytest.mark.one_in(3)
 def test_a_cycle_may_go_on_without_observations(analysed, cli, fault):
     write_members(flat)
     write_case("temp", table(lon=12, lat=42, y=14), step='"anchored"')

@@ -64,6 +64,7 @@ def casts(error=None, **keys):
     ],
     ids=lambda x: type(x).__name__,
 )
+@pytest.mark.one_in(3)
 def test_the_bits_depend_on_neither_tiles_nor_chunks(step, error, keys, monkeypatch, tmp_path):
     data = DATA.assign(u=DATA.u.clip(15))
 
@@ -179,6 +180,7 @@ def members_in(folder, form="nc"):
 
 @pytest.mark.parametrize("form", ["nc", "zarr"])
 @pytest.mark.parametrize("is_one", [False, True], ids=["each", "one"])
+@pytest.mark.one_in(3)
 def test_files_and_stores_by_tiles(expected, cli, form, is_one, monkeypatch):
     monkeypatch.setattr(tiling, "VALUES_IN_A_TILE", 130)
     keys = {"consolidated": False} if form == "zarr" else {}

@@ -100,6 +100,7 @@ def test_an_ill_conditioned_system_raises_the_regularisation_and_reports_it():
 @pytest.mark.parametrize("name", ["kmed", "kakmed"])
 @pytest.mark.parametrize("members", [2, 4, 26])
 @pytest.mark.parametrize("noise", [1.4, 0.0014])
+@pytest.mark.one_in(5)
 def test_the_papers_lorenz63_needs_no_tuning(name, members, noise):
     def median(step):
         setup = {"filter": step, "prior.members": members, "model.noise": noise, "twin.cycles": 100}

@@ -186,6 +186,7 @@ def test_bounds_and_sums_hold():
     assert_allclose(added_by(run, model, [[0.1, 0.9]]), [[-0.2, 0.2]], atol=0.02)
 
 
+@pytest.mark.slow
 def test_a_model_with_its_own_noise_and_an_output():
     class Gauged(da.ForecastModel):
         names, output_names, parameters = ("store",), ("flow",), {"inflow": 1.0}
@@ -234,6 +235,26 @@ def test_lorenz63_with_the_wrong_rho_gains_a_quarter():
     times = 0.1 * np.arange(1, 601)
     run = runs(Lorenz63(), Lorenz63(rho=31), times=times, learn_until=40, **keys)
     assert run.rmse_analysis[400:].mean() < 0.75  # the plain model has 1.03
+
+
+def test_an_outlier_teaches_it_nothing():
+    y = 2 + np.random.default_rng(0).normal(0, 0.3, 60)
+    y[[20, 50]] = 500
+    seen = da.Observations(range(60), y, Identity(), Gaussian(0.09), outlier_threshold=8)
+    model = Store(kept=0.0, noise=1.0)
+    prior = da.gaussian_ensemble([0.0], 1.0, 10, seed=0)
+    corrected = da.Corrected(model)
+    corrected.noise = 0.5  # which reaches a copy of the model
+    run = da.assimilate(corrected, seen, ETKF(), prior, seed=0)
+    assert_allclose(added_by(run, model, [[2.0]]), 2, atol=0.2)
+    assert (model.noise, json.loads(run.attrs["settings"])["stepping"]["noise"]) == (1.0, 0.5)
+
+
+@pytest.mark.slow
+def test_workers_give_the_same():
+    pair = [runs(Store(bend=-2.0, noise=1.0), Store(noise=1.0), 80, workers=k) for k in (1, 2)]
+    assert "correction" in pair[0].attrs
+    xr.testing.assert_equal(*pair)
 
 
 def test_bad_input():

@@ -159,6 +159,7 @@ def test_time_in_any_unit_of_udunits(tank, tmp_path, units, in_a_day):
 
 
 @pytest.mark.parametrize("name", ["Global", "Allocated"])
+@pytest.mark.slow
 def test_instances_that_share_their_state_get_a_process_each(tank, name):
     model, members = tank(name), np.arange(4.0).reshape(2, 2)
     assert_allclose(model.propagate(model.propagate(members, 0, 1), 1, 2), members + 2)

@@ -122,6 +122,7 @@ slow = pytest.mark.slow
         pytest.param(signal.SIGKILL, "program workers", marks=slow),
     ],
 )
+@pytest.mark.one_in(2)
 def test_a_signal_to_a_calibration_leaves_nothing(family, tmp_path, stop, route):
     (tmp_path / "script.py").write_text(CALIBRATION)
     command = [sys.executable, tmp_path / "script.py", route, *family, "300"]

@@ -57,6 +57,7 @@ def test_a_member_that_kills_its_worker_is_replaced():
     assert forecast_mean(model_that("dies"), workers=2) == forecast_mean(model_that("raises"))
 
 
+@pytest.mark.slow
 def test_only_the_run_that_kills_its_worker_fails(without_dask):
     simulator = EachMember(lambda row: os._exit(3) if row[0] > 0.75 else row)
     likelihood = da.Likelihood(simulator, Gaussian(0.01), [0.3])

@@ -286,6 +286,7 @@ def test_a_sensors_bias_is_exact():
 @pytest.mark.parametrize(
     "step", [ETKF(), AnchoredKME(), ParticleFilter()], ids=lambda step: type(step).__name__
 )
+@pytest.mark.one_in(3)
 def test_an_unknown_error_size_has_the_posterior_of_the_kalman_filters_evidence(step):
     from exact import local_level
 

@@ -55,6 +55,7 @@ for RATE in map(float, sys.argv[1:]):
 
 
 @pytest.mark.parametrize("compiler", [pytest.param("quick", marks=SLOW), "numba"])
+@pytest.mark.slow
 def test_each_stored_version_of_a_users_ode_runs_its_own_code(tmp_path, compiler):
     assert printed_by(DECAY, tmp_path, compiler, 2) == ["2.0", "compiled"]
     assert printed_by(DECAY, tmp_path, compiler, 3) == ["3.0", "compiled"]

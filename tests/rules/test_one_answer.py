@@ -38,6 +38,7 @@ def trials():
 
 
 @pytest.mark.parametrize(("name", "localisation", "comparison"), list(trials()))
+@pytest.mark.one_in(3)
 def test_every_route_gives_the_same_answer(tmp_path, name, localisation, comparison):
     cells, reference, others = COMPARISONS[comparison]
     first_seed = zlib.crc32(f"{name} {localisation} {comparison}".encode())

@@ -118,6 +118,7 @@ def test_kills_at_random_moments_change_no_bit(tmp_path, launcher):
 
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM], ids=str)
+@pytest.mark.one_in(2)
 def test_a_signal_leaves_a_plain_file_that_resumes(tmp_path, launcher, stop):
     launcher.start(10**5, checkpoint_seconds=0.02)
     wait_for((tmp_path / "run.nc.partial/checkpoint.npz").exists)

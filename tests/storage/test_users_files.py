@@ -181,6 +181,7 @@ def test_a_report_replaces_only_a_report(cli):
 
 
 @pytest.mark.parametrize("form", ["png", "pdf", "svg", "jpg"])
+@pytest.mark.one_in(3)
 def test_a_plot_replaces_only_a_plot(cli, form):
     picture = Path(f"run.{form}")
     Figure().savefig(picture)

@@ -20,6 +20,7 @@ from dafilter._driver.learning.passes import Passes, begun, raise_failure
 from dafilter._driver.learning.sensitivity import Sensitivities, mean_of
 from dafilter._driver.learning.trials import tried
 from dafilter._driver.loop import Outcome, one_cycle
+from dafilter._driver.placing import placed
 from dafilter._driver.stepper import Stepper
 from dafilter._forecasting.correction.corrected import correction_of
 from dafilter._forecasting.correction.correction import SEASON, TIME_OF_DAY, Correction
@@ -125,13 +126,14 @@ def fit(filtering: Filtering, trial: Tree) -> Tree:
     """
     # A correction belongs to the model, and is best seen with each value at its own time.
     filtering = dataclasses.replace(tried(filtering, trial), window=None)
-    count = int((filtering.observations.flags() == Flag.USED).any(axis=1).sum())
-    first_later = int(_FITTED * count)
-    spin_up = min(_SPIN_UP, count // 10)
     evidence: list[float] = []
     squares, states, driven = [], [], []
     equations: dict[str, Array] = {}
     with begun(filtering) as (stepper, windows):
+        series = placed(filtering.observations, stepper.layout, stepper.step.localisation)
+        count = int((series.flags() == Flag.USED).any(axis=1).sum())
+        first_later = int(_FITTED * count)
+        spin_up = min(_SPIN_UP, count // 10)
         model = inner_model(stepper.model)
         outline = _outline(stepper, filtering)
         stride = 1 + count * stepper.layout.own // _MOST_VALUES
@@ -149,13 +151,14 @@ def fit(filtering: Filtering, trial: Tree) -> Tree:
             if sensitivities is not None:
                 sensitivities.forecast(window.time)
             outcome = one_cycle(stepper, window)
-            if not (outcome.batch.flags == Flag.USED).any():
+            if not (window.rows[0].flags == Flag.USED).any():  # the same cycles in every pass
                 continue
             evidence.append(outcome.joint.analysis.log_evidence)
             squares.append(_squared_misses(outcome))
             if sensitivities is None:
                 continue
-            whitened = sensitivities.analyse(outcome)
+            has_values = (outcome.batch.flags == Flag.USED).any()
+            whitened = sensitivities.analyse(outcome) if has_values else None
             if whitened is not None and len(evidence) > spin_up:
                 rows = np.vstack(whitened)
                 products += rows @ rows.T
@@ -164,7 +167,6 @@ def fit(filtering: Filtering, trial: Tree) -> Tree:
                 equations["earlier"] = _in_units_of_noise(products, values)
         if sensitivities is not None:
             equations["all"] = _in_units_of_noise(products, values)
-            equations.setdefault("earlier", 0 * products)  # outliers have emptied the last cycles
     return equations | {
         "evidence": np.array(evidence),
         "squares": np.array(squares),
@@ -180,6 +182,8 @@ def _in_units_of_noise(products: Array, values: int) -> Array:
 def _squared_misses(outcome: Outcome) -> float:
     """In units of the errors, so that sensors of all kinds count alike."""
     likelihood = outcome.batch.likelihood()
+    if not len(likelihood.y):
+        return 0.0
     forecast = outcome.forecast.weights @ outcome.predictions[:, outcome.batch.flags == Flag.USED]
     try:
         return float((likelihood.error.standardise(likelihood.y, forecast[None])[0] ** 2).sum())

@@ -42,7 +42,7 @@ from dafilter._storage.archive import Tree
 from dafilter._storage.kept_passes import KeptPasses
 from dafilter._storage.output import FileOutput
 from dafilter._storage.reading import open_netcdf
-from dafilter._support.arguments import Array, as_count
+from dafilter._support.arguments import Array, Indices, as_count
 from dafilter._support.clock import Time, is_date, model_time, show_time
 from dafilter._support.errors import DafilterWarning, InputError
 from dafilter._support.settings import describe
@@ -163,9 +163,11 @@ class Learner:
         """The budget of passes."""
         searches = bool(self._size_count) * (1 + self._corrects)
         a_round = passes_in_a_round(self._size_count)
+        screens = self._filtering.observations.outlier_threshold is not None
         if self._budget is None:
-            return searches * (PILOTS + _ROUNDS * a_round) + self._corrects * correcting.MOST_PASSES
-        least = bool(searches) * (PILOTS + 7 + a_round) + 4 * self._corrects
+            of_sizes = searches * (PILOTS + _ROUNDS * a_round)
+            return of_sizes + self._corrects * correcting.MOST_PASSES + screens
+        least = bool(searches) * (PILOTS + 7 + a_round) + 4 * self._corrects + screens
         if self._budget < least:
             raise InputError(f"learn_passes = {self._budget} is too few. Give {least} or more.")
         return self._budget
@@ -239,6 +241,8 @@ class Learner:
                 found = self._search(passes, trial)
                 passes.budget = budget
             if self._corrects:
+                if record.observations.outlier_threshold is not None and "left_out" not in trial:
+                    trial["left_out"] = _outliers(passes, trial)
                 judged = correcting.judged_correction(passes, trial | {"is_held": False}, model)
                 learned.correction = trial["correction"] = judged.stored
                 learned.judged = {k: x for k, x in judged._asdict().items() if k != "stored"}
@@ -269,9 +273,7 @@ class Learner:
         found = None
         with contextlib.suppress(OutOfPasses):
             for _ in range(2):  # the first sizes may have been swollen by the outliers
-                screening = {key: x for key, x in trial.items() if key != "left_out"}
-                (flagged,) = passes.make(trials.outliers, [screening | {"is_held": False}])
-                places = np.zeros(0, np.intp) if flagged is None else flagged["places"]
+                places = _outliers(passes, trial)
                 if found is None or not np.array_equal(places, trial["left_out"]):
                     trial["left_out"] = places
                     found = self._best_sizes(passes, trial)
@@ -330,6 +332,13 @@ class Learner:
                         f"The passes so far are safe in {output.journal}; --resume goes on."
                     )
                 raise
+
+
+def _outliers(passes: Passes, trial: Tree) -> Indices:
+    """As the run itself would find them."""
+    screening = {key: x for key, x in trial.items() if key not in ("left_out", "is_held")}
+    (flagged,) = passes.make(trials.outliers, [screening])
+    return np.zeros(0, np.intp) if flagged is None else np.asarray(flagged["places"])
 
 
 def _digest_of(record: Filtering) -> str:

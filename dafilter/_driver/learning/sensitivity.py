@@ -24,10 +24,12 @@ from dafilter._series.observations import Flag
 from dafilter._state.layout import Layout
 from dafilter._state.wrapper import inner_model
 from dafilter._support.arguments import Array
+from dafilter._support.capacity import require_memory
 from dafilter._support.errors import DafilterError
 
 _NUDGE = 0.01  # of the ensemble's spread
 _NOISY_NUDGE = 0.3  # for a model that draws its own noise, which may make it jump
+_COPIES = 10  # of the table, alive at once
 _MEMORY = 30  # cycles
 _GROSS = 4.0  # standard deviations, beyond which an innovation counts for no more
 
@@ -52,6 +54,14 @@ class Sensitivities:
         self._blank = blank
         self._present = present
         self._places = [place_features(blank, stencil) for stencil in blank.stencils]
+        weights = sum(
+            (own.basis(own.basis.centres[:1]).shape[1] + places.shape[1]) * stencil.targets.shape[1]
+            for own, places, stencil in zip(
+                blank.regressions, self._places, blank.stencils, strict=True
+            )
+        )
+        needed = 8.0 * _COPIES * weights * (self._layout.size + weights)
+        require_memory(needed, "Learning the correction", "Use a coarser grid, or leave it out")
         self._draws_noise: bool | None = None
         state = mean_of(self._layout, stepper.ensemble)
         self.table = 0 * self._kicks(state, np.zeros((1, len(blank.drivers))))

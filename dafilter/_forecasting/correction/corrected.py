@@ -139,8 +139,8 @@ def _of_the_model(name: str) -> Any:
     return property(lambda corrected: getattr(corrected.model, name), assign)
 
 
-# All that describes the state is the model's own.
-for _name in ForecastModel.__annotations__:
+# All that describes the state, its noise and its step is the model's own.
+for _name in (*ForecastModel.__annotations__, "noise", "continuous_noise", "noise_length", "dt"):
     if not _name.startswith("_"):
         setattr(Corrected, _name, _of_the_model(_name))
 

@@ -299,7 +299,7 @@ prior = { mean = 0.0, variance = 1e8, members = 5 }
 observations = { file = "y.csv", error = { name = "gaussian", variance = "auto" } }
 """)
     assert "takes up to" in cli("check", "case.toml")[1]
-    assert cli("run", "case.toml", "-o", "run.nc")[0] == 0
+    assert "For each series: Learning 2" in cli("run", "case.toml", "-o", "run.nc")[1]
     with da.open_run("run.nc") as run:
         calm, wild = run.learned_noise.values.ravel()
         assert wild / calm == pytest.approx(1e4, rel=0.05)
