@@ -61,8 +61,12 @@ def theirs(y, steps):
         def PY(self, t, xp, x):
             return laws.Poisson(np.exp(x + self.log_scale) + 1e-12)
 
+    class Prior(laws.StructDist):
+        def logpdf(self, theta):  # NumPy no longer takes an array of one value for a number
+            return super().logpdf(theta).item()
+
     np.random.seed(0)  # noqa: NPY002 (it draws from the global generator)
-    prior = laws.StructDist({name: laws.Normal(*given) for name, given in PRIORS.items()})
+    prior = Prior({name: laws.Normal(*given) for name, given in PRIORS.items()})
     first = np.array([(3.8, -2.4, 2.3)], prior.dtype)
     keys = {"theta0": first, "rw_cov": 0.01 * np.eye(3), "niter": steps, "Nx": 600}
     chain = mcmc.PMMH(ssm_cls=Model, prior=prior, data=y, **keys)
