@@ -22,7 +22,7 @@ SETTINGS = {"manual": {}, "auto": AUTO, "corrected": AUTO | {"model.correction":
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    seeds = [int(seed) for seed in sys.argv[1:]] or [1, 2, 3]
+    seeds = [int(seed) for seed in sys.argv[1:]] or [1]
     with tempfile.TemporaryDirectory() as folder:
         case = Path(folder, "hymod.toml")
         page = (ROOT / "docs/catchment.md").read_text()
