@@ -69,7 +69,7 @@ class ExternalModel(MemberModel):
         self.timeout = as_number(timeout, "timeout", above=0)
         self.input_file = input_file
         self.output_file = output_file
-        self.member_indexs_at_once = as_count(workers, "workers")
+        self._members_at_once = as_count(workers, "workers")
         self._external_program = ExternalProgram(
             command, folder, files, templates, input_file, output_file
         )

@@ -35,7 +35,8 @@ def _libraries() -> list[LibController]:
 def single_blas_thread() -> Iterator[None]:
     """The limit is process-wide, so it is lifted only when the last run leaves."""
     global _users, _previous
-    if "OPENBLAS_NUM_THREADS" in os.environ:  # the user has chosen
+    # A local Dask cluster sets this to 1 after BLAS has read it, so only more is the user's choice.
+    if os.environ.get("OPENBLAS_NUM_THREADS", "1") != "1":
         yield
         return
     with _lock:

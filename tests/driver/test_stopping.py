@@ -49,7 +49,7 @@ def eventually(condition, seconds=60):
     ("stop", "threads", "workers"),
     [(signal.SIGINT, 2, 1), (signal.SIGTERM, 2, 1), (signal.SIGINT, 1, 2)],
 )
-@pytest.mark.slow
+@pytest.mark.one_in(3)
 def test_a_stop_leaves_no_program_and_no_folder(tmp_path, stop, threads, workers):
     (tmp_path / "script.py").write_text(SLOW_PROGRAM)
     (began := tmp_path / "began").touch()

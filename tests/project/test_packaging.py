@@ -4,6 +4,7 @@ import shutil
 import subprocess
 import sys
 import sysconfig
+import tomllib
 import venv
 import zipfile
 from pathlib import Path
@@ -69,3 +70,9 @@ def test_a_wheel_adds_only_dafilter_runs_anywhere_and_finds_plugins(tmp_path):
 def test_every_folder_of_tests_is_run(pytestconfig):
     folders = {f"tests/{path.parent.name}" for path in ROOT.glob("tests/*/test_*.py")}
     assert folders == set(pytestconfig.getini("testpaths"))
+
+
+def test_every_package_is_listed_for_the_wheel():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    folders = (path.parent.relative_to(ROOT) for path in ROOT.glob("dafilter/**/__init__.py"))
+    assert {".".join(folder.parts) for folder in folders} <= set(listed)
