@@ -53,33 +53,21 @@ def two_scale(stride):
     )
 
 
+def lorenz63(rho, interval):
+    return Lorenz63(dt=0.01), Lorenz63(dt=0.01, rho=rho), L63, Identity(), 2, interval, 5
+
+
 # The truth, the model, the start, the operator, the errors' variance, the interval, and the lead.
 CASES = {
     "two-scale": lambda: two_scale(1),
     "two-scale-half": lambda: two_scale(2),
     "wrong-forcing": lambda: (ring(), ring(6.0), RING, Identity(), 1, 0.05, 10),
     "patchy": lambda: (ring(), Patchy(), RING, Identity(), 1, 0.05, 10),
-    "wrong-rho": lambda: (
-        Lorenz63(dt=0.01),
-        Lorenz63(dt=0.01, rho=31),
-        L63,
-        Identity(),
-        2,
-        0.25,
-        5,
-    ),
-    "wrong-rho-0.1": lambda: (
-        Lorenz63(dt=0.01),
-        Lorenz63(dt=0.01, rho=31),
-        L63,
-        Identity(),
-        2,
-        0.1,
-        5,
-    ),
+    "wrong-rho": lambda: lorenz63(31, 0.25),
+    "wrong-rho-0.1": lambda: lorenz63(31, 0.1),
     "no-friction": lambda: (VanDerPol(mu=1), VanDerPol(mu=0), [2, 0], Subset([0]), 0.25, 0.5, 10),
     "right-ring": lambda: (ring(), ring(), RING, Identity(), 1, 0.05, 10),
-    "right-lorenz63": lambda: (Lorenz63(dt=0.01), Lorenz63(dt=0.01), L63, Identity(), 2, 0.25, 5),
+    "right-lorenz63": lambda: lorenz63(28, 0.25),
 }
 
 

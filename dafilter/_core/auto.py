@@ -12,6 +12,8 @@ from dafilter._core.error_law import AUTO, ErrorLaw, has_auto
 from dafilter._support.arguments import Array, Indices, as_finite
 from dafilter._support.errors import InputError
 
+NOISES = ("noise", "continuous_noise")  # the attributes in which a model declares its noise
+
 
 def with_blanks(setting: Any, name: str) -> Array:
     """A number or a list as floats, with NaN for each "auto"."""
@@ -102,4 +104,4 @@ class _SizedLater:
 
 def auto_noises(model: object) -> list[str]:
     """The names of the model's kinds of noise that are to be learned."""
-    return [key for key in ("noise", "continuous_noise") if has_auto(getattr(model, key, None))]
+    return [key for key in NOISES if has_auto(getattr(model, key, None))]

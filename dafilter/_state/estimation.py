@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from dafilter._core.auto import NOISES
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.error_law import has_auto
 from dafilter._core.forcing import perturbations_of
@@ -121,7 +122,7 @@ def has_noise(whole: ForecastModel) -> bool:
     """Whether it declares noise, a drift or a perturbed forcing. It may still draw its own."""
     model = inner_model(whole)
     drift = whole.drift.values() if isinstance(whole, Estimating) else ()
-    noises = (getattr(model, name, 0.0) for name in ("noise", "continuous_noise"))
+    noises = (getattr(model, name, 0.0) for name in NOISES)
     declared = (has_auto(x) or np.any(x) for x in (*noises, *drift) if not callable(x))
     return any(declared) or bool(perturbations_of(model.forcing))
 

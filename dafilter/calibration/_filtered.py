@@ -17,6 +17,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from dafilter._core.auto import NOISES
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.error_law import ErrorLaw
 from dafilter._core.model import ForecastModel, for_run, with_parameters
@@ -48,7 +49,6 @@ from dafilter.calibration._problem import Problem
 from dafilter.calibration._simulators import Simulator, generator_for
 from dafilter.calibration._study import Plan, Setup
 
-_NOISES = ("noise", "continuous_noise")
 _MOST_PARAMETERS = 20
 
 
@@ -149,7 +149,7 @@ class OfFilter(Simulator):
         own = dict.fromkeys((layout.names or ())[: layout.own])
         self._components = {name: layout.components(name) for name in own if name in priors}
         self._noises: dict[str, tuple[str, Indices]] = {}
-        for key in filter(functools.partial(hasattr, model), _NOISES):
+        for key in filter(functools.partial(hasattr, model), NOISES):
             self._noises[key] = key, np.arange(layout.own)
             self._noises |= {f"{key}_{name}": (key, layout.components(name)) for name in own}
         self._noises = {

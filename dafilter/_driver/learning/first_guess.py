@@ -170,19 +170,19 @@ def pilot(filtering: Filtering, trial: Tree) -> Tree:
         squares, variances = np.zeros((2, layout.own))
         for window in windows:
             outcome = one_cycle(stepper, window)
-            if window.time > start and len(likelihood := outcome.batch.likelihood().y):
-                squares += increment_of(layout, outcome)[: layout.own] ** 2
+            sensors = outcome.batch.sensor_indices[outcome.batch.flags == Flag.USED]
+            if window.time > start and len(sensors):
+                squares += _increment_of(layout, outcome)[: layout.own] ** 2
                 variances += outcome.joint.analysis.ensemble.spread[: layout.own] ** 2
-                sensors = outcome.batch.sensor_indices[outcome.batch.flags == Flag.USED]
                 with contextlib.suppress(DafilterError):  # as for a logarithm of zero
                     np.add.at(products, sensors, _products(layout, outcome).clip(-_GROSS, _GROSS))
-                    np.add.at(counts, sensors, np.ones(len(likelihood)))
+                    np.add.at(counts, sensors, 1.0)
     duration = times[-1] - start
     per_time = {"increments": squares / duration, "variances": variances / duration}
     return per_time | {"products": products, "counts": counts}
 
 
-def increment_of(layout: Layout, outcome: Outcome) -> Array:
+def _increment_of(layout: Layout, outcome: Outcome) -> Array:
     """Of the mean."""
     before, after = outcome.forecast, outcome.joint.analysis.ensemble
     if layout.circle is None:

@@ -7,7 +7,6 @@ import dataclasses
 import functools
 import hashlib
 import json
-import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from signal import SIGINT
@@ -25,7 +24,7 @@ from dafilter._driver.learning.first_guess import PILOTS, piloted, rough_sizes
 from dafilter._driver.learning.maximum import Maximum, maximum, passes_in_a_round
 from dafilter._driver.learning.passes import OutOfPasses, Passes, raise_failure
 from dafilter._driver.learning.record import Learned
-from dafilter._driver.learning.sizes import ERROR, Elements, Values, elements_of, has_auto_sizes
+from dafilter._driver.learning.sizes import ERROR, Elements, Values, elements_of, has_auto_error
 from dafilter._driver.restart.description import description_of
 from dafilter._driver.restart.identity import REMEDY
 from dafilter._driver.run import Execution, Run
@@ -60,7 +59,7 @@ def has_anything_to_learn(model: ForecastModel, observations: Observations | Non
         return False
     if trials.needs_correction(model) or auto_noises(inner_model(model)):
         return True
-    return observations is not None and has_auto_sizes(model, observations)
+    return observations is not None and has_auto_error(observations)
 
 
 class Learner:
@@ -310,7 +309,7 @@ class Learner:
 
         budget = self._allowed()
         if how.progress:
-            print(self.cost(), file=sys.stdout, flush=True)
+            print(self.cost(), flush=True)
         kept = None if output is None else KeptPasses(output, _digest_of(record), record.seed)
         hidden = None if how.progress else True  # None shows the bar only on a terminal
         with (

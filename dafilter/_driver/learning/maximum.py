@@ -20,18 +20,18 @@ from dafilter._support.arguments import Array, Indices, Mask
 # Each cycle's log evidence at each of some points, or None where the pass has failed.
 Evaluate = Callable[[Sequence[Array]], list[Array | None]]
 
-_HAIR = 0.005
+_HAIR = 0.005  # a shift so small that only the roughness shows in it
 _NARROWEST, _WIDEST = 0.05, 1.0  # of a difference
 _LONGEST = 2.0  # of a step
 _FARTHEST = 25.0  # from the first guess
 _SMALLEST_GAIN = 1e-3
 _NEGLIGIBLE = 0.03  # what a size may still gain on its way to zero, or to infinity
 _VAGUE = 0.7  # a standard error above which far values are tried
-_FAR = np.log(30.0)
-_SLIDE = np.log(5.0)
-_RUNGS = 4
+_FAR = np.log(30.0)  # between two of those values
+_SLIDE = np.log(5.0)  # by which generous first sizes are lowered together
+_RUNGS = 4  # the most steps of a slide, and the most far values above a size
 _SMOOTH = 0.05  # a roughness that hides nothing
-_MOST_PAIRS = 21
+_MOST_PAIRS = 21  # of sizes whose joint curvature is measured, at two passes each
 _LEVEL = 0.5  # a loss in log evidence that counts as none
 _TIED = 0.9  # a correlation above which two sizes cannot be told apart
 
@@ -138,15 +138,9 @@ class _Search:
         shifts = np.vstack([np.full(len(point), _HAIR), np.diag(widths)])
         found = self._evaluate([*(point + shifts), *(point - shifts)])
         # A size at which the filter fails is no better than the other side is, and somewhat worse.
-        above, below = np.array(
-            [
-                [_or_worse(cycles, centre, other) for cycles, other in zip(*sides, strict=True)]
-                for sides in (
-                    (found[: len(shifts)], found[len(shifts) :]),
-                    (found[len(shifts) :], found[: len(shifts)]),
-                )
-            ]
-        )
+        pairs = list(zip(found[: len(shifts)], found[len(shifts) :], strict=True))
+        above = np.array([_or_worse(up, centre, down) for up, down in pairs])
+        below = np.array([_or_worse(down, centre, up) for up, down in pairs])
         roughness = float(np.sqrt(((above[0] + below[0] - 2 * centre) ** 2).sum() / 6))
         scores = (above[1:] - below[1:]) / (2 * widths[:, None])
         slopes = scores.sum(axis=1)

@@ -48,10 +48,9 @@ class Elements(NamedTuple):
     groups: list[Group]
 
 
-def has_auto_sizes(model: ForecastModel, observations: Observations) -> bool:
+def has_auto_error(observations: Observations) -> bool:
     assert observations.error is not None
-    parts = unsized_parts(observations.error, np.arange(observations.size))
-    return bool(parts or auto_noises(inner_model(model)))
+    return bool(unsized_parts(observations.error, np.arange(observations.size)))
 
 
 def elements_of(filtering: Filtering, layout: Layout) -> dict[str, Elements]:
