@@ -37,7 +37,8 @@ def __getattr__(name: str) -> Any:
     if name == "__all__" or not name.startswith("_"):
         api = importlib.import_module("dafilter._api")
         if name == "__all__" or name in api.__all__:
-            return getattr(api, name)
+            globals()[name] = getattr(api, name)  # a plugin looks `da.Ensemble` up in every cycle
+            return globals()[name]
     raise AttributeError(f"module 'dafilter' has no attribute {name!r}")
 
 

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from dafilter._core.error_law import has_auto
 from dafilter._core.forcing import Forcing, breakpoints_of
 from dafilter._core.model import STEP_SLACK, require_forecast
-from dafilter._forecasting.additive_noise import AdditiveNoiseModel
+from dafilter._forecasting.additive_noise import AdditiveNoiseModel, Propagate
 from dafilter._numerics.covariance import Covariance
 from dafilter._support.arguments import Array, as_finite, as_floats, as_number, as_vector
 from dafilter._support.errors import DafilterWarning, InputError, require_known
@@ -70,12 +70,22 @@ class LinearModel(AdditiveNoiseModel):
     def propagate(self, members: Array, t0: float, t1: float) -> Array:
         states = as_floats(members, "members")
         require_forecast(self, states, t0, t1)
-        steps, fraction = self._split(t1 - t0)
+        moved = np.asarray(states.dot(self._transition(t1 - t0)))
+        return moved if self._control is None else moved + self._driven(self._control, t0, t1)
+
+    def _quick_propagate(self, members: Array, time: float) -> Propagate | None:
+        if not self._keeps(LinearModel.propagate) or self._control is not None:
+            return None
+        transition = functools.lru_cache(self._transition)
+        return lambda members, t0, t1: members.dot(transition(t1 - t0))
+
+    def _transition(self, elapsed: float) -> Array:
+        """Transposed, since the members are rows."""
+        steps, fraction = self._split(elapsed)
         transition = np.linalg.matrix_power(self.matrix, steps)
         if fraction:
             transition = self._part_of_a_step(fraction, self.matrix) @ transition
-        moved = np.asarray(states @ transition.T)
-        return moved if self._control is None else moved + self._driven(self._control, t0, t1)
+        return transition.T
 
     def _driven(self, control: Array, t0: float, t1: float) -> Array:
         """Where the forcing alone takes a state that starts at zero."""

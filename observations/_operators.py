@@ -39,7 +39,7 @@ class Identity(_Reading):
     is_linear = True
 
     def __call__(self, members: Array) -> Array:
-        return np.array(members, dtype=np.float64)
+        return as_floats(members, "members").copy()
 
     def jacobian(self, members: Array) -> Array:
         return np.eye(members.shape[1])

@@ -8,7 +8,7 @@ Kalman update, and costs only half of the digits.
 import numpy as np
 
 from dafilter._core.likelihood import Likelihood
-from dafilter._numerics.compiled import jit
+from dafilter._numerics.compiled import jit_in_place
 from dafilter._support.arguments import Array, Indices
 
 _FAR = 1e7  # times the other members' scatter and the observation error
@@ -18,7 +18,7 @@ def winsorised(
     members: Array, predicted: Array, likelihood: Likelihood
 ) -> tuple[Array, Array, float] | None:
     """The members, their predictions and the change in the log evidence; None if none is absurd."""
-    if len(members) < 4 or not likelihood.error.is_gaussian or not _may_have_one(predicted):
+    if not (likelihood.error.is_gaussian and may_have_runaway(predicted[None])):
         return None
     centre = np.median(predicted, axis=0)
     error = np.sqrt(likelihood.error.variance(centre))
@@ -33,18 +33,23 @@ def winsorised(
     return members, predicted, float(np.log(shares).sum())
 
 
-@jit
-def _may_have_one(predicted: Array) -> bool:
-    """A quick look for an outlier: is any |hᵢ − h₀| over _FAR times the least gap of h₀, h₁ and h₂?"""
-    n, p = predicted.shape
-    for k in range(p):
-        a = predicted[0, k]
-        b = predicted[1, k]
-        c = predicted[2, k]
-        limit = _FAR * min(abs(a - b), abs(b - c), abs(a - c))
-        for i in range(1, n):
-            if abs(predicted[i, k] - a) > limit:
-                return True
+@jit_in_place
+def may_have_runaway(predictions: Array) -> bool:
+    """A quick look for an outlier: is any |hᵢ − h₀| over _FAR times the least gap of h₀, h₁ and h₂?
+
+    `predictions` are (cycles, N, p). Under four members, none can be told to be absurd.
+    """
+    cycles, n, p = predictions.shape
+    for cycle in range(cycles if n >= 4 else 0):
+        predicted = predictions[cycle]
+        for k in range(p):
+            a = predicted[0, k]
+            b = predicted[1, k]
+            c = predicted[2, k]
+            limit = _FAR * min(abs(a - b), abs(b - c), abs(a - c))
+            for i in range(1, n):
+                if abs(predicted[i, k] - a) > limit:
+                    return True
     return False
 
 

@@ -32,6 +32,7 @@ from dafilter._support.arguments import Array, Indices
 
 _GRID = np.linspace(-4.9, 4.9, 15)  # standard deviations
 _MOST_GRIDS = 8
+_ANY_PARAMETERS = Parameters(None, set())
 
 
 def predictions(
@@ -40,7 +41,9 @@ def predictions(
     """What whole members predict, each with its own parameters."""
     if takes_parameters(operator):
         operator = operator_given(operator, layout.parameters_of(members.T.copy()))
-    return predict(operator, members[:, : layout.observable], sensors)
+    if layout.observable < members.shape[1]:
+        members = members[:, : layout.observable]
+    return predict(operator, members, sensors)
 
 
 class OfWholeMembers(ObservationOperator):
@@ -63,9 +66,10 @@ class OfWholeMembers(ObservationOperator):
 
 def columns_read(layout: Layout, law: ErrorLaw) -> list[int] | None:
     """The estimated parameters that it reads. None if it reads no parameter at all."""
-    read: set[str] = set()
-    if law_given(law, Parameters(None, read)) is law:
+    if law_given(law, _ANY_PARAMETERS) is law:
         return None
+    read: set[str] = set()
+    law_given(law, Parameters(None, read))
     return [column for name, column in layout.parameters.items() if name in read]
 
 

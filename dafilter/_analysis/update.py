@@ -8,11 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dafilter._analysis.adjustments import has_adjustments, inflate_and_mix, relax
 from dafilter._analysis.block_step import analyse_by_blocks
 from dafilter._analysis.by_domain import analyse_by_domain
 from dafilter._analysis.periodic import circle_of, unwrapped
 from dafilter._analysis.runaway import winsorised
-from dafilter._core.ensemble import DonatedEnsemble, Ensemble, broken_members, name_members
+from dafilter._core.ensemble import (
+    DonatedEnsemble,
+    Ensemble,
+    assembled,
+    broken_members,
+    name_members,
+    weights_of,
+)
 from dafilter._core.likelihood import (
     CheckedLikelihood,
     Likelihood,
@@ -30,7 +38,7 @@ from dafilter._core.step import (
 )
 from dafilter._likelihoods.precomputed import Precomputed
 from dafilter._localisation.domains import DomainBatches
-from dafilter._numerics.anomalies import inflate, invariants_of, rejuvenate
+from dafilter._numerics.anomalies import invariants_of
 from dafilter._numerics.kalman import gaussian_log_evidence
 from dafilter._numerics.linalg import all_finite
 from dafilter._numerics.weights import normalised, resample
@@ -75,7 +83,10 @@ def apply(
             step, prior, likelihood, predicted
         )
 
-    step, prior, domains, diagnostics = _localised(step, prior, likelihood, state_size)
+    domains = None
+    diagnostics: dict[str, float] = {}
+    if localisation_of(step) is not None or without_taper(prior):
+        step, prior, domains, diagnostics = _localised(step, prior, likelihood, state_size)
     memory = prior.memory
     forecast = prior.members
     adaptive = None
@@ -102,7 +113,7 @@ def apply(
         if invariants:
             members = invariants.restored(members)
     memory = {**memory, **posterior.memory}
-    posterior = Ensemble(members, posterior.log_weights, space=prior.space, memory=memory)
+    posterior = assembled(Ensemble, members, posterior.log_weights, prior.space, memory)
     if analysis.parents is not None:
         parents = analysis.parents if parents is None else parents[analysis.parents]
     diagnostics = analysis.diagnostics | diagnostics
@@ -139,8 +150,6 @@ def _localised(
     step: AnalysisStep, prior: Ensemble, likelihood: LikelihoodLike, state_size: int | None
 ) -> _Localised:
     if localisation_of(step) is None:
-        if not without_taper(prior):
-            return _Localised(step, prior, None, {})
         step = localised_by(step, without_taper(prior))
     is_auto = step.localisation == "auto"
     if is_auto and step.default_localisation == "auto" and not isinstance(likelihood, Likelihood):
@@ -212,30 +221,19 @@ def _adjusted(
 ) -> Array:
     """The members after relaxation, inflation, rejuvenation and rotation, in that order."""
     members = posterior.members
-    inflation = 1.0 if isinstance(step.inflation, str) else step.inflation
-    if not (step.relaxation or inflation != 1 or step.rejuvenation or step.rotate):
+    if not has_adjustments(step):
         return members
     is_the_prior = members is prior.members and not isinstance(prior, DonatedEnsemble)
     if is_the_prior or not works_in_place(step):  # someone else may hold them
         members = members.copy()
     if step.relaxation:
-        inflate(members, posterior.weights, _relaxing_factors(posterior, prior, step.relaxation))
-    if inflation != 1:
-        factors = np.full(members.shape[1], inflation)
-        if domains is not None:  # where nothing is observed, inflation would grow without end
-            factors = 1 + (inflation - 1) * domains.reached
-        inflate(members, posterior.weights, factors)
-    if posterior.log_weights is None:  # members of unequal weight cannot be mixed
-        for share in (step.rejuvenation, float(step.rotate)):
-            if share:
-                rejuvenate(members, _is_tile(prior), share, rng)
+        relax(members, posterior, prior, step.relaxation)
+    reached = None
+    if domains is not None and step.inflation not in (1, "adaptive"):
+        reached = domains.reached
+    mixing_rng = rng if posterior.log_weights is None else None  # unequal members cannot be mixed
+    inflate_and_mix(step, members, weights_of(posterior), mixing_rng, reached, _is_tile(prior))
     return members
-
-
-def _relaxing_factors(posterior: Ensemble, prior: Ensemble, share: float) -> Array:
-    """Those that move the posterior's spread `share` of the way to the prior's."""
-    spread = posterior.spread
-    return 1 + share * (prior.spread - spread) / np.where(spread > 0, spread, 1.0)
 
 
 def _unchanged(prior: Ensemble) -> Ensemble:

@@ -186,8 +186,10 @@ def _with_observations_explained(
     layout = problem.layout
     operator = likelihood.operator
     y = likelihood.y
-    warn_of_seams(state, operator, likelihood.error, len(y), problem.prior.members[0, : state.size])
-    law = with_periods(state, operator, likelihood.error, len(y))
+    law = likelihood.error
+    if state.circle:
+        warn_of_seams(state, operator, law, len(y), problem.prior.members[0, : state.size])
+        law = with_periods(state, operator, law, len(y))
     if augmentation is not None and augmentation.observed is not None:
         is_placed = state.locate(operator) is not None
         operator = FromColumns(operator, state.size + augmentation.observed, is_placed)
@@ -205,6 +207,8 @@ def _with_observations_explained(
         errors = learned_errors(layout, problem.prior, unresolved, predicted, parameters)
         law = errors.law
     # A user's own subclass of Likelihood is kept whenever it can be.
+    if operator is likelihood.operator and law is likelihood.error and errors is None:
+        return problem
     if operator is not likelihood.operator or law is not likelihood.error:
         likelihood = CheckedLikelihood(operator, law, y, likelihood.observed)
     return _Problem(layout, problem.prior, likelihood, predicted, errors)

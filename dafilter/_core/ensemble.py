@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,7 +11,13 @@ from numpy.typing import ArrayLike
 
 from dafilter._geometry.space import Space
 from dafilter._numerics.linalg import all_finite
-from dafilter._numerics.weights import checked_log_weights, effective_size, moments, normalised
+from dafilter._numerics.weights import (
+    checked_log_weights,
+    effective_size,
+    equal_weights,
+    moments,
+    normalised,
+)
 from dafilter._support.arguments import Array, Indices, as_floats
 from dafilter._support.errors import InputError, listing
 
@@ -56,7 +61,7 @@ class Ensemble:
     def weights(self) -> Array:
         """(N,), adding up to one."""
         if self.log_weights is None:
-            return _equal_weights(len(self.members)).copy()
+            return equal_weights(len(self.members)).copy()
         return normalised(self.log_weights)[0]
 
     @property
@@ -67,16 +72,39 @@ class Ensemble:
     @property
     def mean(self) -> Array:
         """(d,), with the weights."""
-        return moments(self.members, self.weights)[0]
+        return moments(self.members, weights_of(self))[0]
 
     @property
     def spread(self) -> Array:
         """(d,), standard deviations with divisor N − 1, or 1 − Σ w² for weights."""
-        return moments(self.members, self.weights)[1]
+        return moments(self.members, weights_of(self))[1]
 
 
 class DonatedEnsemble(Ensemble):
     """A large forecast that nothing will read again, so that its analysis may take its place."""
+
+
+def assembled(
+    kind: type[Ensemble],
+    members: Array,
+    log_weights: Array | None,
+    space: Space | None,
+    memory: Mapping[str, Array],
+    noise_free: Array | None = None,
+    noise_covariance: Array | None = None,
+    origin: Array | None = None,
+) -> Ensemble:
+    """An ensemble of parts that have been through another one's checks, which are not made again."""
+    ensemble = object.__new__(kind)
+    ensemble.members = np.ascontiguousarray(members)
+    ensemble.log_weights = log_weights
+    ensemble.noise_free = noise_free
+    ensemble.noise_covariance = noise_covariance
+    ensemble.space = space
+    ensemble.memory = memory
+    ensemble.origin = origin
+    ensemble.rerun = None
+    return ensemble
 
 
 def writable(prior: Ensemble) -> Array:
@@ -84,10 +112,11 @@ def writable(prior: Ensemble) -> Array:
     return prior.members if isinstance(prior, DonatedEnsemble) else prior.members.copy()
 
 
-@functools.lru_cache(maxsize=8)
-def _equal_weights(members: int) -> Array:
-    """Copying these takes a tenth of the time of making them, which counts in a small cycle."""
-    return np.full(members, 1 / members)
+def weights_of(ensemble: Ensemble) -> Array:
+    """Its `weights`, for a caller that only reads them."""
+    if ensemble.log_weights is None:
+        return equal_weights(len(ensemble.members))
+    return ensemble.weights
 
 
 @dataclass(eq=False, kw_only=True)

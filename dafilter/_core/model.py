@@ -25,6 +25,7 @@ from dafilter._support.settings import Configured, constructor_arguments
 Model = TypeVar("Model", bound="ForecastModel")
 Limits = tuple[float | None, float | None]
 AddNoise = Callable[[Array, float, np.random.Generator], Ensemble]  # for so long a forecast
+QuickForecast = Callable[[Array, float, float, np.random.Generator], Array]  # as `advance`
 STEP_SLACK = 1e-6  # of a step, so that rounding does not turn 25 steps into 26
 
 
@@ -190,6 +191,10 @@ class ForecastModel(Configured, ABC):
         """The model without any noise that it adds at a forecast's end, and what adds that."""
         return self, lambda members, elapsed, rng: Ensemble(members)
 
+    def _quick_forecast(self, members: Array, time: float) -> QuickForecast | None:
+        """`advance` for members like these, without its checks. None if it has any other effect."""
+        return None
+
     def _for_run(self, clock: Clock | None, start: float, end: float) -> Self:
         """The model as one run uses it. Raises now if it cannot cover that span."""
         set_clock(self, clock)
@@ -312,6 +317,10 @@ def without_noise(
     return model._without_noise(members, t0, t1, rng)
 
 
+def quick_forecast_of(model: ForecastModel, members: Array, time: float) -> QuickForecast | None:
+    return model._quick_forecast(members, time)
+
+
 def noise_apart(model: Model) -> tuple[Model, AddNoise]:
     return model._noise_apart()
 
@@ -326,7 +335,7 @@ def with_parameters(model: Model, values: Mapping[str, Any]) -> Model:
 
 def checked_states(model: ForecastModel, result: ArrayLike, members: Array) -> Array:
     """What the model returned for these `members`, if it has the right shape."""
-    outputs = outputs_of(model)
+    outputs = outputs_of(model) if len(model.output_names) else ()
     shape = getattr(result, "shape", None)
     wanted = (len(members), members.shape[1] + len(outputs))
     if shape != wanted:

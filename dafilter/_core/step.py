@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import copy
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, TypedDict, TypeVar
+from typing import ClassVar, TypedDict, TypeVar
 
 import numpy as np
 
@@ -180,6 +181,24 @@ class AnalysisStep(Configured, ABC):
             An `Analysis`.
         """
 
+    def update_by_residuals(
+        self, members: Array, residuals: Array, rng: np.random.Generator
+    ) -> tuple[Array, float, dict[str, float]]:
+        """Optional: what `analyse` does without localisation, if that needs only the residuals.
+
+        Small plain runs then call this in its place, which is several times as fast. So it must give
+        the same numbers, and have no other effect. A subclass that changes the analysis writes it anew.
+
+        Args:
+            members: (N, d), of equal weight. Leave them unchanged.
+            residuals: (N, p), as from `Likelihood.residuals`.
+            rng: the only source of random numbers.
+
+        Returns:
+            New members, the log evidence before the residuals' constant is taken off, and diagnostics.
+        """
+        raise NotImplementedError
+
 
 class PassiveStep(AnalysisStep):
     """Leaves the members as they are."""
@@ -221,7 +240,26 @@ def works_in_place(step: AnalysisStep) -> bool:
     """Whether `updates_in_place` is set, and was said of the very `analyse` that will be called."""
     if not step.updates_in_place:
         return False
-    if "updates_in_place" in vars(step):
-        return True
-    author: Any = next(base for base in type(step).__mro__ if "updates_in_place" in vars(base))
-    return getattr(step.analyse, "__func__", None) is getattr(author, "analyse", None)
+    return "updates_in_place" in vars(step) or _holds_for(step, "updates_in_place", ("analyse",))
+
+
+def updates_by_residuals(step: AnalysisStep) -> bool:
+    """Whether it has `update_by_residuals`, written for the very analysis that it would make."""
+    if type(step).update_by_residuals is AnalysisStep.update_by_residuals:
+        return False
+    return _holds_for(step, "update_by_residuals", ("analyse", "analyse_whole", "prepare", "apply"))
+
+
+def _holds_for(step: AnalysisStep, promise: str, methods: tuple[str, ...]) -> bool:
+    """Whether the class that made a promise about these methods has the ones that the step will run."""
+    author = _author_of(type(step), promise)
+    for name in methods:
+        method = getattr(step, name, None)
+        if getattr(method, "__func__", method) is not getattr(author, name, None):
+            return False
+    return True
+
+
+@functools.lru_cache(maxsize=64)
+def _author_of(kind: type, name: str) -> type:
+    return next(base for base in kind.__mro__ if name in vars(base))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple, TypeVar
@@ -12,7 +13,13 @@ from numpy.typing import ArrayLike
 from dafilter._analysis.constraints import constrained, redrawn
 from dafilter._analysis.sensor_parameters import predictions
 from dafilter._analysis.whole_numbers import rounded
-from dafilter._core.ensemble import DonatedEnsemble, Ensemble, broken_members, name_members
+from dafilter._core.ensemble import (
+    DonatedEnsemble,
+    Ensemble,
+    assembled,
+    broken_members,
+    name_members,
+)
 from dafilter._core.model import ForecastModel, MemberFailure, for_run, set_clock
 from dafilter._core.operator import ObservationOperator
 from dafilter._driver.forcing_use import warn_of_rows_passed_over, warn_of_unread_forcing
@@ -93,12 +100,16 @@ class Forecaster:
         self._has_forecast = False
         self._watches_forcing = inner_model(model).forcing is not None
         self._model_rng = stream(seed, "model")
-        self._idle_rng = stream(0, "model")  # only models that draw nothing are given it
         self.prepare_model(time)
         members = self._constrained(self._completed(prior.members))
         if layout.own < layout.observable and prior.members.shape[1] < layout.size:
             members = self._with_first_outputs(members)
         self.ensemble = Ensemble(members, prior.log_weights, space=layout.space)
+
+    @functools.cached_property
+    def _idle_rng(self) -> np.random.Generator:
+        """Only models that draw nothing are given it."""
+        return stream(0, "model")
 
     def prepare_model(self, end: float) -> None:
         """Put the model on the run's clock, and check that it can last until `end`."""
@@ -158,14 +169,14 @@ class Forecaster:
         members = self._constrained(members)
 
         is_donated = may_donate and self.donates_forecast and _is_ours_alone(members)
-        ensemble_type = DonatedEnsemble if is_donated else Ensemble
-        self.ensemble = ensemble_type(
+        self.ensemble = assembled(
+            DonatedEnsemble if is_donated else Ensemble,
             members,
             start.log_weights,
-            moved.noise_free,
-            moved.noise_covariance,
             space,
             self.ensemble.memory,  # which has forgotten any members that were replaced
+            moved.noise_free,
+            moved.noise_covariance,
             None if is_start_donated else origin,
         )
         self.time = time

@@ -1,5 +1,6 @@
 """A whole run: set up the collectors and the output, go through the loop, and publish."""
 
+import functools
 import itertools
 import math
 import warnings
@@ -32,7 +33,7 @@ from dafilter._driver.recording.open_loop import OpenLoopBeside, can_run_beside
 from dafilter._driver.recording.readings import ReadingsAhead, ReadingsOfMembers
 from dafilter._driver.recording.recorder import Recorder
 from dafilter._driver.recording.smoother import Smoother
-from dafilter._driver.recording.writer import CheckpointingWriter, Writer
+from dafilter._driver.recording.writer import CheckpointingWriter, MemoryWriter, Writer
 from dafilter._driver.restart.changes import Watch
 from dafilter._driver.restart.forcing_changes import forcing_record
 from dafilter._driver.restart.resume import resumed
@@ -40,6 +41,7 @@ from dafilter._driver.restart.rewind import Rewind
 from dafilter._driver.schedule import Timeline, Window
 from dafilter._driver.spans import NO_SPANS
 from dafilter._driver.stepper import Stepper
+from dafilter._driver.stretch import Stretch, in_stretches
 from dafilter._driver.workers import Scheduler, worker_pool
 from dafilter._forecasting.pool import ModelPool
 from dafilter._numerics.computing import computing
@@ -114,7 +116,9 @@ class Run:
 
         if ensembles is None:
             ensembles = 1
-        recorder = self._recorder(as_count(ensembles, "ensembles", least=0))
+        recorder = self._new_recorder(as_count(ensembles, "ensembles", least=0))
+        self._recorder = recorder
+        recorder.make_room_for(min(recorder.capacity, self._cycles))
         self._row_bytes = recorder.row_bytes
         self._remedy = _THIN  # for a result that is too large
         self.collectors: list[Collector] = [recorder]
@@ -203,7 +207,7 @@ class Run:
             require_memory(2 * self.size, "The forecast", self._remedy)
             memory = MemoryOutput()
             with Interrupts([SIGINT]) as interrupts:
-                self._run(Writer(self.collectors, memory), how, interrupts)
+                self._run(MemoryWriter(self.collectors, memory), how, interrupts)
             memory.publish(self.header, claim)
         return open_netcdf(claim.path)
 
@@ -212,10 +216,10 @@ class Run:
         require_disk(2 * self.size, Path(), self._remedy)
         memory = MemoryOutput()
         with Interrupts([SIGINT]) as interrupts:
-            self._run(Writer(self.collectors, memory), Execution(), interrupts, cycles)
+            self._run(MemoryWriter(self.collectors, memory), Execution(), interrupts, cycles)
         return memory.dataset(self.header)
 
-    def _recorder(self, thinning: int) -> Recorder:
+    def _new_recorder(self, thinning: int) -> Recorder:
         stepper = self.stepper
         members, size = stepper.ensemble.members.shape
         slots = self.timeline.observations.values.shape[1]
@@ -272,9 +276,11 @@ class Run:
         stepper = self.stepper
         needs_origin = has_learned_inflation(stepper.step)
         stepper.donates_analysis = stepper.donates_forecast and not needs_origin
+        # As one block, the rows become the result without a copy.
+        self._recorder.make_room_for(self._analyses)
         memory = MemoryOutput()
         with Interrupts([SIGINT]) as interrupts:  # with no file to save, SIGTERM may just kill
-            self._run(Writer(self.collectors, memory), how, interrupts)
+            self._run(MemoryWriter(self.collectors, memory), how, interrupts)
         return memory.dataset(self.header)
 
     def into_file(self, output: FileOutput, how: Execution) -> None:
@@ -343,6 +349,9 @@ class Run:
             if pool is not None:
                 for each in self._steppers:
                     each.model = spread_over(each.model, lambda model: ModelPool(model, *pool))
+            # Spans make a resume go back, to states that are noted cycle by cycle.
+            if len(self.collectors) == 1 and timeline.observations.spans is None:
+                windows = self._without_stretches(windows, writer, interrupts)
             run_cycles(stepper, windows, writer.prepare, writer.record, interrupts)
             interrupts.held = True
             writer.finish()
@@ -350,6 +359,19 @@ class Run:
             self.header["attributes"]["assimilated_cycles"] = stepper.count
             if len(timeline.forecast_times) and most is None:
                 self._forecast_freely(writer.output, interrupts)
+
+    def _without_stretches(
+        self, windows: Iterable[Window], writer: Writer, interrupts: Interrupts
+    ) -> Iterable[Window]:
+        """The windows that remain for the loop, as the plain ones are made and recorded on the way."""
+
+        def record(stretch: Stretch) -> None:
+            interrupts.held = True
+            writer.record_stretch(self._recorder, stretch)
+            interrupts.release()
+
+        room = functools.partial(writer.room_for_stretch, self._recorder)
+        return in_stretches(self.stepper, self.timeline.observations, windows, record, room)
 
     def _forecast_freely(self, output: MemoryOutput | FileOutput, interrupts: Interrupts) -> None:
         """These rows follow the last checkpoint, so new observations can take their place."""
@@ -361,6 +383,7 @@ class Run:
             first = output.shapes["time"][0]
             levels = self.outlook.quantiles
             collectors.append(ReadingsAhead(stepper.layout, stepper.seed, levels, first))
+        self._recorder.make_room_for(min(self._recorder.capacity, len(timeline.forecast_times)))
         writer = Writer(collectors, output)
         habits = self._habits or Habits.of(series, timeline.start, np.inf)
         ahead = silent_windows(

@@ -48,7 +48,7 @@ class Window(NamedTuple):
             self.is_joined
             or row.spans is not None
             or len(self.spans)
-            or np.count_nonzero(row.series.skip_undefined)
+            or True in row.series.skip_undefined.tobytes()  # a tenth of the time of NumPy's `any`
         )
 
 
@@ -67,7 +67,7 @@ class Timeline:
     has_truth: bool
 
     def __post_init__(self) -> None:
-        if (np.diff(self.forecast_times, prepend=self.end) <= 0).any():
+        if len(self.forecast_times) and (np.diff(self.forecast_times, prepend=self.end) <= 0).any():
             raise InputError("The forecast times must rise, and come after the last observation.")
 
     def windows(self) -> Iterator[Window]:

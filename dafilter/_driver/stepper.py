@@ -103,6 +103,17 @@ class Stepper(RetryingForecaster):
         if ensemble.origin is None:
             self._pending = None
 
+    @property
+    def random_streams(self) -> tuple[np.random.Generator, np.random.Generator]:
+        """The model's and the step's."""
+        return self._model_rng, self._analysis_rng
+
+    def skip_to(self, time: float, members: Array, cycles: int) -> None:
+        """Take the analysis after so many cycles, which others have made with the `random_streams`."""
+        self.ensemble = Ensemble(members, space=self.layout.space, memory=self.ensemble.memory)
+        self.time = time
+        self.count += cycles
+
     def forecast(self, time: float, may_donate: bool = False) -> Ensemble:
         if self.takes_back:
             return self.with_retries(lambda: self._forecast_once(time, may_donate))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import functools
 import math
 from abc import abstractmethod
 from collections.abc import Callable
@@ -17,6 +18,7 @@ from dafilter._core.error_law import has_auto
 from dafilter._core.model import (
     AddNoise,
     ForecastModel,
+    QuickForecast,
     checked_states,
     outputs_of,
     with_parameters,
@@ -28,6 +30,7 @@ from dafilter._state.layout import Layout
 from dafilter._support.arguments import Array, as_floats
 from dafilter._support.errors import InputError
 
+Propagate = Callable[[Array, float, float], Array]
 _NO_NOISE = 0.0, Covariance(0.0, "The model's noise")
 
 
@@ -95,6 +98,33 @@ class AdditiveNoiseModel(ForecastModel):
         quiet._checked_noise = _NO_NOISE
         return quiet, self._with_noise
 
+    def _quick_forecast(self, members: Array, time: float) -> QuickForecast | None:
+        own = AdditiveNoiseModel
+        if not self._keeps(own.advance, own.forecast) or self.forcing or outputs_of(self):
+            return None
+        if self._pool is not None or self.noise_length is not None:
+            return None
+        propagate = self._quick_propagate(members, time)
+        if propagate is None:
+            return None
+        if self._noise_rate().is_zero:
+            return lambda members, t0, t1, rng: propagate(members, t0, t1)
+        noise_over = functools.lru_cache(self._noise_over)
+
+        def forecast(members: Array, t0: float, t1: float, rng: np.random.Generator) -> Array:
+            return propagate(members, t0, t1) + _drawn(*noise_over(t1 - t0), members.shape, rng)
+
+        return forecast
+
+    def _quick_propagate(self, members: Array, time: float) -> Propagate | None:
+        """`propagate`, on the terms of `_quick_forecast`."""
+        return None
+
+    def _keeps(self, *methods: Callable[..., Any]) -> bool:
+        """Whether none of these has been replaced, by a subclass or on this model."""
+        bound = (getattr(self, method.__name__) for method in methods)
+        return [getattr(method, "__func__", None) for method in bound] == list(methods)
+
     def _copy_without_noise(self) -> Self:
         quiet = copy.copy(self)
         quiet.noise = 0.0
@@ -131,7 +161,7 @@ class AdditiveNoiseModel(ForecastModel):
             noise = rate.colour(self._smooth_noise(len(noise_free), rng) * math.sqrt(scale))
             noise = np.pad(noise, ((0, 0), (0, len(outputs_of(self)))))
             return Ensemble(noise_free + noise, None, noise_free)
-        noise = rate.colour(rng.standard_normal((len(noise_free), self.size)) * math.sqrt(scale))
+        noise = _drawn(rate, scale, (len(noise_free), self.size), rng)
         covariance = np.asarray(rate.values * scale)
         outputs = noise_free.shape[1] - self.size
         if outputs:  # they get no noise
@@ -154,6 +184,12 @@ class AdditiveNoiseModel(ForecastModel):
                 raise not_learned_here("The model's noise")
             self._checked_noise = self.noise, Covariance(self.noise, "The model's noise")
         return self._checked_noise[1]
+
+
+def _drawn(
+    rate: Covariance, scale: float, shape: tuple[int, ...], rng: np.random.Generator
+) -> Array:
+    return rate.colour(rng.normal(0.0, math.sqrt(scale), shape))
 
 
 def _propagate(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dis
+import functools
 import inspect
 import itertools
 from abc import abstractmethod
@@ -31,15 +32,16 @@ from dafilter._core.model import (
     require_forecast,
     steps_between,
 )
-from dafilter._forecasting.additive_noise import AdditiveNoiseModel
+from dafilter._forecasting.additive_noise import AdditiveNoiseModel, Propagate
 from dafilter._numerics.constants_in import Constants
 from dafilter._numerics.covariance import Covariance
-from dafilter._numerics.runge_kutta import Integrator, evaluator_for, integrator_for
+from dafilter._numerics.runge_kutta import Integrator, evaluator_for, integrator_for, is_compiled
 from dafilter._support.arguments import Array, as_floats, as_number
 from dafilter._support.clock import Clock
 from dafilter._support.errors import InputError, ModelError, listing
 from dafilter._support.registry import explain
 
+_FLOAT_ALONE = {float}
 _NOTHING = np.zeros((0, 0, 0))
 _KICKS = " kicks"  # they travel to a worker among the parameters
 _KICKS_AT_ONCE = 1_000_000  # values
@@ -121,7 +123,7 @@ class ODEModel(AdditiveNoiseModel):
     def propagate(self, members: Array, t0: float, t1: float) -> Array:
         states = np.array(as_floats(members, "members"), order="C")
         require_forecast(self, states, t0, t1)
-        if np.ndim(self.parameters.get(CHOSEN, 0)):
+        if CHOSEN in self.parameters and np.ndim(self.parameters[CHOSEN]):
             return self._by_forcing_member(states, t0, t1)
         forcing_time = t1  # at which the outputs read the forcing
         if t1 > t0:
@@ -140,9 +142,23 @@ class ODEModel(AdditiveNoiseModel):
                 states = states + self._kicks[0]
                 kicks = np.ascontiguousarray(self._kicks[1:])
             code.integrate(states, segments, table, forcing, changes, kicks)
-        if outputs_of(self):
+        if len(self.output_names):
             return self._followed_by_outputs(states, t1, forcing_time)
         return states
+
+    def _quick_propagate(self, members: Array, time: float) -> Propagate | None:
+        if not self._keeps(ODEModel.propagate) or self._has_continuous_noise():
+            return None
+        code, table = self._prepared(members, time)
+        if not is_compiled(code.integrate):  # a tendency in plain Python may do anything
+            return None
+
+        def propagate(members: Array, t0: float, t1: float) -> Array:
+            states = members.copy()
+            code.integrate(states, self._segments(t0, t1), table, _NOTHING, _NOTHING, _NOTHING)
+            return states
+
+        return propagate
 
     def _by_forcing_member(self, states: Array, t0: float, t1: float) -> Array:
         """The compiled loop takes one forcing, so the members that share one go through it together."""
@@ -169,7 +185,7 @@ class ODEModel(AdditiveNoiseModel):
         """
         steps = steps_between(t0, t1, self.dt)
         if self.forcing is None:
-            return np.array([[t0, (t1 - t0) / steps, steps]])
+            return np.array((t0, (t1 - t0) / steps, steps), float, ndmin=2)
         edges = np.concatenate([[t0], breakpoints_of(self.forcing, t0, t1), [t1]])
         lengths = np.diff(edges)
         counts = np.ceil(lengths / self.dt - STEP_SLACK).clip(1)
@@ -197,9 +213,7 @@ class ODEModel(AdditiveNoiseModel):
 
     def _has_continuous_noise(self) -> bool:
         rate = self.continuous_noise
-        if isinstance(
-            rate, float
-        ):  # NumPy would take microseconds over the usual case, a plain zero
+        if isinstance(rate, float):  # NumPy would take microseconds over a plain zero
             return rate != 0
         if has_auto(rate):
             raise not_learned_here("continuous_noise")
@@ -251,9 +265,11 @@ class ODEModel(AdditiveNoiseModel):
             values = {name: x for name, x in values.items() if name not in driven} | driven
             values.pop(CHOSEN, None)
         values = values or {"_": 0.0}
-        table = np.empty((len(states), len(values)))
-        for column, value in enumerate(values.values()):
-            table[:, column] = value
+        numbers = tuple(values.values())
+        if self.forcing is None and _FLOAT_ALONE.issuperset(map(type, numbers)):
+            table = _shared_table(len(states), numbers)
+        else:
+            table = _table_of(len(states), numbers)
         codes = vars(self).setdefault("_codes", {})  # a subclass need not call our __init__
         key = (self.size, *values)
         code = codes.get(key)
@@ -306,6 +322,17 @@ class ODEModel(AdditiveNoiseModel):
             raise ModelError(f"{name} returned shape {shape}. Return {self.size} number(s){also}.")
         if not np.array_equal(trial, state, equal_nan=True):
             raise ModelError(f"{name} changed x. Leave it alone and return a new array.")
+
+
+def _table_of(members: int, values: tuple[Any, ...]) -> Array:
+    """A column for each of the `values`, which is a number or has one for each member."""
+    table = np.empty((members, len(values)))
+    for column, value in enumerate(values):
+        table[:, column] = value
+    return table
+
+
+_shared_table = functools.lru_cache(maxsize=8)(_table_of)  # without a forcing, nothing writes to it
 
 
 def _steps_in(segments: Array) -> tuple[Array, Array]:

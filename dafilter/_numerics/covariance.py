@@ -39,7 +39,7 @@ class Covariance:
                 f"Give variances {allowed}."
             )
         self.is_zero = not array.any()
-        self._root = np.sqrt(array) if self.is_diagonal else self._factorise()
+        self._root = np.asarray(np.sqrt(array)) if self.is_diagonal else self._factorise()
 
     def _factorise(self) -> Array:
         # Judged as a correlation matrix, so that the components' units do not matter.

@@ -194,6 +194,13 @@ def square_root_update(members: Array, spectrum: Spectrum, power: float) -> Arra
 
 
 @jit
+def root_update(members: Array, residuals: Array) -> tuple[Array, float]:
+    """The whole `square_root_update` and its log evidence, in one call from Python."""
+    spectrum = spectrum_of(residuals)
+    return square_root_update(members, spectrum, 1.0), log_evidence_of(spectrum, 1.0)
+
+
+@jit
 def perturbed_update(members: Array, residuals: Array, perturbations: Array) -> tuple[Array, float]:
     """xᵢ + K (perturbationᵢ − zᵢ) for each member, and the log evidence.
 

@@ -127,6 +127,10 @@ def integrator_for(
     return _compiled(_integrate, signature, function, record, constants)
 
 
+def is_compiled(integrator: Integrator) -> bool:
+    return not isinstance(integrator, types.FunctionType)
+
+
 def evaluator_for(
     tendency: Callable[..., Any], record: np.dtype[np.void], constants: object
 ) -> Evaluator:

@@ -1,15 +1,22 @@
 """Importance weights, held as logarithms; weighted moments; and resampling."""
 
+import functools
 import warnings
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dafilter._numerics.compiled import jit
+from dafilter._numerics.compiled import jit, jit_in_place
 from dafilter._support.arguments import Array, Indices, as_floats
 from dafilter._support.errors import DafilterWarning, DivergenceError, InputError, listing
 
 RESAMPLING_SCHEMES = ("systematic", "residual", "multinomial")
+
+
+@functools.lru_cache(maxsize=16)
+def equal_weights(count: int) -> Array:
+    """Everyone shares this array, since making one counts in a small cycle. Never write to it."""
+    return np.full(count, 1 / count)
 
 
 def checked_log_weights(values: ArrayLike, members: int) -> Array:
@@ -86,26 +93,30 @@ def resample(
 
 def moments(rows: Array, weights: Array) -> tuple[Array, Array]:
     """The weighted mean and spread of each column."""
-    mean, spread = np.empty((2, 1, rows.shape[1]))
-    moments_into(mean, spread, 0, rows, weights)
-    return mean[0], spread[0]
+    means = np.empty((1, rows.shape[1]))
+    spreads = np.empty((1, rows.shape[1]))
+    moments_into(means, spreads, 0, rows[None], weights)
+    return means[0], spreads[0]
 
 
-@jit
-def moments_into(means: Array, spreads: Array, row: int, x: Array, weights: Array) -> None:
-    """Write m = Σ w x and √(Σ w (x − m)² / (1 − Σ w²)) of each column into one row of two tables."""
-    n, d = x.shape
-    mean = means[row]
-    spread = spreads[row]
+@jit_in_place
+def moments_into(means: Array, spreads: Array, first: int, stack: Array, weights: Array) -> None:
+    """For each x (N, d) of the stack, m = Σ w x and √(Σ w (x − m)² / (1 − Σ w²)), from a row on."""
+    count, n, d = stack.shape
     divisor = 0.0
-    for k in range(d):
-        mean[k] = spread[k] = 0.0
     for i in range(n):
         divisor += weights[i] * (1 - weights[i])
+    for row in range(count):
+        x = stack[row]
+        mean = means[first + row]
+        spread = spreads[first + row]
         for k in range(d):
-            mean[k] += weights[i] * x[i, k]
-    for i in range(n):
+            mean[k] = spread[k] = 0.0
+        for i in range(n):
+            for k in range(d):
+                mean[k] += weights[i] * x[i, k]
+        for i in range(n):
+            for k in range(d):
+                spread[k] += weights[i] * (x[i, k] - mean[k]) ** 2
         for k in range(d):
-            spread[k] += weights[i] * (x[i, k] - mean[k]) ** 2
-    for k in range(d):
-        spread[k] = np.sqrt(spread[k] / divisor) if divisor > 1e-14 else 0.0
+            spread[k] = np.sqrt(spread[k] / divisor) if divisor > 1e-14 else 0.0

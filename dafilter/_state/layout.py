@@ -131,7 +131,8 @@ class Layout:
 
     def mask(self, is_masked: Mask, members: Array | None = None) -> None:
         """Mask these of the first components too. `members` show what masked cells hold."""
-        whole_mask = np.pad(is_masked, (0, self.size - len(is_masked)))
+        whole_mask = np.zeros(self.size, bool)
+        whole_mask[: len(is_masked)] = is_masked
         if self.is_masked is not None:
             whole_mask = whole_mask | self.is_masked
         if not whole_mask.any():

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Mapping
-from typing import Any, Self
+from typing import Any, Self, cast
 
 from dafilter._core.model import (
     ForecastModel,
@@ -51,8 +51,8 @@ class Wrapper(ForecastModel):
 
 def inner_model(model: ForecastModel) -> ForecastModel:
     """The user's own, whether or not its parameters are estimated or its error is corrected."""
-    while isinstance(model, Wrapper):
-        model = model.model
+    while Wrapper in type(model).__mro__:  # `isinstance` is slow for an abstract class
+        model = cast(Wrapper, model).model
     return model
 
 

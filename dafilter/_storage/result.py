@@ -32,6 +32,7 @@ from dafilter._support.units import units_attribute
 if TYPE_CHECKING:
     import xarray as xr
 
+_Described = tuple[str, Variable, dict[str, Any]]  # with its name and its attributes
 _TIMES = ("time", "ensemble_time")
 _WITHOUT_UNITS = (
     "local_inflation",
@@ -52,7 +53,7 @@ _NOMINAL_TIME = {
 }
 
 
-def _variables(header: Tree, shapes: Shapes) -> Iterator[tuple[str, Variable, dict[str, Any]]]:
+def _variables(header: Tree, shapes: Shapes) -> Iterator[_Described]:
     """Each variable but the times, with its attributes."""
     for name in [*(n for n in VARIABLES if n in shapes), *sorted(shapes.keys() - VARIABLES)]:
         if name in _TIMES:
@@ -66,8 +67,9 @@ def _variables(header: Tree, shapes: Shapes) -> Iterator[tuple[str, Variable, di
         renamed = {} if "sensor_index" in shapes else {"sensor": "obs"}
         if variable.is_thinned and "ensemble_time" in shapes:
             renamed["time"] = "ensemble_time"
-        dimensions = tuple(renamed.get(dimension, dimension) for dimension in variable.dimensions)
-        variable = variable._replace(dimensions=dimensions)
+        if not renamed.keys().isdisjoint(variable.dimensions):
+            dimensions = tuple(renamed.get(name, name) for name in variable.dimensions)
+            variable = variable._replace(dimensions=dimensions)
         if variable.dtype == "f8" and name not in _WITHOUT_UNITS and measured in header["units"]:
             attributes |= units_attribute(header["units"][measured])
         if name == "observation_flag":
@@ -76,9 +78,9 @@ def _variables(header: Tree, shapes: Shapes) -> Iterator[tuple[str, Variable, di
         yield name, variable, attributes
 
 
-def _sizes(header: Tree, shapes: Shapes) -> dict[str, int]:
+def _sizes(header: Tree, shapes: Shapes, variables: list[_Described]) -> dict[str, int]:
     sizes = {name: shapes[name][0] for name in _TIMES if name in shapes}
-    for name, variable, _ in _variables(header, shapes):
+    for name, variable, _ in variables:
         for dimension, size in zip(variable.dimensions, shapes[name], strict=True):
             sizes[dimension] = max(size, sizes.get(dimension, 0))
     for coordinate in (*header["coordinates"].values(), *header.get("constants", {}).values()):
@@ -118,18 +120,37 @@ def _attributes(header: Tree) -> dict[str, Any]:
     return {"Conventions": "CF-1.11", "dafilter_format": FORMAT, **header["attributes"]}
 
 
+def _tables_of(
+    blocks: Iterable[Block], variables: dict[str, Variable], sizes: dict[str, int]
+) -> dict[str, Any]:
+    """Rows that are the whole of their variable are taken as they are."""
+    tables = {}
+    for block in blocks:
+        for name, rows in block.items():
+            variable = variables[name]
+            shape = [sizes[dimension] for dimension in variable.dimensions]
+            if list(rows.values.shape) == shape and rows.values.dtype == variable.dtype:
+                tables[name] = rows.values
+                continue
+            if name not in tables:
+                tables[name] = variable.blank(shape)
+            place(tables[name], rows)
+    return tables
+
+
 def to_dataset(header: Tree, shapes: Shapes, blocks: Iterable[Block]) -> "xr.Dataset":
     import xarray as xr  # slow to import, and a run that streams to a file can do without
 
-    sizes = _sizes(header, shapes)
+    described = list(_variables(header, shapes))
+    sizes = _sizes(header, shapes, described)
+    kinds = {name: VARIABLES[name] for name in _TIMES if name in shapes}
+    kinds |= {name: variable for name, variable, _ in described}
+    tables = _tables_of(blocks, kinds, sizes)
     variables = {
-        name: (v.dimensions, v.blank([sizes[d] for d in v.dimensions]), attributes)
-        for name, v, attributes in _variables(header, shapes)
+        name: (variable.dimensions, tables[name], attributes)
+        for name, variable, attributes in described
     }
-    times = {name: np.empty(sizes[name]) for name in _TIMES if name in shapes}
-    for block in blocks:
-        for name, rows in block.items():
-            place(times[name] if name in times else variables[name][1], rows)
+    times = {name: tables[name] for name in _TIMES if name in shapes}
     coordinates = {
         name: (c["dimension"], c["values"], c["attributes"])
         for name, c in header["coordinates"].items()
@@ -149,7 +170,8 @@ def write_netcdf(
     path: Path, header: Tree, shapes: Shapes, blocks: Iterable[Block], checkpoint: Tree
 ) -> None:
     """Write block by block, so that memory holds one at a time."""
-    sizes = _sizes(header, shapes)
+    described = list(_variables(header, shapes))
+    sizes = _sizes(header, shapes, described)
     with NETCDF_LOCK, netCDF4.Dataset(path, "w") as file:
         write_checkpoint(file, checkpoint)
         file.setncatts(_attributes(header))
@@ -163,7 +185,7 @@ def write_netcdf(
         labels["cycle"] = "time"
         if header["clock"] is not None:
             labels |= {f"model_{axis}": axis for axis in _TIMES}
-        for name, variable, attributes in _variables(header, shapes):
+        for name, variable, attributes in described:
             fill = variable.fill if variable.dtype == "f8" else None
             stored = file.createVariable(name, variable.dtype, variable.dimensions, fill_value=fill)
             coordinates = [label for label, along in labels.items() if along in variable.dimensions]

@@ -15,10 +15,12 @@ Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 Seed = int | np.random.Generator | None
 
+_FLOAT64 = np.dtype(np.float64)
+
 
 def as_floats(value: ArrayLike, name: str) -> Array:
     """A float64 array, with masked entries as NaN. It may share memory with `value`."""
-    if type(value) is np.ndarray and value.dtype == np.float64:
+    if type(value) is np.ndarray and value.dtype == _FLOAT64:
         return value
     try:
         if value is None or np.iscomplexobj(value):

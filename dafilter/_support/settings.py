@@ -1,6 +1,7 @@
 """What an object was built with, for the record in the output and for comparing runs."""
 
 import datetime
+import functools
 import hashlib
 import inspect
 from collections.abc import Mapping
@@ -12,6 +13,7 @@ import numpy as np
 from dafilter._support.distributions import Marginal
 
 _LARGEST_LISTED_ARRAY = 400
+_signature_of = functools.lru_cache(maxsize=256)(inspect.signature)  # each run describes its parts
 
 
 class Configured:
@@ -35,7 +37,7 @@ def constructor_arguments(cls: type) -> dict[str, inspect.Parameter]:
     for base in cls.__mro__[:-1]:
         if "__init__" not in vars(base):
             continue
-        _, *arguments = inspect.signature(vars(base)["__init__"]).parameters.values()
+        _, *arguments = _signature_of(vars(base)["__init__"]).parameters.values()
         for argument in arguments:
             if argument.kind not in (argument.VAR_KEYWORD, argument.VAR_POSITIONAL):
                 required = argument.default is argument.empty

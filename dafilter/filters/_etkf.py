@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from dafilter._localisation.local_kalman import small_root_update
-from dafilter._numerics.kalman import log_evidence_of, spectrum_of, square_root_update
+from dafilter._numerics.kalman import root_update
 from dafilter._numerics.tridiagonal import pole_table
 from dafilter._support.arguments import Array
 from dafilter.filters._linear import LinearStep
@@ -38,5 +38,5 @@ class ETKF(LinearStep):
             )
             if not math.isnan(log_evidence):  # NaN means that this form cannot be used
                 return updated, log_evidence, {}
-        spectrum = spectrum_of(residuals)
-        return square_root_update(members, spectrum, 1.0), log_evidence_of(spectrum, 1.0), {}
+        updated, log_evidence = root_update(members, residuals)
+        return updated, log_evidence, {}

@@ -69,13 +69,17 @@ class LinearStep(BlockStep):
         if not self._has_shortcut():
             return super().analyse_whole(prior, likelihood, rng)
         residuals, constant = require_likelihood(likelihood, self).residuals(prior.members)
-        n, p = residuals.shape
-        if is_wide(prior.members) and n < 4 * p + 200:
-            weights, log_evidence, diagnostics = self._update(np.eye(n), residuals, rng)
-            members = mixed(prior.members, weights)
-        else:
-            members, log_evidence, diagnostics = self._update(prior.members, residuals, rng)
+        members, log_evidence, diagnostics = self.update_by_residuals(prior.members, residuals, rng)
         return Analysis(Ensemble(members), log_evidence - constant, diagnostics)
+
+    def update_by_residuals(
+        self, members: Array, residuals: Array, rng: np.random.Generator
+    ) -> tuple[Array, float, dict[str, float]]:
+        n, p = residuals.shape
+        if is_wide(members) and n < 4 * p + 200:
+            weights, log_evidence, diagnostics = self._update(np.eye(n), residuals, rng)
+            return mixed(members, weights), log_evidence, diagnostics
+        return self._update(members, residuals, rng)
 
     def _has_shortcut(self) -> bool:
         """Only for a global update, and it would pass over a phase that a subclass has written."""

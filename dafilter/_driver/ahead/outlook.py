@@ -64,6 +64,6 @@ def _rising(given: Any, name: str) -> Array:
     if np.asarray(given).dtype.kind in "mMO":
         raise InputError(f"{name} must be plain numbers. Leads count in the unit of model time.")
     numbers = np.atleast_1d(as_finite(given, name))
-    if numbers.ndim != 1 or len(np.unique(numbers)) < len(numbers):
+    if numbers.ndim != 1 or len(set(numbers.tolist())) < len(numbers):
         raise InputError(f"{name} must be a list of numbers, with none of them twice.")
     return np.sort(numbers)

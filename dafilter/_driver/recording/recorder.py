@@ -1,7 +1,7 @@
 """Collect what each cycle produced into blocks of bounded size."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 from dafilter._analysis.periodic import circle_of
 from dafilter._analysis.sensor_parameters import predictions as predicted_by
 from dafilter._core.ensemble import Ensemble
-from dafilter._core.error_law import censored_sides
-from dafilter._core.step import Analysis
+from dafilter._core.error_law import ErrorLaw, censored_sides
 from dafilter._driver.batch import Batch
 from dafilter._driver.loop import Outcome
 from dafilter._driver.recording.collector import BLOCK_BYTES, Collector
-from dafilter._numerics.linalg import all_finite
-from dafilter._numerics.weights import moments_into
+from dafilter._driver.stretch import Stretch
+from dafilter._numerics.circle import Circle
+from dafilter._numerics.weights import equal_weights, moments_into
 from dafilter._series.observations import Flag
 from dafilter._state.layout import Layout
 from dafilter._storage.archive import Tree
@@ -25,6 +25,7 @@ from dafilter._support.errors import InputError
 from dafilter._tuning.inflation import FACTORS
 
 _BLOCK_ROWS = 5000
+_IS_ABSENT = np.isin(list(Flag), (Flag.MISSING, Flag.INVALID, Flag.WITHDRAWN))
 
 
 class _Tables(dict[str, NDArray[Any]]):
@@ -51,6 +52,26 @@ class _Tables(dict[str, NDArray[Any]]):
         for name, table in narrow.items():
             del self[name]
             self[name][:, : table.shape[1]] = table
+
+
+class _Errors(NamedTuple):
+    """What an error law says once for all the cycles that share it."""
+
+    law: ErrorLaw | None
+    sensors: int
+    circle: Circle | None
+    variances: Array | None  # None if they depend on the predictions
+
+    @classmethod
+    def of(cls, batch: Batch) -> "_Errors":
+        law = batch.error
+        count = len(batch.values)
+        variances = None
+        if not count:
+            variances = np.zeros(0)
+        elif law.is_gaussian:
+            variances = law.variance(np.zeros(count))
+        return cls(law, count, circle_of(law, count), variances)
 
 
 def rmse_of(layout: Layout, means: Array, truth: Array) -> Array:
@@ -107,7 +128,8 @@ class Recorder(Collector):
         self.first = 0
         self.rows = 0
         self._ensemble_rows = 0
-        self._equal_weights = np.full(sizes["member"], 1 / sizes["member"])
+        self._equal_weights = equal_weights(sizes["member"])
+        self._errors = _Errors(None, 0, None, None)
         self._tables, self._ensembles = self._empty_tables()
 
     def _empty_tables(self) -> tuple[_Tables, _Tables]:
@@ -117,6 +139,11 @@ class Recorder(Collector):
 
     def _ensembles_in(self, cycles: int) -> int:
         return math.ceil(cycles / (self.thinning or 1))
+
+    def make_room_for(self, cycles: int) -> None:
+        """Change the `capacity`, between two blocks."""
+        self.capacity = max(cycles, 1)
+        self._tables, self._ensembles = self._empty_tables()
 
     def is_full(self) -> bool:
         return self.rows == self.capacity
@@ -132,7 +159,9 @@ class Recorder(Collector):
         tables = self._tables
         row = self.rows
         if analysis.diagnostics:
-            self._add_diagnostics(analysis)
+            self._add_diagnostics(row, analysis.diagnostics)
+            if "inflation" in analysis.diagnostics and FACTORS in posterior.memory:
+                tables["local_inflation"][row] = posterior.memory[FACTORS]
         tables["time"][row] = batch.time
         tables["log_evidence"][row] = analysis.log_evidence
         if batch.truth is not None:
@@ -141,10 +170,10 @@ class Recorder(Collector):
         before = self._equal_weights if forecast.log_weights is None else forecast.weights
         after = self._equal_weights if posterior.log_weights is None else posterior.weights
         if outcome.moments is None:
-            self._add_moments("forecast_mean", "forecast_spread", forecast.members, before)
+            self._add_moments(tables["forecast_mean"], tables["forecast_spread"], forecast, before)
         else:
             tables["forecast_mean"][row], tables["forecast_spread"][row] = outcome.moments
-        self._add_moments("analysis_mean", "analysis_spread", posterior.members, after)
+        self._add_moments(tables["analysis_mean"], tables["analysis_spread"], posterior, after)
         if self._bounds:  # rounding can take a mean past them, and the operator is called with it
             tables["analysis_mean"][row].clip(*self._bounds, out=tables["analysis_mean"][row])
         if batch.wanted is not None and batch.series.sensors is not None:
@@ -152,42 +181,78 @@ class Recorder(Collector):
         else:
             self._add_observations(batch, outcome.predictions, before, outcome.fitted)
         if self.thinning and (self.first + row) % self.thinning == 0:
-            self._add_ensembles(batch.time, forecast, before, posterior, after)
+            self._add_members(self._ensemble_rows, batch.time, forecast.members, posterior.members)
+            self._add_weights(self._ensemble_rows, before, after)
+            self._ensemble_rows += 1
         self.rows += 1
 
-    def _add_diagnostics(self, analysis: Analysis) -> None:
+    def add_stretch(self, stretch: Stretch) -> None:
+        """What `add` does for each of its cycles, which are plain and must fit into the block."""
         tables = self._tables
-        for name, value in analysis.diagnostics.items():
+        batches = stretch.batches
+        first = self.rows
+        rows = slice(first, first + len(batches))
+        for row, diagnostics in enumerate(stretch.diagnostics, first):
+            if diagnostics:
+                self._add_diagnostics(row, diagnostics)
+        tables["time"][rows] = [batch.time for batch in batches]
+        tables["log_evidence"][rows] = stretch.log_evidences
+        if batches[0].truth is not None:
+            tables["truth"][rows] = [batch.truth for batch in batches]
+        for mean, spread, stack in (
+            ("forecast_mean", "forecast_spread", stretch.forecasts),
+            ("analysis_mean", "analysis_spread", stretch.analyses),
+            ("innovation", "predicted_spread", stretch.predictions),
+        ):
+            moments_into(tables[mean], tables[spread], first, stack, self._equal_weights)
+
+        # One row at a time, since a product's last bits may depend on the number of rows.
+        means = tables["analysis_mean"][rows, None].copy()
+        fitted = tables["analysis_residual"][rows, None]
+        for row, mean_row in enumerate(means):
+            fitted[row] = batches[0].operator(mean_row)
+        tables["observation"][rows] = [batch.values for batch in batches]
+        tables["observation_flag"][rows] = [batch.flags for batch in batches]
+        tables["observation_error"][rows] = _Errors.of(batches[0]).variances
+
+        if self.thinning:
+            kept = slice(-(self.first + first) % self.thinning, None, self.thinning)
+            times = tables["time"][rows][kept]
+            places = slice(self._ensemble_rows, self._ensemble_rows + len(times))
+            self._add_members(places, times, stretch.forecasts[kept], stretch.analyses[kept])
+            self._add_weights(places, self._equal_weights, self._equal_weights)
+            self._ensemble_rows += len(times)
+        self.rows += len(batches)
+
+    def _add_diagnostics(self, row: int, diagnostics: dict[str, float]) -> None:
+        tables = self._tables
+        for name, value in diagnostics.items():
             if name not in tables and (name in VARIABLES or not name.isidentifier()):
                 raise InputError(f"A diagnostic cannot be called {name!r}. Rename it.")
-            tables[name][self.rows] = value
-        memory = analysis.ensemble.memory
-        if "inflation" in analysis.diagnostics and FACTORS in memory:
-            tables["local_inflation"][self.rows] = memory[FACTORS]
+            tables[name][row] = value
 
-    def _add_moments(self, mean: str, spread: str, members: Array, weights: Array) -> None:
-        means = self._tables[mean]
+    def _add_moments(
+        self, means: Array, spreads: Array, ensemble: Ensemble, weights: Array
+    ) -> None:
+        members = ensemble.members
         circle = self.layout.circle
         if circle:
             members = circle.unwrapped(members, weights)
-        moments_into(means, self._tables[spread], self.rows, members, weights)
+        moments_into(means, spreads, self.rows, members[None], weights)
         if circle:
             means[self.rows] = circle.wrapped(means[self.rows])
 
-    def _add_ensembles(
-        self, time: float, forecast: Ensemble, before: Array, posterior: Ensemble, after: Array
-    ) -> None:
-        """`before` and `after` are their weights."""
+    def _add_members(self, rows: int | slice, times: Any, forecast: Array, analysis: Array) -> None:
         tables = self._ensembles
-        row = self._ensemble_rows
-        tables["forecast_ensemble"][row] = forecast.members
-        tables["analysis_ensemble"][row] = posterior.members
-        if self.weighted:
-            tables["forecast_weight"][row] = before
-            tables["analysis_weight"][row] = after
+        tables["forecast_ensemble"][rows] = forecast
+        tables["analysis_ensemble"][rows] = analysis
         if self.thinning > 1:
-            tables["ensemble_time"][row] = time
-        self._ensemble_rows += 1
+            tables["ensemble_time"][rows] = times
+
+    def _add_weights(self, rows: int | slice, before: Array, after: Array) -> None:
+        if self.weighted:
+            self._ensembles["forecast_weight"][rows] = before
+            self._ensembles["analysis_weight"][rows] = after
 
     def _add_no_observations(self) -> None:
         names = "observation", "innovation", "analysis_residual", "predicted_spread"
@@ -208,21 +273,23 @@ class Recorder(Collector):
         count = len(batch.values)
         if count > self.sizes["obs"]:
             tables.widen(count)
+        errors = self._errors
+        if batch.error is not errors.law or count != errors.sensors:
+            errors = self._errors = _Errors.of(batch)
         if fitted is None:
-            mean = tables["analysis_mean"][row : row + 1].copy()
-            if not all_finite(mean):  # outputs that are not known yet get a placeholder
-                mean[np.isnan(mean)] = 1.0
-            fitted = predicted_by(self.layout, batch.operator, mean)[0]
-        circle = circle_of(batch.error, count)
-        if circle:
-            fitted = circle.near(fitted, batch.values)
-        tables["analysis_residual"][row, :count] = fitted
+            fitted = self._predicted_by_the_mean(batch)
+        if errors.circle:
+            fitted = errors.circle.near(fitted, batch.values)
         means = tables["innovation"]
-        moments_into(means, tables["predicted_spread"], row, predictions, weights)
-        tables["observation"][row, :count] = batch.values
-        tables["observation_flag"][row, :count] = batch.flags
-        variances = batch.error.variance(means[row, :count]) if count else 0.0
-        tables["observation_error"][row, :count] = variances
+        moments_into(means, tables["predicted_spread"], row, predictions[None], weights)
+        variances = errors.variances
+        if variances is None:
+            variances = batch.error.variance(means[row, :count])
+        slots = row if count == means.shape[1] else (row, slice(count))  # the first is quicker
+        tables["analysis_residual"][slots] = fitted
+        tables["observation"][slots] = batch.values
+        tables["observation_flag"][slots] = batch.flags
+        tables["observation_error"][slots] = variances
 
         # These variables exist only in a run whose observations have such things.
         if batch.variances is not None:
@@ -241,8 +308,17 @@ class Recorder(Collector):
         if sides is not None:
             tables["censored"][row, :count] = np.where(sides == 0, np.nan, sides)
 
+    def _predicted_by_the_mean(self, batch: Batch) -> Array:
+        layout = self.layout
+        mean = self._tables["analysis_mean"][self.rows : self.rows + 1].copy()
+        if layout.own < layout.observable:  # outputs that are not known yet get a placeholder
+            mean[np.isnan(mean)] = 1.0
+        return predicted_by(layout, batch.operator, mean)[0]
+
     def take(self) -> Block:
         """The rows so far, with all that can be derived from them at once."""
+        if not self.rows:
+            return {}
         tables = {name: table[: self.rows] for name, table in self._tables.items()}
         _finish_observations(tables)
         if "truth" in tables:
@@ -261,9 +337,12 @@ class Recorder(Collector):
 
 def _finish_observations(tables: dict[str, NDArray[Any]]) -> None:
     """Turn predictions into differences from the observations, and variances into deviations."""
-    is_absent = np.isin(tables["observation_flag"], (Flag.MISSING, Flag.INVALID, Flag.WITHDRAWN))
+    is_absent = _IS_ABSENT[tables["observation_flag"]]
     is_limit = abs(tables.get("censored", 0)) == 1  # which is no measure of the forecast's error
     is_blank = is_absent | is_limit | ~np.isfinite(tables["innovation"])
     for name in ("innovation", "analysis_residual"):
-        tables[name] = np.where(is_blank, np.nan, tables["observation"] - tables[name])
-    tables["observation_error"] = np.sqrt(np.where(is_absent, np.nan, tables["observation_error"]))
+        np.subtract(tables["observation"], tables[name], out=tables[name])
+        tables[name][is_blank] = np.nan
+    errors = tables["observation_error"]
+    errors[is_absent] = np.nan
+    np.sqrt(errors, out=errors)

@@ -6,8 +6,10 @@ from contextlib import suppress
 
 from dafilter._driver.loop import Outcome
 from dafilter._driver.recording.collector import Collector
+from dafilter._driver.recording.recorder import Recorder
 from dafilter._driver.restart.rewind import Rewind
 from dafilter._driver.schedule import Window
+from dafilter._driver.stretch import LONGEST, Room, Stretch
 from dafilter._storage.archive import Tree
 from dafilter._storage.output import FileOutput, MemoryOutput
 from dafilter._storage.schema import Block
@@ -37,11 +39,29 @@ class Writer:
             is_full |= collector.is_full()
         self._has_rows = True
         self._recorded(outcome)
+        self._reached(outcome.window.time)
         if is_full:
-            self.flush()
+            self._make_room()
+
+    def room_for_stretch(self, recorder: Recorder) -> Room:
+        return Room(recorder.capacity - recorder.rows, time.monotonic() + LONGEST)
+
+    def record_stretch(self, recorder: Recorder, stretch: Stretch) -> None:
+        """For a run in which the `recorder` is the only collector."""
+        recorder.add_stretch(stretch)
+        self._has_rows = True
+        self._reached(stretch.batches[-1].time)
+        if recorder.is_full():
+            self._make_room()
+
+    def _make_room(self) -> None:
+        self.flush()
 
     def _recorded(self, outcome: Outcome) -> None:
         """Called once every collector has the cycle."""
+
+    def _reached(self, model_time: float) -> None:
+        """Called once all is recorded up to this time."""
 
     def flush(self) -> None:
         if self._unwritten is None and self._has_rows:
@@ -54,6 +74,15 @@ class Writer:
 
     def finish(self) -> None:
         self.flush()
+
+
+class MemoryWriter(Writer):
+    """Takes only the rows of a collector that is full, so that the recorder's can stay in one block."""
+
+    def _make_room(self) -> None:
+        for collector in self.collectors:
+            if collector.is_full():
+                self.output.append(collector.take())
 
 
 class CheckpointingWriter(Writer):
@@ -94,7 +123,13 @@ class CheckpointingWriter(Writer):
 
     def _recorded(self, outcome: Outcome) -> None:
         self._rewind.note(outcome, self._whole_state)
-        if outcome.window.time < self._not_before:
+
+    def room_for_stretch(self, recorder: Recorder) -> Room:
+        cycles, deadline = super().room_for_stretch(recorder)
+        return Room(cycles, min(deadline, self._deadline))
+
+    def _reached(self, model_time: float) -> None:
+        if model_time < self._not_before:
             return
         self._state = self._snapshot()
         now = time.monotonic()
