@@ -25,7 +25,7 @@ class Gaussian(ErrorLaw):
         self.independent = self._covariance.is_diagonal
 
     def negative_log_density(self, y: Array, predicted: Array) -> Array:
-        return 0.5 * self._covariance.whiten(predicted - y) ** 2 + self._covariance.log_scales
+        return self._covariance.density_terms(predicted, y)
 
     def variance(self, predicted: Array) -> Array:
         variances = np.empty(len(predicted))
@@ -62,7 +62,8 @@ class Gaussian(ErrorLaw):
         self._covariance.require_size(sensors, "observations")
 
     def standardise(self, y: Array, predicted: Array) -> tuple[Array, float]:
-        return self._covariance.whiten(predicted - y), self._covariance.log_normaliser(len(y))
+        covariance = self._covariance
+        return covariance.whitened_misfits(predicted, y), covariance.log_normaliser(len(y))
 
     def gradient(self, y: Array, predicted: Array) -> Array:
         return self._covariance.solve(predicted - y)

@@ -20,6 +20,7 @@ from dafilter._core.ensemble import (
     broken_members,
     name_members,
     weights_of,
+    with_memory,
 )
 from dafilter._core.likelihood import (
     CheckedLikelihood,
@@ -160,7 +161,7 @@ def _localised(
         choice = choose_localisation(prior, likelihood, state_size)
         diagnostics = choice.diagnostics
         if choice.learned:
-            prior = dataclasses.replace(prior, memory={**prior.memory, **choice.learned})
+            prior = with_memory(prior, {**prior.memory, **choice.learned})
         if not choice.is_by_correlation:  # so that a step of any kind gets a plain setting
             step = localised_by(step, choice.half_widths)
         elif not step.tapers_by_correlation:

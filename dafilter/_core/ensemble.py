@@ -107,6 +107,13 @@ def assembled(
     return ensemble
 
 
+def with_memory(ensemble: Ensemble, memory: Mapping[str, Array]) -> Ensemble:
+    """`dataclasses.replace` for the memory alone, at a fifth of the time."""
+    changed = object.__new__(type(ensemble))
+    vars(changed).update(vars(ensemble), memory=memory)
+    return changed
+
+
 def writable(prior: Ensemble) -> Array:
     """Its members, for a local step to update in place."""
     return prior.members if isinstance(prior, DonatedEnsemble) else prior.members.copy()

@@ -165,7 +165,7 @@ class ErrorLaw(Configured, ABC):
 def density_terms(law: ErrorLaw, y: Array, predicted: Array) -> Array:
     """The law's `negative_log_density`, with its shape checked, since a user may have written it."""
     terms = law.negative_log_density(y, predicted)
-    if np.shape(terms) != predicted.shape:
+    if getattr(terms, "shape", None) != predicted.shape and np.shape(terms) != predicted.shape:
         raise InputError(
             f"{type(law).__name__}.negative_log_density returned shape {np.shape(terms)}. "
             f"Return one term for each prediction, {predicted.shape}."

@@ -75,7 +75,8 @@ class Likelihood:
         if not len(self.y):
             return np.zeros(len(states))
         predicted = self.predict(states)
-        return np.asarray(density_terms(self.error, self.y, predicted).sum(axis=1))
+        terms = np.asarray(density_terms(self.error, self.y, predicted))
+        return np.asarray(terms.dot(np.ones(len(self.y))))  # `sum` is slow along short rows
 
     def predict(self, members: Array) -> Array:
         """(N, p): what each of the `members` (N, d) says that the observations should be."""

@@ -216,8 +216,18 @@ def localisation_of(step: AnalysisStep) -> HalfWidths | str | None:
     return None if step.localisation == "none" else step.localisation
 
 
+def copy_of(step: Step) -> Step:
+    """`copy.copy`, which for a plain class takes as long as a small analysis."""
+    state = step.__getstate__()
+    if type(state) is not dict or hasattr(step, "__copy__") or hasattr(step, "__setstate__"):
+        return copy.copy(step)
+    other = object.__new__(type(step))
+    vars(other).update(state)
+    return other
+
+
 def localised_by(step: Step, localisation: HalfWidths | str | None) -> Step:
-    changed = copy.copy(step)
+    changed = copy_of(step)
     changed.localisation = localisation
     return changed
 

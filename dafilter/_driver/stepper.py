@@ -324,7 +324,7 @@ class Stepper(RetryingForecaster):
         for name, count in self._repairs.items():
             diagnostics[name] = diagnostics.get(name, 0) + count
         self._repairs = self._no_repairs()
-        return dataclasses.replace(analysis, diagnostics=diagnostics)
+        return Analysis(analysis.ensemble, analysis.log_evidence, diagnostics, analysis.parents)
 
     def state(self) -> Tree:
         """All that the next cycle depends on. Cheap enough to take after every cycle.

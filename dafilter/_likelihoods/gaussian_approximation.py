@@ -42,9 +42,13 @@ def gaussian_approximation(
     likelihood: Likelihood, members: Array, power: float = 1.0
 ) -> GaussianApproximation:
     """The approximation of the likelihood raised to `power`, at these members."""
-    error = likelihood.error
-    y = likelihood.y
-    predicted = likelihood.predict(members)
+    return approximation_at(likelihood.error, likelihood.y, likelihood.predict(members), power)
+
+
+def approximation_at(
+    error: ErrorLaw, y: Array, predicted: Array, power: float = 1.0
+) -> GaussianApproximation:
+    """The same, from the members' predictions."""
     if error.is_gaussian:
         residuals, constant = _standardised(error, y, predicted, power)
         return GaussianApproximation(residuals, None, constant)

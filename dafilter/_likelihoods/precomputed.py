@@ -18,6 +18,7 @@ class Precomputed(CheckedLikelihood):
         self._predicted = predicted
 
     def predict(self, members: Array) -> Array:
-        if members is self._members or np.array_equal(members, self._members):
+        known = self._members
+        if members is known or (len(members) == len(known) and np.array_equal(members, known)):
             return finite_predictions(self._predicted)
         return super().predict(members)

@@ -44,6 +44,8 @@ def averaged(reports: Sequence[Report]) -> dict[str, float]:
 
 def _merged(name: str, reports: list[Report]) -> float:
     first = reports[0].diagnostics[name]
+    if len(reports) == 1 and type(first) is np.ndarray and first.ndim == 1:
+        return mean_of(first.tolist())
     if not np.ndim(first) and all(report.diagnostics[name] == first for report in reports):
         return first
     terms: list[float] = []

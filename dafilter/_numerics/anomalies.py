@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dafilter._numerics.compiled import jit
-from dafilter._numerics.linalg import centred, column_products, orthonormalise, product
+from dafilter._numerics.linalg import centred, column_products, orthonormalise, product, transposed
 from dafilter._numerics.mixing import is_wide, mixed
 from dafilter._support.arguments import Array
 
@@ -59,7 +59,7 @@ def _rejuvenated(members: Array, draws: Array, share: float) -> Array:
     rank = len(draws)
     mean, anomalies = centred(members)
     if d <= rank:
-        frame = anomalies.T.copy()
+        frame = transposed(anomalies)
         coordinates = orthonormalise(frame)
     else:  # Helmert's frame spans all anomalies
         frame = np.zeros((rank, n))
@@ -131,7 +131,7 @@ def invariants_of(prior: Array) -> Invariants | None:
 @jit
 def _may_be_singular(members: Array) -> bool:
     """Whether a column's anomalies depend on the others'. It is far cheaper than an SVD."""
-    triangle = orthonormalise(centred(members)[1].T.copy())
+    triangle = orthonormalise(transposed(centred(members)[1]))
     is_singular = False
     for k in range(len(triangle)):
         is_singular |= triangle[k, k] == 0

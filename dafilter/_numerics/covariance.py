@@ -7,10 +7,12 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
+from dafilter._numerics.compiled import jit_in_place
 from dafilter._support.arguments import Array, Indices, as_finite
 from dafilter._support.errors import InputError
 
 _ROUNDING = 1e-10
+_NO_SCALES = np.zeros(0)
 
 
 class Covariance:
@@ -90,6 +92,29 @@ class Covariance:
         solved = scipy.linalg.solve_triangular(self._root, rows.T, lower=True, check_finite=False)
         return np.ascontiguousarray(solved.T)
 
+    def whitened_misfits(self, predicted: Array, y: Array) -> Array:
+        """`whiten(predicted - y)`"""
+        if self._suits_kernel(predicted, y):
+            return self._by_kernel(predicted, y, _NO_SCALES)
+        return self.whiten(predicted - y)
+
+    def density_terms(self, predicted: Array, y: Array) -> Array:
+        """Each whitened component's share of −log N(predicted − y; 0, C)."""
+        if self._suits_kernel(predicted, y):
+            return self._by_kernel(predicted, y, self.log_scales.reshape(-1))
+        return 0.5 * self.whiten(predicted - y) ** 2 + self.log_scales
+
+    def _suits_kernel(self, predicted: Array, y: Array) -> bool:
+        """NumPy is slow along short rows, so the usual case is compiled, for one type of array."""
+        if not (self.is_diagonal and _is_plain(predicted, 2) and _is_plain(y, 1)):
+            return False
+        return len(y) == predicted.shape[1] and self.size in (None, len(y))
+
+    def _by_kernel(self, predicted: Array, y: Array, log_scales: Array) -> Array:
+        result = np.empty(predicted.shape)
+        _misfits_into(result, predicted, y, self._root.reshape(-1), log_scales)
+        return result
+
     def solve(self, rows: Array) -> Array:
         if self.is_diagonal:
             return rows / self.values
@@ -110,6 +135,24 @@ class Covariance:
         if self.size is None:  # one variance stands for all components
             return self._summed_log_scales * size
         return self._summed_log_scales
+
+
+def _is_plain(values: object, dimensions: int) -> bool:
+    if type(values) is not np.ndarray or values.ndim != dimensions:
+        return False
+    return values.dtype == _NO_SCALES.dtype and values.flags.carray
+
+
+@jit_in_place
+def _misfits_into(
+    result: Array, predicted: Array, y: Array, roots: Array, log_scales: Array
+) -> None:
+    """z = (predicted − y) / root, or with log scales ½ z² + log scale. One of each may serve all."""
+    stride = 0 if len(roots) == 1 else 1
+    for i in range(len(predicted)):
+        for k in range(len(y)):
+            z = (predicted[i, k] - y[k]) / roots[k * stride]
+            result[i, k] = 0.5 * z * z + log_scales[k * stride] if len(log_scales) else z
 
 
 def with_variances(covariance: Array, size: int, variances: Array) -> Array:

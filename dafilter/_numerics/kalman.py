@@ -17,6 +17,7 @@ from dafilter._numerics.linalg import (
     product,
     row_products,
     singular,
+    transposed,
 )
 from dafilter._support.arguments import Array, Indices
 
@@ -37,7 +38,20 @@ class Spectrum(NamedTuple):
 
 @jit
 def spectrum_of(residuals: Array) -> Spectrum:
-    """The spectrum of S Sᵀ, from that or from Sᵀ S, whichever is smaller.
+    """The spectrum of S Sᵀ, however sharp the sensors."""
+    spectrum = _squared_spectrum(residuals)
+    return spectrum if len(spectrum.eigenvalues) else _sharp_spectrum(residuals)
+
+
+def lazy_spectrum_of(residuals: Array) -> Spectrum:
+    """The same for a call from Python. Most runs then never compile the part for sharp sensors."""
+    spectrum = _squared_spectrum(residuals)
+    return spectrum if len(spectrum.eigenvalues) else _sharp_spectrum(residuals)
+
+
+@jit
+def _squared_spectrum(residuals: Array) -> Spectrum:
+    """From S Sᵀ or Sᵀ S, whichever is smaller. It is empty if S is too large to be squared.
 
     An eigenvector v of Sᵀ S with the eigenvalue λ gives the eigenvector S v / √λ of S Sᵀ.
     """
@@ -56,9 +70,11 @@ def spectrum_of(residuals: Array) -> Spectrum:
         squared_innovation += mean[k] ** 2
     if not total < np.inf:
         eigenvectors = np.zeros((1, n))
-        eigenvalues = np.full(1, np.nan)
+        eigenvalues = np.zeros(1)
+        eigenvalues[0] = np.nan
     elif total > SQUARING_IS_SAFE_BELOW:
-        return _sharp_spectrum(s, mean)
+        eigenvectors = np.zeros((0, n))
+        eigenvalues = np.zeros(0)
     elif p < n:
         vectors = column_products(s, s)
         eigenvalues = eigen(vectors)
@@ -81,12 +97,16 @@ def spectrum_of(residuals: Array) -> Spectrum:
 
 
 @jit
-def _sharp_spectrum(s: Array, mean: Array) -> Spectrum:
+def _sharp_spectrum(residuals: Array) -> Spectrum:
     """The spectrum from S = U Σ Vᵀ: eigenvalues Σ², innovations Σ Vᵀ δ, and squares (Vᵀ δ)².
 
     It never forms S δ, in which a sharp sensor would drown the others.
     """
-    n, p = s.shape
+    n, p = residuals.shape
+    mean, s = centred(residuals)
+    for i in range(n):
+        for k in range(p):
+            s[i, k] *= 1 / np.sqrt(n - 1.0)
     order = _sharpest_first(s)
     ordered = np.empty((n, p))
     rest = np.empty(p)  # of δ, after the directions so far
@@ -112,7 +132,7 @@ def _sharp_spectrum(s: Array, mean: Array) -> Spectrum:
     unexplained = 0.0
     for value in rest:
         unexplained += value**2
-    return Spectrum(left.T.copy(), eigenvalues, innovations, unexplained, squares)
+    return Spectrum(transposed(left), eigenvalues, innovations, unexplained, squares)
 
 
 @jit

@@ -21,6 +21,7 @@ _dgemm = fortran_routine("blas", "dgemm")
 _dsyrk = fortran_routine("blas", "dsyrk")
 _dtrsm = fortran_routine("blas", "dtrsm")
 _dpotrf = fortran_routine("lapack", "dpotrf")
+_dgesv = fortran_routine("lapack", "dgesv")
 _dsyevd = fortran_routine("lapack", "dsyevd")
 _dgesvd = fortran_routine("lapack", "dgesvd")
 
@@ -113,11 +114,27 @@ def cholesky_solve(factor: Array, b: Array) -> None:
 
 
 @jit
+def inverse_of(a: Array) -> Array:
+    """a⁻¹, or NaN if `a` is singular. It overwrites `a`."""
+    n = len(a)
+    inverse = np.zeros((n, n))
+    for i in range(n):
+        inverse[i, i] = 1.0
+    if _dgesv((n, n, a, n, np.empty(n, np.int32), inverse, n, 0)):
+        inverse.fill(np.nan)
+    return inverse
+
+
+@jit
 def eigen(a: Array) -> Array:
     """Rising eigenvalues of a symmetric matrix, whose rows become the eigenvectors."""
+    return small_eigen(a) if len(a) <= _SMALL_EIGEN else lapack_eigen(a)
+
+
+@jit
+def lapack_eigen(a: Array) -> Array:
+    """As `eigen`. For a small matrix it takes a few microseconds more, but far less to compile."""
     n = len(a)
-    if n <= _SMALL_EIGEN:
-        return small_eigen(a)
     values = np.empty(n)
     work = np.empty(1 + 6 * n + 2 * n * n)
     indices = np.empty(3 + 5 * n, np.int32)
@@ -172,6 +189,16 @@ def centred(x: Array) -> tuple[Array, Array]:
     for k in range(d):
         mean[k] += x[0, k]
     return mean, anomalies
+
+
+@jit
+def transposed(x: Array) -> Array:
+    """`x.T.copy()`, which Numba is slow to compile and to run."""
+    result = np.empty((x.shape[1], len(x)))
+    for i in range(len(x)):
+        for k in range(x.shape[1]):
+            result[k, i] = x[i, k]
+    return result
 
 
 @jit

@@ -4,6 +4,8 @@ The innovations tell how wide the predictions should be, and nothing of how wide
 be. So in a slow store that feeds the sensors only a little, inflation would add up without end.
 """
 
+import math
+
 import numpy as np
 
 from dafilter._core.ensemble import Ensemble
@@ -44,7 +46,7 @@ class Ceilings:
         plain, inflated = mean_variances(inflation_table)
         record = max(float(prior.memory.get(_AT_SENSORS, 0.0)), plain)
         growth = inflated / record if inflated > record else 1.0
-        ceilings = np.maximum(prior.memory.get(CEILINGS, 0.0), prior.spread) * np.sqrt(growth)
+        ceilings = np.maximum(prior.memory.get(CEILINGS, 0.0), prior.spread) * math.sqrt(growth)
         self.memory = {CEILINGS: ceilings, _AT_SENSORS: np.array(record * growth)}
 
     def factors(self, spread: Array) -> Array:
@@ -64,6 +66,6 @@ class Ceilings:
         """Narrow an analysis in place."""
         if not self.memory:
             return
-        factors = self.factors(moments(members, weights)[1])
-        if factors.min() < 1:
-            inflate(members, weights, factors)
+        spread = moments(members, weights)[1]
+        if np.count_nonzero(spread > self.memory[CEILINGS]):
+            inflate(members, weights, self.factors(spread))

@@ -5,7 +5,7 @@ import numpy as np
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.likelihood import Likelihood
 from dafilter._numerics.compiled import jit
-from dafilter._numerics.linalg import centred, column_products, orthonormalise, product
+from dafilter._numerics.linalg import centred, column_products, orthonormalise, product, transposed
 from dafilter._support.arguments import Array, Mask
 
 _LINEAR_BELOW = 1e-10  # share of a variance that may escape a linear fit
@@ -18,7 +18,7 @@ def unit_rows(table: Array) -> Array:
 
     A constant column gives zeros.
     """
-    rows = table.T.copy()
+    rows = transposed(table)
     for k in range(len(rows)):
         first = rows[k, 0]
         offset = 0.0
@@ -37,7 +37,8 @@ def unit_rows(table: Array) -> Array:
 
 def largest_squares(members: Array, residuals: Array) -> Array:
     """(d,), each component's largest r² with a sensor."""
-    return np.asarray(((unit_rows(members) @ unit_rows(residuals).T) ** 2).max(axis=1))
+    correlations = unit_rows(members).dot(unit_rows(residuals).T)
+    return np.maximum.reduce(correlations * correlations, 1)
 
 
 def can_tell_what_is_read(members: Array) -> bool:
@@ -47,7 +48,7 @@ def can_tell_what_is_read(members: Array) -> bool:
 
 def is_read(likelihood: Likelihood, members: Array, is_asked: Mask) -> Mask:
     """Of the components that are asked about, those on which some prediction depends."""
-    asked = np.flatnonzero(is_asked)
+    (asked,) = is_asked.nonzero()
     result = np.zeros(len(is_asked), bool)
     if not len(asked):
         return result
@@ -68,15 +69,15 @@ def is_static(prior: Ensemble) -> Mask:
     """The components that the model only copies or rescales, so that no harm to them heals."""
     if prior.origin is None:
         return np.zeros(prior.members.shape[1], bool)
-    return _squared_correlations(prior.origin, prior.members) == 1
+    return _are_proportional(prior.origin, prior.members)
 
 
 @jit
-def _squared_correlations(before: Array, after: Array) -> Array:
-    """cov(a, b)² / (var a · var b) for each pair of columns, or 0 if either is constant."""
+def _are_proportional(before: Array, after: Array) -> Mask:
+    """For each pair of columns: cov(a, b)² = var a · var b to rounding, and neither is constant."""
     n, d = before.shape
     sums = np.zeros((5, d))  # of a, b, a², b² and a b
-    result = np.zeros(d)
+    result = np.empty(d, np.bool_)
     for i in range(n):
         for k in range(d):
             a = before[i, k] - before[0, k]
@@ -89,25 +90,25 @@ def _squared_correlations(before: Array, after: Array) -> Array:
     for k in range(d):
         scatter_before = sums[2, k] - sums[0, k] ** 2 / n
         scatter_after = sums[3, k] - sums[1, k] ** 2 / n
-        if scatter_before > 0 and scatter_after > 0:
-            square = (
-                (sums[4, k] - sums[0, k] * sums[1, k] / n) ** 2 / scatter_before / scatter_after
-            )
-            result[k] = 1.0 if square > 1 - 2e-12 else square
+        scatter = sums[4, k] - sums[0, k] * sums[1, k] / n
+        square = scatter**2 / scatter_before / scatter_after
+        result[k] = scatter_before > 0 and scatter_after > 0 and square > 1 - 2e-12
     return result
 
 
-def is_linear(prior: Ensemble, likelihood: Likelihood) -> bool:
+def is_linear(prior: Ensemble, likelihood: Likelihood, residuals: Array | None = None) -> bool:
     """Whether the members show a linear model with exact noise, and a linear-Gaussian likelihood.
 
-    Such a cycle brings no chance correlations. With too few members that cannot be told.
+    Such a cycle brings no chance correlations. With too few members that cannot be told. The caller may
+    have the `residuals` already.
     """
     members = prior.members
     if members.shape[1] >= len(members) - 3 or not likelihood.error.is_gaussian:
         return False
     origin = members if prior.origin is None else prior.origin
     noise_free = members if prior.noise_free is None else prior.noise_free
-    residuals = np.ascontiguousarray(likelihood.residuals(members)[0])
+    if residuals is None:
+        residuals = np.ascontiguousarray(likelihood.residuals(members)[0])
     return _nonlinearity(origin, noise_free, members, residuals) < _LINEAR_BELOW
 
 
@@ -142,7 +143,7 @@ def _nonlinearity(origin: Array, noise_free: Array, members: Array, residuals: A
 @jit
 def _regressed(causes: Array, effects: Array) -> tuple[Array, Array]:
     """|P e|² and |e − P e|² for each effect's anomalies e, where P projects on those of the causes."""
-    frame = centred(causes)[1].T.copy()
+    frame = transposed(centred(causes)[1])
     anomalies = centred(effects)[1]
     orthonormalise(frame)
     fitted = column_products(frame, product(frame, anomalies))

@@ -27,6 +27,7 @@ _LOG_FACTOR = 0
 _SCORE = 1
 _INFORMATION = 2
 _VARIANCE = 3  # of the forecast, over that of the error
+_NO_OFFSETS = np.zeros(0)
 
 
 class Inflation:
@@ -40,14 +41,14 @@ class Inflation:
         self._key = key
         self.level = float(memory.get(f"{key}_level", level))
         self._cycles = float(memory.get(f"{key}_cycles", 0.0))
-        self._offsets = memory.get(f"{key}_offsets", np.zeros(0))
+        self._offsets = memory.get(f"{key}_offsets", _NO_OFFSETS)
 
     def learn(
         self, marginal: Spectrum, sensors: Indices, is_localised: bool, is_gaussian: bool
     ) -> Array:
         """Take in one cycle's innovations. Returns the table (p, 4) that `log_factors` reads."""
         # Without localisation all components get one factor, to which offsets would only add noise.
-        offsets = np.zeros(max(len(self._offsets), sensors.max() + 1))
+        offsets = np.zeros(max(len(self._offsets), sensors[sensors.argmax()] + 1))
         if is_localised:
             offsets[: len(self._offsets)] = self._offsets
         self._offsets = offsets
@@ -193,7 +194,8 @@ def mean_variances(table: Array) -> tuple[float, float]:
 
 def by_component(table: Array, batches: DomainBatches) -> tuple[Array, Array]:
     """`log_factors` of a whole state, none of them negative, and the gains."""
-    logs, gains = np.empty((2, len(batches.components)))
+    logs = np.empty(len(batches.components))
+    gains = np.empty(len(logs))
     for domains in batches:
         log_factors(table, domains, logs, gains, constants.packed())
     return np.maximum(logs, 0.0), gains

@@ -8,6 +8,7 @@ Without positions, `correlation_taper` takes over.
 What is learned lives in the ensemble's memory, under the keys below.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -39,6 +40,9 @@ _EVIDENCE = "half_width_evidence"  # the running sum for each half-width of the 
 _LIMIT = "half_width_limit"
 _SQUARE = "mean_square_innovation"  # as a running mean
 _CYCLES = "half_width_cycles"
+_LAST_LOOK = "half_width_look"  # its cycle, the looks so far, and the two half-widths that it found
+_NO_LOOK = np.zeros(4)
+_LONGEST_GAP = 6  # cycles between two looks
 _LEVELS = "anchored_level", "inflation_level"  # of the learned inflation
 _MOST_PAIRS = 50_000_000
 _CANDIDATES_IN_A_DOUBLING = 4
@@ -51,7 +55,7 @@ def has_ample_members(members: int, size: int) -> bool:
 def learned(prior: Ensemble, likelihood: Likelihood) -> dict[str, Array]:
     """The entries of the memory after this forecast has been seen."""
     n, d = prior.members.shape
-    if has_ample_members(n, d) or n < 4:
+    if has_ample_members(n, d) or n < 4 or (prior.space is None and d < n):
         return _unlocalised(prior)
     if n > 2 * d and is_linear(prior, likelihood):
         return _unlocalised(prior)
@@ -74,19 +78,22 @@ def _unlocalised(prior: Ensemble) -> dict[str, Array]:
     return entries
 
 
-def _is_due(prior: Ensemble) -> bool:
-    """What costs much and changes slowly is looked at in every cycle at first, then more seldom."""
-    cycles = int(prior.memory.get(_CYCLES, 0))
-    return cycles % max(math.isqrt(cycles), 1) == 0
+def _gap_after(cycles: int) -> int:
+    """Until the next look. What costs much and changes slowly is looked at ever more seldom.
+
+    A forecast's correlations are much like those of the last few, so little is lost.
+    """
+    return max(min(math.isqrt(cycles), _LONGEST_GAP), 1)
 
 
-def _with_squares(prior: Ensemble, pairs: Pairs, key: str) -> Array:
+def _with_squares(prior: Ensemble, pairs: Pairs, key: str, gap: int) -> Array:
     """The table under `key`, once it has seen this forecast."""
     shape = 2, len(pairs.distances)
     table = prior.memory.get(key, np.zeros(0)).copy()
     if table.shape != shape:  # there is none yet, or an earlier release had other classes
         table = np.zeros(shape)
-    _add_squares(table, prior.members, pairs, constants.TUNING.persistence)
+    looks = 1 + (constants.TUNING.persistence - 1) / gap
+    _add_squares(table, prior.members, pairs, looks)
     return table
 
 
@@ -102,29 +109,59 @@ class _Fit(NamedTuple):
         return float(self.candidates[max(place, 0)])
 
 
-def _fitted(prior: Ensemble, pairs: Pairs, key: str) -> _Fit:
+def _fitted(prior: Ensemble, pairs: Pairs, key: str, gap: int) -> _Fit:
     """A grid search for the Gaspari-Cohn taper that is nearest to the best one."""
     n = len(prior.members)
     distances = pairs.distances
-    table = _with_squares(prior, pairs, key)
+    table = _with_squares(prior, pairs, key, gap)
     mean_squares = table[0]
     # A mean r² just above chance is chance too, and the root below would magnify it.
     doubt = constants.TUNING.doubt / (n - 1)
     squares = np.maximum(mean_squares - doubt, 1e-9)
     best_taper = np.sqrt(((1 - 1 / ((n - 1) * squares)) * (n - 1) / (n - 2)).clip(0, 1))
-    # The candidates are few and fixed, so that the search for neighbours is seldom repeated.
-    doublings = math.log2(distances[-1] / distances[0]) + 1.1
-    candidates = distances[0] * 2 ** np.arange(0, doublings, 1 / _CANDIDATES_IN_A_DOUBLING)
-    weights = squares * np.diff(distances, prepend=0)
-    misfits = (gaspari_cohn(distances / candidates[:, None]) - best_taper) ** 2 @ weights
+    candidates, tapers, gaps = _candidates_for(distances.tobytes())
+    misfits = (tapers - best_taper) ** 2 @ (squares * gaps)
     return _Fit(table, candidates, int(misfits.argmin()))
 
 
+@functools.lru_cache(maxsize=4)
+def _candidates_for(classes: bytes) -> tuple[Array, Array, Array]:
+    """The half-widths, their tapers at the classes' distances, and the gaps between those distances.
+
+    They are few and fixed, so that the search for neighbours is seldom repeated.
+    """
+    distances = np.frombuffer(classes)
+    doublings = math.log2(distances[-1] / distances[0]) + 1.1
+    candidates = distances[0] * 2 ** np.arange(0, doublings, 1 / _CANDIDATES_IN_A_DOUBLING)
+    return candidates, gaspari_cohn(distances / candidates[:, None]), np.diff(distances, prepend=0)
+
+
 def _learned_by_distance(prior: Ensemble, likelihood: Likelihood, space: Space) -> dict[str, Array]:
+    """What the last look has found, or what a new one finds if that is due."""
+    cycles = int(prior.memory.get(_CYCLES, 0))
+    last, looks, half_width, vertical = prior.memory.get(_LAST_LOOK, _NO_LOOK).tolist()
+    gap = max(cycles - int(last), 1)
+    entries: dict[str, Array] = {}
+    if not looks or gap >= _gap_after(int(last) + 1):
+        half_width, vertical, entries = _look(
+            prior, likelihood, space, int(looks), gap if looks else 1
+        )
+        entries[_LAST_LOOK] = np.array([cycles, looks + 1, half_width, vertical], float)
+    entries[HALF_WIDTH] = np.array(half_width)
+    if space.vertical:
+        entries[VERTICAL] = np.array(vertical)
+    entries[_CYCLES] = np.array(cycles + 1)
+    return entries
+
+
+def _look(
+    prior: Ensemble, likelihood: Likelihood, space: Space, looks: int, gap: int
+) -> tuple[float, float, dict[str, Array]]:
+    """The half-width, the vertical one, and the running sums. The last look was `gap` cycles ago."""
     tuning = constants.TUNING
     geometry = geometry_of(space)
-    fit = _fitted(prior, geometry.pairs, _BY_DISTANCE)
-    by_level = _fitted_by_level(prior, space)
+    fit = _fitted(prior, geometry.pairs, _BY_DISTANCE, gap)
+    by_level = _fitted_by_level(prior, space, gap)
     residuals = np.ascontiguousarray(likelihood.residuals(prior.members)[0])
     cycles = int(prior.memory.get(_CYCLES, 0))
     vertical = np.inf if by_level is None else by_level.half_width(by_level.best)
@@ -143,7 +180,7 @@ def _learned_by_distance(prior: Ensemble, likelihood: Likelihood, space: Space) 
     )
     earlier = prior.memory.get(_EVIDENCE, np.zeros(0))
     if earlier.shape == evidence.shape:
-        evidence += earlier * (1 - 1 / tuning.memory)
+        evidence += earlier * (1 - 1 / tuning.memory) ** gap
     evidence -= evidence.max()
     log_prior = -0.5 * ((places - fit.best) / 2) ** 2  # about the fit, to within one rung
     place = float(normalised(evidence + log_prior)[0] @ places)
@@ -158,18 +195,14 @@ def _learned_by_distance(prior: Ensemble, likelihood: Likelihood, space: Space) 
         doublings = math.log2(_conversion(variance, level, 1, cycles))
         vertical = by_level.half_width(round(by_level.best + _CANDIDATES_IN_A_DOUBLING * doublings))
         entries[_BY_LEVEL] = by_level.table
-    if space.vertical:
-        entries[VERTICAL] = np.array(vertical)
 
     limit = float(prior.memory.get(_LIMIT, np.inf))
-    if d >= n and _is_due(prior):
-        limit = widest_within_limit(prior, likelihood, fit.candidates, vertical)
-    entries[HALF_WIDTH] = np.array(min(half_width, limit))
+    if d >= n and looks % max(math.isqrt(looks), 1) == 0:
+        limit = widest_within_limit(prior, likelihood, fit.candidates, vertical, limit)
     entries[_LIMIT] = np.array(limit)
     entries[_BY_DISTANCE] = fit.table
     entries[_EVIDENCE] = evidence
-    entries[_CYCLES] = np.array(cycles + 1)
-    return entries
+    return min(half_width, limit), vertical, entries
 
 
 def _conversion(variance: float, level: float, dimensions: int, cycles: int) -> float:
@@ -196,7 +229,8 @@ def _forecast_variance(prior: Ensemble, residuals: Array) -> tuple[float, Array]
     """
     tuning = constants.TUNING
     marginal = marginal_spectrum(residuals)
-    variance = float(np.median(marginal.eigenvalues))
+    ordered = np.sort(marginal.eigenvalues)  # `np.median` takes five times as long
+    variance = float(ordered[len(ordered) // 2] + ordered[(len(ordered) - 1) // 2]) / 2
     square = np.minimum(marginal.squares, tuning.significance**2 * (1 + variance)).mean()
     mean = prior.memory.get(_SQUARE, 1 + variance)
     mean = mean + (square - mean) / tuning.persistence
@@ -204,11 +238,11 @@ def _forecast_variance(prior: Ensemble, residuals: Array) -> tuple[float, Array]
     return max(variance, float(mean) * (1 - tuning.significance * chance) - 1), np.array(mean)
 
 
-def _fitted_by_level(prior: Ensemble, space: Space) -> _Fit | None:
+def _fitted_by_level(prior: Ensemble, space: Space, gap: int) -> _Fit | None:
     if not space.vertical:
         return None
     pairs = geometry_of(space).vertical_pairs
-    return _fitted(prior, pairs, _BY_LEVEL) if len(pairs.distances) else None
+    return _fitted(prior, pairs, _BY_LEVEL, gap) if len(pairs.distances) else None
 
 
 @jit

@@ -17,12 +17,13 @@ _SAMPLED = 8  # places at which the degrees of freedom for signal are found
 
 
 def widest_within_limit(
-    prior: Ensemble, likelihood: Likelihood, candidates: Array, vertical: float
+    prior: Ensemble, likelihood: Likelihood, candidates: Array, vertical: float, earlier: float
 ) -> float:
     """The widest candidate at which a domain's degrees of freedom for signal stay within a limit.
 
     Dense, sharp sensors decide more directions than the members span, however far they correlate.
-    The result is infinite if no candidate is too wide. Compare Kirchgessner and others (2014).
+    The result is infinite if no candidate is too wide. The search begins at the `earlier` one.
+    Compare Kirchgessner and others (2014).
     """
     space, sensors = located(prior, likelihood)
     geometry = geometry_of(space)
@@ -36,9 +37,8 @@ def widest_within_limit(
     # Some of the sensors stand for the domains.
     centres = np.unique(np.linspace(0, len(placed) - 1, _SAMPLED + 2)[1:-1].astype(int))
     distances = [geometry.distances(tree.data, tree.data[k]) for k in centres]
-    vertical_tapers = [
-        gaspari_cohn(np.nan_to_num(abs(levels - levels[k])) / vertical) for k in centres
-    ]
+    gaps = np.nan_to_num(abs(levels - levels[centres, None]))
+    vertical_tapers = gaspari_cohn(gaps / vertical)
 
     def degrees_of_freedom(apart: Array, vertical_taper: Array, half_width: float) -> float:
         is_near = (apart < 2 * half_width) & (vertical_taper > 0)
@@ -53,7 +53,17 @@ def widest_within_limit(
         mean = np.mean([degrees_of_freedom(*domain, half_width) for domain in domains])
         return bool(mean > constants.TUNING.decided_share * (n - 1))
 
-    if not is_too_wide(candidates[-1]):
+    # The limit seldom moves far, and each trial is costly.
+    place = min(int(np.searchsorted(candidates, earlier)), len(candidates) - 1)
+    if is_too_wide(candidates[place]):
+        low, high = 0, place
+        if place and not is_too_wide(candidates[place - 1]):
+            low = place
+    else:
+        low, high = place + 1, len(candidates)
+        if low < high and is_too_wide(candidates[low]):
+            high = low
+    first_too_wide = bisect.bisect_left(candidates, True, low, high, key=is_too_wide)
+    if first_too_wide == len(candidates):
         return np.inf
-    first_too_wide = bisect.bisect_left(candidates, True, key=is_too_wide)
     return float(candidates[max(first_too_wide - 1, 0)])

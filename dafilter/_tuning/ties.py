@@ -42,6 +42,7 @@ class Ties:
 
     Attributes:
         shares: (d,), from 0 for a component that is tied by chance alone, to 1.
+        withholds: some share is under 1.
         is_static: (d,), the model only copies or rescales it.
         memory: the entries from which the next cycle goes on.
     """
@@ -55,11 +56,13 @@ class Ties:
     ) -> None:
         size = prior.members.shape[1]
         self.shares = np.ones(size)
+        self.withholds = False
         self.is_static = is_static(prior)
         self.memory: dict[str, Array] = {}
         if prior.origin is None or (domains is None and size * residuals.shape[1] > MOST_PAIRS):
             return
-        table = self.memory[TIES] = prior.memory.get(TIES, np.zeros((2, size))).copy()
+        table = prior.memory[TIES].copy() if TIES in prior.memory else np.zeros((2, size))
+        self.memory[TIES] = table
         batches = domains or one_domain(size, residuals.shape[1])
         work = functools.partial(
             _add_evidence,
@@ -71,9 +74,12 @@ class Ties:
             constants.packed(),
         )
         batches.each(work, 2e-8 * len(residuals))
-        if domains is None and can_tell_what_is_read(prior.members):
+        is_loose = self.shares < 1
+        if np.count_nonzero(is_loose) and domains is None and can_tell_what_is_read(prior.members):
             # No correlation shows that a sensor reads a component as one of many, or as its square.
-            self.shares[is_read(likelihood, prior.members, self.shares < 1)] = 1.0
+            self.shares[is_read(likelihood, prior.members, is_loose)] = 1.0
+            is_loose = self.shares < 1
+        self.withholds = bool(np.count_nonzero(is_loose))
 
 
 @jit
@@ -97,6 +103,7 @@ def _add_evidence(
     n = len(members)
     near = domains.near
     x = np.zeros(n)
+    least = np.exp(-(tuning.gross**2) / max(n - 2, 1))  # of 1 − r², at which χ² = gross²
     for domain in range(first_domain, stop_domain):
         first = near.starts[domain]
         stop = near.starts[domain + 1]
@@ -117,9 +124,9 @@ def _add_evidence(
                 overlap = 0.0
                 for i in range(n):  # z is centred, so x need not be
                     overlap += x[i] * at(z, near.targets[entry], i)
-                unexplained = max(1 - overlap**2 / length, 1e-300)
-                chi_squared = min(-(n - 2) * np.log(unexplained), tuning.gross**2)
-                total += near.weights[entry] * np.exp(chi_squared / 4)
+                # exp(χ² / 4) as a whole power is far quicker than by a logarithm.
+                unexplained = max(1 - overlap**2 / length, least)
+                total += near.weights[entry] * np.sqrt(np.sqrt(1 / unexplained)) ** (n - 2)
                 tapers += near.weights[entry]
             cycles = table[_CYCLES, k] = min(table[_CYCLES, k] + 1, tuning.memory)
             evidence = np.log(total / tapers / np.sqrt(2.0))

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import copy
-
 import numpy as np
 
 from dafilter._analysis.block_step import BlockStep
 from dafilter._analysis.preparation import Predictions, Preparation
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.likelihood import Likelihood, LikelihoodLike, require_likelihood
-from dafilter._core.step import Analysis
+from dafilter._core.step import Analysis, copy_of
 from dafilter._localisation.domains import LocalDomains
 from dafilter._support.arguments import Array
 from dafilter._tuning.auto import local_domains
@@ -48,6 +46,8 @@ class AnchoredKME(BlockStep):
         "exact": "1 where the problem was linear and Gaussian, and the update was Kalman's",
         "doubted": "gross innovations that were taken only in part",
     }
+    # Only on a copy that `analyse_whole` has made: some predictions, and what it has found in them.
+    _innovations: tuple[Array | None, Innovations | None] = (None, None)
 
     def analyse_whole(
         self, prior: Ensemble, likelihood: LikelihoodLike, rng: np.random.Generator
@@ -56,21 +56,27 @@ class AnchoredKME(BlockStep):
             return cloud_form.update_by_function(prior, likelihood, self.may_mix_members, rng)
         likelihood = require_likelihood(likelihood, self)
 
-        def by_phases(may_mix: bool) -> Analysis:
-            step = copy.copy(self)
-            step.may_mix_members = may_mix
-            return BlockStep.analyse_whole(step, prior, likelihood, rng)
-
         domains = local_domains(prior, likelihood, self.localisation)
         predictions = Predictions(prior, likelihood, domains is not None)
         innovations = Innovations(predictions, self.may_inflate)
+
+        def by_phases(may_mix: bool) -> Analysis:
+            step = copy_of(self)
+            vars(step).update(
+                may_mix_members=may_mix, _innovations=(predictions.values, innovations)
+            )
+            return BlockStep.analyse_whole(step, prior, likelihood, rng)
+
         return update(prior, likelihood, innovations, domains, by_phases, self.may_mix_members, rng)
 
     def prepare(self, predictions: Predictions, rng: np.random.Generator) -> Preparation:
         rotation = None
         if self.may_mix_members:
             rotation = ensemble_form.rejuvenation(len(predictions.values), rng)
-        return ensemble_form.prepare(Innovations(predictions, self.may_inflate), rotation)
+        values, innovations = self._innovations
+        if innovations is None or values is not predictions.values:
+            innovations = Innovations(predictions, self.may_inflate)
+        return ensemble_form.prepare(innovations, rotation)
 
     def apply(self, prepared: Preparation, block: Array, domains: LocalDomains | None) -> Analysis:
         return ensemble_form.apply(prepared, block, domains)

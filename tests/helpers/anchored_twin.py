@@ -21,6 +21,7 @@ ENSEMBLE = 1
 CLOUD = 2
 HIGHEST = np.log(T.highest_factor)
 JUMP_SIZES = np.array([0.5, 1, 2, 4, 8, 16])
+LONGEST_GAP = 6
 NUGGET = 1e-6
 PRIMES = np.array([2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47])
 ALLOWANCE = T.significance / np.sqrt(T.memory)
@@ -602,10 +603,13 @@ class LearnedHalfWidth:
         doublings = np.log2(self.class_distances[-1] / self.class_distances[0]) + 1.1
         self.candidates = self.class_distances[0] * 2 ** np.arange(0, doublings, 1 / 4)
         self.squares = 0.0
+        self.weight = 0.0
         self.evidence = 0.0
         self.mean_square = None
         self.limit = np.inf
         self.cycles = 0
+        self.looks = []  # their cycles, counted from 1
+        self.half_width = None
 
     def by_class(self, table):
         return np.bincount(self.classes, table[self.is_pair]) / np.bincount(self.classes)
@@ -615,13 +619,22 @@ class LearnedHalfWidth:
         n, d = cycle.members.shape
         if n >= T.ample_members * d or n < 4 or (n > 2 * d and shows_linearity(cycle)):
             return np.inf
+        self.cycles += 1
+        last = self.looks[-1] if self.looks else 0
+        if self.cycles - last >= min(int(np.sqrt(last)), LONGEST_GAP):
+            self.half_width = self.looked_at(cycle, self.cycles - last, level, index, reached)
+            self.looks.append(self.cycles)
+        return self.half_width
+
+    def looked_at(self, cycle, gap, level, index, reached):
+        n, d = cycle.members.shape
         residuals = cycle.residuals_of(cycle.members)
         apart = self.distances.between_sensors[np.ix_(cycle.sensors, cycle.sensors)]
-        judged = self.judged(self.suggested(cycle.members), residuals, apart, level)
+        judged = self.judged(self.suggested(cycle.members, gap), residuals, apart, level, gap)
 
         sharpness = np.log2(2 + self.variance(residuals))
         factor = T.widening ** np.exp(-T.persistence * level) / sharpness
-        if self.cycles == 0:
+        if not self.looks:
             factor = 1 / np.sqrt(sharpness)
         if index > 2:
             reached.add("narrowing")
@@ -631,9 +644,8 @@ class LearnedHalfWidth:
         if place < len(self.candidates) - 1:
             half_width = self.candidates[place]
 
-        if d >= n and self.cycles % max(int(np.sqrt(self.cycles)), 1) == 0:
+        if d >= n and len(self.looks) % max(int(np.sqrt(len(self.looks))), 1) == 0:
             self.limit = self.widest(residuals, apart)
-        self.cycles += 1
         if self.limit < half_width:
             reached.add("limit")
         else:
@@ -649,18 +661,19 @@ class LearnedHalfWidth:
         chance = np.sqrt(2 / len(squares) / T.persistence)
         return max(median, self.mean_square * (1 - T.significance * chance) - 1)
 
-    def suggested(self, members):
+    def suggested(self, members, gap):
         """The place of c₀ among the candidates."""
         n = len(members)
         present = self.by_class(squared_correlations(members, members))
-        self.squares += (present - self.squares) / min(self.cycles + 1, T.persistence)
+        self.weight = min(self.weight + 1, 1 + (T.persistence - 1) / gap)
+        self.squares += (present - self.squares) / self.weight
         squares = np.maximum(self.squares - T.doubt / (n - 1), 1e-9)
         best = np.clip(((n - 1) * squares - 1) / ((n - 2) * squares), 0, 1)
         tapers = gaspari_cohn(self.class_distances / self.candidates[:, None])
         weights = squares * np.diff(self.class_distances, prepend=0)
         return np.argmin((tapers - np.sqrt(best)) ** 2 @ weights)
 
-    def judged(self, suggested, residuals, apart, level):
+    def judged(self, suggested, residuals, apart, level, gap):
         """The posterior mean of the place."""
         covariance = np.exp(level) * covariance_of(residuals)
         most = T.significance * np.sqrt(1 + covariance.diagonal())
@@ -672,7 +685,7 @@ class LearnedHalfWidth:
             if np.linalg.eigvalsh(total)[0] > 0:
                 densities[rung] = log_normal_density(innovations, total)
         densities[np.isnan(densities)] = np.nanmin(densities)
-        self.evidence = self.evidence * (1 - 1 / T.memory) + densities
+        self.evidence = self.evidence * (1 - 1 / T.memory) ** gap + densities
         return normalised(self.evidence - ((places - suggested) / 2) ** 2 / 2) @ places
 
     def widest(self, residuals, apart):

@@ -114,8 +114,7 @@ def test_products_factors_and_solves(rng, n):
 def test_the_square_root_update_and_its_evidence(rng, n, p, power):
     members, z = problem(rng, n, p)
     tempered = np.sqrt(power) * twins.widened(z, 1.7)
-    mean, s = z.mean(axis=0), twins.anomalies(z) / np.sqrt(n - 1)
-    for spectrum in kalman.spectrum_of(z), kalman._sharp_spectrum(s, mean):
+    for spectrum in kalman.spectrum_of(z), kalman._sharp_spectrum(z):
         wider = kalman.widened(spectrum, 1.7)
         actual = kalman.square_root_update(members, wider, power)
         assert_close(actual, twins.square_root_update(members, tempered))
@@ -213,10 +212,12 @@ def test_the_neighbour_search(rng, monkeypatch, shape, by_sensor, pairs_in_a_bat
     assert_close(actual, expected)
 
 
-def test_squared_correlations(rng):
-    members, z = problem(rng, 30, 11)
-    expected = twins.squared_correlations(members, z).diagonal()
-    assert_close(correlations._squared_correlations(members, z), expected)
+def test_proportional_columns(rng):
+    before = rng.normal(size=(30, 4))
+    before[:, 3] = 5.0
+    after = 7 - 2 * before
+    after[:, 1] += 1e-4 * rng.normal(size=30)
+    assert_array_equal(correlations._are_proportional(before, after), [True, False, True, False])
 
 
 @pytest.mark.parametrize("bent", range(3))
@@ -268,7 +269,7 @@ def test_the_look_for_an_outlier(rng):
     tables[np.arange(20), np.arange(20) % 6, 1] = np.geomspace(1e2, 1e12, 20)
     expected = [twins.may_have_an_outlier(table, 1e7) for table in tables]
     assert 0 < sum(expected) < 20
-    assert_array_equal([runaway._may_have_one(table) for table in tables], expected)
+    assert_array_equal([runaway.may_have_runaway(table[None]) for table in tables], expected)
 
 
 class Pendulum(da.ODEModel):

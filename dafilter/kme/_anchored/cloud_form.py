@@ -12,6 +12,7 @@ from dafilter._core.step import Analysis
 from dafilter._localisation.domains import one_domain
 from dafilter._numerics.anomalies import inflate
 from dafilter._numerics.covariance import root_of
+from dafilter._numerics.linalg import all_finite
 from dafilter._numerics.weights import moments
 from dafilter._support.arguments import Array
 from dafilter._tuning import constants
@@ -24,7 +25,7 @@ from dafilter.kme._anchored.emulator import emulated
 from dafilter.kme._anchored.ensemble_form import CLOUD
 from dafilter.kme._anchored.jumps import assimilate_with_jumps
 from dafilter.kme._anchored.learned import Innovations
-from dafilter.kme._anchored.points import with_moments
+from dafilter.kme._anchored.points import with_moments_of
 from dafilter.kme._frame import span_of
 
 # In the memory: the last analysis' cloud, and the members that were drawn from it.
@@ -33,6 +34,7 @@ _POINTS = "anchored_points"
 _WEIGHTS = "anchored_weights"
 _JUMP_CHANCE = "anchored_jump_chance"
 _UNEXPLAINED = "anchored_unexplained"  # by the emulator, as a running mean over the cloud's cycles
+_NO_STARTS = np.zeros((0, 0))
 
 
 def without_cloud(members: int) -> dict[str, Array]:
@@ -52,7 +54,10 @@ def suits(prior: Ensemble) -> bool:
     if prior.origin is None:
         return True
     quiet = prior.members if prior.noise_free is None else prior.noise_free
-    is_copied = (quiet == prior.origin).all(axis=0) & (quiet != quiet[0]).any(axis=0)
+    is_same = quiet == prior.origin
+    if not np.count_nonzero(is_same):
+        return True
+    is_copied = is_same.all(axis=0) & (quiet != quiet[0]).any(axis=0)
     return bool(is_copied.all() or not is_copied.any())
 
 
@@ -72,38 +77,39 @@ def update_by_cloud(
     n, size = prior.members.shape
     innovations.learned.is_exact = False
     cloud, unexplained = _forecast_cloud(prior, rng)
-    mean, spread = moments(cloud.points, cloud.weights)
+    before = moments(cloud.points, cloud.weights) if ties.withholds else None
 
-    logs = np.zeros(size)
+    factors = np.ones(size)
     log_factor = 0.0
     if innovations.is_model_wrong:
-        log_factor = by_component(innovations.inflation_table, one_domain(1, len(likelihood.y)))[0][
-            0
-        ]
+        logs, _ = by_component(innovations.inflation_table, one_domain(1, len(likelihood.y)))
+        log_factor = logs[0]
         # Weights remove too erratic a share for any to be taken off afterwards, so only what the
         # sensors see is inflated.
-        logs = log_factor * largest_squares(prior.members, innovations.seen.residuals)
-        inflate(cloud.points, cloud.weights, np.exp(logs / 2))
+        factors = np.exp(
+            log_factor * largest_squares(prior.members, innovations.seen.residuals) / 2
+        )
+        inflate(cloud.points, cloud.weights, factors)
     chance = float(prior.memory.get(_JUMP_CHANCE, 0.0))
     if innovations.may_inflate:
         log_evidence, chance = assimilate_with_jumps(
-            cloud, likelihood, prior.members, innovations.seen, chance, rng
+            cloud, likelihood, prior.members, innovations, chance, rng
         )
     else:
         log_evidence, chance = cloud.assimilate(likelihood, rng), 0.0
     if innovations.is_model_wrong:
         log_evidence += innovations.hindsight(float(np.exp(log_factor)))
     ceilings.impose(cloud.points, cloud.weights)
-    if ties.shares.min() < 1:
-        _withhold(cloud, mean, spread, ties.shares)
+    if before is not None:
+        _withhold(cloud, *before, ties.shares)
 
     members = cloud.chosen_members(n, rng)
     memory = {STARTS: members.copy(), _POINTS: cloud.points, _WEIGHTS: cloud.weights}
-    memory |= innovations.memory() | {FACTORS: np.exp(logs / 2), _JUMP_CHANCE: np.array(chance)}
-    usual = prior.memory.get(_UNEXPLAINED, unexplained)
+    memory |= innovations.memory() | {FACTORS: factors, _JUMP_CHANCE: np.array(chance)}
+    usual = float(prior.memory.get(_UNEXPLAINED, unexplained))
     memory[_UNEXPLAINED] = np.array(usual + (unexplained - usual) / constants.TUNING.persistence)
     diagnostics = innovations.diagnostics() | _diagnostics_of(cloud)
-    diagnostics["inflation"] = float(np.exp(logs / 2).mean())
+    diagnostics["inflation"] = sum(factors.tolist()) / size
     return Analysis(Ensemble(members, memory=memory), log_evidence, diagnostics)
 
 
@@ -132,7 +138,8 @@ def update_by_function(
     if may_mix and suits(Ensemble(prior.members)):
         members = cloud.chosen_members(n, rng)
     else:
-        members = with_moments(prior.members, prior.weights, cloud.moments)
+        members = with_moments_of(prior.members, cloud.points, cloud.weights)
+    cloud.had_several_modes = cloud.has_several_modes
     diagnostics = _diagnostics_of(cloud) | {"non_gaussianity": 1.0}
     return Analysis(Ensemble(members, memory=without_cloud(n)), log_evidence, diagnostics)
 
@@ -150,13 +157,15 @@ def _forecast_cloud(prior: Ensemble, rng: np.random.Generator) -> tuple[Cloud, f
         forecast = prior.noise_free
         noise_root = root_of(prior.noise_covariance, size)
 
-    starts = prior.memory.get(STARTS, np.zeros((0, 0)))
-    is_known = np.isfinite(starts).all(axis=1)
+    starts = prior.memory.get(STARTS, _NO_STARTS)
+    known = forecast
+    if len(starts) == n and not all_finite(starts):  # some members have been taken back or replaced
+        is_known = np.isfinite(starts).all(axis=1)
+        starts = starts[is_known]
+        known = forecast[is_known]
     unexplained = 1.0
-    if len(starts) == n and starts.size and is_known.sum() > max(n / 2, starts.shape[1] + 2):
-        points, unexplained = emulated(
-            starts[is_known], forecast[is_known], prior.memory[_POINTS], rng
-        )
+    if starts.size and len(known) == len(starts) > max(n / 2, starts.shape[1] + 2):
+        points, unexplained = emulated(starts, known, prior.memory[_POINTS], rng)
         cloud = Cloud(points, prior.memory[_WEIGHTS])
     share = unexplained**2
     if share == 1:
@@ -175,5 +184,5 @@ def _diagnostics_of(cloud: Cloud) -> dict[str, float]:
         "exact": 0.0,
         "weighted_share": cloud.weighted_share,
         "effective_size": cloud.smallest_effective,
-        "several_modes": float(cloud.has_several_modes),
+        "several_modes": float(cloud.had_several_modes),
     }

@@ -23,7 +23,7 @@ from dafilter._numerics.kalman import spectrum_of, square_root_update
 from dafilter._numerics.linalg import product
 from dafilter._numerics.mixing import mixed
 from dafilter._numerics.tridiagonal import pole_table, traces
-from dafilter._numerics.weights import moments
+from dafilter._numerics.weights import equal_weights, moments
 from dafilter._support.arguments import Array, Indices
 from dafilter._tuning import constants
 from dafilter._tuning.constants import Tuning
@@ -69,10 +69,11 @@ def apply(
     index = prepared.shared["index"] if domains is not None or may_weigh else 1.0
     if domains is None:
         domains = one_domain(size, len(tables["anomalies"]))[0]
-    logs, gains = np.zeros((2, size))
+    logs = np.zeros(size)
+    gains = np.zeros(size)
     log_factors(tables["inflation"], domains, logs, gains, tuning)
     learned_factors = np.exp(np.maximum(logs[gains > 0], 0.0) / 2)
-    equal = np.full(n, 1 / n)
+    equal = equal_weights(n)
     before = moments(block, equal)[1]
 
     shares = np.zeros(len(domains.starts) - 1)
@@ -85,7 +86,7 @@ def apply(
     inflate(block, equal, retained(before, moments(block, equal)[1], logs, gains))
     if prepared.shared["rotation"] is not None:
         mixed(block, prepared.shared["rotation"], block)
-    is_reached = np.diff(domains.near.starts) > 0
+    is_reached = domains.near.starts[1:] > domains.near.starts[:-1]
     diagnostics = {"inflation": learned_factors, "weighted_share": shares[is_reached]}
     return Analysis(Ensemble(block), diagnostics=diagnostics)  # type: ignore[arg-type]
 

@@ -13,17 +13,16 @@ from typing import NamedTuple
 import numpy as np
 
 from dafilter._core.likelihood import Likelihood
-from dafilter._likelihoods.gaussian_approximation import GaussianApproximation
 from dafilter._numerics.compiled import jit
-from dafilter._numerics.kalman import gaussian_log_evidence
-from dafilter._numerics.linalg import centred, column_products, product
+from dafilter._numerics.linalg import cholesky, cholesky_solve, product, row_products
 from dafilter._support.arguments import Array
 from dafilter._tuning import constants
 from dafilter._tuning.correlations import largest_squares
 from dafilter.kme._anchored.cloud import Cloud
-from dafilter.kme._anchored.points import Moments, moments_of, standardised
+from dafilter.kme._anchored.learned import Innovations
+from dafilter.kme._anchored.points import Moments, moments_of_equal, standardised
 
-_SIZES = np.array([0.5, 1, 2, 4, 8, 16])
+_SIZES = (0.5, 1.0, 2.0, 4.0, 8.0, 16.0)
 
 
 class Jumped(NamedTuple):
@@ -35,32 +34,25 @@ def assimilate_with_jumps(
     cloud: Cloud,
     likelihood: Likelihood,
     members: Array,
-    seen: GaussianApproximation,
+    innovations: Innovations,
     chance: float,
     rng: np.random.Generator,
 ) -> Jumped:
-    """Analyse the cloud in place. `seen` is by the `members`, and size s has the `chance` over s."""
+    """Analyse the cloud in place. `innovations` are the members'. Size s has the `chance` over s."""
     tuning = constants.TUNING
     chance = max(chance, tuning.jump_chance)
-    chances = chance / _SIZES
     jumped = Cloud(cloud.points.copy(), cloud.weights)
-    without = math.log1p(-chances[0]) + cloud.assimilate(likelihood, rng)
+    without = math.log1p(-chance / _SIZES[0]) + cloud.assimilate(likelihood, rng)
 
-    n = len(members)
-    moments = moments_of(members, np.full(n, 1 / n))
-    spread = np.sqrt((moments.root**2).sum(axis=0))
-    # Nothing would take back the spread of a component that the sensors hardly see.
-    scales = largest_squares(members, seen.residuals) / math.sqrt(2)
-    root = np.vstack([moments.root, np.diag(spread)]) * scales
-    guesses = np.log(chances) + _log_evidences(members, seen.residuals, moments, root, _SIZES)
-    best = guesses.argmax()
-    with_jump = float(guesses[best]) - seen.constant
+    squares = largest_squares(members, innovations.seen.residuals)
+    root, size, gain = _likeliest(members, squares, *innovations.spectrum[:3])
+    with_jump = math.log(chance) + gain + innovations.log_evidence(is_inflated=False)
     log_evidence = without
     count = len(jumped.points)
     # A jump that would not earn one point is not worth a second analysis.
     if with_jump >= without - math.log(count):
-        jumped.points += _SIZES[best] * rng.standard_normal((count, len(root))) @ root
-        with_jump = math.log(chances[best]) + jumped.assimilate(likelihood, rng)
+        jumped.points += rng.standard_normal((count, len(root))).dot(size * root)
+        with_jump = math.log(chance / size) + jumped.assimilate(likelihood, rng)
         log_evidence = float(np.logaddexp(without, with_jump))
         cloud.mix_in(jumped, math.exp(with_jump - log_evidence), rng)
 
@@ -71,31 +63,49 @@ def assimilate_with_jumps(
 
 
 @jit
-def _log_evidences(
-    members: Array, residuals: Array, moments: Moments, root: Array, sizes: Array
-) -> Array:
-    """The Gaussian log evidence if noise s · normal · root is added, for each size s.
+def _likeliest(
+    members: Array, squares: Array, eigenvectors: Array, eigenvalues: Array, innovations: Array
+) -> tuple[Array, float, float]:
+    """The root of a jump's covariance, the likeliest size s, and log(its evidence / (s · none's)).
 
-    The noise reaches the residuals by their regression on the members. It joins their anomalies as
-    further pairs of rows, which leave the mean as it is.
+    The noise s · normal · root reaches the residuals by their regression on the members, so it acts as
+    further anomalies F along the eigenvectors of the `Spectrum`. With its eigenvalues λ and innovations
+    u, G = F diag(λ / (1 + λ)) Fᵀ and g = F (u / (1 + λ)), the Gaussian log evidence grows by
+
+        ½ (s² gᵀ (I + s² G)⁻¹ g − log det(I + s² G))
     """
-    n, p = residuals.shape
-    mean, anomalies = centred(residuals)
-    slopes = column_products(standardised(members, moments), anomalies)
-    effects = product(
-        standardised(root, Moments(np.zeros(len(moments.mean)), moments.root)), slopes
-    )
-    count = n + 2 * len(root)
-    rows = np.empty((count, p))
-    for i in range(n):
-        for j in range(p):
-            rows[i, j] = mean[j] + anomalies[i, j] * np.sqrt((count - 1) / (n - 1))
-    evidences = np.empty(len(sizes))
-    for rung, size in enumerate(sizes):
-        scale = size * np.sqrt((count - 1) / 2) / (n - 1)
-        for k in range(len(root)):
-            for j in range(p):
-                rows[n + 2 * k, j] = mean[j] + scale * effects[k, j]
-                rows[n + 2 * k + 1, j] = mean[j] - scale * effects[k, j]
-        evidences[rung] = gaussian_log_evidence(rows)
-    return evidences
+    n, d = members.shape
+    moments = moments_of_equal(members)
+    # Nothing would take back the spread of a component that the sensors hardly see.
+    root = np.zeros((2 * d, d))
+    for k in range(d):
+        variance = 0.0
+        for j in range(k + 1):
+            root[j, k] = moments.root[j, k] * squares[k] / math.sqrt(2)
+            variance += root[j, k] * root[j, k]
+        root[d + k, k] = math.sqrt(variance)
+    along = product(eigenvectors, standardised(members, moments))
+    effects = row_products(standardised(root, Moments(np.zeros(d), moments.root)), along)
+    pulls = np.zeros(2 * d)  # g
+    for j, eigenvalue in enumerate(eigenvalues):
+        for k in range(2 * d):
+            effect = effects[k, j] / math.sqrt(n - 1)
+            pulls[k] += effect * innovations[j] / (1 + eigenvalue)
+            effects[k, j] = effect * math.sqrt(eigenvalue / (1 + eigenvalue))
+
+    likeliest = _SIZES[0]
+    largest = -np.inf
+    for size in _SIZES:
+        system = row_products(effects, effects)  # I / s² + G, once the diagonal is added
+        for k in range(2 * d):
+            system[k, k] += 1 / (size * size)
+        cholesky(system)
+        solution = pulls.copy()
+        cholesky_solve(system, solution)
+        gain = -math.log(size)
+        for k in range(2 * d):
+            gain += 0.5 * pulls[k] * solution[k] - math.log(size * system[k, k])
+        if gain > largest:
+            likeliest = size
+            largest = gain
+    return root, likeliest, largest

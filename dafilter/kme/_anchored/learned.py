@@ -1,16 +1,21 @@
 """What the default filter learns from the predictions alone, and carries to the next cycle."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from dafilter._analysis.preparation import Predictions
-from dafilter._core.likelihood import CheckedLikelihood
-from dafilter._likelihoods.gaussian_approximation import gaussian_approximation
-from dafilter._likelihoods.trailing import Trailing
-from dafilter._numerics.kalman import log_evidence_of, marginal_spectrum, spectrum_of, widened
+from dafilter._likelihoods.gaussian_approximation import approximation_at
+from dafilter._numerics.kalman import (
+    Spectrum,
+    lazy_spectrum_of,
+    log_evidence_of,
+    marginal_spectrum,
+    widened,
+)
 from dafilter._numerics.linalg import centred
-from dafilter._support.arguments import Array, Mask
+from dafilter._support.arguments import Array
 from dafilter._tuning import constants
 from dafilter._tuning.inflation import Inflation, standard_score, without_inflation
 from dafilter._tuning.learned_localisation import NARROWING
@@ -46,28 +51,22 @@ class Innovations:
 
     def __init__(self, predictions: Predictions, may_inflate: bool = True) -> None:
         self.may_inflate = may_inflate
-        stored = predictions.memory.get(_KEY, np.zeros(0))
-        self.learned = Learned(*stored[: len(Learned.__annotations__)].tolist())
+        stored = predictions.memory[_KEY].tolist() if _KEY in predictions.memory else []
+        self.learned = Learned(*stored[: len(Learned.__annotations__)])
         self._inflation = Inflation(predictions.memory, _KEY, self.learned.level)
-        self._earlier_level = self._inflation.level
-        likelihood = CheckedLikelihood(Trailing(0), predictions.error, predictions.y)
-        self.seen = gaussian_approximation(likelihood, predictions.values)
-        marginal = marginal_spectrum(self.seen.residuals)
-        self.spectrum = marginal if predictions.is_localised else spectrum_of(self.seen.residuals)
+        self._earlier_factor = math.exp(self._inflation.level)
+        self.seen = approximation_at(predictions.error, predictions.y, predictions.values)
+        marginal = self._find_spectra(predictions.is_localised)
         self._spectrum_as_observed = self.spectrum
 
         # What is gross for a right model is common for one that is known to need inflation.
-        expected = (1 + marginal.eigenvalues) * np.exp(self._earlier_level)
-        limits = constants.TUNING.gross * np.sqrt(expected)
-        self.doubted = self._count_doubted((marginal.squares > limits**2) & may_inflate)
+        limits = (1 + marginal.eigenvalues) * (constants.TUNING.gross**2 * self._earlier_factor)
+        gross = np.count_nonzero(marginal.squares > limits) if may_inflate else 0
+        self.doubted = self._count_doubted(int(gross))
         if self.doubted:
-            residuals = _clipped(self.seen.residuals, limits)
+            residuals = _clipped(self.seen.residuals, np.sqrt(limits))
             self.seen = self.seen._replace(residuals=residuals, excess=None)
-            marginal = marginal_spectrum(self.seen.residuals)
-            self.spectrum = (
-                marginal if predictions.is_localised else spectrum_of(self.seen.residuals)
-            )
-        self.inflation_table = without_inflation(marginal)
+            marginal = self._find_spectra(predictions.is_localised)
         if may_inflate:
             self.inflation_table = self._inflation.learn(
                 marginal,
@@ -75,6 +74,8 @@ class Innovations:
                 predictions.is_localised,
                 predictions.error.is_gaussian,
             )
+        else:
+            self.inflation_table = without_inflation(marginal)
         index, is_plainly_not = non_gaussianity(self.seen.residuals, constants.TUNING.gross)
         self.looks_normal = index < constants.TUNING.significance**2 and not is_plainly_not
         self._learn(index)
@@ -87,7 +88,7 @@ class Innovations:
         """By the Gaussian approximation, and with no inflation that has seen these observations."""
         spectrum = self._spectrum_as_observed
         if is_inflated:
-            spectrum = widened(spectrum, np.exp(self._earlier_level))
+            spectrum = widened(spectrum, self._earlier_factor)
         return log_evidence_of(spectrum, 1.0) - self.seen.constant
 
     def hindsight(self, variance_factor: float) -> float:
@@ -104,10 +105,15 @@ class Innovations:
         stored = np.array([*vars(self.learned).values()], float)
         return {**self._inflation.memory(), _KEY: stored, NARROWING: np.array(narrowing)}
 
-    def _count_doubted(self, is_gross: Mask) -> int:
+    def _find_spectra(self, is_localised: bool) -> Spectrum:
+        """Set the `spectrum`, and return that of each sensor on its own."""
+        marginal = marginal_spectrum(self.seen.residuals)
+        self.spectrum = marginal if is_localised else lazy_spectrum_of(self.seen.residuals)
+        return marginal
+
+    def _count_doubted(self, gross: int) -> int:
         """Gross innovations are believed if they come again, or if nothing is known yet."""
         learned = self.learned
-        gross = int(np.count_nonzero(is_gross))
         is_believed = learned.was_gross or not learned.cycles
         learned.was_gross = gross > 0
         return 0 if is_believed else gross
@@ -122,7 +128,7 @@ class Innovations:
         # A few bad cycles must not pass for a lasting fault of the model.
         surprise = min(standard_score(self.spectrum), tuning.significance)
         # The sum grows only on a mean surprise that would be significant over the whole memory.
-        allowance = tuning.significance / np.sqrt(tuning.memory)
+        allowance = tuning.significance / math.sqrt(tuning.memory)
         learned.alarm = max(learned.alarm + surprise - allowance, 0.0)
         learned.cycles += 1
 

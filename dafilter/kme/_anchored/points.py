@@ -8,9 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dafilter._numerics.compiled import jit, jit_in_place
-from dafilter._numerics.linalg import column_products, eigen, product
+from dafilter._numerics.intrinsics import at
+from dafilter._numerics.linalg import column_products, lapack_eigen, product
 from dafilter._support.arguments import Array, Indices
 
+EPSILON = float(np.finfo(float).eps)
 _DEPENDENT = 1e-13  # the share of a variance below which it is taken to follow from the others
 
 
@@ -30,18 +32,27 @@ def moments_of(points: Array, weights: Array) -> Moments:
     return moments
 
 
+@jit
+def moments_of_equal(points: Array) -> Moments:
+    weights = np.empty(len(points))
+    weights.fill(1.0)
+    return moments_of(points, weights)
+
+
 @jit_in_place
 def _moments_into(
     mean: Array, root: Array, points: Array, weights: Array, first: int, stop: int
 ) -> None:
     d = len(mean)
+    begin = np.uint64(first)  # unsigned, so that the sums vectorise
+    end = np.uint64(stop)
     total = squares = 0.0
-    for i in range(first, stop):
+    for i in range(begin, end):
         total += weights[i]
         squares += weights[i] ** 2
     for k in range(d):
         offset = 0.0  # from the first point, so that a constant column keeps its bits
-        for i in range(first, stop):
+        for i in range(begin, end):
             offset += weights[i] * (points[i, k] - points[first, k])
         mean[k] = points[first, k] + offset / total
     divisor = max(total - squares / total, 1e-12 * total)
@@ -51,7 +62,7 @@ def _moments_into(
             root[j, k] = 0.0
         for j in range(k + 1):
             covariance = 0.0
-            for i in range(first, stop):
+            for i in range(begin, end):
                 covariance += weights[i] * (points[i, j] - mean[j]) * (points[i, k] - mean[k])
             rest = covariance / divisor
             for row in range(j):
@@ -78,15 +89,17 @@ def standardised(points: Array, moments: Moments) -> Array:
 
 
 @jit
-def with_moments(points: Array, weights: Array, target: Moments) -> Array:
-    """The points, moved to these moments by the affine map that is shortest in the target's metric.
+def with_moments_of(points: Array, others: Array, weights: Array) -> Array:
+    """Equal points, given the moments of the weighted others.
 
-    That matches the mean embeddings of the quadratic kernel exactly.
+    The map is the affine one that is shortest in the others' metric. It matches the mean embeddings of
+    the quadratic kernel exactly.
     """
+    target = moments_of(others, weights)
     u = standardised(points, target)
-    present = moments_of(u, weights)
+    present = moments_of_equal(u)
     axes = column_products(present.root, present.root)
-    variances = eigen(axes)
+    variances = lapack_eigen(axes)
     for j in range(len(axes)):
         scale = variances[j] ** -0.25 if variances[j] > _DEPENDENT * variances[-1] else 0.0
         for k in range(len(axes)):
@@ -119,19 +132,12 @@ def least_kurtosis(points: Array, weights: Array) -> float:
     return least
 
 
-class Cells(NamedTuple):
-    """Points in an order that keeps neighbours together. Cell c has those from `starts[c]` on."""
-
-    points: Array
-    weights: Array
-    starts: Indices
-
-
 @jit
-def cells_of(points: Array, weights: Array, fewest: float) -> Cells:
+def cells_of(points: Array, weights: Array, fewest: float) -> tuple[Array, Array, Indices]:
     """A k-d tree: cut each cell in two at its mean, while it has 2 · `fewest` effective points.
 
     The cut is across the component that has kept the largest share of its whole variance.
+    Returns the points and weights, cell after cell, and where each cell starts.
     """
     n, d = points.shape
     points = points.copy()
@@ -146,9 +152,9 @@ def cells_of(points: Array, weights: Array, fewest: float) -> Cells:
         first = starts[count]
         stop = stops[waiting - 1]
         total = squares = 0.0
-        for i in range(first, stop):
-            total += weights[i]
-            squares += weights[i] ** 2
+        for weight in weights[first:stop]:
+            total += weight
+            squares += weight**2
         middle = first
         # Equal weights can give exactly that number, and rounding must not decide the tie.
         if total**2 >= 1.999999 * fewest * squares > 0:
@@ -160,7 +166,7 @@ def cells_of(points: Array, weights: Array, fewest: float) -> Cells:
             count += 1
             starts[count] = stop
             waiting -= 1
-    return Cells(points, weights, starts[: count + 1])
+    return points, weights, starts[: count + 1]
 
 
 @jit_in_place
@@ -169,30 +175,33 @@ def _cut(points: Array, weights: Array, first: int, stop: int, total: float, who
 
     The first cut, which is of all points, notes their variances in `whole`.
     """
+    begin = np.uint64(first)
+    end = np.uint64(stop)
     widest = 0
     largest = threshold = 0.0
     for k in range(points.shape[1]):
         mean = variance = 0.0
-        for i in range(first, stop):
+        for i in range(begin, end):
             mean += weights[i] * (points[i, k] - points[first, k])
         mean = points[first, k] + mean / total
-        for i in range(first, stop):
+        for i in range(begin, end):
             variance += weights[i] * (points[i, k] - mean) ** 2
         if stop - first == len(points):
             whole[k] = variance
-        if (
-            variance > 1.000001 * largest * whole[k]
-        ):  # the earlier one wins a tie, whatever the units
+        if variance > 1.000001 * largest * whole[k]:  # the earlier wins a tie, whatever the units
             widest = k
             largest = variance / whole[k]
             threshold = mean
     middle = first
     for i in range(first, stop):
-        if points[i, widest] < threshold:
-            weights[i], weights[middle] = weights[middle], weights[i]
-            for k in range(points.shape[1]):
-                points[i, k], points[middle, k] = points[middle, k], points[i, k]
-            middle += 1
+        # A point above the cut is swapped with itself, since a branch here could not be predicted.
+        is_below = at(points, i, widest) < threshold
+        here = np.uint64(i)
+        there = np.uint64(middle if is_below else i)
+        weights[here], weights[there] = weights[there], weights[here]
+        for k in range(points.shape[1]):
+            points[here, k], points[there, k] = points[there, k], points[here, k]
+        middle += is_below
     return middle
 
 
@@ -204,16 +213,18 @@ def even_normals(count: int, size: int, rng: np.random.Generator) -> Array:
     """
     from scipy.special import ndtri  # slow to import
 
-    fractions = (rng.random(size) + _lattice(count, size)) % 1
-    return np.asarray(ndtri(np.maximum(fractions, np.finfo(float).eps)))
+    fractions = _lattice(count, size) + rng.random(size)[:, None]
+    fractions -= np.floor(fractions)
+    return np.ascontiguousarray(ndtri(np.maximum(fractions, EPSILON)).T)
 
 
 @functools.lru_cache(maxsize=8)
 def _lattice(count: int, size: int) -> Array:
+    """(size, count), since NumPy is slow along short rows."""
     numbers = itertools.count(2)
     primes = (k for k in numbers if all(k % j for j in range(2, math.isqrt(k) + 1)))
     steps = np.sqrt([*itertools.islice(primes, size)])
-    return np.asarray(np.arange(count)[:, None] * steps % 1)
+    return np.asarray(steps[:, None] * np.arange(count) % 1)
 
 
 @jit
@@ -231,30 +242,28 @@ def parents_of(weights: Array, count: int, uniform: float) -> Indices:
 
 
 @jit
-def jittered(cells: Cells, uniform: float, normals: Array, share: float) -> Array:
-    """As many equal points as there are `normals`, which are overwritten.
+def jittered(
+    points: Array, weights: Array, starts: Indices, uniform: float, normals: Array, share: float
+) -> Array:
+    """As many equal points as there are `normals`, which are overwritten. From `cells_of`.
 
     Each is m + √(1 − share²) (its parent − m) + share · normal · R, with the moments m and R of the
     parent's cell (after Liu and West 2001). So points stay on a thin, curved set, and in their mode.
     """
     count, d = normals.shape
-    parents = parents_of(cells.weights, count, uniform)
+    parents = parents_of(weights, count, uniform)
     mean = np.empty(d)
     root = np.empty((d, d))
     kept = np.sqrt(1 - share**2)
     cell = 0
     for i in range(count):
-        if parents[i] >= cells.starts[cell]:
-            while parents[i] >= cells.starts[cell]:
+        if parents[i] >= starts[cell]:
+            while parents[i] >= starts[cell]:
                 cell += 1
-            _moments_into(
-                mean, root, cells.points, cells.weights, cells.starts[cell - 1], cells.starts[cell]
-            )
-        for k in range(
-            d - 1, -1, -1
-        ):  # from the last, as each reads only the normals up to its own
+            _moments_into(mean, root, points, weights, starts[cell - 1], starts[cell])
+        for k in range(d - 1, -1, -1):  # from the last, as each reads only the normals before it
             noise = 0.0
             for j in range(k + 1):
                 noise += normals[i, j] * root[j, k]
-            normals[i, k] = mean[k] + kept * (cells.points[parents[i], k] - mean[k]) + share * noise
+            normals[i, k] = mean[k] + kept * (points[parents[i], k] - mean[k]) + share * noise
     return normals

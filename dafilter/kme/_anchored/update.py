@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dafilter._core.ensemble import Ensemble, writable
+from dafilter._core.ensemble import Ensemble, weights_of, with_memory, writable
 from dafilter._core.likelihood import Likelihood
 from dafilter._core.step import Analysis
 from dafilter._localisation.domains import DomainBatches, one_domain
@@ -56,7 +56,7 @@ def update(
         if domains is None:
             analysis.diagnostics |= _without_weights(n)
     memory |= {**analysis.ensemble.memory, **ties.memory, **ceilings.memory}
-    analysis.ensemble = Ensemble(analysis.ensemble.members, memory=memory)
+    analysis.ensemble = with_memory(analysis.ensemble, memory)
     return analysis
 
 
@@ -65,7 +65,7 @@ def _is_linear_and_gaussian(
 ) -> bool:
     """A linear cycle keeps a normal law, so the members' shape is tested only on entry."""
     looks_normal = innovations.learned.is_exact or innovations.looks_normal
-    return bool(looks_normal) and is_linear(prior, likelihood)
+    return bool(looks_normal) and is_linear(prior, likelihood, innovations.seen.residuals)
 
 
 def _exact(prior: Ensemble, innovations: Innovations, ceilings: Ceilings) -> Analysis:
@@ -97,7 +97,7 @@ def _by_ensemble(
     """Without `by_phases` the state is one block, which is small enough to bear weights."""
     withholding = Withholding(prior.members, ties)
     # The phases can rejuvenate as they go, unless the members must keep their rows until afterwards.
-    is_mixed = may_mix and by_phases is not None and not len(withholding.columns)
+    is_mixed = may_mix and by_phases is not None and not ties.withholds
     if by_phases is not None:
         analysis = by_phases(is_mixed)
     else:
@@ -108,8 +108,9 @@ def _by_ensemble(
         ensemble = Ensemble(block.ensemble.members, memory=prepared.memory)
         analysis = Analysis(ensemble, prepared.log_evidence, diagnostics)
     members = analysis.ensemble.members
-    withholding.withhold(members)
-    ceilings.impose(members, prior.weights)
+    if ties.withholds:
+        withholding.withhold(members)
+    ceilings.impose(members, weights_of(prior))
     if may_mix and not is_mixed:
         withholding.rejuvenate(members, rng)
     return analysis

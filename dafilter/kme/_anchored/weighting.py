@@ -9,6 +9,7 @@ from dafilter._support.arguments import Array
 from dafilter._tuning.constants import Tuning
 
 _BISECTIONS = 60
+_TINY = float(np.finfo(float).tiny)
 
 
 @jit
@@ -54,6 +55,23 @@ def fewest_effective(n: int, dimensions: int, index: float, tuning: Tuning) -> f
     """
     affordable = n / max(index - 1, 1.0)
     return max(affordable, tuning.members_per_dimension * dimensions)
+
+
+@jit
+def weighed(
+    weights: Array, h: Array, most: float, share: float
+) -> tuple[float, Array, float, float]:
+    """`tempered` so that this share of the points stays effective, and then the effective size.
+
+    No tempering brings back a point that the likelihood rules out, so those are not counted.
+    """
+    log_weights = np.empty(len(h))
+    possible = 0
+    for i in range(len(h)):
+        log_weights[i] = np.log(max(weights[i], _TINY))
+        possible += h[i] < np.inf
+    alpha, new_weights, log_mean = tempered(log_weights, h, most, share * possible)
+    return alpha, new_weights, log_mean, effective_size(new_weights)
 
 
 @jit

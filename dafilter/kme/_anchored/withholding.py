@@ -17,7 +17,7 @@ class Withholding:
     """
 
     def __init__(self, forecast: Array, ties: Ties) -> None:
-        self.columns = np.flatnonzero(ties.shares < 1)
+        (self.columns,) = (ties.shares < 1).nonzero()
         self._forecast = forecast.take(self.columns, axis=1)
         self._shares = ties.shares[self.columns]
         self._is_kept = (self._shares == 0) & ties.is_static[self.columns]
