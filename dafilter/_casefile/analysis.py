@@ -181,16 +181,19 @@ def analyse_case(
             vertical = settled_vertical(first, members.names, all_series, step)
             inferred = inferred_of(first, members.names)
         described = {"bounds": prior.bounds, "log_transform": prior.log_transform}
-        restarts = Restarts(members, vertical, described, output.scratch, pool)
+        may_patch = scheduler is None and not case.output.increments
+        restarts = Restarts(members, vertical, described, output.scratch, pool, may_patch)
         if case.output.obs_seq and not restarts.grid.on_earth:
             raise InputError(
                 "output.obs_seq needs a grid with longitudes and latitudes. Remove it."
             )
         kinds = list(_explained(requests, Meeting(members, restarts, vertical, pool), folder))
         plan = plan_for(restarts, kinds, step, case.seed, earlier)
-        with replacing(output.draft / NAME) as record:
-            result = write_record(record, plan, restarts.analysed(plan), restarts.kinds, inferred)
-        checksums = restarts.copy(output.draft, case.output.increments)
+        summaries = restarts.analysed(plan, output.draft)
+        # Closing waits for the tiles in hand, which must not write to a folder that is being removed.
+        with contextlib.closing(summaries), replacing(output.draft / NAME) as record:
+            result = write_record(record, plan, summaries, restarts.kinds, inferred)
+        checksums = restarts.finished(output.draft, case.output.increments)
         if case.output.obs_seq:
             final = output.draft / obs_seq.NAME
             obs_seq.write_obs_seq(final, plan, result, inferred.get("analysis_time"))

@@ -9,6 +9,9 @@ With N members, and the whitened residuals z = R^(−½) (H(x) − y) of a domai
 
 The anomalies X (N, components) become M^(−½) X, and the mean moves by bᵀ M⁻¹ X (Hunt and others 2007).
 `_numerics.tridiagonal` applies these functions of M without finding its eigenvectors.
+
+With fewer observations than members, the smaller matrix K = S Sᵀ takes the place of SᵀS, and
+δ / √(N − 1) that of b. This *dual* form rests on (c + SᵀS)⁻¹ = (I − Sᵀ (c + K)⁻¹ S) / c.
 """
 
 from typing import NamedTuple
@@ -25,7 +28,7 @@ from dafilter._localisation.domains import (
 from dafilter._numerics.compiled import jit, jit_in_place
 from dafilter._numerics.intrinsics import LANES, at, fma, lanes, load, store
 from dafilter._numerics.kalman import perturbed_update, spectrum_of, square_root_update, transformed
-from dafilter._numerics.register_blocks import padded
+from dafilter._numerics.register_blocks import BLOCK_HEIGHT, block_product, padded
 from dafilter._numerics.tridiagonal import (
     MOST_POLES,
     RIGHT_SIDE,
@@ -46,11 +49,13 @@ class Workspace(NamedTuple):
     """The padded arrays for one domain at a time. `_numerics.tridiagonal` has their layout."""
 
     rows: Array  # S
-    gram: Array  # SᵀS
+    columns: Array  # Sᵀ, in the dual form
+    gram: Array  # SᵀS or S Sᵀ
     reflectors: Array
     tridiagonal: Array
     pivots: Array
     block: Array  # three strips, each for LANES components
+    anomalies: Array  # like the block. X lies in its first strip, and its changes in the last
 
 
 def update_block(
@@ -72,8 +77,8 @@ def update_block(
 def small_root_update(prior: Array, residuals: Array, poles: Array) -> tuple[Array, float]:
     """The square-root update of the whole state as one domain, and the log evidence.
 
-    That is −½ (log det M + |δ|² − (N − 1) bᵀ M⁻¹ b). If it is NaN, nothing has been updated, and the
-    caller must take the spectrum: see `reduced`.
+    That is −½ (log det M + |δ|² − (N − 1) bᵀ M⁻¹ b), or −½ (log det M + δᵀ (I + K)⁻¹ δ). If it is
+    NaN, nothing has been updated, and the caller must take the spectrum: see `reduced`.
     """
     n, d = prior.shape
     p = residuals.shape[1]
@@ -93,9 +98,12 @@ def small_root_update(prior: Array, residuals: Array, poles: Array) -> tuple[Arr
         eliminated = tridiagonal[1, i + 1] ** 2 / pivot if i + 1 < size else 0.0
         pivot = 1 + tridiagonal[0, i] - eliminated
         total += np.log(pivot)
+    quadratic = (n - 1) * tridiagonal[1, 0] ** 2 / pivot
+    if _is_dual(n, p):
+        return members, -0.5 * (total + quadratic)
     for k in range(p):
         total += table[k, -1] ** 2
-    return members, -0.5 * (total - (n - 1) * tridiagonal[1, 0] ** 2 / pivot)
+    return members, -0.5 * (total - quadratic)
 
 
 @jit
@@ -114,9 +122,9 @@ def by_sensor(residuals: Array) -> Array:
 
 
 @jit_in_place
-def _has_few_observations(n: int, count: int) -> bool:
-    """Whether the spectrum in observation space costs less than an N × N matrix."""
-    return n > 4 * count + 20
+def _is_dual(n: int, count: int) -> bool:
+    """Whether the smaller matrix pays for the two products with S that it needs."""
+    return 4 * count <= 3 * n
 
 
 @jit
@@ -125,40 +133,51 @@ def workspace_for(n: int, near: Neighbours, first_domain: int, stop: int) -> Wor
     most = 1
     for domain in range(first_domain, stop):
         most = max(most, near.starts[domain + 1] - near.starts[domain])
-    side = 0 if _has_few_observations(n, most) else n
+    side = most if _is_dual(n, most) else n
     return Workspace(
-        padded(most, side),
+        padded(most, n),
+        padded(n, side),
         padded(side, side),
         padded(side + 1, side),
         padded(side + 3, side),
         padded(side, MOST_POLES),
         padded(side, 3 * LANES),
+        padded(n, 3 * LANES),
     )
 
 
 @jit_in_place
 def reduced(table: Array, near: Neighbours, domain: int, n: int, workspace: Workspace) -> int:
-    """Gather a domain's S and b from the `by_sensor` table, and reduce SᵀS to Q T Qᵀ.
+    """Gather a domain's S and b from the `by_sensor` table, and reduce SᵀS or S Sᵀ to Q T Qᵀ.
 
     T is tridiagonal, and Qᵀ b lies on the first axis. Returns the size of T, or 0 for a domain that
-    needs its spectrum: its observations are very sharp, or few for the members.
+    needs its spectrum, since its observations are very sharp.
     """
     first = near.starts[domain]
     count = near.starts[domain + 1] - first
+    is_dual = _is_dual(n, count)
     rows = workspace.rows
+    columns = workspace.columns
     reflectors = workspace.reflectors
-    if _has_few_observations(n, count):
-        return 0
-    reflectors[0] = 0.0  # b is summed here
+    for j in range(0, count if is_dual else n, LANES):
+        store(reflectors, 0, j, 0.0)  # b is summed here
+    for i in range(n if is_dual else 0):  # an earlier domain may have filled the padding
+        store(columns, i, (count - 1) // LANES * LANES, 0.0)
     for k in range(count):
         sensor = near.targets[first + k]
         root = np.sqrt(near.weights[first + k] / (n - 1))
-        innovation = -root * table[sensor, -1]
+        innovation = -root * at(table, sensor, table.shape[1] - 1)
         for j in range(0, n, LANES):
-            strip = fma(root, load(table, sensor, j), -0.0)
-            store(rows, k, j, strip)
-            store(reflectors, 0, j, fma(innovation, strip, load(reflectors, 0, j)))
-    return tridiagonalise(rows, count, n, workspace.gram, reflectors, workspace.tridiagonal)
+            store(rows, k, j, fma(root, load(table, sensor, j), -0.0))
+        if is_dual:
+            reflectors[0, k] = innovation
+            for i in range(n):
+                columns[i, k] = at(rows, k, i)
+        else:
+            for j in range(0, n, LANES):
+                store(reflectors, 0, j, fma(innovation, load(rows, k, j), load(reflectors, 0, j)))
+    factor, inner, side = (columns, n, count) if is_dual else (rows, count, n)
+    return tridiagonalise(factor, inner, side, workspace.gram, reflectors, workspace.tridiagonal)
 
 
 @jit_in_place
@@ -183,36 +202,47 @@ def move(
     Without `poles`, M⁻¹ takes the place of M^(−½). For `noise`, see `_add_noise`.
     """
     n = len(members)
+    near = domains.near
+    count = near.starts[domain + 1] - near.starts[domain]
+    is_dual = _is_dual(n, count)
+    side = count if is_dual else n
     block = workspace.block
+    anomalies = workspace.anomalies if is_dual else block
     tridiagonal = workspace.tridiagonal
     reflectors = workspace.reflectors
     pivots = workspace.pivots
     pole_count = factorise(tridiagonal, size, factor, poles, pivots)
     for first in range(domains.starts[domain], domains.starts[domain + 1], LANES):
         columns = domains.components[first : min(first + LANES, domains.starts[domain + 1])]
-        _gather_anomalies(members, columns, block)
+        _gather_anomalies(members, columns, anomalies)
         if len(scales):
-            _scale_anomalies(members, columns, block, scales)
+            _scale_anomalies(members, columns, anomalies, scales)
+        for k in range(0, count if is_dual else 0, BLOCK_HEIGHT):  # S X
+            block_product(block, workspace.columns, anomalies, k, RIGHT_SIDE, n)
 
         # In T's coordinates the change of the anomalies is a sum of tridiagonal solutions.
-        reflect(block, RIGHT_SIDE, reflectors, size, n, 1)
-        for i in range(n):
-            store(block, i, SUM, fma(-share * (i < size), load(block, i, RIGHT_SIDE), -0.0))
+        reflect(block, RIGHT_SIDE, reflectors, size, side, 1)
+        for i in range(side):
+            kept = 0.0 if is_dual or i >= size else -share
+            store(block, i, SUM, fma(kept, load(block, i, RIGHT_SIDE), -0.0))
         for pole in range(pole_count, -1, -1):
             weight = share * poles[2 * pole_count + 1, pole] if pole_count else share
+            if is_dual:
+                weight *= -factor / (1 + poles[2 * pole_count, pole] if pole_count else 1.0)
             add_solution(block, tridiagonal, size, factor, pivots, pole, weight)
-        # The last solution was M⁻¹ X, and b lies on the first axis.
+        # The last solution was that for σ = 0, and b lies on the first axis.
         shift = fma(np.sqrt(factor) * tridiagonal[1, 0], load(block, 0, SOLUTION), -0.0)
-        reflect(block, SUM, reflectors, size, n, -1)
+        reflect(block, SUM, reflectors, size, side, -1)
 
+        for i in range(0, n if is_dual else 0, BLOCK_HEIGHT):  # Sᵀ times the sum
+            block_product(anomalies, workspace.rows, block, i, SUM, count)
         if len(noise):
-            reflect(block, RIGHT_SIDE, reflectors, size, n, -1)
-            _add_noise(block, workspace.rows, domains.near, domain, noise)
+            _add_noise(anomalies, workspace, size, near, domain, noise)
         for i in range(n):
-            store(block, i, 0, fma(1.0, shift, load(block, i, SUM)))
-        for i in range(n):
-            for lane in range(len(columns)):
-                members[i, columns[lane]] += at(block, i, lane)
+            store(anomalies, i, 0, fma(1.0, shift, load(anomalies, i, SUM)))
+        for lane, column in enumerate(columns):
+            for i in range(n):
+                members[i, np.uint64(column)] += at(anomalies, i, lane)
 
 
 @jit_in_place
@@ -222,9 +252,9 @@ def _gather_anomalies(members: Array, columns: Indices, block: Array) -> None:
     total = lanes(0.0)
     for i in range(n):
         store(block, i, 0, 0.0)
-    for i in range(n):
-        for lane in range(len(columns)):
-            block[i, lane] = at(members, i, columns[lane]) - at(members, 0, columns[lane])
+    for lane, column in enumerate(columns):
+        for i in range(n):
+            block[i, lane] = at(members, i, column) - at(members, 0, column)
     for i in range(n):
         total = fma(1.0, load(block, i, 0), total)
     for i in range(n):
@@ -241,23 +271,32 @@ def _scale_anomalies(members: Array, columns: Indices, block: Array, scales: Arr
 
 
 @jit_in_place
-def _add_noise(block: Array, rows: Array, near: Neighbours, domain: int, noise: Array) -> None:
-    """Add noiseᵀ K to the changes, where K = S M⁻¹ X / √(N − 1) is the transposed Kalman gain.
+def _add_noise(
+    changes: Array, workspace: Workspace, size: int, near: Neighbours, domain: int, noise: Array
+) -> None:
+    """Add noiseᵀ G to the changes, where G = S M⁻¹ X / √(N − 1) is the transposed Kalman gain.
 
-    The block holds X and the changes (M⁻¹ − I) X, whose sum is M⁻¹ X.
+    The block's sum is (M⁻¹ − I) X, or in the dual form −S M⁻¹ X.
     """
     n = noise.shape[1]
+    block = workspace.block
     first = near.starts[domain]
-    for i in range(n):
-        solved = fma(1.0, load(block, i, RIGHT_SIDE), load(block, i, SUM))
-        store(block, i, RIGHT_SIDE, fma(1 / np.sqrt(n - 1.0), solved, -0.0))
-    for k in range(near.starts[domain + 1] - first):
+    count = near.starts[domain + 1] - first
+    is_dual = _is_dual(n, count)
+    if not is_dual:
+        reflect(block, RIGHT_SIDE, workspace.reflectors, size, n, -1)
+        for i in range(n):
+            store(block, i, RIGHT_SIDE, fma(1.0, load(block, i, RIGHT_SIDE), load(block, i, SUM)))
+    for k in range(count):
         gain = lanes(0.0)
+        if is_dual:
+            gain = fma(-1.0, load(block, k, SUM), gain)
+        for i in range(0 if is_dual else n):
+            gain = fma(at(workspace.rows, k, i), load(block, i, RIGHT_SIDE), gain)
+        gain = fma(1 / np.sqrt(n - 1.0), gain, -0.0)
         sensor = near.targets[first + k]
         for i in range(n):
-            gain = fma(at(rows, k, i), load(block, i, RIGHT_SIDE), gain)
-        for i in range(n):
-            store(block, i, SUM, fma(at(noise, sensor, i), gain, load(block, i, SUM)))
+            store(changes, i, SUM, fma(at(noise, sensor, i), gain, load(changes, i, SUM)))
 
 
 @jit

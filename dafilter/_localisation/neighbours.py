@@ -12,7 +12,8 @@ import numpy as np
 
 from dafilter._geometry.distances import Geometry
 from dafilter._localisation.domains import Neighbours
-from dafilter._numerics.compiled import jit
+from dafilter._numerics.compiled import jit, jit_in_place
+from dafilter._numerics.intrinsics import at
 from dafilter._support.arguments import Array, Indices
 
 PAIRS_IN_A_BATCH = 150_000
@@ -26,6 +27,8 @@ _HORIZONTAL = 0
 _VERTICAL = 1
 _IS_ROUND = 2
 _REACHES = 3
+# What is kept of a pair while only its level changes.
+_ACROSS, _TAPER, _LEVEL, _PER_LEVEL, _ROUND = range(5)
 
 
 def gaspari_cohn(distances: Any) -> Any:
@@ -36,7 +39,14 @@ def gaspari_cohn(distances: Any) -> Any:
     return near * (r <= 1) + far * (r > 1)
 
 
-_gaspari_cohn = jit(gaspari_cohn)
+@jit_in_place
+def gaspari_cohn_at(distance: float) -> float:
+    """The same for compiled code, of one distance."""
+    r = min(distance, 2.0)
+    near = 1 + r * r * (-5 / 3 + r * (5 / 8 + r * (1 / 2 - r * 0.25)))
+    square = (2 - r) * (2 - r)
+    far = square * square * (r * r + 2 * r - 0.5) / (12 * max(r, 1.0))
+    return near if r <= 1 else far
 
 
 class Taper(NamedTuple):
@@ -191,16 +201,23 @@ class Search:
     def _search(self, batch: slice) -> Neighbours:
         geometry = self._geometry
         rows = self._rows.coordinates[batch]
-        blocks, starts, candidates = self._blocks(rows[:, :-1])
+        codes = self._rows.codes[batch]
+        # The levels of a column come one after another, and share all that is horizontal.
+        is_first = np.ones(len(rows) + 1, bool)
+        is_first[1:-1] = (rows[1:, :-1] != rows[:-1, :-1]).any(axis=1) | (codes[1:] != codes[:-1])
+        (runs,) = is_first.nonzero()
+        blocks, starts, candidates = self._blocks(rows[runs[:-1], :-1])
         periods = np.zeros(rows.shape[1] - 1)
         if geometry.period is not None and not geometry.radius:
             periods += geometry.period
-        capacity = int(np.diff(starts)[blocks].sum()) + 1  # what stays unused is never touched
+        capacity = (
+            int(np.diff(starts)[blocks] @ np.diff(runs)) + 1
+        )  # what stays unused is never touched
         near = Neighbours(
             np.zeros(len(rows) + 1, np.intp), np.empty(capacity, np.intp), np.empty(capacity)
         )
         _weigh(
-            rows, self._rows.codes[batch], blocks, starts, candidates,
+            rows, codes, runs, blocks, starts, candidates,
             self._targets.coordinates, self._targets.codes, self._rules, periods,
             geometry.radius or 0.0, near.starts, near.targets, near.weights,
         )  # fmt: skip
@@ -221,6 +238,7 @@ def _rules_of(tapers: Sequence[Taper], fields: range) -> Array:
 def _weigh(
     rows: Array,
     row_codes: Indices,
+    runs: Indices,
     blocks: Indices,
     starts: Indices,
     candidates: Indices,
@@ -237,19 +255,26 @@ def _weigh(
 
     The horizontal distance is Euclid's, the short way round any period. On a sphere of this `radius`
     the points are unit vectors, and it is radius · 2 arcsin(chord / 2). A distance of NaN counts as 0.
+    The rows from `runs[k]` to the next differ only in their level, and are in `blocks[k]`.
     """
     axes = len(periods)
     count = 0
-    for row in range(len(rows)):
-        for entry in range(starts[blocks[row]], starts[blocks[row] + 1]):
+    # The targets that a run reaches horizontally, and what is kept of each.
+    reached = np.empty(len(candidates), np.intp)
+    found = np.empty((len(candidates), 5))
+    near_level = np.empty(len(candidates) + 1, np.intp)  # their places, for one row
+    for run in range(len(blocks)):
+        first = runs[run]
+        within = 0
+        for entry in range(starts[blocks[run]], starts[blocks[run] + 1]):
             target = candidates[entry]
             square = 0.0
             for axis in range(axes):
-                offset = abs(rows[row, axis] - targets[target, axis])
+                offset = abs(rows[first, axis] - targets[target, axis])
                 if periods[axis]:
                     offset = min(offset, periods[axis] - offset)
                 square += offset**2
-            rule = row_codes[row] + target_codes[target]
+            rule = row_codes[first] + target_codes[target]
             half_width = rules[rule, _HORIZONTAL]
             if radius:
                 half_width /= radius
@@ -259,17 +284,27 @@ def _weigh(
             across = np.sqrt(square) if square > 0 else 0.0
             if radius:
                 across = 2 * np.arcsin(min(across / 2, 1.0))
-            across /= half_width
-            up = abs(rows[row, axes] - targets[target, axes]) / rules[rule, _VERTICAL]
-            if not up > 0:
-                weight = _gaspari_cohn(across)
-            elif rules[rule, _IS_ROUND]:
-                weight = _gaspari_cohn(np.sqrt(across**2 + up**2))
-            elif up < 2:
-                weight = _gaspari_cohn(across) * _gaspari_cohn(up)
-            else:
-                weight = 0.0
-            near_targets[count] = target
-            weights[count] = weight
-            count += weight > 0  # or else the next pair overwrites it
-        near_starts[row + 1] = count
+            reached[within] = target
+            found[within, _ACROSS] = across / half_width
+            found[within, _TAPER] = gaspari_cohn_at(across / half_width)
+            found[within, _LEVEL] = targets[target, axes]
+            found[within, _PER_LEVEL] = 1 / rules[rule, _VERTICAL]
+            found[within, _ROUND] = rules[rule, _IS_ROUND]
+            within += 1
+        for row in range(first, runs[run + 1]):
+            level = rows[row, axes]
+            kept = 0
+            for k in range(within):  # without a branch, which could not be predicted
+                near_level[np.uint64(kept)] = k
+                kept += not abs(level - at(found, k, _LEVEL)) * at(found, k, _PER_LEVEL) >= 2
+            for k in near_level[:kept]:
+                up = abs(level - at(found, k, _LEVEL)) * at(found, k, _PER_LEVEL)
+                weight = at(found, k, _TAPER)
+                if up > 0 and at(found, k, _ROUND):
+                    weight = gaspari_cohn_at(np.sqrt(at(found, k, _ACROSS) ** 2 + up**2))
+                elif up > 0:
+                    weight *= gaspari_cohn_at(up)
+                near_targets[np.uint64(count)] = reached[np.uint64(k)]
+                weights[np.uint64(count)] = weight
+                count += weight > 0  # or else the next pair overwrites it
+            near_starts[row + 1] = count

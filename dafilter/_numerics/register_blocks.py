@@ -25,7 +25,7 @@ def padded(rows: int, columns: int) -> Array:
 
 
 @jit_in_place
-def _block_product(out: Array, a: Array, b: Array, row: int, column: int, inner: int) -> None:
+def block_product(out: Array, a: Array, b: Array, row: int, column: int, inner: int) -> None:
     """One block of aᵀ b."""
     first = second = third = fourth = lanes(0.0)
     for k in range(inner):
@@ -45,7 +45,7 @@ def column_products_into(out: Array, a: Array, b: Array, rows: int, inner: int) 
     """The first `rows` of out ← aᵀ b, summed over the first `inner` rows of both."""
     for column in range(0, out.shape[1], BLOCK_WIDTH):
         for row in range(0, rows, BLOCK_HEIGHT):
-            _block_product(out, a, b, row, column, inner)
+            block_product(out, a, b, row, column, inner)
 
 
 @jit_in_place
@@ -53,7 +53,7 @@ def upper_products_into(out: Array, a: Array, b: Array, rows: int, inner: int) -
     """out ← aᵀ b as in `column_products_into`, but only in the blocks that reach the upper triangle."""
     for column in range(0, out.shape[1], BLOCK_WIDTH):
         for row in range(0, min(rows, column + BLOCK_WIDTH), BLOCK_HEIGHT):
-            _block_product(out, a, b, row, column, inner)
+            block_product(out, a, b, row, column, inner)
 
 
 @jit_in_place
@@ -67,7 +67,7 @@ def solve_in_place(system: Array, work: Array, solution: Array, n: int) -> bool:
     for first in range(0, n, BLOCK_HEIGHT):
         start = first - first % BLOCK_WIDTH
         for column in range(start, system.shape[1], BLOCK_WIDTH):
-            _block_product(work, system, system, first, column, first)
+            block_product(work, system, system, first, column, first)
         for i in range(first, min(first + BLOCK_HEIGHT, n)):
             for j in range(np.uint64(start), end):
                 system[i, j] -= work[i, j]

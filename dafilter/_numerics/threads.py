@@ -7,8 +7,9 @@ their number changes the last bits of a result.
 import functools
 import os
 import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import TypeVar
 
@@ -20,6 +21,7 @@ Result = TypeVar("Result")
 
 _WORTH_A_THREAD = 1e-3  # seconds of work
 _SHARES = 8  # for each thread, since some take longer than others
+_MOST_TASKS = 8  # at once
 _local = threading.local()
 _lock = threading.Lock()
 _users = 0
@@ -85,6 +87,28 @@ def in_parallel(
         threads, initializer=setattr, initargs=(_local, "is_busy", True)
     ) as pool:
         return list(pool.map(work, edges[:-1], edges[1:]))
+
+
+def in_threads(tasks: Iterable[Callable[[], Result]]) -> Iterator[Result]:
+    """The result of each task, in order. Only a few are under way at once, since each may be large."""
+    threads = min(cores(), _MOST_TASKS)
+    if threads == 1:
+        yield from (task() for task in tasks)
+        return
+    has_spare_cores = cores() >= 2 * threads
+    pool = ThreadPoolExecutor(
+        threads, initializer=setattr, initargs=(_local, "is_busy", not has_spare_cores)
+    )
+    under_way: deque[Future[Result]] = deque()
+    try:
+        for task in tasks:
+            under_way.append(pool.submit(task))
+            if len(under_way) > threads:
+                yield under_way.popleft().result()
+        while under_way:
+            yield under_way.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 @contextmanager

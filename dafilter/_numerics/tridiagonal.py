@@ -19,7 +19,7 @@ import numpy as np
 from dafilter._numerics.compiled import jit_in_place
 from dafilter._numerics.intrinsics import LANES, at, fma, lanes, load, quotient, store, total_of
 from dafilter._numerics.kalman import SQUARING_IS_SAFE_BELOW
-from dafilter._numerics.register_blocks import upper_products_into
+from dafilter._numerics.register_blocks import BLOCK_HEIGHT, block_product
 from dafilter._support.arguments import Array
 
 RIGHT_SIDE = 0
@@ -57,9 +57,11 @@ def tridiagonalise(
 
     Returns the size of T, beyond which all is zero; or 0 if S is too large to be squared.
     """
-    upper_products_into(gram, rows, rows, n, count)
+    width = -(-n // LANES) * LANES  # the arrays may be wider
+    for column in range(0, width, LANES):
+        for row in range(0, min(n, column + LANES), BLOCK_HEIGHT):
+            block_product(gram, rows, rows, row, column, count)
     trace = 0.0  # of the part that is not yet tridiagonal
-    width = gram.shape[1]
     for i in range(n):
         trace += at(gram, i, i)
         for j in range(i - i % LANES):
@@ -72,7 +74,7 @@ def tridiagonalise(
         if trace <= negligible:
             tridiagonal[0, k] = 0.0
             return k + 1
-        _reflect_both_sides(gram, reflectors, tridiagonal, k, n)
+        _reflect_both_sides(gram, reflectors, tridiagonal, k, n, width)
         tridiagonal[0, k] = at(gram, k, k)
         trace -= tridiagonal[0, k]
         # What lies right of the diagonal in this row is the next vector to turn onto an axis.
@@ -102,13 +104,14 @@ def _make_reflector(reflectors: Array, k: int, width: int) -> float:
 
 
 @jit_in_place
-def _reflect_both_sides(gram: Array, reflectors: Array, scratch: Array, k: int, n: int) -> None:
+def _reflect_both_sides(
+    gram: Array, reflectors: Array, scratch: Array, k: int, n: int, width: int
+) -> None:
     """G ← (I − v vᵀ) G (I − v vᵀ) = G + v wᵀ + w vᵀ from row k on, with w = −G v + ½ (vᵀ G v) v.
 
     Row 2 of `scratch` takes w.
     """
     start = k - k % LANES
-    width = gram.shape[1]
     overlap = lanes(0.0)
     for j in range(start, width, LANES):
         even = odd = lanes(0.0)  # two sums, so that neither waits for the other

@@ -10,6 +10,7 @@ from dafilter._numerics.compiled import jit, jit_in_place
 from dafilter._support.arguments import Array, Indices, as_floats
 from dafilter._support.errors import DafilterWarning, DivergenceError, InputError, listing
 
+_COLUMNS_AT_ONCE = 1024  # so that the second pass over them finds them in the cache
 RESAMPLING_SCHEMES = ("systematic", "residual", "multinomial")
 
 
@@ -107,16 +108,21 @@ def moments_into(means: Array, spreads: Array, first: int, stack: Array, weights
     for i in range(n):
         divisor += weights[i] * (1 - weights[i])
     for row in range(count):
-        x = stack[row]
-        mean = means[first + row]
-        spread = spreads[first + row]
-        for k in range(d):
-            mean[k] = spread[k] = 0.0
-        for i in range(n):
-            for k in range(d):
-                mean[k] += weights[i] * x[i, k]
-        for i in range(n):
-            for k in range(d):
-                spread[k] += weights[i] * (x[i, k] - mean[k]) ** 2
-        for k in range(d):
-            spread[k] = np.sqrt(spread[k] / divisor) if divisor > 1e-14 else 0.0
+        for start in range(0, d, _COLUMNS_AT_ONCE):
+            stop = min(start + _COLUMNS_AT_ONCE, d)
+            mean = means[first + row, start:stop]
+            spread = spreads[first + row, start:stop]
+            for k in range(len(mean)):
+                mean[k] = spread[k] = 0.0
+            for i in range(n):
+                x = stack[row, i, start:stop]
+                weight = weights[i]
+                for k in range(len(mean)):
+                    mean[k] += weight * x[k]
+            for i in range(n):
+                x = stack[row, i, start:stop]
+                weight = weights[i]
+                for k in range(len(mean)):
+                    spread[k] += weight * (x[k] - mean[k]) ** 2
+            for k in range(len(mean)):
+                spread[k] = np.sqrt(spread[k] / divisor) if divisor > 1e-14 else 0.0

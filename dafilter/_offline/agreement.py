@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import collections
+import hashlib
 import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -87,6 +88,13 @@ def compare_traits(traits: Sequence[Traits], labels: Sequence[object]) -> None:
         )
     for difference in _differences([each.places for each in traits], labels):
         _warn(f"{difference.finding()} Check that all hold the same field.")
+
+
+def lookalikes(values: Any) -> list[int]:
+    """The members that agree with another in all these values (N, cells)."""
+    keys = [hashlib.sha256(row).digest() for row in values]
+    counts = collections.Counter(keys)
+    return [number for number, key in enumerate(keys) if counts[key] > 1]
 
 
 def warn_of_repeats(checksums: Mapping[int, Any], labels: Sequence[object]) -> None:

@@ -28,6 +28,7 @@ from dafilter._core.likelihood import CheckedLikelihood, Likelihood
 from dafilter._core.operator import predict
 from dafilter._core.step import AnalysisStep, localisation_of, localised_by
 from dafilter._driver.placing import note_kinds
+from dafilter._geometry.box_index import BoxIndex
 from dafilter._geometry.distances import geometry_of
 from dafilter._geometry.grid import Grid
 from dafilter._geometry.space import HalfWidths, Space, changed
@@ -276,7 +277,7 @@ class ByTiles(Plan):
             preparation = restricted(self._prepared.preparation, observations)
             step = with_preparation(step, self._prepared._replace(preparation=preparation))
         whole = self._likelihood
-        table = whole.predict(self._screened.predictions).take(observations, axis=1)
+        table = self._table.take(observations, axis=1)
         operator = self._operator(table, self._sensors[observations])
         law = whole.error.select(observations)
         likelihood = CheckedLikelihood(operator, law, whole.y[observations])
@@ -312,15 +313,18 @@ class ByTiles(Plan):
         widest = max(taper.horizontal for taper in tapers or [taper_of(space, half_widths)])
         reach = 1.001 * geometry.chord(2 * widest)
         points = geometry.embedded(points)
-        is_below = self._embedded < points.min(axis=0) - reach
-        is_above = self._embedded > points.max(axis=0) + reach
-        near = np.flatnonzero(~(is_below | is_above).any(axis=1))  # NaN is near to everything
+        near = self._index.in_box(points.min(axis=0) - reach, points.max(axis=0) + reach)
         # With no observation there would be no update, and so no rotation such as the others get.
         return near if len(near) else np.zeros(1, np.intp)
 
     @functools.cached_property
-    def _embedded(self) -> Array:
-        return geometry_of(self._space).embedded(self._screened.places[self._sensors])
+    def _index(self) -> BoxIndex:
+        return BoxIndex(geometry_of(self._space).embedded(self._screened.places[self._sensors]))
+
+    @functools.cached_property
+    def _table(self) -> Array:
+        """What the members predict for the `_likelihood`."""
+        return self._likelihood.predict(self._screened.predictions)
 
     @property
     def _space(self) -> Space:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import os
 import shutil
+import uuid
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ import xarray as xr
 
 from dafilter._geometry.grid import Field, is_blank
 from dafilter._offline.contents import checksum_of
+from dafilter._offline.extents import Extents
 from dafilter._offline.model_files import (
     forget_checksum,
     opened,
@@ -25,6 +27,7 @@ from dafilter._offline.model_files import (
 from dafilter._offline.pieces import Piece
 from dafilter._offline.tiling import Tile, chunks_of, slabs_of
 from dafilter._storage.archive import make_durable, unwritable_as
+from dafilter._support.arguments import Indices
 
 
 def names_of_copies(paths: Sequence[Path]) -> list[Path]:
@@ -38,11 +41,35 @@ def name_of_increments(copy: Path) -> Path:
     return "increments" / (copy.with_suffix(".nc") if copy.suffix == ".zarr" else copy)
 
 
+def tile_file(scratch: Path, tile: int, field: int) -> Path:
+    """It holds the analysed block (N, ...), without a header."""
+    return scratch / f"tile_{tile}_{field}"
+
+
+class Places(NamedTuple):
+    """Of the tiles that hold one field."""
+
+    numbers: Indices
+    starts: Indices  # (tiles, axes)
+    stops: Indices
+    cut: list[str]  # the dimensions along which it is cut
+
+
+def places_of(tiles: Sequence[Tile], fields: Sequence[Field]) -> list[Places]:
+    places = []
+    for k, field in enumerate(fields):
+        numbers = [number for number, tile in enumerate(tiles) if k in tile.fields]
+        ends = [[(x.start, x.stop) for x in tiles[number].region(field)] for number in numbers]
+        starts, stops = np.moveaxis(np.reshape(ends, (len(numbers), -1, 2)), 2, 0)
+        places.append(Places(np.array(numbers), starts, stops, list(tiles[numbers[0]].slices)))
+    return places
+
+
 class Analysed(NamedTuple):
     """The analysed tiles, which lie in `scratch`. Paths start at `home`."""
 
     scratch: Path
-    tiles: list[Tile]
+    places: list[Places]  # by field
     fields: list[Field]
     kinds: list[Any]
     home: Path
@@ -58,8 +85,7 @@ class Analysed(NamedTuple):
             Their checksums.
         """
         source = self.home / piece.path
-        drafts = [self.scratch / f"copy_{k}_{os.getpid()}" for k in range(len(targets))]
-        shutil.rmtree(drafts[0], ignore_errors=True)
+        drafts = [self.scratch / f"copy_{k}_{uuid.uuid4().hex}" for k in range(len(targets))]
         with unwritable_as(targets[0]):
             (shutil.copytree if source.is_dir() else shutil.copyfile)(source, drafts[0])
         with contextlib.ExitStack() as stack:
@@ -96,7 +122,7 @@ class Analysed(NamedTuple):
         stored = data.variables[name].isel(record, missing_dims="ignore")
         if increments is not None:
             _define_increment(increments, name, data, record, self.kinds[k])
-        cut = next(tile.slices for tile in self.tiles if k in tile.fields)
+        cut = self.places[k].cut
         # A slab that spans the axes which are not cut meets few tiles.
         uncut = [axis for axis, dimension in enumerate(stored.dims) if dimension not in cut]
         starts = [piece.starts.get(str(dimension), 0) for dimension in stored.dims]
@@ -125,15 +151,18 @@ class Analysed(NamedTuple):
         values = np.full(
             [part.stop - part.start for part in (members, *slab)], np.nan, self.kinds[k]
         )
-        for number, tile in enumerate(self.tiles):
-            if k not in tile.fields:
-                continue
-            region = tile.region(self.fields[k])
-            pairs = zip(slab, region, strict=True)
-            overlap = [slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in pairs]
-            if all(part.start < part.stop for part in overlap):
-                analysed = np.load(self.scratch / f"tile_{number}_{k}.npy", "r")
-                values[:, *_inside(overlap, slab)] = analysed[members, *_inside(overlap, region)]
+        numbers, starts, stops, _ = self.places[k]
+        lows = np.maximum(starts, [part.start for part in slab])
+        highs = np.minimum(stops, [part.stop for part in slab])
+        for place in np.flatnonzero((lows < highs).all(axis=1)):
+            region = list(map(slice, starts[place].tolist(), stops[place].tolist()))
+            overlap = list(map(slice, lows[place].tolist(), highs[place].tolist()))
+            shape = [members.stop, *(stops[place] - starts[place]).tolist()]
+            Extents.contiguous(self.kinds[k], shape).read(
+                tile_file(self.scratch, numbers[place], k),
+                [members, *_inside(overlap, region)],
+                values[:, *_inside(overlap, slab)],
+            )
         return values
 
 

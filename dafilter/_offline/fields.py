@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import collections
 import hashlib
 import math
 import warnings
@@ -13,7 +12,7 @@ import numpy as np
 
 from dafilter._geometry.grid import Field, from_dataset
 from dafilter._numerics.threads import without_threads
-from dafilter._offline.agreement import warn_of_repeats
+from dafilter._offline.agreement import lookalikes, warn_of_repeats
 from dafilter._offline.analysis import Plan, model_of
 from dafilter._offline.dataset_checks import check_agreement, check_source
 from dafilter._offline.decoding import with_plain_numbers
@@ -102,15 +101,9 @@ class Fields:
 
     def _checksums_of_lookalikes(self, values: Any) -> dict[int, bytes]:
         """Only members that agree with another in these values are read whole."""
-        keys = [hashlib.sha256(row).digest() for row in values]
-        counts = collections.Counter(keys)
-        if self.is_lazy and len(counts) == 1:  # the values tell nothing, and reading all is dear
-            return {}
-        return {
-            number: hashlib.sha256(self.member(number).data).digest()
-            for number, key in enumerate(keys)
-            if counts[key] > 1
-        }
+        if self.is_lazy and all(row.tobytes() == values[0].tobytes() for row in values):
+            return {}  # the values tell nothing, and reading all is dear
+        return {k: hashlib.sha256(self.member(k).data).digest() for k in lookalikes(values)}
 
     def member(self, number: int) -> Array:
         return np.concatenate([x[number].values.ravel() for x in self.arrays], dtype=np.float64)

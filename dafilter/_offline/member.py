@@ -30,12 +30,14 @@ class Member:
     Attributes:
         record: the index that is selected along some dimensions.
         stored: the variables at that record, with nothing unpacked.
+        in_file: the variables before any member is taken from a file that holds them all.
     """
 
     def __init__(
         self, whole: xr.Dataset, grid: xr.Dataset, view: View, record: Mapping[str, int]
     ) -> None:
         self.whole = whole
+        self.in_file = whole.variables
         self.view = view
         self.record = record
         self.stored = whole.isel(record) if record else whole

@@ -103,9 +103,10 @@ class InFiles(NamedTuple):
             self.opened_grid() as grid,
             opened_as_one(parts, self.names, self.home, self.group) as data,
         ):
-            if self.along is not None:
-                data = data.isel({self.along: number}, drop=True)
-            yield Member.of(data, grid, self.view)
+            own = data if self.along is None else data.isel({self.along: number}, drop=True)
+            member = Member.of(own, grid, self.view)
+            member.in_file = data.variables
+            yield member
 
     @contextlib.contextmanager
     def opened_grid(self) -> Iterator[xr.Dataset]:

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import contextlib
-import importlib.util
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -102,11 +101,9 @@ def _opened_for_changes(path: Path) -> Any:
     except OSError as error:
         if error.errno != _CANNOT_WRITE:
             raise
-        if not importlib.util.find_spec("h5py"):
-            raise InputError(
-                "Changing a plain HDF5 file needs the package h5py. Install it."
-            ) from None
-        return importlib.import_module("h5py").File(path, "r+")
+        import h5py
+
+        return h5py.File(path, "r+")
     file.set_auto_maskandscale(False)
     return file
 
@@ -119,11 +116,15 @@ def forget_checksum(variable: Any) -> None:
         variable.delncattr("checksum")
 
 
-def _fills_of(stored: xr.Variable) -> list[Any] | None:
-    """Its fill values, if those are all that there is to its packing."""
-    fills = [
+def _named_fills(stored: xr.Variable) -> list[Any]:
+    return [
         x for key in ("_FillValue", "missing_value") for x in np.ravel(stored.attrs.get(key, []))
     ]
+
+
+def fills_of(stored: xr.Variable) -> list[Any] | None:
+    """Its fill values that would not be blank anyway, if those are all that there is to its packing."""
+    fills = _named_fills(stored)
     is_plain = stored.dtype.kind == "f" and not stored.attrs.keys() & _NOT_PLAIN
     if not is_plain or any(isinstance(x, str) for x in fills):
         return None
@@ -132,14 +133,14 @@ def _fills_of(stored: xr.Variable) -> list[Any] | None:
 
 def kind_when_unpacked(stored: xr.Variable) -> np.dtype[Any]:
     """Plain single precision stays so, and all else becomes double."""
-    if stored.dtype.itemsize == 4 and _fills_of(stored) is not None:
+    if stored.dtype.itemsize == 4 and fills_of(stored) is not None:
         return np.dtype("f4")
     return np.dtype("f8")
 
 
 def unpacked(stored: xr.Variable) -> Any:
     """The numbers that the variable stands for. Masked cells are blank."""
-    fills = _fills_of(stored)
+    fills = fills_of(stored)
     if fills is None:
         return cf.known_numbers(stored)
     values = stored.values.astype(kind_when_unpacked(stored), copy=False)
@@ -148,27 +149,43 @@ def unpacked(stored: xr.Variable) -> Any:
     return values
 
 
-def is_declared_fill(stored: xr.Variable) -> Any:
-    """Where the model itself says that there is no value. A NaN may as well be a run that failed."""
-    fills = [
-        x for key in ("_FillValue", "missing_value") for x in np.ravel(stored.attrs.get(key, []))
-    ]
-    numbers = [x for x in fills if not isinstance(x, str)]
+def declared_fills(stored: xr.Variable) -> Any:
+    """What the model itself writes where there is no value. A NaN may as well be a run that failed."""
+    numbers = [x for x in _named_fills(stored) if not isinstance(x, str) and x == x]
     with np.errstate(all="ignore"):
-        return np.isin(stored.values, np.array(numbers).astype(stored.dtype))
+        return np.array(numbers).astype(stored.dtype)
+
+
+def as_plainly_stored(name: str, values: Any, fills: list[Any], old: Callable[[], Any]) -> Any:
+    """`packed` for a variable that has only these `fills_of`. The `old` values are seldom needed."""
+    stored = values
+    is_wrong = np.isin(values, fills) if fills else np.False_
+    if not (values.min() > -1e30 and values.max() < 1e30):
+        before = old()
+        is_kept = (values == ABSENT) | np.isnan(values) | is_blank(before)
+        is_wrong = (is_wrong | is_blank(values)) & ~is_kept
+        stored = np.where(is_kept, before, values)
+    if is_wrong.any():  # it would read back as masked
+        raise beyond_packing(name, values[is_wrong][0])
+    return stored
+
+
+def beyond_packing(name: str, value: float) -> InputError:
+    return InputError(
+        f"The analysis of {name} has the value {value:.6g}, which its packing or valid range cannot "
+        "hold. Give it `bounds`, or store it as floats."
+    )
 
 
 def packed(name: str, values: Array, old: xr.Variable) -> Any:
     """The values as `old` is stored. Cells that the analysis has not changed keep their bits."""
-    values = np.where(values == ABSENT, np.nan, values)
-    fills = _fills_of(old)
+    fills = fills_of(old)
     if fills is not None:  # the usual case, in a tenth of the time
-        is_masked = is_blank(unpacked(old))
-        has_same_mask = (is_masked == is_blank(values)).all()
-        if has_same_mask and not (np.isin(values, fills) & ~is_masked).any():
-            return np.where(is_masked, old.values, values)
-        values = np.where(is_masked, np.nan, values)
+        with np.errstate(over="ignore"):
+            rounded = values.astype(kind_when_unpacked(old), copy=False)
+        return as_plainly_stored(name, rounded, fills, lambda: old.values)
 
+    values = np.where(values == ABSENT, np.nan, values)
     is_new = ~np.isnan(values) & (values != cf.numbers_of(old))
     scale = np.ravel(old.attrs.get("scale_factor", 1))[0]
     offset = np.ravel(old.attrs.get("add_offset", 0))[0]
@@ -188,8 +205,5 @@ def packed(name: str, values: Array, old: xr.Variable) -> Any:
     read_back = cf.numbers_of(old.copy(data=stored))[is_new]
     fits &= abs(read_back) < 1e30
     if not fits.all():
-        raise InputError(
-            f"The analysis of {name} has the value {values[is_new][~fits][0]:.6g}, which its "
-            "packing or valid range cannot hold. Give it `bounds`, or store it as floats."
-        )
+        raise beyond_packing(name, values[is_new][~fits][0])
     return stored

@@ -1,16 +1,22 @@
 """A model's own files as an ensemble.
 
 The work has three rounds of tasks, each of which may run anywhere, and again if its worker dies. Each
-member is unpacked into a scratch folder, since a compressed file cannot be read by tiles. Each tile is
-analysed from there, into a file of its own. Each member's files are then copied and filled from those.
+member is checked and made `Readable`. Each tile is analysed. Each member's files are then finished.
+
+If every field is read where it lies, and all tasks run on one host, the tiles are written straight
+into copies of the files. Otherwise each goes into a scratch file, and the copies are filled from
+those: hosts that wrote to one file would spoil each other's pages.
 """
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import hashlib
+import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+import pickle
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,34 +25,42 @@ import numpy as np
 from dafilter._driver.workers import Pool, in_order
 from dafilter._geometry.coordinates import axes_of, fields_in
 from dafilter._geometry.grid import Field, from_dataset, is_blank
+from dafilter._numerics.threads import in_threads
 from dafilter._offline.agreement import (
     Traits,
     compare_traits,
     is_same_axis,
+    lookalikes,
     traits_of,
     warn_of_repeats,
 )
 from dafilter._offline.analysis import Plan, model_of
-from dafilter._offline.copying import Analysed, name_of_increments, names_of_copies
-from dafilter._offline.member import Member, masked_cells
-from dafilter._offline.members import InFiles
-from dafilter._offline.model_files import (
-    is_declared_fill,
-    kind_when_unpacked,
-    size_on_disk,
-    unpacked,
+from dafilter._offline.copying import (
+    Analysed,
+    name_of_increments,
+    names_of_copies,
+    places_of,
+    tile_file,
 )
+from dafilter._offline.member import Member
+from dafilter._offline.members import InFiles
+from dafilter._offline.model_files import kind_when_unpacked, size_on_disk
+from dafilter._offline.patching import copy_of, finished_patching, patch
+from dafilter._offline.readable import Readable, in_place, readable
 from dafilter._offline.template import check_stores, template_of
 from dafilter._offline.tile_update import ABSENT, SUMMARIES, TileUpdate, checked_totals
-from dafilter._offline.tiling import Cells, Tile, chunks_of, slabs_of, tiles_of, within
-from dafilter._storage.archive import replacing, unwritable_as
+from dafilter._offline.tiling import Cells, Tile, tiles_of, within
+from dafilter._storage.archive import replacing
 from dafilter._support.arguments import Array
 from dafilter._support.capacity import require_disk
 from dafilter._support.errors import InputError, require_known
 
 
 class Restarts:
-    """The members' files as a `Source`. `scratch` is an empty folder, which all workers must see."""
+    """The members' files as a `Source`. `scratch` is an empty folder, which all workers must see.
+
+    `may_patch` allows tiles to be written straight into the copies.
+    """
 
     def __init__(
         self,
@@ -55,6 +69,7 @@ class Restarts:
         description: Mapping[str, Any],
         scratch: Path,
         pool: Pool | None,
+        may_patch: bool,
     ) -> None:
         self._members = members
         self._pool = pool
@@ -64,6 +79,9 @@ class Restarts:
             self.kinds = [kind_when_unpacked(first.variable(name)) for name in names]
             template = template_of(first, names, vertical)
             totals = first.view.totals_in(first.stored)
+            of_first = [
+                in_place(members, 0, first, *x) for x in zip(names, self.kinds, strict=True)
+            ]
         paths = [piece.path for _, piece in members.pieces]
         stores = [path / (members.group or "") for path in paths]
         grids = [piece.path for part in members.grid for piece in part.pieces]
@@ -77,29 +95,41 @@ class Restarts:
         self.totals = checked_totals(totals, members.view.totals, self.grid)
         self.gaps = [ABSENT] * len(names)
         fields = [field._replace(axes={}, state=None) for field in self.grid.fields]
-        self._files = _Files(members, fields, self.kinds, scratch)
+        self._files = _Files(members, fields, self.kinds, scratch, {})
         count = len(self.labels)
         self._tiles = tiles_of(self.grid, count)
         self._records: list[Mapping[str, int]] = []
         sizes = zip(self.grid.counts, self.kinds, strict=True)
         member_bytes = sum(size * dtype.itemsize for size, dtype in sizes)
-        # The analysed tiles and their summaries lie beside the unpacked members, and then the copies.
-        tiles = (count + len(SUMMARIES)) * member_bytes
-        beside = max(count * member_bytes, sum(map(size_on_disk, paths)))
-        require_disk(tiles + beside, scratch, "Choose another folder")
+        self._may_patch = may_patch
+        self._readables: list[list[Readable]] = []  # by member, and then by field
+        self._copies: dict[Path, Path] = {}  # of the files that are patched, by their own paths
+        # Any unpacked members are removed before the copies are made.
+        unpacked = count * member_bytes * any(found is None for found in of_first)
+        tiles = count * member_bytes * (not self._can_patch(of_first))
+        beside = max(unpacked, sum(map(size_on_disk, paths)))
+        require_disk(
+            len(SUMMARIES) * member_bytes + tiles + beside, scratch, "Choose another folder"
+        )
 
     def values_at(self, cells: Cells) -> Any:
-        np.save(self._files.scratch / "cells.npy", cells.components)
+        files = self._files
+        np.save(files.scratch / "cells.npy", cells.components)
         values = np.empty((len(self.labels), len(cells.components)), np.result_type(*self.kinds))
-        tasks = (functools.partial(self._files.unpack, k) for k in range(len(values)))
+        tasks = (functools.partial(files.look_at, k) for k in range(len(values)))
         found = []
         for number, member in enumerate(in_order(self._pool, tasks)):
             values[number] = member.values
             found.append(member._replace(values=None))
+        files.axes.clear()
         self._records = [member.record for member in found]
+        self._readables = [member.readables for member in found]
+        files.store(self._readables)
         self._require_no_empty_field(np.array([member.has_values for member in found]))
         compare_traits([member.traits for member in found], self.labels)
-        warn_of_repeats({k: member.checksum for k, member in enumerate(found)}, self.labels)
+        twins = lookalikes(values)
+        checksums = self._each(functools.partial(files.checksum_of, k) for k in twins)
+        warn_of_repeats(dict(zip(twins, checksums, strict=True)), self.labels)
         return values
 
     def _require_no_empty_field(self, has_values: Any) -> None:
@@ -111,25 +141,34 @@ class Restarts:
             )
 
     def member(self, number: int) -> Array:
-        files = (self._files.unpacked(number, k) for k in range(len(self.kinds)))
-        return np.concatenate([np.load(file).ravel() for file in files], dtype=np.float64)
+        slabs = [slab.ravel() for slab in self._files.slabs_of(self._readables[number])]
+        return np.concatenate(slabs, dtype=np.float64)
 
-    def analysed(self, plan: Plan) -> Iterator[tuple[Tile, Any]]:
-        """Analyse each tile, and give its summaries."""
+    def analysed(self, plan: Plan, folder: Path) -> Generator[tuple[Tile, Any]]:
+        """Analyse each tile, and give its summaries. The copies are to lie in `folder`."""
+        readables = list(itertools.chain(*self._readables))
+        if self._can_patch(readables):
+            names = names_written(self._members, with_increments=False)
+            for (_, piece), (name,) in zip(self._members.pieces, names, strict=True):
+                self._copies[self._members.home / piece.path] = folder / name
+            list(self._each(functools.partial(copy_of, *pair) for pair in self._copies.items()))
+            for own in readables:
+                own.require_unchanged()
         tasks = (
-            functools.partial(self._files.analyse, k, tile, plan.update_of(tile))
+            functools.partial(self._files.analyse, k, tile, plan.update_of(tile), self._copies)
             for k, tile in enumerate(self._tiles)
         )
-        return zip(self._tiles, in_order(self._pool, tasks), strict=True)
+        with contextlib.closing(self._each(tasks)) as summaries:
+            yield from zip(self._tiles, summaries, strict=True)
 
-    def copy(self, folder: Path, with_increments: bool) -> dict[Path, str]:
+    def finished(self, folder: Path, with_increments: bool) -> dict[Path, str]:
         """Once all tiles are analysed. Returns the name of each file in `folder`, with its checksum."""
         members, scratch = self._members, self._files.scratch
         for file in scratch.glob("member_*"):
             file.unlink()
         analysed = Analysed(
             scratch,
-            self._tiles,
+            places_of(self._tiles, self._files.fields),
             self._files.fields,
             self.kinds,
             members.home,
@@ -142,13 +181,21 @@ class Restarts:
             targets = [folder / name for name in own]
             for target in targets:
                 target.parent.mkdir(parents=True, exist_ok=True)
-            tasks.append(
-                functools.partial(analysed.copy, number, piece, self._records[number], targets)
-            )
+            task = functools.partial(analysed.copy, number, piece, self._records[number], targets)
+            if self._copies:
+                stale = [x.stale for x in self._readables[number] if x.piece == piece and x.stale]
+                task = functools.partial(finished_patching, targets[0], members.group, stale)
+            tasks.append(task)
         checksums: dict[Path, str] = {}
-        for own, sums in zip(names, in_order(self._pool, tasks), strict=True):
+        for own, sums in zip(names, self._each(tasks), strict=True):
             checksums.update(zip(own, sums, strict=True))
         return checksums
+
+    def _can_patch(self, readables: Iterable[Readable | None]) -> bool:
+        return self._may_patch and all(x and x.piece and x.extents.has_rows for x in readables)
+
+    def _each(self, tasks: Iterable[Callable[[], Any]]) -> Generator[Any]:
+        yield from in_threads(tasks) if self._pool is None else in_order(self._pool, tasks)
 
 
 def names_written(members: InFiles, with_increments: bool) -> list[list[Path]]:
@@ -157,14 +204,14 @@ def names_written(members: InFiles, with_increments: bool) -> list[list[Path]]:
     return [[name, name_of_increments(name)] if with_increments else [name] for name in copies]
 
 
-class _Unpacked(NamedTuple):
-    """What is learned of a member while it is unpacked."""
+class _Look(NamedTuple):
+    """What is learned of a member in the first round. The lists have an entry for each field."""
 
     values: Any  # at the cells that were asked for
     traits: Traits
-    checksum: bytes  # of its fields
     record: Mapping[str, int]
-    has_values: list[bool]  # of each field
+    readables: list[Readable]
+    has_values: list[bool]
 
 
 class _Files(NamedTuple):
@@ -174,50 +221,69 @@ class _Files(NamedTuple):
     fields: list[Field]
     kinds: list[Any]
     scratch: Path
+    axes: dict[str, Any]  # of the first member's fields, once this process has needed them
 
-    def unpacked(self, member: int, field: int) -> Path:
-        return self.scratch / f"member_{member}_{field}.npy"
-
-    def unpack(self, number: int) -> _Unpacked:
-        checksum = hashlib.sha256()
-        cells = np.load(self.scratch / "cells.npy")
-        first = 0  # the component at which the present field starts
-        values = np.empty(len(cells), np.result_type(*self.kinds))
-        has_values = [False] * len(self.fields)
+    def look_at(self, number: int) -> _Look:
         names = self.members.names
+        readables = []
         with self.members.opened(number) as member:
             require_known("variable", names, fields_in(member.stored))
             if number and self.members.along is None:
                 self._require_same_grid(member)
-            for k, (field, kind) in enumerate(zip(self.fields, self.kinds, strict=True)):
-                target = self.unpacked(number, k)
-                with unwritable_as(target):
-                    header = np.lib.format.open_memmap(target, "w+", kind, field.shape).offset
-                for slab, block in _blocks_of(member, field.name, kind):
-                    _write_slab(target, header, field.shape, slab, block)
-                    places, local = within(cells, first, field.shape, slab)
-                    values[places] = block[local]
-                    has_values[k] = has_values[k] or not is_blank(block).all()
-                with open(target, "rb") as file:
-                    checksum.update(hashlib.file_digest(file, "sha256").digest())
-                first += math.prod(field.shape)
+            for k, (name, kind) in enumerate(zip(names, self.kinds, strict=True)):
+                spare = self.scratch / f"member_{number}_{k}"
+                readables.append(readable(self.members, number, member, name, kind, spare))
             traits = traits_of(member.stored, names)
-        return _Unpacked(values, traits, checksum.digest(), member.record, has_values)
 
-    def analyse(self, number: int, tile: Tile, update: TileUpdate) -> Any:
-        """Returns its summaries."""
+        cells = np.load(self.scratch / "cells.npy")
+        values = np.empty(len(cells), np.result_type(*self.kinds))
+        has_values = []
+        first = 0  # the component at which the present field starts
+        for own, field, kind in zip(readables, self.fields, self.kinds, strict=True):
+            whole = [slice(0, size) for size in field.shape]
+            places, indices = within(cells, first, field.shape, whole)
+            values[places] = own.values_at(indices)
+            parts = itertools.chain([values[places]], own.slabs(field.shape, kind))
+            has_values.append(not all(is_blank(part).all() for part in parts))
+            first += math.prod(field.shape)
+        return _Look(values, traits, member.record, readables, has_values)
+
+    def store(self, readables: list[list[Readable]]) -> None:
+        """They may be too large to send with every task."""
+        with replacing(self.scratch / "readables", durable=False) as draft:
+            draft.write_bytes(pickle.dumps(readables))
+
+    def _stored(self) -> list[list[Readable]]:
+        return pickle.loads((self.scratch / "readables").read_bytes())  # this run has written it
+
+    def slabs_of(self, readables: list[Readable]) -> Iterator[Any]:
+        for own, field, kind in zip(readables, self.fields, self.kinds, strict=True):
+            yield from own.slabs(field.shape, kind)
+
+    def checksum_of(self, number: int) -> bytes:
+        checksum = hashlib.sha256()
+        for slab in self.slabs_of(self._stored()[number]):
+            checksum.update(slab)
+        return checksum.digest()
+
+    def analyse(
+        self, number: int, tile: Tile, update: TileUpdate, copies: Mapping[Path, Path]
+    ) -> Any:
+        """Returns its summaries. It is written into the `copies`, if there are any."""
+        readables = self._stored()
         blocks = []
         for k, field in zip(tile.fields, update.grid.fields, strict=True):
             blocks.append(np.empty((len(update.labels), *field.shape), self.kinds[k]))
-            for member, block in enumerate(blocks[-1]):
-                block[...] = np.load(self.unpacked(member, k), "r")[tile.region(self.fields[k])]
-        done = update(*blocks)
+            for of_member, block in zip(readables, blocks[-1], strict=True):
+                of_member[k].read(tile.region(self.fields[k]), block)
+        done = update._replace(may_overwrite=True)(*blocks)
         for k, values in zip(tile.fields, done.members, strict=True):
-            with (
-                replacing(self.scratch / f"tile_{number}_{k}.npy", durable=False) as draft,
-                open(draft, "wb") as file,
-            ):
-                np.save(file, values)
+            if copies:
+                for of_member, block in zip(readables, values, strict=True):
+                    patch(copies, of_member[k], self.fields[k], tile, block)
+                continue
+            with replacing(tile_file(self.scratch, number, k), durable=False) as draft:
+                draft.write_bytes(values.data)
         return done.summaries
 
     def _require_same_grid(self, member: Member) -> None:
@@ -228,11 +294,12 @@ class _Files(NamedTuple):
                 raise InputError(
                     f"{field.name} has the dimensions {dict(sizes)}, unlike in {label}. Give one grid."
                 )
-        with self.members.opened(0) as first:
-            of_first = axes_of(template_of(first, names), names)
+        if not self.axes:
+            with self.members.opened(0) as first:
+                self.axes.update(axes_of(template_of(first, names), names))
         compared = set()  # the fields share their axes
         for name, these in axes_of(template_of(member, names), names).items():
-            usual = of_first[name]
+            usual = self.axes[name]
             for role in usual | these:
                 axis = (usual | these)[role][0]
                 is_in_both = role in usual and role in these and usual[role][0] == axis
@@ -245,29 +312,3 @@ class _Files(NamedTuple):
                     raise InputError(
                         f"{name} has another {axis}, unlike in {label}. Give one grid."
                     )
-
-
-def _blocks_of(member: Member, name: str, kind: Any) -> Iterator[tuple[tuple[slice, ...], Any]]:
-    """A field by slabs, unpacked. Cells that the file or a mask declares to be absent are `ABSENT`."""
-    stored = member.variable(name)
-    mask = member.mask(name)
-    for slab in slabs_of(stored.shape, chunks_of(stored)):
-        part = stored[slab].compute()
-        block = np.ascontiguousarray(unpacked(part), kind)
-        is_absent = is_declared_fill(part)
-        if mask is not None:
-            is_absent |= masked_cells(mask, stored.dims, slab)
-        yield slab, np.where(is_absent, kind.type(ABSENT), block) if is_absent.any() else block
-
-
-def _write_slab(
-    path: Path, header: int, shape: Sequence[int], slab: Sequence[slice], block: Any
-) -> None:
-    """Row by row. A memory map is slower, and crashes the process if the disk is full."""
-    cut = max((k for k, length in enumerate(block.shape) if length < shape[k]), default=0)
-    strides = [block.itemsize * math.prod(shape[k + 1 :]) for k in range(len(shape))]
-    corner = header + sum(part.start * stride for part, stride in zip(slab, strides, strict=True))
-    with unwritable_as(path), open(path, "r+b") as file:
-        for row in np.ndindex(block.shape[:cut]):
-            file.seek(corner + sum(k * stride for k, stride in zip(row, strides, strict=False)))
-            file.write(block[row])

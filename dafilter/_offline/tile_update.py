@@ -18,16 +18,16 @@ from dafilter._core.step import Analysis, AnalysisStep
 from dafilter._geometry.grid import Field, Grid, is_blank
 from dafilter._geometry.space import Space, changed
 from dafilter._localisation.reports import Report
+from dafilter._numerics.compiled import jit_in_place
 from dafilter._numerics.computing import computing
-from dafilter._numerics.weights import moments
+from dafilter._numerics.weights import equal_weights, moments
 from dafilter._offline.tiling import dimensions_across
 from dafilter._state.layout import Layout
 from dafilter._support.arguments import Array, Indices, Mask, as_number
 from dafilter._support.errors import DafilterWarning, InputError, listing, require_known
 
-ABSENT = (
-    2.0**120
-)  # marks a cell that a member does not have. It is blank, and exact in any precision
+# Marks a cell that a member does not have. It is blank, and exact in any precision.
+ABSENT = 2.0**120
 SUMMARIES = {
     "mean": "analysis mean",
     "spread": "analysis standard deviation",
@@ -97,14 +97,16 @@ class TileUpdate(NamedTuple):
     totals: Mapping[str, Mapping[str, float]]  # as `[prior]` has them
     assimilation: Assimilation | None = None
     known: list[Array] | None = None  # the result, if it has been found in memory
+    may_overwrite: bool = False  # the blocks
 
     def __call__(self, *blocks: Any) -> Updated:
+        blocks = tuple(np.ascontiguousarray(block, _float_type(block)) for block in blocks)
         described = zip(blocks, self.grid.fields, self.gaps, self.corners, strict=True)
         masks = [common_mask(x, field.name, self.labels, *rest) for x, field, *rest in described]  # type: ignore[arg-type]
         pairs = zip(masks, self.grid.fields, strict=True)
         cells = _UnmaskedCells([self._unmasked(mask, field) for (mask, _), field in pairs])
         members = cells.gathered(blocks)
-        weights = np.full(len(members), 1 / len(members))
+        weights = equal_weights(len(members))
         forecast_mean, forecast_spread = moments(members, weights)
 
         analysis = rng_state = None
@@ -117,8 +119,11 @@ class TileUpdate(NamedTuple):
             )
             members = analysis.ensemble.members
 
-        analysed = [block.astype(_float_type(block), order="C") for block in blocks]
-        cells.scatter(analysed, list(members))
+        # Only the masked cells, and the totals, need the forecast any longer.
+        analysed = list(blocks)
+        if not self.may_overwrite or self.totals:
+            analysed = [block.copy() for block in blocks]
+        cells.scatter(analysed, members)
         for k, field in enumerate(self.grid.fields):
             if field.name in self.totals:
                 _limit_totals(analysed[k], blocks[k], field, self.totals[field.name])
@@ -132,7 +137,7 @@ class TileUpdate(NamedTuple):
         if analysis is not None:
             report = Report(analysis.diagnostics, int(np.count_nonzero(increment)))
         tables = [np.full((len(SUMMARIES), *x.shape[1:]), np.nan, x.dtype) for x in analysed]
-        cells.scatter(tables, [mean, spread, increment, forecast_spread])
+        cells.scatter(tables, np.stack([mean, spread, increment, forecast_spread]))
         return Updated(analysed, Summary(tables, report, rng_state, [n for _, n in masks]))
 
     def _unmasked(self, is_masked: Mask, field: Field) -> Indices:
@@ -157,16 +162,13 @@ class _UnmaskedCells:
         """(N, cells)"""
         members = np.empty((len(blocks[0]), sum(self.counts)))
         for block, indices, columns in zip(blocks, self.cells, self.columns, strict=True):
-            for row, values in zip(members, block, strict=True):
-                row[columns] = values.take(indices)
+            _gather(members, columns.start, _as_rows(block), indices)
         return members
 
-    def scatter(self, blocks: Sequence[Any], rows: Sequence[Array]) -> None:
+    def scatter(self, blocks: Sequence[Any], rows: Array) -> None:
         """A value beyond a block's type becomes infinite, which is refused when it is written."""
         for block, indices, columns in zip(blocks, self.cells, self.columns, strict=True):
-            with np.errstate(over="ignore"):
-                for target, row in zip(block, rows, strict=True):
-                    target.reshape(-1)[indices] = row[columns].astype(block.dtype)
+            _scatter(_as_rows(block), indices, rows, columns.start)
 
     def positions(self, grid: Grid) -> Array:
         """(cells, axes)"""
@@ -178,7 +180,43 @@ class _UnmaskedCells:
 
 
 def _float_type(block: Any) -> Any:
-    return block.dtype if block.dtype.kind == "f" else np.float64
+    return np.float32 if block.dtype.kind == "f" and block.dtype.itemsize <= 4 else np.float64
+
+
+def _as_rows(block: Any) -> Any:
+    """(N, cells), which is a view if the block is contiguous."""
+    return np.ascontiguousarray(block).reshape(len(block), -1)
+
+
+# NumPy would do for these three, but in several passes, and it would keep other threads waiting.
+
+
+@jit_in_place
+def _gather(members: Array, first: int, rows: Any, cells: Indices) -> None:
+    """members[:, first : first + len(cells)] = rows[:, cells]"""
+    for i in range(len(rows)):
+        target = members[i, first:]
+        for k in range(len(cells)):
+            target[k] = rows[i, np.uint64(cells[k])]
+
+
+@jit_in_place
+def _scatter(rows: Any, cells: Indices, members: Array, first: int) -> None:
+    """rows[:, cells] = members[:, first : first + len(cells)]"""
+    for i in range(len(rows)):
+        source = members[i, first:]
+        for k in range(len(cells)):
+            rows[i, np.uint64(cells[k])] = source[k]
+
+
+@jit_in_place
+def _have_these_blanks(rows: Any, blanks: Mask) -> bool:
+    """Whether `is_blank` gives these for every row."""
+    differences = 0
+    for i in range(len(rows)):
+        for k in range(len(blanks)):
+            differences += (abs(rows[i, k]) < 1e30) == blanks[k]
+    return differences == 0
 
 
 def checked_totals(
@@ -227,7 +265,7 @@ def common_mask(
     A member that lacks a cell which another has must hold the `gap` there. `labels` name the members.
     """
     first = is_blank(values[0])
-    if all(np.array_equal(is_blank(member), first) for member in values[1:]):
+    if _have_these_blanks(_as_rows(values), first.reshape(-1)):
         return first, 0
     blanks = is_blank(values)
     is_partial = blanks.any(axis=0) & ~blanks.all(axis=0)

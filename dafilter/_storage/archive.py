@@ -4,6 +4,7 @@ import io
 import json
 import os
 import re
+import secrets
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -75,7 +76,8 @@ def replacing(path: Path, folder: Path | None = None, *, durable: bool = True) -
     path = behind_link(path)
     if path.exists() and not path.is_file():
         raise StorageError(f"{path} is no ordinary file, so it is left alone. Name another.")
-    draft = (folder or path.parent) / f".{path.name}.{os.getpid()}.draft"
+    # Workers on two hosts may have one process number, and do the same task if one was cut off.
+    draft = (folder or path.parent) / f".{path.name}.{secrets.randbelow(10**9)}.draft"
     try:
         yield draft
         if durable:

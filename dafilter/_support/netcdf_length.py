@@ -1,4 +1,4 @@
-"""How long a netCDF file must be, by its own header.
+"""How long a netCDF file must be, and where a classic one keeps a variable, by its own header.
 
 The netCDF library does not tell where a variable's data lie, so the header is read here. Its layout
 is in the NetCDF Classic Format Specification, and in that of HDF5's superblock.
@@ -29,6 +29,21 @@ def declared_length(file: IO[bytes]) -> int:
     return 0
 
 
+def classic_place(file: IO[bytes], name: str) -> tuple[int, int | None] | None:
+    """The byte at which a variable starts, and those from one record to the next if it has records.
+
+    None if the file is of another format, or lacks the variable.
+    """
+    start = file.read(4)
+    if start not in _CLASSIC:
+        return None
+    header = _ClassicHeader(file, version=start[3])
+    for variable in header.variables:
+        if variable.name == name.encode():
+            return variable.start, header.record_size if variable.has_records else None
+    return None
+
+
 def _read(file: IO[bytes], count: int) -> bytes:
     content = file.read(count)
     if len(content) < count:
@@ -51,6 +66,7 @@ def _padded(count: int) -> int:
 
 
 class _Variable(NamedTuple):
+    name: bytes
     start: int
     size: int  # in bytes; of one record, if it has records
     has_records: bool
@@ -64,22 +80,23 @@ class _ClassicHeader:
         self._file_length = os.fstat(file.fileno()).st_size
         self._count_bytes = 8 if version == 5 else 4
         self._offset_bytes = 4 if version == 1 else 8
-
-    def length(self) -> int:
-        records = self._count()
+        self._records = self._count()
         dimensions = [self._dimension() for _ in self._list()]
         self._skip_attributes()
-        variables = [self._variable(dimensions) for _ in self._list()]
-        in_records = [variable for variable in variables if variable.has_records]
-        record_size = sum(_padded(variable.size) for variable in in_records)
+        self.variables = [self._variable(dimensions) for _ in self._list()]
+        in_records = [variable for variable in self.variables if variable.has_records]
+        self.record_size = sum(_padded(variable.size) for variable in in_records)
         if len(in_records) == 1:  # the records of a lone variable are not padded
-            record_size = in_records[0].size
-        ends = [self._file.tell()]
-        for variable in variables:
+            self.record_size = in_records[0].size
+        self._end = file.tell()
+
+    def length(self) -> int:
+        ends = [self._end]
+        for variable in self.variables:
             if not variable.has_records:
                 ends.append(variable.start + variable.size)
-            elif records:
-                ends.append(variable.start + (records - 1) * record_size + variable.size)
+            elif self._records:
+                ends.append(variable.start + (self._records - 1) * self.record_size + variable.size)
         return max(ends)
 
     def _integer(self, width: int) -> int:
@@ -117,7 +134,8 @@ class _ClassicHeader:
             self._skip(item_size * self._count())
 
     def _variable(self, dimensions: list[int]) -> _Variable:
-        self._skip_name()
+        length = len(self._entries())
+        name = _read(self._file, _padded(length))[:length]
         shape = [dimensions[self._count()] for _ in self._entries()]
         self._skip_attributes()
         item_size = _BYTES_OF_TYPE[self._integer(4)]
@@ -125,4 +143,4 @@ class _ClassicHeader:
         start = self._integer(self._offset_bytes)
         has_records = shape[:1] == [0]  # the record dimension is stored with length 0
         fixed = shape[1:] if has_records else shape
-        return _Variable(start, item_size * math.prod(fixed), has_records)
+        return _Variable(name, start, item_size * math.prod(fixed), has_records)

@@ -12,7 +12,7 @@ import weakref
 import numpy as np
 
 from dafilter._geometry.distances import Geometry
-from dafilter._localisation.neighbours import gaspari_cohn
+from dafilter._localisation.neighbours import gaspari_cohn_at
 from dafilter._numerics.compiled import jit
 from dafilter._numerics.linalg import centred, cholesky, cholesky_solve, column_products
 from dafilter._support.arguments import Array, Indices
@@ -85,18 +85,15 @@ def _tapers(geometry: Geometry, sensors: Array, ladder: Array, vertical: float) 
     return tapers
 
 
-_gaspari_cohn = jit(gaspari_cohn)
-
-
 @jit
 def _products_of_tapers(distances: Array, gaps: Array, ladder: Array) -> Array:
     """GC(distance / c) GC(gap) for each half-width c, in the lower triangles."""
     tapers = np.zeros((len(ladder), len(distances), len(distances)))
     for j in range(len(distances)):
         for k in range(j + 1):
-            up = _gaspari_cohn(gaps[j, k])
+            up = gaspari_cohn_at(gaps[j, k])
             for rung, half_width in enumerate(ladder):
-                tapers[rung, j, k] = up * _gaspari_cohn(distances[j, k] / half_width)
+                tapers[rung, j, k] = up * gaspari_cohn_at(distances[j, k] / half_width)
     return tapers
 
 

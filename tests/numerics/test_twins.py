@@ -158,8 +158,9 @@ def test_the_local_kalman_update(rng, n, p, form):
     assert_close(members, expected)
 
 
-def test_a_reduced_domain_moves_as_if_it_had_been_inflated(rng):
-    n, p, factor = 21, 13, 1.6
+@pytest.mark.parametrize("n", [9, 21])
+def test_a_reduced_domain_moves_as_if_it_had_been_inflated(rng, n):
+    p, factor = 13, 1.6
     members, z = problem(rng, n, p)
     batches, tapers = local_domains(rng, p)
     domains = batches[0]
