@@ -1,4 +1,7 @@
-"""The peak memory of localised cycles on 500×500 points, in ensembles, above that of the imports."""
+"""The peak memory of localised cycles on 500×500 points, in ensembles.
+
+It leaves out what the imports take, and the rows of the result, which grow with the cycles.
+"""
 
 import resource
 import subprocess
@@ -31,7 +34,7 @@ class Damped(da.AdditiveNoiseModel):
         return result
 
 
-def cycle(name: str, side: int, cycles: int) -> None:
+def cycle(name: str, side: int, cycles: int) -> int:
     rng, sensors = (
         np.random.default_rng(0),
         np.arange(side * side).reshape(side, side)[::2, ::2].ravel(),
@@ -45,6 +48,7 @@ def cycle(name: str, side: int, cycles: int) -> None:
     seen = da.Observations(1 + np.arange(cycles), values, Subset(sensors), Gaussian(1.0))
     run = da.assimilate(Damped(side), seen, STEPS[name], prior, time=0, ensembles=0, seed=0)
     assert run.analysis_spread[0].mean() < run.forecast_spread[0].mean()
+    return sum(variable.nbytes for variable in run.data_vars.values())
 
 
 def peak() -> float:
@@ -57,14 +61,14 @@ if __name__ == "__main__":
     if sys.argv[1:]:
         cycle(sys.argv[1], 30, 2)  # so that the imports include the compiled code
         before = peak()
-        cycle(sys.argv[1], SIDE, int(sys.argv[2]))
-        print(f"{(peak() - before) / (8 * MEMBERS * SIDE**2):.1f}")
+        result = cycle(sys.argv[1], SIDE, int(sys.argv[2]))
+        print(f"{(peak() - before - result) / (8 * MEMBERS * SIDE**2):.1f}")
     else:
-        print("| Filter | One cycle | Three cycles |")
+        print("| Filter | One cycle | Twenty cycles |")
         for name in STEPS:
             cycle(name, 30, 2)
             found = [
                 subprocess.check_output([sys.executable, __file__, name, k], text=True)
-                for k in "13"
+                for k in ("1", "20")
             ]
             print(f"| {name} | {found[0].strip()} | {found[1].strip()} |", flush=True)

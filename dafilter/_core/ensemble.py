@@ -18,7 +18,7 @@ from dafilter._numerics.weights import (
     moments,
     normalised,
 )
-from dafilter._support.arguments import Array, Indices, as_floats
+from dafilter._support.arguments import Array, Indices, Mask, as_floats
 from dafilter._support.errors import InputError, listing
 
 
@@ -81,7 +81,18 @@ class Ensemble:
 
 
 class DonatedEnsemble(Ensemble):
-    """A large forecast that nothing will read again, so that its analysis may take its place."""
+    """A large forecast that nothing will read again, so that its analysis may take its place.
+
+    Attributes:
+        is_static: stands in for an `origin` that has been let go. See `_tuning.correlations`.
+    """
+
+    is_static: Mask | None = None
+
+
+def is_forecast(prior: Ensemble) -> bool:
+    """Whether a model has made it, of which something is known."""
+    return prior.origin is not None or getattr(prior, "is_static", None) is not None
 
 
 def assembled(

@@ -79,8 +79,8 @@ class AnalysisStep(Configured, ABC):
         memory_by_member: the keys of its memory whose first axis runs over the members. In a
             forecast's memory, the rows of members that were taken back or replaced are NaN.
         updates_in_place: `analyse` keeps no array that it returns, and does not read the prior's
-            members after the update, so large ones need no copy. A subclass that writes another
-            `analyse` must say so again.
+            members after the update, so large ones need no copy, and may come without their `origin`.
+            A subclass that writes another `analyse` must say so again.
         may_mix_members: set to false for a model with hidden state, whose members must each stay
             in their row.
         may_inflate: set to false while the model's noise is being learned. A step that learns its own

@@ -36,6 +36,7 @@ from dafilter._support.clock import Clock, show_time
 from dafilter._support.errors import DafilterError, DivergenceError, InputError, ModelError
 from dafilter._support.registry import explain
 from dafilter._support.streams import stream
+from dafilter._tuning.correlations import are_proportional
 
 Move = Callable[[Array, float, float], Array]  # takes members from one time to another
 Result = TypeVar("Result")
@@ -155,10 +156,13 @@ class Forecaster:
         is_start_donated = may_donate and self.donates_analysis
         # The first members are the user's own. Later ones are copied so that a model which works
         # in place cannot spoil the last good state.
-        if is_start_donated and self.count:
-            moved = self._run_model(start.members, time)
-        else:
-            moved = self._run_model(start.members.copy(), time)
+        is_first = not (self.count and self._has_forecast)
+        given = start.members if is_start_donated and not is_first else start.members.copy()
+        moved = self._run_model(given, time)
+        if is_start_donated and is_first and self._wants_static():
+            # One that does would leave nothing to compare its forecasts with.
+            is_start_donated = self.donates_analysis = np.array_equal(given, start.members)
+        del given
         if self._watches_forcing or not self._has_forecast:
             self._warn_of_forcing(time)
 
@@ -179,6 +183,11 @@ class Forecaster:
             moved.noise_covariance,
             None if is_start_donated else origin,
         )
+        if is_start_donated and self._wants_static():
+            if isinstance(self.ensemble, DonatedEnsemble):
+                self.ensemble.is_static = are_proportional(origin, self.ensemble.members)
+            else:
+                self.ensemble.origin = origin
         self.time = time
         return self.ensemble
 
@@ -238,6 +247,10 @@ class Forecaster:
         return type(error)(f"{when}: {error}").with_traceback(error.__traceback__)
 
     def _wants_exact_noise(self) -> bool:
+        return False
+
+    def _wants_static(self) -> bool:
+        """Whether the analysis needs to know which components the model only copies or rescales."""
         return False
 
     def _completed(self, members: Array) -> Array:

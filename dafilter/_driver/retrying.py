@@ -113,6 +113,7 @@ class RetryingForecaster(Forecaster):
         """Before an analysis. Several at one time count as one."""
         shown, longest, open_loop, unanalysed = self._begun_history()
         if unanalysed is None or unanalysed.time != self.time:
+            self._history = unanalysed = None  # or two large copies would be held at once
             members = self.without_gaps(self.ensemble.members)
             is_donated = isinstance(self.ensemble, DonatedEnsemble)
             unanalysed = Reference.of(self.time, members, is_donated)

@@ -16,7 +16,7 @@ import numpy as np
 from dafilter._analysis.within import may_overwrite
 from dafilter._core.compound_laws import require_white_in_time
 from dafilter._core.model import spread_over
-from dafilter._core.step import has_learned_inflation, localisation_of
+from dafilter._core.step import localisation_of
 from dafilter._driver.agreement import check_spans
 from dafilter._driver.ahead.habits import Habits
 from dafilter._driver.ahead.issuing import check_leads
@@ -272,10 +272,9 @@ class Run:
         require_memory(
             2 * self.size, "The result", f"Stream it to a file with `out`. {self._remedy}"
         )
-        # No checkpoint needs the last analysis here, but a step that learns its inflation does.
+        # No checkpoint needs the last analysis here, but adaptive inflation does.
         stepper = self.stepper
-        needs_origin = has_learned_inflation(stepper.step)
-        stepper.donates_analysis = stepper.donates_forecast and not needs_origin
+        stepper.donates_analysis = stepper.donates_forecast and stepper.step.inflation != "adaptive"
         # As one block, the rows become the result without a copy.
         self._recorder.make_room_for(self._analyses)
         memory = MemoryOutput()

@@ -297,6 +297,9 @@ class Stepper(RetryingForecaster):
     def _wants_exact_noise(self) -> bool:
         return self.step.exact_noise
 
+    def _wants_static(self) -> bool:
+        return self.step.learns_inflation
+
     def _require_no_hidden_state(self) -> None:
         if self.model.has_hidden_state:
             raise InputError(

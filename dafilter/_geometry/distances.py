@@ -17,7 +17,8 @@ _MASKED = -2  # in place of a field
 
 
 class Pairs(NamedTuple):
-    first: Indices
+    components: Indices  # all that are in some pair
+    first: Indices  # as places among those
     second: Indices
     bins: Indices  # each pair's class of distance
     distances: Array  # each class's mean, rising
@@ -32,7 +33,9 @@ class Geometry:
         self.vertical = None if space.vertical is None else space.vertical.axis
         self._horizontal = [k for k in range(space.positions.shape[1]) if k != self.vertical]
         self.period = None if space.period is None else space.period[self._horizontal]
-        self.fields = np.full(len(self.positions), -1) if space.fields is None else space.fields
+        self.fields = (
+            np.broadcast_to(-1, len(self.positions)) if space.fields is None else space.fields
+        )
         if space.is_masked is not None:
             self.fields = np.where(space.is_masked, _MASKED, self.fields)
         has_position = ~np.isnan(self.positions[:, self._horizontal].sum(axis=1))
@@ -199,7 +202,9 @@ def _sampled(components: Indices, apart: Callable[[int], Array], anchors: int) -
     first, second, bins, distances = (np.concatenate(part) for part in zip(*samples, strict=True))
     bins = np.unique(bins, return_inverse=True)[1]
     means = np.bincount(bins, distances) / np.bincount(bins)
-    return Pairs(components[first], components[second], bins, means)
+    paired, places = np.unique([first, second], return_inverse=True)
+    first, second = places.reshape(2, -1)
+    return Pairs(components[paired], first, second, bins, means)
 
 
 _KNOWN: weakref.WeakKeyDictionary[Space, Geometry] = weakref.WeakKeyDictionary()

@@ -91,7 +91,7 @@ def small_root_update(prior: Array, residuals: Array, poles: Array) -> tuple[Arr
         return members, np.nan
     domains = LocalDomains(np.array([0, d]), np.arange(d), near)
     tridiagonal = workspace.tridiagonal
-    move(members, domains, 0, workspace, size, 1.0, poles, 1.0, near.weights[:0], table[:0])
+    move(members, domains, 0, workspace, size, 1.0, poles, 1.0, None, None)
     total = 0.0
     pivot = 1.0
     for i in range(size - 1, -1, -1):  # from the last, so that the final pivot is 1 / (M⁻¹)₀₀
@@ -190,8 +190,8 @@ def move(
     factor: float,
     poles: Array,
     share: float,
-    scales: Array,
-    noise: Array,
+    scales: Array | None,
+    noise: Array | None,
 ) -> None:
     """Update a domain that has been `reduced`, as if its predictions had `factor` times the variance.
 
@@ -199,7 +199,8 @@ def move(
 
         members ← mean + √factor bᵀ M⁻¹ X + X + share (M^(−½) − I) X
 
-    Without `poles`, M⁻¹ takes the place of M^(−½). For `noise`, see `_add_noise`.
+    Without `poles`, M⁻¹ takes the place of M^(−½). For `noise`, see `_add_noise`. What is None
+    is not compiled.
     """
     n = len(members)
     near = domains.near
@@ -215,7 +216,7 @@ def move(
     for first in range(domains.starts[domain], domains.starts[domain + 1], LANES):
         columns = domains.components[first : min(first + LANES, domains.starts[domain + 1])]
         _gather_anomalies(members, columns, anomalies)
-        if len(scales):
+        if scales is not None:
             _scale_anomalies(members, columns, anomalies, scales)
         for k in range(0, count if is_dual else 0, BLOCK_HEIGHT):  # S X
             block_product(block, workspace.columns, anomalies, k, RIGHT_SIDE, n)
@@ -236,7 +237,7 @@ def move(
 
         for i in range(0, n if is_dual else 0, BLOCK_HEIGHT):  # Sᵀ times the sum
             block_product(anomalies, workspace.rows, block, i, SUM, count)
-        if len(noise):
+        if noise is not None and len(noise):
             _add_noise(anomalies, workspace, size, near, domain, noise)
         for i in range(n):
             store(anomalies, i, 0, fma(1.0, shift, load(anomalies, i, SUM)))
@@ -314,7 +315,6 @@ def _update_domains(
     n = len(members)
     near = domains.near
     workspace = workspace_for(n, near, first_domain, stop)
-    no_scales = near.weights[:0]
     remaining = np.empty(stop - first_domain, np.intp)
     count = 0
     for domain in range(first_domain, stop):
@@ -322,7 +322,7 @@ def _update_domains(
             continue
         size = reduced(table, near, domain, n, workspace)
         if size:
-            move(members, domains, domain, workspace, size, 1.0, poles, share, no_scales, noise)
+            move(members, domains, domain, workspace, size, 1.0, poles, share, None, noise)
         else:
             remaining[count] = domain
             count += 1

@@ -40,7 +40,7 @@ def gaspari_cohn(distances: Any) -> Any:
 
 
 @jit_in_place
-def gaspari_cohn_at(distance: float) -> float:
+def _gaspari_cohn_at(distance: float) -> float:
     """The same for compiled code, of one distance."""
     r = min(distance, 2.0)
     near = 1 + r * r * (-5 / 3 + r * (5 / 8 + r * (1 / 2 - r * 0.25)))
@@ -286,7 +286,7 @@ def _weigh(
                 across = 2 * np.arcsin(min(across / 2, 1.0))
             reached[within] = target
             found[within, _ACROSS] = across / half_width
-            found[within, _TAPER] = gaspari_cohn_at(across / half_width)
+            found[within, _TAPER] = _gaspari_cohn_at(across / half_width)
             found[within, _LEVEL] = targets[target, axes]
             found[within, _PER_LEVEL] = 1 / rules[rule, _VERTICAL]
             found[within, _ROUND] = rules[rule, _IS_ROUND]
@@ -301,9 +301,9 @@ def _weigh(
                 up = abs(level - at(found, k, _LEVEL)) * at(found, k, _PER_LEVEL)
                 weight = at(found, k, _TAPER)
                 if up > 0 and at(found, k, _ROUND):
-                    weight = gaspari_cohn_at(np.sqrt(at(found, k, _ACROSS) ** 2 + up**2))
+                    weight = _gaspari_cohn_at(np.sqrt(at(found, k, _ACROSS) ** 2 + up**2))
                 elif up > 0:
-                    weight *= gaspari_cohn_at(up)
+                    weight *= _gaspari_cohn_at(up)
                 near_targets[np.uint64(count)] = reached[np.uint64(k)]
                 weights[np.uint64(count)] = weight
                 count += weight > 0  # or else the next pair overwrites it

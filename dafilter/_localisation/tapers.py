@@ -1,6 +1,7 @@
 """Which observations reach which components, and how strongly."""
 
 import itertools
+import math
 import weakref
 from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple, TypeVar
@@ -85,8 +86,13 @@ def is_located(prior: Ensemble, likelihood: Likelihood) -> bool:
         space, sensors = located(prior, likelihood)
     except InputError:
         return False
-    is_placed = not (np.isnan(sensors).all() or np.isnan(space.positions).all())
+    is_placed = _is_any_known(sensors) and _is_any_known(space.positions)
     return is_placed and not _widest_group(space, sensors, likelihood)
+
+
+def _is_any_known(positions: Array) -> bool:
+    """The first nearly always is, which spares a look at all the others."""
+    return not (math.isnan(positions[0, 0]) and np.isnan(positions).all())
 
 
 class _Network(NamedTuple):

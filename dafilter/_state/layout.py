@@ -121,8 +121,13 @@ class Layout:
         self.is_constrained = bool(self.is_bounded or self.sums or self.circle or len(self.whole))
         self.is_plain = self.transform.is_identity and self.observable == self.size
 
+        # Most large states have no limits, and these five arrays would be as large as five members.
+        if not self.is_bounded:
+            self.lower, self.upper = _unlimited(self.size)
+        if self.transform.is_identity:
+            self.transform = Transform(*_unlimited(self.size))
         self.is_masked = None
-        self.masked_values = np.full(self.size, np.nan)
+        self.masked_values = np.broadcast_to(np.nan, self.size)
         declared_mask = self._declared_mask(model)
         if declared_mask is not None:
             self.mask(declared_mask)
@@ -146,6 +151,7 @@ class Layout:
             self.space = changed(self.space, is_masked=whole_mask)
         if members is not None:
             is_same = (members == members[0]).all(axis=0)
+            self.masked_values = self.masked_values.copy()
             self.masked_values[: members.shape[1]] = np.where(is_same, members[0], np.nan)
 
     def masked(self, members: Array) -> Array:
@@ -301,6 +307,9 @@ class Layout:
         self._require_count(sum(self._field_sizes), "values on its grid")
         self.coordinates = grid.coordinates()
         self.space = grid.space(self.coordinates)
+        for k, axis in enumerate(grid.position_axes):  # one copy serves both
+            assert self.space is not None
+            self.coordinates[axis] = self.space.positions[:, k], self.coordinates[axis][1]
 
     def _read_labels(self, model: ForecastModel) -> list[str]:
         """Set the names and the units of the state, and return the units of the outputs."""
@@ -471,6 +480,10 @@ class Layout:
         if is_blank is None:
             return marks.ravel()
         return marks.ravel() | is_blank
+
+
+def _unlimited(size: int) -> tuple[Array, Array]:
+    return np.broadcast_to(-np.inf, size), np.broadcast_to(np.inf, size)
 
 
 def _is_table(grid: object) -> bool:

@@ -20,6 +20,7 @@ STREAMS = {
     "leads": 10,
     "readings": 11,
 }
+_KEYS_AT_ONCE = 2000
 
 
 def whole_seed(seed: Seed) -> int:
@@ -46,8 +47,14 @@ def normals_for(keys: Indices, count: int, rng: np.random.Generator) -> Array:
     order = np.argsort(keys, kind="stable")
     repeats = np.empty(len(keys), np.intp)
     repeats[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
-    places = np.add.outer(keys * count + (repeats << 44), np.arange(count)).astype(np.uint64)
-    bits = places * np.uint64(0x9E3779B97F4A7C15) + np.uint64(rng.integers(2**63))
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
-        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
-    return np.asarray(ndtri(((bits >> np.uint64(12)) + 0.5) / 2**52))
+    starts = keys * count + (repeats << 44)
+    offset = np.uint64(rng.integers(2**63))
+    normals = np.empty((len(keys), count))
+    for first in range(0, len(keys), _KEYS_AT_ONCE):  # so that the working copies stay small
+        rows = slice(first, first + _KEYS_AT_ONCE)
+        places = np.add.outer(starts[rows], np.arange(count)).astype(np.uint64)
+        bits = places * np.uint64(0x9E3779B97F4A7C15) + offset
+        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+            bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
+        normals[rows] = ndtri(((bits >> np.uint64(12)) + 0.5) / 2**52)
+    return normals

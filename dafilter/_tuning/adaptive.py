@@ -38,7 +38,7 @@ class AdaptiveInflation:
             marginal_spectrum(residuals), sensors, domains is not None, likelihood.error.is_gaussian
         )
         batches = domains or one_domain(prior.members.shape[1], len(sensors))
-        logs, self._gains = by_component(table, batches)
+        logs, self._gains = by_component(table, batches, with_gains=True)
 
         ties = Ties(prior, likelihood, residuals, domains)
         self._spread = prior.spread

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from dafilter._core.ensemble import Ensemble
+from dafilter._core.ensemble import Ensemble, is_forecast
 from dafilter._core.likelihood import Likelihood
 from dafilter._numerics.anomalies import inflate
 from dafilter._numerics.weights import moments
@@ -37,7 +37,9 @@ class Ceilings:
         self, prior: Ensemble, likelihood: Likelihood, inflation_table: Array, is_localised: bool
     ) -> None:
         self.memory: dict[str, Array] = {}
-        if prior.origin is None:  # without a model there is no next cycle for anything to add up in
+        if not is_forecast(
+            prior
+        ):  # without a model there is no next cycle for anything to add up in
             return
         self._likelihood = likelihood
         self._forecast = None

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dafilter._core.ensemble import Ensemble
+from dafilter._core.ensemble import DonatedEnsemble, Ensemble
 from dafilter._core.likelihood import Likelihood
 from dafilter._numerics.compiled import jit
 from dafilter._numerics.linalg import centred, column_products, orthonormalise, product, transposed
@@ -67,13 +67,15 @@ def is_read(likelihood: Likelihood, members: Array, is_asked: Mask) -> Mask:
 
 def is_static(prior: Ensemble) -> Mask:
     """The components that the model only copies or rescales, so that no harm to them heals."""
+    if isinstance(prior, DonatedEnsemble) and prior.is_static is not None:
+        return prior.is_static
     if prior.origin is None:
         return np.zeros(prior.members.shape[1], bool)
-    return _are_proportional(prior.origin, prior.members)
+    return are_proportional(prior.origin, prior.members)
 
 
 @jit
-def _are_proportional(before: Array, after: Array) -> Mask:
+def are_proportional(before: Array, after: Array) -> Mask:
     """For each pair of columns: cov(a, b)² = var a · var b to rounding, and neither is constant."""
     n, d = before.shape
     sums = np.zeros((5, d))  # of a, b, a², b² and a b

@@ -10,11 +10,11 @@ import math
 import weakref
 
 import numpy as np
+from scipy.linalg.blas import dtrsv
+from scipy.linalg.lapack import dpotrf
 
 from dafilter._geometry.distances import Geometry
-from dafilter._localisation.neighbours import gaspari_cohn_at
-from dafilter._numerics.compiled import jit
-from dafilter._numerics.linalg import centred, cholesky, cholesky_solve, column_products
+from dafilter._localisation.neighbours import gaspari_cohn
 from dafilter._support.arguments import Array, Indices
 from dafilter._tuning import constants
 
@@ -80,24 +80,13 @@ def _tapers(geometry: Geometry, sensors: Array, ladder: Array, vertical: float) 
     if geometry.vertical is not None:
         levels = sensors[:, geometry.vertical]
         gaps = np.nan_to_num(abs(levels - levels[:, None])) / vertical
-    tapers = _products_of_tapers(distances.reshape(count, count), gaps, ladder)
+    tapers = gaspari_cohn(distances.reshape(count, count) / ladder[:, None, None]) * gaspari_cohn(
+        gaps
+    )
     _LATEST[geometry] = key, tapers
     return tapers
 
 
-@jit
-def _products_of_tapers(distances: Array, gaps: Array, ladder: Array) -> Array:
-    """GC(distance / c) GC(gap) for each half-width c, in the lower triangles."""
-    tapers = np.zeros((len(ladder), len(distances), len(distances)))
-    for j in range(len(distances)):
-        for k in range(j + 1):
-            up = gaspari_cohn_at(gaps[j, k])
-            for rung, half_width in enumerate(ladder):
-                tapers[rung, j, k] = up * gaspari_cohn_at(distances[j, k] / half_width)
-    return tapers
-
-
-@jit
 def _log_densities(residuals: Array, tapers: Array, variance_factor: float, most: float) -> Array:
     """−½ (log det T + δᵀ T⁻¹ δ) with T = variance_factor · taper ∘ S + I, for each taper.
 
@@ -105,29 +94,18 @@ def _log_densities(residuals: Array, tapers: Array, variance_factor: float, most
     one can on a ring, scores as badly as the worst other.
     """
     n, p = residuals.shape
-    innovations, anomalies = centred(residuals)
-    scatter = column_products(anomalies, anomalies)
-    scale = variance_factor / (n - 1)
-    for j in range(p):
-        limit = most * np.sqrt(1 + scale * scatter[j, j])
-        innovations[j] = min(max(innovations[j], -limit), limit)
-    densities = np.zeros(len(tapers))
-    is_definite = np.zeros(len(tapers), np.bool_)
-    worst = 0.0
-    factor = np.zeros((p, p))
-    for rung in range(len(tapers)):
-        for j in range(p):
-            for k in range(j + 1):
-                factor[j, k] = scale * tapers[rung, j, k] * scatter[j, k]
-            factor[j, j] += 1
-        is_definite[rung] = cholesky(factor)
-        if is_definite[rung]:
-            solution = innovations.copy()
-            cholesky_solve(factor, solution)
-            for j in range(p):
-                densities[rung] -= np.log(factor[j, j]) + 0.5 * innovations[j] * solution[j]
-            worst = min(worst, densities[rung])
-    for rung in range(len(tapers)):
-        if not is_definite[rung]:
-            densities[rung] = worst
-    return densities
+    mean = residuals.mean(axis=0)
+    anomalies = residuals - mean
+    covariance = anomalies.T @ anomalies * (variance_factor / (n - 1))
+    limits = most * np.sqrt(1 + covariance.diagonal())
+    innovations = mean.clip(-limits, limits)
+    diagonals = np.full((len(tapers), p), np.nan)  # of Cholesky's factors
+    whitened = np.zeros((len(tapers), p))
+    for rung, total in enumerate(tapers * covariance + np.eye(p)):
+        factor, failure = dpotrf(total.T, True, False, True)  # the lower one, and in place
+        if not failure:
+            diagonals[rung] = factor.diagonal()
+            whitened[rung] = dtrsv(factor, innovations, lower=True)
+    densities = -(np.log(diagonals) + 0.5 * whitened**2).sum(axis=1)
+    is_definite = ~np.isnan(densities)
+    return np.where(is_definite, densities, densities.min(initial=0.0, where=is_definite))

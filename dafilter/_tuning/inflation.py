@@ -153,7 +153,7 @@ def _learned(
 def log_factors(
     table: Array, domains: LocalDomains, logs: Array, gains: Array, tuning: Tuning
 ) -> None:
-    """Fill in each component's log variance factor, and the mean gain of its sensors.
+    """Fill in each component's log variance factor, and unless `gains` is empty its sensors' mean gain.
 
     With the tapers τ, that is max(Σ τ log factor, 0) / max(Σ τ, 1) plus a `_step` on Σ τ score. So it
     fades to nothing where the sensors' reach ends. It may be negative.
@@ -162,7 +162,7 @@ def log_factors(
     for domain in range(len(domains.starts) - 1):
         tapers = lasting = score = information = gain = 0.0
         for entry in range(near.starts[domain], near.starts[domain + 1]):
-            row = near.targets[entry]
+            row = np.uint64(near.targets[entry])
             taper = near.weights[entry]
             tapers += taper
             lasting += taper * table[row, _LOG_FACTOR]
@@ -173,12 +173,13 @@ def log_factors(
         total = lasting + _step(score, information, tuning.local_rate + lasting)
         total = min(total, np.log(tuning.highest_factor))
         factor = np.exp(max(total, 0.0))
-        for entry in range(near.starts[domain], near.starts[domain + 1]):
+        for entry in range(near.starts[domain], near.starts[domain + 1] if len(gains) else 0):
             variance = factor * table[near.targets[entry], _VARIANCE]
             gain += near.weights[entry] * variance / (1 + variance)
         for place in range(domains.starts[domain], domains.starts[domain + 1]):
             logs[domains.components[place]] = total
-            gains[domains.components[place]] = gain / max(tapers, 1e-300)
+            if len(gains):
+                gains[domains.components[place]] = gain / max(tapers, 1e-300)
 
 
 @jit_in_place
@@ -192,10 +193,12 @@ def mean_variances(table: Array) -> tuple[float, float]:
     return plain / len(table), inflated / len(table)
 
 
-def by_component(table: Array, batches: DomainBatches) -> tuple[Array, Array]:
-    """`log_factors` of a whole state, none of them negative, and the gains."""
+def by_component(
+    table: Array, batches: DomainBatches, with_gains: bool = False
+) -> tuple[Array, Array]:
+    """`log_factors` of a whole state, none of them negative, and perhaps the gains."""
     logs = np.empty(len(batches.components))
-    gains = np.empty(len(logs))
+    gains = np.empty(len(logs) * with_gains)
     for domains in batches:
         log_factors(table, domains, logs, gains, constants.packed())
     return np.maximum(logs, 0.0), gains

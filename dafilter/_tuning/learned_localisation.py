@@ -20,14 +20,12 @@ from dafilter._geometry.distances import Pairs, geometry_of
 from dafilter._geometry.space import Space
 from dafilter._localisation.neighbours import gaspari_cohn
 from dafilter._localisation.tapers import is_located, located
-from dafilter._numerics.compiled import jit
-from dafilter._numerics.intrinsics import at
 from dafilter._numerics.kalman import marginal_spectrum
 from dafilter._numerics.weights import normalised
 from dafilter._support.arguments import Array
 from dafilter._tuning import constants
 from dafilter._tuning.correlation_taper import BY_PAIR, learned_by_pair, sensors_are_local
-from dafilter._tuning.correlations import is_linear
+from dafilter._tuning.correlations import is_linear, unit_rows
 from dafilter._tuning.half_width_evidence import log_evidences
 from dafilter._tuning.rank_limit import widest_within_limit
 
@@ -245,30 +243,16 @@ def _fitted_by_level(prior: Ensemble, space: Space, gap: int) -> _Fit | None:
     return _fitted(prior, pairs, _BY_LEVEL, gap) if len(pairs.distances) else None
 
 
-@jit
 def _add_squares(table: Array, members: Array, pairs: Pairs, memory: float) -> None:
     """mean += (r² − mean) / cycles, for each class of distance. r² is the mean over its pairs.
 
     The count of cycles stops at `memory`, after which the past fades.
     """
-    n = len(members)
-    sums = np.zeros(table.shape)
-    for pair in range(len(pairs.bins)):
-        j = pairs.first[pair]
-        k = pairs.second[pair]
-        a = b = aa = bb = ab = 0.0
-        for i in range(n):
-            x = at(members, i, j) - at(members, 0, j)
-            y = at(members, i, k) - at(members, 0, k)
-            a += x
-            b += y
-            aa += x * x
-            bb += y * y
-            ab += x * y
-        if aa > 0 and bb > 0:  # a component without spread tells nothing
-            sums[0, pairs.bins[pair]] += (ab - a * b / n) ** 2 / (aa - a * a / n) / (bb - b * b / n)
-            sums[1, pairs.bins[pair]] += 1
-    for k in range(table.shape[1]):
-        if sums[1, k]:
-            table[1, k] = min(table[1, k] + 1, memory)
-            table[0, k] += (sums[0, k] / sums[1, k] - table[0, k]) / table[1, k]
+    rows = unit_rows(members.take(pairs.components, axis=1))
+    correlations = np.einsum("ki,ki->k", rows.take(pairs.first, 0), rows.take(pairs.second, 0))
+    varies = np.asarray(rows.any(axis=1))  # a component without spread tells nothing
+    counts = np.bincount(pairs.bins, varies[pairs.first] & varies[pairs.second], table.shape[1])
+    sums = np.bincount(pairs.bins, correlations**2, table.shape[1])
+    is_seen = counts > 0
+    cycles = table[1, is_seen] = np.minimum(table[1, is_seen] + 1, memory)
+    table[0, is_seen] += (sums[is_seen] / counts[is_seen] - table[0, is_seen]) / cycles

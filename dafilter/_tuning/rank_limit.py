@@ -1,6 +1,7 @@
 """The half-width beyond which a local domain's sensors would use up the members' directions."""
 
 import bisect
+import itertools
 import math
 
 import numpy as np
@@ -36,22 +37,23 @@ def widest_within_limit(
         levels = sensors[placed, space.vertical.axis]
     # Some of the sensors stand for the domains.
     centres = np.unique(np.linspace(0, len(placed) - 1, _SAMPLED + 2)[1:-1].astype(int))
-    distances = [geometry.distances(tree.data, tree.data[k]) for k in centres]
+    distances = np.array([geometry.distances(tree.data, tree.data[k]) for k in centres])
     gaps = np.nan_to_num(abs(levels - levels[centres, None]))
     vertical_tapers = gaspari_cohn(gaps / vertical)
 
-    def degrees_of_freedom(apart: Array, vertical_taper: Array, half_width: float) -> float:
-        is_near = (apart < 2 * half_width) & (vertical_taper > 0)
-        tapers = gaspari_cohn(apart[is_near] / half_width) * vertical_taper[is_near]
-        local = anomalies[:, is_near] * np.sqrt(tapers)
-        gram = local @ local.T if is_near.sum() > n else local.T @ local
-        values = abs(np.linalg.eigvalsh(gram))
-        return float((values / (1 + values)).sum())
-
     def is_too_wide(half_width: float) -> bool:
-        domains = zip(distances, vertical_tapers, strict=True)
-        mean = np.mean([degrees_of_freedom(*domain, half_width) for domain in domains])
-        return bool(mean > constants.TUNING.decided_share * (n - 1))
+        domains, near = np.nonzero((distances < 2 * half_width) & (vertical_tapers > 0))
+        tapers = (
+            gaspari_cohn(distances[domains, near] / half_width) * vertical_tapers[domains, near]
+        )
+        roots = np.sqrt(tapers)
+        degrees_of_freedom = 0.0
+        for ends in itertools.pairwise(np.searchsorted(domains, np.arange(len(centres) + 1))):
+            local = anomalies.take(near[slice(*ends)], axis=1) * roots[slice(*ends)]
+            gram = local @ local.T if local.shape[1] > n else local.T @ local
+            values = abs(np.linalg.eigvalsh(gram))
+            degrees_of_freedom += (values / (1 + values)).sum()
+        return degrees_of_freedom / len(centres) > constants.TUNING.decided_share * (n - 1)
 
     # The limit seldom moves far, and each trial is costly.
     place = min(int(np.searchsorted(candidates, earlier)), len(candidates) - 1)

@@ -13,7 +13,7 @@ import functools
 
 import numpy as np
 
-from dafilter._core.ensemble import Ensemble
+from dafilter._core.ensemble import Ensemble, is_forecast
 from dafilter._core.likelihood import Likelihood
 from dafilter._localisation.domains import DomainBatches, LocalDomains, one_domain
 from dafilter._numerics.compiled import jit
@@ -59,7 +59,7 @@ class Ties:
         self.withholds = False
         self.is_static = is_static(prior)
         self.memory: dict[str, Array] = {}
-        if prior.origin is None or (domains is None and size * residuals.shape[1] > MOST_PAIRS):
+        if not is_forecast(prior) or (domains is None and size * residuals.shape[1] > MOST_PAIRS):
             return
         table = prior.memory[TIES].copy() if TIES in prior.memory else np.zeros((2, size))
         self.memory[TIES] = table
@@ -103,6 +103,8 @@ def _add_evidence(
     n = len(members)
     near = domains.near
     x = np.zeros(n)
+    bases = np.empty(len(z))
+    terms = np.empty(len(z))
     least = np.exp(-(tuning.gross**2) / max(n - 2, 1))  # of 1 − r², at which χ² = gross²
     for domain in range(first_domain, stop_domain):
         first = near.starts[domain]
@@ -120,14 +122,27 @@ def _add_evidence(
                 length += (x[i] - mean) ** 2
             if length == 0:
                 continue
-            for entry in range(first, stop):
+            count = stop - first
+            for entry in range(count):
+                sensor = near.targets[first + entry]
                 overlap = 0.0
                 for i in range(n):  # z is centred, so x need not be
-                    overlap += x[i] * at(z, near.targets[entry], i)
-                # exp(χ² / 4) as a whole power is far quicker than by a logarithm.
-                unexplained = max(1 - overlap**2 / length, least)
-                total += near.weights[entry] * np.sqrt(np.sqrt(1 / unexplained)) ** (n - 2)
-                tapers += near.weights[entry]
+                    overlap += x[i] * at(z, sensor, i)
+                bases[entry] = overlap
+            # exp(χ² / 4) is a whole power, which repeated squaring finds for all sensors at once.
+            weights = near.weights[first:stop]
+            for entry in range(count):
+                bases[entry] = np.sqrt(np.sqrt(1 / max(1 - bases[entry] ** 2 / length, least)))
+                terms[entry] = weights[entry]
+            power = n - 2
+            while power > 0:
+                for entry in range(count):
+                    terms[entry] *= bases[entry] if power % 2 else 1.0
+                    bases[entry] *= bases[entry]
+                power //= 2
+            for entry in range(count):
+                total += terms[entry]
+                tapers += weights[entry]
             cycles = table[_CYCLES, k] = min(table[_CYCLES, k] + 1, tuning.memory)
             evidence = np.log(total / tapers / np.sqrt(2.0))
             table[_EVIDENCE, k] += (evidence - table[_EVIDENCE, k]) / cycles

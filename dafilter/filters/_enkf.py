@@ -40,5 +40,5 @@ class EnKF(LinearStep):
         """A sensor's are the same in every domain, and whichever other sensors report."""
         noise = normals_for(predictions.sensors, len(predictions.residuals), rng)
         if self.centred:
-            noise = noise - noise.mean(axis=1, keepdims=True)
+            noise -= noise.mean(axis=1, keepdims=True)
         return noise

@@ -9,9 +9,11 @@ from dafilter._numerics.linalg import (
     centred,
     column_products,
     left_singular,
+    left_singular_by_gram,
     orthonormalise,
     product,
     row_products,
+    transposed,
 )
 from dafilter._support.arguments import Array
 
@@ -32,7 +34,7 @@ class Frame(NamedTuple):
 def whitened(members: Array) -> Frame:
     n, d = members.shape
     mean, anomalies = centred(members)
-    columns = anomalies.T.copy()
+    columns = transposed(anomalies)
     axes = orthonormalise(columns)
     root, rank = np.sqrt(n - 1.0), 0
     for k in range(d):
@@ -84,9 +86,10 @@ def span_of(members: Array, standardise: bool) -> tuple[Array, Array, Array]:
     if standardise:
         sizes = abs(anomalies).max(axis=0)
         scaled = anomalies / np.where(sizes > 0, sizes, 1.0)
-    values, vectors = left_singular(scaled)
+    most = min(len(members) - 1, members.shape[1])
+    values, vectors = left_singular_by_gram(scaled, most) or left_singular(scaled)
     rank = int(np.count_nonzero(values > (1e-8 if standardise else 1e-14) * values[0]))
     rank = min(max(rank, 1), len(members) - 1)
     values, vectors = values[:rank], vectors[:, :rank]
-    basis = vectors.T @ anomalies / np.where(values > 0, values, 1.0)[:, None]
+    basis = (vectors / np.where(values > 0, values, 1.0)).T @ anomalies
     return mean, np.ascontiguousarray(vectors * values), basis

@@ -10,7 +10,6 @@ from dafilter._support.arguments import Array
 
 RBF_CODE, IMQ_CODE, QUADRATIC_CODE, OTHER_CODE = range(4)
 _LOG_TWO = math.log(2)
-_TAYLOR = tuple(1 / math.factorial(power) for power in range(12, -1, -1))
 
 
 @jit
@@ -30,9 +29,13 @@ def exponential(x: float) -> float:
     """exp(x) for x ≤ 0, to rounding. Unlike the C library's, it vectorises."""
     x = -700.0 if x < -700.0 else x
     exponent = np.floor(x / _LOG_TWO + 0.5)
-    rest, total = x - exponent * _LOG_TWO, 0.0
-    for coefficient in _TAYLOR:
-        total = total * rest + coefficient
+    r = x - exponent * _LOG_TWO
+    # Taylor's series is written out, since a loop in here would stop the caller's from vectorising.
+    total = 1 / 40320 + r * (
+        1 / 362880 + r * (1 / 3628800 + r * (1 / 39916800 + r * (1 / 479001600)))
+    )
+    total = 1 / 24 + r * (1 / 120 + r * (1 / 720 + r * (1 / 5040 + r * total)))
+    total = 1 + r * (1 + r * (1 / 2 + r * (1 / 6 + r * total)))
     return total * np.int64((np.int64(np.int32(exponent)) + 1023) << 52).view(np.float64)
 
 

@@ -23,7 +23,7 @@ from dafilter._driver.workers import worker_pool
 from dafilter._support.registry import find
 from dafilter.filters import ETKF, KAKMED, KMED, LETKF, AnchoredKME, EnKF
 from dafilter.models import Lorenz96
-from dafilter.observations import Gaussian, Identity
+from dafilter.observations import Gaussian, Identity, Subset
 
 SHORT = {"twin.cycles": 30, "twin.burn_in": 5}
 PLUGIN = """
@@ -292,6 +292,28 @@ def test_a_large_run_that_works_in_place_gives_the_same_and_spares_the_prior(nam
         da.assimilate(model, twin.observations, step, prior, ensembles=0, seed=0), expected
     )
     assert (prior == kept).all()
+
+
+@pytest.mark.parametrize("start", [-1.0, 0.0])
+@pytest.mark.parametrize("is_in_place", [False, True])
+def test_a_large_run_of_the_default_knows_its_constants(start, is_in_place, monkeypatch):
+    class HalfStill(da.AdditiveNoiseModel):
+        size = 40
+        positions = np.arange(40.0)
+
+        def propagate(self, members, t0, t1):
+            result = members if is_in_place else members.copy()
+            result[:, ::2] = 2 * np.sin(members[:, ::2] + np.roll(members[:, ::2], 1, axis=1))
+            return result
+
+    rng = np.random.default_rng(0)
+    seen = da.Observations(
+        np.arange(12), rng.normal(size=(12, 20)), Subset(range(0, 40, 2)), Gaussian(1.0)
+    )
+    arguments = HalfStill(), seen, AnchoredKME(localisation=2), rng.normal(size=(10, 40))
+    expected = da.assimilate(*arguments, time=start, ensembles=0, seed=0)
+    monkeypatch.setattr(run_module, "_LARGE", 0)
+    xr.testing.assert_equal(da.assimilate(*arguments, time=start, ensembles=0, seed=0), expected)
 
 
 def test_a_run_says_what_its_default_output_will_cost(monkeypatch):

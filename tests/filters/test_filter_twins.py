@@ -92,7 +92,9 @@ def test_what_a_domain_sees(rng, domain):
 
 def test_the_running_mean_of_squared_correlations(rng):
     first, second = np.triu_indices(5, 1)
-    pairs = Pairs(first.copy(), second.copy(), second - first - 1, np.arange(1.0, 5.0))
+    pairs = Pairs(
+        np.arange(5), first.copy(), second.copy(), second - first - 1, np.arange(1.0, 5.0)
+    )
     table = np.zeros((2, 4))
     expected = np.zeros(3)
     for count in [1, 2, 3, 3, 3]:  # of cycles, which stops at the memory

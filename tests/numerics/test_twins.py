@@ -218,7 +218,7 @@ def test_proportional_columns(rng):
     before[:, 3] = 5.0
     after = 7 - 2 * before
     after[:, 1] += 1e-4 * rng.normal(size=30)
-    assert_array_equal(correlations._are_proportional(before, after), [True, False, True, False])
+    assert_array_equal(correlations.are_proportional(before, after), [True, False, True, False])
 
 
 @pytest.mark.parametrize("bent", range(3))

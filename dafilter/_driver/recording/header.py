@@ -156,7 +156,7 @@ def _attributes(stepper: Stepper, settings: Tree) -> Tree:
 def _coordinate(dimension: str, values: Any, long_name: str, **attributes: str) -> Tree:
     return {
         "dimension": dimension,
-        "values": np.array(values),
+        "values": np.asarray(values),
         "attributes": {"long_name": long_name, **attributes},
     }
 
@@ -225,7 +225,9 @@ def _unnamed_axes(layout: Layout) -> dict[str, tuple[Any, str]]:
         names = [f"position_{axis}" for axis in range(count)]
     else:
         names = ["position"]
-    return {name: (values, "") for name, values in zip(names, space.positions.T, strict=True)}
+    return {
+        name: (values, "") for name, values in zip(names, space.positions.T.copy(), strict=True)
+    }
 
 
 def _sensor_coordinates(observations: Observations, layout: Layout, has_window: bool) -> Tree:

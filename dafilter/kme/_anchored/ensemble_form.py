@@ -137,7 +137,7 @@ def _by_kalman(
         factor = _with_sampling_loss(logs, columns, traces(workspace.tridiagonal, size, 1.0)[1], n)
         for k in columns:
             scales[k] = np.sqrt(factor)
-        move(members, domains, domain, workspace, size, factor, poles, 1.0, scales, table[:0])
+        move(members, domains, domain, workspace, size, factor, poles, 1.0, scales, None)
     return remaining[:count]
 
 

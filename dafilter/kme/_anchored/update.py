@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dafilter._core.ensemble import Ensemble, weights_of, with_memory, writable
+from dafilter._core.ensemble import Ensemble, is_forecast, weights_of, with_memory, writable
 from dafilter._core.likelihood import Likelihood
 from dafilter._core.step import Analysis
 from dafilter._localisation.domains import DomainBatches, one_domain
@@ -34,7 +34,7 @@ def update(
     """`domains` is None if the analysis is not localised."""
     n, size = prior.members.shape
     is_gaussian = domains is None and _is_linear_and_gaussian(prior, likelihood, innovations)
-    is_surprised = innovations.learned.was_gross and prior.origin is not None
+    is_surprised = innovations.learned.was_gross and is_forecast(prior)
     ceilings = Ceilings(prior, likelihood, innovations.inflation_table, domains is not None)
     if is_gaussian and not (innovations.is_model_wrong or is_surprised):
         return _exact(prior, innovations, ceilings)

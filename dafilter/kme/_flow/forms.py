@@ -9,6 +9,7 @@ from dafilter._core.ensemble import name_members
 from dafilter._core.error_law import density_terms
 from dafilter._core.likelihood import Likelihood, LikelihoodLike, is_linear_gaussian, misfit
 from dafilter._core.operator import predict
+from dafilter._numerics.linalg import left_singular_by_gram
 from dafilter._support.arguments import Array, as_floats
 from dafilter._support.capacity import require_memory
 from dafilter._support.errors import DivergenceError, InputError
@@ -105,10 +106,19 @@ def affine_residuals(likelihood: Likelihood, origin: Array, basis: Array) -> Aff
     whitened, constant = likelihood.error.standardise(np.zeros(len(y)), predicted)
     offset, slope = whitened[0], whitened[1:]
     if len(y) > len(basis):
-        frame, triangle = np.linalg.qr(slope.T)
-        reachable = offset @ frame
-        constant += 0.5 * ((offset - frame @ reachable) ** 2).sum()
-        offset, slope = reachable, triangle.T
+        spectrum = left_singular_by_gram(np.ascontiguousarray(slope), len(slope))
+        if spectrum is None:
+            frame, triangle = np.linalg.qr(slope.T)
+            reachable = offset @ frame
+            rest = offset - frame @ reachable
+            slope = triangle.T
+        else:
+            values, vectors = spectrum
+            reachable = slope @ offset @ vectors / values
+            rest = offset - vectors @ (reachable / values) @ slope
+            slope = vectors * values
+        constant += 0.5 * (rest @ rest)
+        offset = reachable
     return Affine(offset, np.ascontiguousarray(slope), float(constant))
 
 
