@@ -32,12 +32,14 @@ docs: $(VENV)/.installed-docs
 
 bench: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/kmed_update.py
+	$(BIN)/python benchmarks/small_cycles.py
 	$(BIN)/python benchmarks/cycles.py
 	$(BIN)/python benchmarks/local_filters.py
 	$(BIN)/python benchmarks/large_updates.py
 	$(BIN)/python benchmarks/outside_filter.py
 	$(BIN)/python benchmarks/first_run.py
 	$(BIN)/python benchmarks/memory.py
+	$(BIN)/python benchmarks/moving_data.py
 	$(BIN)/python benchmarks/restart_files.py
 	$(BIN)/python benchmarks/scale.py
 	$(BIN)/python benchmarks/reading.py

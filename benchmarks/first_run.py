@@ -1,4 +1,4 @@
-"""A first run, with nothing compiled, against that of the first release. It needs the git history."""
+"""A first run, with nothing compiled, against that of the release cfaf48d."""
 
 import os
 import subprocess
@@ -7,27 +7,30 @@ import tempfile
 import time
 from pathlib import Path
 
-ROOT, RELEASE = Path(__file__).resolve().parents[1], "c61b505"
+from releases import ROOT, checked_out
+
+RELEASE = "cfaf48d"
+RUNS = "lorenz63", "lorenz96 --filter anchored"
 
 
-def seconds(source: Path, name: str) -> float:
-    """In its own root, a checkout hides the installed package."""
+def seconds(source: Path, arguments: str, compiler: str = "quick") -> float:
+    """In its own root, a checkout hides the installed package. Python's own bytecode is kept."""
     with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, "-m", "dafilter", "run", "lorenz63", "-q", "--filter", name]
+        command = [sys.executable, "-m", "dafilter", "run", *arguments.split(), "-q"]
+        settings = {"NUMBA_CACHE_DIR": folder, "DAFILTER_COMPILER": compiler}
         started = time.perf_counter()
         subprocess.run(
             [*command, "-o", f"{folder}/run.nc"], cwd=source, check=True,
-            env=os.environ | {"NUMBA_CACHE_DIR": folder},
+            env=os.environ | settings | {"PYTHONDONTWRITEBYTECODE": ""},
         )  # fmt: skip
         return time.perf_counter() - started
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as old:
-        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
-        subprocess.run(["tar", "-x"], input=archive, cwd=old, check=True)
-        print(f"| Filter | Seconds | Share of {RELEASE}'s |")
-        for name in "anchored", "kakmed":
-            pairs = [(seconds(ROOT, name), seconds(Path(old), name)) for _ in range(2)]
+    with checked_out(RELEASE) as old:
+        print(f"| Run | Seconds | Over {RELEASE}'s | With Numba's own compiler |")
+        for arguments in RUNS:
+            pairs = [(seconds(ROOT, arguments), seconds(old, arguments)) for _ in range(2)]
             own, theirs = map(min, zip(*pairs, strict=True))
-            print(f"| {name} | {own:.1f} | {own / theirs:.2f} |", flush=True)
+            plain = seconds(ROOT, arguments, "numba")
+            print(f"| {arguments} | {own:.1f} | {own / theirs:.2f} | {plain:.0f} |", flush=True)

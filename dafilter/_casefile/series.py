@@ -7,6 +7,7 @@ bits that it would have alone, and all that holds for resuming a run holds for i
 import functools
 import json
 import tempfile
+import time
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator
@@ -26,7 +27,7 @@ from dafilter._storage.series_output import (
     stored_entries,
     stored_series_seed,
 )
-from dafilter._support.errors import DafilterError, DafilterWarning, InputError, listing
+from dafilter._support.errors import BusyError, DafilterError, DafilterWarning, InputError, listing
 from dafilter._support.labels import folded
 from dafilter._support.registry import explain
 from dafilter._support.settings import describe
@@ -42,6 +43,7 @@ Runner = Callable[[Content, Path, Execution, Path | None], "xr.Dataset"]
 
 _TASKS_AHEAD = 1000
 _MOST_WARNINGS = 8
+_LONGEST_WAIT = 3600  # seconds
 _TABLES: Kept = []  # that this process has parsed; a worker keeps them from one task to the next
 
 
@@ -92,7 +94,11 @@ def run_series(
         def task(number: int) -> Callable[[], Ending]:
             label = cases.labels[number]
             part = output.part(label).resolve()
-            own = Execution(part, how.overwrite, how.resume, how.checkpoint_seconds)
+            # The task may be made again if its worker is lost, and must then take up what that left.
+            is_forecast = start is not None
+            own = Execution(
+                part, how.overwrite or is_forecast, not is_forecast, how.checkpoint_seconds
+            )
             source = start and part_in(start.resolve(), label)
             return functools.partial(_run_one, runner, cases.case_for(label), folder, own, source)
 
@@ -147,7 +153,7 @@ def _run_one(
     with warnings.catch_warnings(record=True) as caught, parsing_once(_TABLES):
         warnings.simplefilter("always", DafilterWarning)
         try:
-            with runner(content, folder, how, start) as result:
+            with _once_free(lambda: runner(content, folder, how, start)) as result:
                 lost = divergence_time(result)
             if lost is not None:
                 outcome = "diverged"
@@ -157,6 +163,18 @@ def _run_one(
             message = str(error) if isinstance(error, DafilterError) else explain(error)
     notices = [str(each.message) for each in caught if each.category is DafilterWarning]
     return Ending(outcome, message, list(dict.fromkeys(notices)))
+
+
+def _once_free(run: Callable[[], "xr.Dataset"]) -> "xr.Dataset":
+    """A worker that has been cut off from its scheduler may still be at this series."""
+    deadline = time.monotonic() + _LONGEST_WAIT
+    while True:
+        try:
+            return run()
+        except BusyError:
+            if time.monotonic() > deadline:
+                raise
+        time.sleep(1)
 
 
 def _all_ended(task: Tasks, count: int, pool: Pool | None, progress: bool) -> list[Ending]:

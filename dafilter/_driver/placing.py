@@ -64,7 +64,7 @@ def fixed_reach(space: Space, localisation: HalfWidths | str | None) -> HalfWidt
 
 
 def warn_of_misplaced(flags: NDArray[np.int8], space: Space | None, localisation: object) -> None:
-    for flag, problem in _PROBLEMS.items():
+    for flag, problem in _PROBLEMS.items() if np.count_nonzero(flags) else ():
         if np.count_nonzero(flags == flag) > len(flags) / 2:
             message = problem.format(localisation, " km" if space and space.radius else "")
             warnings.warn(message, DafilterWarning, stacklevel=5)

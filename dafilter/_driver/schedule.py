@@ -132,11 +132,10 @@ def schedule(part: Part) -> Iterator[Batch]:
         rows = series[first : first + _ROWS_AT_ONCE]
         all_flags = rows.flags()
         has_gaps = np.count_nonzero(all_flags, axis=1).tolist()
-        for row, time in enumerate(rows.times.tolist()):
+        by_row = zip(rows.times.tolist(), rows.values, all_flags, strict=True)
+        for row, (time, values, flags) in enumerate(by_row):
             operator = whole_operator
             error = whole_error
-            values = rows.values[row]
-            flags = all_flags[row]
             sensors = None
             if rows.sensors is not None:  # a changing network, whose rows are padded with −1
                 sensors = rows.sensors[row][rows.sensors[row] >= 0]
@@ -169,7 +168,8 @@ def schedule(part: Part) -> Iterator[Batch]:
                 truth,
                 spans,
                 marks,
-                variances=variances,
+                None,
+                variances,
             )
 
 

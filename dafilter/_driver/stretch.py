@@ -180,7 +180,7 @@ class _Stretcher:
             start = batch.time
             self._forecasts[row] = members
             predicted = self._predictions[row]
-            predicted[:] = self._operator(members)
+            predicted[...] = self._operator(members)
 
             y = batch.values
             law = self._law

@@ -42,6 +42,7 @@ class Covariance:
             )
         self.is_zero = not array.any()
         self._root = np.asarray(np.sqrt(array)) if self.is_diagonal else self._factorise()
+        self._roots = self._root.reshape(-1)  # as the kernel takes those of a diagonal
 
     def _factorise(self) -> Array:
         # Judged as a correlation matrix, so that the components' units do not matter.
@@ -112,7 +113,7 @@ class Covariance:
 
     def _by_kernel(self, predicted: Array, y: Array, log_scales: Array) -> Array:
         result = np.empty(predicted.shape)
-        _misfits_into(result, predicted, y, self._root.reshape(-1), log_scales)
+        _misfits_into(result, predicted, y, self._roots, log_scales)
         return result
 
     def solve(self, rows: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
@@ -104,7 +105,7 @@ class Layout:
         self._read_positions(model)
         self.lower = np.full(self.size, -np.inf)
         self.upper = np.full(self.size, np.inf)
-        self.transform = Transform(self.lower.copy(), self.upper.copy())
+        self.transform = _identity(self.size)
         self._append(outputs_of(model), units=output_units)
         self.observable = self.size
 
@@ -123,9 +124,10 @@ class Layout:
 
         # Most large states have no limits, and these five arrays would be as large as five members.
         if not self.is_bounded:
-            self.lower, self.upper = _unlimited(self.size)
+            self.lower = _identity(self.size).lower
+            self.upper = _identity(self.size).upper
         if self.transform.is_identity:
-            self.transform = Transform(*_unlimited(self.size))
+            self.transform = _identity(self.size)
         self.is_masked = None
         self.masked_values = np.broadcast_to(np.nan, self.size)
         declared_mask = self._declared_mask(model)
@@ -372,9 +374,10 @@ class Layout:
             self.lower[: self.own], self.upper[: self.own] = _as_bounds(bounds)
 
     def _read_logarithms(self, logged: Any) -> None:
-        floors = np.full(self.size, -np.inf)
-        floors[self._chosen(logged)] = 0
-        self.transform = Transform(floors, np.full(self.size, np.inf))
+        if logged is not False:
+            floors = np.full(self.size, -np.inf)
+            floors[self._chosen(logged)] = 0
+            self.transform = Transform(floors, np.full(self.size, np.inf))
 
     def _chosen(self, keys: Any) -> Indices:
         """The components that a setting lists. True stands for all the model's own."""
@@ -482,8 +485,10 @@ class Layout:
         return marks.ravel() | is_blank
 
 
-def _unlimited(size: int) -> tuple[Array, Array]:
-    return np.broadcast_to(-np.inf, size), np.broadcast_to(np.inf, size)
+@functools.lru_cache(maxsize=8)
+def _identity(size: int) -> Transform:
+    """Its limits take no room, and cannot be written to."""
+    return Transform(np.broadcast_to(-np.inf, size), np.broadcast_to(np.inf, size))
 
 
 def _is_table(grid: object) -> bool:

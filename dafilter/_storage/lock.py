@@ -9,7 +9,7 @@ from pathlib import Path
 
 import filelock
 
-from dafilter._support.errors import StorageError
+from dafilter._support.errors import BusyError, StorageError
 from dafilter._support.ownership import not_ours, start_of
 
 _SIGNED = b"A lock of dafilter\n"
@@ -36,7 +36,7 @@ def locked(output: Path, work: str, was_interrupted: bool) -> Iterator[None]:
                 f"Another {work} is writing {output}, or was killed: this file system has no locks "
                 f"that would tell. If none is running, delete {path}."
             ) from None
-        raise StorageError(
+        raise BusyError(
             f"Another {work} is writing {output}. Wait for it, or choose another output."
         ) from None
     except OSError as error:

@@ -146,8 +146,8 @@ def to_dataset(header: Tree, shapes: Shapes, blocks: Iterable[Block]) -> "xr.Dat
     kinds = {name: VARIABLES[name] for name in _TIMES if name in shapes}
     kinds |= {name: variable for name, variable, _ in described}
     tables = _tables_of(blocks, kinds, sizes)
-    variables = {
-        name: (variable.dimensions, tables[name], attributes)
+    variables: dict[str, Any] = {
+        name: xr.Variable(variable.dimensions, tables[name], attributes, fastpath=True)
         for name, variable, attributes in described
     }
     times = {name: tables[name] for name in _TIMES if name in shapes}

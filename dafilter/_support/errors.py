@@ -28,6 +28,10 @@ class StorageError(DafilterError, OSError):
     """A result or a checkpoint cannot be written or read."""
 
 
+class BusyError(StorageError):
+    """Another process is writing the output just now."""
+
+
 class DafilterWarning(UserWarning):
     """The run goes on, but something deserves a look."""
 

@@ -1,5 +1,6 @@
 """One case for many places; forecasts from a stored run; and tables of any result."""
 
+import contextlib
 import csv
 from pathlib import Path
 
@@ -11,6 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import dafilter as da
 from dafilter import diagnostics, plots
+from dafilter._casefile import series
+from dafilter._storage.lock import locked
 
 MODEL = """
 import dafilter as da
@@ -111,6 +114,23 @@ def test_workers_give_the_same(case):
     assert case("run", "many.toml", "-q", "--workers", 2) == (0, "", "")
     with da.open_run("many.nc") as result:
         assert_as_alone(result)
+
+
+@pytest.mark.parametrize("start", [None, "once.nc"])
+def test_a_task_may_be_made_twice_and_waits_for_a_worker_that_was_cut_off(case, monkeypatch, start):
+    da.run_case("many.toml", out="once.nc").close()
+    expected = da.run_case("many.toml", forecast_from=start)
+    run_one = series._run_one
+
+    def twice(runner, content, folder, how, start):
+        run_one(runner, content, folder, how, start)
+        with contextlib.ExitStack() as first_worker:
+            first_worker.enter_context(locked(how.out, "run", False))
+            monkeypatch.setattr(series.time, "sleep", lambda _: first_worker.close())
+            return run_one(runner, content, folder, how, start)
+
+    monkeypatch.setattr(series, "_run_one", twice)
+    xr.testing.assert_identical(da.run_case("many.toml", forecast_from=start), expected)
 
 
 def test_series_that_share_no_times_lie_along_rows(case, monkeypatch):

@@ -108,7 +108,7 @@ def _settings(stepper: Stepper, observations: Observations) -> Tree:
     return {
         "model": stepper.given_model,
         "filter": stepper.step,
-        **in_effect(stepper.given_model),
+        **in_effect(stepper.given_model, layout),
         "sensor_positions": getattr(observations.operator, "positions", None),
         "operator": observations.operator,
         "error": observations.error,

@@ -21,10 +21,10 @@ _WITHOUT_EFFECT = re.compile(
 REMEDY = "Undo the change, or start afresh with another output or --overwrite."
 
 
-def in_effect(whole: ForecastModel) -> Tree:
+def in_effect(whole: ForecastModel, layout: Layout | None = None) -> Tree:
     """What decides a model's forecasts and where they lie, however it was set."""
     model = inner_model(whole)
-    layout = Layout(whole)
+    layout = layout or Layout(whole)
     forcing = model.forcing
     space = layout.space
     components: Any = layout.names
