@@ -87,11 +87,11 @@ def test_a_change_to_a_noisy_simulator_stays_on_record(tmp_path):
             return [verdict.kind for verdict in diagnostics.verdicts(result)]
 
     assert "simulator-changed" not in verdicts_with(1)
-    with pytest.warns(da.DafilterWarning, match=r"gain was 1\.0 and is now 2\.0"):
-        verdicts_with(2)
+    with pytest.warns(da.DafilterWarning, match=r"gain was 1\.0 and is now 9\.0"):
+        verdicts_with(9)
     with pytest.warns(da.DafilterWarning, match="far more than the simulator's noise"):
-        assert "simulator-changed" in verdicts_with(2)
-    with pytest.warns(da.DafilterWarning, match=r"gain was 2\.0 and is now 1\.0"):
+        assert "simulator-changed" in verdicts_with(9)
+    with pytest.warns(da.DafilterWarning, match=r"gain was 9\.0 and is now 1\.0"):
         verdicts_with(1)
     assert "simulator-changed" in verdicts_with(1)
 
