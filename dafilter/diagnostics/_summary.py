@@ -13,6 +13,11 @@ from dafilter.diagnostics._state_names import state_label
 from dafilter.diagnostics._verdicts import flag_counts, verdicts
 from dafilter.diagnostics._yardsticks import skill
 
+_YARDSTICKS = {
+    "open_loop": "that of the model alone",
+    "persistence": "that of repeating the last value",
+}
+
 
 def headline(result: xr.Dataset) -> str:
     if has_many_series(result):
@@ -97,12 +102,13 @@ def _against_observations(run: xr.Dataset) -> dict[str, str]:
             continue
         parts = [f"{float(scores.forecast_rmse):.4g}"]
         if group == "withheld":
-            parts = [f"{parts[0]} forecast, {float(scores.analysis_rmse):.4g} analysis"]
-        for name in ("open_loop", "persistence"):
+            parts = [f"analysis {float(scores.analysis_rmse):.4g}, forecast {parts[0]}"]
+        for name, yardstick in _YARDSTICKS.items():
             gain = float(scores[f"skill_over_{name}"])
             if np.isfinite(gain):
-                error = float(scores[f"{name}_rmse"])
-                parts.append(f"{name.replace('_', ' ')} {error:.4g} (skill {gain:+.2f})")
+                # A yardstick may have no forecast of some values, such as the first. So its own RMSE
+                # would not be comparable with the figure before it.
+                parts.append(f"{np.sqrt(1 - gain):.2f} times {yardstick} (skill {gain:+.2f})")
         lines[label] = "; ".join(parts)
     return lines
 

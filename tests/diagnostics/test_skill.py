@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import dafilter as da
 from dafilter.diagnostics import skill, verdicts
+from dafilter.diagnostics._summary import key_figures
 from dafilter.filters import ETKF, AnchoredKME, OpenLoop
 from dafilter.models import LinearModel
 from dafilter.observations import Gaussian, Identity
@@ -78,6 +79,16 @@ def test_a_faulty_choice_is_refused(withhold, message):
         rotor.observed(TIMES, names=["a", "b"], withhold=withhold)
 
 
+def test_the_summary_holds_a_forecast_against_persistence_on_the_same_values():
+    run = da.run_case("nile", {"prior.members": 50})
+    errors, changes = run.innovation.values[1:], np.diff(run.observation.values, axis=0)
+    ratio = np.sqrt((errors**2).mean() / (changes**2).mean())
+    assert ratio < 1
+    assert (
+        f"{ratio:.2f} times that of repeating the last value" in key_figures(run)["forecast error"]
+    )
+
+
 def test_skill_by_hand():
     seen = da.Observations(
         range(4), [2.0, 4, 3, 7], Identity(), Gaussian(1.0), withhold=[False, True, False, True]
@@ -105,13 +116,13 @@ def test_the_summary_the_report_and_a_sweep_score_them_apart(cli):
     )
     assert code == 0
     assert "withheld error" in said
-    assert said.count("open loop") == said.count("persistence") == 2
+    assert said.count("the model alone") == said.count("repeating the last value") == 2
     cli("run", "nile", "-o", "all.nc", "--set", "prior.members=50")
     cli("run", "nile", "-o", "free.nc", "--filter", "none", "--set", "prior.members=50")
     assert cli("report", "nile.nc")[0] == 0
     assert "Withheld observations" in Path("report.html").read_text()
     cli("report", "all.nc", "free.nc")
-    assert "; open loop" in Path("report.html").read_text()
+    assert "that of the model alone" in Path("report.html").read_text()
 
     small = {"prior.members": 50}
     held = da.sweep(
