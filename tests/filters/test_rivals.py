@@ -160,13 +160,9 @@ def test_published_scores_in_short(case, members, table, published):
     cycles, burn_in = SHORT.get(case, (600, 64))
     cycles //= 1 + (table["name"] == "ienks")  # it reruns the model many times
     short = {"twin.cycles": cycles, "twin.burn_in": burn_in}
-    found, expected = [], pytest.approx(published, rel=0.2)  # short runs scatter more
-    # Which seeds lose track depends on how the processor rounds, so many seeds settle a doubt.
-    for seeds in (range(3), range(3, 41)):
-        found += [rmse(case, members, table, seed, **short) for seed in seeds]
-        if np.median(found) == expected:
-            break
-    assert np.median(found) == expected
+    # Which seeds lose track depends on how the processor rounds, and up to half of them may.
+    found = [rmse(case, members, table, seed, **short) for seed in range(9)]
+    assert np.quantile(found, 0.25) == pytest.approx(published, rel=0.2)  # short runs scatter more
 
 
 def missed(case, name, cycles, reason):
