@@ -179,7 +179,6 @@ class LinearModel(AdditiveNoiseModel):
         if process is not None:
             return process.noise_over(fraction)
         if not self._has_warned:
-            self._has_warned = True
             warnings.warn(
                 "No continuous process has this matrix and this noise, so a part of a step gets its "
                 "share of the noise, and the spread depends on where the run stops. Observe at "
@@ -187,6 +186,7 @@ class LinearModel(AdditiveNoiseModel):
                 DafilterWarning,
                 stacklevel=2,
             )
+            self._has_warned = True
         return of_a_step * fraction
 
 

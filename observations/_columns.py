@@ -13,8 +13,9 @@ from dafilter._support.errors import InputError
 from dafilter.observations._stencils import Stencil, across, along_axes
 
 _SHARED = (
-    "Several components share a position. Use Linear with your own weights; or for a model's files, "
-    "`select` a record, or write a `format` that derives their mean."
+    "Several values of the model lie at one position, so it is unclear which one is observed. If they "
+    "are records in time, `select` one in [prior], or give the observations a `time`. Otherwise use "
+    "Linear with your own weights, or write a `format` that derives their mean."
 )
 
 

@@ -173,6 +173,16 @@ def density_terms(law: ErrorLaw, y: Array, predicted: Array) -> Array:
     return terms
 
 
+def has_fixed_variances(law: ErrorLaw) -> bool:
+    """`is_gaussian` says so, unless a subclass has inherited that and written another `variance`."""
+    if not law.is_gaussian:
+        return False
+    for base in type(law).__mro__:
+        if "variance" in vars(base) or "is_gaussian" in vars(base):
+            return "is_gaussian" in vars(base)
+    return False
+
+
 def periods_of(law: ErrorLaw, sensors: int) -> Array | None:
     return law._periods_of_sensors(sensors)
 

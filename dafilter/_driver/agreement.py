@@ -126,7 +126,8 @@ def _check_names(kind: Observations, components: list[str], layout: Layout) -> N
             if seen in fields and seen != modelled:
                 raise InputError(
                     f"Observations of {pair[0]} are compared with the field {pair[1]}. Put "
-                    "`columns` in the model's order, or give each field its own operator."
+                    "`columns` in the model's order, or give each field its own operator. "
+                    f"If they do measure {pair[1]}, rename them in their file."
                 )
 
 

@@ -19,8 +19,9 @@ from dafilter._analysis.adjustments import inflate_and_mix
 from dafilter._analysis.periodic import circle_of
 from dafilter._analysis.runaway import may_have_runaway
 from dafilter._analysis.sensor_parameters import columns_read
+from dafilter._core.error_law import has_fixed_variances
 from dafilter._core.model import QuickForecast, quick_forecast_of
-from dafilter._core.operator import takes_parameters
+from dafilter._core.operator import predict, takes_parameters
 from dafilter._core.step import has_learned_inflation, localisation_of, updates_by_residuals
 from dafilter._driver.batch import Batch
 from dafilter._driver.schedule import Window, require_explained
@@ -64,7 +65,11 @@ def in_stretches(
 ) -> Iterator[Window]:
     """Yield the windows that need a cycle of their own, and take the stepper through the others."""
     windows = iter(windows)
-    yield from itertools.islice(windows, 1)  # so that all has been checked and compiled once
+    start = stepper.time
+    for window in windows:  # until the loop has checked and compiled the model too
+        yield window
+        if stepper.time > start:
+            break
     stretcher = _Stretcher.of(stepper, series)
     if stretcher is None:
         yield from windows
@@ -116,7 +121,9 @@ def _is_plain(stepper: Stepper, series: Observations) -> bool:
         return False
     if not operator.is_linear or takes_parameters(operator):
         return False
-    if not law.is_gaussian or circle_of(law, series.size) or columns_read(layout, law) is not None:
+    if not has_fixed_variances(law) or circle_of(law, series.size):
+        return False
+    if columns_read(layout, law) is not None:
         return False
     return series.outlier_threshold is None and stepper.ensemble.log_weights is None
 
@@ -179,8 +186,7 @@ class _Stretcher:
             members = self._forecast(members, start, batch.time, model_rng)
             start = batch.time
             self._forecasts[row] = members
-            predicted = self._predictions[row]
-            predicted[...] = self._operator(members)
+            predicted = self._predictions[row] = predict(self._operator, members)
 
             y = batch.values
             law = self._law
@@ -189,19 +195,20 @@ class _Stretcher:
                 y = likelihood.y
                 law = likelihood.error
                 predicted = predicted.take(batch.observed, axis=1)
+            log_evidence = 0.0
+            own: dict[str, float] = {}
             if len(y):
                 residuals, constant = law.standardise(y, predicted)
                 members, log_evidence, own = step.update_by_residuals(
                     members, residuals, analysis_rng
                 )
-                inflate_and_mix(step, members, weights, analysis_rng)
-                log_evidences.append(log_evidence - constant)
-                diagnostics.append(own)
-            else:
-                log_evidences.append(0.0)
-                diagnostics.append({})
+                log_evidence -= constant
             self._analyses[row] = members
-            members = self._analyses[row]  # NumPy is slower with an array that compiled code made
+            members = self._analyses[row]  # the step's own array may be of another type
+            if len(y):
+                inflate_and_mix(step, members, weights, analysis_rng)
+            log_evidences.append(log_evidence)
+            diagnostics.append(own)
             if time.monotonic() > deadline:
                 break
         made = slice(len(log_evidences))

@@ -155,7 +155,8 @@ class ODEModel(AdditiveNoiseModel):
 
         def propagate(members: Array, t0: float, t1: float) -> Array:
             states = members.copy()
-            code.integrate(states, self._segments(t0, t1), table, _NOTHING, _NOTHING, _NOTHING)
+            segments = self._segments(t0, t1)
+            code.integrate(states, segments, table.copy(), _NOTHING, _NOTHING, _NOTHING)
             return states
 
         return propagate
@@ -267,7 +268,7 @@ class ODEModel(AdditiveNoiseModel):
         values = values or {"_": 0.0}
         numbers = tuple(values.values())
         if self.forcing is None and _FLOAT_ALONE.issuperset(map(type, numbers)):
-            table = _shared_table(len(states), numbers)
+            table = _known_table(len(states), numbers).copy()  # a tendency may write to it
         else:
             table = _table_of(len(states), numbers)
         codes = vars(self).setdefault("_codes", {})  # a subclass need not call our __init__
@@ -332,7 +333,7 @@ def _table_of(members: int, values: tuple[Any, ...]) -> Array:
     return table
 
 
-_shared_table = functools.lru_cache(maxsize=8)(_table_of)  # without a forcing, nothing writes to it
+_known_table = functools.lru_cache(maxsize=8)(_table_of)
 
 
 def _steps_in(segments: Array) -> tuple[Array, Array]:

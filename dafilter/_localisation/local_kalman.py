@@ -224,7 +224,9 @@ def move(
         # In T's coordinates the change of the anomalies is a sum of tridiagonal solutions.
         reflect(block, RIGHT_SIDE, reflectors, size, side, 1)
         for i in range(side):
-            kept = 0.0 if is_dual or i >= size else -share
+            kept = -share if i < size else 0.0
+            if is_dual:  # beyond T, only the perturbations' gain has anything above rounding
+                kept = -share * factor if i >= size and not pole_count else 0.0
             store(block, i, SUM, fma(kept, load(block, i, RIGHT_SIDE), -0.0))
         for pole in range(pole_count, -1, -1):
             weight = share * poles[2 * pole_count + 1, pole] if pole_count else share

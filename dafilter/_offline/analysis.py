@@ -87,6 +87,11 @@ class Plan(ABC):
             self._memory = earlier["memory"]
             self._rng_state = earlier["analysis_rng"]
 
+    @property
+    def may_use_threads(self) -> bool:
+        """Whether tiles can be updated at once. Of a step, only the second phase promises that."""
+        return True
+
     @abstractmethod
     def update_of(self, tile: Tile) -> TileUpdate:
         """A task that can run anywhere, and run again."""

@@ -26,7 +26,7 @@ from dafilter._analysis.within import as_step
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.likelihood import CheckedLikelihood, Likelihood
 from dafilter._core.operator import predict
-from dafilter._core.step import AnalysisStep, localisation_of, localised_by
+from dafilter._core.step import AnalysisStep, copy_of, localisation_of, localised_by
 from dafilter._driver.placing import note_kinds
 from dafilter._geometry.box_index import BoxIndex
 from dafilter._geometry.distances import geometry_of
@@ -134,6 +134,10 @@ class ByTiles(Plan):
         if len(self._used):
             with computing():
                 self._settle(sample)
+
+    @property
+    def may_use_threads(self) -> bool:
+        return self._prepared is not None
 
     def update_of(self, tile: Tile) -> TileUpdate:
         idle = self._idle(tile)
@@ -266,12 +270,13 @@ class ByTiles(Plan):
     def _assimilation_at(self, points: Array) -> Assimilation | None:
         if not len(self._used) or not self.step.assimilates:
             return None
-        step = self._tile_step
-        observations = np.arange(len(self._used))
+        step = copy_of(self._tile_step)  # Dask's threads must not share one
         if not self._needs_all:
             observations = self._near(points)
         elif step.localisation is None and self._has_shared_all():
-            observations = observations[:1]  # the tile needs none, but with none there is no update
+            observations = np.arange(1)  # the tile needs none, but with none there is no update
+        else:
+            observations = np.arange(len(self._used))
         if self._prepared is not None:
             assert isinstance(step, BlockStep)
             preparation = restricted(self._prepared.preparation, observations)

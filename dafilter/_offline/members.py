@@ -13,11 +13,17 @@ import xarray as xr
 from dafilter._driver.workers import Pool, in_order
 from dafilter._geometry.coordinates import fields_in, marked_member_dimensions
 from dafilter._offline.member import Member
-from dafilter._offline.model_files import opened, require_plausible_size
+from dafilter._offline.model_files import (
+    blamed_on,
+    opened,
+    require_plausible_size,
+    require_stored_within,
+)
 from dafilter._offline.pieces import Part, Piece, Place, opened_as_one, parts_among
 from dafilter._offline.template import require_plausible_count
 from dafilter._offline.view import View, recognised
 from dafilter._support.errors import InputError, listing, require_known
+from dafilter._support.netcdf_access import NETCDF_LOCK
 
 T = TypeVar("T")
 
@@ -107,6 +113,12 @@ class InFiles(NamedTuple):
             member = Member.of(own, grid, self.view)
             member.in_file = data.variables
             yield member
+
+    def require_writable_copies(self, number: int) -> None:
+        for part in self.files[0 if self.along else number]:
+            for piece in part.pieces:
+                with blamed_on(piece.path, self.names), NETCDF_LOCK:
+                    require_stored_within(self.home / piece.path, self.group, self.names)
 
     @contextlib.contextmanager
     def opened_grid(self) -> Iterator[xr.Dataset]:

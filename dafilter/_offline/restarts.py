@@ -158,7 +158,7 @@ class Restarts:
             functools.partial(self._files.analyse, k, tile, plan.update_of(tile), self._copies)
             for k, tile in enumerate(self._tiles)
         )
-        with contextlib.closing(self._each(tasks)) as summaries:
+        with contextlib.closing(self._each(tasks, plan.may_use_threads)) as summaries:
             yield from zip(self._tiles, summaries, strict=True)
 
     def finished(self, folder: Path, with_increments: bool) -> dict[Path, str]:
@@ -194,8 +194,13 @@ class Restarts:
     def _can_patch(self, readables: Iterable[Readable | None]) -> bool:
         return self._may_patch and all(x and x.piece and x.extents.has_rows for x in readables)
 
-    def _each(self, tasks: Iterable[Callable[[], Any]]) -> Generator[Any]:
-        yield from in_threads(tasks) if self._pool is None else in_order(self._pool, tasks)
+    def _each(
+        self, tasks: Iterable[Callable[[], Any]], may_use_threads: bool = True
+    ) -> Generator[Any]:
+        if self._pool is None and may_use_threads:
+            yield from in_threads(tasks)
+        else:
+            yield from in_order(self._pool, tasks)
 
 
 def names_written(members: InFiles, with_increments: bool) -> list[list[Path]]:
@@ -226,6 +231,7 @@ class _Files(NamedTuple):
     def look_at(self, number: int) -> _Look:
         names = self.members.names
         readables = []
+        self.members.require_writable_copies(number)
         with self.members.opened(number) as member:
             require_known("variable", names, fields_in(member.stored))
             if number and self.members.along is None:

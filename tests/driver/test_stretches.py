@@ -41,6 +41,32 @@ class BoundedLorenz(Lorenz63):
     bounds = {"z": (0, 20)}
 
 
+class SinglePrecision(Nudge):
+    analyse = Nudge.analyse
+
+    def update_by_residuals(self, members, residuals, rng):
+        moved, *rest = super().update_by_residuals(members, residuals, rng)
+        return moved.astype(np.float32), *rest
+
+
+class Switching(da.ODEModel):
+    """It writes to its parameters, which lasts for one forecast."""
+
+    size = 3
+    parameters = {"rate": 1.0}
+
+    @staticmethod
+    def tendency(x, t, p):
+        if 1 < t < 1.2:
+            p.rate = 0.0
+        return -p.rate * x
+
+
+class Growing(Gaussian):
+    def variance(self, predicted):
+        return 1 + predicted**2
+
+
 class Explosive(da.ODEModel):
     size = 3
 
@@ -110,6 +136,8 @@ PLAIN = {
     "enkf-n": {"step": EnKFN()},
     "a plugin": {"step": Nudge(inflation=1.1)},
     "linear": {"model": LinearModel(MIXING, dt=0.05, noise=0.3)},
+    "single precision": {"step": SinglePrecision(inflation=1.1)},
+    "a tendency that writes": {"model": Switching()},
     "gaps": {"gaps": 0.5, "error": CORRELATED},
     "withheld": {"series": {"withhold": [1]}, "open_loop": False},
     "thinned, with truth": {
@@ -139,6 +167,7 @@ NOT_PLAIN = {
     "taking back": {"step": ETKF(take_back=True)},
     "replacing": {"replace_failed": True},
     "localisation": {"model": Lorenz96(12), "step": ETKF(localisation=2)},
+    "a subclass of the law": {"error": Growing(1.0)},
     "heavy tails": {"error": StudentT(4, 1.0)},
     "outliers": {"series": {"outlier_threshold": 1.0}},
     "errors with the values": {"series": {"variances": VARIANCES}},
@@ -160,6 +189,16 @@ def test_a_runaway_member_sends_only_its_stretch_back_to_the_loop(stretched, mon
     arguments["prior"][3, 2] = 100
     xr.testing.assert_identical(da.assimilate(**arguments), one_by_one(monkeypatch, arguments))
     assert 0 < sum(stretched) < CYCLES - 1
+
+
+def test_a_tendency_that_writes_to_its_parameters_changes_no_other_forecast():
+    Switching().propagate(np.ones((2, 3)), 1, 2)
+    np.testing.assert_allclose(Switching().propagate(np.ones((2, 3)), 2, 3), np.exp(-1))
+
+
+def test_the_model_is_checked_even_if_the_first_cycle_has_no_forecast():
+    with pytest.raises(da.InputError, match=r"Cycle 2 .*noise is for 1 component"):
+        da.assimilate(**problem(Lorenz63(noise=[0.1]), time=None))
 
 
 def test_a_failure_names_its_cycle_and_keeps_those_before_it(tmp_path, stretched):

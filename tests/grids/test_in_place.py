@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 
+import h5py
 import netCDF4
 import numpy as np
 import pandas as pd
@@ -150,6 +151,50 @@ def test_a_member_that_changes_during_the_analysis_is_refused(ensemble, cli, mon
     assert code
     assert "member_2.nc has changed during the analysis" in error
     assert not Path("out").exists()
+
+
+@pytest.mark.parametrize("storage", ["external", "link", "virtual"])
+def test_a_field_that_lies_in_another_file_is_refused_and_left_alone(storage, ensemble, cli):
+    ensemble("contiguous")
+    other = str(Path("numbers").absolute())
+    with h5py.File("member_2.nc", "r+") as file:
+        values = file["temp"][:]
+        del file["temp"]
+        if storage == "external":
+            file.create_dataset("temp", data=values, external=[(other, 0, values.nbytes)])
+        else:
+            with h5py.File(other, "w") as elsewhere:
+                elsewhere["temp"] = values
+            layout = h5py.VirtualLayout(values.shape, values.dtype)
+            layout[:] = h5py.VirtualSource(other, "temp", values.shape)
+            if storage == "link":
+                file["temp"] = h5py.ExternalLink(other, "temp")
+            else:
+                file.create_virtual_dataset("temp", layout)
+    before = Path(other).read_bytes()
+    code, _, error = cli("analyse", "case.toml", "-o", "out")
+    assert code
+    assert "member_2.nc: temp lies in another file" in error
+    assert Path(other).read_bytes() == before
+
+
+STEP_WITH_NOTES = """
+import threading
+from dafilter.filters import LETKF
+
+class Noting(LETKF):
+    def analyse(self, prior, likelihood, rng):
+        assert threading.current_thread() is threading.main_thread()
+        return super().analyse(prior, likelihood, rng)
+"""
+
+
+def test_a_users_own_analyse_is_never_called_by_two_threads(ensemble, cli, monkeypatch):
+    ensemble("classic")
+    monkeypatch.setenv("DAFILTER_THREADS", "2")
+    Path("noting.py").write_text(STEP_WITH_NOTES)
+    settings = "--filter", "noting.py:Noting", "--set", "filter.localisation=2"
+    assert cli("analyse", "case.toml", "-q", "-o", "out", *settings) == (0, "", "")
 
 
 @pytest.mark.parametrize("axes", [1, 2, 3])

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from dafilter._analysis.periodic import circle_of
 from dafilter._analysis.sensor_parameters import predictions as predicted_by
 from dafilter._core.ensemble import Ensemble
-from dafilter._core.error_law import ErrorLaw, censored_sides
+from dafilter._core.error_law import ErrorLaw, censored_sides, has_fixed_variances
 from dafilter._driver.batch import Batch
 from dafilter._driver.loop import Outcome
 from dafilter._driver.recording.collector import BLOCK_BYTES, Collector
@@ -69,7 +69,7 @@ class _Errors(NamedTuple):
         variances = None
         if not count:
             variances = np.zeros(0)
-        elif law.is_gaussian:
+        elif has_fixed_variances(law):
             variances = law.variance(np.zeros(count))
         return cls(law, count, circle_of(law, count), variances)
 
