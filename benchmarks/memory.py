@@ -6,6 +6,7 @@ It leaves out what the imports take, and the rows of the result, which grow with
 import resource
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
@@ -52,9 +53,10 @@ def cycle(name: str, side: int, cycles: int) -> int:
 
 
 def peak() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
+    """Linux's `ru_maxrss` starts at that of the parent process, which would hide some of the growth."""
+    if sys.platform == "darwin":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return 1024 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
 
 
 if __name__ == "__main__":

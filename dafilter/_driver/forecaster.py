@@ -32,6 +32,7 @@ from dafilter._numerics.linalg import all_finite
 from dafilter._state.layout import Layout
 from dafilter._state.wrapper import inner_model
 from dafilter._support.arguments import Array, as_flag
+from dafilter._support.capacity import release_freed_memory
 from dafilter._support.clock import Clock, show_time
 from dafilter._support.errors import DafilterError, DivergenceError, InputError, ModelError
 from dafilter._support.registry import explain
@@ -158,6 +159,8 @@ class Forecaster:
         # in place cannot spoil the last good state.
         is_first = not (self.count and self._has_forecast)
         given = start.members if is_start_donated and not is_first else start.members.copy()
+        if is_start_donated:  # it is large, and the peak of a cycle comes now
+            release_freed_memory()
         moved = self._run_model(given, time)
         if is_start_donated and is_first and self._wants_static():
             # One that does would leave nothing to compare its forecasts with.

@@ -55,7 +55,7 @@ def _optimise(module: Any, machine: Any) -> None:
     tuning = llvm.create_pipeline_tuning_options(speed_level=2)
     tuning.loop_vectorization = True
     tuning.slp_vectorization = False
-    tuning.loop_interleaving = tuning.loop_unrolling = False  # most loops are short
+    tuning.loop_interleaving = False  # most loops are short
     # Reference counts are pruned first, since they would stop the loops from vectorising.
     first = llvm.create_new_module_pass_manager()
     for name in _FIRST_PASSES:

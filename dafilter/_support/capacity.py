@@ -1,7 +1,9 @@
 """Refuse at once what cannot fit in memory or on disk."""
 
+import ctypes
 import re
 import shutil
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -88,3 +90,10 @@ def show_size(count: float) -> str:
             return f"{scaled:.3g} {unit}"
         count /= 1000
     return f"{count / 1e6:.3g} PB"
+
+
+def release_freed_memory() -> None:
+    """The GNU C library keeps freed arrays of up to 32 MB, and cannot use them for a larger one."""
+    trim = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
+    if trim is not None:
+        trim(0)
