@@ -6,6 +6,7 @@ from pathlib import Path
 
 from dafilter._casefile import source
 from dafilter._casefile.analysis import analyse_case
+from dafilter._cli.summary import print_figures
 from dafilter._offline.record import NAME
 from dafilter._storage.output import open_run
 from dafilter.diagnostics._analysed import analysis_verdicts, key_figures
@@ -26,8 +27,7 @@ def execute(arguments: argparse.Namespace) -> None:
     if not arguments.quiet:
         with open_run(out / NAME) as record:
             print(f"{record.attrs['title']}: {record.attrs['members']} members")
-            for label, value in key_figures(record).items():
-                print(f"  {label:<20}{value}")
+            print_figures(key_figures(record))
             for verdict in analysis_verdicts(record):
                 print(f"{verdict.finding}. {verdict.remedy}")
         print(f"Wrote {out} in {time.perf_counter() - started:.1f} s")

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from dafilter._casefile import source
 from dafilter._casefile.calibration import calibrate_case
+from dafilter._cli.summary import print_figures
 from dafilter._storage.reading import kind_of
 from dafilter.calibration import RunsPending
 from dafilter.diagnostics._calibrated import key_figures, tables_of
@@ -31,8 +32,7 @@ def execute(arguments: argparse.Namespace) -> int:
     with result:
         if not arguments.quiet:
             print(result.attrs["title"])
-            for label, value in key_figures(result).items():
-                print(f"  {label:<20}{value}")
+            print_figures(key_figures(result))
             for table in filter(len, tables_of(result).values()):
                 print(table.to_string(float_format="{:.4g}".format))
             print(f"Wrote {out} in {time.perf_counter() - started:.1f} s")

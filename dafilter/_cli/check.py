@@ -17,10 +17,12 @@ from dafilter._casefile.schema import Component
 from dafilter._casefile.series_cases import SeriesCases
 from dafilter._casefile.step_size import MUCH, halving_dt
 from dafilter._casefile.unused import warn_of_keys
+from dafilter._cli.as_read import as_read
 from dafilter._core.operator import takes_parameters
 from dafilter._driver.known_series import operator_at
 from dafilter._driver.run import Run
 from dafilter._offline.record import NAME
+from dafilter._state.wrapper import inner_model
 from dafilter._storage.output import open_run
 from dafilter._support.capacity import show_size
 from dafilter._support.errors import DafilterWarning, InputError, unknown
@@ -129,6 +131,7 @@ def _check_run(run: Run) -> None:
     model = stepper.given_model
     members = stepper.without_gaps(stepper.ensemble.members)
     observations = run.timeline.observations
+    print(*as_read(observations, inner_model(model).forcing), sep="\n")
     later = observations.times[observations.times > stepper.time]
     interval = float(later[0] - stepper.time) if len(later) else None
     passed = check_model(

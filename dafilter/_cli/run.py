@@ -1,19 +1,27 @@
 """`dafilter run`"""
 
 import argparse
+import shlex
 import time
 import warnings
 from pathlib import Path
 
+import xarray as xr
+
 from dafilter._casefile import source
 from dafilter._casefile.case import run_case
+from dafilter._cli.summary import print_figures
 from dafilter._numerics.numba_internals import on_compiling
 from dafilter._report.pictures import OVERVIEW_DPI, require_drawable, save_picture
 from dafilter._support.errors import DafilterWarning, InputError
 from dafilter.diagnostics import divergence_time
+from dafilter.diagnostics._learned import learning_verdicts
 from dafilter.diagnostics._series import has_many_series, show
 from dafilter.diagnostics._summary import headline, key_figures
-from dafilter.diagnostics._verdicts import gross_misfits
+from dafilter.diagnostics._verdict import Verdict
+from dafilter.diagnostics._verdicts import gross_misfits, verdicts
+
+_MOST_VERDICTS = 3
 
 
 class _CompileNotice:
@@ -27,6 +35,13 @@ class _CompileNotice:
         if self._is_due and module.startswith("dafilter.") and "runge" not in module:
             self._is_due = False
             print("Compiling what this case needs. Later runs skip this.", flush=True)
+
+
+def _not_warned_of(result: xr.Dataset) -> list[Verdict]:
+    if has_many_series(result):
+        return []
+    warned = {"gross-misfit", *(verdict.kind for verdict in learning_verdicts(result))}
+    return [verdict for verdict in verdicts(result) if verdict.kind not in warned]
 
 
 def execute(arguments: argparse.Namespace) -> None:
@@ -46,11 +61,13 @@ def execute(arguments: argparse.Namespace) -> None:
     with result:
         if not arguments.quiet:
             print(headline(result))
-            for label, value in key_figures(result).items():
-                print(f"  {label:<19} {value}")
+            print_figures(key_figures(result))
+            for verdict in _not_warned_of(result)[:_MOST_VERDICTS]:
+                print(f"{verdict.finding}. {verdict.remedy}")
             if "advice" in result.attrs:
                 print(result.attrs["advice"])
             print(f"Wrote {out} in {time.perf_counter() - started:.1f} s")
+            print(f"Next: dafilter report {shlex.quote(str(out))}")
         if has_many_series(result):  # its failures have been warned of
             return
         if (lost := divergence_time(result)) is not None:

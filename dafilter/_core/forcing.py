@@ -265,6 +265,10 @@ def time_zone_of(forcing: Forcing) -> str:
     return forcing._time_zone
 
 
+def clock_of(forcing: Forcing) -> Clock | None:
+    return forcing._clock
+
+
 def has_dates(forcing: Forcing) -> bool:
     return forcing._clock is not None
 

@@ -49,7 +49,7 @@ def lead_figures(result: xr.Dataset) -> dict[str, str]:
             )
         lines[f"lead {float(one.lead):g}"] = text
     if "lead_caveat" in result.attrs:
-        lines["take care"] = result.attrs["lead_caveat"]
+        lines["about the leads"] = result.attrs["lead_caveat"]
     return lines
 
 

@@ -50,7 +50,7 @@ def key_figures(result: xr.Dataset) -> dict[str, str]:
         lines["last change"] = result.attrs["changes"].splitlines()[-1]
     kinds = dict.fromkeys(verdict.kind for verdict in verdicts(result))
     if kinds:
-        lines["verdicts"] = f"{', '.join(kinds)}; the report says what to do"
+        lines["verdicts"] = ", ".join(kinds)
     return lines
 
 

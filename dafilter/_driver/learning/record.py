@@ -222,26 +222,36 @@ def _verdicts(sizes: list[dict[str, Any]], found: Maximum) -> list[list[str]]:
             remedy = "Only their joint effect is known. Give one of them as a number, if you can."
             verdicts.append(["sizes-tied", finding, remedy])
     tied = {k for pair in found.tied for k in pair}
-    findings = {
-        "size-unknown": (
+    at_zero = [k for k in found.open_below if k not in (*unknown, *tied)]
+    noises = [k for k in at_zero if sizes[k]["target"] != ERROR]
+    findings = [
+        (
+            "size-unknown",
             unknown,
             "The record says nothing of the {}",
             "Its value is a guess. Give it as a number, or observe what it acts on.",
         ),
-        "size-at-zero": (
-            [k for k in found.open_below if k not in (*unknown, *tied)],
+        (
+            "size-at-zero",
+            noises,
             "The {} cannot be told from zero",
-            "A noise can then be set to 0, unless a fixed inflation is standing in for it. For an "
-            "error, give what you know of the sensor, or the forecasts will follow each reading.",
+            "Set it to 0, unless a fixed inflation or too large an error is standing in for it.",
         ),
-        "size-unbounded": (
+        (
+            "size-at-zero",
+            [k for k in at_zero if k not in noises],
+            "The {} cannot be told from zero",
+            "Give what you know of the sensor, or the estimate will follow each reading.",
+        ),
+        (
+            "size-unbounded",
             [k for k in found.open_above if k not in (*unknown, *tied)],
             "The {} runs to infinity",
             "A dispersion then means that the law should be Poisson's. Otherwise the model does not "
             "help to predict these readings: check the operator, the units and the model.",
         ),
-    }
-    for kind, (chosen, finding, remedy) in findings.items():
+    ]
+    for kind, chosen, finding, remedy in findings:
         if chosen:
             verdicts.append([kind, finding.format(listing([names[k] for k in chosen], 6)), remedy])
     return verdicts
