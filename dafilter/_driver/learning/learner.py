@@ -351,4 +351,5 @@ def _digest_of(record: Filtering) -> str:
         tables["perturbations"] = str(Layout(record.model).perturbations)
     parts = {**vars(record), "prior": getattr(record.prior, "members", record.prior), **tables}
     parts["time"] = str(record.time)
+    parts["weights"] = getattr(record.prior, "log_weights", None)
     return hashlib.sha256(json.dumps(description_of(parts), sort_keys=True).encode()).hexdigest()

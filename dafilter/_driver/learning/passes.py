@@ -85,7 +85,8 @@ class Passes:
         def receive(number: int, outcome: Any) -> None:
             key = keys[left[number]]
             found[key] = {"failure": outcome} if isinstance(outcome, str) else outcome
-            if self._kept is not None:
+            # A failure may have been the machine's, so a resume tries that pass again.
+            if self._kept is not None and not isinstance(outcome, str):
                 self._kept.save(key, found[key])
             self._report(1)
 
