@@ -1,4 +1,4 @@
-"""The table of docs/choosing-a-filter.md: the default filter beside tuned rivals on 80 chaotic flows.
+"""The table of docs/accuracy.md: the default filter beside tuned rivals on 80 chaotic flows.
 
 Each kind of rival is tuned on seeds 100 and 101, and the best kind on seeds 0 to 4 is the rival. The
 default was developed on the flows A to L, with other seeds. The rest had no part in that.

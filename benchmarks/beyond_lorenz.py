@@ -1,4 +1,4 @@
-"""The first table of docs/choosing-a-filter.md: the default filter on `problems`.
+"""The first table of docs/accuracy.md: the default filter on `problems`.
 
 Its rival is the best of a grid of filters and settings, chosen on seeds from 1000 on. Scores are
 medians over seeds 0 to 19, each the root of a mean square over time and state.

@@ -1,4 +1,4 @@
-"""The tables and the figure of docs/calibration-checks.md. Scores are from seeds 0 to 9."""
+"""The tables and the figure of docs/accuracy.md. Scores are from seeds 0 to 9."""
 
 import sys
 import warnings

@@ -1,4 +1,4 @@
-"""The table of docs/choosing-a-filter.md: the default filter beside tuned rivals.
+"""The table of docs/accuracy.md: the default filter beside tuned rivals.
 
 A list in a rival's table is tuned on seeds from 1000 on. Scores are from seeds 0 to 19.
 """

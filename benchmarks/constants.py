@@ -1,4 +1,4 @@
-"""The table of docs/default-filter.md: what each constant of `dafilter/_tuning/constants.py` is worth.
+"""The table of docs/methods/default-filter.md: what each constant of `Tuning` is worth.
 
 Each is given other values in turn, on problems that it can act on. A figure is the geometric mean,
 over the seeds, of the score with that value over the score with the usual one, ± its standard error.

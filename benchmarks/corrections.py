@@ -1,4 +1,4 @@
-"""What `Corrected` gains, for docs/learning.md. It learns on 600 cycles, and is scored on the next 300.
+"""What `Corrected` gains, for docs/accuracy.md. It learns on 600 cycles, and is scored on the next 300.
 
 The method was developed with seeds from 1000 on.
 """

@@ -1,4 +1,4 @@
-"""The table of docs/default-filter.md: the learned localisation beside the best fixed one.
+"""The table of docs/accuracy.md: the learned localisation beside the best fixed one.
 
 The fixed half-width is chosen on seeds from 1000 on. Scores are means over seeds 0 to 19.
 """

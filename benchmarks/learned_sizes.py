@@ -1,4 +1,4 @@
-"""The default filter with all sizes "auto", for docs/learning.md.
+"""The default filter with all sizes "auto", for docs/accuracy.md.
 
 Its rival is the same filter with the true sizes. Where the model is wrong, the rival gets the true
 error and the best of a grid of noises, chosen on seeds from 1000 on.

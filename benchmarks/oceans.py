@@ -1,4 +1,4 @@
-"""The figures of docs/grids.md: the bundled cases `ostia` and `quasi-geostrophic`."""
+"""The figures of docs/accuracy.md: the bundled cases `ostia` and `quasi-geostrophic`."""
 
 import sys
 import tempfile

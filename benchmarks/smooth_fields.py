@@ -1,4 +1,4 @@
-"""The table of docs/choosing-a-filter.md: the default filter, told nothing, on smooth fields.
+"""The table of docs/accuracy.md: the default filter, told nothing, on smooth fields.
 
 Its rival is the best LETKF of a grid of half-widths, inflations and relaxations, chosen on seeds from
 1000 on. Scores are medians over seeds 0 to 19. `HELD_OUT` had no part in the default's design.

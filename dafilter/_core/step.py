@@ -135,12 +135,8 @@ class AnalysisStep(Configured, ABC):
             rejuvenation: j; the anomalies become √(1 − j²) of themselves plus j times fresh noise,
                 keeping their mean and covariance. At 1 it is `rotate`.
             rotate: mixes the members by a random rotation that keeps their mean and covariance.
-            localisation: the Gaspari-Cohn half-width, in the units of the model's positions. An
-                observation's weight is zero at twice this distance. A table such as
-                {"horizontal": 300, "depth": 100} gives each direction its own, and the two tapers are
-                multiplied. "auto" learns them from the ensemble,
-                or without positions tapers by correlation. "none" switches localisation off, which
-                is the default for every filter but `AnchoredKME`.
+            localisation: how far an observation reaches: a half-width, a table of them by direction,
+                "auto" or "none". See docs/localisation.md.
             take_back: if the model fails for a member because of the filter's increments, the member
                 loses some of its increment or is replaced, and the forecast is made again. It is
                 off unless given, for every filter but `AnchoredKME`.

@@ -105,7 +105,7 @@ def assimilate(
 
     Returns:
         A Dataset with a row for each cycle, such as `analysis_mean` and `analysis_spread` (time,
-        state). docs/output.md lists its variables.
+        state). docs/reference/output.md lists its variables.
 
     Example:
         >>> import dafilter as da

@@ -1,1 +1,1 @@
-"""Results and checkpoints on disk. The formats are described in docs/output.md."""
+"""Results and checkpoints on disk. The formats are described in docs/reference/stored-formats.md."""

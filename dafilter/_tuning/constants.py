@@ -1,4 +1,4 @@
-"""Every constant with which dafilter tunes itself. docs/default-filter.md has the method.
+"""Every constant with which dafilter tunes itself. docs/methods/default-filter.md has the method.
 
 Above each is its reason. `benchmarks/constants.py` measures how much each matters.
 """

@@ -24,7 +24,7 @@ class AnchoredKME(BlockStep):
     the members carry a cloud of many more points through each forecast, by kernel regression, and the
     cloud is weighted. On a large state it works in local domains. The inflation and the localisation
     are learned from the innovations, and what no observation informs keeps its prior.
-    docs/default-filter.md has the method and its sources.
+    docs/methods/default-filter.md has the method and its sources.
 
     It takes the arguments of `AnalysisStep`, but its `localisation` is "auto" unless one is given.
     """

@@ -24,6 +24,13 @@ def command(line: str) -> None:
     subprocess.run([sys.executable, "-m", "dafilter", *line.split()], check=True)
 
 
+def run_page(name: str) -> None:
+    page = (HERE.parent / name).read_text()
+    for line in re.findall(r"^dafilter (.*)", page, re.MULTILINE):
+        command(line)
+    exec("".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), {})
+
+
 def headline() -> None:
     figure = Figure(figsize=(10, 3.4), layout="constrained")
     left, right = figure.subplots(1, 2)
@@ -59,17 +66,17 @@ def headline() -> None:
     figure.savefig(HERE / "headline.png", dpi=100)
 
 
-def nile() -> None:
-    command("run nile --set output.lag=20 --plot nile.png")
-    shutil.copy("nile.png", HERE)
+def tutorial() -> None:
+    """By the page's own examples."""
+    shutil.copytree(HERE.parent / "tutorial", ".", dirs_exist_ok=True)
+    run_page("tutorial.md")
+    for name in ("pond.png", "pond-forecast.png"):
+        shutil.copy(name, HERE)
 
 
 def diagnostics() -> None:
     """By the page's own examples."""
-    page = (HERE.parent / "diagnostics.md").read_text()
-    for line in re.findall(r"^dafilter (.*)", page, re.MULTILINE):
-        command(line)
-    exec("".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), {})
+    run_page("diagnostics.md")
     shutil.copy("plots.png", HERE)
     flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-sync"
     flags += " --disable-background-networking --disable-component-update --hide-scrollbars"
@@ -100,6 +107,6 @@ def paper() -> None:
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
-        for draw in (headline, nile, diagnostics, gallery, paper):
+        for draw in (headline, tutorial, diagnostics, gallery, paper):
             if draw.__name__ in (sys.argv[1:] or [draw.__name__]):
                 draw()

@@ -5,7 +5,7 @@ import importlib
 import inspect
 import re
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import dafilter as da
@@ -26,7 +26,7 @@ PACKAGES = (
     "kme",
 )
 NOTICE = "<!-- Written by docs/reference/generate.py. Edit the source, and run `make docs`. -->"
-TABLES = {"Args": "Argument", "Keyword Args": "Keyword", "Attributes": "Attribute"}
+LISTS = {"Args": "Arguments", "Keyword Args": "Keywords", "Attributes": "Attributes"}
 SHAPES = (
     "In shapes, N counts the members, d the components of a state, p the sensors and T the times."
 )
@@ -71,7 +71,12 @@ def prose(text: str) -> str:
     """Pages become links, and what is not code loses its meaning to Markdown."""
     parts = re.split(r"(`[^`]*`)", text)
     parts[::2] = [re.sub(r"([*<])", r"\\\1", part) for part in parts[::2]]
-    return re.sub(r"docs/([\w-]+\.md)", r"[\1](../\1)", "".join(parts))
+    return re.sub(r"docs/([\w/-]+\.md)", page_link, "".join(parts))
+
+
+def page_link(match: re.Match) -> str:
+    title = (Path(__file__).parents[1] / match[1]).read_text(encoding="utf-8").partition("\n")[0]
+    return f"[{title.removeprefix('# ')}](../{match[1]})"
 
 
 def capitalised(text: str) -> str:
@@ -86,6 +91,15 @@ def table(header: list[str], rows: list[list[str]]) -> str:
         *([prose(capitalised(x)).replace("|", "\\|") for x in row] for row in rows),
     ]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines) if rows else ""
+
+
+def definitions(pairs: Iterable[tuple[list[str], str]], title: str = "") -> str:
+    """Names and their meanings, which are often too long for a table's cell."""
+    lines = "\n".join(
+        f"- **{code(names)}**: {prose(capitalised(' '.join(text.split())))}"
+        for names, text in pairs
+    )
+    return f"{title}:\n\n{lines}" if title and lines else lines
 
 
 def code(names: list[str]) -> str:
@@ -114,8 +128,8 @@ def described(name: str, thing: object) -> Iterator[str]:
         yield signature(name, thing)
     yield prose(own.pop(""))
     for title, text in own.items():
-        if title in TABLES:
-            yield table([TABLES[title], "Meaning"], [[code(k), x] for k, x in entries(text)])
+        if title in LISTS:
+            yield definitions(entries(text), LISTS[title])
         else:
             yield f"**Returns:** {prose(text)}" if title == "Returns" else f"```pycon\n{text}\n```"
 
@@ -172,9 +186,7 @@ def python_page(home: str) -> Iterator[str]:
         yield " ".join(notes)
         members = members_of(thing)
         values = {key: own for key, own in members.items() if not callable(own) and own.__doc__}
-        yield table(
-            ["Property", "Meaning"], [[code([key]), own.__doc__] for key, own in values.items()]
-        )
+        yield definitions((([key], own.__doc__) for key, own in values.items()), "Properties")
         for key in (key for key, own in members.items() if callable(own)):
             yield f"### {name}.{key}"
             yield from described(key, members[key])
@@ -216,20 +228,16 @@ def keys_of(own: type, *others: object, leave: tuple[str, ...] = ()) -> str:
     for key, field in own.model_fields.items():
         if key not in leave:
             rows.setdefault(known[key][1], []).append((key, field))
-    return table(
-        ["Key", "Meaning", "Default"],
-        [
-            [code([key for key, _ in group]), text, default_of(group[0][1])]
-            for text, group in rows.items()
-        ],
+    return definitions(
+        ([key for key, _ in group], text + default_of(group[0][1])) for text, group in rows.items()
     )
 
 
 def default_of(field: object) -> str:
     if field.is_required():
-        return "required"
+        return " Required."
     shown = isinstance(field.default, int | float | str) and field.default != ""
-    return f"`{field.default}`".lower() if shown else ""
+    return f" Default: `{str(field.default).lower()}`." if shown else ""
 
 
 def case_page() -> Iterator[str]:
@@ -258,9 +266,7 @@ def case_page() -> Iterator[str]:
         "## [filter]",
         "`name` is one of [the names](#names). Every filter takes these keys, besides its own.",
     )
-    yield table(
-        ["Key", "Meaning"], [[code(k), x] for k, x in entries(sections(da.AnalysisStep)["Args"])]
-    )
+    yield definitions(entries(sections(da.AnalysisStep)["Args"]))
     yield "## A case for dafilter analyse"
     yield "It has no `[model]`. `seed`, `description` and `[filter]` are as above. Its `[prior]` is:"
     yield keys_of(analysis.Members)

@@ -173,7 +173,7 @@ def missed(case, name, cycles, reason):
     return pytest.param(*row, cycles, marks=marks, id=f"{case}-{name}")
 
 
-# DAPPER misses these too; see docs/choosing-a-filter.md. The runs of 20,000 cycles take a minute
+# DAPPER misses these too; see docs/accuracy.md. The runs of 20,000 cycles take a minute
 # each, so they are made only with --runxfail.
 MISSED = [
     missed("lorenz96-hard", "letkf", 600, "1.05 against the published 0.89"),

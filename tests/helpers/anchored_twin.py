@@ -1,4 +1,4 @@
-"""The default filter in plain NumPy, for Gaussian errors, as docs/default-filter.md gives it.
+"""The default filter in plain NumPy, for Gaussian errors, as docs/methods/default-filter.md gives it.
 
 It shares only the constants with dafilter. What the page leaves free is done as dafilter does it, so
 that members can be compared: the order of random draws, the choice of square roots, and the order of

@@ -14,18 +14,53 @@ import dafilter as da
 from dafilter.diagnostics import skill
 
 ROOT = Path(__file__).resolve().parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run_and_links_lead_somewhere(page, cli, tmp_path, monkeypatch):
+def prose_of(page):
+    return BLOCK.sub("", page.read_text())
+
+
+def anchors_of(page):
+    headings = re.findall(r"^#+ (.+)", prose_of(page), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def test_every_link_leads_to_a_page_and_a_heading():
+    lost = []
+    for page in PAGES:
+        for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose_of(page)):
+            target = page.parent / name if name else page
+            if not target.exists() or (anchor and anchor not in anchors_of(target)):
+                lost.append((page.name, name, anchor))
+    assert lost == []
+
+
+def test_the_readme_lists_every_page():
+    listed = re.findall(r"\]\((docs/.+?\.md)\)", prose_of(PAGES[0]).partition("## Manual")[2])
+    pages = {page.relative_to(ROOT).as_posix() for page in PAGES[1:]} - {"docs/index.md"}
+    assert sorted(listed) == sorted(pages)
+
+
+def test_no_cell_of_a_table_holds_a_paragraph():
+    rows = [row for page in PAGES[1:] for row in re.findall(r"^\|.*", prose_of(page), re.MULTILINE)]
+    cells = [cell for row in rows for cell in row.split("|")]
+    assert [cell for cell in cells if len(cell.split()) > 25] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_the_examples_run(page, cli, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
     text, names = page.read_text(), {}
     shutil.copy(ROOT / "docs/gallery/catchment.py", tmp_path)
-    for target in re.findall(r"\]\((?!http|#)([^)#]+)", text):
-        assert (page.parent / target).exists(), target
+    shutil.copytree(ROOT / "docs/tutorial", tmp_path / "docs/tutorial")
+    if page.name == "tutorial.md":
+        shutil.copytree(ROOT / "docs/tutorial", tmp_path, dirs_exist_ok=True)
+    if page.name in ("tutorial.md", "README.md"):  # they show those very files
+        for _, title, code in BLOCK.findall(text):
+            assert not title or code == (ROOT / "docs/tutorial" / title).read_text()
     for language, title, code in BLOCK.findall(text):
         if title:
             (tmp_path / title).write_text(code)

@@ -33,7 +33,8 @@ WITH_EXAMPLES = [name for name, own in PUBLIC.items() if ">>>" in (own.__doc__ o
 
 def test_the_reference_is_current():
     stored = {path.name: path.read_text() for path in ROOT.glob("docs/reference/*.md")}
-    assert stored == generate.pages(), "Run make docs."
+    written = {name: text for name, text in stored.items() if text.startswith(generate.NOTICE)}
+    assert written == generate.pages(), "Run make docs."
 
 
 def test_every_public_name_and_argument_is_explained():
