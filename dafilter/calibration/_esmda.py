@@ -76,15 +76,6 @@ class ESMDA(Method):
                 raise InputError("The factors in `steps` must be above 0, as in [8, 4, 2, 2].")
             self._shares = 1 / factors
 
-    def begin(self, state: State, powers: Array) -> None:
-        """Prepare `state`, so that another `Method` can hand over to this one.
-
-        That method proposes one more round of members, and passes on every call from `absorb` on.
-        `powers` (p,) tell how much of each datum's likelihood those members have seen, from 0 to 1.
-        """
-        state |= {"done": powers, "steps": 0, "log_evidence": 0.0, "was_hurried": False}
-        state["is_linear"] = not powers.any()
-
     def default_runs(self, problem: Problem) -> int:
         return problem.members * (3 + (_MOST_STEPS if self._shares is None else len(self._shares)))
 
@@ -103,7 +94,8 @@ class ESMDA(Method):
                     f"ES-MDA needs {needed} runs here, {n} for each step, but runs = {runs_left}. "
                     "Raise runs, or use fewer members or steps."
                 )
-            self.begin(state, np.zeros(len(problem.y)))
+            state |= {"done": np.zeros(len(problem.y)), "steps": 0, "log_evidence": 0.0}
+            state |= {"was_hurried": False, "is_linear": True}
             return problem.prior.draw(n, rng)
         if runs_left < n or state["done"].min() == 1:
             return None

@@ -61,14 +61,10 @@ class Problem:
 
     def law_at(self, latent: Array) -> ErrorLaw:
         """The error law for one `latent` member (d,). It gives withheld data an infinite variance."""
-        return self.laws_at(latent[None])[0]
+        return next(self.laws_at(latent[None]))
 
-    def laws_at(self, latent: Array) -> list[ErrorLaw]:
-        """The error law for each of the `latent` members (n, d)."""
-        return list(self.each_law(latent))
-
-    def each_law(self, latent: Array) -> Iterator[ErrorLaw]:
-        """The laws of the `latent` members one by one, since a full covariance takes much memory."""
+    def laws_at(self, latent: Array) -> Iterator[ErrorLaw]:
+        """The law of each `latent` member (n, d) in turn, since a full covariance takes much memory."""
         if not self.error_parameters:
             yield from [law_given(self._law, Parameters(self._fixed, set()))] * len(latent)
             return
@@ -96,7 +92,7 @@ class Problem:
         """
         misfits = np.full(len(latent), np.nan)
         succeeded = np.flatnonzero(np.isfinite(predicted[:, 0]))
-        for row, law in zip(succeeded, self.each_law(latent[succeeded]), strict=True):
+        for row, law in zip(succeeded, self.laws_at(latent[succeeded]), strict=True):
             residuals, _ = law.standardise(self.y, predicted[row, None])
             misfits[row] = (residuals**2).sum() / self._fitted_count
         return misfits

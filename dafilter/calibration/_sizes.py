@@ -39,7 +39,7 @@ def costs_of(problem: Problem, points: Array, predicted: Array, powers: Array) -
     """(n,): the negative log-likelihood of each run, under the law at its own point."""
     if not problem.error_parameters:
         return density_terms(law_at(problem, points[0]), problem.y, predicted) @ powers
-    laws = problem.each_law(problem.prior.from_white(points))
+    laws = problem.laws_at(problem.prior.from_white(points))
     terms = [
         density_terms(law, problem.y, row[None])[0]
         for law, row in zip(laws, predicted, strict=True)
@@ -151,7 +151,7 @@ class SizeGrid:
 
     def _laws(self, points: Array) -> list[ErrorLaw]:
         latent = self._problem.prior.from_white(points)
-        return [self._adapted(law) for law in self._problem.each_law(latent)]
+        return [self._adapted(law) for law in self._problem.laws_at(latent)]
 
     def _independent_groups(self) -> list[tuple[Indices, Mask]]:
         """The sizes of each group, and the data that they act on. The first has the other data too."""

@@ -517,7 +517,7 @@ def _behaviour_of(problem: Problem) -> dict[str, Array]:
     latent = problem.prior.mean + np.linspace(-3, 3, 7)[:, None]
     predicted = trial_predictions(problem)
     with np.errstate(all="ignore"):
-        laws = problem.laws_at(latent[[2, 4]])
+        laws = list(problem.laws_at(latent[[2, 4]]))
         terms = np.vstack([density_terms(law, problem.y, predicted) for law in laws])
         return {
             "the prior's quantiles": problem.prior.values(latent).astype(np.float32),
