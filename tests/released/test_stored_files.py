@@ -9,6 +9,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dafilter as da
+from dafilter._storage import archive
 from dafilter.filters import ETKF, AnchoredKME
 from dafilter.models import LinearModel
 from dafilter.observations import Gaussian, Identity
@@ -161,3 +162,66 @@ def test_a_stored_analysis_is_reported_and_learned_from(run):
     # The members are too close, so what was learned adds inflation.
     assert after.inflation > stored.inflation + 0.1
     assert after.inflation > afresh.inflation + 0.05
+
+
+FORECASTS = Path(__file__).parent / "forecasts-1"
+
+
+def test_stored_forecasts_are_scored_when_their_data_come(run):
+    run("report leads.nc outlook.nc", FORECASTS)
+    run("export outlook.nc -o outlook.csv")
+    before = xr.load_dataset("leads.nc")
+    run("forecast leads.toml --from leads.nc -o again.nc")
+    for name in ("outlook.nc", "again.nc"):
+        assert_allclose(xr.load_dataset(name).lead_mean[0], before.lead_mean[-1], atol=1e-9)
+    run("run leads.toml --resume --set observations.end=11")
+    after = xr.load_dataset("leads.nc")
+    assert_array_equal(after.lead_quantile[:9], before.lead_quantile)
+    error = after.observation[10, 0] - before.lead_predicted[8, 1, 0]
+    assert after.verified_error[10, 1, 0].item() == pytest.approx(error.item())
+
+
+def test_stored_series_go_on(run):
+    run("report series.nc", FORECASTS)
+    before = xr.load_dataset("series.nc")
+    run("run series.toml --resume --set observations.end=11")
+    after = xr.load_dataset("series.nc")
+    assert after.analysis_mean.shape == (2, 12, 1)
+    assert_array_equal(after.analysis_mean[:, :9], before.analysis_mean)
+
+
+def test_a_stored_noise_and_correction_are_used_again(run):
+    run("report learned.nc", FORECASTS)
+    before = xr.load_dataset("learned.nc")
+    run("run learned.toml --resume --set observations.end=99")
+    after = xr.load_dataset("learned.nc")
+    assert_array_equal(after.analysis_mean[:97], before.analysis_mean)
+    assert after.learned_noise == before.learned_noise
+    mended = da.Corrected(LinearModel([[1.3]]), learned=before)
+    low, high = mended.advance(np.array([[-1.0], [1.0]]), 0, 1, np.random.default_rng(0))[:, 0]
+    assert (high - low) / 2 == pytest.approx(0.5, abs=0.2)
+
+
+def test_stored_passes_open_and_their_learning_ends(run):
+    run("run noise.toml --resume", FORECASTS)
+    assert xr.load_dataset("noise.nc").learned_noise.item() == pytest.approx(1, abs=0.25)
+    assert archive.load(FORECASTS / "noise.nc.partial/pass-000002.npz", "")["seed"] == 0
+
+
+def test_a_stored_calibration_by_a_filter_goes_on(run):
+    run("report passes.nc", FORECASTS)
+    before = xr.load_dataset("passes.nc")
+    run("calibrate passes.toml --resume --runs 1200")
+    after = xr.load_dataset("passes.nc")
+    assert_array_equal(after.run_log_evidence[: before.sizes["run"]], before.run_log_evidence)
+    assert after.posterior.mean() == pytest.approx(1, abs=0.3)
+
+
+def test_a_stored_queue_takes_its_results(run, cli):
+    run("check queue.toml", FORECASTS)
+    asked = np.loadtxt("runs/from-000000/parameters.csv", delimiter=",", skiprows=1)
+    lines = (f"{number:.0f},{rate},{rate},{rate}\n" for number, rate in asked)
+    Path("runs/from-000000/results.csv").write_text("".join(lines))
+    code, said, _ = cli("calibrate", "queue.toml")
+    assert code == 75
+    assert "from-000010" in said
