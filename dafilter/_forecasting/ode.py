@@ -35,7 +35,13 @@ from dafilter._core.model import (
 from dafilter._forecasting.additive_noise import AdditiveNoiseModel, Propagate
 from dafilter._numerics.constants_in import Constants
 from dafilter._numerics.covariance import Covariance
-from dafilter._numerics.runge_kutta import Integrator, evaluator_for, integrator_for, is_compiled
+from dafilter._numerics.runge_kutta import (
+    Integrator,
+    evaluator_for,
+    for_python,
+    integrator_for,
+    is_compiled,
+)
 from dafilter._support.arguments import Array, as_floats, as_number
 from dafilter._support.clock import Clock
 from dafilter._support.errors import InputError, ModelError, listing
@@ -287,12 +293,13 @@ class ODEModel(AdditiveNoiseModel):
         constants = Constants(type(self).tendency)
         frozen = constants.now()
         constants.refresh_helpers()
-        self._try_tendency(state, t, row.view(record).view(np.recarray)[0])
+        self._try_tendency(state, t, row.view(for_python(record))[0])
         integrate = integrator_for(type(self).tendency, record, frozen)
         return _Code(integrate, record, constants, frozen)
 
     def _for_run(self, clock: Clock | None, start: float, end: float) -> Self:
-        for name in vars(self).keys() & self.parameters.keys():
+        # A parameter may have the name of one of the model's own attributes, such as `size`.
+        for name in vars(self).keys() & self.parameters.keys() - {*dir(ODEModel), "size"}:
             if not np.array_equal(vars(self)[name], self.parameters[name]):
                 raise InputError(
                     f"The attribute {name} has no effect. Set parameters[{name!r}] instead."

@@ -31,6 +31,20 @@ _TENDENCY: Any = None
 _RECORD: Any = None
 
 
+class _Record(np.record):  # type: ignore[misc]
+    """In NumPy's own, an attribute such as `mean`, `size` or `T` hides the field of that name."""
+
+    def __getattribute__(self, name: str) -> Any:
+        if name in super().__getattribute__("dtype").names:
+            return self[name]
+        return super().__getattribute__(name)
+
+
+def for_python(record: np.dtype[np.void]) -> np.dtype[Any]:
+    """The type whose items give their fields as attributes, as they do in compiled code."""
+    return np.dtype((_Record, record))
+
+
 def _store(slopes: Array, row: int, slope: Any) -> None:
     slopes[row] = slope[: slopes.shape[1]]
 
@@ -162,7 +176,7 @@ def _compiled(
             DafilterWarning,
             stacklevel=5,
         )
-        return _with(around, function, np.dtype((np.record, record)))
+        return _with(around, function, for_python(record))
     if compiled.stats.cache_path and compiled.stats.cache_misses:
         _forget_the_oldest(Path(compiled.stats.cache_path))
     return compiled

@@ -203,3 +203,20 @@ def test_a_stored_tendency_does_not_need_the_file_that_it_first_came_from(cli, t
         command = [sys.executable, "-m", "dafilter", "check", f"{folder}/my_model.py:MyModel"]
         subprocess.run(command, check=True)
         shutil.rmtree(folder)
+
+
+@pytest.mark.filterwarnings("ignore:Numba cannot compile")
+@pytest.mark.parametrize("is_compiled", [False, True])
+def test_a_parameter_may_have_the_name_of_an_attribute_of_numpy(is_compiled):
+    def compiled(x, t, p):
+        return (p.mean + p.size + p.T,)
+
+    def plain(x, t, p):
+        return (getattr(p, "me" + "an") + p.size + p.T,)
+
+    class Rising(da.ODEModel):
+        names = ("x",)
+        parameters = {"mean": 1.0, "size": 20.0, "T": 300.0}
+        tendency = staticmethod(compiled if is_compiled else plain)
+
+    assert Rising(dt=1.0).propagate(np.zeros((1, 1)), 0, 1).item() == pytest.approx(321)
