@@ -14,8 +14,9 @@ from dafilter.observations._stencils import Stencil, across, along_axes
 
 _SHARED = (
     "Several values of the model lie at one position, so it is unclear which one is observed. If they "
-    "are records in time, `select` one in [prior], or give the observations a `time`. Otherwise use "
-    "Linear with your own weights, or write a `format` that derives their mean."
+    "are records in time, `select` one in [prior], or give the observations a `time`. If they are "
+    "levels, name their depth or height in `coordinates` there. Otherwise use Linear with "
+    "your own weights, or write a `format` that derives their mean."
 )
 
 

@@ -22,7 +22,8 @@ from dafilter._support.units import are_convertible, factor_between, is_unit
 from dafilter.observations._records import LEVEL_NUMBERS, SURFACE
 
 # CF's parametric coordinates (appendix D), whose values are neither lengths nor pressures.
-_PARAMETRIC = re.compile(r"(ocean_(s|sigma|double_sigma)|atmosphere_(sigma|ln_pressure))_\w+")
+_PARAMETRIC = re.compile(r"(ocean_(s|sigma|double_sigma)|atmosphere_(sigma|ln_pressure))[_/]\w+")
+_SIGMA_NAMES = re.compile(r"sig(ma|lay|lev)\w*|s_(rho|w)")  # for those that have no attributes
 # How the names of DART's kinds end, for the quantities that often share a file.
 _QUANTITIES = {
     "a temperature": "TEMPERATURE|SST|DEWPOINT",
@@ -136,6 +137,8 @@ def _require_same_level(column: str, units: str, vertical: Vertical, is_index: b
         found = "only counts the levels"
     elif is_parametric:
         found = f"is an {vertical.standard_name}"
+    elif not is_unit(vertical.units) and _SIGMA_NAMES.fullmatch(vertical.name.lower()):
+        found = "is a share of the column"
     elif not units and is_unit(vertical.units) and not _may_stand_for(like, vertical):
         found = f"is in {vertical.units}"
     else:

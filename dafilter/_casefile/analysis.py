@@ -58,7 +58,8 @@ class Members(schema.Table):
             default it is recognised.
         variables: those to analyse.
         grid: a file with coordinates and masks that the members' files lack, or a list of such.
-        coordinates: `lon`, `lat`, `pressure`, and one of `depth`, `height`, `thickness` and
+        coordinates: `lon` and `lat` or `x` and `y`, `pressure`,
+            and one of `depth`, `height`, `thickness` and
             `geopotential` → the variable that holds it, in the members or in `grid`. Give a list for
             staggered fields, and any units that the file lacks in brackets, as in "lonCell [radians]".
         mask: a variable that is nonzero where the model computes, in the members or in `grid`; or a
@@ -207,7 +208,10 @@ def _members_of(
     prior = case.prior
     coordinates = {key: as_list(names) for key, names in (prior.coordinates or {}).items()}
     require_known("key of prior.coordinates:", coordinates, UNITS)
-    lengths = [key for key in coordinates if key not in ("lon", "lat", "pressure")]
+    lengths = [key for key in coordinates if key not in ("lon", "lat", "x", "y", "pressure")]
+    across = coordinates.keys() & {"lon", "lat", "x", "y"}
+    if across & {"x", "y"} and across != {"x", "y"}:
+        raise InputError("On a plane, prior.coordinates needs both x and y, and no lon or lat.")
     if len(lengths) > 1:
         raise InputError(f"prior.coordinates has {listing(lengths)}. Give one of them.")
     view = View(

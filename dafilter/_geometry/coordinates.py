@@ -17,7 +17,7 @@ MEMBER_DIMENSIONS = ("member", "members", "realization", "ensemble", "ens", "num
 _ROLES = ("longitude", "latitude", "vertical")
 
 # A variable's coordinates: role → (name, values). On a plane, the role of a horizontal axis is its
-# place counted from the last, such as "-1".
+# place counted from the last, such as "-1"; or "x" and "y", if each cell has its own.
 Axes = dict[str, tuple[str, "xr.Variable"]]
 
 
@@ -111,10 +111,23 @@ def _axes_of_one(data: xr.Dataset, name: str, marked: list[str]) -> Axes:
         free.remove(levels[0])
     if "longitude" in axes:
         return {role: axes[role] for role in _ROLES if role in axes}
+    of_plane = _axes_of_plane(data, name, candidates)
+    if of_plane:
+        return of_plane | axes
     for place, dimension in enumerate(free, -len(free)):
         axes[str(place)] = coordinate_along(dimension)
     order = {role: min(map(variable.dims.index, axis.dims)) for role, (_, axis) in axes.items()}
     return {role: axes[role] for role in sorted(axes, key=order.__getitem__)}
+
+
+def _axes_of_plane(data: xr.Dataset, name: str, candidates: dict[str, xr.Variable]) -> Axes:
+    """The x and the y of each cell, if the variable lists them and they are not its dimensions."""
+    found = {
+        str(candidates[label].attrs.get("axis")): (label, candidates[label])
+        for label in _listed(data, name, "coordinates")
+        if label in candidates and candidates[label].dims != (label,)
+    }
+    return {"x": found["X"], "y": found["Y"]} if {"X", "Y"} <= found.keys() else {}
 
 
 def _possible_coordinates(data: xr.Dataset, name: str, marked: list[str]) -> dict[str, xr.Variable]:
@@ -181,7 +194,7 @@ def _best_level(matches: dict[str, xr.Variable], axes: Axes, is_declared: bool) 
 
 
 def _horizontal_dimensions(axes: Axes) -> set[Any]:
-    roles = axes.keys() & {"longitude", "latitude"}
+    roles = axes.keys() & {"longitude", "latitude", "x", "y"}
     return {dimension for role in roles for dimension in axes[role][1].dims}
 
 

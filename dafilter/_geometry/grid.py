@@ -113,6 +113,15 @@ class Grid(NamedTuple):
         axes = [axis for axis in self.position_axes if not self._is_vertical(axis)]
         return [field.axes.get(axis, nowhere) for axis in axes]
 
+    def extent(self) -> str:
+        """The range of each axis, in the order of a position."""
+        ranges = []
+        for axis in self.position_axes:
+            parts = [field.axes[axis] for field in self.fields if axis in field.axes]
+            low, high = min(map(np.nanmin, parts)), max(map(np.nanmax, parts))
+            ranges.append(f"{axis} from {low:.6g} to {high:.6g}")
+        return ", ".join(ranges)
+
     def described(self) -> str:
         """As JSON: each field's shape, and the dimensions along which each axis varies."""
         entries = []

@@ -197,5 +197,8 @@ def by_direction(space: Space, half_widths: HalfWidths, name: str) -> tuple[floa
         return horizontal, np.inf
     vertical_names = [] if vertical is None else ["vertical", vertical.name]
     if direction not in vertical_names:
-        raise unknown(f"direction of {name}", direction, ["horizontal", *vertical_names])
+        error = unknown(f"direction of {name}", direction, ["horizontal", *vertical_names])
+        if direction in ("depth", "height", "pressure"):
+            raise InputError(f"{error} To go by {direction}, each field with levels must have one.")
+        raise error
     return horizontal, half_widths[direction]

@@ -44,7 +44,7 @@ def lazy_variable(
 
 def dataset_of(variables: Mapping[Any, xr.Variable], attributes: Mapping[Any, Any]) -> xr.Dataset:
     """Without indexes, so that no axis is read, and none is aligned with another."""
-    axes = {name: x for name, x in variables.items() if x.dims == (name,)}
+    axes = {name: x for name, x in variables.items() if name in x.dims}
     dimensions = {dimension for x in variables.values() for dimension in x.dims}
     others = {name: x for name, x in variables.items() if name not in dimensions}
     return xr.Dataset(others, xr.Coordinates(axes, indexes={}), attributes)

@@ -17,6 +17,7 @@ from dafilter._core.step import AnalysisStep
 from dafilter._driver.workers import Pool
 from dafilter._offline.member import Member
 from dafilter._offline.members import Members
+from dafilter._offline.mesh import is_off_the_mesh
 from dafilter._offline.own_times import (
     Shares,
     on_clock_of,
@@ -24,12 +25,13 @@ from dafilter._offline.own_times import (
     require_same_records,
     with_own_times,
 )
+from dafilter._offline.placing import require_named_axes
 from dafilter._offline.sampling import Reading, levels_for_localisation, readings_of, sampled
 from dafilter._offline.sensors import Predicted, Source
 from dafilter._offline.verticals import Column, first_column, places_in_state, split, vertical_for
 from dafilter._series.observations import Flag, Observations, provenance_of, with_provenance
 from dafilter._state.identity_model import outline_of
-from dafilter._support.arguments import Array, Indices, as_number
+from dafilter._support.arguments import Array, Indices, Mask, as_number
 from dafilter._support.errors import (
     DafilterWarning,
     InputError,
@@ -156,7 +158,13 @@ class Meeting(NamedTuple):
             series, shares = with_own_times(series, str(records.dimension), times)
         targets = _targets_of(series, field, None if given else request.kinds, names, known)
         with self.members.opened(0) as first:
-            is_plain = shares is None and self._is_plain(first, series, targets)
+            is_outside = np.zeros(series.size, bool)
+            for name, target in targets.items():
+                require_named_axes(first, name, provenance_of(series).axes)
+                is_outside[target.sensors] = is_off_the_mesh(first, name, series)[target.sensors]
+            is_plain = (
+                shares is None and not is_outside.any() and self._is_plain(first, series, targets)
+            )
             if not is_plain:
                 readings = self._readings(first, series, targets, shares)
                 places, groups = levels_for_localisation(series, self.source.grid, readings)
@@ -165,7 +173,7 @@ class Meeting(NamedTuple):
         for name, target in targets.items():
             _require_same_quantity(series, target.sensors, name, units[name])
         if not is_plain:
-            return self._sampled(series, targets, units, shares, readings, places)
+            return self._sampled(series, targets, units, shares, readings, places, is_outside)
         # The cells of such a field are read along with the state, and its analysis is interpolated too.
         model = self.source.model
         operator: ObservationOperator
@@ -210,8 +218,10 @@ class Meeting(NamedTuple):
         shares: Shares | None,
         readings: Sequence[Reading],
         places: Array,
+        is_outside: Mask,
     ) -> Observations:
         table, flags = sampled(self.members, readings, series.size, self.pool)
+        flags[is_outside] = Flag.OUTSIDE
         if shares is not None:
             flags[shares.is_outside] = Flag.OUTSIDE
         operator = Predicted(table, places)
@@ -236,8 +246,8 @@ class Meeting(NamedTuple):
             example = ", ".join(f"{x:g}" for x in series.positions[flags.argmin()])
             raise NothingObservedError(
                 f"Every sensor lies outside the grid, the first at {example}. Check the units, in "
-                "which a pressure is in Pa unless it says otherwise; and the order of the "
-                f"coordinates: {listing(self.source.grid.position_axes)}."
+                "which a pressure is in Pa unless it says otherwise; the signs; and the order of the "
+                f"coordinates. The grid has {self.source.grid.extent()}."
             )
         return _with_table(series, operator)
 

@@ -149,9 +149,12 @@ class Member:
         return mask
 
     def position(self, name: str) -> dict[str, tuple[str, xr.Variable]]:
-        """Its "lon" and "lat" in degrees, each after a label; as far as the keys or the format tell."""
+        """Its "lon" and "lat" in degrees, each after a label; as far as the keys or the format tell.
+
+        On a plane, the keys give its "x" and "y" in metres instead.
+        """
         found = {}
-        for key in ("lon", "lat"):
+        for key in ("lon", "lat", "x", "y"):
             declared = self._declared(key, name)
             if declared is not None:
                 found[key] = declared

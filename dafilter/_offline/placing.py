@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,12 +13,14 @@ import xarray as xr
 from dafilter._geometry.coordinates import Axes, axes_of
 from dafilter._offline.member import Member
 from dafilter._support.axes import role_of
-from dafilter._support.errors import InputError
+from dafilter._support.errors import DafilterWarning, InputError, listing
 from dafilter._support.units import factor_between
 
 _MEANINGS = {
     "lon": {"standard_name": "longitude", "units": "degrees_east"},
     "lat": {"standard_name": "latitude", "units": "degrees_north"},
+    "x": {"axis": "X", "units": "m"},
+    "y": {"axis": "Y", "units": "m"},
     "depth": {"axis": "Z", "positive": "down", "units": "m"},
     "height": {"axis": "Z", "positive": "up", "units": "m"},
     "pressure": {"axis": "Z", "positive": "down", "units": "Pa"},
@@ -37,14 +40,42 @@ def placed(member: Member, names: Sequence[str], vertical: str | None = None) ->
         if position:
             listed[name] = []
         for key, (label, variable) in position.items():
+            if key in ("x", "y"):  # so that the observations' columns are matched by these names
+                label = f"cell_{key}" if key in data.dims else key
             listed[name].append(_added(offered, label or key, name, variable, _MEANINGS[key]))
     data = _with_coordinates(data, offered, listed)
     return data if vertical is None else _with_levels(member, data, names, vertical)
 
 
+def require_named_axes(member: Member, name: str, columns: Sequence[str]) -> None:
+    """A position that is named after a variable of the files must not meet the cells' numbers."""
+    dimensions = set(member.variable(name).dims)
+    variables = {**member.grid.variables, **member.stored.variables}
+    named = [
+        column
+        for column in columns
+        if column in variables
+        and not role_of(column, variables[column].attrs)
+        and column not in dimensions
+        and set() < set(variables[column].dims) <= dimensions
+    ]
+    if not named:
+        return
+    data = placed(member, [name])
+    axes = axes_of(data, [name])[name]
+    counted = [x for role, (x, _) in axes.items() if role != "vertical" and x not in data.variables]
+    if counted:
+        raise InputError(
+            f"The observations have {listing(named)}, as the members do. But {name} lies along "
+            f"{listing(counted)}, which only count its cells. Say where the cells lie, as in "
+            f'coordinates = {{ x = "{named[0]}", y = "{named[-1]}" }} in [prior].'
+        )
+
+
 def level_of(member: Member, name: str, axes: Axes, vertical: str) -> xr.Variable | None:
     """A field's depth, height or pressure, if the keys or the format give it. `axes` are its own."""
-    across = {x for role in ("longitude", "latitude") if role in axes for x in axes[role][1].dims}
+    roles = axes.keys() & {"longitude", "latitude", "x", "y"}
+    across = {x for role in roles for x in axes[role][1].dims}
     level = member.level(name, "pressure" if vertical == "pressure" else "height", across)
     if level is None:
         return None
@@ -78,6 +109,13 @@ def _with_levels(
         if first is not None and not factor_between(
             str(own.attrs.get("units", "")), first.attrs["units"]
         ):
+            if "formula_terms" in own.attrs:
+                warnings.warn(
+                    f"The formula of its levels does not fit {name}, so a vertical taper takes it "
+                    f"all to lie at the surface. Name its {vertical} in `coordinates`.",
+                    DafilterWarning,
+                    stacklevel=2,
+                )
             surface = np.nanmax(first.values) if vertical == "pressure" else 0.0
             level = xr.Variable(own.dims, np.full(own.shape, surface))
             listed[name] = [_added(offered, label, name, level, first.attrs)]

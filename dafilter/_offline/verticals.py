@@ -122,7 +122,7 @@ def vertical_for(
     if any(column.is_named_by(levels) and levels.kind.column for levels in groups):
         return None
     view = column.member.view
-    if own is None or view.is_named or view.coordinates.keys() - {"lon", "lat"}:
+    if own is None or view.is_named or view.coordinates.keys() - {"lon", "lat", "x", "y"}:
         return column.usual
     # A case that names no format may count on the file's own levels, if it can do with those.
     if are_convertible(own.units, "m") or are_convertible(own.units, "Pa"):

@@ -19,7 +19,7 @@ from dafilter.observations._readers import cf
 # The units in which each key of `coordinates` is used. A length without units is taken to be in them.
 UNITS = {
     **dict.fromkeys(("lon", "lat"), "degrees"),
-    **dict.fromkeys(("depth", "height", "thickness"), "m"),
+    **dict.fromkeys(("x", "y", "depth", "height", "thickness"), "m"),
     "geopotential": "m2 s-2",
     "pressure": "Pa",
 }

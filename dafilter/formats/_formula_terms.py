@@ -64,8 +64,12 @@ def by_formula(formulas: Formulas, member: Dataset, field: DataArray) -> DataArr
     """None unless the field has one of these coordinates, and all its terms are there."""
     for name in (*field.dims, *str(field.attrs.get("coordinates", "")).split()):
         attributes = member.variables[name].attrs if name in member.variables else {}
-        formula = formulas.get(str(attributes.get("standard_name")))
         listed = dict(re.findall(r"(\w+):\s*(\S+)", str(attributes.get("formula_terms", ""))))
+        standard_name = str(attributes.get("standard_name"))
+        # No other formula has just these terms, and FVCOM gives it a name of its own.
+        if listed.keys() == {"sigma", "eta", "depth"}:
+            standard_name = "ocean_sigma_coordinate"
+        formula = formulas.get(standard_name)
         if formula and listed and set(listed.values()) <= member.variables.keys():
             return formula(_Terms({term: _in_si(member[x]) for term, x in listed.items()}))
     return None

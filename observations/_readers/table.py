@@ -12,7 +12,7 @@ from dafilter._series.observations import LevelKind
 from dafilter._support.arguments import Array, Indices, first_true
 from dafilter._support.axes import NAMED_LEVELS
 from dafilter._support.errors import DafilterWarning, InputError, NothingObservedError, listing
-from dafilter._support.labels import folded, plain
+from dafilter._support.labels import folded, plain, without_units
 from dafilter.observations._readers import duplicates
 from dafilter.observations._readers.across import turned
 from dafilter.observations._readers.fills import Fills
@@ -61,7 +61,7 @@ def from_pandas(source: pd.DataFrame | pd.Series, options: Options) -> Content:
         return from_table(Table(frame.reset_index()), options)
     has_time_column = options.time or (
         (not is_dated or "stamp" in meanings_of(frame.columns))
-        and time_columns(list(map(str, frame.columns)), frame.iloc[0].tolist())[0]
+        and _guessed_time(header, frame, options)[0]
     )
     if _has_own_places(options) and not is_dated:
         return from_table(Table(frame.reset_index() if any(frame.index.names) else frame), options)
@@ -89,7 +89,7 @@ def from_table(table: Table, options: Options) -> Content:
         if (
             not options.time
             and len(table.frame)
-            and not time_columns(header, table.frame.iloc[0].tolist())[0]
+            and not _guessed_time(header, table.frame, options)[0]
         ):
             table = table._replace(frame=table.frame.assign(time=0.0))
             is_timed = False
@@ -266,6 +266,15 @@ def is_among(column: pd.Series, kept: list[Any]) -> Any:
     ]
 
 
+def _guessed_time(
+    header: list[str], frame: pd.DataFrame, options: Options
+) -> tuple[list[int], list[int]]:
+    """As `time_columns`. A column that is named as a value, such as a temperature T, is no time."""
+    values = {folded(str(name)) for name in (*as_list(options.value), *as_list(options.columns))}
+    others = ["" if folded(without_units(name)) in values else name for name in header]
+    return time_columns(others, frame.iloc[0].tolist())
+
+
 def _timing(
     frame: pd.DataFrame, header: list[str], lookup: Lookup, options: Options
 ) -> tuple[list[int], int | None, set[int]]:
@@ -273,7 +282,7 @@ def _timing(
     timing, zone = [lookup[name] for name in as_list(options.time)], zone_column(header)
     repeats: list[int] = []
     if not timing:
-        timing, repeats = time_columns(header, frame.iloc[0].tolist())
+        timing, repeats = _guessed_time(header, frame, options)
     if not timing:
         raise which_column(header)
     if len(timing) > 1 and "zone" in (meanings := meanings_of([header[k] for k in timing], True)):
