@@ -13,7 +13,7 @@ from dafilter import diagnostics, plots
 from dafilter._report.maps import maps
 from dafilter._report.markup import MOST_ROWS, html_table, html_tag, note, picture, side_by_side
 from dafilter.diagnostics._forecast_summary import forecast_lines
-from dafilter.diagnostics._leads import pooled
+from dafilter.diagnostics._leads import held_back, pooled
 from dafilter.diagnostics._learned import learned_in
 from dafilter.diagnostics._series import (
     assimilated_cycles,
@@ -110,10 +110,13 @@ def _fan_panels(
 def _by_lead(result: xr.Dataset) -> Iterator[str]:
     if "lead" not in result.dims:
         return
-    outer, inner = (pooled(diagnostics.scores_by_lead(result, level)) for level in (0.9, 0.5))
+    later = held_back(result)
+    outer, inner = (pooled(diagnostics.scores_by_lead(result, x, issued=later)) for x in (0.9, 0.5))
     if not outer.forecasts.any():
         return
     caption = "A lower CRPS is better. Each interval should hold its share, which is dotted."
+    if later:
+        caption += " These scores are of the later data, from which nothing was learned."
     yield picture(skill_and_coverage(outer, inner), caption)
     names = ["forecasts", "bias", "rmse", "crps", "wis", "coverage"]
     names += [name for name in map(str, outer.data_vars) if name.startswith(("skill", "state"))]

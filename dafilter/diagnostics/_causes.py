@@ -70,7 +70,7 @@ def _from_innovations(run: xr.Dataset, statistics: xr.Dataset) -> Verdict | None
     is_white = not (persists and persistence * variance > 0.3 * (variance - 1))
     if is_white and usual_variance > 1.5 + 2 * chance:
         finding = f"The observations' error variance looks {factor:.2g} times what was stated"
-        remedy = f"Multiply it by about {factor:.2g}."
+        remedy = _rescaled(factor)
         if _spread_outweighs_errors(run):
             remedy += (
                 " But if you trust it, the spread is too small instead: with sensors that are sharper "
@@ -92,7 +92,7 @@ def _from_innovations(run: xr.Dataset, statistics: xr.Dataset) -> Verdict | None
             finding = f"The forecasts miss by only {variance**0.5:.2g} of what the filter expects"
             return Verdict("spread-too-large", finding, _NARROWER)
         finding = f"The observations' error variance looks only {factor:.2g} of what was stated"
-        return Verdict("error-too-large", finding, f"Multiply it by about {factor:.2g}.")
+        return Verdict("error-too-large", finding, _rescaled(factor))
     # Strong inflation makes a filter forget what it knew, which raises its errors with its spread.
     # So the innovations fall only a little short, however much is lost.
     inflation = _fixed_inflation(run)
@@ -103,6 +103,13 @@ def _from_innovations(run: xr.Dataset, statistics: xr.Dataset) -> Verdict | None
         )
         return Verdict("spread-too-large", finding, "Lower the inflation.")
     return None
+
+
+def _rescaled(factor: float) -> str:
+    """Desroziers' estimate goes only a part of the way to the true variance."""
+    return (
+        f'Set it to "auto". Or multiply it by {factor:.2g} and repeat, until that factor is near 1.'
+    )
 
 
 def _spread_outweighs_errors(run: xr.Dataset) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from dafilter._support.errors import listing
-from dafilter.diagnostics._leads import YARDSTICKS, pooled, scores_by_lead
+from dafilter.diagnostics._leads import YARDSTICKS, held_back, pooled, scores_by_lead
 from dafilter.diagnostics._learned import CAVEAT
 from dafilter.diagnostics._series import (
     as_run,
@@ -32,7 +32,8 @@ def lead_figures(result: xr.Dataset) -> dict[str, str]:
     """For up to six leads, over all sensors and series."""
     if "lead" not in result.dims or is_forecast(result):
         return {}
-    scores = pooled(scores_by_lead(result))
+    later = held_back(result)
+    scores = pooled(scores_by_lead(result, issued=later))
     lines = {}
     for place in np.unique(np.linspace(0, scores.sizes["lead"] - 1, 6).round().astype(int)):
         one = scores.isel(lead=place)
@@ -45,9 +46,9 @@ def lead_figures(result: xr.Dataset) -> dict[str, str]:
             )
             text = (
                 f"CRPS {float(one.crps):.4g} ({', '.join(yardsticks)}); "
-                f"{float(one.coverage):.0%} inside the 90% interval"
+                f"{float(one.coverage):.0%} of {int(one.forecasts)} inside the 90% interval"
             )
-        lines[f"lead {float(one.lead):g}"] = text
+        lines[f"{'later ' if later else ''}lead {float(one.lead):g}"] = text
     if "lead_caveat" in result.attrs:
         lines["about the leads"] = result.attrs["lead_caveat"]
     return lines

@@ -9,9 +9,10 @@ import xarray as xr
 from dafilter._series.observations import UNPREDICTED
 from dafilter._support.arguments import Array, Indices, Mask, as_number
 from dafilter._support.errors import InputError
-from dafilter.diagnostics._learned import with_caveat
+from dafilter.diagnostics._learned import cycles_learned_from, with_caveat
 from dafilter.diagnostics._series import (
     as_run,
+    assimilated_cycles,
     each_series,
     has_many_series,
     mean_and_standard_error,
@@ -149,11 +150,7 @@ class _Cases:
     def scores(self, place: int, level: float) -> dict[str, Any]:
         own = self.of_lead(place)
         is_met = ~np.isnan(own["error"])
-        change = own["persistence_error"]
-        # A forecast of one number has its absolute error for a CRPS, and for a WIS on even levels.
-        levels = self.whole["quantile"].values
-        loss = 2 * ((change[:, None] < 0) - levels) * -change[:, None]
-        persistence = {"error": change, "crps": abs(change), "wis": loss.mean(axis=1)}
+        persistence = self.of_persistence(place)
         scores: dict[str, Any] = {
             "forecasts": np.bincount(self.sensors[is_met], minlength=self.count)
         }
@@ -208,26 +205,55 @@ class _Cases:
         unknown = np.full(len(self.sensors), np.nan)
         return {key: self._flat(x) if x in self.kept else unknown for key, x in names.items()}
 
+    def of_persistence(self, place: int) -> dict[str, Array]:
+        """The last value, with any of the sensor's changes over this lead, either way.
+
+        Without that spread, a forecast that only adds error bars would seem to have skill.
+        """
+        changes = self._flat("verified_persistence_error", lead=place)
+        return self._by_own_record(changes, is_mirrored=True)
+
     def _of_climatology(self) -> dict[str, Array]:
         """Each sensor's own record, as a forecast for all times. An angle has none."""
         values = self._flat("observation")
+        periods = self.kept.coords.get("sensor_period")
+        if periods is not None:
+            values = np.where(periods.values[self.sensors] > 0, np.nan, values)
+        return self._by_own_record(values, is_mirrored=False)
+
+    def _by_own_record(self, values: Array, is_mirrored: bool) -> dict[str, Array]:
+        """The scores of each value, if its forecast is the distribution of all its sensor's."""
         terms = {name: np.full(len(values), np.nan) for name in ("error", "crps", "wis")}
         levels = self.whole["quantile"].values
-        periods = self.kept.coords.get("sensor_period")
-        order = np.lexsort((values, self.sensors))
+        known = np.flatnonzero(~np.isnan(values))
+        order = known[np.argsort(self.sensors[known], kind="stable")]
         for own in np.split(order, np.flatnonzero(np.diff(self.sensors[order])) + 1):
-            if not len(own) or (periods is not None and periods.values[self.sensors[own[0]]] > 0):
+            if not len(own):
                 continue
-            record = values[own]
-            n = len(record)
-            ranks = np.arange(n)
-            # The mean distance of each value from all of them, by running sums along the order.
-            distances = ((2 * ranks + 2 - n) * record + record.sum() - 2 * record.cumsum()) / n
-            misses = np.quantile(record, levels, method="inverted_cdf") - record[:, None]
-            terms["error"][own] = record - record.mean()
-            terms["crps"][own] = distances - distances.mean() / 2
+            seen = values[own]
+            record = np.sort(np.concatenate([seen, -seen]) if is_mirrored else seen)
+            misses = np.quantile(record, levels, method="inverted_cdf") - seen[:, None]
+            terms["error"][own] = seen - record.mean()
+            terms["crps"][own] = _distances(seen, record) - _distances(record, record).mean() / 2
             terms["wis"][own] = (2 * ((misses > 0) - levels) * misses).mean(axis=1)
         return terms
+
+
+def _distances(values: Array, record: Array) -> Array:
+    """The mean distance of each value from all of the rising `record`, by running sums."""
+    below = np.searchsorted(record, values)
+    sums = np.append(0.0, record.cumsum())
+    return np.asarray(
+        ((2 * below - len(record)) * values + sums[-1] - 2 * sums[below]) / len(record)
+    )
+
+
+def held_back(run: xr.Dataset) -> tuple[Any, Any] | None:
+    """The starts of the forecasts that saw only data which nothing was learned from, if many."""
+    learned = 0 if has_many_series(run) else cycles_learned_from(run)
+    if not learned or assimilated_cycles(run) - learned < 2 * _FEWEST_FORECASTS:
+        return None
+    return run.time.values[learned - 1], run.time.values[-1]
 
 
 def covered(below: Array, equal: Array, level: float) -> Array:
@@ -273,13 +299,13 @@ def pooled(scores: xr.Dataset) -> xr.Dataset:
 
 def forecast_verdicts(runs: list[xr.Dataset], burn_in: int | None = None) -> Iterator[Verdict]:
     """Of one run, or of several series together. Neighbouring forecasts share their errors."""
-    every = [_Cases(run, None, burn_in) for run in runs]
+    every = [_Cases(run, held_back(run), burn_in) for run in runs]
     leads = every[0].leads
     terms = [[cases.of_lead(place) for cases in every] for place in range(len(leads))]
     narrow = []
     wide = []
     poor = []
-    for lead, of_lead in zip(leads, terms, strict=True):
+    for place, (lead, of_lead) in enumerate(zip(leads, terms, strict=True)):
         outer, doubt = _over_time(every, [covered(x["below"], x["equal"], 0.9) for x in of_lead])
         inner, inner_doubt = _over_time(
             every, [covered(x["below"], x["equal"], 0.5) for x in of_lead]
@@ -288,18 +314,22 @@ def forecast_verdicts(runs: list[xr.Dataset], burn_in: int | None = None) -> Ite
             narrow.append((lead, outer))
         elif inner > 0.5 + max(0.17, 2.5 * inner_doubt) and outer > 0.9:
             wide.append((lead, inner))
-        losses = [_loss_to_persistence(cases, x) for cases, x in zip(every, of_lead, strict=True)]
+        losses = [_loss_to_persistence(cases, place) for cases in every]
         loss, doubt = _over_time(every, losses)
         if loss > max(0.05, 2.5 * doubt):
             poor.append(lead)
+    # No size of the noise mends both.
+    mixed = "Other leads err the other way, so the model lacks something, such as a season. Add it."
     if narrow:
         lead, share = min(narrow, key=lambda pair: pair[1])
         yield Verdict(
             "intervals-too-narrow",
             f"The forecasts' intervals are too narrow: at the lead {lead:g}, the 90% one holds "
             f"{share:.0%} of the observations",
-            "Give the model more noise, its parameters a drift, or its forcing an error. With under "
-            "40 members, use more.",
+            mixed
+            if wide
+            else "Give the model more noise, its parameters a drift, or its forcing an error. With "
+            "under 40 members, use more.",
         )
     if wide:
         lead, share = max(wide, key=lambda pair: pair[1])
@@ -307,7 +337,9 @@ def forecast_verdicts(runs: list[xr.Dataset], burn_in: int | None = None) -> Ite
             "intervals-too-wide",
             f"The forecasts' intervals are too wide: at the lead {lead:g}, the 50% one holds "
             f"{share:.0%} of the observations",
-            "Lower the model's noise or the drift, or check the size of the observations' errors.",
+            mixed
+            if narrow
+            else "Lower the model's noise or the drift, or check the size of the observations' errors.",
         )
     if poor:
         yield Verdict(
@@ -324,14 +356,14 @@ def forecast_verdicts(runs: list[xr.Dataset], burn_in: int | None = None) -> Ite
         )
 
 
-def _loss_to_persistence(cases: _Cases, terms: dict[str, Array]) -> Array:
+def _loss_to_persistence(cases: _Cases, place: int) -> Array:
     """In units of each sensor's mean score for persistence."""
-    theirs = abs(terms["persistence_error"])
+    theirs = cases.of_persistence(place)["crps"]
     is_known = ~np.isnan(theirs)
     totals = np.bincount(cases.sensors[is_known], theirs[is_known], cases.count)
     counts = np.bincount(cases.sensors[is_known], minlength=cases.count)
     scale = np.where(totals > 0, totals / counts.clip(1), np.nan)
-    return np.asarray((terms["crps"] - theirs) / scale[cases.sensors])
+    return np.asarray((cases.of_lead(place)["crps"] - theirs) / scale[cases.sensors])
 
 
 def _over_time(every: list[_Cases], terms: list[Array]) -> tuple[float, float]:

@@ -6,6 +6,7 @@ import xarray as xr
 from dafilter._series.observations import Flag
 from dafilter._support.errors import listing
 from dafilter.diagnostics._forecast_summary import lead_figures, series_figures, series_headline
+from dafilter.diagnostics._leads import held_back
 from dafilter.diagnostics._learned import CAVEAT, cycles_learned_from, learned_figures
 from dafilter.diagnostics._series import assimilated_cycles, has_many_series, row_rms, scored
 from dafilter.diagnostics._skill import rmse_and_spread
@@ -45,7 +46,11 @@ def key_figures(result: xr.Dataset) -> dict[str, str]:
     if "truth" not in result or "open_loop_innovation" in result or counts[Flag.WITHHELD]:
         lines |= _against_observations(scored_part)
     lines |= _labels(result) | _repairs(result) | _final_parameters(result)
-    lines |= lead_figures(result) | learned_figures(result) | _after_learning(scored_part)
+    lines |= learned_figures(result)
+    if "lead" in result.dims and held_back(result):
+        lines |= _after_learning(scored_part) | lead_figures(result)
+    else:
+        lines |= lead_figures(result) | _after_learning(scored_part)
     if "changes" in result.attrs:
         lines["last change"] = result.attrs["changes"].splitlines()[-1]
     kinds = dict.fromkeys(verdict.kind for verdict in verdicts(result))
@@ -80,7 +85,8 @@ def _errors_and_spread(run: xr.Dataset) -> dict[str, str]:
             if f"rmse_{stage}" in run:
                 lines[f"{stage} RMSE"] = f"{float(run[f'rmse_{stage}'].mean()):.4g}"
     lines["analysis spread"] = f"{float(scores.spread):.4g}"
-    lines["observation error"] = f"{float(row_rms(run.observation_error).mean()):.4g}"
+    error = float(row_rms(run.observation_error).mean())
+    lines["observation error"] = f"{error:.4g}, as a standard deviation"
     return lines
 
 
@@ -100,15 +106,15 @@ def _against_observations(run: xr.Dataset) -> dict[str, str]:
         scores = skills.sel(group=group)
         if not scores.observations:
             continue
-        parts = [f"{float(scores.forecast_rmse):.4g}"]
+        parts = [f"RMSE {float(scores.forecast_rmse):.4g}"]
         if group == "withheld":
-            parts = [f"analysis {float(scores.analysis_rmse):.4g}, forecast {parts[0]}"]
+            parts = [f"analysis RMSE {float(scores.analysis_rmse):.4g}, forecast {parts[0]}"]
         for name, yardstick in _YARDSTICKS.items():
             gain = float(scores[f"skill_over_{name}"])
             if np.isfinite(gain):
                 # A yardstick may have no forecast of some values, such as the first. So its own RMSE
                 # would not be comparable with the figure before it.
-                parts.append(f"{np.sqrt(1 - gain):.2f} times {yardstick} (skill {gain:+.2f})")
+                parts.append(f"{np.sqrt(1 - gain):.2f} times {yardstick}")
         lines[label] = "; ".join(parts)
     return lines
 

@@ -11,6 +11,7 @@ from scipy.linalg import expm
 
 import dafilter as da
 from dafilter import diagnostics
+from dafilter.diagnostics._summary import key_figures
 from dafilter.filters import ETKF, AnchoredKME, IEnKS, ParticleFilter
 from dafilter.models import LinearModel
 from dafilter.observations import Gaussian, Identity, Poisson, Subset, merge
@@ -201,7 +202,12 @@ def test_a_right_forecast_of_skewed_counts_is_scored_as_right():
         assert abs(scores.open_loop_coverage - level) < 0.05
     assert_allclose([scores.crps, scores.open_loop_crps], right, rtol=0.02)
     assert_allclose(scores.climatology_crps, crps_by_definition(counts, counts[1:]))
-    assert_allclose(scores.persistence_crps, abs(np.diff(counts)).mean())
+    changes = np.diff(counts)
+    either_way = np.concatenate([changes, -changes])
+    lowest = either_way.min()
+    assert_allclose(
+        scores.persistence_crps, crps_by_definition(either_way - lowest, changes - lowest)
+    )
     assert_allclose(scores.skill_over_persistence, 1 - scores.crps / scores.persistence_crps)
     quantiles = run.lead_quantile.values[:-1, 0, 0]
     assert (quantiles % 1 == 0).all()
@@ -361,3 +367,22 @@ def test_a_free_forecast_says_what_the_sensors_will_read():
             [run.predicted_mean[row, 0], run.predicted_spread[row, 0]], exact, atol=1e-8
         )
         assert_allclose(run.predicted_quantile[row, 0], normal_quantiles(*exact), atol=0.08)
+
+
+def test_error_bars_alone_give_no_skill_over_persistence():
+    walk = np.random.default_rng(0).normal(size=300).cumsum()
+    seen = da.Observations(range(300), walk, Identity(), Gaussian(1e-6))
+    prior = da.gaussian_ensemble(0.0, 1.0, 200, seed=0)
+    run = da.assimilate(LinearModel([[1.0]], noise=1.0), seen, ETKF(), prior, leads=[1], seed=0)
+    assert abs(diagnostics.scores_by_lead(run).skill_over_persistence) < 0.03
+
+
+def test_forecasts_are_judged_on_the_data_that_nothing_was_learned_from():
+    steps = np.random.default_rng(0).normal(size=300) * np.repeat([1, 1.6], [240, 60])
+    seen = da.Observations(range(300), steps.cumsum(), Identity(), Gaussian(1e-4))
+    parts = LinearModel([[1.0]], noise="auto"), seen, ETKF(), np.linspace(-2, 2, 50)[:, None]
+    run = da.assimilate(*parts, leads=[1], learn_until=239, seed=0)
+    later = diagnostics.scores_by_lead(run, issued=(239, 299)).coverage.item()
+    assert later < 0.8 < diagnostics.scores_by_lead(run).coverage
+    assert f"{later:.0%} of 60 inside" in key_figures(run)["later lead 1"]
+    assert "intervals-too-narrow" in [verdict.kind for verdict in diagnostics.verdicts(run)]

@@ -43,6 +43,7 @@ class Maximum(NamedTuple):
         errors: the standard errors of the `point`.
         open_below, open_above: the size could as well be zero; or infinite.
         tied: pairs of sizes that the record cannot tell apart.
+        roughness: the standard deviation of a pass' evidence.
     """
 
     point: Array
@@ -51,6 +52,7 @@ class Maximum(NamedTuple):
     open_above: list[int]
     tied: list[tuple[int, int]]
     is_finished: bool
+    roughness: float = 0.0
 
 
 def passes_in_a_round(count: int) -> int:
@@ -123,7 +125,8 @@ class _Search:
         )
         is_tied = np.triu(is_tied, 1)
         tied = [(int(a), int(b)) for a, b in np.argwhere(is_tied)]
-        return Maximum(self._point, errors, self._open[-1], self._open[1], tied, is_finished)
+        below, above = self._open[-1], self._open[1]
+        return Maximum(self._point, errors, below, above, tied, is_finished, self._local.roughness)
 
     def _slide(self, step: Array) -> None:
         """Go on by this step while that gains, at one pass each."""

@@ -34,6 +34,7 @@ from dafilter._support.errors import InputError, StorageError, listing
 from dafilter._support.registry import registered_name
 
 FORMAT = 1
+_ROUGH = 1.0  # a scatter of the log evidence that hides what the record can tell
 _MOST_LISTED = 12
 
 
@@ -220,6 +221,12 @@ def _verdicts(sizes: list[dict[str, Any]], found: Maximum) -> list[list[str]]:
         if first not in unknown and second not in unknown:
             finding = f"The record cannot tell the {names[first]} from the {names[second]}"
             remedy = "Only their joint effect is known. Give one of them as a number, if you can."
+            if found.roughness > _ROUGH:
+                finding = f"The {names[first]} and the {names[second]} could not be told apart"
+                remedy = (
+                    f"The evidence scatters by {found.roughness:.2g} between like passes, which may be "
+                    "the cause. Use more members, or the filter etkf if the model is nearly linear."
+                )
             verdicts.append(["sizes-tied", finding, remedy])
     tied = {k for pair in found.tied for k in pair}
     at_zero = [k for k in found.open_below if k not in (*unknown, *tied)]
