@@ -71,11 +71,13 @@ def calibrate_case(
     return run_calibration(setup_for, plan, checked_case.seed, execution)
 
 
-def dry_run_calibration(content: dict[str, Any], folder: Path, runs: int) -> None:
+def dry_run_calibration(
+    content: dict[str, Any], folder: Path, runs: int
+) -> tuple[Array, Array] | None:
     from dafilter.calibration._study import dry_run
 
     case, plan = _planned(content, folder)
-    dry_run(_setup_of(case, folder, case.seed or 0), plan, runs)
+    return dry_run(_setup_of(case, folder, case.seed or 0), plan, runs)
 
 
 def _planned(content: dict[str, Any], folder: Path) -> tuple[Case, Plan]:

@@ -160,6 +160,7 @@ def prepare(
         first = Part(stored.on_its_clock(first.observations), None)
         if case.twin is None:
             stored.warn_of_newer(first.observations)
+        stored.warn_of_other_priors(case.model_dump(exclude_none=True).get("parameters", {}))
         if len(prior.members) != len(stored.state["members"]):
             warn_of_keys(["prior.members"], "on a forecast, which starts from the stored members")
         length = 1

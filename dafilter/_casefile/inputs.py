@@ -149,6 +149,11 @@ def _law_of(
         try:
             law = as_error_law(made) if named else build("error law", error, folder)
         except InputError as refusal:
+            if "auto" in str(refusal) and any(has_auto(x) for x in given.values()):
+                raise InputError(
+                    f"{refusal} A run cannot learn this setting. Give a number, or the name of an "
+                    "estimated parameter."
+                ) from refusal
             if parameters and any(isinstance(x, str) for x in given.values()):
                 raise InputError(
                     f"{refusal} A name must be one of {listing(parameters)}."

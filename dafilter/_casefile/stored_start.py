@@ -21,6 +21,7 @@ from dafilter._storage.archive import Tree
 from dafilter._storage.output import FileOutput
 from dafilter._support.clock import Clock, show_time
 from dafilter._support.errors import DafilterWarning, InputError, StorageError, listing
+from dafilter._support.settings import describe
 
 _OF_A_SCENARIO = ("model", "parameters", "stepping", "error", "operator")
 
@@ -53,6 +54,21 @@ class StoredStart(NamedTuple):
             )
             warnings.warn(message, DafilterWarning, stacklevel=2)
 
+    def warn_of_other_priors(self, parameters: Tree) -> None:
+        """The members have their estimates already, so of the case's `parameters` only a drift acts."""
+        stored = json.loads(self.header["attributes"].get("case", "{}")).get("parameters", {})
+        changed = [
+            f"parameters.{name}"
+            for name, table in json.loads(json.dumps(describe(parameters))).items()
+            if name in stored and table | {"drift": 0} != stored[name] | {"drift": 0}
+        ]
+        if changed:
+            message = (
+                f"The prior in {listing(changed)} has changed, but a forecast keeps the estimates in "
+                f"{self.path}. To use the new one, run the case again."
+            )
+            warnings.warn(message, DafilterWarning, stacklevel=2)
+
     def stepper(
         self,
         model: ForecastModel,
@@ -80,12 +96,14 @@ class StoredStart(NamedTuple):
         return stepper
 
     def habits(self, observations: Observations) -> Habits:
-        """Those that the run's own forecasts went by, if it made any for these sensors."""
-        stored = self.state.get("leads")
-        if stored and len(stored["habits"][0]) == observations.size:
-            return Habits(*stored["habits"])
+        """Those that the run's own forecasts went by, but with the spans that the case has now."""
         start = json.loads(self.header["attributes"]["settings"])["prior"]["time"]
-        return Habits.of(observations, start, self.state["time"])
+        now = Habits.of(observations, start, self.state["time"])
+        stored = self.state.get("leads")
+        if not stored or len(stored["habits"][0]) != observations.size:
+            return now
+        before = Habits(*stored["habits"])
+        return before._replace(spans=np.where(np.isnan(now.spans), before.spans, now.spans))
 
     def attributes(self, header: Tree) -> Tree:
         """What the forecast's own `header` should say of where it comes from."""

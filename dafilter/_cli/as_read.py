@@ -29,6 +29,13 @@ def as_read(observations: Observations, forcing: Forcing | None) -> Iterator[str
             yield f"  {name}: {_range(values[np.isfinite(values)])}"
 
 
+def beside_the_data(data: Array, predicted: Array) -> Iterator[str]:
+    """The first and the last datum show a wrong unit, sign or order."""
+    for place, word in {0: "first", len(data) - 1: "last"}.items():
+        low, high = np.nanmin(predicted[:, place]), np.nanmax(predicted[:, place])
+        yield f"  the {word} datum is {data[place]:.6g}, and these runs give {low:.6g} to {high:.6g}"
+
+
 def _period(times: Array, clock: Clock | None) -> str:
     first, last = (show_time(time, clock) for time in times[[0, -1]])
     return f"{len(times)} time(s), from {first} to {last}"

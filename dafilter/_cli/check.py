@@ -17,7 +17,7 @@ from dafilter._casefile.schema import Component
 from dafilter._casefile.series_cases import SeriesCases
 from dafilter._casefile.step_size import MUCH, halving_dt
 from dafilter._casefile.unused import warn_of_keys
-from dafilter._cli.as_read import as_read
+from dafilter._cli.as_read import as_read, beside_the_data
 from dafilter._core.operator import takes_parameters
 from dafilter._driver.known_series import operator_at
 from dafilter._driver.run import Run
@@ -92,11 +92,13 @@ def _check_case(path: Path, settings: dict[str, Any]) -> None:
     if "model" in content and content.get("calibration", {}).get("likelihood") != "filter":
         _check_dt(content, path.parent)
     if "calibrate" in kinds:
-        dry_run_calibration(content, path.parent, _FEW)
+        compared = dry_run_calibration(content, path.parent, _FEW)
         tried = f"{_FEW} runs of the simulator, at draws from the prior"
         if content.get("calibration", {}).get("queue"):
             tried = "a first round was planned; your queue makes the runs, so none was tried"
         _report("calibration", [tried])
+        if compared is not None and content.get("calibration", {}).get("likelihood") != "filter":
+            print(*beside_the_data(*compared), sep="\n")
     if "analyse" in kinds:
         with tempfile.TemporaryDirectory(prefix=".dafilter-check-", dir=".") as folder:
             analyse_case(path, settings, Path(folder, "trial"), overwrite=False)

@@ -313,6 +313,6 @@ def require_white_in_time(law: ErrorLaw, sensors: int) -> None:
     """A filter takes each time's errors to be new."""
     if over_time(law, np.zeros(sensors), np.arange(sensors)) is not None:
         raise InputError(
-            "Errors that are correlated in time are for calibrating real data. Here, choose another "
-            "law; or make the error a component of the model's state."
+            "Errors that are correlated in time are only for calibrating real data without a filter. "
+            "Here, choose another law; or make the error a component of the model's state."
         )

@@ -40,6 +40,8 @@ _PASSED = 0.25  # the discrepancy below which it makes one more round at most
 _FINE = 0.07  # and below which it makes none
 _PATIENCE = 4  # rounds in which the emulator may close in by itself, before a search
 _RIVAL = 0.2  # the mass of a peak that must not be missed, over that of the best
+_SMALLEST = 0.03  # that of one which counts only if it is far away, over the evidence
+_FAR = 6.0  # standard deviations, from which such a peak doubles a variance
 
 
 class EmulatedKME(Method):
@@ -450,8 +452,11 @@ def _covers(mean: Array, covariance: Array, peak: Quadratic) -> bool:
 
 
 def _doubt_of_peaks(problem: Problem, state: State, points: Array, log_evidence: float) -> str:
-    peaks = _rivals(Search(problem, state.get("search", {})).peaks(), log_evidence)
+    peaks = Search(problem, state.get("search", {})).peaks()
     mean, covariance = points.mean(axis=0), np.atleast_2d(np.cov(points.T))
-    if all(_covers(mean, covariance, peak) for peak in peaks):
+    # Even a small peak makes the error bars much wider, if it lies many deviations away.
+    small = [peak for peak in peaks if peak.log_mass() > log_evidence + math.log(_SMALLEST)]
+    is_near = all((abs(x.point - mean) < _FAR * covariance.diagonal() ** 0.5).all() for x in small)
+    if is_near and all(_covers(mean, covariance, x) for x in _rivals(peaks, log_evidence)):
         return ""
     return "Parameters far from the members fit the data as well as they do"

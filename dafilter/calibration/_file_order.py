@@ -1,6 +1,7 @@
 """Pair a simulator's numbers with the data, whose file need not be in order of time."""
 
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -72,6 +73,19 @@ def paired_with(series: Observations, count: int, is_program: bool) -> Observati
             "by time and sensor by sensor. Check that it writes them so, or sort the file."
         )
     return InFileOrder(operator, listed, count)
+
+
+def is_in_order_of_time(series: Observations, outputs: Indices, names: Sequence[str]) -> bool:
+    """Whether the file lists each sensor's values so. `outputs` are the places of the `names`."""
+    listed = provenance_of(series).listed
+    sensor_at = dict(zip(outputs.tolist(), names, strict=True))
+    last: dict[str, int] = {}
+    for place in [] if listed is None else listed.tolist():
+        if place in sensor_at:
+            if place < last.get(sensor_at[place], 0):
+                return False
+            last[sensor_at[place]] = place
+    return True
 
 
 def _warn(message: str) -> None:

@@ -18,6 +18,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from dafilter._core.auto import NOISES
+from dafilter._core.compound_laws import require_white_in_time
 from dafilter._core.ensemble import Ensemble
 from dafilter._core.error_law import ErrorLaw
 from dafilter._core.model import ForecastModel, for_run, with_parameters
@@ -100,8 +101,11 @@ def of_filter(
     if has_anything_to_learn(model, series):
         raise InputError(
             'A calibration learns no "auto" and no correction. Give such a size a prior instead: the '
-            "parameter `noise` for the model's, and one that the error law reads for the errors'."
+            "parameter `noise` for the model's, and one that the error law reads for the errors'. "
+            'Take a correction from a run that has learned it, as in correction = "run.nc".'
         )
+    assert series.error is not None
+    require_white_in_time(series.error, series.size)
     if series.outlier_threshold is not None:
         raise InputError(
             "Passes that leave out different outliers cannot be compared. Remove outlier_threshold, "

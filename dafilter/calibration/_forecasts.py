@@ -236,7 +236,8 @@ class OfModel(Simulator):
         if distinct_members(inner_model(run.model).forcing, run.time, series.times[-1]) > 1:
             raise InputError(
                 "The forcing is an ensemble within the data's period, but each run of a calibration "
-                "needs the same forcing. Give it one member there."
+                "needs the same forcing. Give it one member there, or calibrate with a filter: "
+                'likelihood = "filter" in a case, or `step` in Python.'
             )
         is_lacking = _lacking_in_first_row(run, series)
 

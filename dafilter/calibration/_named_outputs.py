@@ -17,11 +17,15 @@ _SLACK = 1e-6  # of the time between two rows
 
 
 class NamedOutputs(NamedTuple):
-    """The `names` of the data, and their `times` on the `clock` if they have any."""
+    """The `names` of the data, and their `times` on the `clock` if they have any.
+
+    `is_sorted` says that the data's file has each sensor's values in order of time.
+    """
 
     names: Sequence[str]
     times: Array | None = None
     clock: Clock | None = None
+    is_sorted: bool = True
 
     def read(self, path: Path) -> Array:
         """From lines of a name and a value, or from a table with a header and the time first.
@@ -36,6 +40,11 @@ class NamedOutputs(NamedTuple):
 
     def _from_lines(self, rows: list[list[str]]) -> Array:
         """A name that the data have at several times comes as often, in order of time."""
+        if not self.is_sorted:
+            raise ValueError(
+                "its lines have no times, and the data's file is not in order of time, so they cannot "
+                "be paired. Sort that file, or write a table with the time first"
+            )
         found = defaultdict(list)
         for name, cell in rows:
             found[folded(name)].append(cell)

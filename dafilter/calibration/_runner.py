@@ -173,6 +173,8 @@ class Runner:
         cause = causes[example].removeprefix(_BATCH_FAILED)
 
         remedy = "Mend the simulator, narrow the prior, or raise `failures`."
+        if failed == tried:
+            remedy = "Every run has failed, so mend the simulator, or check the priors' ranges."
         if failed == tried and isinstance(self.simulator, OfOperator) and self.simulator.batch > 1:
             remedy += " A function of a single member must be wrapped in calibration.EachMember."
         if self._output is not None:

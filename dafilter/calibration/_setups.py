@@ -28,7 +28,7 @@ from dafilter._support.clock import Time, show_time
 from dafilter._support.distributions import as_priors
 from dafilter._support.errors import InputError
 from dafilter.calibration import _priors
-from dafilter.calibration._file_order import paired_with
+from dafilter.calibration._file_order import is_in_order_of_time, paired_with
 from dafilter.calibration._forecasts import Data, OfModel, data_of
 from dafilter.calibration._named_outputs import NamedOutputs
 from dafilter.calibration._priors import Block, Prior
@@ -104,7 +104,9 @@ def of_series(priors: Mapping[str, Any], series: Observations, members: int | No
     settings: Tree = {"simulator": operator, "error": series.error}
     paired: ObservationOperator
     if isinstance(operator, Program) and operator.by_name is True:
-        outputs = NamedOutputs(labels.sensor_name.values.tolist(), data.output_times, series.clock)
+        names = labels.sensor_name.values.tolist()
+        is_sorted = is_in_order_of_time(series, data.outputs, names)
+        outputs = NamedOutputs(names, data.output_times, series.clock, is_sorted)
         paired = reading_by_name(operator, outputs)
         settings["the data's names and times"] = [outputs.names, outputs.times]
     else:

@@ -169,16 +169,21 @@ def _advising_how_to_go_on(output: CalibrationOutput) -> Iterator[None]:
         raise
 
 
-def dry_run(setup: Setup, plan: Plan, runs: int) -> None:
-    """Plan the first round, and make a few of its runs. So few may all but one fail by chance."""
+def dry_run(setup: Setup, plan: Plan, runs: int) -> tuple[Array, Array] | None:
+    """Plan the first round, and make a few of its runs. So few may all but one fail by chance.
+
+    Returns the data and those runs' predictions, unless a queue is to make them.
+    """
     study = _Study(setup, dataclasses.replace(plan, failures=1.0, queue=None), 0, None)
     with computing():
         if plan.queue is None:
             study.begin()
         study.propose_round()
-        if study.pending is not None and plan.queue is None:
-            study.simulate(study.pending[:runs], spare=runs)
-            study.runner.require_a_success()
+        if study.pending is None or plan.queue is not None:
+            return None
+        predicted = study.simulate(study.pending[:runs], spare=runs)
+        study.runner.require_a_success()
+    return setup.problem.y, predicted
 
 
 class _Study:

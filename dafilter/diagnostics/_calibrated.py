@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
+from scipy import special
 
 from dafilter._support.errors import InputError
 
@@ -171,11 +172,15 @@ def key_figures(result: xr.Dataset) -> dict[str, str]:
         "runs": f"{attributes['runs']} of {attributes['budget']}, in {sizes['round']} round(s){failed}",
         "misfit": f"{last:.3g}; the prior's is {first:.3g}, and about 1 is right",
     }
+    count = int(is_used(result).sum())
+    if last < min(special.chdtri(count, 0.999) / count, 0.5):
+        figures["misfit"] += (
+            ". So the error may be smaller than you said, and the error bars too wide"
+        )
     if np.isfinite(result.get("discrepancy", np.nan)):
         of_what = " in the fit alone" if attributes["checked"] == "fit" else " standard deviations"
-        figures["discrepancy"] = (
-            f"{result.discrepancy.item():.2g}{of_what}; below {trusted_discrepancy(result):.2g} is good"
-        )
+        size = "over 100" if result.discrepancy >= 100 else f"{result.discrepancy.item():.2g}"
+        figures["discrepancy"] = f"{size}{of_what}; below {trusted_discrepancy(result):.2g} is good"
     if "simulator_scatter" in result:
         ratio = (result.simulator_scatter / result.observation_error).median().item()
         figures["simulator's noise"] = f"{ratio:.2g} times the data's error, and counted with it"

@@ -12,6 +12,7 @@ from dafilter.diagnostics._verdict import Verdict
 
 _MOST_LISTED = 20  # parameters
 _UNLIKELY = 1e-4
+_HOPELESS = 100.0  # errors; a search that has merely not ended is seldom so far off
 _INFORMED = 0.03  # the data's precision, over the prior's
 _CORRELATED = 0.3, 0.45  # where the data's times are known, and where their order is only a guess
 _LAGS = 4  # that are looked at where several series may take turns in the data
@@ -20,8 +21,15 @@ _LAGS = 4  # that are looked at where several series may take turns in the data
 def calibration_verdicts(result: xr.Dataset) -> list[Verdict]:
     found = list(_of_the_check(result))
     if all(verdict.kind != "not-converged" for verdict in found):
-        found += [*_of_the_fit(result), *_of_the_prior(result)]
-    found += _of_the_parameters(result)
+        found += [*_of_the_fit(result), *_of_the_prior(result), *_of_the_parameters(result)]
+    elif (misses := result.posterior_misfit.min().item() ** 0.5) > _HOPELESS:
+        finding = (
+            f"No member comes near the data: the best is off by {misses:.2g} times their errors"
+        )
+        remedy = "Check the units, the signs and the order of the data, before you spend more runs."
+        found.insert(0, Verdict("cannot-fit", finding, remedy))
+    else:
+        found += _of_the_parameters(result)
     if changes := result.attrs.get("changes"):
         finding = f"Its runs may come from different simulators. {changes.splitlines()[0]}"
         remedy = "Unless that left every prediction as it was, start afresh with --overwrite."
@@ -140,7 +148,7 @@ def _of_the_parameters(result: xr.Dataset) -> Iterator[Verdict]:
     if len(blind := names[is_single][is_blind]):
         finding = f"The data say next to nothing of {listing(blind)}"
         yield Verdict(
-            "uninformed", finding, "The posterior is the prior. Other data would be needed."
+            "uninformed", finding, "Check that the simulator uses it. If so, other data are needed."
         )
     own, drawn = members[:, is_single], prior[:, is_single]
     lower, upper = result.lower_bound.values[is_single], result.upper_bound.values[is_single]

@@ -122,6 +122,24 @@ def test_a_program_gets_its_whole_folder_and_is_read_by_name(case):
     assert result.posterior.mean() == pytest.approx(1.5, abs=0.03)
 
 
+def test_lines_without_times_need_data_in_order_of_time(case):
+    Path("model/code/model.awk").write_text(
+        '{ print "east =", 2 * $1 "\\neast =", 4 * $1 > "out/heads.csv" }'
+    )
+    Path("seen.csv").write_text("time,east\n2,6.0\n1,3.0\n")
+    with pytest.raises(da.ModelError, match="not in order of time"):
+        da.calibrate_case("case.toml")
+    Path("seen.csv").write_text("time,east\n1,3.0\n2,6.0\n")
+    assert da.calibrate_case("case.toml").posterior.mean() == pytest.approx(1.5, abs=0.03)
+
+
+def test_a_check_shows_the_data_beside_the_predictions(case):
+    narrow = "--set", "parameters.k.low=2", "--set", "parameters.k.high=2.0000001"
+    assert (
+        "the first datum is 3, and these runs give 4 to 4" in case("check", "case.toml", *narrow)[1]
+    )
+
+
 def test_lines_of_a_name_and_a_value(tmp_path):
     script = '{ print "flow =", 2 * $1 "\\nunused = 0\\nHead =", $1 > "predictions.txt" }'
     (tmp_path / "model.awk").write_text(script)

@@ -8,6 +8,7 @@ from scipy import special, stats
 
 import dafilter as da
 from dafilter.calibration import ESMDA
+from dafilter.calibration._emulated import _doubt_of_peaks
 from dafilter.diagnostics import verdicts
 from dafilter.filters import EAKF, ETKF, LETKF, AnchoredKME, EnKF, ParticleFilter
 from dafilter.observations import (
@@ -206,3 +207,21 @@ def test_a_field_with_positions_is_localised(method):
 def test_a_weighting_step_serves_too():
     result = da.calibrate(PRIOR, LINEAR, ESMDA(ParticleFilter(), 4), members=2000, seed=0)
     assert_allclose((result.posterior.mean("member") - MEANS) / SDS, MEAN, atol=0.15)
+
+
+def test_data_in_the_wrong_unit_are_not_blamed_on_the_budget():
+    problem = inverse_problems.PROBLEMS["decays"]
+    wrong = da.Likelihood(problem.simulator, Gaussian(1e-4), -1000 * np.asarray(problem.y))
+    found = kinds(da.calibrate(problem.prior(), wrong, runs=30, seed=0))
+    assert found[:2] == ["cannot-fit", "not-converged"]
+
+
+@pytest.mark.parametrize(
+    ("share", "deviations", "is_doubted"), [(0.1, 20, True), (0.1, 4, False), (0.001, 20, False)]
+)
+def test_a_small_peak_counts_if_it_would_widen_the_error_bars(share, deviations, is_doubted):
+    points = np.random.default_rng(0).normal(0, 0.1, (200, 1))
+    best = {"point": np.zeros(1), "cost": 0.0, "gradient": np.zeros(1), "hessian": np.eye(1) * 100}
+    other = best | {"point": np.array([0.1 * deviations]), "cost": -np.log(share)}
+    doubt = _doubt_of_peaks(None, {"search": {"peaks": [best, other]}}, points, np.log(0.1))
+    assert bool(doubt) == is_doubted

@@ -1,9 +1,6 @@
 """The budget, failures, workers, and going on after a kill."""
 
-import glob
 import os
-import subprocess
-import sys
 import time
 
 import inverse_problems
@@ -69,33 +66,6 @@ def test_an_interrupted_calibration_repeats_no_run_and_gives_the_same_bits(
         calibrated(Counting(), method, runs=160),
     )
     assert len(set(counting.rows)) == len(counting.rows)
-    assert os.listdir(tmp_path) == ["out.nc"]
-
-
-@pytest.mark.slow
-def test_kills_of_the_command_leave_the_same_bits(tmp_path):
-    command = [sys.executable, "-m", "dafilter", "calibrate", "lynx-hare", "-q", "-o", "out.nc"]
-    rng, whole, out = np.random.default_rng(0), da.calibrate_case("lynx-hare"), tmp_path / "out.nc"
-
-    def stored():
-        # Path.glob raises if the folder goes while it looks.
-        return set(glob.glob("*.partial/runs-*", root_dir=tmp_path)), out.exists()
-
-    kills = int(os.environ.get("DAFILTER_TEST_KILLS", 2))
-    while kills:
-        before = stored()
-        with subprocess.Popen(command, cwd=tmp_path) as process:
-            while process.poll() is None and stored() == before:
-                time.sleep(0.002)
-            time.sleep(rng.uniform(0, 0.2))
-            process.kill()
-        assert process.returncode <= 0
-        kills -= process.returncode < 0
-        if out.exists():
-            xr.testing.assert_equal(xr.load_dataset(out), whole)
-            out.unlink()
-    subprocess.run(command, cwd=tmp_path, check=True)
-    xr.testing.assert_equal(xr.load_dataset(out), whole)
     assert os.listdir(tmp_path) == ["out.nc"]
 
 

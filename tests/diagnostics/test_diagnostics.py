@@ -319,7 +319,6 @@ def test_a_report_opens_with_verdicts_stands_alone_and_keeps_text_as_text(cli, t
     assert "End its name in .html" in cli("report", "odd.nc", "-o", "odd.nc")[2]
 
 
-@pytest.mark.slow
 def test_results_pass_the_cf_checker(tmp_path):
     extras = {"twin.cycles": 9, "output.lag": 2, "output.ensembles": 2, "filter": "pf"}
     da.run_case("lorenz96", extras, out=tmp_path / "model-time.nc").close()

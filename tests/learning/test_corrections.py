@@ -266,3 +266,11 @@ def test_bad_input():
         da.Corrected(type("Hiding", (Store,), {"has_hidden_state": True})())
     with pytest.raises(da.InputError, match="`positions` or a `grid`"):
         runs(LinearModel(np.eye(120)), LinearModel(np.eye(120)), 50)
+
+
+def test_a_model_of_nothing_but_counts_is_refused():
+    counted = Store()
+    counted.whole_numbers = True
+    seen = da.Observations(range(1, 51), np.ones(50), Identity(), Gaussian(1.0))
+    with pytest.raises(da.InputError, match="whole numbers are not corrected"):
+        da.assimilate(da.Corrected(counted), seen, ETKF(), np.arange(5.0)[:, None], time=0)

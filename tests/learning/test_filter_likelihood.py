@@ -12,7 +12,7 @@ from dafilter import diagnostics
 from dafilter.calibration import ESMDA
 from dafilter.filters import ETKF, ParticleFilter
 from dafilter.models import LinearModel
-from dafilter.observations import Gaussian, Identity
+from dafilter.observations import AR1, Gaussian, Identity
 
 RNG = np.random.default_rng(0)
 Y = RNG.normal(size=25).cumsum() + RNG.normal(0, 0.7, 25)
@@ -92,6 +92,7 @@ observations = { file = "y.csv", error = { name = "gaussian", variance = 0.5 } }
         ({"priors": PRIORS | {"nosie": stats.norm()}}, "nosie"),
         ({"priors": PRIORS | {"noise": stats.norm()}}, "is a variance"),
         ({"law": Gaussian("auto")}, "Give such a size a prior"),
+        ({"law": lambda p: AR1(p.r, 0.9)}, "correlated in time"),
         ({"start": [0.0]}, "first ensemble"),
         ({"method": ESMDA()}, "default method"),
         ({"runs": 30}, "too few"),

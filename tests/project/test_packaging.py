@@ -9,7 +9,6 @@ import venv
 import zipfile
 from pathlib import Path
 
-import pytest
 import xarray as xr
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -27,7 +26,6 @@ def run(*command, cwd):
     return done.stdout
 
 
-@pytest.mark.slow
 def test_a_wheel_adds_only_dafilter_runs_anywhere_and_finds_plugins(tmp_path):
     source, scripts = tmp_path / "source", tmp_path / "venv/bin"
     ignored = shutil.ignore_patterns(".*", "build", "*.egg-info", "__pycache__", "tests")

@@ -30,6 +30,7 @@ from dafilter._driver.restart.identity import REMEDY
 from dafilter._driver.run import Execution, Run
 from dafilter._driver.workers import worker_pool
 from dafilter._forecasting import whole_member
+from dafilter._forecasting.correction.corrected import restored_for
 from dafilter._forecasting.correction.correction import Correction
 from dafilter._forecasting.pool import ModelPool
 from dafilter._numerics.computing import computing
@@ -109,9 +110,12 @@ class Learner:
             return self._run_for(self._filtering)
         learned = Learned.stored_in(header)
         if learned is None or (self._corrects and not learned.judged):
+            remedy = REMEDY if is_resumed else "Run the case as it is now, and forecast from that."
             raise InputError(
-                f'{source} was made without the "auto" or the correction that is asked for. {REMEDY}'
+                f'{source} was made without the "auto" or the correction that is asked for. {remedy}'
             )
+        if self._corrects and learned.correction and not is_resumed:  # a resume refuses any change
+            restored_for(inner_model(self._filtering.model), learned.correction)
         if is_resumed:
             for key, now in self._asked().items():
                 if learned.asked[key] != now:

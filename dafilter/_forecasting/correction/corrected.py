@@ -165,14 +165,19 @@ def _stored_in(result: Any, model: ForecastModel) -> Correction:
             f"{name} holds no correction: none was learned, or it did not help, or it is of many "
             "series. Give one run that has one, or use the plain model."
         )
-    correction = Correction.restored(text, model)
+    return restored_for(model, text)
+
+
+def restored_for(model: ForecastModel, stored: str) -> Correction:
+    """With a warning if the model is no longer the one that it was learned for."""
+    correction = Correction.restored(stored, model)
     now = dynamics_of(model)
     if changed := [key for key, x in correction.settings.items() if now.get(key, x) != x]:
         warnings.warn(
             f"The correction is for the error of a model with another {listing(changed)}, and may "
             "harm this one. Learn another, unless you mean this.",
             DafilterWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
     return correction
 

@@ -44,7 +44,14 @@ def stencils_of(layout: Layout, is_masked: Mask, with_outputs: bool) -> list[Ste
             f"A correction of {len(own)} components must be shared between cells. Give "
             f"{layout.owner} `positions` or a `grid`."
         )
-    return [x for x in stencils if x.targets.size and not np.isin(x.targets, layout.whole).any()]
+    stencils = [x for x in stencils if x.targets.size]
+    stencils = [x for x in stencils if not np.isin(x.targets, layout.whole).any()]
+    if not stencils:
+        raise InputError(
+            f"{layout.owner} has nothing that a correction could change, since whole numbers are not "
+            "corrected. Leave the correction out, and estimate a parameter instead."
+        )
+    return stencils
 
 
 def _at_once(layout: Layout, targets: list[int], sources: list[int]) -> Stencil:
