@@ -31,7 +31,6 @@ FILTERS = {
     "LETKF, with a vertical taper": ("letkf", "{horizontal = 6, depth = 50}"),
     "The default, by columns": ("anchored", "{horizontal = 6}"),
     "The default, with a vertical taper": ("anchored", "{horizontal = 6, depth = 50}"),
-    "The default, learning its half-widths": ("anchored", "auto"),
 }
 
 
@@ -67,7 +66,8 @@ def copy_and_rewrite(folder: Path) -> float:
     return seconds
 
 
-def analyse(folder: Path, name: str, localisation: str) -> float:
+def analyse(folder: Path, name: str, localisation: str) -> tuple[float, str]:
+    """The seconds, and the half-widths if they were learned."""
     command = [sys.executable, "-m", "dafilter", "analyse", "case.toml", "-q", "-o", "out"]
     started = time.perf_counter()
     settings = ["--filter", name, "--set", f"filter.localisation={localisation}"]
@@ -76,8 +76,11 @@ def analyse(folder: Path, name: str, localisation: str) -> float:
     with xr.open_dataset(folder / "out/analysis.nc") as record:
         assert record.analysis_residual.std() < 0.9 * record.innovation.std()
         assert record.temp_mean.mean() > 0.05
+        if localisation == "auto":
+            learned = record.localisation.item(), record.vertical_localisation.item()
+            localisation = "{{horizontal = {:.3g}, depth = {:.3g}}}".format(*learned)
     shutil.rmtree(folder / "out")
-    return seconds
+    return seconds, localisation
 
 
 if __name__ == "__main__":
@@ -87,8 +90,15 @@ if __name__ == "__main__":
         print("| Filter | Seconds | Over copying and rewriting | Over the LETKF |")
         letkf = {}
         for label, (name, localisation) in FILTERS.items():
-            pairs = [(analyse(folder, name, localisation), copy_and_rewrite(folder)) for _ in "12"]
+            pairs = [
+                (analyse(folder, name, localisation)[0], copy_and_rewrite(folder)) for _ in "12"
+            ]
             own, floor = map(min, zip(*pairs, strict=True))
-            letkf.setdefault(localisation.replace("auto", "{horizontal = 6, depth = 50}"), own)
-            over = own / letkf[localisation.replace("auto", "{horizontal = 6, depth = 50}")]
+            over = own / letkf.setdefault(localisation, own)
             print(f"| {label} | {own:.1f} | {own / floor:.1f} | {over:.1f} |", flush=True)
+        # The cost grows with the half-widths, so the LETKF is timed with those that were learned too.
+        own, learned = analyse(folder, "anchored", "auto")
+        alike = analyse(folder, "letkf", learned)[0]
+        print(
+            f"| The default, learning {learned} | {own:.1f} | {own / floor:.1f} | {own / alike:.1f} |"
+        )

@@ -12,7 +12,7 @@ from dafilter.diagnostics._verdict import Verdict
 
 _MOST_LISTED = 20  # parameters
 _UNLIKELY = 1e-4
-_HOPELESS = 100.0  # errors; a search that has merely not ended is seldom so far off
+_HOPELESS = 100.0  # errors
 _INFORMED = 0.03  # the data's precision, over the prior's
 _CORRELATED = 0.3, 0.45  # where the data's times are known, and where their order is only a guess
 _LAGS = 4  # that are looked at where several series may take turns in the data
@@ -22,7 +22,7 @@ def calibration_verdicts(result: xr.Dataset) -> list[Verdict]:
     found = list(_of_the_check(result))
     if all(verdict.kind != "not-converged" for verdict in found):
         found += [*_of_the_fit(result), *_of_the_prior(result), *_of_the_parameters(result)]
-    elif (misses := result.posterior_misfit.min().item() ** 0.5) > _HOPELESS:
+    elif (misses := result.posterior_misfit.min().item() ** 0.5) > _hopeless(result):
         finding = (
             f"No member comes near the data: the best is off by {misses:.2g} times their errors"
         )
@@ -40,6 +40,13 @@ def calibration_verdicts(result: xr.Dataset) -> list[Verdict]:
         )
         found.append(Verdict("many-failed", f"{share:.0%} of the runs failed", remedy))
     return found
+
+
+def _hopeless(result: xr.Dataset) -> float:
+    """In errors. With precise data, a search that has not ended is far off too, but has their shape."""
+    data = result[["observation", "observation_error"]].isel(obs=is_used(result))
+    variation = (data.observation - data.observation.mean()) / data.observation_error
+    return max(_HOPELESS, 0.5 * (variation**2).mean().item() ** 0.5)
 
 
 def _of_the_check(result: xr.Dataset) -> Iterator[Verdict]:

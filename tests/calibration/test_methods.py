@@ -175,7 +175,7 @@ def test_a_simulator_too_rough_to_emulate_is_still_located():
 def test_verdicts_of_too_few_runs_a_wrong_model_and_too_few_members():
     problem = inverse_problems.PROBLEMS["decays"]
     sharp = da.Likelihood(problem.simulator, Gaussian(1e-8), problem.y)
-    assert "not-converged" in kinds(da.calibrate(problem.prior(), sharp, runs=30, seed=0))
+    assert kinds(da.calibrate(problem.prior(), sharp, runs=30, seed=0))[0] == "not-converged"
     flat = da.Likelihood(lambda x: x * np.ones(3), Gaussian(0.01), [1, 2, 3])
     assert kinds(da.calibrate({"level": stats.norm(2, 1)}, flat, seed=0)) == ["cannot-fit"]
     many = da.Likelihood(lambda x: x[:, :50], Gaussian(1e-4), np.zeros(50))

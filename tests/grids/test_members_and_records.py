@@ -77,7 +77,7 @@ def test_times_that_cannot_be_compared_are_pointed_out(analysed):
     assert "No observation lies between the members' records" in analysed()
     assert_allclose(record().forecast, 36)
     write_case("temp", table(lon=12, lat=42))
-    assert "`select` a record" in analysed()
+    assert "`select` one in [prior]" in analysed()
     warming(0).isel(time=[1, 0, 2]).to_netcdf("m1.nc")
     write_case("temp", table(time="date", date=at(3), lon=12, lat=42), prior=newest)
     assert "m1.nc has records of other times than m0.nc" in analysed()
