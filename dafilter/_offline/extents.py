@@ -16,10 +16,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from dafilter._offline.hdf5 import chunks_of
 from dafilter._support.arguments import Indices
 from dafilter._support.netcdf_length import classic_place
-
-_MOST_CHUNKS = 10_000  # of a variable. Finding so many takes about as long as unpacking them
 
 
 class Extents(NamedTuple):
@@ -161,28 +160,7 @@ def _of_classic(stored: xr.Variable, start: int, record_size: int | None) -> Ext
 
 
 def _of_hdf5(path: Path, name: str, shape: tuple[int, ...]) -> Extents | None:
-    import h5py
-
-    try:
-        with h5py.File(path, "r", locking=False) as file:
-            variable = file[name]
-            settings = variable.id.get_create_plist()
-            # A link may lead to another file, and a user block would shift the addresses.
-            is_plain = variable.file == file and not file.userblock_size
-            if not is_plain or variable.shape != shape or settings.get_nfilters():
-                return None
-            if variable.chunks is None:
-                start = variable.id.get_offset()
-                return None if start is None else Extents.contiguous(variable.dtype, shape, start)
-            counts = [-(-size // chunk) for size, chunk in zip(shape, variable.chunks, strict=True)]
-            if math.prod(counts) > _MOST_CHUNKS:
-                return None
-            chunks: list[Any] = []
-            variable.id.chunk_iter(chunks.append)
-            starts = np.full(counts, -1)
-            for chunk in chunks:
-                starts[*np.floor_divide(chunk.chunk_offset, variable.chunks)] = chunk.byte_offset
-            extents = Extents.contiguous(variable.dtype, variable.chunks)._replace(starts=starts)
-            return None if starts.min() < 0 else extents
-    except (OSError, KeyError, AttributeError, IndexError):  # the library may still read it
+    chunks = chunks_of(path, name, shape)
+    if chunks is None:
         return None
+    return Extents.contiguous(chunks.dtype, chunks.shape)._replace(starts=chunks.starts)

@@ -12,12 +12,12 @@ import xarray as xr
 
 from dafilter._driver.workers import Pool, in_order
 from dafilter._geometry.coordinates import fields_in, marked_member_dimensions
+from dafilter._offline.hdf5 import require_stored_within
 from dafilter._offline.member import Member
 from dafilter._offline.model_files import (
     blamed_on,
     opened,
     require_plausible_size,
-    require_stored_within,
 )
 from dafilter._offline.pieces import Part, Piece, Place, opened_as_one, parts_among
 from dafilter._offline.template import require_plausible_count

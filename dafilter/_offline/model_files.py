@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from dafilter._geometry.grid import is_blank
+from dafilter._offline import hdf5
 from dafilter._offline.tile_update import ABSENT
 from dafilter._offline.zarr_stores import arrays_of, open_store
 from dafilter._support.arguments import Array
@@ -84,24 +85,6 @@ def require_plausible_size(paths: Sequence[Path], data: xr.Dataset, names: Seque
             )
 
 
-def require_stored_within(path: Path, group: str | None, names: Sequence[str]) -> None:
-    """HDF5 can keep a field in another file. A copy would share it, and so overwrite the forecast."""
-    import h5py
-
-    if path.is_dir() or not h5py.is_hdf5(path):
-        return
-    with h5py.File(path, "r", locking=False) as file:
-        for name in names:
-            variable = file.get(f"{group or ''}/{name}")
-            if not isinstance(variable, h5py.Dataset):
-                continue
-            if variable.file != file or variable.external or variable.is_virtual:
-                raise InputError(
-                    f"{name} lies in another file (an external or virtual HDF5 dataset), which a copy "
-                    "would share with the forecast. Store it inside, as `nccopy` does."
-                )
-
-
 @contextlib.contextmanager
 def opened_to_write(path: Path, group: str | None) -> Iterator[Any]:
     """Its variables by name, which take values as they are stored."""
@@ -119,9 +102,7 @@ def _opened_for_changes(path: Path) -> Any:
     except OSError as error:
         if error.errno != _CANNOT_WRITE:
             raise
-        import h5py
-
-        return h5py.File(path, "r+")
+        return hdf5.opened_for_changes(path)
     file.set_auto_maskandscale(False)
     return file
 

@@ -1,9 +1,9 @@
 """Files that are read and written where their numbers lie give what unpacking them gives."""
 
 import os
+import sys
 from pathlib import Path
 
-import h5py
 import netCDF4
 import numpy as np
 import pandas as pd
@@ -63,6 +63,11 @@ def write(path, layout, rng, **more):
     return values
 
 
+def skip_if_out_of_reach(layout):
+    if LAYOUTS[layout][0] == "NETCDF4":
+        pytest.importorskip("h5py")
+
+
 def extents_in(path):
     with open_as_stored(path) as data:
         return extents.extents_of(path, None, "temp", data.variables["temp"])
@@ -87,6 +92,7 @@ def ensemble(cli, monkeypatch):
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_any_region_is_read_and_written_as_the_library_has_it(layout, tmp_path):
+    skip_if_out_of_reach(layout)
     rng = np.random.default_rng(0)
     path = tmp_path / "member.nc"
     values = write(path, layout, rng)
@@ -121,6 +127,7 @@ def test_a_wrong_place_is_noticed(tmp_path, monkeypatch):
 @pytest.mark.one_in(3)
 @pytest.mark.parametrize("layout", ["ragged chunks", *(x for x in LAYOUTS if x != "ragged chunks")])
 def test_patched_copies_hold_what_unpacked_ones_do(layout, ensemble, cli, monkeypatch):
+    skip_if_out_of_reach(layout)
     ensemble(layout)
     with monkeypatch.context() as patch:
         patch.setattr(restarts, "tile_file", None)  # so no tile can go through the scratch folder
@@ -136,6 +143,17 @@ def test_patched_copies_hold_what_unpacked_ones_do(layout, ensemble, cli, monkey
             for folder in ("patched", "read"):
                 with open_as_stored(Path(folder, name)) as other:
                     assert other.identical(new)
+
+
+def test_without_h5py_the_analysis_is_the_same(ensemble, cli, monkeypatch):
+    ensemble("contiguous")
+    assert cli("analyse", "case.toml", "-o", "with")[0] == 0
+    monkeypatch.setitem(sys.modules, "h5py", None)
+    assert extents_in(Path("member_0.nc")) is None
+    assert cli("analyse", "case.toml", "-o", "without")[0] == 0
+    paths = Path("with/member_0.nc"), Path("without/member_0.nc")
+    with open_as_stored(paths[0]) as one, open_as_stored(paths[1]) as other:
+        assert one.identical(other)
 
 
 def test_a_member_that_changes_during_the_analysis_is_refused(ensemble, cli, monkeypatch):
@@ -155,6 +173,7 @@ def test_a_member_that_changes_during_the_analysis_is_refused(ensemble, cli, mon
 
 @pytest.mark.parametrize("storage", ["external", "link", "virtual"])
 def test_a_field_that_lies_in_another_file_is_refused_and_left_alone(storage, ensemble, cli):
+    h5py = pytest.importorskip("h5py")
     ensemble("contiguous")
     other = str(Path("numbers").absolute())
     with h5py.File("member_2.nc", "r+") as file:

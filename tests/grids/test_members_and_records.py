@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-import h5py
 import netCDF4
 import numpy as np
 import pytest
@@ -204,6 +203,7 @@ def test_obs_seq_final_has_darts_copies_and_quality_values(analysed, step):
 
 
 def test_a_plain_hdf5_file_is_changed_in_place(analysed):
+    h5py = pytest.importorskip("h5py")
     for number, shift in enumerate(SHIFTS):
         with h5py.File(f"m{number}.h5", "w") as file:
             file["core/temp"] = LON + shift
