@@ -9,6 +9,7 @@ project, html_title, html_theme = "dafilter", "dafilter", "furo"
 extensions = ["myst_parser"]
 myst_heading_anchors = 3
 html_show_copyright = html_copy_source = False
+smartquotes = False  # a value such as "auto" must survive being copied into a case
 highlight_language = "none"
 html_static_path, html_css_files = ["_static"], ["site.css"]
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from scipy import special, stats
+from scipy import integrate, special, stats
 
 import dafilter as da
 from dafilter._support.arguments import Array
@@ -31,7 +31,7 @@ class Toy(NamedTuple):
     def posterior_density(self) -> Array:
         density = sum(stats.norm.pdf(GRID, centre) for centre in self.centres)
         density = density * np.exp(-self.misfit(GRID[:, None]))
-        return np.asarray(density / np.trapezoid(density, GRID))
+        return np.asarray(density / integrate.trapezoid(density, GRID))
 
     def distance(self, members: Array) -> float:
         """Wasserstein-1, to the exact posterior."""

@@ -42,7 +42,7 @@ class AdditiveNoiseModel(ForecastModel):
             the end of each forecast. "auto" learns it, and may also stand for some entries of a list.
 
     Attributes:
-        noise_length: makes that noise a smooth field, as `length` does in `gaussian_ensemble`.
+        noise_length: makes the model's `noise` a smooth field, as `length` does in `gaussian_ensemble`.
     """
 
     noise: ArrayLike = 0.0

@@ -149,7 +149,7 @@ def _of_observations(
     if not np.isnat(observed.dates).all():
         seconds = (observed.dates - np.datetime64("1970", "us")) / np.timedelta64(1, "s")
         columns["observation_time"] = seconds, "time of the observation"
-    variables = {
+    variables: dict[str, xr.Variable] = {
         name: xr.Variable("obs", values[is_there], {"long_name": meaning})
         for name, (values, meaning) in columns.items()
     }

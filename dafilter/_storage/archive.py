@@ -46,7 +46,7 @@ def dumps(tree: Tree) -> bytes:
 def load(file: Path | IO[bytes], source: object) -> Tree:
     try:
         with open(file, "rb") if isinstance(file, Path) else file as stream:
-            archive = np.lib.npyio.NpzFile(stream, allow_pickle=False)
+            archive = np.lib.npyio.NpzFile(stream, allow_pickle=False)  # type: ignore[arg-type]
             tree: Tree = json.loads(
                 archive["tree"].tobytes(),
                 object_hook=lambda node: archive[node["$array"]] if "$array" in node else node,

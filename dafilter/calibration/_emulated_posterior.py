@@ -323,7 +323,7 @@ class EmulatedPosterior:
         sizes = size_axes(self.problem)  # which inform without changing a prediction
         sensitivity = sensitivity + (1 + np.trace(sensitivity)) * sizes.T @ sizes
         precisions, axes = np.linalg.eigh(sensitivity)
-        return axes[:, -max((precisions > _INFORMED).sum(), 1) :]
+        return axes[:, -max(int((precisions > _INFORMED).sum()), 1) :]
 
 
 def _is_typical(tables: list[Array], count: int) -> Mask:

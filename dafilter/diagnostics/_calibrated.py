@@ -140,6 +140,7 @@ def tables_of(result: xr.Dataset) -> dict[str, pd.DataFrame]:
     groups = fit_by_group(result)
     shown = [3 + k for k in most_informed(result, 6)] if "information" in result else []
     groups = groups.iloc[:, [0, 1, 2, *shown]].dropna(axis=1, how="all").round(2)
+    groups = groups + 0  # which turns a rounded -0.0 into 0.0
     if len(groups) > _MOST_LISTED:
         groups = groups.nlargest(_MOST_LISTED // 2, "misfit")
     return {

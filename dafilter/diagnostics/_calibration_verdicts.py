@@ -159,7 +159,8 @@ def _of_the_parameters(result: xr.Dataset) -> Iterator[Verdict]:
         )
     own, drawn = members[:, is_single], prior[:, is_single]
     lower, upper = result.lower_bound.values[is_single], result.upper_bound.values[is_single]
-    low, high, width = *np.quantile(own, [0.05, 0.95], axis=0), own.std(axis=0)
+    low, high = np.quantile(own, [0.05, 0.95], axis=0)
+    width = own.std(axis=0)
     edges = np.quantile(drawn, [0.1, 0.9], axis=0)
     is_pressed = ((low - lower < 0.3 * width) & (np.median(own, axis=0) < edges[0])) | (
         (upper - high < 0.3 * width) & (np.median(own, axis=0) > edges[1])

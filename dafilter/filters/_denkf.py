@@ -22,5 +22,5 @@ class DEnKF(LinearStep):
     ) -> tuple[Array, float, dict[str, float]]:
         spectrum = spectrum_of(residuals)
         # Along an eigenvector, the full gain would take λ / (1 + λ) of the anomalies away.
-        factors = 1 - 0.5 * spectrum.eigenvalues / (1 + spectrum.eigenvalues)
+        factors = 1.0 - 0.5 * spectrum.eigenvalues / (1 + spectrum.eigenvalues)
         return transformed(members, spectrum, 1.0, factors), log_evidence_of(spectrum, 1.0), {}

@@ -250,6 +250,11 @@ def case_page() -> Iterator[str]:
         "`name` is one of [the names](#names). Its arguments are keys, and so are these.",
     )
     yield keys_of(schema.ModelAttributes, da.ForecastModel, da.AdditiveNoiseModel)
+    yield (
+        "`noise`, and an ODE's `dt` and `continuous_noise`, are [arguments](dafilter.md#odemodel). "
+        "`correction` is `true`, to [learn what the model lacks](../learning.md), or the file of a run "
+        "that has learned it."
+    )
     for title, own, others in (
         ("[prior]", schema.Prior, ()),
         ("[parameters.NAME]", schema.Parameter, ()),
