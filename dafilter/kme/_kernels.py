@@ -110,7 +110,7 @@ class Quadratic(Kernel):
     """(x · y + 1)², which sees only means and covariances."""
 
     def value(self, x: Array, y: Array) -> Array:
-        return (x @ y.T + 1.0) ** 2
+        return np.asarray((x @ y.T + 1) ** 2)
 
     def gradient(self, x: Array, y: Array) -> Array:
         return np.asarray(2 * (x @ y.T + 1)[..., None] * y)

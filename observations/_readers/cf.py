@@ -73,7 +73,7 @@ def times_of(variable: xr.Variable, name: str) -> tuple[NDArray[Any], Mask]:
         if variable.dtype.kind in "SU":
             variable = variable.copy(data=variable.values.astype(str))
         times = without_zones(variable.values)
-        is_known = ~pd.isna(times)
+        is_known = np.asarray(pd.notna(times))
         if variable.dtype.kind in "mM" and "units" in variable.encoding:
             # xarray makes a date even of a number that was never written, or is out of range.
             with contextlib.suppress(ValueError, TypeError):  # an origin that NumPy cannot hold

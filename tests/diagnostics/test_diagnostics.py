@@ -356,6 +356,6 @@ def test_a_report_of_a_grid_that_begins_with_land():
     seen = da.Observations(range(5), np.ones(5), da.observations.Subset([1]), Gaussian(1.0))
     prior = da.gaussian_ensemble(np.zeros(3), 1.0, 8, seed=0).members * [np.nan, 1, 1]
     run = da.assimilate(model, seen, da.filters.ETKF(), prior, seed=0)
-    assert "Ranks should be flat" in da.report(run)
+    assert "ranks should be flat" in da.report(run)
     with pytest.raises(da.InputError, match="masked"):
         da.plots.prior_and_posterior(run)

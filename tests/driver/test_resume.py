@@ -14,6 +14,7 @@ from nile import NILE
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dafilter as da
+from dafilter._driver.restart.changes import Watch
 from dafilter._localisation.domains import one_domain
 from dafilter._numerics.weights import normalised
 from dafilter._storage import reading
@@ -302,3 +303,13 @@ def test_a_resume_notes_another_release_of_numba(tmp_path, monkeypatch):
     monkeypatch.setattr(header, "_versions", lambda: versions)
     with run_daily(daily(slice(4)), **keys) as second:
         assert "to 99.0, so the last digits may differ" in second.attrs["changes"]
+
+
+def test_a_checkpoint_of_another_python_is_not_sure_that_the_code_has_changed():
+    def watch(function):
+        return Watch({"operator": function})
+
+    stored = watch(lambda x: x + x).stored()
+    (same,) = watch(lambda x: x * x).changes_since(stored, "it")
+    (other,) = watch(lambda x: x * x).changes_since(stored | {"python": "3.4"}, "it")
+    assert other.sentence == same.sentence + ", unless that is from another Python"

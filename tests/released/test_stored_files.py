@@ -1,6 +1,7 @@
 """Files that a release stored open whole, and their runs go on."""
 
 import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,8 @@ from dafilter.models import LinearModel
 from dafilter.observations import Gaussian, Identity
 
 KILLED = "ring.toml --filter etkf --set filter.inflation=adaptive"
+if sys.version_info[:2] != (3, 11):  # with which the files were made
+    pytestmark = pytest.mark.filterwarnings("ignore:.*unless that is from another Python")
 
 
 @pytest.fixture

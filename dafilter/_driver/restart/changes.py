@@ -1,5 +1,6 @@
 """Hold the description of a problem against the one that a checkpoint has."""
 
+import sys
 import warnings
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -9,6 +10,8 @@ from dafilter._driver.restart.identity import REMEDY
 from dafilter._driver.restart.old_checksums import code_changes
 from dafilter._storage.archive import Tree
 from dafilter._support.errors import DafilterWarning, InputError, listing
+
+_PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
 
 
 class Change(NamedTuple):
@@ -28,15 +31,19 @@ class Watch:
     def stored(self) -> Tree:
         """For a checkpoint."""
         self._description = lasting(self._description, description_of(self._parts))
-        return {"description": self._description}
+        return {"description": self._description, "python": _PYTHON}
 
     def changes_since(self, stored: Tree, source: object) -> list[Change]:
         """Refuses a change in what was declared, and returns those in a user's own code.
 
         Such code may have been mended, or changed without effect, which only its author can tell.
         """
+        # Code is compared by its instructions, which each release of Python makes differently.
+        doubt = "" if stored.get("python") == _PYTHON else ", unless that is from another Python"
         if "description" not in stored:
-            return [Change(sentence, True) for sentence in code_changes(stored, self._parts)]
+            return [
+                Change(sentence + doubt, True) for sentence in code_changes(stored, self._parts)
+            ]
         before = stored["description"]
         now = self._description
         for group, entries in before.items():  # working memory stays known as that
@@ -49,6 +56,7 @@ class Watch:
         for path, old, new in _differences(before["held"], now["held"]):
             finding, detail = _finding(path, old, new)
             is_edit = path.endswith((CODE, FILE))
+            detail += doubt if CODE in path else ""
             distinct.setdefault((finding, is_edit), Change(finding + detail, is_edit))
         return list(distinct.values())
 
