@@ -73,7 +73,7 @@ if __name__ == "__main__":
     parser.add_argument("problems", nargs="*", default=sorted(x.stem for x in FOLDER.glob("*.py")))
     parser.add_argument("--methods", nargs="+", default=["default", "esmda"])
     parser.add_argument("--budgets", nargs="+", type=int, default=[500, 2000])
-    parser.add_argument("--seeds", nargs="+", type=int, default=range(10))
+    parser.add_argument("--seeds", nargs="+", type=int, default=range(20))
     parser.add_argument("--workers", type=int, default=os.cpu_count())
     parser.add_argument("--each", action="store_true", help="print every result")
     given = parser.parse_args()
