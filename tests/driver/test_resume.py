@@ -312,4 +312,4 @@ def test_a_checkpoint_of_another_python_is_not_sure_that_the_code_has_changed():
     stored = watch(lambda x: x + x).stored()
     (same,) = watch(lambda x: x * x).changes_since(stored, "it")
     (other,) = watch(lambda x: x * x).changes_since(stored | {"python": "3.4"}, "it")
-    assert other.sentence == same.sentence + ", unless that is from another Python"
+    assert other.sentence == same.sentence + ", or else Python itself has"

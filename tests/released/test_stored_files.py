@@ -17,7 +17,7 @@ from dafilter.observations import Gaussian, Identity
 
 KILLED = "ring.toml --filter etkf --set filter.inflation=adaptive"
 if sys.version_info[:2] != (3, 11):  # with which the files were made
-    pytestmark = pytest.mark.filterwarnings("ignore:.*unless that is from another Python")
+    pytestmark = pytest.mark.filterwarnings("ignore:.*or else Python itself has")
 
 
 @pytest.fixture

@@ -39,7 +39,7 @@ class Watch:
         Such code may have been mended, or changed without effect, which only its author can tell.
         """
         # Code is compared by its instructions, which each release of Python makes differently.
-        doubt = "" if stored.get("python") == _PYTHON else ", unless that is from another Python"
+        doubt = "" if stored.get("python") == _PYTHON else ", or else Python itself has"
         if "description" not in stored:
             return [
                 Change(sentence + doubt, True) for sentence in code_changes(stored, self._parts)
