@@ -14,7 +14,6 @@ import numpy as np
 
 from dafilter._support.netcdf_access import NETCDF_LOCK
 
-Inventory = dict[str, int]  # for each entry, such as "the variable truth", a checksum or 0
 
 _GROUP = "resume"
 _ATTRIBUTE = "inventory"
