@@ -14,7 +14,6 @@ import numpy as np
 
 from dafilter._support.netcdf_access import NETCDF_LOCK
 
-
 _GROUP = "resume"
 _ATTRIBUTE = "inventory"
 _VALUES_AT_ONCE = 1_000_000
