@@ -89,7 +89,8 @@ def _check_case(path: Path, settings: dict[str, Any]) -> None:
         _check_run(learner.trial_run())
         if cost := learner.cost():
             print(cost)
-    if "model" in content and content.get("calibration", {}).get("likelihood") != "filter":
+    is_filtered = content.get("calibration", {}).get("likelihood") == "filter"
+    if "model" in content and not is_filtered:
         _check_dt(content, path.parent)
     if "calibrate" in kinds:
         compared = dry_run_calibration(content, path.parent, _FEW)
@@ -97,7 +98,7 @@ def _check_case(path: Path, settings: dict[str, Any]) -> None:
         if content.get("calibration", {}).get("queue"):
             tried = "a first round was planned; your queue makes the runs, so none was tried"
         _report("calibration", [tried])
-        if compared is not None and content.get("calibration", {}).get("likelihood") != "filter":
+        if compared is not None and not is_filtered:
             print(*beside_the_data(*compared), sep="\n")
     if "analyse" in kinds:
         with tempfile.TemporaryDirectory(prefix=".dafilter-check-", dir=".") as folder:

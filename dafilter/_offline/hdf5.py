@@ -40,11 +40,9 @@ def _chunks_in(file: Any, name: str, shape: tuple[int, ...]) -> Chunks | None:
         return None
     if variable.chunks is None:
         start = variable.id.get_offset()
-        return (
-            None
-            if start is None
-            else Chunks(variable.dtype, shape, np.full([1] * len(shape), start))
-        )
+        if start is None:
+            return None
+        return Chunks(variable.dtype, shape, np.full([1] * len(shape), start))
     counts = [-(-size // chunk) for size, chunk in zip(shape, variable.chunks, strict=True)]
     if math.prod(counts) > _MOST_CHUNKS:
         return None
@@ -59,7 +57,9 @@ def _chunks_in(file: Any, name: str, shape: tuple[int, ...]) -> Chunks | None:
 def require_stored_within(path: Path, group: str | None, names: Sequence[str]) -> None:
     """HDF5 can keep a field in another file. A copy would share it, and so overwrite the forecast."""
     with _to_read(path) as file:
-        for name in () if file is None else names:
+        if file is None:
+            return
+        for name in names:
             variable = file.get(f"{group or ''}/{name}")
             if not isinstance(variable, _h5py().Dataset):
                 continue

@@ -67,21 +67,19 @@ def of_run(result: xr.Dataset) -> Iterator[str]:
     yield picture(plots.overview(recent), f"The estimate{span}.")
     yield from _fans([("", result)])
     yield from _by_lead(result)
-    missed = (
-        "error" if "truth" in result else "innovation, which is an observation less its forecast,"
-    )
+    missed = "error"
+    if "truth" not in result:
+        missed = "innovation, which is an observation less its forecast,"
     caption = f"The {missed} should on average be as large as the filter expects."
     yield picture(side_by_side(result, plots.error_and_spread), caption)
     if scored(result).sizes["state"] > 5:
         yield picture(side_by_side(result, plots.space_time), "Lasting streaks show where it errs.")
     drawings: list[Callable[..., object]] = [plots.ranks]
+    caption = "The ranks should be flat. A U means that the error bars are too narrow."
     if "analysis_ensemble" in result:
         first = int(np.asarray(result.get("is_masked", 0)).argmin())  # that is not land
         drawings.append(functools.partial(plots.prior_and_posterior, component=first))
-    caption = "The ranks should be flat. A U means that the error bars are too narrow."
-    caption += " Beside them are the members before and after the last analysis." * len(
-        drawings[1:]
-    )
+        caption += " Beside them are the members before and after the last analysis."
     yield picture(side_by_side(result, *drawings), caption)
     yield from maps(result.isel(time=assimilated_cycles(result) - 1))
     yield from _sensors(result)

@@ -30,7 +30,7 @@ from dafilter._driver.restart.identity import REMEDY
 from dafilter._driver.run import Execution, Run
 from dafilter._driver.workers import worker_pool
 from dafilter._forecasting import whole_member
-from dafilter._forecasting.correction.corrected import restored_for
+from dafilter._forecasting.correction.corrected import warn_of_other_model
 from dafilter._forecasting.correction.correction import Correction
 from dafilter._forecasting.pool import ModelPool
 from dafilter._numerics.computing import computing
@@ -115,7 +115,8 @@ class Learner:
                 f'{source} was made without the "auto" or the correction that is asked for. {remedy}'
             )
         if self._corrects and learned.correction and not is_resumed:  # a resume refuses any change
-            restored_for(inner_model(self._filtering.model), learned.correction)
+            model = inner_model(self._filtering.model)
+            warn_of_other_model(Correction.restored(learned.correction, model), model)
         if is_resumed:
             for key, now in self._asked().items():
                 if learned.asked[key] != now:

@@ -165,12 +165,13 @@ def _stored_in(result: Any, model: ForecastModel) -> Correction:
             f"{name} holds no correction: none was learned, or it did not help, or it is of many "
             "series. Give one run that has one, or use the plain model."
         )
-    return restored_for(model, text)
+    correction = Correction.restored(text, model)
+    warn_of_other_model(correction, model)
+    return correction
 
 
-def restored_for(model: ForecastModel, stored: str) -> Correction:
-    """With a warning if the model is no longer the one that it was learned for."""
-    correction = Correction.restored(stored, model)
+def warn_of_other_model(correction: Correction, model: ForecastModel) -> None:
+    """If the model is no longer the one that the correction was learned for."""
     now = dynamics_of(model)
     if changed := [key for key, x in correction.settings.items() if now.get(key, x) != x]:
         warnings.warn(
@@ -179,7 +180,6 @@ def restored_for(model: ForecastModel, stored: str) -> Correction:
             DafilterWarning,
             stacklevel=5,
         )
-    return correction
 
 
 def corrected_in(whole: ForecastModel) -> Corrected | None:
